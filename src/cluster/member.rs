@@ -1,0 +1,11 @@
+//! A node as a source lists it.
+
+use crate::node::Address;
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Member {
+    /// Decides the node's place on the ring, so every sidecar must use the same one.
+    pub name: String,
+    pub address: Address,
+    pub zone: Option<String>,
+}

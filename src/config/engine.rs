@@ -1,0 +1,88 @@
+//! The settings that decide how requests are served. All of them can change on a reload.
+
+use std::time::Duration;
+
+use hyper::Uri;
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Settings {
+    pub zone: Option<String>,
+    pub replicas: Replicas,
+    pub reads: Reads,
+    pub require_majority: bool,
+    pub timeout: Duration,
+    pub tombstone_ttl: Duration,
+    pub health_interval: Duration,
+    /// The most keys that a sweep checks in a second.
+    pub sweep_keys_per_second: u32,
+    /// The most value bytes that a sweep copies in a second.
+    pub sweep_bytes_per_second: u64,
+    /// Whether the hottest keys are counted.
+    pub count_keys: bool,
+    pub near_cache: Option<NearCache>,
+    pub loaders: Vec<Loader>,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            zone: None,
+            replicas: Replicas::All,
+            reads: Reads::Majority,
+            require_majority: false,
+            timeout: Duration::from_millis(100),
+            tombstone_ttl: Duration::from_secs(600),
+            health_interval: Duration::from_secs(5),
+            sweep_keys_per_second: 100_000,
+            sweep_bytes_per_second: 64 << 20,
+            count_keys: false,
+            near_cache: None,
+            loaders: Vec::new(),
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Replicas {
+    All,
+    /// At least one.
+    Count(usize),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Reads {
+    Majority,
+    One,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct NearCache {
+    pub prefixes: Vec<String>,
+    pub ttl: Duration,
+    /// In bytes.
+    pub max_size: usize,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Loader {
+    pub prefix: String,
+    pub url: UrlTemplate,
+    /// Of a loaded value; zero is for ever.
+    pub ttl: Duration,
+    /// How long a 404 is remembered.
+    pub miss_ttl: Duration,
+    /// For one whole load.
+    pub timeout: Duration,
+    /// The most loads that this sidecar runs at once.
+    pub concurrency: usize,
+}
+
+/// An `http` URL with one place for the key, in its path or query.
+#[derive(Clone, Debug, PartialEq)]
+pub struct UrlTemplate {
+    /// The scheme, host and port.
+    pub origin: Uri,
+    /// The path and query before `{key}`, starting with `/`.
+    pub before: String,
+    pub after: String,
+}

@@ -1,0 +1,13 @@
+//! memquorum makes a set of memcached nodes behave as one that does not go down.
+//!
+//! The product is the binary. This library exists so that tests, fuzz targets and benchmarks
+//! can reach the code that ships; it has no stable interface.
+#![doc(hidden)]
+
+pub mod clock;
+pub mod cluster;
+pub mod config;
+pub mod metrics;
+pub mod node;
+pub mod protocol;
+pub mod status;

@@ -1,0 +1,25 @@
+//! How connections to nodes are made: over the network, or in memory.
+
+use std::io;
+
+use futures_util::future::LocalBoxFuture;
+use tokio::io::{AsyncRead, AsyncWrite};
+
+use super::{Address, Endpoint};
+
+pub trait Stream: AsyncRead + AsyncWrite + Unpin {}
+
+impl<T: AsyncRead + AsyncWrite + Unpin> Stream for T {}
+
+/// Callers set the time limits, and poll the futures on a runtime that allows `spawn_local`.
+pub trait Dialer: Send + Sync {
+    /// Where `address` is now, best first. Called again for each attempt to take a node in.
+    fn resolve<'a>(&'a self, address: &'a Address)
+    -> LocalBoxFuture<'a, io::Result<Vec<Endpoint>>>;
+
+    /// Dropping the stream discards what is still unsent, so that it cannot arrive late.
+    fn connect<'a>(
+        &'a self,
+        endpoint: &'a Endpoint,
+    ) -> LocalBoxFuture<'a, io::Result<Box<dyn Stream>>>;
+}

@@ -1,0 +1,141 @@
+//! What a client asks for, whichever encoding it used.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+
+use super::{Key, Reply};
+use crate::clock::Timestamp;
+
+/// What the server is to do about one request. A `get` of many keys is one action per key.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Action {
+    Item(Key, Op),
+    /// `flush_all`, at once if the TTL is zero or past.
+    Flush(Ttl),
+    Stats(StatsGroup),
+    /// The reply is known already: `version`, a no-op, the end of a `get`, an error.
+    Answer(Reply),
+    /// Send this reply, after all earlier ones, and close the connection.
+    Close(Reply),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum StatsGroup {
+    General,
+    Settings,
+    Reset,
+    /// A group about one server's internals, such as `slabs`: it has no fields here.
+    Empty,
+}
+
+/// An operation on one key.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Op {
+    /// Answered by `Item` or `NotFound`. `touch` is a fetch whose value is not sent on.
+    Fetch(Fetch),
+    /// Answered by `Stored`, `NotStored`, `Exists` or `NotFound`.
+    Store(Store),
+    /// Answered by `Deleted`, `Exists` or `NotFound`.
+    Delete(Delete),
+    /// Answered by `Item`, which holds the new number in decimal, `Exists` or `NotFound`.
+    Arithmetic(Arithmetic),
+    /// A `set` whose value was too large to accept. As in memcached, the old value goes.
+    /// Answered by `Failure::TooLarge`.
+    Oversized,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Fetch {
+    /// Give a hit this TTL.
+    pub touch: Option<Ttl>,
+    /// On a miss, create an empty item with this TTL and win the right to fill it.
+    pub vivify: Option<Ttl>,
+    /// Win the right to refill an item that would expire before this.
+    pub recache: Option<Ttl>,
+    /// Win the right to refill a stale item, as every `mg` does.
+    pub claims_stale: bool,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Store {
+    pub mode: Mode,
+    pub value: Bytes,
+    pub flags: u32,
+    /// Ignored by `Append` and `Prepend`.
+    pub ttl: Ttl,
+    /// Store only over this token. Ignored by `Add`.
+    pub cas: Option<Token>,
+    /// With a `cas` older than the item's, store all the same and mark the item stale.
+    pub invalidate: bool,
+    /// Let `Append` and `Prepend` create a missing item, with this TTL.
+    pub vivify: Option<Ttl>,
+}
+
+impl Store {
+    /// A store with no token and none of the meta protocol's options.
+    pub fn new(mode: Mode, value: Bytes, flags: u32, ttl: Ttl) -> Self {
+        Self { mode, value, flags, ttl, cas: None, invalidate: false, vivify: None }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Mode {
+    Set,
+    Add,
+    Replace,
+    Append,
+    Prepend,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Delete {
+    pub cas: Option<Token>,
+    /// Keep the item and mark it stale.
+    pub invalidate: bool,
+    /// With `invalidate`, the stale item's TTL.
+    pub ttl: Option<Ttl>,
+    /// Keep the item and drop its value and flags.
+    pub clear: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Arithmetic {
+    pub direction: Direction,
+    pub delta: u64,
+    pub cas: Option<Token>,
+    /// On a miss, create the item with this TTL and this number.
+    pub vivify: Option<(Ttl, u64)>,
+    /// Give the item this TTL.
+    pub touch: Option<Ttl>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Direction {
+    Increment,
+    Decrement,
+}
+
+/// A CAS token. Those that we issue are never 0, stay below 2^63 and grow with each change.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Token(pub u64);
+
+/// An expiry as memcached spells it: 0 is never, a negative number is past, up to 30 days is
+/// seconds from now, and anything larger is a Unix time.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Ttl(pub i64);
+
+impl Ttl {
+    pub const FOREVER: Self = Self(0);
+    pub const MAX_RELATIVE: i64 = 30 * 24 * 60 * 60;
+
+    /// When an item that is given this TTL at `now` expires, if ever.
+    pub fn deadline(self, now: Timestamp) -> Option<Timestamp> {
+        match self.0 {
+            0 => None,
+            ..0 => Some(Timestamp::from_secs(1)),
+            1..=Self::MAX_RELATIVE => Some(now + Duration::from_secs(self.0.unsigned_abs())),
+            _ => Some(Timestamp::from_secs(self.0.unsigned_abs())),
+        }
+    }
+}

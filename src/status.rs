@@ -1,0 +1,92 @@
+//! What a sidecar reports about its nodes and about one key. These types are the admin JSON.
+
+use serde::{Deserialize, Serialize};
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct ClusterStatus {
+    /// Exactly the current members, by name.
+    pub nodes: Vec<NodeStatus>,
+    /// Whether requests can be served.
+    pub ready: bool,
+    /// Copies of each key.
+    pub replicas: usize,
+    /// Identifies the placement; sidecars that agree show the same one.
+    pub ring: String,
+    /// The sweep that this sidecar is running.
+    pub sweep: Option<SweepStatus>,
+    /// Conditions that need an operator.
+    pub warnings: Vec<String>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct NodeStatus {
+    pub name: String,
+    pub address: String,
+    pub zone: Option<String>,
+    pub state: NodeState,
+    /// Why the node is not up.
+    pub reason: Option<String>,
+    /// Seconds in this state.
+    pub for_seconds: u64,
+    /// The memcached release.
+    pub version: Option<String>,
+    /// The round trip of the last probe.
+    pub latency_seconds: Option<f64>,
+    /// Keys that this sidecar has yet to replay to the node.
+    pub backlog: usize,
+    pub counts: NodeCounts,
+}
+
+/// Totals since this sidecar learned of the node.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct NodeCounts {
+    /// Times it was marked down.
+    pub failures: u64,
+    /// Copies written to it because it lacked them, by reads, replays and sweeps.
+    pub repairs: u64,
+    /// Conditional writes that it refused because another got there first.
+    pub conflicts: u64,
+    pub missed_writes: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum NodeState {
+    Up,
+    Down,
+    Syncing,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct SweepStatus {
+    /// The nodes that it is bringing up to date.
+    pub targets: Vec<String>,
+    /// An estimate, from the nodes' item counts.
+    pub keys_total: u64,
+    pub keys_checked: u64,
+    pub keys_repaired: u64,
+}
+
+/// One replica's copy of a key. It never holds the value.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct CopyReport {
+    pub node: String,
+    /// `value`, `foreign`, `tombstone`, `expired`, `flushed`, `missing` or `unreachable`.
+    pub state: String,
+    /// Whether this is the version that a read would return.
+    pub newest: bool,
+    pub version: Option<String>,
+    pub cas: Option<u64>,
+    pub flags: Option<u32>,
+    pub size: Option<usize>,
+    /// Seconds left; absent if it never expires.
+    pub ttl: Option<u32>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct HotKey {
+    /// With bytes outside printable ASCII escaped.
+    pub key: String,
+    /// An estimate of its recent requests.
+    pub requests: u64,
+}
