@@ -7,6 +7,7 @@
 pub mod clock;
 pub mod cluster;
 pub mod config;
+pub mod embedded;
 pub mod metrics;
 pub mod node;
 pub mod protocol;
