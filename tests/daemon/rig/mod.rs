@@ -1,0 +1,49 @@
+//! Processes and clients for tests, all on loopback. Each process is killed when it is dropped.
+
+mod client;
+mod http;
+mod memcached;
+mod process;
+mod proxy;
+mod relay;
+
+use std::net::{Ipv4Addr, TcpListener, UdpSocket};
+use std::sync::Mutex;
+use std::thread;
+use std::time::{Duration, Instant};
+
+pub use client::{Client, Value};
+pub use http::{Response, http};
+pub use memcached::Memcached;
+pub use proxy::{Member, Proxy, memquorum, static_source};
+pub use relay::Relay;
+
+/// How long anything may take. Generous, since only a failing test waits it out.
+pub const PATIENCE: Duration = Duration::from_secs(30);
+
+/// A port below the ephemeral range, so that it is still free when its owner restarts.
+pub fn free_port() -> u16 {
+    // Holding the UDP port of the same number keeps other test processes off it.
+    static CLAIMS: Mutex<Vec<UdpSocket>> = Mutex::new(Vec::new());
+    const PORTS: u32 = 8_000;
+    let first = std::process::id().wrapping_mul(389) % PORTS;
+    for port in (0..PORTS).map(|step| (12_000 + (first + step) % PORTS) as u16) {
+        if let Ok(claim) = UdpSocket::bind((Ipv4Addr::LOCALHOST, port)) {
+            CLAIMS.lock().unwrap().push(claim);
+            if TcpListener::bind((Ipv4Addr::LOCALHOST, port)).is_ok() {
+                return port;
+            }
+        }
+    }
+    panic!("no free port");
+}
+
+/// Polls until `condition` holds, and fails the test if it never does.
+#[track_caller]
+pub fn wait_for(what: &str, mut condition: impl FnMut() -> bool) {
+    let deadline = Instant::now() + PATIENCE;
+    while !condition() {
+        assert!(Instant::now() < deadline, "gave up waiting for {what}");
+        thread::sleep(Duration::from_millis(10));
+    }
+}
