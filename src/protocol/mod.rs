@@ -1,13 +1,31 @@
 //! What clients ask and are told, and its text, meta and binary encodings. No I/O.
 
+mod binary;
+mod decoder;
+mod encoder;
+mod head;
 mod key;
+mod meta;
 mod output;
 mod reply;
 mod request;
+mod style;
+mod text;
+mod words;
 
+pub use decoder::{Decoder, MAX_LINE, MAX_RETRIEVAL_LINE};
+pub use encoder::Encoder;
 pub use key::Key;
 pub use output::Output;
 pub use reply::{Failure, Item, Recache, Reply};
 pub use request::{
-    Action, Arithmetic, Delete, Direction, Fetch, Mode, Op, StatsGroup, Store, Token, Ttl,
+    Action, Arithmetic, Delete, Direction, Fetch, Mode, Op, Request, StatsGroup, Store, Token, Ttl,
 };
+pub use style::Style;
+
+/// Clients choose features by the leading number. 1.6.26 is the last memcached without the meta
+/// protocol's `E` flag, which is refused here.
+pub const VERSION: &str = concat!("1.6.26-memquorum-", env!("CARGO_PKG_VERSION"));
+
+// libmemcached reads the version into a buffer of this size.
+const _: () = assert!(VERSION.len() < 32);

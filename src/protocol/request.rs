@@ -4,8 +4,14 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
-use super::{Key, Reply};
+use super::{Key, Reply, Style};
 use crate::clock::Timestamp;
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Request {
+    pub action: Action,
+    pub style: Style,
+}
 
 /// What the server is to do about one request. A `get` of many keys is one action per key.
 #[derive(Clone, Debug, PartialEq)]
@@ -27,6 +33,18 @@ pub enum StatsGroup {
     Reset,
     /// A group about one server's internals, such as `slabs`: it has no fields here.
     Empty,
+}
+
+impl StatsGroup {
+    pub(super) fn named(name: &[u8]) -> Option<Self> {
+        match name {
+            b"" => Some(Self::General),
+            b"settings" => Some(Self::Settings),
+            b"reset" => Some(Self::Reset),
+            b"items" | b"slabs" | b"sizes" | b"conns" | b"extstore" => Some(Self::Empty),
+            _ => None,
+        }
+    }
 }
 
 /// An operation on one key.

@@ -1,0 +1,225 @@
+//! Cuts a client's byte stream into requests.
+
+use std::{io, mem};
+
+use bytes::{Buf, BytesMut};
+use memchr::memchr;
+
+use super::head::{Head, Upload};
+use super::text::{self, CRLF, Verb};
+use super::{Action, Failure, Fetch, Mode, Op, Reply, Request, Style, binary};
+
+/// The longest command line, with its line end: the size of memcached's read buffer.
+pub const MAX_LINE: usize = 16 * 1024;
+/// The longest `get`, `gets`, `gat` or `gats` line.
+pub const MAX_RETRIEVAL_LINE: usize = 16 * 1024 * 1024;
+const DEFAULT_MAX_VALUE: usize = 1024 * 1024;
+
+/// One connection's requests, in whichever protocol its first byte chose.
+///
+/// Decoding never fails: bad input becomes a request that is answered with an error. It never
+/// reserves room either, so a buffer grows only by what a client has really sent.
+#[derive(Debug)]
+pub struct Decoder {
+    framing: Framing,
+    state: State,
+    /// How much of the buffer is known to hold no line end.
+    scanned: usize,
+    max_value: usize,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Framing {
+    Undecided,
+    Lines,
+    Packets,
+}
+
+#[derive(Debug)]
+enum State {
+    Head,
+    /// The buffer starts with `length` bytes of keys and then a line end of `ending` bytes.
+    Keys {
+        length: usize,
+        ending: usize,
+        fetch: Fetch,
+        style: Style,
+    },
+    Value(Upload),
+    Skip(usize),
+    Closed,
+}
+
+impl Default for Decoder {
+    fn default() -> Self {
+        Self {
+            framing: Framing::Undecided,
+            state: State::Head,
+            scanned: 0,
+            max_value: DEFAULT_MAX_VALUE,
+        }
+    }
+}
+
+impl Decoder {
+    /// Larger values are refused, and dropped as they arrive.
+    #[inline]
+    pub fn set_max_value(&mut self, bytes: usize) {
+        self.max_value = bytes;
+    }
+
+    /// Whether no request is partly consumed. The start of one may still wait in the buffer.
+    #[inline]
+    pub fn is_idle(&self) -> bool {
+        matches!(self.state, State::Head | State::Closed)
+    }
+
+    #[inline]
+    fn request(&mut self, input: &mut BytesMut) -> Option<Request> {
+        match &mut self.state {
+            State::Head => self.start(input),
+            State::Keys { .. } => self.next_key(input),
+            State::Value(upload) => {
+                if input.len() < upload.length + self.framing.trailer().len() {
+                    return None;
+                }
+                match mem::replace(&mut self.state, State::Head) {
+                    State::Value(upload) => self.value(upload, input),
+                    _ => None,
+                }
+            }
+            State::Skip(left) => {
+                let skipped = input.len().min(*left);
+                input.advance(skipped);
+                *left -= skipped;
+                if *left > 0 {
+                    return None;
+                }
+                self.state = State::Head;
+                self.start(input)
+            }
+            State::Closed => {
+                input.clear();
+                None
+            }
+        }
+    }
+
+    fn start(&mut self, input: &mut BytesMut) -> Option<Request> {
+        let first = *input.first()?;
+        if self.framing == Framing::Undecided {
+            self.framing =
+                if first == binary::REQUEST_MAGIC { Framing::Packets } else { Framing::Lines };
+        }
+        let (head, used, ending) = if self.framing == Framing::Packets {
+            binary::parse(input).map(|(head, used)| (head, used, 0))?
+        } else {
+            self.line(input)?
+        };
+        match head {
+            Head::Keys { length, fetch, style } => {
+                input.advance(used - length);
+                self.state = State::Keys { length, ending, fetch, style };
+                self.next_key(input)
+            }
+            Head::Store(upload) => {
+                input.advance(used + ending);
+                if upload.length > self.max_value {
+                    return Some(self.oversized(upload));
+                }
+                self.value(upload, input)
+            }
+            Head::Request { request, skip } => {
+                input.advance(used + ending);
+                if matches!(request.action, Action::Close(_)) {
+                    self.state = State::Closed;
+                } else if skip > 0 {
+                    self.state = State::Skip(skip);
+                }
+                Some(request)
+            }
+        }
+    }
+
+    /// Parses the first line, if it is all there. Also gives its length and its line end's.
+    #[inline]
+    fn line(&mut self, input: &[u8]) -> Option<(Head, usize, usize)> {
+        let unscanned = input.get(self.scanned..).unwrap_or_default();
+        let newline = memchr(b'\n', unscanned).map(|at| self.scanned + at);
+        let length = newline.unwrap_or(input.len());
+        if length >= MAX_LINE && (length >= MAX_RETRIEVAL_LINE || !text::is_retrieval(input)) {
+            let refusal = Reply::Failed(Failure::Client("line too long"));
+            return Some((Head::new(Action::Close(refusal), Verb::Plain), input.len(), 0));
+        }
+        self.scanned = if newline.is_some() { 0 } else { length };
+        let line = input.get(..newline?)?;
+        let line = line.strip_suffix(b"\r").unwrap_or(line);
+        Some((text::parse(line), line.len(), length + 1 - line.len()))
+    }
+
+    #[inline]
+    fn next_key(&mut self, input: &mut BytesMut) -> Option<Request> {
+        let State::Keys { length, ending, fetch, style } = &mut self.state else { return None };
+        if let Some((key, rest)) = text::first_key(input.get(..*length)?) {
+            let rest = rest.len();
+            input.advance(*length - rest);
+            *length = rest;
+            return Some(Request { action: Action::Item(key, Op::Fetch(*fetch)), style: *style });
+        }
+        input.advance(input.len().min(*length + *ending));
+        self.state = State::Head;
+        Some(Request { action: Action::Answer(Reply::Done), style: Verb::End.into() })
+    }
+
+    #[inline]
+    fn value(&mut self, upload: Upload, input: &mut BytesMut) -> Option<Request> {
+        let trailer = self.framing.trailer();
+        let Some(found) = input.get(upload.length..upload.length + trailer.len()) else {
+            self.state = State::Value(upload);
+            return None;
+        };
+        let Upload { key, mut store, style, length } = upload;
+        if found != trailer {
+            input.advance(length + trailer.len());
+            let refusal = Reply::Failed(Failure::Client("bad data chunk"));
+            return Some(Request { action: Action::Answer(refusal), style });
+        }
+        store.value = input.split_to(length).freeze();
+        input.advance(trailer.len());
+        Some(Request { action: Action::Item(key, Op::Store(store)), style })
+    }
+
+    #[cold]
+    fn oversized(&mut self, Upload { key, store, style, length }: Upload) -> Request {
+        self.state = State::Skip(length + self.framing.trailer().len());
+        let action = if store.mode == Mode::Set && store.cas.is_none() {
+            Action::Item(key, Op::Oversized)
+        } else {
+            Action::Answer(Reply::Failed(Failure::TooLarge))
+        };
+        Request { action, style }
+    }
+}
+
+impl Framing {
+    /// What follows a value.
+    #[inline]
+    fn trailer(self) -> &'static [u8] {
+        if self == Self::Packets { b"" } else { CRLF }
+    }
+}
+
+impl tokio_util::codec::Decoder for Decoder {
+    type Item = Request;
+    type Error = io::Error;
+
+    #[inline]
+    fn decode(&mut self, input: &mut BytesMut) -> io::Result<Option<Request>> {
+        Ok(self.request(input))
+    }
+
+    /// Half a request at the end of the stream is dropped, as memcached drops it.
+    fn decode_eof(&mut self, input: &mut BytesMut) -> io::Result<Option<Request>> {
+        self.decode(input)
+    }
+}

@@ -1,0 +1,41 @@
+//! How a reply is to be spelled.
+
+use super::{binary, meta, text};
+
+/// All that the encoder needs to remember of a request.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Style(pub(super) Encoding);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Encoding {
+    Text(text::Verb),
+    Meta(meta::Style),
+    Binary(binary::Style),
+    /// Nothing is sent, not even an error: `noreply`, or a connection closed without a word.
+    Silent,
+}
+
+impl Style {
+    pub(super) const SILENT: Self = Self(Encoding::Silent);
+}
+
+impl From<text::Verb> for Style {
+    #[inline]
+    fn from(verb: text::Verb) -> Self {
+        Self(Encoding::Text(verb))
+    }
+}
+
+impl From<meta::Style> for Style {
+    #[inline]
+    fn from(style: meta::Style) -> Self {
+        Self(Encoding::Meta(style))
+    }
+}
+
+impl From<binary::Style> for Style {
+    #[inline]
+    fn from(style: binary::Style) -> Self {
+        Self(Encoding::Binary(style))
+    }
+}
