@@ -10,6 +10,8 @@ mod output;
 mod reply;
 mod request;
 mod style;
+#[cfg(test)]
+mod tests;
 mod text;
 mod words;
 

@@ -14,9 +14,6 @@ use crate::protocol::{
 #[inline]
 pub fn get(words: Words) -> Option<Head> {
     command(words, std::convert::identity, |flags| {
-        if flags.has(b'h') || flags.has(b'l') {
-            return Err(Failure::Client("flags h and l are not supported"));
-        }
         let Flags { ttl: touch, vivify, recache, .. } = *flags;
         let fetch = Fetch { touch, vivify, recache, claims_stale: true };
         Ok((Op::Fetch(fetch), Verb::Get { unless: flags.cas.unwrap_or_default() }))
