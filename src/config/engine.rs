@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use clap::ValueEnum;
 use hyper::Uri;
 
 #[derive(Clone, Debug, PartialEq)]
@@ -49,7 +50,7 @@ pub enum Replicas {
     Count(usize),
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
 pub enum Reads {
     Majority,
     One,
@@ -77,7 +78,7 @@ pub struct Loader {
     pub concurrency: usize,
 }
 
-/// An `http` URL with one place for the key, in its path or query.
+/// An `http` or `https` URL with one place for the key, in its path or query.
 #[derive(Clone, Debug, PartialEq)]
 pub struct UrlTemplate {
     /// The scheme, host and port.

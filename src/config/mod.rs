@@ -1,5 +1,64 @@
 //! The settings, and reading them from a file.
 
+mod daemon;
+mod document;
+mod encoding;
 mod engine;
+mod print;
+mod read;
+mod source;
+#[cfg(test)]
+mod tests;
+mod units;
+mod url;
 
+use std::fs::File;
+use std::io::Read;
+use std::path::{Path, PathBuf};
+
+pub use daemon::{Admin, Config, Listen, Log, LogFormat, LogLevel, Tls};
 pub use engine::{Loader, NearCache, Reads, Replicas, Settings, UrlTemplate};
+pub use source::{ElastiCache, Family, Source};
+
+const MAX_FILE: u64 = 1 << 20;
+
+#[derive(Debug, thiserror::Error)]
+#[error("{}{}: {message}", file.display(), line.map(|n| format!(", line {n}")).unwrap_or_default())]
+pub struct Error {
+    file: PathBuf,
+    line: Option<usize>,
+    message: String,
+}
+
+impl Config {
+    pub fn load(file: &Path) -> Result<Self, Error> {
+        let fail = |message| Error { file: file.to_owned(), line: None, message };
+        let mut bytes = Vec::new();
+        File::open(file)
+            .and_then(|opened| opened.take(MAX_FILE + 1).read_to_end(&mut bytes))
+            .map_err(|error| fail(format!("cannot read the config file: {error}")))?;
+        if bytes.len() as u64 > MAX_FILE {
+            return Err(fail("a config file may hold at most 1 MiB".into()));
+        }
+        Self::parse(file, &bytes)
+    }
+
+    fn parse(file: &Path, bytes: &[u8]) -> Result<Self, Error> {
+        let text = encoding::decode(bytes);
+        document::with_root(&text, read::config).map_err(|fault| Error {
+            file: file.to_owned(),
+            line: Some(1 + text.bytes().take(fault.offset).filter(|&byte| byte == b'\n').count()),
+            message: fault.message,
+        })
+    }
+}
+
+/// Checks the name of a node or a zone, which goes into logs, tables and labels.
+pub fn name(text: &str) -> Result<String, &'static str> {
+    let text = text.trim();
+    if (1..=255).contains(&text.len()) && !text.contains(char::is_control) {
+        Ok(text.to_owned())
+    } else {
+        Err("a name has 1 to 255 bytes and no control characters")
+    }
+}

@@ -1,0 +1,134 @@
+//! The settings of the process around the engine.
+
+use std::fmt;
+use std::num::NonZero;
+use std::path::PathBuf;
+use std::str::FromStr;
+use std::thread::available_parallelism;
+use std::time::Duration;
+
+use clap::ValueEnum;
+
+use super::{Settings, Source};
+use crate::node::Address;
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Config {
+    pub listen: Vec<Listen>,
+    pub threads: usize,
+    pub max_connections: usize,
+    pub drain_timeout: Duration,
+    pub admin: Admin,
+    pub log: Log,
+    pub tls: Option<Tls>,
+    pub discovery_interval: Duration,
+    /// With none, the embedded nodes run.
+    pub sources: Vec<Source>,
+    pub engine: Settings,
+}
+
+impl Config {
+    pub const MAX_THREADS: u16 = 256;
+}
+
+impl Default for Config {
+    fn default() -> Self {
+        Self {
+            listen: vec![Listen::Tcp(Address::loopback(Address::DEFAULT_PORT))],
+            threads: available_parallelism().map_or(1, NonZero::get).min(4),
+            max_connections: 65_536,
+            drain_timeout: Duration::from_secs(10),
+            admin: Admin {
+                listen: Address::loopback(Admin::DEFAULT_PORT),
+                serve_keys: false,
+                allowed_hosts: Vec::new(),
+            },
+            log: Log::default(),
+            tls: None,
+            discovery_interval: Duration::from_secs(10),
+            sources: Vec::new(),
+            engine: Settings::default(),
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Listen {
+    Tcp(Address),
+    Unix(PathBuf),
+}
+
+impl FromStr for Listen {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        match text.trim().strip_prefix("unix:") {
+            Some("") => Err("the socket's path is missing".into()),
+            Some(path) => Ok(Self::Unix(path.into())),
+            None => local_address(text, Address::DEFAULT_PORT).map(Self::Tcp),
+        }
+    }
+}
+
+impl fmt::Display for Listen {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Tcp(address) => address.fmt(f),
+            Self::Unix(path) => write!(f, "unix:{}", path.display()),
+        }
+    }
+}
+
+/// A port alone means that port on loopback.
+fn local_address(text: &str, default_port: u16) -> Result<Address, String> {
+    match text.trim().parse::<NonZero<u16>>() {
+        Ok(port) => Ok(Address::loopback(port.get())),
+        Err(_) => Address::parse(text, default_port).map_err(|error| error.to_string()),
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Admin {
+    pub listen: Address,
+    pub serve_keys: bool,
+    /// DNS names by which the routes about keys may be asked for.
+    pub allowed_hosts: Vec<String>,
+}
+
+impl Admin {
+    pub const DEFAULT_PORT: u16 = 11280;
+
+    pub fn address(text: &str) -> Result<Address, String> {
+        local_address(text, Self::DEFAULT_PORT)
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Log {
+    pub format: LogFormat,
+    pub level: LogLevel,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, ValueEnum)]
+pub enum LogFormat {
+    #[default]
+    Text,
+    Json,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, ValueEnum)]
+pub enum LogLevel {
+    Error,
+    Warn,
+    #[default]
+    Info,
+    Debug,
+    Trace,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Tls {
+    pub ca_file: Option<PathBuf>,
+    /// The files of a client certificate and of its key.
+    pub identity: Option<(PathBuf, PathBuf)>,
+}

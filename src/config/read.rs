@@ -1,0 +1,193 @@
+//! The keys of the config file, and what each allows.
+
+use std::io;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use super::document::{Field, Result, Table};
+use super::{Admin, Config, Listen, Loader, Log, NearCache, Replicas, Settings, Tls, source};
+use crate::node::{Address, tls};
+use crate::protocol::Key;
+
+const MILLISECOND: Duration = Duration::from_millis(1);
+const TEN_MILLISECONDS: Duration = Duration::from_millis(10);
+const SECOND: Duration = Duration::from_secs(1);
+const MINUTE: Duration = Duration::from_mins(1);
+const HOUR: Duration = Duration::from_hours(1);
+/// The longest TTL that memcached takes as relative.
+const THIRTY_DAYS: Duration = Duration::from_hours(30 * 24);
+
+pub fn config(root: Field) -> Result<Config> {
+    let root = root.table(&[
+        "listen",
+        "threads",
+        "zone",
+        "max_connections",
+        "drain_timeout",
+        "admin",
+        "log",
+        "replication",
+        "health",
+        "recovery",
+        "discovery",
+        "tls",
+        "source",
+        "near_cache",
+        "loader",
+    ])?;
+    let default = Config::default();
+    let admin = admin(&root, default.admin)?;
+    let log = root.section("log", &["format", "level"])?;
+    Ok(Config {
+        listen: root.or("listen", default.listen, listen)?,
+        threads: root
+            .or("threads", default.threads, |f| f.count(1..=Config::MAX_THREADS.into()))?,
+        max_connections: root
+            .or("max_connections", default.max_connections, |f| f.count(1..=1_000_000))?,
+        drain_timeout: root
+            .or("drain_timeout", default.drain_timeout, |f| f.duration(Duration::ZERO..=HOUR))?,
+        log: Log {
+            format: log.or("format", default.log.format, |f| f.choice())?,
+            level: log.or("level", default.log.level, |f| f.choice())?,
+        },
+        tls: root.or("tls", None, node_tls)?,
+        discovery_interval: root.section("discovery", &["interval"])?.or(
+            "interval",
+            default.discovery_interval,
+            |f| f.duration(TEN_MILLISECONDS..=HOUR),
+        )?,
+        sources: root.or("source", default.sources, source::read_all)?,
+        engine: engine(&root, Settings { count_keys: admin.serve_keys, ..default.engine })?,
+        admin,
+    })
+}
+
+fn listen(field: Field) -> Result<Vec<Listen>> {
+    let allowed = "an address such as \"127.0.0.1:11211\" or \"unix:/run/memquorum.sock\"";
+    let mut all = Vec::new();
+    for item in field.one_or_more(allowed)? {
+        let listen = item.parse(allowed, str::parse)?;
+        if all.contains(&listen) {
+            return Err(item.fault(format!("{listen} is listed twice")));
+        }
+        all.push(listen);
+    }
+    Ok(all)
+}
+
+fn admin(root: &Table, default: Admin) -> Result<Admin> {
+    let table = root.section("admin", &["listen", "serve_keys", "allowed_hosts"])?;
+    let host = |field: &Field| {
+        let host = |text: &str| Address::new(text, Admin::DEFAULT_PORT).map(|address| address.host);
+        field.parse("a host name without a port", host)
+    };
+    Ok(Admin {
+        listen: table.or("listen", default.listen, |f| {
+            f.parse("an address such as \"127.0.0.1:11280\"", Admin::address)
+        })?,
+        serve_keys: table.or("serve_keys", default.serve_keys, |f| f.boolean())?,
+        allowed_hosts: table
+            .or("allowed_hosts", default.allowed_hosts, |f| f.items().iter().map(host).collect())?,
+    })
+}
+
+fn node_tls(field: Field) -> Result<Option<Tls>> {
+    fn pem<T>(field: Field, read: fn(&Path) -> io::Result<T>) -> Result<PathBuf> {
+        field.parse("the path of a PEM file", |path| read(Path::new(path)).map(|_| path.into()))
+    }
+    let table = field.table(&["enabled", "ca_file", "cert_file", "key_file"])?;
+    if !table.or("enabled", true, |f| f.boolean())? {
+        return Ok(None);
+    }
+    let ca_file = table.optional("ca_file", |f| pem(f, tls::certificates))?;
+    if table.get("cert_file").is_none() && table.get("key_file").is_none() {
+        return Ok(Some(Tls { ca_file, identity: None }));
+    }
+    let both = "both cert_file and key_file, or neither";
+    let (chain, key) = (table.require("cert_file", both)?, table.require("key_file", both)?);
+    let identity = (pem(chain, tls::certificates)?, pem(key, tls::private_key)?);
+    Ok(Some(Tls { ca_file, identity: Some(identity) }))
+}
+
+fn engine(root: &Table, default: Settings) -> Result<Settings> {
+    let keys = ["replicas", "reads", "require_majority", "timeout", "tombstone_ttl"];
+    let replication = root.section("replication", &keys)?;
+    let health = root.section("health", &["interval"])?;
+    let recovery = root.section("recovery", &["keys_per_second", "bytes_per_second"])?;
+    Ok(Settings {
+        zone: root.optional("zone", |f| f.name())?,
+        replicas: replication.or("replicas", default.replicas, replicas)?,
+        reads: replication.or("reads", default.reads, |f| f.choice())?,
+        require_majority: replication
+            .or("require_majority", default.require_majority, |f| f.boolean())?,
+        timeout: replication
+            .or("timeout", default.timeout, |f| f.duration(MILLISECOND..=MINUTE))?,
+        tombstone_ttl: replication
+            .or("tombstone_ttl", default.tombstone_ttl, |f| f.duration(SECOND..=THIRTY_DAYS))?,
+        health_interval: health
+            .or("interval", default.health_interval, |f| f.duration(TEN_MILLISECONDS..=HOUR))?,
+        sweep_keys_per_second: recovery.or(
+            "keys_per_second",
+            default.sweep_keys_per_second,
+            |f| f.count(1..=100_000_000),
+        )?,
+        sweep_bytes_per_second: recovery.or(
+            "bytes_per_second",
+            default.sweep_bytes_per_second,
+            |f| f.size(1 << 10..=1 << 40),
+        )?,
+        near_cache: root.optional("near_cache", near_cache)?,
+        loaders: root.or("loader", Vec::new(), loaders)?,
+        ..default
+    })
+}
+
+fn replicas(field: Field) -> Result<Replicas> {
+    if field.string().is_some_and(|text| text.eq_ignore_ascii_case("all")) {
+        return Ok(Replicas::All);
+    }
+    let count = field.count(1..=64).map(Replicas::Count);
+    count.map_err(|_| field.expected("\"all\" or a whole number from 1 to 64"))
+}
+
+const PREFIX: &str = "the start of some keys, such as \"product:\"";
+
+fn prefix(field: &Field) -> Result<String> {
+    field.parse(PREFIX, |text| {
+        if text.len() <= Key::MAX_LEN { Ok(text.to_owned()) } else { Err("no key is that long") }
+    })
+}
+
+fn near_cache(field: Field) -> Result<NearCache> {
+    let table = field.table(&["prefixes", "ttl", "max_size"])?;
+    let allowed = "a list of at least one prefix, such as [\"flags:\"]";
+    let prefixes = table.require("prefixes", allowed)?.one_or_more(allowed)?;
+    let max_size = table.or("max_size", 64 << 20, |f| f.size(1 << 10..=64 << 30))?;
+    Ok(NearCache {
+        prefixes: prefixes.iter().map(prefix).collect::<Result<_>>()?,
+        ttl: table.or("ttl", SECOND, |f| f.duration(MILLISECOND..=HOUR))?,
+        max_size: usize::try_from(max_size).unwrap_or(usize::MAX),
+    })
+}
+
+fn loaders(field: Field) -> Result<Vec<Loader>> {
+    let url = "a URL such as \"http://127.0.0.1:8080/cache/{key}\"";
+    let mut all = Vec::<Loader>::new();
+    for item in field.items() {
+        let table = item.table(&["prefix", "url", "ttl", "miss_ttl", "timeout", "concurrency"])?;
+        let place = table.require("prefix", PREFIX)?;
+        let prefix = prefix(&place)?;
+        if all.iter().any(|loader| loader.prefix == prefix) {
+            return Err(place.fault(format!("{prefix:?} has a loader already; a prefix takes one")));
+        }
+        all.push(Loader {
+            prefix,
+            url: table.require("url", url)?.parse(url, str::parse)?,
+            ttl: table.or("ttl", 5 * MINUTE, |f| f.duration_or_zero(SECOND..=THIRTY_DAYS))?,
+            miss_ttl: table.or("miss_ttl", 5 * SECOND, |f| f.duration(SECOND..=HOUR))?,
+            timeout: table.or("timeout", SECOND, |f| f.duration(MILLISECOND..=MINUTE))?,
+            concurrency: table.or("concurrency", 64, |f| f.count(1..=4096))?,
+        });
+    }
+    Ok(all)
+}

@@ -1,0 +1,209 @@
+use std::time::Duration;
+
+use super::*;
+
+const EVERYTHING: &str = r#"# Caché for sessions
+listen = ["[::1]:11311", "unix:/run/mq.sock", "11411"]
+threads = 3
+zone = "z1"
+max_connections = 1_000
+drain_timeout = "1.5s"
+replication.replicas = 3
+replication.reads = "one"
+replication.require_majority = true
+replication.timeout = "250 ms"
+replication.tombstone_ttl = "1h 30m"
+admin = { listen = "localhost", serve_keys = true, allowed_hosts = ["Cache.example.com"] }
+log = { format = "json", level = "DEBUG" }
+health.interval = "2s"
+discovery.interval = "1m"
+recovery = { keys_per_second = 500, bytes_per_second = "1.5 MB" }
+near_cache = { prefixes = ["flags:", 'a"\'], ttl = "50ms", max_size = "1MiB" }
+tls.enabled = true
+
+[[source]]
+kind = "static"
+nodes = ["a", { name = "b", address = "::1", zone = "z2" }]
+
+[[source]]
+kind = "config-endpoint"
+address = "cfg.example.com"
+
+[[source]]
+kind = "dns"
+address = "all.example.com:1"
+family = "ipv6"
+
+[[loader]]
+prefix = "p:"
+url = "https://[::1]:8443?k={key}&v=%20"
+ttl = 0
+"#;
+
+fn parse(bytes: impl AsRef<[u8]>) -> Result<Config, String> {
+    Config::parse(Path::new("mq.toml"), bytes.as_ref()).map_err(|error| error.to_string())
+}
+
+#[test]
+fn an_empty_file_gives_the_defaults() {
+    assert_eq!(parse(""), Ok(Config::default()));
+}
+
+#[test]
+fn every_key_reaches_its_setting() {
+    let (ms, s) = (Duration::from_millis, Duration::from_secs);
+    let address = |text: &str| text.parse::<crate::node::Address>().unwrap();
+    let b = crate::cluster::Member {
+        name: "b".into(),
+        address: address("[::1]:11211"),
+        zone: Some("z2".into()),
+    };
+    let expected = Config {
+        listen: vec![
+            Listen::Tcp(address("[::1]:11311")),
+            Listen::Unix("/run/mq.sock".into()),
+            Listen::Tcp(address("127.0.0.1:11411")),
+        ],
+        threads: 3,
+        max_connections: 1000,
+        drain_timeout: ms(1500),
+        admin: Admin {
+            listen: address("localhost:11280"),
+            serve_keys: true,
+            allowed_hosts: vec!["cache.example.com".into()],
+        },
+        log: Log { format: LogFormat::Json, level: LogLevel::Debug },
+        tls: Some(Tls::default()),
+        discovery_interval: s(60),
+        sources: vec![
+            Source::Static(vec![address("a:11211").into(), b]),
+            Source::ConfigEndpoint(address("cfg.example.com:11211")),
+            Source::Dns(address("all.example.com:1"), Family::Ipv6),
+        ],
+        engine: Settings {
+            zone: Some("z1".into()),
+            replicas: Replicas::Count(3),
+            reads: Reads::One,
+            require_majority: true,
+            timeout: ms(250),
+            tombstone_ttl: s(5400),
+            health_interval: s(2),
+            sweep_keys_per_second: 500,
+            sweep_bytes_per_second: 1_500_000,
+            count_keys: true,
+            near_cache: Some(NearCache {
+                prefixes: vec!["flags:".into(), "a\"\\".into()],
+                ttl: ms(50),
+                max_size: 1 << 20,
+            }),
+            loaders: vec![Loader {
+                prefix: "p:".into(),
+                url: UrlTemplate {
+                    origin: "https://[::1]:8443".parse().unwrap(),
+                    before: "/?k=".into(),
+                    after: "&v=%20".into(),
+                },
+                ttl: Duration::ZERO,
+                miss_ttl: s(5),
+                timeout: s(1),
+                concurrency: 64,
+            }],
+        },
+    };
+    assert_eq!(parse(EVERYTHING), Ok(expected));
+}
+
+#[test]
+fn printed_settings_read_back_the_same() {
+    for config in [Config::default(), parse(EVERYTHING).unwrap()] {
+        assert_eq!(parse(config.to_string()), Ok(config));
+    }
+}
+
+#[test]
+fn a_file_reads_the_same_however_an_editor_saved_it() {
+    let windows = format!("\u{feff}{}", EVERYTHING.replace('\n', "\r\n"));
+    let utf16 = |text: &str, unit: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(unit).collect();
+    let forms: [Vec<u8>; 7] = [
+        windows.clone().into(),
+        EVERYTHING.replace('\n', "\r").into(),
+        EVERYTHING.chars().map(|c| u8::try_from(c).unwrap()).collect(),
+        utf16(&windows, u16::to_le_bytes),
+        utf16(&windows, u16::to_be_bytes),
+        utf16(EVERYTHING, u16::to_le_bytes),
+        utf16(EVERYTHING, u16::to_be_bytes),
+    ];
+    for form in forms {
+        assert_eq!(parse(form).unwrap(), parse(EVERYTHING).unwrap());
+    }
+}
+
+#[test]
+fn a_value_in_a_legacy_encoding_is_refused_and_not_guessed() {
+    let error = parse(b"\nzone = \"caf\xe9\"").unwrap_err();
+    assert_eq!(error, "mq.toml, line 2: zone: the value is not UTF-8; save the file as UTF-8");
+}
+
+#[test]
+fn an_error_names_the_file_the_line_the_key_and_what_is_allowed() {
+    let nodes = |list| format!("[[source]]\nkind = 'static'\nnodes = [\n{list}]");
+    let loader = "[[loader]]\nprefix = 'a'\nurl = 'http://a/{key}'\n";
+    for (text, place, allowed) in [
+        ("\nlisen = 1", "2: lisen", "unknown key; the keys allowed here are listen, threads"),
+        ("[health]\n\nintervall = 1", "3: health.intervall", "allowed here are interval"),
+        ("health = 5", "1: health", "a table of interval"),
+        ("threads = 0", "1: threads", "from 1 to 256, found 0"),
+        ("threads = -99999999999999999999", "1: threads", "from 1 to 256"),
+        ("listen = []", "1: listen", "such as \"127.0.0.1:11211\""),
+        ("listen = ['a:1', 'A:1']", "1: listen", "a:1 is listed twice"),
+        ("listen = 'a:70000'", "1: listen", "from 1 to 65535"),
+        ("zone = \"a\\nb\"", "1: zone", "no control characters"),
+        ("replication.replicas = 0", "1: replication.replicas", "\"all\" or a whole number"),
+        ("replication.reads = 'two'", "1: replication.reads", "\"majority\", \"one\""),
+        ("replication.timeout = 100", "1: replication.timeout", "unit, from \"1ms\" to \"1m\""),
+        ("replication.timeout = '0s'", "1: replication.timeout", "from \"1ms\""),
+        ("admin.serve_keys = 'yes'", "1: admin.serve_keys", "true or false"),
+        ("recovery.bytes_per_second = '1 lb'", "1: recovery.bytes_per_second", "\"1KiB\""),
+        ("\n[near_cache]", "2: near_cache.prefixes", "missing; expected a list"),
+        ("tls.ca_file = '/dev/null'", "1: tls.ca_file", "cannot read certificates"),
+        ("tls.key_file = 'k'", "1: tls.cert_file", "both cert_file and key_file"),
+        ("source = []", "1: source", "at least one"),
+        ("\n[[source]]", "2: source.kind", "missing; expected \"static\""),
+        ("[[source]]\nkind = 'consul'", "2: source.kind", "\"elasticache\", \"config-endpoint\""),
+        ("[[source]]\nkind = 'dns'\nnodes = []", "3: source.nodes", "kind, address, family"),
+        (&nodes(""), "3: source.nodes", "at least one node"),
+        (&nodes("'a',\n'b:x'"), "5: source.nodes", "the port must be"),
+        (&nodes("{ name = 'a' }"), "4: source.nodes.address", "missing"),
+        (&nodes("'a',\n{ name = 'b', address = 'a' }"), "5: source.nodes", "already listed"),
+        (&nodes("'a',\n{ name = 'a:11211', address = 'b' }"), "5: source.nodes", "already names"),
+        (&loader.repeat(2), "5: loader.prefix", "has a loader already"),
+        (&format!("{loader}ttl = '10ms'"), "4: loader.ttl", "from \"1s\""),
+        ("threads = 1\nthreads = 2", "2: not valid TOML", "`threads = 2`"),
+        ("[health]\ninterval = 5s", "2: not valid TOML", "`interval = 5s`"),
+    ] {
+        let error = parse(text).unwrap_err();
+        assert!(error.starts_with(&format!("mq.toml, line {place}: ")), "{text}: {error}");
+        assert!(error.contains(allowed), "{text}: {error}");
+    }
+}
+
+#[test]
+fn a_loader_url_keeps_the_key_within_its_path_or_query() {
+    for (url, why) in [
+        ("ftp://a/{key}", "http:// or https://"),
+        ("a/{key}", "http:// or https://"),
+        ("http://{key}.example.com/", "in the path or the query"),
+        ("http://a:80{key}", "in the path or the query"),
+        ("http://user:secret@a/{key}", "user name"),
+        ("http:///{key}", "the host"),
+        ("http://a:99999/{key}", "the port"),
+        ("http://a/", "exactly once"),
+        ("http://a/{key}/{key}", "exactly once"),
+        ("http://a/#{key}", "fragment"),
+        ("http://a/%2{key}", "percent-encoded"),
+        ("http://a/b c/{key}", "percent-encoded"),
+    ] {
+        let error = url.parse::<UrlTemplate>().unwrap_err();
+        assert!(error.contains(why), "{url}: {error}");
+    }
+}

@@ -1,0 +1,55 @@
+//! The client side of TLS, from PEM files.
+
+use std::io;
+use std::path::Path;
+use std::sync::Arc;
+
+use tokio_rustls::TlsConnector;
+use tokio_rustls::rustls::crypto::aws_lc_rs;
+use tokio_rustls::rustls::pki_types::pem::{self, PemObject};
+use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use tokio_rustls::rustls::{ClientConfig, RootCertStore};
+
+use crate::config::Tls;
+
+/// Verifies servers against `ca_file`, or against the system's roots where there is none.
+pub fn connector(tls: &Tls) -> io::Result<TlsConnector> {
+    let trusted = match &tls.ca_file {
+        Some(file) => certificates(file)?,
+        None => rustls_native_certs::load_native_certs().certs,
+    };
+    let mut roots = RootCertStore::empty();
+    roots.add_parsable_certificates(trusted);
+    if roots.is_empty() {
+        return Err(io::Error::other(match &tls.ca_file {
+            Some(file) => format!("{} holds no valid certificate", file.display()),
+            None => "this system has no root certificates; install them or set tls.ca_file".into(),
+        }));
+    }
+    let builder = ClientConfig::builder_with_provider(aws_lc_rs::default_provider().into())
+        .with_safe_default_protocol_versions()
+        .map_err(io::Error::other)?
+        .with_root_certificates(roots);
+    let config = match &tls.identity {
+        Some((chain, key)) => builder
+            .with_client_auth_cert(certificates(chain)?, private_key(key)?)
+            .map_err(|error| io::Error::other(format!("cannot use {}: {error}", key.display())))?,
+        None => builder.with_no_client_auth(),
+    };
+    Ok(Arc::new(config).into())
+}
+
+pub fn certificates(file: &Path) -> io::Result<Vec<CertificateDer<'static>>> {
+    CertificateDer::pem_file_iter(file)
+        .and_then(Iterator::collect::<Result<Vec<_>, _>>)
+        .and_then(|all| if all.is_empty() { Err(pem::Error::NoItemsFound) } else { Ok(all) })
+        .map_err(|error| unreadable("certificates", file, error))
+}
+
+pub fn private_key(file: &Path) -> io::Result<PrivateKeyDer<'static>> {
+    PrivateKeyDer::from_pem_file(file).map_err(|error| unreadable("a private key", file, error))
+}
+
+fn unreadable(what: &str, file: &Path, error: pem::Error) -> io::Error {
+    io::Error::other(format!("cannot read {what} in PEM form from {}: {error}", file.display()))
+}
