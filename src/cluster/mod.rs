@@ -1,5 +1,19 @@
 //! Which nodes there are, which keys each holds, and how far each can be trusted.
 
+mod backlog;
+mod board;
+mod flushes;
+mod health;
 mod member;
+mod node;
+mod ring;
+mod view;
 
+pub use backlog::{Backlog, DebtId};
+pub use board::Board;
+pub use flushes::Flushes;
+pub use health::{Health, is_supported};
 pub use member::Member;
+pub use node::Node;
+pub use ring::{Layout, Ring, RingId};
+pub use view::{NodeView, Placement, Replica, Role, Route, Trust, View};

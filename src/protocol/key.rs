@@ -11,19 +11,27 @@ use xxhash_rust::xxh3::xxh3_64;
 pub struct Key {
     digest: u64,
     bytes: SmallVec<[u8; 48]>,
+    one_word: bool,
 }
 
 impl Key {
     pub const MAX_LEN: usize = 250;
 
     pub fn new(bytes: &[u8]) -> Option<Self> {
-        (1..=Self::MAX_LEN)
-            .contains(&bytes.len())
-            .then(|| Self { digest: xxh3_64(bytes), bytes: SmallVec::from_slice(bytes) })
+        (1..=Self::MAX_LEN).contains(&bytes.len()).then(|| Self {
+            digest: xxh3_64(bytes),
+            bytes: SmallVec::from_slice(bytes),
+            one_word: bytes.iter().fold(true, |all, &byte| all & (byte > b' ')),
+        })
     }
 
     pub fn as_bytes(&self) -> &[u8] {
         &self.bytes
+    }
+
+    /// Whether the key is free of spaces and control characters.
+    pub fn is_one_word(&self) -> bool {
+        self.one_word
     }
 
     /// The key's XXH3 hash, which is also its position on the ring.

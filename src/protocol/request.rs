@@ -63,6 +63,14 @@ pub enum Op {
     Oversized,
 }
 
+impl Op {
+    /// Whether it is a write that does not depend on what the key holds.
+    #[inline]
+    pub fn is_plain_write(&self) -> bool {
+        matches!(self, Self::Store(Store { mode: Mode::Set, cas: None, .. }) | Self::Oversized)
+    }
+}
+
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Fetch {
     /// Give a hit this TTL.

@@ -1,0 +1,127 @@
+//! The writes that one node has missed through this sidecar.
+
+use std::collections::BTreeSet;
+
+use crate::protocol::Key;
+
+/// What a key costs in the set, beyond its bytes.
+const OVERHEAD: usize = 48;
+
+/// Names one sidecar's admission, in the ledger, that a node has missed writes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct DebtId(pub u64);
+
+#[derive(Debug, Default)]
+pub struct Backlog {
+    keys: BTreeSet<Box<[u8]>>,
+    bytes: usize,
+    /// Keys that are being replayed.
+    lent: usize,
+    /// The keys are no longer known, so only a sweep can make the node whole.
+    overflowed: bool,
+    debt: Option<DebtId>,
+    /// Whether the nodes have the debt.
+    recorded: bool,
+}
+
+impl Backlog {
+    /// Notes a missed write, of one key or of all. Past `limit` bytes the keys are forgotten.
+    pub fn note(&mut self, key: Option<&Key>, limit: usize) {
+        match key.map(Key::as_bytes) {
+            Some(key) if self.keys.contains(key) => {}
+            Some(key) if !self.overflowed && self.bytes + key.len() + OVERHEAD <= limit => {
+                self.bytes += key.len() + OVERHEAD;
+                self.keys.insert(key.into());
+            }
+            _ => *self = Self { overflowed: true, ..self.without_keys() },
+        }
+    }
+
+    fn without_keys(&self) -> Self {
+        Self { keys: BTreeSet::new(), bytes: 0, ..*self }
+    }
+
+    pub fn len(&self) -> usize {
+        self.keys.len() + self.lent
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0 && !self.overflowed
+    }
+
+    pub fn has_overflowed(&self) -> bool {
+        self.overflowed
+    }
+
+    /// Whether writes were missed that other sidecars cannot yet know about.
+    pub fn is_unrecorded(&self) -> bool {
+        !self.is_empty() && !self.recorded
+    }
+
+    pub fn debt(&self) -> Option<DebtId> {
+        self.debt
+    }
+
+    /// Puts the backlog under a new debt, which is yet to be recorded.
+    pub fn open_debt(&mut self, debt: DebtId) {
+        (self.debt, self.recorded) = (Some(debt), false);
+    }
+
+    pub fn confirm_recorded(&mut self, debt: DebtId) {
+        self.recorded |= self.debt == Some(debt);
+    }
+
+    /// Takes keys to replay; [`replayed`](Self::replayed) must follow.
+    pub fn lend(&mut self, limit: usize) -> Vec<Key> {
+        let taken = std::iter::from_fn(|| self.keys.pop_first()).take(limit);
+        let keys: Vec<Key> = taken.filter_map(|key| Key::new(&key)).collect();
+        self.bytes -= keys.iter().map(|key| key.as_bytes().len() + OVERHEAD).sum::<usize>();
+        self.lent = keys.len();
+        keys
+    }
+
+    /// Ends a loan, taking back the keys that could not be replayed.
+    pub fn replayed(&mut self, failed: &[Key]) {
+        self.lent = 0;
+        failed.iter().for_each(|key| self.note(Some(key), usize::MAX));
+    }
+
+    /// Starts afresh. A write that is missed from now on needs a new debt.
+    pub fn close(&mut self) -> Option<DebtId> {
+        std::mem::take(self).debt
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn key(number: usize) -> Key {
+        Key::new(format!("{number:02}").as_bytes()).unwrap()
+    }
+
+    #[test]
+    fn a_full_backlog_forgets_its_keys_but_not_its_debt() {
+        let (mut backlog, limit) = (Backlog::default(), 10 * (2 + OVERHEAD));
+        backlog.open_debt(DebtId(1));
+        (0..30).for_each(|i| backlog.note(Some(&key(i % 10)), limit));
+        assert_eq!((backlog.len(), backlog.has_overflowed()), (10, false));
+        backlog.note(Some(&key(10)), limit);
+        assert_eq!((backlog.len(), backlog.has_overflowed()), (0, true));
+        assert!(backlog.is_unrecorded());
+        assert_eq!(backlog.close(), Some(DebtId(1)));
+        assert!(backlog.is_empty());
+    }
+
+    #[test]
+    fn a_key_stays_owed_until_it_is_replayed() {
+        let mut backlog = Backlog::default();
+        (0..3).for_each(|i| backlog.note(Some(&key(i)), usize::MAX));
+        let lent = backlog.lend(3);
+        assert!(!backlog.is_empty());
+        backlog.replayed(&lent[2..]);
+        assert_eq!(backlog.lend(3), [key(2)]);
+        backlog.replayed(&[]);
+        assert!(backlog.is_empty());
+    }
+}

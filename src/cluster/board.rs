@@ -1,0 +1,76 @@
+//! Where the supervisor and the workers leave things for each other.
+
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, Mutex};
+
+use tokio::sync::Notify;
+
+use super::{Node, View};
+use crate::clock::{Clock, Timestamp};
+use crate::node::{Dialer, NodeError};
+use crate::sync::lock;
+
+pub struct Board {
+    pub clock: Clock,
+    pub dialer: Arc<dyn Dialer>,
+    view: Mutex<Arc<View>>,
+    /// Grows with each view, so that a worker checks for a new one without the lock.
+    serial: AtomicU64,
+    marks_read_at: AtomicU64,
+    /// Wakes all that wait for a new view.
+    pub view_changed: Notify,
+    /// Wakes all that wait for a debt to be recorded.
+    pub debt_recorded: Notify,
+    /// Tells the supervisor of a failed node, or of new members or settings.
+    pub check_nodes: Notify,
+    /// Tells the supervisor that the ledger has something to record.
+    pub write_ledger: Notify,
+    /// Tells the supervisor to read the marks now.
+    pub read_marks: Notify,
+}
+
+impl Board {
+    pub fn new(view: View, dialer: Arc<dyn Dialer>, clock: Clock) -> Self {
+        Self {
+            clock,
+            dialer,
+            view: Mutex::new(Arc::new(view)),
+            serial: AtomicU64::new(1),
+            marks_read_at: AtomicU64::new(0),
+            view_changed: Notify::new(),
+            debt_recorded: Notify::new(),
+            check_nodes: Notify::new(),
+            write_ledger: Notify::new(),
+            read_marks: Notify::new(),
+        }
+    }
+
+    pub fn view(&self) -> Arc<View> {
+        lock(&self.view).clone()
+    }
+
+    #[inline]
+    pub fn serial(&self) -> u64 {
+        self.serial.load(Ordering::Acquire)
+    }
+
+    pub fn publish(&self, view: View) {
+        *lock(&self.view) = Arc::new(view);
+        self.serial.fetch_add(1, Ordering::Release);
+        self.view_changed.notify_waiters();
+    }
+
+    /// The current view takes in all that the marks said at this time.
+    pub fn marks_read_at(&self) -> Timestamp {
+        Timestamp(self.marks_read_at.load(Ordering::Acquire))
+    }
+
+    pub fn set_marks_read_at(&self, time: Timestamp) {
+        self.marks_read_at.store(time.0, Ordering::Release);
+    }
+
+    pub fn report_failure(&self, node: &Node, generation: u64, error: &NodeError) {
+        node.report_failure(generation, error.to_string());
+        self.check_nodes.notify_one();
+    }
+}

@@ -1,0 +1,79 @@
+//! The `flush_all` commands that have been given, as far as they still matter.
+
+use crate::clock::Timestamp;
+
+/// Everything first written before the [`floor`](Self::floor) counts as gone, wherever a copy
+/// of it turns up.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Flushes {
+    /// The latest flush that is known to have taken effect.
+    done: Timestamp,
+    /// When the latest command was given. As in memcached, it replaces a delayed one before it.
+    issued: Timestamp,
+    /// When that command takes effect.
+    due: Timestamp,
+}
+
+impl Flushes {
+    /// A flush that counts as soon as it is heard of, whatever the hearer's clock says.
+    pub fn immediate(floor: Timestamp, issued: Timestamp) -> Self {
+        Self { done: floor, issued, due: floor }
+    }
+
+    pub fn delayed(due: Timestamp, issued: Timestamp) -> Self {
+        Self { done: Timestamp::ZERO, issued, due }
+    }
+
+    #[inline]
+    pub fn floor(&self, now: Timestamp) -> Timestamp {
+        if self.due <= now { self.done.max(self.due) } else { self.done }
+    }
+
+    pub fn merge(self, other: Self) -> Self {
+        let (earlier, later) = if (self.issued, self.due) < (other.issued, other.due) {
+            (self, other)
+        } else {
+            (other, self)
+        };
+        Self { done: later.done.max(earlier.floor(later.issued)), ..later }
+    }
+
+    pub fn encode(&self) -> String {
+        format!("{} {} {}", self.done.0, self.issued.0, self.due.0)
+    }
+
+    /// Anything unreadable counts as no flush.
+    pub fn decode(mark: &[u8]) -> Self {
+        let read = || {
+            let mut words = str::from_utf8(mark).ok()?.split(' ');
+            let mut next = || words.next()?.parse().ok().map(Timestamp);
+            Some(Self { done: next()?, issued: next()?, due: next()? })
+        };
+        read().unwrap_or_default()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_later_flush_replaces_a_delayed_one_only_until_that_is_due() {
+        let at = Timestamp;
+        let delayed = Flushes::delayed(at(20), at(10));
+        for (later, now, floor) in [
+            (Flushes::default(), 19, 0),
+            (Flushes::default(), 20, 20),
+            (Flushes::immediate(at(16), at(15)), 14, 16),
+            (Flushes::immediate(at(16), at(15)), 25, 16),
+            (Flushes::delayed(at(40), at(15)), 25, 0),
+            (Flushes::delayed(at(40), at(21)), 25, 20),
+            (Flushes::delayed(at(40), at(21)), 40, 40),
+        ] {
+            let merged = delayed.merge(later);
+            assert_eq!(merged, later.merge(delayed));
+            assert_eq!(merged, Flushes::decode(merged.encode().as_bytes()));
+            assert_eq!(merged.floor(at(now)), at(floor), "{later:?} at {now}");
+        }
+    }
+}

@@ -1,0 +1,74 @@
+//! What every thread of a sidecar shares about one node.
+
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Mutex, MutexGuard};
+
+use super::Backlog;
+use crate::status::NodeCounts;
+use crate::sync::lock;
+
+#[derive(Debug, Default)]
+pub struct Node {
+    pub name: String,
+    backlog: Mutex<Backlog>,
+    /// The newest failure that was seen, with the generation of the route that it was seen on.
+    failure: Mutex<Option<(u64, String)>>,
+    failures: AtomicU64,
+    repairs: AtomicU64,
+    conflicts: AtomicU64,
+    missed_writes: AtomicU64,
+}
+
+/// A node that leaves and comes back is another one, with counts and a backlog of its own.
+impl PartialEq for Node {
+    fn eq(&self, other: &Self) -> bool {
+        std::ptr::eq(self, other)
+    }
+}
+
+impl Node {
+    pub fn new(name: String) -> Self {
+        Self { name, ..Self::default() }
+    }
+
+    pub fn backlog(&self) -> MutexGuard<'_, Backlog> {
+        lock(&self.backlog)
+    }
+
+    pub(super) fn report_failure(&self, generation: u64, reason: String) {
+        let mut failure = lock(&self.failure);
+        if failure.as_ref().is_none_or(|(reported, _)| *reported < generation) {
+            *failure = Some((generation, reason));
+        }
+    }
+
+    /// Why the route of this generation failed, if it has.
+    pub fn failure(&self, generation: u64) -> Option<String> {
+        lock(&self.failure).as_ref().filter(|(on, _)| *on == generation).map(|(_, why)| why.clone())
+    }
+
+    pub fn count_failure(&self) {
+        self.failures.fetch_add(1, Relaxed);
+    }
+
+    pub fn count_repair(&self) {
+        self.repairs.fetch_add(1, Relaxed);
+    }
+
+    pub fn count_conflict(&self) {
+        self.conflicts.fetch_add(1, Relaxed);
+    }
+
+    pub fn count_missed_write(&self) {
+        self.missed_writes.fetch_add(1, Relaxed);
+    }
+
+    pub fn counts(&self) -> NodeCounts {
+        NodeCounts {
+            failures: self.failures.load(Relaxed),
+            repairs: self.repairs.load(Relaxed),
+            conflicts: self.conflicts.load(Relaxed),
+            missed_writes: self.missed_writes.load(Relaxed),
+        }
+    }
+}

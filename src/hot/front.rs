@@ -1,0 +1,182 @@
+//! Sends each request the way that its key needs.
+
+use std::cell::{Cell, RefCell};
+use std::rc::Rc;
+use std::sync::Arc;
+
+use super::loader::{LoadCounts, Loads};
+use super::near_cache::NearCache;
+use super::popular::Popular;
+use crate::clock::Timestamp;
+use crate::config::Settings;
+use crate::metrics::Event;
+use crate::protocol::{Fetch, Key, Op, Reply, Ttl};
+use crate::recovery;
+use crate::replication::{Engine, ReadId, Ticket, Update, key_on_nodes, needs_update};
+use crate::status::HotKey;
+
+/// Reads of two keys that share a place are merely not coalesced.
+const RECENT_READS: usize = 512;
+
+/// What all workers of a sidecar have in common.
+#[derive(Default)]
+pub struct Shared {
+    near_cache: NearCache,
+    pub(super) loads: LoadCounts,
+    popular: Popular,
+}
+
+impl Shared {
+    pub fn hot_keys(&self) -> Vec<HotKey> {
+        self.popular.hottest()
+    }
+
+    /// For when the settings change: the cache may hold keys whose writes it no longer sees.
+    pub fn forget(&self) {
+        self.near_cache.clear();
+    }
+}
+
+/// How soon a reply can be expected.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Pace {
+    /// After one round trip to the nodes, as a rule.
+    Prompt,
+    Slow,
+}
+
+pub struct Front {
+    pub engine: Rc<Engine>,
+    pub(super) shared: Arc<Shared>,
+    pub(super) loads: RefCell<Loads>,
+    recent_reads: Box<[Cell<ReadId>]>,
+    until_sample: Cell<u32>,
+}
+
+impl Front {
+    pub fn new(engine: Rc<Engine>, shared: Arc<Shared>) -> Rc<Self> {
+        let recent_reads = vec![Cell::default(); RECENT_READS].into();
+        Rc::new(Self {
+            engine,
+            shared,
+            loads: RefCell::default(),
+            recent_reads,
+            until_sample: Cell::new(0),
+        })
+    }
+
+    #[inline]
+    pub fn submit(
+        self: &Rc<Self>,
+        key: Key,
+        op: Op,
+        ticket: Ticket,
+        settings: &Settings,
+        now: Timestamp,
+    ) -> Pace {
+        if settings.count_keys {
+            self.sample(&key, now);
+        }
+        let has_prefix = |prefix: &String| key.as_bytes().starts_with(prefix.as_bytes());
+        let near =
+            settings.near_cache.as_ref().is_some_and(|near| near.prefixes.iter().any(has_prefix));
+        let Op::Fetch(fetch) = op else {
+            let pace = if op.is_plain_write() { Pace::Prompt } else { Pace::Slow };
+            let key = key_on_nodes(key);
+            let ticket = if near { self.invalidating(&key, ticket) } else { ticket };
+            self.engine.change(key, op, ticket, now);
+            return pace;
+        };
+        if fetch.touch.is_some() {
+            self.update(key_on_nodes(key), fetch, near, ticket);
+            return Pace::Slow;
+        }
+        // One who asks to vivify a key means to fill it.
+        let loaders =
+            settings.loaders.iter().filter(|l| has_prefix(&l.prefix) && fetch.vivify.is_none());
+        let loader = loaders.max_by_key(|loader| loader.prefix.len());
+        let ticket = match loader {
+            Some(loader) => self.loading(&key, loader, ticket),
+            None => ticket,
+        };
+        let key = key_on_nodes(key);
+        let plain = fetch == Fetch::default();
+        let ticket = if plain { ticket } else { self.claiming(&key, fetch, near, ticket) };
+        if near {
+            self.read_near(key, ticket, now);
+        } else {
+            self.read(key, ticket, now);
+        }
+        if loader.is_some() { Pace::Slow } else { Pace::Prompt }
+    }
+
+    pub async fn flush(&self, delay: Ttl) -> Reply {
+        let reply = recovery::flush(&self.engine, delay).await;
+        let now = self.engine.now();
+        self.shared.near_cache.flush(delay.deadline(now).unwrap_or(now));
+        reply
+    }
+
+    #[inline]
+    pub(super) fn read(&self, key: Key, ticket: Ticket, now: Timestamp) {
+        let recent = &self.recent_reads[key.digest() as usize % RECENT_READS];
+        match self.engine.join_read(recent.get(), &key, ticket, now) {
+            Ok(()) => self.engine.meter.count(Event::CoalescedRead),
+            Err(ticket) => recent.set(self.engine.read(key, ticket, now)),
+        }
+    }
+
+    fn read_near(self: &Rc<Self>, key: Key, ticket: Ticket, now: Timestamp) {
+        let generation = match self.shared.near_cache.get(&key, now) {
+            Ok(item) => {
+                self.engine.meter.count(Event::NearCacheHit);
+                return ticket.complete(Reply::Item(item));
+            }
+            Err(generation) => generation,
+        };
+        self.engine.meter.count(Event::NearCacheMiss);
+        let (front, own) = (self.clone(), key.clone());
+        let remember = move |reply: Reply| {
+            if let (Reply::Item(item), Some(near)) =
+                (&reply, &front.engine.peers().view.settings.near_cache)
+            {
+                let evicted = front.shared.near_cache.insert(own, item, generation, near, now);
+                front.engine.meter.add(Event::NearCacheEviction, evicted);
+            }
+            ticket.complete(reply);
+        };
+        self.read(key, Ticket::calling(remember), now);
+    }
+
+    /// Drops the key from the near cache when the write is done, before its writer hears of that.
+    fn invalidating(&self, key: &Key, ticket: Ticket) -> Ticket {
+        let (shared, key) = (self.shared.clone(), key.clone());
+        Ticket::calling(move |reply| {
+            shared.near_cache.invalidate(&key);
+            ticket.complete(reply);
+        })
+    }
+
+    /// Follows a read with an update if the fetch turns out to have something to claim.
+    fn claiming(self: &Rc<Self>, key: &Key, fetch: Fetch, near: bool, ticket: Ticket) -> Ticket {
+        let (front, key) = (self.clone(), key.clone());
+        Ticket::calling(move |reply| {
+            if needs_update(&fetch, &reply, front.engine.now()) {
+                front.update(key, fetch, near, ticket);
+            } else {
+                ticket.complete(reply);
+            }
+        })
+    }
+
+    fn update(&self, key: Key, fetch: Fetch, near: bool, ticket: Ticket) {
+        let ticket = if near { self.invalidating(&key, ticket) } else { ticket };
+        self.engine.update(key, Update::Client(Op::Fetch(fetch)), ticket);
+    }
+
+    fn sample(&self, key: &Key, now: Timestamp) {
+        let left = self.until_sample.get().checked_sub(1);
+        self.until_sample
+            .set(left.unwrap_or_else(|| self.shared.popular.count(key, now, self.engine.random())));
+    }
+}

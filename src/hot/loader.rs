@@ -1,0 +1,181 @@
+//! Read-through: a miss is loaded from its origin once, for every client of every sidecar.
+//!
+//! The lease is a note on the key itself. So any write of the key voids it, and the loaded value
+//! is stored only if the note is still there.
+
+use std::collections::BTreeMap;
+use std::rc::Rc;
+use std::sync::Mutex;
+use std::time::Duration;
+
+use hashbrown::HashMap;
+use hashbrown::hash_map::Entry;
+use tokio::time::{Instant, sleep, timeout_at};
+use tracing::warn;
+
+use super::Front;
+use super::origin::{self, OriginError};
+use crate::config::Loader;
+use crate::metrics::Event;
+use crate::protocol::{Key, Reply, Token};
+use crate::replication::{Engine, Loaded, Ticket, Update, key_on_nodes};
+use crate::sync::lock;
+
+/// A lease outlasts its load by this much, for the write that ends it.
+const LEASE_SLACK: Duration = Duration::from_millis(250);
+const FIRST_POLL: Duration = Duration::from_millis(2);
+const SLOWEST_POLL: Duration = Duration::from_millis(25);
+const QUEUE_POLL: Duration = Duration::from_millis(5);
+/// The misses that may wait for a turn at the origin, for each that may run.
+const QUEUED_PER_LOAD: usize = 16;
+const LOG_EVERY: Duration = Duration::from_secs(10);
+
+/// Those who wait for each key that this worker is loading, or watching another load.
+pub(super) type Loads = HashMap<Key, Vec<Ticket>>;
+
+/// By loader prefix, over all workers.
+#[derive(Default)]
+pub struct LoadCounts(Mutex<BTreeMap<String, LoadCount>>);
+
+#[derive(Default)]
+struct LoadCount {
+    running: usize,
+    logged_at: Option<Instant>,
+}
+
+impl LoadCounts {
+    fn with<T>(&self, loader: &Loader, change: impl FnOnce(&mut LoadCount) -> T) -> T {
+        change(lock(&self.0).entry(loader.prefix.clone()).or_default())
+    }
+
+    fn try_start<'a>(&'a self, loader: &'a Loader) -> Option<Turn<'a>> {
+        self.with(loader, |count| {
+            (count.running < loader.concurrency).then(|| {
+                count.running += 1;
+                Turn(self, loader)
+            })
+        })
+    }
+}
+
+struct Turn<'a>(&'a LoadCounts, &'a Loader);
+
+impl Drop for Turn<'_> {
+    fn drop(&mut self) {
+        self.0.with(self.1, |count| count.running -= 1);
+    }
+}
+
+impl Front {
+    /// Turns a miss into a load.
+    pub(super) fn loading(self: &Rc<Self>, key: &Key, loader: &Loader, ticket: Ticket) -> Ticket {
+        let (front, key, prefix) = (self.clone(), key.clone(), loader.prefix.clone());
+        Ticket::calling(move |reply| {
+            let settings = front.engine.peers().view.settings.clone();
+            match settings.loaders.iter().find(|loader| loader.prefix == prefix) {
+                Some(loader) if reply == Reply::NotFound => front.await_load(key, loader, ticket),
+                _ => ticket.complete(reply),
+            }
+        })
+    }
+
+    fn await_load(self: &Rc<Self>, key: Key, loader: &Loader, ticket: Ticket) {
+        let mut loads = self.loads.borrow_mut();
+        let queued = loads.len();
+        match loads.entry(key.clone()) {
+            Entry::Occupied(mut waiting) => waiting.get_mut().push(ticket),
+            Entry::Vacant(_) if queued >= self.load_queue_limit() => {
+                drop(loads);
+                self.failed(loader, Event::LoadShed, &OriginError::Crowded);
+                ticket.complete(Reply::NotFound);
+            }
+            Entry::Vacant(waiting) => {
+                waiting.insert(vec![ticket]);
+                tokio::task::spawn_local(self.clone().serve_waiting(key, loader.clone()));
+            }
+        }
+    }
+
+    fn load_queue_limit(&self) -> usize {
+        let peers = self.engine.peers();
+        peers.view.settings.loaders.iter().map(|loader| loader.concurrency).sum::<usize>()
+            * QUEUED_PER_LOAD
+    }
+
+    async fn serve_waiting(self: Rc<Self>, key: Key, loader: Loader) {
+        let reply = self.load(&key, &loader).await;
+        let mut waiting = self.loads.borrow_mut().remove(&key).unwrap_or_default().into_iter();
+        let hit = matches!(reply, Reply::Item(_));
+        waiting.next().into_iter().for_each(|first| first.complete(reply.clone()));
+        for ticket in waiting {
+            if hit {
+                // It may have come after that reply was read, and after a write that replaced it.
+                self.read(key_on_nodes(key.clone()), ticket, self.engine.now());
+            } else {
+                ticket.complete(reply.clone());
+            }
+        }
+    }
+
+    /// Waits for a lease that a dead sidecar holds to run out, and then for a load of its own.
+    async fn load(&self, key: &Key, loader: &Loader) -> Reply {
+        let stored_key = key_on_nodes(key.clone());
+        let update =
+            |update| Ticket::wait(|ticket| self.engine.update(stored_key.clone(), update, ticket));
+        let lasts = loader.timeout + LEASE_SLACK;
+        let (last_chance, mut pause) = (Instant::now() + lasts + SLOWEST_POLL * 2, FIRST_POLL);
+        let mut waited = false;
+        loop {
+            match update(Update::Lease { lasts, waited }).await {
+                Reply::Stored { token, .. } => {
+                    return update(self.fetch(key, loader, token).await).await;
+                }
+                Reply::Exists if Instant::now() < last_chance => sleep(pause).await,
+                Reply::Exists => return Reply::NotFound,
+                reply => return reply,
+            }
+            (waited, pause) = (true, SLOWEST_POLL.min(pause * 2));
+        }
+    }
+
+    async fn fetch(&self, key: &Key, loader: &Loader, lease: Token) -> Update {
+        let deadline = Instant::now() + loader.timeout;
+        let max_value = Engine::max_value(&self.engine.peers().view, key.as_bytes().len());
+        let turn = async {
+            loop {
+                match self.shared.loads.try_start(loader) {
+                    Some(turn) => return turn,
+                    None => sleep(QUEUE_POLL).await,
+                }
+            }
+        };
+        let Ok(_turn) = timeout_at(deadline, turn).await else {
+            self.failed(loader, Event::LoadShed, &OriginError::Crowded);
+            return Update::Release(lease, Loaded::Failed);
+        };
+        let fetched = timeout_at(deadline, origin::fetch(&loader.url, key, max_value)).await;
+        let (event, loaded) = match fetched.unwrap_or(Err(OriginError::Timeout(loader.timeout))) {
+            Ok(Some(value)) => (Event::LoadFound, Loaded::Value(value, loader.ttl)),
+            Ok(None) => (Event::LoadNotFound, Loaded::NotFound(loader.miss_ttl)),
+            Err(error) => {
+                self.failed(loader, Event::LoadFailed, &error);
+                return Update::Release(lease, Loaded::Failed);
+            }
+        };
+        self.engine.meter.count(event);
+        Update::Release(lease, loaded)
+    }
+
+    fn failed(&self, loader: &Loader, event: Event, error: &OriginError) {
+        self.engine.meter.count(event);
+        let quiet = self.shared.loads.with(loader, |count| {
+            count.logged_at.take_if(|at| at.elapsed() >= LOG_EVERY);
+            let quiet = count.logged_at.is_some();
+            count.logged_at.get_or_insert_with(Instant::now);
+            quiet
+        });
+        if !quiet {
+            warn!(prefix = loader.prefix, origin = %loader.url.origin, "a load failed: {error}");
+        }
+    }
+}

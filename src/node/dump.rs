@@ -1,0 +1,133 @@
+//! Listing a node's keys, with `lru_crawler metadump` on a connection of its own.
+
+use std::io::{self, BufReader, BufWriter, Read, Seek, Write};
+use std::time::Duration;
+
+use bytes::BytesMut;
+use percent_encoding::percent_decode;
+use tempfile::SpooledTempFile;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::time::timeout;
+
+use super::answer::printable;
+use super::{Dialer, Endpoint, NodeError};
+use crate::protocol::Key;
+
+/// The crawler says nothing while it walks empty buckets or waits for the hash table to grow.
+const SILENCE: Duration = Duration::from_secs(10);
+const KEPT_IN_MEMORY: usize = 1 << 20;
+const MAX_LINE: usize = 4096;
+const READ_SIZE: usize = 64 * 1024;
+
+#[derive(Debug, thiserror::Error)]
+pub enum DumpError {
+    #[error("its crawler is busy")]
+    Busy,
+    #[error("it does not list its keys (\"{0}\")")]
+    Disabled(String),
+    #[error(transparent)]
+    Node(#[from] NodeError),
+    #[error("cannot keep its key list in the temporary directory (set TMPDIR): {0}")]
+    Spool(io::Error),
+}
+
+/// A node's keys, in an unlinked temporary file once they outgrow a small buffer.
+pub struct KeyList(BufReader<SpooledTempFile>);
+
+impl KeyList {
+    /// The next `limit` keys, or fewer at the end.
+    pub fn take(&mut self, limit: usize) -> Result<Vec<Key>, DumpError> {
+        let mut keys = Vec::with_capacity(limit);
+        let (mut length, mut bytes) = ([0], [0; u8::MAX as usize]);
+        while keys.len() < limit && self.0.read(&mut length).map_err(DumpError::Spool)? == 1 {
+            let bytes = &mut bytes[..usize::from(length[0])];
+            self.0.read_exact(bytes).map_err(DumpError::Spool)?;
+            keys.extend(Key::new(bytes));
+        }
+        Ok(keys)
+    }
+}
+
+/// Lists the keys that `wanted` accepts.
+///
+/// Only a walk of the hash table is sure to meet every key, and some memcached releases hold an
+/// item lock while they wait for its reader. So the list is read at full speed and spooled,
+/// however slowly it is then used.
+pub async fn dump_keys(
+    dialer: &dyn Dialer,
+    endpoint: &Endpoint,
+    mut wanted: impl FnMut(&Key) -> bool,
+) -> Result<KeyList, DumpError> {
+    let mut stream = within_silence(dialer.connect(endpoint)).await?;
+    within_silence(stream.write_all(b"lru_crawler metadump hash\r\n")).await?;
+    within_silence(stream.flush()).await?;
+    let mut spool = BufWriter::new(SpooledTempFile::new(KEPT_IN_MEMORY));
+    let mut input = BytesMut::new();
+    loop {
+        while let Some(end) = memchr::memchr(b'\n', &input) {
+            let line = input.split_to(end + 1);
+            let Some(key) = parse_line(line.trim_ascii_end())? else {
+                return rewind(spool).map_err(DumpError::Spool);
+            };
+            if wanted(&key) {
+                let length = [key.as_bytes().len() as u8];
+                let written = spool.write_all(&length).and(spool.write_all(key.as_bytes()));
+                written.map_err(DumpError::Spool)?;
+            }
+        }
+        if input.len() > MAX_LINE {
+            return Err(NodeError::unexpected(&input).into());
+        }
+        input.reserve(READ_SIZE);
+        tokio::task::yield_now().await;
+        if within_silence(stream.read_buf(&mut input)).await? == 0 {
+            return Err(NodeError::Closed.into());
+        }
+    }
+}
+
+async fn within_silence<T>(step: impl Future<Output = io::Result<T>>) -> Result<T, NodeError> {
+    Ok(timeout(SILENCE, step).await.map_err(|_| NodeError::Timeout(SILENCE))??)
+}
+
+fn rewind(spool: BufWriter<SpooledTempFile>) -> io::Result<KeyList> {
+    let mut file = spool.into_inner().map_err(io::IntoInnerError::into_error)?;
+    file.rewind()?;
+    Ok(KeyList(BufReader::new(file)))
+}
+
+/// The key on one line of a dump, or `None` at its end.
+fn parse_line(line: &[u8]) -> Result<Option<Key>, DumpError> {
+    if let Some(rest) = line.strip_prefix(b"key=") {
+        let escaped = rest.split(|&byte| byte == b' ').next().unwrap_or_default();
+        let key = Key::new(&std::borrow::Cow::from(percent_decode(escaped)));
+        return Ok(Some(key.ok_or_else(|| NodeError::unexpected(b"a key of a bad length"))?));
+    }
+    let starts = |words: &[&str]| words.iter().any(|word| line.starts_with(word.as_bytes()));
+    match line {
+        b"END" => Ok(None),
+        _ if starts(&["BUSY", "ERROR locked"]) => Err(DumpError::Busy),
+        _ if starts(&["ERROR", "CLIENT_ERROR", "BADCLASS"]) => {
+            Err(DumpError::Disabled(printable(line)))
+        }
+        _ => Err(NodeError::unexpected(line).into()),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_dump_line_gives_a_key_or_the_reason_why_not() {
+        let key = parse_line(b"key=a%20b%0A%FF exp=-1 la=1").unwrap();
+        assert_eq!(key, Key::new(b"a b\n\xff"));
+        assert!(matches!(parse_line(b"END"), Ok(None)));
+        assert!(matches!(parse_line(b"BUSY currently processing"), Err(DumpError::Busy)));
+        assert!(matches!(parse_line(b"ERROR locked try again later"), Err(DumpError::Busy)));
+        for refusal in ["CLIENT_ERROR lru crawler disabled", "ERROR metadump not allowed"] {
+            assert!(matches!(parse_line(refusal.as_bytes()), Err(DumpError::Disabled(_))));
+        }
+        assert!(matches!(parse_line(b"key= exp=-1"), Err(DumpError::Node(_))));
+    }
+}

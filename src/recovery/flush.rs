@@ -1,0 +1,79 @@
+//! `flush_all`.
+//!
+//! Emptying the nodes is not enough: one may be out of reach, and a repair that is under way
+//! puts a value back. So a flush also leaves a mark, before which every version counts as gone.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures_util::future::join_all;
+use tokio::time::sleep;
+
+use super::marks::{Filled, found};
+use crate::clock::Timestamp;
+use crate::cluster::Flushes;
+use crate::node::{Answer, Command, Condition, Link, Want, Write};
+use crate::protocol::{Reply, Ttl};
+use crate::replication::{Engine, FLUSH_CHECK_INTERVAL, Mark, NO_MAJORITY, NO_NODE};
+
+/// A flush is dated this far ahead, and answered at least this long after that, so that it falls
+/// between the right writes on clocks that differ by less.
+const CLOCK_MARGIN: Duration = Duration::from_millis(25);
+const MAX_MERGE_ATTEMPTS: usize = 8;
+
+pub async fn flush(engine: &Engine, delay: Ttl) -> Reply {
+    let (peers, now) = (engine.peers(), engine.now());
+    let view = &peers.view;
+    let needed = if view.settings.require_majority { view.majority() } else { 1 };
+    let refusal = |reached| Reply::Failed(if reached == 0 { NO_NODE } else { NO_MAJORITY });
+    if peers.all_open().count() < needed {
+        return refusal(peers.all_open().count());
+    }
+    let due = delay.deadline(now).filter(|&due| due > now + CLOCK_MARGIN);
+    let floor = now + CLOCK_MARGIN;
+    engine.learn_flushes(
+        due.map_or(Flushes::immediate(floor, now), |due| Flushes::delayed(due, now)),
+    );
+
+    let flushes = peers.all_open().map(async |(node, peer)| {
+        if due.is_none() {
+            peer.link.ask(Command::FlushAll);
+            Filled { origin: floor, whole_since: Timestamp::ZERO }.write(&peer.link);
+        }
+        merge_flush_mark(&peer.link, engine.flushes()).await.then_some(node)
+    });
+    let reached: Vec<usize> = join_all(flushes).await.into_iter().flatten().collect();
+    // The ledger went with everything else.
+    engine.board.read_marks.notify_one();
+    if reached.len() < needed {
+        return refusal(reached.len());
+    }
+    let missed: Vec<usize> = (0..view.nodes.len()).filter(|node| !reached.contains(node)).collect();
+    if due.is_none() && !engine.note_missed(view, &missed, None) {
+        engine.debts_recorded(view, &missed).await;
+    }
+    sleep(FLUSH_CHECK_INTERVAL + CLOCK_MARGIN).await;
+    Reply::Done
+}
+
+/// Tells whether the node's mark now takes in `flushes`.
+pub(super) async fn merge_flush_mark(link: &Link, flushes: Flushes) -> bool {
+    let key = Mark::Flushes.key();
+    let (mut merged, mut cas) = (flushes, None);
+    for _ in 0..MAX_MERGE_ATTEMPTS {
+        let body = Bytes::from(merged.encode());
+        let write = Write::mark(Condition::as_seen(cas), Ttl::FOREVER, &body);
+        if matches!(link.ask(Command::Set(&key, write)).await, Answer::Done(_)) {
+            return true;
+        }
+        let Some(stored) = found(link.ask(Command::Get(&key, Want::Everything)).await) else {
+            return false;
+        };
+        let held = stored.as_ref().map(|stored| Flushes::decode(&stored.value)).unwrap_or_default();
+        (merged, cas) = (held.merge(flushes), stored.map(|stored| stored.cas));
+        if merged == held {
+            return true;
+        }
+    }
+    false
+}

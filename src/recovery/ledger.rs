@@ -1,0 +1,241 @@
+//! The facts that sidecars share through the nodes: who owes whom writes, and which rings are in
+//! use. Facts only accumulate, so ledgers merge in any order, and a node's grows by appending.
+
+use std::collections::BTreeMap;
+use std::fmt::Write as _;
+use std::time::Duration;
+
+use percent_encoding::{AsciiSet, CONTROLS, percent_decode_str, utf8_percent_encode};
+
+use crate::clock::Timestamp;
+use crate::cluster::{DebtId, Layout, RingId};
+
+/// A debt that turns up again after this costs a needless sweep, no more.
+const PAID_KEPT_FOR: Duration = Duration::from_secs(600);
+const MAX_PAID: usize = 4096;
+const MAX_DEBTS: usize = 4096;
+const MAX_RINGS: usize = 64;
+const MAX_RINGS_IN_USE: usize = 8;
+const MAX_RING_NODES: usize = 4096;
+const ESCAPED: &AsciiSet = &CONTROLS.add(b' ').add(b'%').add(b'=');
+
+/// A node has missed writes that one sidecar acknowledged.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Debt {
+    pub since: Timestamp,
+    pub node: String,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct RingDates {
+    /// When it last came into use.
+    pub born: Timestamp,
+    /// When a sidecar last said that it uses it. They say so only while there are several.
+    pub seen: Timestamp,
+    /// When a sweep had moved every key off it.
+    pub retired: Timestamp,
+    /// When a sweep began that removed the copies that it left behind.
+    pub cleared: Timestamp,
+}
+
+impl RingDates {
+    pub fn is_in_use(&self) -> bool {
+        self.seen > self.retired
+    }
+
+    pub fn has_leftovers(&self) -> bool {
+        !self.is_in_use() && self.cleared < self.retired
+    }
+
+    fn merge(self, other: Self) -> Self {
+        Self {
+            born: self.born.max(other.born),
+            seen: self.seen.max(other.seen),
+            retired: self.retired.max(other.retired),
+            cleared: self.cleared.max(other.cleared),
+        }
+    }
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Ledger {
+    debts: BTreeMap<DebtId, Debt>,
+    paid: BTreeMap<DebtId, Timestamp>,
+    rings: BTreeMap<RingId, RingDates>,
+    layouts: BTreeMap<RingId, Layout>,
+}
+
+impl Ledger {
+    pub(super) fn debts(&self) -> &BTreeMap<DebtId, Debt> {
+        &self.debts
+    }
+
+    pub(super) fn behind_since(&self, node: &str) -> Option<Timestamp> {
+        self.debts.values().filter(|debt| debt.node == node).map(|debt| debt.since).min()
+    }
+
+    pub(super) fn owe(&mut self, id: DebtId, debt: Debt) {
+        if !self.paid.contains_key(&id) {
+            let known = self.debts.entry(id).or_insert_with(|| debt.clone());
+            *known = debt.min(known.clone());
+        }
+    }
+
+    pub(super) fn pay(&mut self, id: DebtId, at: Timestamp) {
+        self.debts.remove(&id);
+        let known = self.paid.entry(id).or_default();
+        *known = at.max(*known);
+    }
+
+    pub(super) fn rings(&self) -> &BTreeMap<RingId, RingDates> {
+        &self.rings
+    }
+
+    /// The oldest first.
+    pub(super) fn rings_in_use(&self) -> Vec<(RingId, RingDates, &Layout)> {
+        let rings = self.rings.iter().filter(|(_, dates)| dates.is_in_use());
+        let mut rings: Vec<_> =
+            rings.filter_map(|(id, dates)| Some((*id, *dates, self.layouts.get(id)?))).collect();
+        rings.sort_by_key(|(_, dates, _)| dates.born);
+        // Keys start out on the oldest and are headed for the newest.
+        if rings.len() > MAX_RINGS_IN_USE {
+            rings.drain(1..=rings.len() - MAX_RINGS_IN_USE);
+        }
+        rings
+    }
+
+    pub(super) fn date_ring(&mut self, id: RingId, dates: RingDates) {
+        let known = self.rings.entry(id).or_default();
+        *known = known.merge(dates);
+    }
+
+    /// Says that this sidecar uses `layout`, if that is news, or if others wait to hear it again
+    /// and have not for `every`.
+    pub(super) fn use_ring(&mut self, layout: &Layout, now: Timestamp, every: Duration) {
+        let id = layout.id();
+        self.layouts.entry(id).or_insert_with(|| layout.clone());
+        let dates = self.rings.get(&id).copied().unwrap_or_default();
+        if !dates.is_in_use() {
+            let latest = self.rings.values().map(|dates| dates.born.max(dates.retired)).max();
+            let born = now.max(latest.unwrap_or_default() + Duration::from_nanos(1));
+            self.date_ring(id, RingDates { born, seen: born, ..dates });
+        } else if self.rings_in_use().len() > 1 && now.since(dates.seen) >= every {
+            self.date_ring(id, RingDates { seen: now, ..dates });
+        }
+    }
+
+    pub fn merge(&mut self, other: &Self) {
+        other.paid.iter().for_each(|(id, at)| self.pay(*id, *at));
+        other.debts.iter().for_each(|(id, debt)| self.owe(*id, debt.clone()));
+        other.rings.iter().for_each(|(id, dates)| self.date_ring(*id, *dates));
+        for (id, layout) in &other.layouts {
+            self.layouts.entry(*id).or_insert_with(|| layout.clone());
+        }
+    }
+
+    /// Forgets what no longer matters, and keeps the rest within bounds.
+    pub(super) fn prune(&mut self, now: Timestamp) {
+        self.paid.retain(|_, at| now.since(*at) < PAID_KEPT_FOR);
+        keep_highest(&mut self.paid, MAX_PAID, |at| *at);
+        keep_highest(&mut self.rings, MAX_RINGS, |dates| (dates.is_in_use(), dates.seen));
+        self.layouts.retain(|id, _| self.rings.get(id).is_some_and(RingDates::is_in_use));
+        // This many debts were left by sidecars that are gone, and the oldest of those gets its
+        // node a sweep that makes up for the rest.
+        if self.debts.len() > MAX_DEBTS {
+            let mut oldest: BTreeMap<String, Timestamp> = BTreeMap::new();
+            for debt in self.debts.values() {
+                let since = oldest.entry(debt.node.clone()).or_insert(debt.since);
+                *since = debt.since.min(*since);
+            }
+            let rank = |debt: &Debt| (oldest.get(&debt.node) == Some(&debt.since), debt.since);
+            keep_highest(&mut self.debts, MAX_DEBTS, rank);
+        }
+    }
+
+    /// The facts that `other` lacks.
+    pub(super) fn beyond(&self, other: &Self) -> Self {
+        let mut news = self.clone();
+        news.debts.retain(|id, _| !other.debts.contains_key(id) && !other.paid.contains_key(id));
+        news.paid.retain(|id, _| !other.paid.contains_key(id));
+        news.rings.retain(|id, own| other.rings.get(id).is_none_or(|d| d.merge(*own) != *d));
+        news.layouts.retain(|id, _| !other.layouts.contains_key(id));
+        news
+    }
+
+    pub fn encode(&self) -> String {
+        let escaped = |text: &str| utf8_percent_encode(text, ESCAPED).to_string();
+        let mut out = String::new();
+        for (id, debt) in &self.debts {
+            let _ = writeln!(out, "debt {:016x} {} {}", id.0, debt.since.0, escaped(&debt.node));
+        }
+        for (id, at) in &self.paid {
+            let _ = writeln!(out, "paid {:016x} {}", id.0, at.0);
+        }
+        for (id, RingDates { born, seen, retired, cleared }) in &self.rings {
+            let _ = writeln!(out, "ring {id} {} {} {} {}", born.0, seen.0, retired.0, cleared.0);
+        }
+        for (id, layout) in &self.layouts {
+            let _ = write!(out, "layout {id} {}", layout.copies);
+            for (name, zone) in &layout.nodes {
+                let zone = zone.as_ref().map(|zone| format!("={}", escaped(zone)));
+                let _ = write!(out, " {}{}", escaped(name), zone.unwrap_or_default());
+            }
+            out.push('\n');
+        }
+        out
+    }
+
+    /// Passes over lines that it does not understand, which a later release may have written.
+    pub fn decode(stored: &[u8]) -> Self {
+        let mut ledger = Self::default();
+        for line in stored.split(|&byte| byte == b'\n').filter_map(|l| str::from_utf8(l).ok()) {
+            ledger.decode_line(line);
+        }
+        ledger
+    }
+
+    fn decode_line(&mut self, line: &str) -> Option<()> {
+        let plain = |text| Some(percent_decode_str(text).decode_utf8().ok()?.into_owned());
+        let mut words = line.split(' ');
+        let (kind, id) = (words.next()?, u64::from_str_radix(words.next()?, 16).ok()?);
+        let mut number = || words.next()?.parse::<u64>().ok();
+        let mut time = || number().map(Timestamp);
+        match kind {
+            "debt" => self.owe(DebtId(id), Debt { since: time()?, node: plain(words.next()?)? }),
+            "paid" => self.pay(DebtId(id), time()?),
+            "ring" => {
+                let (born, seen, retired, cleared) = (time()?, time()?, time()?, time()?);
+                self.date_ring(RingId(id), RingDates { born, seen, retired, cleared });
+            }
+            "layout" => {
+                let copies = usize::try_from(number()?).ok()?;
+                let nodes = words.take(MAX_RING_NODES).map(|node| match node.split_once('=') {
+                    Some((name, zone)) => Some((plain(name)?, Some(plain(zone)?))),
+                    None => Some((plain(node)?, None)),
+                });
+                let layout = Layout { copies, nodes: nodes.collect::<Option<_>>()? };
+                let sound = (1..=layout.nodes.len()).contains(&copies) && layout.id() == RingId(id);
+                self.layouts.extend(sound.then_some((RingId(id), layout)));
+            }
+            _ => {}
+        }
+        Some(())
+    }
+}
+
+fn keep_highest<K: Ord + Copy, V, R: Ord>(
+    map: &mut BTreeMap<K, V>,
+    limit: usize,
+    rank: impl Fn(&V) -> R,
+) {
+    let Some(excess) = map.len().checked_sub(limit) else { return };
+    let mut ranked: Vec<(R, K)> = map.iter().map(|(key, value)| (rank(value), *key)).collect();
+    ranked.sort_unstable();
+    for (_, key) in ranked.into_iter().take(excess) {
+        map.remove(&key);
+    }
+}
+
+#[cfg(test)]
+#[path = "ledger_tests.rs"]
+mod tests;

@@ -1,0 +1,91 @@
+use rand::rngs::SmallRng;
+use rand::{RngExt, SeedableRng};
+
+use super::*;
+
+const SECOND: Duration = Duration::from_secs(1);
+
+fn layout(nodes: usize) -> Layout {
+    let nodes = (0..nodes).map(|i| (format!("n {i}\n=%"), (i > 0).then(|| "é z".into())));
+    Layout { copies: 1, nodes: nodes.collect() }
+}
+
+fn debt(node: &str, since: u64) -> Debt {
+    Debt { node: node.into(), since: Timestamp(since) }
+}
+
+fn random_ledger(rng: &mut SmallRng) -> Ledger {
+    let mut ledger = Ledger::default();
+    for _ in 0..8 {
+        let (id, time) = (rng.random_range(0..6), Timestamp(rng.random_range(1..100)));
+        match rng.random_range(0..4) {
+            0 => ledger.owe(DebtId(id), debt("a b\n", id)),
+            1 => ledger.pay(DebtId(id), Timestamp(id)),
+            2 => ledger.use_ring(&layout(id as usize + 1), time, Duration::ZERO),
+            _ => {
+                let dates = RingDates { retired: time, ..RingDates::default() };
+                ledger.date_ring(layout(id as usize + 1).id(), dates);
+            }
+        }
+    }
+    ledger
+}
+
+#[test]
+fn appending_the_news_to_a_stored_ledger_merges_the_two_in_either_order() {
+    let mut rng = SmallRng::seed_from_u64(4);
+    for _ in 0..1000 {
+        let (ours, theirs) = (random_ledger(&mut rng), random_ledger(&mut rng));
+        let appended = |stored: &Ledger, other: &Ledger| {
+            Ledger::decode((stored.encode() + &other.beyond(stored).encode()).as_bytes())
+        };
+        let mut merged = ours.clone();
+        merged.merge(&theirs);
+        assert_eq!(appended(&ours, &theirs), merged);
+        assert_eq!(appended(&theirs, &ours), merged);
+        assert_eq!(ours.beyond(&merged), Ledger::default());
+    }
+}
+
+#[test]
+fn the_stored_form_is_the_same_in_every_release() {
+    let stored = "debt 0000000000000001 5 a%20b\npaid 0000000000000002 6\nring ac78909fd72366f6 1 2 0 0\n\
+                  layout ac78909fd72366f6 1 a b=z\n";
+    let ledger = Ledger::decode(format!("future 01 x\n{stored}layout 02 9 a\n").as_bytes());
+    assert_eq!(ledger.behind_since("a b"), Some(Timestamp(5)));
+    let nodes = [("a".into(), None), ("b".into(), Some("z".into()))].into();
+    assert_eq!(Layout { copies: 1, nodes }.id().to_string(), "ac78909fd72366f6");
+    assert_eq!(ledger.rings_in_use().len(), 1);
+    assert_eq!(ledger.encode(), stored);
+}
+
+#[test]
+fn a_ring_that_was_heard_from_during_its_retirement_stays_in_use() {
+    let (mut ledger, at) = (Ledger::default(), Timestamp::from_secs);
+    let in_use = |ledger: &Ledger| -> Vec<usize> {
+        ledger.rings_in_use().iter().map(|(_, _, layout)| layout.nodes.len()).collect()
+    };
+    let retire = |ledger: &mut Ledger, time| {
+        ledger.date_ring(layout(3).id(), RingDates { retired: at(time), ..RingDates::default() });
+    };
+    ledger.use_ring(&layout(3), at(1), SECOND);
+    ledger.use_ring(&layout(4), at(2), SECOND);
+    ledger.use_ring(&layout(3), at(7), SECOND);
+    retire(&mut ledger, 6);
+    assert_eq!(in_use(&ledger), [3, 4]);
+    retire(&mut ledger, 12);
+    assert_eq!(in_use(&ledger), [4]);
+    ledger.use_ring(&layout(3), at(13), SECOND);
+    assert_eq!(in_use(&ledger), [4, 3], "it returns as the newer ring");
+}
+
+#[test]
+fn a_crowded_ledger_keeps_each_nodes_oldest_debt() {
+    let mut ledger = Ledger::default();
+    ledger.owe(DebtId(0), debt("quiet", 1));
+    (1..6000).for_each(|i| ledger.owe(DebtId(i), debt("busy", i + 1)));
+    ledger.prune(Timestamp(0));
+    assert_eq!(ledger.debts().len(), MAX_DEBTS);
+    assert_eq!(ledger.behind_since("quiet"), Some(Timestamp(1)));
+    assert_eq!(ledger.behind_since("busy"), Some(Timestamp(2)));
+}

@@ -1,0 +1,23 @@
+//! Keeping track of the nodes, and making them whole again.
+//!
+//! One [`Supervisor`] in each sidecar runs a few loops over one `roster`: it takes nodes in
+//! (`admit`), exchanges facts with other sidecars (`marks`, `ledger`), replays what a node missed
+//! (`replay`), and, if it holds the `lease`, carries out what `plan` finds left to do (`sweep`).
+
+mod admit;
+mod check;
+mod flush;
+mod lease;
+mod ledger;
+mod marks;
+mod plan;
+mod replay;
+mod report;
+mod roster;
+mod supervisor;
+mod sweep;
+
+pub use flush::flush;
+pub use ledger::Ledger;
+pub use report::{Contents, Report};
+pub use supervisor::{Desk, Supervisor};

@@ -1,0 +1,102 @@
+//! What a sweep is needed for, and whether a node may be emptied.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use super::Ledger;
+use crate::clock::Timestamp;
+use crate::cluster::{DebtId, NodeView, RingId, View};
+
+/// A ring is out of use when nobody has spoken for it through several polls.
+const QUIET_AFTER: Duration = Duration::from_secs(3);
+/// A sidecar that knows the addresses of the old ring's nodes is given the first chance.
+const QUIET_AFTER_IF_BLIND: Duration = Duration::from_secs(8);
+/// Every sidecar has heard of a retirement by then, and has stopped writing to the old replicas.
+const CLEAR_AFTER: Duration = Duration::from_millis(1500);
+
+#[derive(Debug, Default, PartialEq)]
+pub struct Plan {
+    /// Nodes that lack keys, by their place in the view.
+    pub fill: Vec<usize>,
+    /// Debts that only a sweep can pay, and their nodes.
+    pub debts: Vec<(DebtId, usize)>,
+    /// Rings to move all keys off.
+    pub retire: Vec<RingId>,
+    /// Rings whose leftover copies are to be removed.
+    pub clear: Vec<RingId>,
+}
+
+impl Plan {
+    pub fn new(view: &View, ledger: &Ledger, abandoned: &BTreeSet<DebtId>, now: Timestamp) -> Self {
+        let reachable = || view.members().filter(|(_, node)| node.route.is_some());
+        let all_reachable = reachable().count() == view.members().count();
+        let trusted = reachable().filter(|(_, node)| node.trust.is_full()).count();
+        let can_judge = all_reachable || view.members().count() - trusted < view.layout().copies;
+
+        let fill = reachable().filter(|(_, node)| node.trust.whole_since.is_none());
+        let debts = ledger.debts().iter().filter(|(id, _)| can_judge && abandoned.contains(id));
+        let debts = debts.filter_map(|(id, debt)| {
+            Some((*id, reachable().find(|(_, node)| node.node.name == debt.node)?.0))
+        });
+
+        let (rings, own) = (ledger.rings_in_use(), view.layout().id());
+        let others = || rings.iter().filter(|(id, ..)| *id != own);
+        let last_heard = others().map(|r| r.1.seen).chain(rings.iter().map(|r| r.1.born)).max();
+        let blind = view.rings.iter().any(|placement| placement.nodes.contains(&None));
+        let quiet_after = if blind { QUIET_AFTER_IF_BLIND } else { QUIET_AFTER };
+        let movable = all_reachable
+            && trusted > 0
+            && last_heard.is_some_and(|at| now.since(at) > quiet_after);
+        let clear = ledger.rings().iter().filter(|(_, dates)| {
+            dates.has_leftovers() && rings.len() == 1 && now.since(dates.retired) > CLEAR_AFTER
+        });
+        Self {
+            fill: fill.map(|(place, _)| place).collect(),
+            debts: debts.collect(),
+            retire: others().filter(|_| movable).map(|(id, ..)| *id).collect(),
+            clear: clear.filter(|_| trusted > 0).map(|(id, _)| *id).collect(),
+        }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        *self == Self::default()
+    }
+
+    pub fn is_target(&self, node: usize) -> bool {
+        !self.retire.is_empty() || self.fill.contains(&node) || self.is_behind(node)
+    }
+
+    pub fn is_behind(&self, node: usize) -> bool {
+        self.debts.iter().any(|&(_, behind)| behind == node)
+    }
+}
+
+/// What to do with a node that missed unknown writes and cannot list its keys.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Emptying {
+    /// The others hold all that it rightly holds.
+    Empty,
+    /// Its copies are the last ones, stale or not.
+    Keep,
+    /// It cannot be told yet; the node stays behind.
+    Wait,
+}
+
+pub fn may_empty(node: &NodeView, members: &[&NodeView], copies: usize) -> Emptying {
+    let witnesses = members.iter().filter(|other| other.trust.outranks(node.trust)).count();
+    let behind = members.iter().filter(|other| other.trust.behind_since.is_some()).count();
+    if members.iter().any(|other| other.route.is_none()) {
+        Emptying::Wait
+    } else if witnesses == 0 {
+        Emptying::Keep
+    // If most nodes are behind, it was the sidecar that says so which was cut off.
+    } else if members.len() - witnesses < copies && behind * 2 <= members.len() {
+        Emptying::Empty
+    } else {
+        Emptying::Wait
+    }
+}
+
+#[cfg(test)]
+#[path = "plan_tests.rs"]
+mod tests;

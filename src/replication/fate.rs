@@ -1,0 +1,78 @@
+//! Whether a version that was written or seen earlier is part of what the replicas now hold.
+
+use super::copy::Copy;
+use super::version::{Ballot, Version};
+
+/// One update, as its writer knows it again.
+#[derive(Clone, Copy, Debug)]
+pub struct Trace {
+    pub version: Version,
+    pub tag: u32,
+    /// The arbiter is known to have taken it.
+    pub taken: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Fate {
+    /// The winner is this update, or was built on it.
+    Included,
+    /// The winner owes nothing to it. Writing on the winner shuts it out for good.
+    Excluded,
+    /// A plain write or a flush has replaced all trace of it.
+    Overwritten,
+    Unknown,
+}
+
+impl Trace {
+    pub fn of(copy: &Copy, taken: bool) -> Self {
+        Self { version: copy.version, tag: copy.tags[0], taken }
+    }
+
+    /// `top` is the highest ballot that any replica has promised.
+    pub fn fate(&self, winner: Option<&Copy>, top: Ballot) -> Fate {
+        let Version { ballot, count } = self.version;
+        if top.time != ballot.time {
+            return Fate::Overwritten;
+        }
+        let Some(winner) = winner.filter(|winner| winner.version.ballot.time == ballot.time) else {
+            return Fate::Excluded;
+        };
+        let Some(since) = winner.version.count.checked_sub(count) else { return Fate::Excluded };
+        match usize::try_from(since).ok().and_then(|since| winner.tags.get(since)) {
+            Some(&tag) if tag == self.tag => Fate::Included,
+            Some(_) => Fate::Excluded,
+            // One arbiter's updates form one chain.
+            None if self.taken && winner.version.ballot == ballot => Fate::Included,
+            None => Fate::Unknown,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::clock::Timestamp;
+
+    fn version(time: u64, term: u32, count: u64) -> Version {
+        Version { ballot: Ballot { time: Timestamp(time), term, nonce: 0 }, count }
+    }
+
+    #[test]
+    fn an_update_is_known_by_its_tag_or_by_its_arbiter_and_never_guessed() {
+        for (winner, tags, taken, fate) in [
+            (version(1, 0, 5), [7, 0, 0, 0], false, Fate::Included),
+            (version(1, 1, 8), [0, 0, 0, 7], false, Fate::Included),
+            (version(1, 0, 50), [0; 4], true, Fate::Included),
+            (version(1, 0, 4), [0; 4], true, Fate::Excluded),
+            (version(1, 0, 5), [8, 0, 0, 0], false, Fate::Excluded),
+            (version(1, 1, 6), [7, 8, 0, 0], true, Fate::Excluded),
+            (version(1, 0, 50), [0; 4], false, Fate::Unknown),
+            (version(1, 1, 50), [0; 4], true, Fate::Unknown),
+            (version(2, 0, 0), [0; 4], true, Fate::Overwritten),
+        ] {
+            let trace = Trace { version: version(1, 0, 5), tag: 7, taken };
+            let winner = Copy { version: winner, tags, ..Copy::default() };
+            assert_eq!(trace.fate(Some(&winner), winner.version.ballot), fate, "{winner:?}");
+        }
+    }
+}

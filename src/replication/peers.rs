@@ -1,0 +1,90 @@
+//! One thread's links to the nodes of a view.
+
+use std::cell::Cell;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::Duration;
+
+use crate::clock::Timestamp;
+use crate::cluster::{Board, Node, NodeView, Route, View};
+use crate::node::{Link, pump};
+
+/// No node is read unless it was asked for its flush mark at most this long before. So a
+/// `flush_all` that waits this long holds for every sidecar, even one that can reach a node
+/// that missed it.
+pub const FLUSH_CHECK_INTERVAL: Duration = Duration::from_millis(40);
+
+pub struct Peer {
+    pub link: Link,
+    pub node: Arc<Node>,
+    pub route: Route,
+    pub(super) flushes_checked_at: Cell<Timestamp>,
+}
+
+impl Peer {
+    /// `turn` is raised whenever the link writes.
+    fn start(
+        node: &Arc<Node>,
+        route: &Route,
+        board: &Arc<Board>,
+        turn: &Rc<Cell<u64>>,
+    ) -> Rc<Self> {
+        let peer = Rc::new(Self {
+            link: Link::default(),
+            node: node.clone(),
+            route: route.clone(),
+            flushes_checked_at: Cell::default(),
+        });
+        let (own, board, turn) = (peer.clone(), board.clone(), turn.clone());
+        tokio::task::spawn_local(async move {
+            pump(
+                &own.link,
+                &*board.dialer,
+                &own.route.endpoint,
+                || board.view().timing(),
+                || turn.set(turn.get().wrapping_add(1)),
+                |error| board.report_failure(&own.node, own.route.generation, &error),
+            )
+            .await;
+        });
+        peer
+    }
+}
+
+pub struct Peers {
+    pub view: Arc<View>,
+    /// In the order of the view's nodes.
+    peers: Vec<Option<Rc<Peer>>>,
+}
+
+impl Peers {
+    pub(super) fn none(view: Arc<View>) -> Self {
+        Self { view, peers: Vec::new() }
+    }
+
+    /// Keeps the links that the board's view still has a use for, and closes the others.
+    pub(super) fn follow(&self, board: &Arc<Board>, turn: &Rc<Cell<u64>>) -> Self {
+        let view = board.view();
+        let mut old: Vec<&Rc<Peer>> = self.peers.iter().flatten().collect();
+        let link = |NodeView { node, route, .. }: &NodeView| {
+            let route = route.as_ref()?;
+            Some(match old.iter().position(|peer| peer.route.generation == route.generation) {
+                Some(index) => old.remove(index).clone(),
+                None => Peer::start(node, route, board, turn),
+            })
+        };
+        let peers = view.nodes.iter().map(link).collect();
+        old.iter().for_each(|peer| peer.link.close());
+        Self { view, peers }
+    }
+
+    /// The link to a node of the view, unless the node is down or the link has just failed.
+    #[inline]
+    pub fn open(&self, node: usize) -> Option<&Rc<Peer>> {
+        self.peers.get(node)?.as_ref().filter(|peer| peer.link.is_open())
+    }
+
+    pub fn all_open(&self) -> impl Iterator<Item = (usize, &Rc<Peer>)> {
+        (0..self.peers.len()).filter_map(|node| Some((node, self.open(node)?)))
+    }
+}

@@ -1,0 +1,197 @@
+//! The first round of a read: one replica gives the value, the rest of a majority confirm it.
+
+use std::rc::Rc;
+
+use bytes::Bytes;
+use smallvec::SmallVec;
+
+use super::copy::Copy;
+use super::{Engine, Peer, Peers, Ticket};
+use crate::clock::Timestamp;
+use crate::cluster::Role;
+use crate::config::Reads;
+use crate::metrics::Event;
+use crate::node::{Answer, Command, Patience, Want};
+use crate::protocol::{Key, Reply};
+
+/// A read stops taking company long before its check of the flush mark grows old.
+const JOINABLE_NANOS: u64 = 5_000_000;
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct ReadId(u32);
+
+pub(super) struct Read {
+    key: Key,
+    ticket: Ticket,
+    joined: Vec<Ticket>,
+    turn: u64,
+    started: Timestamp,
+    outstanding: usize,
+    seen: Seen,
+    stored: Bytes,
+}
+
+/// What the replicas have said so far.
+#[derive(Clone, Copy, PartialEq)]
+enum Seen {
+    Nothing,
+    Miss,
+    Fingerprint(u32),
+    Disagreement,
+}
+
+impl Engine {
+    pub fn read(self: &Rc<Self>, key: Key, ticket: Ticket, now: Timestamp) -> ReadId {
+        let mut reads = self.reads.borrow_mut();
+        let entry = reads.vacant_entry();
+        let id = entry.key();
+        let outstanding = self.ask_quorum(&self.peers(), &key, id as u64, now);
+        entry.insert(Read {
+            key,
+            ticket,
+            joined: Vec::new(),
+            turn: self.turn.get(),
+            started: now,
+            outstanding,
+            seen: Seen::Nothing,
+            stored: Bytes::new(),
+        });
+        drop(reads);
+        if outstanding == 0 {
+            self.resolve_read(id);
+        }
+        ReadId(id as u32)
+    }
+
+    /// Shares a read of the same key, if nothing of it has been sent: one that has could miss a
+    /// write that was acknowledged since.
+    #[inline]
+    pub fn join_read(
+        &self,
+        id: ReadId,
+        key: &Key,
+        ticket: Ticket,
+        now: Timestamp,
+    ) -> Result<(), Ticket> {
+        match self.reads.borrow_mut().get_mut(id.0 as usize) {
+            Some(read)
+                if read.turn == self.turn.get()
+                    && read.key == *key
+                    && now.0.abs_diff(read.started.0) < JOINABLE_NANOS =>
+            {
+                read.joined.push(ticket);
+                Ok(())
+            }
+            _ => Err(ticket),
+        }
+    }
+
+    /// Returns how many replicas it asked: none, unless enough of them can be taken at their word.
+    #[inline]
+    fn ask_quorum(&self, peers: &Peers, key: &Key, id: u64, now: Timestamp) -> usize {
+        let view = &*peers.view;
+        let wanted = if view.settings.reads == Reads::One { 1 } else { view.majority() };
+        let mut usable: SmallVec<[(&Peer, bool); 6]> = SmallVec::new();
+        for replica in &view.replicas(key) {
+            let node = &view.nodes[replica.node];
+            match peers.open(replica.node) {
+                _ if replica.role != Role::Steady => return 0,
+                Some(peer) if node.trust.is_full() => usable.push((peer, node.in_own_zone)),
+                _ => {}
+            }
+        }
+        if usable.len() < if view.settings.require_majority { view.majority() } else { wanted } {
+            return 0;
+        }
+        let prompt = usable.iter().filter(|(peer, _)| !peer.link.is_lagging()).count();
+        if (wanted..usable.len()).contains(&prompt) {
+            usable.retain(|(peer, _)| !peer.link.is_lagging());
+        }
+        let patience = if prompt > wanted { Patience::Hedge } else { Patience::Wait };
+
+        // One draw serves a whole turn, so that its reads share as few writes as they can.
+        let draw = self.turn.get().wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32;
+        let first = ((draw * usable.len() as u64) >> 32) as usize;
+        let place = |rank: usize| (first + rank).checked_sub(usable.len()).unwrap_or(first + rank);
+        let source = (0..usable.len()).map(place).find(|&i| usable[i].1).unwrap_or(first);
+        let witnesses = (0..usable.len()).map(place).filter(|&i| i != source).take(wanted - 1);
+        let ask = |index: usize, want| {
+            let peer = usable[index].0;
+            self.check_flushes_if_due(peer, now);
+            peer.link.send(Command::Get(key, want), Some(self.on_read.clone()), id, patience);
+        };
+        ask(source, Want::FlagsAndValue);
+        witnesses.for_each(|index| ask(index, Want::Flags));
+        wanted
+    }
+
+    pub(super) fn read_answered(self: &Rc<Self>, id: u64, answer: Answer) {
+        let id = id as usize;
+        let mut reads = self.reads.borrow_mut();
+        let Some(read) = reads.get_mut(id) else { return };
+        let said = match answer {
+            Answer::Done(found) => {
+                if !found.value.is_empty() {
+                    read.stored = found.value;
+                }
+                Seen::Fingerprint(found.flags)
+            }
+            Answer::No => Seen::Miss,
+            Answer::Late => {
+                self.meter.count(Event::HedgedRead);
+                Seen::Disagreement
+            }
+            Answer::Refused(_) | Answer::Stats(_) | Answer::Lost => Seen::Disagreement,
+        };
+        let agrees = read.seen == Seen::Nothing || read.seen == said;
+        read.seen = if agrees { said } else { Seen::Disagreement };
+        read.outstanding -= 1;
+        if read.outstanding > 0 {
+            return;
+        }
+        // Equal flags say nothing of foreign values, so those are always compared in full.
+        let reply = match read.seen {
+            Seen::Miss => Some(Reply::NotFound),
+            Seen::Fingerprint(fingerprint) => {
+                let copy = Copy::decode_own(fingerprint, std::mem::take(&mut read.stored));
+                copy.map(|copy| self.reply_from(copy, read.started))
+            }
+            Seen::Nothing | Seen::Disagreement => None,
+        };
+        drop(reads);
+        match reply {
+            Some(reply) => self.finish_read(id, reply),
+            None => self.resolve_read(id),
+        }
+    }
+
+    #[inline]
+    fn reply_from(&self, copy: Copy, started: Timestamp) -> Reply {
+        if copy.entry.is_live(started) && copy.version.ballot.time >= self.floor(started) {
+            Reply::Item(copy.entry.into_item(started))
+        } else {
+            Reply::NotFound
+        }
+    }
+
+    #[cold]
+    fn resolve_read(self: &Rc<Self>, id: usize) {
+        let Some(key) = self.reads.borrow().get(id).map(|read| read.key.clone()) else { return };
+        let engine = self.clone();
+        tokio::task::spawn_local(async move {
+            let reply = engine.resolve(&key).await;
+            engine.finish_read(id, reply);
+        });
+    }
+
+    #[inline]
+    fn finish_read(&self, id: usize, reply: Reply) {
+        let Some(Read { ticket, joined, .. }) = self.reads.borrow_mut().try_remove(id) else {
+            return;
+        };
+        if joined.is_empty() {
+            return ticket.complete(reply);
+        }
+        std::iter::once(ticket).chain(joined).for_each(|ticket| ticket.complete(reply.clone()));
+    }
+}

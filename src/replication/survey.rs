@@ -1,0 +1,199 @@
+//! What the replicas of one key hold, which copy wins, and what each replica still needs.
+
+use std::time::Duration;
+
+use super::copy::Copy;
+use super::version::{Ballot, Version};
+use crate::clock::Timestamp;
+use crate::cluster::{Replica, Trust};
+use crate::node::Found;
+
+/// Whatever replaced a copy this young is still on the other replicas.
+const FRESH: Duration = Duration::from_secs(2);
+/// Nodes count whole seconds, so each drops an item at some point in its last one.
+const LAST_SECOND: Duration = Duration::from_secs(1);
+/// A key's first ballot is dated back, so that a `set` that is under way comes after it.
+const BACKDATE: Duration = Duration::from_secs(1);
+
+/// One replica that answered.
+#[derive(Clone, Debug)]
+pub struct Seat {
+    pub replica: Replica,
+    pub trust: Trust,
+    /// The item as the node has it.
+    pub found: Option<Found>,
+    /// `None` also when the item was found but counts for nothing.
+    pub copy: Option<Copy>,
+}
+
+impl Seat {
+    pub fn new(replica: Replica, trust: Trust, found: Option<Found>, now: Timestamp) -> Self {
+        let copy = found.as_ref().map(|found| Copy::decode(found, now));
+        Self { replica, trust, found, copy }
+    }
+
+    pub fn version(&self) -> Version {
+        self.copy.as_ref().map_or(Version::NONE, |copy| copy.version)
+    }
+
+    pub fn promised(&self) -> Ballot {
+        self.copy.as_ref().map_or(Ballot::default(), |copy| copy.promised)
+    }
+
+    fn is_empty(&self) -> bool {
+        self.version() == Version::NONE
+    }
+
+    /// Whether this replica would hold any current copy that `other` holds.
+    fn outranks(&self, other: &Self) -> bool {
+        let (own, others) = (self.replica.role, other.replica.role);
+        self.trust.is_full() && own < others || own == others && self.trust.outranks(other.trust)
+    }
+}
+
+/// What a replica needs before an answer may be given.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Fix {
+    /// The winning copy.
+    Write,
+    /// To lose a copy that counts for nothing.
+    Remove,
+    /// To keep its copy until a replica that missed it is known to be behind.
+    Prolong,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Goal {
+    /// Every replica must hold this version or a later one.
+    pub version: Version,
+    /// It is a write of ours, which even an empty replica must take.
+    pub written: bool,
+    /// A replica missed that write, so the others must keep it this long.
+    pub hold: Option<Duration>,
+}
+
+#[derive(Debug)]
+pub struct Survey {
+    /// In ring order.
+    pub seats: Vec<Seat>,
+    pub winner: Option<Copy>,
+    pub now: Timestamp,
+    floor: Timestamp,
+    /// The winner is in its last second, when replicas that lack it are left alone.
+    fading: bool,
+}
+
+impl Survey {
+    pub fn new(seats: Vec<Seat>, floor: Timestamp, now: Timestamp) -> Self {
+        let mut survey = Self { seats, winner: None, now, floor, fading: false };
+        survey.drop_flushed();
+        survey.drop_unconfirmed();
+        let holders = survey.seats.iter().filter(|seat| !seat.is_empty());
+        survey.winner = holders.max_by_key(|seat| seat.version()).and_then(|s| s.copy.clone());
+        survey.follow_expiry();
+        survey
+    }
+
+    fn drop_flushed(&mut self) {
+        for seat in self.seats.iter_mut().filter(|seat| seat.version().ballot.time < self.floor) {
+            seat.copy =
+                seat.copy.take().filter(|copy| copy.promised.time >= self.floor).map(|c| Copy {
+                    arbiter: c.arbiter,
+                    ..Copy::placeholder(c.promised, Timestamp(c.entry.token.0))
+                });
+        }
+    }
+
+    /// A copy that only doubtful replicas hold may be one whose tombstone has expired.
+    fn drop_unconfirmed(&mut self) {
+        let doubted = |seat: &Seat| self.seats.iter().any(|witness| witness.outranks(seat));
+        if self.seats.iter().any(|seat| !seat.is_empty() && !doubted(seat)) {
+            return;
+        }
+        let doubts: Vec<bool> = self.seats.iter().map(doubted).collect();
+        for (seat, doubted) in self.seats.iter_mut().zip(doubts) {
+            seat.copy.take_if(|copy| doubted && copy.entry.age(self.now) >= FRESH);
+        }
+    }
+
+    /// Once a majority has dropped an item, a read may have missed it, so it must stay gone.
+    fn follow_expiry(&mut self) {
+        let Some(Copy { entry, .. }) = &mut self.winner else { return };
+        self.fading = entry.age(self.now) >= LAST_SECOND
+            && entry.expires.is_some_and(|expires| expires.since(self.now) <= LAST_SECOND);
+        let empty = self.seats.iter().filter(|seat| seat.is_empty()).count();
+        if self.fading && empty * 2 > self.seats.len() {
+            entry.expires = entry.expires.min(Some(self.now));
+        }
+    }
+
+    pub fn newest(&self) -> Version {
+        self.winner.as_ref().map_or(Version::NONE, |winner| winner.version)
+    }
+
+    /// The highest ballot that any replica has promised.
+    pub fn top(&self) -> Ballot {
+        self.seats.iter().map(Seat::promised).max().unwrap_or_default()
+    }
+
+    /// Whether an arbiter is being chosen. Until it has written, no copy may be passed on.
+    pub fn is_contested(&self) -> bool {
+        self.top() > self.newest().ballot
+    }
+
+    /// The seat of the top ballot's arbiter.
+    pub fn arbiter(&self) -> Option<usize> {
+        let top = self.top();
+        let is_arbiter = |seat: &Seat| seat.copy.as_ref().is_some_and(|copy| copy.arbiter);
+        self.seats.iter().position(|seat| is_arbiter(seat) && seat.promised() == top)
+    }
+
+    pub fn next_ballot(&self, nonce: u32) -> Ballot {
+        let top = self.top();
+        let first = (self.now - BACKDATE).max(self.floor);
+        let time = if top.time == Timestamp::ZERO { first } else { top.time };
+        Ballot { time, term: top.term.saturating_add(1), nonce }
+    }
+
+    /// Whether the winner is a plain write younger than `window` that has yet to reach some
+    /// replica. It would land there on top of any update.
+    pub fn awaits_plain_write(&self, window: Duration) -> bool {
+        let newest = self.newest();
+        let copies = || self.seats.iter().filter_map(|seat| seat.copy.as_ref());
+        let originals = || copies().filter(|copy| copy.version == newest && copy.fanout > 0);
+        let sent = originals().map(|copy| usize::from(copy.fanout)).max().unwrap_or(0);
+        self.now.since(newest.ballot.time) < window
+            && originals().count() < sent.min(self.seats.len())
+    }
+
+    /// Whether the winner is a value that some replica knows nothing of.
+    pub fn would_revive(&self) -> bool {
+        self.winner.as_ref().is_some_and(|winner| !winner.entry.is_gone(self.now))
+            && self.seats.iter().any(Seat::is_empty)
+    }
+
+    /// The seats that fall short of `goal`.
+    pub fn fixes(&self, goal: Goal) -> Vec<(usize, Fix)> {
+        let fix = |(index, seat)| Some((index, self.fix(seat, goal)?));
+        self.seats.iter().enumerate().filter_map(fix).collect()
+    }
+
+    fn fix(&self, seat: &Seat, goal: Goal) -> Option<Fix> {
+        let as_good_as_missing = self
+            .winner
+            .as_ref()
+            .is_none_or(|winner| !goal.written && (self.fading || winner.entry.is_gone(self.now)));
+        if seat.is_empty() && as_good_as_missing {
+            return (seat.found.is_some() && seat.copy.is_none()).then_some(Fix::Remove);
+        }
+        if seat.version() < goal.version {
+            return Some(Fix::Write);
+        }
+        let left = Duration::from_secs(seat.found.as_ref()?.ttl?.into());
+        (seat.version() == goal.version && left + FRESH < goal.hold?).then_some(Fix::Prolong)
+    }
+}
+
+#[cfg(test)]
+#[path = "survey_tests.rs"]
+mod tests;

@@ -1,0 +1,128 @@
+use super::super::copy::{Entry, Kind};
+use super::*;
+use crate::cluster::Role;
+use crate::protocol::Token;
+
+const NOW: Timestamp = Timestamp(1_800_000_000_000_000_000);
+const FULL: Trust = Trust { whole_since: Some(Timestamp::ZERO), behind_since: None };
+const BEHIND: Trust = Trust { behind_since: Some(Timestamp(5)), ..FULL };
+const FILLING: Trust = Trust { whole_since: None, ..FULL };
+/// Restarted, and not filled, after the other fell behind.
+const WHOLE_TOO_LATE: Trust = Trust { whole_since: Some(Timestamp(6)), ..FULL };
+
+fn value(age_ms: u64) -> Option<Copy> {
+    let time = NOW - Duration::from_millis(age_ms);
+    let version = Version::plain(time, 1);
+    let entry = Entry { kind: Kind::Value, token: Token(time.0), ..Entry::default() };
+    Some(Copy { version, promised: version.ballot, fanout: 3, entry, ..Copy::default() })
+}
+
+fn with(copy: Option<Copy>, change: impl FnOnce(&mut Copy)) -> Option<Copy> {
+    copy.map(|mut copy| {
+        change(&mut copy);
+        copy
+    })
+}
+
+fn tombstone(age_ms: u64) -> Option<Copy> {
+    with(value(age_ms), |copy| copy.entry.kind = Kind::Tombstone)
+}
+
+fn seat(role: Role, trust: Trust, copy: Option<Copy>) -> Seat {
+    let found = copy.as_ref().map(|_| Found { ttl: Some(4), ..Found::default() });
+    Seat { replica: Replica { node: 0, role }, trust, found, copy }
+}
+
+fn survey(copies: [Option<Copy>; 3]) -> Survey {
+    Survey::new(copies.map(|copy| seat(Role::Steady, FULL, copy)).into(), Timestamp::ZERO, NOW)
+}
+
+fn read(survey: &Survey) -> (bool, Vec<(usize, Fix)>) {
+    let hit = survey.winner.as_ref().is_some_and(|winner| winner.entry.is_live(NOW));
+    (hit, survey.fixes(Goal { version: survey.newest(), written: false, hold: None }))
+}
+
+#[test]
+fn the_newest_copy_wins_and_goes_to_replicas_that_would_answer_otherwise() {
+    for (copies, hit, fixes) in [
+        ([None, None, None], false, vec![]),
+        ([value(9000), None, value(9000)], true, vec![(1, Fix::Write)]),
+        ([value(9000), value(8000), None], true, vec![(0, Fix::Write), (2, Fix::Write)]),
+        ([value(9000), tombstone(8000), None], false, vec![(0, Fix::Write)]),
+    ] {
+        assert_eq!(read(&survey(copies)), (hit, fixes));
+    }
+}
+
+#[test]
+fn a_lone_copy_is_dropped_only_if_a_replica_that_would_have_it_does_not() {
+    use Role::{Joining, Leaving, Steady};
+    for (holder, witness, age_ms, kept) in [
+        ((Steady, FULL), (Steady, FULL), 9000, true),
+        ((Steady, BEHIND), (Steady, FULL), 9000, false),
+        ((Steady, BEHIND), (Steady, FULL), 100, true),
+        ((Steady, BEHIND), (Steady, BEHIND), 9000, true),
+        ((Steady, BEHIND), (Steady, FILLING), 9000, true),
+        ((Steady, BEHIND), (Steady, WHOLE_TOO_LATE), 9000, true),
+        ((Steady, BEHIND), (Joining, FULL), 9000, true),
+        ((Joining, FULL), (Steady, FULL), 9000, false),
+        ((Joining, FULL), (Leaving, FULL), 9000, false),
+        ((Leaving, FULL), (Steady, FULL), 9000, false),
+        ((Leaving, FULL), (Joining, FULL), 9000, true),
+        ((Leaving, FULL), (Steady, FILLING), 9000, true),
+    ] {
+        let seats = vec![seat(holder.0, holder.1, value(age_ms)), seat(witness.0, witness.1, None)];
+        let fix = if kept { (1, Fix::Write) } else { (0, Fix::Remove) };
+        let survey = Survey::new(seats, Timestamp::ZERO, NOW);
+        assert_eq!(read(&survey), (kept, vec![fix]), "{holder:?} {witness:?}");
+    }
+}
+
+#[test]
+fn a_copy_from_before_a_flush_is_removed_and_the_next_ballot_comes_after_the_flush() {
+    let floor = NOW - Duration::from_millis(10);
+    let survey = Survey::new(vec![seat(Role::Steady, FULL, value(20))], floor, NOW);
+    assert_eq!(read(&survey), (false, vec![(0, Fix::Remove)]));
+    assert_eq!(survey.next_ballot(1).time, floor);
+}
+
+#[test]
+fn in_its_last_second_an_item_lasts_as_long_as_a_majority_holds_it() {
+    let expiring = |age| with(value(age), |c| c.entry.expires = Some(NOW + LAST_SECOND / 2));
+    assert_eq!(read(&survey([None, expiring(9000), expiring(9000)])), (true, vec![]));
+    assert_eq!(read(&survey([None, None, expiring(9000)])), (false, vec![]));
+    assert!(read(&survey([None, None, expiring(1)])).0, "this one is still being written");
+}
+
+#[test]
+fn an_update_waits_only_for_a_young_plain_write_that_has_not_landed_everywhere() {
+    let relayed = || value(1).map(|copy| copy.relayed());
+    let to_two = || with(value(1), |copy| copy.fanout = 2);
+    for (copies, waits) in [
+        ([value(1), value(1), value(1)], false),
+        ([value(1), value(1), None], true),
+        ([value(1), relayed(), relayed()], true),
+        ([to_two(), to_two(), None], false),
+        ([value(200), value(200), None], false),
+    ] {
+        assert_eq!(survey(copies).awaits_plain_write(Duration::from_millis(100)), waits);
+    }
+}
+
+#[test]
+fn an_arbiter_is_deposed_by_a_higher_promise() {
+    let arbiter = || with(value(9000), |copy| copy.arbiter = true);
+    let calm = survey([value(9000), arbiter(), value(9000)]);
+    assert_eq!((calm.arbiter(), calm.is_contested()), (Some(1), false));
+    let promising = with(value(9000), |copy| copy.promised = calm.next_ballot(0));
+    let contested = survey([promising, arbiter(), value(9000)]);
+    assert_eq!((contested.arbiter(), contested.is_contested()), (None, true));
+}
+
+#[test]
+fn a_tombstone_that_a_replica_missed_is_prolonged() {
+    let survey = survey([tombstone(1), tombstone(1), None]);
+    let hold = Some(Duration::from_secs(600));
+    let fixes = survey.fixes(Goal { version: survey.newest(), written: true, hold });
+    assert_eq!(fixes, [(0, Fix::Prolong), (1, Fix::Prolong), (2, Fix::Write)]);
+}

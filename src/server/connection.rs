@@ -1,0 +1,273 @@
+//! One client: bytes in, requests started in order, replies out in order.
+
+use std::cell::RefCell;
+use std::io;
+use std::pin::Pin;
+use std::rc::Rc;
+use std::task::{Context, Poll};
+
+use bytes::{Buf, BytesMut};
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio_util::codec::Decoder as _;
+use tokio_util::io::poll_read_buf;
+
+use super::Worker;
+use super::pipeline::{Access, Pipeline, Slot, State, UNSENT_LIMIT};
+use crate::clock::Timestamp;
+use crate::cluster::View;
+use crate::hot::Pace;
+use crate::metrics::{Command, Event, Meter, Outcome};
+use crate::node::flush_output;
+use crate::protocol::{Action, Decoder, Encoder, Output, Reply, Request};
+use crate::replication::Ticket;
+
+/// Some clients send a whole batch before they read any reply, so while a client is not reading,
+/// its requests are still taken off the socket, up to this much for all of a worker's clients.
+const READ_AHEAD: usize = 16 << 20;
+/// Replies to requests that came together leave together, up to this much.
+const HELD_BACK: usize = 32 * 1024;
+/// Passes that one poll may make before other connections get their turn.
+const PASSES: usize = 16;
+
+pub struct Connection<'a, S> {
+    worker: &'a Worker,
+    stream: S,
+    input: BytesMut,
+    output: Output,
+    decoder: Decoder,
+    encoder: Encoder,
+    pipeline: Rc<RefCell<Pipeline>>,
+    /// Decoded, and waiting for an earlier request.
+    next: Option<Box<Request>>,
+    intake: Intake,
+    /// When the request of the last reply came.
+    batch: Timestamp,
+    /// This connection's part of the worker's read-ahead.
+    read_ahead: usize,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Intake {
+    Open,
+    /// The sidecar is stopping, and has read what had come by then.
+    Draining,
+    /// Nothing more is read, but what has been is served.
+    Ended,
+    /// Nothing more is served.
+    Closed,
+}
+
+impl<'a, S: AsyncRead + AsyncWrite + Unpin> Connection<'a, S> {
+    pub fn new(worker: &'a Worker, stream: S) -> Self {
+        worker.front.engine.meter.count(Event::ConnectionOpened);
+        Self {
+            worker,
+            stream,
+            input: BytesMut::new(),
+            output: Output::default(),
+            decoder: Decoder::default(),
+            encoder: Encoder::default(),
+            pipeline: Rc::default(),
+            next: None,
+            intake: Intake::Open,
+            batch: Timestamp::ZERO,
+            read_ahead: 0,
+        }
+    }
+
+    pub fn poll(&mut self, cx: &mut Context<'_>, draining: bool) -> Poll<io::Result<()>> {
+        self.pipeline.borrow_mut().waker = None;
+        let mut passes = 0;
+        while self.pass(cx, draining)? {
+            passes += 1;
+            if passes == PASSES {
+                cx.waker().wake_by_ref();
+                break;
+            }
+        }
+        let (buffers, pipeline) = (&self.worker.buffers, &mut *self.pipeline.borrow_mut());
+        let idle = pipeline.slots.is_empty() && self.output.is_empty() && self.next.is_none();
+        if idle && self.intake == Intake::Closed {
+            return Poll::Ready(Ok(()));
+        }
+        buffers.release_input(&mut self.input);
+        buffers.release_output(&mut self.output);
+        buffers.release_queue(&mut pipeline.slots);
+        if !pipeline.slots.is_empty() {
+            pipeline.waker = Some(cx.waker().clone());
+        }
+        Poll::Pending
+    }
+
+    /// Does all that can be done now, and tells whether that made more possible.
+    fn pass(&mut self, cx: &mut Context<'_>, draining: bool) -> io::Result<bool> {
+        let blocked = self.send_replies(cx)?;
+        let mut hungry = self.start_requests();
+        while self.intake != Intake::Ended
+            && self.intake != Intake::Closed
+            && (hungry || blocked && self.worker.buffers.read_ahead.get() < READ_AHEAD)
+        {
+            if self.intake == Intake::Draining && self.input.is_empty() && self.decoder.is_idle() {
+                self.intake = Intake::Ended;
+                break;
+            }
+            let read = self.read(cx, hungry)?;
+            if draining && self.intake == Intake::Open {
+                self.intake = Intake::Draining;
+            } else if !read {
+                break;
+            }
+            hungry = self.start_requests();
+        }
+        if hungry && self.intake == Intake::Ended {
+            self.intake = Intake::Closed;
+        }
+        let pipeline = self.pipeline.borrow();
+        Ok(pipeline.slots.front().is_some_and(|slot| matches!(slot.state, State::Done(_))))
+    }
+
+    /// Tells whether anything came, or the end did.
+    fn read(&mut self, cx: &mut Context<'_>, hungry: bool) -> io::Result<bool> {
+        let buffers = &self.worker.buffers;
+        buffers.make_room(&mut self.input);
+        let Poll::Ready(count) = poll_read_buf(Pin::new(&mut self.stream), cx, &mut self.input)?
+        else {
+            return Ok(false);
+        };
+        self.meter().add(Event::BytesRead, count);
+        if count == 0 {
+            self.intake = Intake::Ended;
+        }
+        let ahead = if hungry { 0 } else { self.read_ahead + count };
+        buffers.read_ahead.set(buffers.read_ahead.get() + ahead - self.read_ahead);
+        self.read_ahead = ahead;
+        Ok(true)
+    }
+
+    /// Starts as many requests as may be. Tells whether it stopped for lack of input.
+    fn start_requests(&mut self) -> bool {
+        let nothing_new = self.next.is_none() && self.input.is_empty() && self.decoder.is_idle();
+        if nothing_new && self.pipeline.borrow().has_room() {
+            return true;
+        }
+        let (front, engine) = (&self.worker.front, &self.worker.front.engine);
+        let (peers, now) = (engine.peers(), engine.now());
+        while let Some((id, key, op)) = { self.pipeline.borrow_mut().retry() } {
+            front.submit(
+                key,
+                op,
+                Ticket::new(self.pipeline.clone(), id),
+                &peers.view.settings,
+                now,
+            );
+        }
+        self.decoder.set_max_value(peers.view.item_size);
+        while self.intake != Intake::Closed && self.pipeline.borrow().has_room() {
+            let request = match self.next.take() {
+                Some(request) => *request,
+                None => match self.decoder.decode(&mut self.input) {
+                    Ok(Some(request)) => request,
+                    _ => return true,
+                },
+            };
+            if let Err(request) = self.start(request, &peers.view, now) {
+                self.next = Some(request);
+                break;
+            }
+        }
+        false
+    }
+
+    #[inline]
+    fn start(&mut self, request: Request, view: &View, now: Timestamp) -> Result<(), Box<Request>> {
+        let mut pipeline = self.pipeline.borrow_mut();
+        pipeline.stalled = !match &request.action {
+            Action::Item(key, op) => pipeline.admits(Some(key), Access::of(op)),
+            Action::Flush(_) | Action::Stats(_) => pipeline.admits(None, Access::All),
+            Action::Answer(_) | Action::Close(_) => true,
+        };
+        if pipeline.stalled {
+            return Err(Box::new(request));
+        }
+        if pipeline.slots.len() == pipeline.slots.capacity() {
+            self.worker.buffers.grow_queue(&mut pipeline.slots);
+        }
+        let (Request { action, style }, front) = (request, &self.worker.front);
+        let reply = match action {
+            Action::Item(key, op) => {
+                let id = pipeline.push(Slot::for_op(&key, &op, style, now));
+                drop(pipeline);
+                let ticket = Ticket::new(self.pipeline.clone(), id);
+                let pace = front.submit(key, op, ticket, &view.settings, now);
+                self.pipeline.borrow_mut().slots.back_mut().into_iter().for_each(|s| s.pace = pace);
+                return Ok(());
+            }
+            Action::Flush(delay) => {
+                let slot = Slot::new(style, Access::All, State::Waiting, now);
+                let id = pipeline.push(Slot { command: Some(Command::Flush), ..slot });
+                let (ticket, front) = (Ticket::new(self.pipeline.clone(), id), front.clone());
+                tokio::task::spawn_local(async move { ticket.complete(front.flush(delay).await) });
+                return Ok(());
+            }
+            Action::Stats(group) => self.worker.statistics.reply(group, view, now),
+            Action::Answer(reply) => reply,
+            Action::Close(reply) => {
+                self.intake = Intake::Closed;
+                reply
+            }
+        };
+        pipeline.push(Slot::new(style, Access::None, State::Done(reply), now));
+        Ok(())
+    }
+
+    /// Tells whether the client has stopped reading.
+    fn send_replies(&mut self, cx: &mut Context<'_>) -> io::Result<bool> {
+        let (engine, pipeline) = (&self.worker.front.engine, &mut *self.pipeline.borrow_mut());
+        let mut now = None;
+        while pipeline.pop(|slot, reply| {
+            let now = *now.get_or_insert_with(|| {
+                self.worker.buffers.lend_output(&mut self.output);
+                engine.now()
+            });
+            self.encoder.encode(&slot.style, slot.key.as_ref(), reply, &mut self.output);
+            self.batch = slot.received;
+            count(&engine.meter, slot, reply, now);
+        }) {}
+        let queued = self.output.remaining();
+        let more_soon = |next: &Slot| next.pace == Pace::Prompt && next.received == self.batch;
+        let held_back = queued < HELD_BACK && pipeline.slots.front().is_some_and(more_soon);
+        if queued > 0 && !held_back {
+            let _ = flush_output(&mut self.stream, cx, &mut self.output)?;
+            engine.meter.add(Event::BytesWritten, queued - self.output.remaining());
+        }
+        pipeline.unsent = self.output.remaining();
+        Ok(pipeline.unsent >= UNSENT_LIMIT)
+    }
+
+    fn meter(&self) -> &Meter {
+        &self.worker.front.engine.meter
+    }
+}
+
+impl<S> Drop for Connection<'_, S> {
+    fn drop(&mut self) {
+        let read_ahead = &self.worker.buffers.read_ahead;
+        read_ahead.set(read_ahead.get() - self.read_ahead);
+        self.worker.front.engine.meter.count(Event::ConnectionClosed);
+    }
+}
+
+#[inline]
+fn count(meter: &Meter, slot: &Slot, reply: &Reply, now: Timestamp) {
+    let outcome = match reply {
+        Reply::Failed(_) => Outcome::Error,
+        Reply::NotFound => Outcome::Miss,
+        Reply::NotStored | Reply::Exists => Outcome::Refused,
+        _ => Outcome::Hit,
+    };
+    match slot.command {
+        Some(command) => meter.served(command, outcome, now.since(slot.received)),
+        None if outcome == Outcome::Error => meter.count(Event::BadRequest),
+        None => {}
+    }
+}

@@ -1,0 +1,11 @@
+//! Client connections: reading requests, keeping their order, and slowing a client that asks for
+//! more than it reads.
+
+mod buffers;
+mod connection;
+mod pipeline;
+mod stats;
+mod worker;
+
+pub use stats::{Capacity, Statistics};
+pub use worker::Worker;

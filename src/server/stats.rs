@@ -1,0 +1,154 @@
+//! The answers to `stats`, with the fields that clients and monitoring agents parse.
+
+use std::sync::{Arc, Mutex};
+
+use crate::clock::Timestamp;
+use crate::cluster::View;
+use crate::config::Reads;
+use crate::metrics::{Command, Event, Meter, Outcome, Totals};
+use crate::protocol::{Reply, StatsGroup, VERSION};
+use crate::recovery::Desk;
+use crate::sync::lock;
+
+type Fields = Vec<(&'static str, String)>;
+
+/// Limits that the process sets, outside of the engine.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Capacity {
+    pub threads: usize,
+    pub max_connections: usize,
+}
+
+pub struct Statistics {
+    started: Timestamp,
+    desk: Arc<Desk>,
+    meters: Mutex<Vec<Arc<Meter>>>,
+    /// The totals at the last `stats reset`. Metrics are not reset.
+    baseline: Mutex<Totals>,
+    pub capacity: Mutex<Capacity>,
+}
+
+impl Statistics {
+    pub fn new(desk: Arc<Desk>, started: Timestamp) -> Self {
+        Self {
+            started,
+            desk,
+            meters: Mutex::default(),
+            baseline: Mutex::default(),
+            capacity: Mutex::default(),
+        }
+    }
+
+    /// Counters for one more thread.
+    pub fn new_meter(&self) -> Arc<Meter> {
+        let meter = Arc::new(Meter::default());
+        lock(&self.meters).push(meter.clone());
+        meter
+    }
+
+    pub fn totals(&self) -> Totals {
+        Totals::of(lock(&self.meters).iter().map(|meter| &**meter))
+    }
+
+    pub(super) fn reply(&self, group: StatsGroup, view: &View, now: Timestamp) -> Reply {
+        match group {
+            StatsGroup::General => Reply::Stats(self.general(now)),
+            StatsGroup::Settings => Reply::Stats(self.settings(view)),
+            StatsGroup::Empty => Reply::Stats(Vec::new()),
+            StatsGroup::Reset => {
+                *lock(&self.baseline) = self.totals();
+                Reply::Done
+            }
+        }
+    }
+
+    fn general(&self, now: Timestamp) -> Fields {
+        use Command::{
+            Add, Append, Cas, Decr, Delete, Flush, Get, Incr, Prepend, Replace, Set, Touch,
+        };
+        let (baseline, totals) = (lock(&self.baseline).clone(), self.totals());
+        let since =
+            |count: &dyn Fn(&Totals) -> u64| count(&totals).saturating_sub(count(&baseline));
+        let event = |event| since(&|totals| totals.event(event));
+        let requests = |command| since(&|totals| totals.command(command).requests());
+        let ended = |command, outcome| since(&|totals| totals.command(command).ended(outcome));
+        let (hits, misses) = (|c| ended(c, Outcome::Hit), |c| ended(c, Outcome::Miss));
+        let (contents, capacity) = (lock(&self.desk.report).contents, *lock(&self.capacity));
+        let (user, system) = cpu_seconds().unwrap_or_default();
+
+        let mut fields = vec![
+            ("pid", std::process::id().to_string()),
+            ("uptime", now.since(self.started).as_secs().to_string()),
+            ("time", now.as_secs().to_string()),
+            ("version", VERSION.into()),
+            ("pointer_size", usize::BITS.to_string()),
+            ("rusage_user", format!("{user:.6}")),
+            ("rusage_system", format!("{system:.6}")),
+        ];
+        let counts = [
+            ("max_connections", capacity.max_connections as u64),
+            ("curr_connections", totals.open_connections()),
+            ("total_connections", event(Event::ConnectionOpened)),
+            ("rejected_connections", event(Event::ConnectionRejected)),
+            ("connection_structures", totals.open_connections()),
+            ("cmd_get", requests(Get)),
+            ("cmd_set", [Set, Add, Replace, Append, Prepend, Cas].map(requests).iter().sum()),
+            ("cmd_flush", requests(Flush)),
+            ("cmd_touch", requests(Touch)),
+            ("get_hits", hits(Get)),
+            ("get_misses", misses(Get)),
+            ("delete_misses", misses(Delete)),
+            ("delete_hits", hits(Delete)),
+            ("incr_misses", misses(Incr)),
+            ("incr_hits", hits(Incr)),
+            ("decr_misses", misses(Decr)),
+            ("decr_hits", hits(Decr)),
+            ("cas_misses", misses(Cas)),
+            ("cas_hits", hits(Cas)),
+            ("cas_badval", ended(Cas, Outcome::Refused)),
+            ("touch_hits", hits(Touch)),
+            ("touch_misses", misses(Touch)),
+            ("bytes_read", event(Event::BytesRead)),
+            ("bytes_written", event(Event::BytesWritten)),
+            ("limit_maxbytes", contents.limit),
+            ("accepting_conns", 1),
+            ("threads", capacity.threads as u64),
+            ("bytes", contents.bytes),
+            ("curr_items", contents.items),
+            ("total_items", contents.total_items),
+            ("evictions", contents.evictions),
+        ];
+        fields.extend(counts.map(|(name, count)| (name, count.to_string())));
+        fields
+    }
+
+    fn settings(&self, view: &View) -> Fields {
+        let (contents, capacity) = (lock(&self.desk.report).contents, *lock(&self.capacity));
+        let yes_no = |yes| if yes { "yes" } else { "no" }.into();
+        vec![
+            ("maxbytes", contents.limit.to_string()),
+            ("maxconns", capacity.max_connections.to_string()),
+            ("udpport", "0".into()),
+            ("verbosity", "0".into()),
+            ("evictions", "on".into()),
+            ("num_threads", capacity.threads.to_string()),
+            ("cas_enabled", yes_no(true)),
+            ("binding_protocol", "auto-negotiate".into()),
+            ("auth_enabled_sasl", yes_no(false)),
+            ("item_size_max", view.item_size.to_string()),
+            ("flush_enabled", yes_no(true)),
+            ("lru_crawler", yes_no(false)),
+            ("replicas", view.layout().copies.to_string()),
+            ("reads", if view.settings.reads == Reads::One { "one" } else { "majority" }.into()),
+            ("require_majority", yes_no(view.settings.require_majority)),
+        ]
+    }
+}
+
+/// In user and system mode, where Linux tells; it counts in hundredths of a second.
+fn cpu_seconds() -> Option<(f64, f64)> {
+    let stat = std::fs::read_to_string("/proc/self/stat").ok()?;
+    let mut after_name = stat.rsplit_once(')')?.1.split_whitespace().skip(11);
+    let mut seconds = || Some(after_name.next()?.parse::<f64>().ok()? / 100.0);
+    Some((seconds()?, seconds()?))
+}

@@ -1,0 +1,62 @@
+//! One thread's share of the clients.
+
+use std::future::poll_fn;
+use std::rc::Rc;
+use std::sync::Arc;
+
+use futures_util::StreamExt;
+use futures_util::stream::FuturesUnordered;
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio_util::sync::CancellationToken;
+
+use super::Statistics;
+use super::buffers::Buffers;
+use super::connection::Connection;
+use crate::hot::Front;
+use crate::protocol::{Key, Op, Reply};
+use crate::replication::{Ticket, key_on_nodes};
+use crate::status::CopyReport;
+
+#[derive(Clone)]
+pub struct Worker {
+    pub(super) front: Rc<Front>,
+    pub(super) statistics: Arc<Statistics>,
+    pub(super) buffers: Rc<Buffers>,
+}
+
+impl Worker {
+    pub fn new(front: Rc<Front>, statistics: Arc<Statistics>) -> Self {
+        Self { front, statistics, buffers: Rc::default() }
+    }
+
+    /// Serves one client until it leaves. On `drain` it answers what it has received, and closes.
+    pub async fn serve(
+        &self,
+        stream: impl AsyncRead + AsyncWrite + Unpin,
+        drain: CancellationToken,
+    ) {
+        let mut connection = Connection::new(self, stream);
+        // Polling the token takes a lock that all threads share; this polls it only when it wakes.
+        let mut drain: FuturesUnordered<_> = [drain.cancelled()].into_iter().collect();
+        let served = poll_fn(|cx| {
+            let draining = drain.poll_next_unpin(cx).is_ready();
+            connection.poll(cx, draining)
+        });
+        if let Err(error) = served.await {
+            tracing::debug!(%error, "client connection broke");
+        }
+    }
+
+    /// Takes the same way as a client's request.
+    pub async fn request(&self, key: Key, op: Op) -> Reply {
+        let (peers, now) = (self.front.engine.peers(), self.front.engine.now());
+        Ticket::wait(|ticket| {
+            self.front.submit(key, op, ticket, &peers.view.settings, now);
+        })
+        .await
+    }
+
+    pub async fn inspect(&self, key: Key) -> Vec<CopyReport> {
+        self.front.engine.inspect(&key_on_nodes(key)).await
+    }
+}

@@ -1,0 +1,102 @@
+//! A sidecar without its threads, sockets and signals. It gets time, randomness and connections
+//! from its caller, so the daemon and the simulation run the same code.
+
+use std::rc::Rc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, Mutex};
+
+use crate::clock::Clock;
+use crate::cluster::{Board, Member, View};
+use crate::config::Settings;
+use crate::hot::{self, Front};
+use crate::metrics::{Meter, Totals};
+use crate::node::Dialer;
+use crate::recovery::{Desk, Supervisor};
+use crate::replication::Engine;
+use crate::server::{Capacity, Statistics, Worker};
+use crate::status::{ClusterStatus, HotKey};
+use crate::sync::lock;
+
+#[derive(Clone)]
+pub struct Sidecar {
+    board: Arc<Board>,
+    desk: Arc<Desk>,
+    hot: Arc<hot::Shared>,
+    statistics: Arc<Statistics>,
+    next_seed: Arc<AtomicU64>,
+}
+
+impl Sidecar {
+    pub fn new(settings: Settings, dialer: Arc<dyn Dialer>, clock: Clock, seed: u64) -> Self {
+        let settings = Arc::new(settings);
+        let desk = Arc::new(Desk { settings: Mutex::new(settings.clone()), ..Desk::default() });
+        Self {
+            board: Arc::new(Board::new(View::empty(settings), dialer, clock)),
+            statistics: Arc::new(Statistics::new(desk.clone(), clock.now())),
+            desk,
+            hot: Arc::default(),
+            next_seed: Arc::new(AtomicU64::new(xxhash_rust::xxh3::xxh3_64(&seed.to_le_bytes()))),
+        }
+    }
+
+    /// To be called at the start, even with no members, and on each change.
+    pub fn set_members(&self, members: Vec<Member>) {
+        *lock(&self.desk.members) = Some(members.into());
+        self.board.check_nodes.notify_one();
+    }
+
+    pub fn reconfigure(&self, settings: Settings) {
+        let last = std::mem::replace(&mut *lock(&self.desk.settings), Arc::new(settings.clone()));
+        if last.near_cache != settings.near_cache {
+            self.hot.forget();
+        }
+        self.board.check_nodes.notify_one();
+    }
+
+    /// Sets what `stats` says of the process.
+    pub fn set_capacity(&self, capacity: Capacity) {
+        *lock(&self.statistics.capacity) = capacity;
+    }
+
+    /// Runs health checks and recovery, for ever. Call it once, where `spawn_local` works.
+    pub async fn supervise(&self) {
+        Supervisor::new(self.engine(), self.desk.clone()).run().await;
+    }
+
+    /// Returns once each of the first members has been tried. Until then requests may fail.
+    pub async fn started(&self) {
+        self.desk.started.cancelled().await;
+    }
+
+    /// Call it once on each thread that serves requests, where `spawn_local` works.
+    pub fn worker(&self) -> Worker {
+        let engine = self.engine();
+        engine.stay_connected();
+        Worker::new(Front::new(engine, self.hot.clone()), self.statistics.clone())
+    }
+
+    fn engine(&self) -> Rc<Engine> {
+        Engine::new(
+            self.board.clone(),
+            self.meter(),
+            self.next_seed.fetch_add(1, Ordering::Relaxed),
+        )
+    }
+
+    /// Counters of its own for one thread, which are part of the totals.
+    pub fn meter(&self) -> Arc<Meter> {
+        self.statistics.new_meter()
+    }
+
+    pub fn status(&self) -> ClusterStatus {
+        lock(&self.desk.report).status()
+    }
+
+    pub fn totals(&self) -> Totals {
+        self.statistics.totals()
+    }
+
+    pub fn hot_keys(&self) -> Vec<HotKey> {
+        self.hot.hot_keys()
+    }
+}
