@@ -21,7 +21,8 @@ pub use key::Key;
 pub use output::Output;
 pub use reply::{Failure, Item, Recache, Reply};
 pub use request::{
-    Action, Arithmetic, Delete, Direction, Fetch, Mode, Op, Request, StatsGroup, Store, Token, Ttl,
+    Action, Arithmetic, Delete, Direction, Fetch, Mode, Op, Request, StatsGroup, Step, Steps,
+    Store, Token, Ttl,
 };
 pub use style::Style;
 

@@ -81,6 +81,36 @@ pub struct Fetch {
     pub recache: Option<Ttl>,
     /// Win the right to refill a stale item, as every `mg` does.
     pub claims_stale: bool,
+    pub steps: Steps,
+}
+
+/// The order in which options act on an item's expiry. It is that of a meta command's flags, so
+/// `t T30` reports the old TTL and `T30 t` the new.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Steps(pub [Step; 4]);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Step {
+    Vivify,
+    Recache,
+    Touch,
+    ReportTtl,
+}
+
+impl Default for Steps {
+    fn default() -> Self {
+        Self([Step::Vivify, Step::Recache, Step::Touch, Step::ReportTtl])
+    }
+}
+
+impl Steps {
+    /// Moves `step` to the end.
+    #[inline]
+    pub fn then(&mut self, step: Step) {
+        if let Some(at) = self.0.iter().position(|&other| other == step) {
+            self.0[at..].rotate_left(1);
+        }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -119,10 +149,12 @@ pub struct Delete {
     pub cas: Option<Token>,
     /// Keep the item and mark it stale.
     pub invalidate: bool,
-    /// With `invalidate`, the stale item's TTL.
+    /// With `invalidate` or `clear`, the TTL of what is kept.
     pub ttl: Option<Ttl>,
-    /// Keep the item and drop its value and flags.
+    /// Keep the item and drop its value.
     pub clear: bool,
+    /// With `clear`, the empty item's flags.
+    pub flags: u32,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -134,6 +166,14 @@ pub struct Arithmetic {
     pub vivify: Option<(Ttl, u64)>,
     /// Give the item this TTL.
     pub touch: Option<Ttl>,
+    pub steps: Steps,
+}
+
+impl Arithmetic {
+    /// What `incr` and `decr` ask for.
+    pub fn new(direction: Direction, delta: u64) -> Self {
+        Self { direction, delta, cas: None, vivify: None, touch: None, steps: Steps::default() }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -7,8 +7,8 @@ use bytes::Bytes;
 use super::copy::{Entry, Kind};
 use crate::clock::Timestamp;
 use crate::protocol::{
-    Arithmetic, Delete, Direction, Failure, Fetch, Item, Mode, Op, Recache, Reply, Store, Token,
-    Ttl,
+    Arithmetic, Delete, Direction, Failure, Fetch, Item, Mode, Op, Recache, Reply, Step, Steps,
+    Store, Token, Ttl,
 };
 
 /// Long enough for every sidecar that waits for a load to look again.
@@ -97,20 +97,41 @@ impl Draft {
     }
 
     fn fetch(&mut self, fetch: &Fetch) -> Reply {
-        let (mut entry, won) = match (self.live(), fetch.vivify) {
-            (Some(entry), _) => {
-                let won = wins(fetch, &entry.clone().into_item(self.now), self.now);
-                (entry, won)
+        let (mut entry, created) = match (self.live(), fetch.vivify) {
+            (Some(entry), _) => (entry, None),
+            (None, Some(ttl)) => {
+                (self.replace(self.value(Bytes::new(), 0, Ttl::FOREVER)), Some(ttl))
             }
-            (None, Some(ttl)) => (self.replace(self.value(Bytes::new(), 0, ttl)), true),
             (None, None) => return Reply::NotFound,
         };
+        let (ttl, compared) = self.set_expiry(&mut entry, fetch.steps, created, fetch.touch);
+        let item = Item { ttl: compared, ..entry.clone().into_item(self.now) };
+        let won = created.is_some() || wins(fetch, &item, self.now);
         entry.claimed |= won;
-        if let Some(ttl) = fetch.touch {
-            entry.expires = ttl.deadline(self.now);
-        }
         let item = self.amend(entry).into_item(self.now);
-        Reply::Item(Item { recache: if won { Recache::Won } else { item.recache }, ..item })
+        Reply::Item(Item { ttl, recache: if won { Recache::Won } else { item.recache }, ..item })
+    }
+
+    /// Returns the seconds that were left when they were reported, and when `recache` saw them.
+    fn set_expiry(
+        &self,
+        entry: &mut Entry,
+        steps: Steps,
+        created: Option<Ttl>,
+        touch: Option<Ttl>,
+    ) -> (Option<u32>, Option<u32>) {
+        let (mut reported, mut compared) = (None, None);
+        for step in steps.0 {
+            match (step, created, touch) {
+                (Step::Vivify, Some(ttl), _) | (Step::Touch, _, Some(ttl)) => {
+                    entry.expires = ttl.deadline(self.now);
+                }
+                (Step::ReportTtl, ..) => reported = entry.seconds_left(self.now),
+                (Step::Recache, ..) => compared = entry.seconds_left(self.now),
+                (Step::Vivify | Step::Touch, ..) => {}
+            }
+        }
+        (reported, compared)
     }
 
     fn store(&mut self, store: &Store) -> Reply {
@@ -164,7 +185,7 @@ impl Draft {
             return Reply::Exists;
         }
         if delete.clear {
-            entry = self.value(Bytes::new(), 0, delete.ttl.unwrap_or_default());
+            entry = self.value(Bytes::new(), delete.flags, delete.ttl.unwrap_or_default());
         }
         if delete.invalidate {
             entry.expires = delete.ttl.map_or(entry.expires, |ttl| ttl.deadline(self.now));
@@ -175,9 +196,11 @@ impl Draft {
     }
 
     fn arithmetic(&mut self, op: &Arithmetic) -> Reply {
-        let (mut entry, number) = match (self.live(), op.vivify) {
+        let live = self.live();
+        let created = op.vivify.filter(|_| live.is_none()).map(|(ttl, _)| ttl);
+        let (mut entry, number) = match (live, op.vivify) {
             (None, None) => return Reply::NotFound,
-            (None, Some((ttl, initial))) => (self.value(Bytes::new(), 0, ttl), initial),
+            (None, Some((_, initial))) => (self.value(Bytes::new(), 0, Ttl::FOREVER), initial),
             (Some(old), _) if !old.value.is_empty() && mismatches(op.cas, &old) => {
                 return Reply::Exists;
             }
@@ -195,9 +218,9 @@ impl Draft {
         }
         padded.resize(length.max(entry.value.len()), b' ');
         entry.value = padded.into();
-        entry.expires = op.touch.map_or(entry.expires, |ttl| ttl.deadline(self.now));
+        let (ttl, _) = self.set_expiry(&mut entry, op.steps, created, op.touch);
         let item = self.replace(entry).into_item(self.now);
-        Reply::Item(Item { value: item.value.slice(..length), ..item })
+        Reply::Item(Item { value: item.value.slice(..length), ttl, ..item })
     }
 
     fn lease(&mut self, lasts: Duration, waited: bool) -> Reply {

@@ -19,13 +19,7 @@ fn store(mode: Mode, cas: Option<u64>) -> Update {
 }
 
 fn add(direction: Direction, delta: u64) -> Update {
-    Update::Client(Op::Arithmetic(Arithmetic {
-        direction,
-        delta,
-        cas: None,
-        vivify: None,
-        touch: None,
-    }))
+    Update::Client(Op::Arithmetic(Arithmetic::new(direction, delta)))
 }
 
 fn fetch(fetch: Fetch) -> Update {
@@ -125,6 +119,24 @@ fn one_fetch_wins_the_right_to_refill() {
     let invalidate = delete(Delete { invalidate: true, ..Delete::default() });
     let updates = [invalidate, fetch(Fetch::default()), fetch(meta), fetch(meta)];
     assert_eq!(outcome(holding("v"), &updates), "Deleted 'v' Won Taken -> 'v'");
+}
+
+#[test]
+fn options_act_on_the_expiry_in_the_order_given() {
+    use Step::{Recache as R, ReportTtl as Report, Touch as T, Vivify as N};
+    let (vivify, touch, recache) = (Some(Ttl(10)), Some(Ttl(100)), Some(Ttl(80)));
+    for (entry, steps, reported, won, left) in [
+        (holding("v"), [N, R, T, Report], Some(100), true, 100),
+        (holding("v"), [Report, T, R, N], Some(60), false, 100),
+        (None, [Report, N, T, R], None, true, 100),
+        (None, [T, Report, N, R], Some(100), true, 10),
+    ] {
+        let options = Fetch { vivify, touch, recache, steps: Steps(steps), claims_stale: true };
+        let mut draft = Draft::new(entry, NOW, 8, false);
+        let Reply::Item(item) = draft.apply(&fetch(options)) else { panic!("a miss") };
+        assert_eq!((item.ttl, item.recache == Recache::Won), (reported, won), "{steps:?}");
+        assert_eq!(draft.finish().unwrap().seconds_left(NOW), Some(left), "{steps:?}");
+    }
 }
 
 #[test]

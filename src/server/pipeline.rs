@@ -39,7 +39,7 @@ impl Access {
     #[inline]
     pub fn of(op: &Op) -> Self {
         match op {
-            Op::Fetch(Fetch { touch: None, vivify: None, recache: None, claims_stale }) => {
+            Op::Fetch(Fetch { touch: None, vivify: None, recache: None, claims_stale, .. }) => {
                 Self::Read { claims_stale: *claims_stale }
             }
             Op::Fetch(Fetch { touch: None, .. }) => Self::Both,

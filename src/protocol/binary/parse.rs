@@ -81,7 +81,7 @@ fn request(header: &Header, extras: &[u8], key: &[u8], length: usize) -> Option<
         (Command::Arithmetic(direction), _, _, 0) => {
             let (delta, initial, expiry) = whole((be_u64, be_u64, be_u32), extras)?;
             let vivify = (expiry != NO_VIVIFY).then_some((ttl(expiry), initial));
-            item(Op::Arithmetic(Arithmetic { direction, delta, cas, vivify, touch: None }))?
+            item(Op::Arithmetic(Arithmetic { cas, vivify, ..Arithmetic::new(direction, delta) }))?
         }
         (Command::Flush, [], [], 0) => Action::Flush(Ttl(0)),
         (Command::Flush, _, [], 0) => Action::Flush(ttl(whole(be_u32, extras)?)),

@@ -8,7 +8,7 @@ use base64::engine::general_purpose::STANDARD;
 use super::Style;
 use crate::protocol::text::BAD_FORMAT;
 use crate::protocol::words::{self, Words};
-use crate::protocol::{Failure, Key, Token, Ttl};
+use crate::protocol::{Failure, Key, Step, Steps, Token, Ttl};
 
 pub const OPAQUE_TOO_LONG: Failure = Failure::Client("opaque token too long");
 pub const CHOSEN_TOKEN: Failure =
@@ -23,6 +23,7 @@ pub struct Flags {
     pub ttl: Option<Ttl>,
     pub vivify: Option<Ttl>,
     pub recache: Option<Ttl>,
+    pub steps: Steps,
     pub client_flags: u32,
     pub mode: Option<u8>,
     pub delta: Option<u64>,
@@ -56,6 +57,13 @@ impl Flags {
     fn take(&mut self, letter: u8, argument: &[u8]) -> Result<(), Failure> {
         let ttl = || words::ttl(argument).ok_or(BAD_TOKEN);
         let number = |failure| words::unsigned(argument).ok_or(failure);
+        match letter {
+            b'N' => self.steps.then(Step::Vivify),
+            b'R' => self.steps.then(Step::Recache),
+            b'T' => self.steps.then(Step::Touch),
+            b't' => self.steps.then(Step::ReportTtl),
+            _ => {}
+        }
         match letter {
             b'v' => self.style.value = true,
             b'q' => self.style.quiet = true,

@@ -14,16 +14,27 @@ use crate::protocol::{
 #[inline]
 pub fn get(words: Words) -> Option<Head> {
     command(words, std::convert::identity, |flags| {
-        let Flags { ttl: touch, vivify, recache, .. } = *flags;
-        let fetch = Fetch { touch, vivify, recache, claims_stale: true };
+        // Some clients ask for these two with every value, and do without them if they are left
+        // out. One that asks for no value wants them for their own sake, and is told.
+        if !flags.style.value && (flags.has(b'h') || flags.has(b'l')) {
+            return Err(Failure::Client(
+                "flags h and l are not supported: no replica sees every read",
+            ));
+        }
+        let Flags { ttl: touch, vivify, recache, steps, .. } = *flags;
+        let fetch = Fetch { touch, vivify, recache, claims_stale: true, steps };
         Ok((Op::Fetch(fetch), Verb::Get { unless: flags.cas.unwrap_or_default() }))
     })
 }
 
 pub fn delete(words: Words) -> Option<Head> {
-    command(words, vaguely, |&Flags { cas, invalidate, ttl, clear, .. }| {
-        Ok((Op::Delete(Delete { cas, invalidate, ttl, clear }), Verb::Delete))
-    })
+    command(
+        words,
+        vaguely,
+        |&Flags { cas, invalidate, ttl, clear, client_flags: flags, .. }| {
+            Ok((Op::Delete(Delete { cas, invalidate, ttl, clear, flags }), Verb::Delete))
+        },
+    )
 }
 
 pub fn arithmetic(words: Words) -> Option<Head> {
@@ -39,6 +50,7 @@ pub fn arithmetic(words: Words) -> Option<Head> {
             cas: flags.cas.filter(|&token| token != Token(0)),
             vivify: flags.vivify.map(|ttl| (ttl, flags.initial)),
             touch: flags.ttl,
+            steps: flags.steps,
         };
         Ok((Op::Arithmetic(arithmetic), Verb::Arithmetic))
     })

@@ -157,7 +157,7 @@ fn with_argument(
 fn arithmetic(words: Words, direction: Direction) -> Option<Head> {
     with_argument(words, Verb::Arithmetic, |delta| {
         let delta = words::unsigned(delta).ok_or(BAD_DELTA)?;
-        Ok(Op::Arithmetic(Arithmetic { direction, delta, cas: None, vivify: None, touch: None }))
+        Ok(Op::Arithmetic(Arithmetic::new(direction, delta)))
     })
 }
 
