@@ -4,9 +4,13 @@
 //! can reach the code that ships; it has no stable interface.
 #![doc(hidden)]
 
+mod admin;
+pub mod cli;
 pub mod clock;
 pub mod cluster;
 pub mod config;
+mod daemon;
+mod discovery;
 pub mod embedded;
 pub mod hot;
 pub mod metrics;

@@ -1,11 +1,13 @@
 //! Processes and clients for tests, all on loopback. Each process is killed when it is dropped.
 
 mod client;
+mod fake;
 mod http;
 mod memcached;
 mod process;
 mod proxy;
 mod relay;
+mod traffic;
 
 use std::net::{Ipv4Addr, TcpListener, UdpSocket};
 use std::sync::Mutex;
@@ -13,10 +15,13 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 pub use client::{Client, Value};
+pub use fake::fake_server;
 pub use http::{Response, http};
 pub use memcached::Memcached;
+pub use process::Process;
 pub use proxy::{Member, Proxy, memquorum, static_source};
 pub use relay::Relay;
+pub use traffic::Traffic;
 
 /// How long anything may take. Generous, since only a failing test waits it out.
 pub const PATIENCE: Duration = Duration::from_secs(30);

@@ -40,10 +40,11 @@ pub fn static_source(nodes: impl IntoIterator<Item = impl Into<Member>>) -> Stri
     format!("[[source]]\nkind = \"static\"\nnodes = [{}]\n", entries.collect::<String>())
 }
 
-/// The binary, in an environment from which it can reach no real AWS account.
+/// The binary, in an environment from which it can reach no DNS server and no AWS account.
 pub fn memquorum() -> Command {
     let mut command = Command::new(env!("CARGO_BIN_EXE_memquorum"));
     command.env_clear().envs([
+        ("RES_OPTIONS", "attempts:0"),
         ("AWS_ACCESS_KEY_ID", "dummy"),
         ("AWS_SECRET_ACCESS_KEY", "dummy"),
         ("AWS_EC2_METADATA_DISABLED", "true"),

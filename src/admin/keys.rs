@@ -1,0 +1,84 @@
+//! The routes that tell something about users' keys.
+
+use hyper::header::HOST;
+use hyper::{HeaderMap, StatusCode};
+use percent_encoding::percent_decode_str;
+
+use super::Admin;
+use super::response::{Response, json, ok, text};
+use crate::config;
+use crate::node::Address;
+use crate::protocol::{Failure, Fetch, Key, Op, Reply};
+
+pub enum Route {
+    Value(Option<Key>),
+    Copies(Option<Key>),
+    Hottest,
+}
+
+impl Route {
+    pub fn of(path: &str) -> Option<Self> {
+        let key = |encoded| Key::new(&percent_decode_str(encoded).collect::<Vec<u8>>());
+        match path.strip_prefix('/')?.split_once('/') {
+            Some(("keys", encoded)) => Some(Self::Value(key(encoded))),
+            Some(("copies", encoded)) => Some(Self::Copies(key(encoded))),
+            _ => (path == "/hot-keys").then_some(Self::Hottest),
+        }
+    }
+}
+
+impl Admin {
+    pub(super) async fn about_keys(&self, route: Route, headers: &HeaderMap) -> Response {
+        let host = headers.get(HOST).map(|host| host.to_str().unwrap_or_default());
+        if !host.is_none_or(|host| is_ours(host, &self.settings.borrow())) {
+            let advice =
+                "ask by IP address or as localhost, or add this name to admin.allowed_hosts";
+            return text(StatusCode::FORBIDDEN, advice);
+        }
+        let worker = || self.worker.get_or_init(|| self.sidecar.worker());
+        let serve_keys = self.settings.borrow().serve_keys;
+        match route {
+            Route::Value(_) | Route::Hottest if !serve_keys => text(
+                StatusCode::FORBIDDEN,
+                "this route shows users' data; set admin.serve_keys = true",
+            ),
+            Route::Value(None) | Route::Copies(None) => {
+                text(StatusCode::BAD_REQUEST, "a key has 1 to 250 bytes, percent-encoded")
+            }
+            Route::Value(Some(key)) => {
+                value(worker().request(key, Op::Fetch(Fetch::default())).await)
+            }
+            Route::Copies(Some(key)) => json(&worker().inspect(key).await),
+            Route::Hottest => json(&self.sidecar.hot_keys()),
+        }
+    }
+}
+
+/// A web page can point a name of its own at this port (DNS rebinding) and read what it is told,
+/// but the browser then sends that name as the host.
+fn is_ours(host: &str, settings: &config::Admin) -> bool {
+    Address::parse(host, 80).is_ok_and(|address| {
+        address.socket().is_some()
+            || ["localhost", &settings.listen.host].contains(&&*address.host)
+            || settings.allowed_hosts.contains(&address.host)
+    })
+}
+
+fn value(reply: Reply) -> Response {
+    match reply {
+        Reply::Item(item) => {
+            let mut response = ok("application/octet-stream", item.value);
+            let headers = response.headers_mut();
+            headers.insert("memquorum-flags", item.flags.into());
+            headers.insert("memquorum-cas", item.token.0.into());
+            if let Some(ttl) = item.ttl {
+                headers.insert("memquorum-ttl", ttl.into());
+            }
+            response
+        }
+        Reply::NotFound => text(StatusCode::NOT_FOUND, "no such key"),
+        Reply::Failed(Failure::Client(why)) => text(StatusCode::BAD_REQUEST, why),
+        Reply::Failed(Failure::Server(why)) => text(StatusCode::SERVICE_UNAVAILABLE, why),
+        _ => text(StatusCode::SERVICE_UNAVAILABLE, "the nodes could not serve this key"),
+    }
+}

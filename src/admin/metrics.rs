@@ -1,0 +1,175 @@
+//! `/metrics`, in Prometheus's text format.
+
+use std::fmt;
+
+use hyper::StatusCode;
+use prometheus_client::collector::Collector;
+use prometheus_client::encoding::text::encode_registry;
+use prometheus_client::encoding::{DescriptorEncoder, EncodeGaugeValue, NoLabelSet};
+use prometheus_client::metrics::MetricType;
+use prometheus_client::registry::Registry;
+
+use super::Report;
+use super::response::{Response, ok, text};
+use crate::metrics::{Command, Event, LATENCY_BOUNDS, Outcome, Totals};
+use crate::status::{NodeState, NodeStatus};
+
+pub fn respond(report: Report, totals: Totals) -> Response {
+    let mut registry = Registry::with_prefix("memquorum");
+    registry.register_collector(Box::new(Snapshot { report, totals }));
+    let mut body = String::new();
+    match encode_registry(&mut body, &registry) {
+        Ok(()) => ok("text/plain; version=0.0.4; charset=utf-8", body),
+        Err(error) => text(StatusCode::INTERNAL_SERVER_ERROR, &error.to_string()),
+    }
+}
+
+#[derive(Debug)]
+struct Snapshot {
+    report: Report,
+    totals: Totals,
+}
+
+impl Collector for Snapshot {
+    fn encode(&self, encoder: DescriptorEncoder) -> fmt::Result {
+        let out = &mut Families(encoder);
+        traffic(out, &self.totals)?;
+        nodes(out, &self.report.cluster.nodes)?;
+        sidecar(out, &self.report)
+    }
+}
+
+struct Families<'a>(DescriptorEncoder<'a>);
+
+impl Families<'_> {
+    /// A counter if its name ends in `_total`, and otherwise a gauge.
+    ///
+    /// The crate would put that suffix on the samples alone, as OpenMetrics has it, and readers
+    /// of the older format would then find no help or type for them. So all are written as is.
+    fn family<'a, const N: usize>(
+        &mut self,
+        name: &str,
+        help: &str,
+        samples: impl IntoIterator<Item = ([(&'a str, &'a str); N], impl EncodeGaugeValue)>,
+    ) -> fmt::Result {
+        let kind = if name.ends_with("_total") { MetricType::Counter } else { MetricType::Gauge };
+        let mut family = self.0.encode_descriptor(name, help, None, kind)?;
+        samples.into_iter().try_for_each(|(labels, value)| match N {
+            0 => family.encode_gauge(&value),
+            _ => family.encode_family(&labels)?.encode_gauge(&value),
+        })
+    }
+
+    fn one(&mut self, name: &str, help: &str, value: impl EncodeGaugeValue) -> fmt::Result {
+        self.family(name, help, [([], value)])
+    }
+}
+
+fn traffic(out: &mut Families, totals: &Totals) -> fmt::Result {
+    let requests = Command::ALL.iter().flat_map(|&command| {
+        Outcome::ALL.iter().map(move |&outcome| {
+            let labels = [("command", command.name()), ("outcome", outcome.name())];
+            (labels, totals.command(command).ended(outcome))
+        })
+    });
+    out.family("requests_total", "Requests served; a get counts once for each key.", requests)?;
+
+    let (name, help) = ("request_duration_seconds", "Time from a request to its reply.");
+    let mut latency = out.0.encode_descriptor(name, help, None, MetricType::Histogram)?;
+    for &command in Command::ALL {
+        let served = totals.command(command);
+        let bounds = LATENCY_BOUNDS.iter().map(|bound| bound.as_secs_f64()).chain([f64::INFINITY]);
+        let buckets: Vec<_> = bounds.zip(served.latency).collect();
+        let (sum, count) = (served.time.as_secs_f64(), served.latency.iter().sum());
+        latency
+            .encode_family(&[("command", command.name())])?
+            .encode_histogram::<NoLabelSet>(sum, count, &buckets, None)?;
+    }
+
+    out.one("connections", "Clients connected.", totals.open_connections())?;
+    Event::ALL.iter().try_for_each(|&event| {
+        out.one(&format!("{}_total", event.name()), meaning(event), totals.event(event))
+    })
+}
+
+fn meaning(event: Event) -> &'static str {
+    match event {
+        Event::ConnectionOpened => "Client connections accepted.",
+        Event::ConnectionClosed => "Client connections that have ended.",
+        Event::ConnectionRejected => "Clients refused at the limit on connections.",
+        Event::BytesRead => "Bytes received from clients.",
+        Event::BytesWritten => "Bytes sent to clients.",
+        Event::BadRequest => "Malformed or unknown commands.",
+        Event::CoalescedRead => "Reads that shared another read's fetch.",
+        Event::CombinedUpdate => "Updates that shared another update's write.",
+        Event::HedgedRead => "Reads that asked another replica because one was slow.",
+        Event::NearCacheHit => "Reads answered from the near cache.",
+        Event::NearCacheMiss => "Reads of near-cached prefixes that went to the nodes.",
+        Event::NearCacheEviction => "Items dropped from the near cache for room.",
+        Event::LoadFound => "Loads that the origin answered with a value.",
+        Event::LoadNotFound => "Loads that the origin answered with 404.",
+        Event::LoadFailed => "Loads that failed or timed out.",
+        Event::LoadShed => "Loads not started because too many were running.",
+    }
+}
+
+fn nodes(out: &mut Families, nodes: &[NodeStatus]) -> fmt::Result {
+    let states =
+        [("up", NodeState::Up), ("syncing", NodeState::Syncing), ("down", NodeState::Down)];
+    let samples = nodes.iter().flat_map(|node| {
+        states.map(|(name, state)| {
+            ([("node", &*node.name), ("state", name)], u64::from(node.state == state))
+        })
+    });
+    out.family("node_state", "1 for the state that the node is in.", samples)?;
+
+    let probed = nodes.iter().filter_map(|n| Some(([("node", &*n.name)], n.latency_seconds?)));
+    out.family("node_latency_seconds", "The round trip of the last probe.", probed)?;
+
+    let mut each = |name, help, value: fn(&NodeStatus) -> u64| {
+        out.family(name, help, nodes.iter().map(|node| ([("node", &*node.name)], value(node))))
+    };
+    each("node_backlog_keys", "Keys still to be replayed to the node.", |n| n.backlog as u64)?;
+    each("node_failures_total", "Times the node was marked down.", |n| n.counts.failures)?;
+    each("node_repairs_total", "Copies written because the node lacked them.", |n| {
+        n.counts.repairs
+    })?;
+    each("node_conflicts_total", "Conditional writes that lost a race.", |n| n.counts.conflicts)?;
+    each("node_missed_writes_total", "Writes that the node missed.", |n| n.counts.missed_writes)
+}
+
+fn sidecar(out: &mut Families, report: &Report) -> fmt::Result {
+    let cluster = &report.cluster;
+    out.family("build_info", "The release.", [([("version", &*report.version)], 1_u64)])?;
+    out.family(
+        "ring_info",
+        "The placement; sidecars agree on it.",
+        [([("ring", &*cluster.ring)], 1_u64)],
+    )?;
+    out.one("uptime_seconds", "Time since the start.", report.uptime_seconds)?;
+    out.one("ready", "1 if requests can be served.", u64::from(cluster.ready))?;
+    out.one("replicas", "Copies of each key.", cluster.replicas as u64)?;
+    out.one(
+        "warnings",
+        "Conditions in /status that need an operator.",
+        cluster.warnings.len() as u64,
+    )?;
+    let refused = u64::from(report.reload_error.is_some());
+    out.one("reload_failed", "1 if the last reload was refused.", refused)?;
+
+    let sweep = cluster.sweep.clone().unwrap_or_default();
+    out.one(
+        "sweep_running",
+        "1 while this sidecar refills nodes.",
+        u64::from(cluster.sweep.is_some()),
+    )?;
+    out.one("sweep_expected_keys", "An estimate of the keys in this sweep.", sweep.keys_total)?;
+    out.one("sweep_checked_keys", "Keys that this sweep has checked.", sweep.keys_checked)?;
+    out.one("sweep_repaired_keys", "Keys that this sweep has repaired.", sweep.keys_repaired)?;
+
+    let sources = || report.sources.iter().map(|source| ([("source", &*source.name)], source));
+    let up = sources().map(|(labels, source)| (labels, u64::from(source.error.is_none())));
+    out.family("source_up", "1 if the source's last poll gave a list.", up)?;
+    let listed = sources().map(|(labels, source)| (labels, source.nodes as u64));
+    out.family("source_nodes", "Nodes in the source's last good list.", listed)
+}

@@ -1,0 +1,192 @@
+// @ts-check
+// Names, keys and errors come from outside. They enter the page only as text nodes.
+
+/**
+ * @typedef {{failures: number, repairs: number, conflicts: number, missed_writes: number}} Counts
+ * @typedef {{name: string, address: string, zone: ?string, state: "up" | "syncing" | "down",
+ *   reason: ?string, for_seconds: number, version: ?string, latency_seconds: ?number,
+ *   backlog: number, counts: Counts}} Member
+ * @typedef {{name: string, nodes: number, age_seconds: ?number, error: ?string}} Source
+ * @typedef {{targets: string[], keys_total: number, keys_checked: number,
+ *   keys_repaired: number}} Sweep
+ * @typedef {{connections: number, requests: number, errors: number, get_hits: number,
+ *   get_misses: number}} Traffic
+ * @typedef {{nodes: Member[], ready: boolean, replicas: number, ring: string, sweep: ?Sweep,
+ *   warnings: string[], sources: Source[], traffic: Traffic, serve_keys: boolean,
+ *   uptime_seconds: number, version: string}} Report
+ * @typedef {(total: (report: Report) => number) => number} Rate How fast a total has just grown.
+ * @typedef {"good" | "fair" | "bad"} Tone
+ */
+
+const POINTS = 60;
+const PERIOD_MS = 1000;
+const SVG = "http://www.w3.org/2000/svg";
+/** @type {Record<Member["state"], Tone>} */
+const TONES = { up: "good", syncing: "fair", down: "bad" };
+
+/** @param {string} id */
+const byId = (id) => /** @type {HTMLElement} */ (document.getElementById(id));
+/** @param {number} value */
+const whole = (value) => value.toLocaleString("en", { maximumFractionDigits: 0 });
+
+/** @param {string} tag @param {string} className @param {(Node | string)[]} children */
+function element(tag, className, ...children) {
+  const made = Object.assign(document.createElement(tag), { className });
+  made.append(...children);
+  return made;
+}
+
+/** @param {(Node | string)[]} children */
+const cell = (...children) => element("td", "", ...children);
+/** @param {string} text */
+const number = (text) => element("td", "number", text);
+/** @param {HTMLElement[]} cells */
+const row = (...cells) => element("tr", "", ...cells);
+/** @param {Tone} tone @param {string} text */
+const badge = (tone, text) => element("span", `badge ${tone}`, text);
+
+/** @param {number} seconds */
+function span(seconds) {
+  if (seconds < 120) return `${Math.floor(seconds)} s`;
+  if (seconds < 7200) return `${Math.floor(seconds / 60)} min`;
+  if (seconds < 172800) return `${Math.floor(seconds / 3600)} h`;
+  return `${Math.floor(seconds / 86400)} days`;
+}
+
+/**
+ * Adds a chart to the page, and returns the function that gives it its next point.
+ * @param {string} title
+ * @param {(rate: Rate) => number} measure NaN leaves a gap.
+ * @param {(value: number) => string} format
+ * @param {number} floor The least that the top of the scale can be.
+ * @returns {(rate: Rate) => void}
+ */
+function chart(title, measure, format, floor) {
+  const [latest, scale] = [element("strong", "", "–"), element("small", "", "\u00a0")];
+  const [svg, path] = ["svg", "path"].map((tag) => document.createElementNS(SVG, tag));
+  svg.setAttribute("viewBox", `0 -4 ${POINTS - 1} 108`);
+  svg.setAttribute("preserveAspectRatio", "none");
+  svg.append(path);
+  byId("charts").append(element("figure", "", element("figcaption", "", title), latest, svg, scale));
+  const values = Array.from({ length: POINTS }, () => NaN);
+  return (rate) => {
+    const value = measure(rate);
+    values.shift();
+    values.push(value);
+    const top = Math.max(floor, ...values.filter(Number.isFinite));
+    /** @param {number} y @param {number} x */
+    const step = (y, x) => `${Number.isFinite(values[x - 1]) ? "L" : "M"}${x} ${100 - (100 * y) / top}h0`;
+    path.setAttribute("d", values.map((y, x) => (Number.isFinite(y) ? step(y, x) : "")).join(""));
+    latest.textContent = Number.isFinite(value) ? format(value) : "–";
+    scale.textContent = `last minute, 0 to ${format(top)}`;
+  };
+}
+
+/** @param {Rate} rate */
+function hitRate(rate) {
+  const hits = rate((report) => report.traffic.get_hits);
+  return hits / (hits + rate((report) => report.traffic.get_misses));
+}
+
+/** @param {Report} report */
+const repairs = (report) => report.nodes.reduce((sum, node) => sum + node.counts.repairs, 0);
+
+const charts = [
+  chart("Requests per second", (rate) => rate((report) => report.traffic.requests), whole, 10),
+  chart("Hit rate", hitRate, (share) => `${Number((100 * share).toFixed(1))}%`, 1),
+  chart("Repairs per second", (rate) => rate(repairs), whole, 10),
+  chart("Errors per second", (rate) => rate((report) => report.traffic.errors), whole, 10),
+];
+
+/** @param {Member} node */
+function nodeRow(node) {
+  const { failures, missed_writes, repairs, conflicts } = node.counts;
+  return row(
+    cell(node.name),
+    cell(badge(TONES[node.state], node.state), ` ${span(node.for_seconds)}`, element("small", "", node.reason ?? "")),
+    ...[node.address, node.zone, node.version].map((text) => cell(text ?? "–")),
+    number(node.latency_seconds === null ? "–" : `${(1000 * node.latency_seconds).toFixed(2)} ms`),
+    ...[failures, missed_writes, node.backlog, repairs, conflicts].map(whole).map(number),
+  );
+}
+
+/** @param {Source} source */
+function sourceRow(source) {
+  const state = source.error === null ? badge("good", "ok") : badge("bad", "failing");
+  const age = source.age_seconds === null ? "" : ` listed ${span(source.age_seconds)} ago`;
+  return row(cell(source.name), cell(state, age), number(whole(source.nodes)));
+}
+
+/** @param {Tone} tone @param {string} text */
+function showVerdict(tone, text) {
+  Object.assign(byId("verdict"), { className: `badge ${tone}`, textContent: text });
+  document.title = `memquorum: ${text}`;
+}
+
+/** @param {?Sweep} sweep */
+function showSweep(sweep) {
+  byId("sweep").hidden = sweep === null;
+  if (sweep === null) return;
+  Object.assign(byId("sweep-bar"), { max: Math.max(1, sweep.keys_total), value: sweep.keys_checked });
+  byId("sweep-text").textContent =
+    `Refilling ${sweep.targets.join(", ")}: ${whole(sweep.keys_checked)} of about ` +
+    `${whole(sweep.keys_total)} keys checked, ${whole(sweep.keys_repaired)} repaired`;
+}
+
+/** @param {Report} report */
+function show(report) {
+  const up = report.nodes.filter((node) => node.state === "up").length;
+  if (!report.ready) showVerdict("bad", "not ready");
+  else showVerdict(up === report.nodes.length ? "good" : "fair", `${up} of ${report.nodes.length} nodes up`);
+  byId("summary").textContent = [
+    `copies ${report.replicas}`,
+    `clients ${whole(report.traffic.connections)}`,
+    `ring ${report.ring}`,
+    `running ${span(report.uptime_seconds)}`,
+    `version ${report.version}`,
+  ].join(" · ");
+  byId("warnings").replaceChildren(...report.warnings.map((text) => element("li", "", text)));
+  byId("nodes").replaceChildren(...report.nodes.map(nodeRow));
+  byId("sources").replaceChildren(...report.sources.map(sourceRow));
+  showSweep(report.sweep);
+}
+
+/** @param {string} path */
+const ask = (path) => fetch(path, { signal: AbortSignal.timeout(5000) });
+
+/** @param {boolean} allowed */
+async function showKeys(allowed) {
+  /** @type {{key: string, requests: number}[]} */
+  let keys = [];
+  let note = "Keys are users' data. To list them, set admin.serve_keys = true.";
+  if (allowed) {
+    const response = await ask("hot-keys");
+    if (response.ok) keys = await response.json();
+    note = response.ok ? "None yet." : await response.text();
+  }
+  byId("keys").replaceChildren(...keys.slice(0, 10).map((hot) => row(cell(hot.key), number(whole(hot.requests)))));
+  Object.assign(byId("keys-note"), { textContent: note, hidden: keys.length > 0 });
+}
+
+/** @param {?Report} before The report of a period ago, if there was one. */
+async function refresh(before) {
+  /** @type {?Report} */
+  let now = null;
+  try {
+    now = /** @type {Report} */ (await (await ask("status")).json());
+    show(now);
+    await showKeys(now.serve_keys);
+  } catch {
+    showVerdict("bad", "no answer");
+  }
+  document.querySelector("main")?.classList.toggle("stale", now === null);
+  /** @type {Rate} */
+  const rate = (total) =>
+    now && before && now.uptime_seconds > before.uptime_seconds
+      ? Math.max(0, total(now) - total(before)) / (now.uptime_seconds - before.uptime_seconds)
+      : NaN;
+  for (const draw of charts) draw(rate);
+  setTimeout(() => refresh(now), PERIOD_MS);
+}
+
+refresh(null);

@@ -1,0 +1,61 @@
+//! The document at `/status`.
+
+use serde::{Deserialize, Serialize};
+
+use super::Admin;
+use crate::discovery::SourceStatus;
+use crate::metrics::{Command, Outcome, Totals};
+use crate::status::ClusterStatus;
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Report {
+    /// With the daemon's own readiness and warnings worked in.
+    #[serde(flatten)]
+    pub cluster: ClusterStatus,
+    pub sources: Vec<SourceStatus>,
+    pub traffic: Traffic,
+    /// Why the last reload was refused.
+    pub reload_error: Option<String>,
+    pub serve_keys: bool,
+    pub uptime_seconds: f64,
+    pub version: String,
+}
+
+/// Totals since the start, but for `connections`.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Traffic {
+    pub connections: u64,
+    pub requests: u64,
+    pub errors: u64,
+    pub get_hits: u64,
+    pub get_misses: u64,
+}
+
+impl Admin {
+    pub(super) fn report(&self, totals: &Totals) -> Report {
+        let mut cluster = self.sidecar.status();
+        let sources = self.discovery.status();
+        let reload_error = self.reload_error.borrow().clone();
+        cluster.ready &= self.serving.get();
+        cluster.warnings.extend(sources.iter().filter_map(|source| {
+            source.error.as_ref().map(|error| format!("source {}: {error}", source.name))
+        }));
+        cluster.warnings.extend(reload_error.iter().map(|why| format!("the reload failed: {why}")));
+        let commands = || Command::ALL.iter().map(|&command| totals.command(command));
+        Report {
+            cluster,
+            sources,
+            traffic: Traffic {
+                connections: totals.open_connections(),
+                requests: commands().map(|command| command.requests()).sum(),
+                errors: commands().map(|command| command.ended(Outcome::Error)).sum(),
+                get_hits: totals.command(Command::Get).ended(Outcome::Hit),
+                get_misses: totals.command(Command::Get).ended(Outcome::Miss),
+            },
+            reload_error,
+            serve_keys: self.settings.borrow().serve_keys,
+            uptime_seconds: self.started.elapsed().as_millis() as f64 / 1e3,
+            version: env!("CARGO_PKG_VERSION").into(),
+        }
+    }
+}

@@ -1,0 +1,139 @@
+//! Flags and subcommands, and how flags override the config file.
+
+use std::ffi::OsString;
+use std::os::unix::ffi::OsStrExt;
+use std::path::PathBuf;
+
+use clap::builder::{OsStringValueParser, TypedValueParser};
+use clap::{Parser, Subcommand, value_parser};
+
+use crate::cluster::Member;
+use crate::config::{self, Admin, Config, Listen, LogFormat, LogLevel, Source};
+use crate::node::Address;
+use crate::protocol::Key;
+
+const EXAMPLES: &str = "\
+Examples:
+  memquorum                                  Try it on three embedded nodes
+  memquorum --node a --node b --node c:11311 Replicate to three memcached nodes
+  memquorum --config memquorum.toml          Take every setting from a file
+  memquorum check-config memquorum.toml      Check that file and print the settings
+  memquorum status                           List the nodes of a running sidecar
+  memquorum inspect session:42               Show each replica's copy of a key
+
+Signals:
+  SIGHUP reloads the config file. SIGTERM and SIGINT drain and exit.
+
+Exit codes:
+  0 success, 1 could not start or reach the sidecar, 2 bad flag or config file";
+
+#[derive(Parser)]
+#[command(version, about, after_help = EXAMPLES, args_conflicts_with_subcommands = true)]
+pub struct Args {
+    #[command(subcommand)]
+    pub command: Option<Command>,
+    #[command(flatten)]
+    pub serve: Serve,
+}
+
+#[derive(clap::Args)]
+pub struct Serve {
+    /// The config file; the other flags override it
+    #[arg(short, long, value_name = "FILE")]
+    config: Option<PathBuf>,
+    /// A memcached node, in place of the file's sources; repeat it for each
+    #[arg(short, long, value_name = "HOST[:PORT]", value_delimiter = ',')]
+    node: Vec<Address>,
+    /// Where clients connect: HOST:PORT or unix:PATH; may be repeated [default: 127.0.0.1:11211]
+    #[arg(short, long, value_name = "ADDRESS")]
+    listen: Vec<Listen>,
+    /// Where the status page and the metrics are served [default: 127.0.0.1:11280]
+    #[arg(long, value_name = "ADDRESS", value_parser = Admin::address)]
+    admin_listen: Option<Address>,
+    /// Threads that serve clients [default: the cores available, at most 4]
+    #[arg(long, value_name = "N", value_parser = value_parser!(u16).range(1..=Config::MAX_THREADS.into()))]
+    threads: Option<u16>,
+    /// This host's zone, whose nodes are preferred for values
+    #[arg(long, value_parser = config::name)]
+    zone: Option<String>,
+    /// How log lines are written to standard error [default: text]
+    #[arg(long, value_name = "FORMAT", ignore_case = true)]
+    log_format: Option<LogFormat>,
+    /// The least severe lines to log [default: info]
+    #[arg(long, value_name = "LEVEL", ignore_case = true)]
+    log_level: Option<LogLevel>,
+}
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Check a config file and print the effective settings, without touching the network
+    CheckConfig { file: PathBuf },
+    /// List the nodes of a running sidecar
+    Status {
+        /// Exit with 1 unless the sidecar is ready to serve
+        #[arg(long)]
+        check: bool,
+        #[command(flatten)]
+        target: Target,
+    },
+    /// Show each replica's copy of a key, without its value
+    Inspect {
+        #[arg(value_parser = OsStringValueParser::new().try_map(key))]
+        key: Key,
+        #[command(flatten)]
+        target: Target,
+    },
+    /// Print the completions for a shell
+    Completions { shell: clap_complete::Shell },
+}
+
+/// The running sidecar that a subcommand asks.
+#[derive(clap::Args)]
+pub struct Target {
+    /// The sidecar's admin address [default: 127.0.0.1:11280]
+    #[arg(long, visible_alias = "admin", value_name = "ADDRESS", value_parser = Admin::address)]
+    admin_listen: Option<Address>,
+    /// Take the admin address from this config file
+    #[arg(short, long, value_name = "FILE")]
+    config: Option<PathBuf>,
+    /// Print JSON instead of a table
+    #[arg(long)]
+    pub json: bool,
+}
+
+fn key(text: OsString) -> Result<Key, &'static str> {
+    Key::new(text.as_bytes()).ok_or("a key has 1 to 250 bytes")
+}
+
+fn load(file: Option<&PathBuf>) -> Result<Config, config::Error> {
+    file.map_or_else(|| Ok(Config::default()), |file| Config::load(file))
+}
+
+impl Serve {
+    /// Reads the file anew and lays the flags over it.
+    pub fn config(&self) -> Result<Config, config::Error> {
+        let mut config = load(self.config.as_ref())?;
+        if !self.node.is_empty() {
+            let members = self.node.iter().cloned().map(Member::from);
+            config.sources = vec![Source::Static(members.collect())];
+        }
+        if !self.listen.is_empty() {
+            config.listen.clone_from(&self.listen);
+        }
+        config.admin.listen = self.admin_listen.clone().unwrap_or(config.admin.listen);
+        config.threads = self.threads.map_or(config.threads, usize::from);
+        config.engine.zone = self.zone.clone().or(config.engine.zone);
+        config.log.format = self.log_format.unwrap_or(config.log.format);
+        config.log.level = self.log_level.unwrap_or(config.log.level);
+        Ok(config)
+    }
+}
+
+impl Target {
+    pub fn address(&self) -> Result<Address, config::Error> {
+        match &self.admin_listen {
+            Some(address) => Ok(address.clone()),
+            None => Ok(load(self.config.as_ref())?.admin.listen),
+        }
+    }
+}

@@ -1,0 +1,69 @@
+//! The command line.
+
+mod args;
+mod query;
+mod table;
+
+use std::io::{self, Write};
+use std::process::ExitCode;
+
+use clap::{CommandFactory, Parser};
+
+use crate::config::{self, Config};
+use crate::daemon;
+use args::{Args, Command};
+
+#[derive(Debug, thiserror::Error)]
+enum Failure {
+    #[error(transparent)]
+    Config(#[from] config::Error),
+    #[error(transparent)]
+    Run(#[from] io::Error),
+}
+
+pub fn main() -> ExitCode {
+    let Err(failure) = run(Args::parse()) else { return ExitCode::SUCCESS };
+    if tracing::dispatcher::has_been_set() {
+        tracing::error!("{failure}");
+    } else {
+        let _ = writeln!(io::stderr(), "error: {failure}");
+    }
+    match failure {
+        Failure::Run(_) => ExitCode::FAILURE,
+        // The code that clap uses for a bad flag.
+        Failure::Config(_) => ExitCode::from(2),
+    }
+}
+
+fn run(Args { command, serve }: Args) -> Result<(), Failure> {
+    let runtime = daemon::runtime()?;
+    let outcome = runtime.block_on(async {
+        match command {
+            None => {
+                // Caught before anything slow, since until then a SIGHUP would kill the process.
+                let signals = daemon::Signals::catch()?;
+                daemon::run(serve.config()?, || serve.config(), signals).await?;
+            }
+            Some(Command::CheckConfig { file }) => print(Config::load(&file)?.to_string())?,
+            Some(Command::Status { target, check }) => query::status(&target, check).await?,
+            Some(Command::Inspect { key, target }) => query::inspect(&target, &key).await?,
+            Some(Command::Completions { shell }) => {
+                let mut script = Vec::new();
+                clap_complete::generate(shell, &mut Args::command(), "memquorum", &mut script);
+                print(script)?;
+            }
+        }
+        Ok(())
+    });
+    // A DNS lookup that hangs must not hold up the exit.
+    runtime.shutdown_background();
+    outcome
+}
+
+/// Writes to standard output; a reader that has seen enough, such as `head`, is no failure.
+fn print(text: impl AsRef<[u8]>) -> io::Result<()> {
+    match io::stdout().write_all(text.as_ref()) {
+        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
+        outcome => outcome,
+    }
+}

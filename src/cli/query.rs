@@ -1,0 +1,140 @@
+//! `status` and `inspect`, which ask a running sidecar over its admin port.
+
+use std::error::Error;
+use std::io;
+use std::time::Duration;
+
+use bytes::Bytes;
+use http_body_util::{BodyExt, Empty, Limited};
+use humantime::format_duration;
+use hyper::Request;
+use hyper::client::conn::http1;
+use hyper::header::HOST;
+use hyper_util::rt::TokioIo;
+use percent_encoding::{NON_ALPHANUMERIC, percent_encode};
+use serde::de::DeserializeOwned;
+use tokio::net::TcpStream;
+use tokio::time::timeout;
+
+use super::args::Target;
+use super::table::{printable, table};
+use super::{Failure, print};
+use crate::admin::Report;
+use crate::node::Address;
+use crate::protocol::Key;
+use crate::status::{CopyReport, NodeStatus};
+
+const TIMEOUT: Duration = Duration::from_secs(10);
+const MAX_REPLY: usize = 16 << 20;
+
+pub async fn status(target: &Target, check: bool) -> Result<(), Failure> {
+    let report = show(target, "/status", describe).await?;
+    if check && !report.cluster.ready {
+        return Err(io::Error::other("the sidecar is not ready").into());
+    }
+    Ok(())
+}
+
+pub async fn inspect(target: &Target, key: &Key) -> Result<(), Failure> {
+    let path = format!("/copies/{}", percent_encode(key.as_bytes(), NON_ALPHANUMERIC));
+    let heads = ["NODE", "COPY", "NEWEST", "VERSION", "CAS", "FLAGS", "BYTES", "TTL"];
+    show(target, &path, |copies: &Vec<_>| table(heads, copies.iter().map(copy_row))).await?;
+    Ok(())
+}
+
+async fn show<T: DeserializeOwned>(
+    target: &Target,
+    path: &str,
+    describe: impl Fn(&T) -> String,
+) -> Result<T, Failure> {
+    let address = target.address()?;
+    let ask = async {
+        let body =
+            timeout(TIMEOUT, get(&address, path)).await.map_err(|_| "it does not answer")??;
+        Ok((serde_json::from_slice(&body)?, body))
+    };
+    let (answer, body) = ask.await.map_err(|error: Box<dyn Error>| {
+        io::Error::other(format!(
+            "cannot ask the sidecar at {address}: {}; \
+             give its admin address with --admin-listen or --config",
+            printable(&error.to_string())
+        ))
+    })?;
+    print(if target.json { body } else { describe(&answer).into() })?;
+    Ok(answer)
+}
+
+async fn get(address: &Address, path: &str) -> Result<Bytes, Box<dyn Error>> {
+    let stream = TcpStream::connect((&*address.host, address.port)).await?;
+    // The routes about keys take any IP address as the host, but only listed names.
+    let request = Request::get(path).header(HOST, stream.peer_addr()?.to_string());
+    let (mut sender, connection) = http1::handshake(TokioIo::new(stream)).await?;
+    tokio::task::spawn_local(connection);
+    let response = sender.send_request(request.body(Empty::<Bytes>::new())?).await?;
+    if !response.status().is_success() {
+        return Err(format!("it answered {}", response.status()).into());
+    }
+    let body = Limited::new(response.into_body(), MAX_REPLY).collect().await;
+    Ok(body.map_err(|error| error.to_string())?.to_bytes())
+}
+
+fn describe(report: &Report) -> String {
+    let cluster = &report.cluster;
+    let heads =
+        ["NODE", "ADDRESS", "ZONE", "STATE", "FOR", "LATENCY", "BACKLOG", "VERSION", "REASON"];
+    let mut notes = vec![format!(
+        "{}; {} copies of each key; ring {}; memquorum {}",
+        if cluster.ready { "ready" } else { "not ready" },
+        cluster.replicas,
+        cluster.ring,
+        report.version,
+    )];
+    notes.extend(cluster.sweep.iter().map(|sweep| {
+        format!(
+            "sweep for {}: {} of about {} keys checked, {} repaired",
+            sweep.targets.join(", "),
+            sweep.keys_checked,
+            sweep.keys_total,
+            sweep.keys_repaired,
+        )
+    }));
+    notes.extend(cluster.warnings.iter().map(|warning| format!("warning: {warning}")));
+    let notes: String = notes.iter().map(|note| printable(note) + "\n").collect();
+    format!("{}\n{notes}", table(heads, cluster.nodes.iter().map(node_row)))
+}
+
+fn cell(value: Option<impl ToString>) -> String {
+    value.map_or_else(|| "-".into(), |value| value.to_string())
+}
+
+fn seconds(count: u64) -> String {
+    // The two largest units say enough.
+    format_duration(Duration::from_secs(count)).to_string().split(' ').take(2).collect()
+}
+
+fn node_row(node: &NodeStatus) -> [String; 9] {
+    [
+        node.name.clone(),
+        node.address.clone(),
+        cell(node.zone.as_ref()),
+        format!("{:?}", node.state).to_lowercase(),
+        seconds(node.for_seconds),
+        cell(node.latency_seconds.map(|latency| format!("{:.2}ms", latency * 1e3))),
+        node.backlog.to_string(),
+        cell(node.version.as_ref()),
+        node.reason.clone().unwrap_or_default(),
+    ]
+}
+
+fn copy_row(copy: &CopyReport) -> [String; 8] {
+    [
+        copy.node.clone(),
+        copy.state.clone(),
+        if copy.newest { "yes" } else { "no" }.into(),
+        cell(copy.version.as_ref()),
+        cell(copy.cas),
+        cell(copy.flags),
+        cell(copy.size),
+        cell(copy.ttl.map(|ttl| seconds(ttl.into()))),
+    ]
+}
