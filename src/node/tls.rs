@@ -5,6 +5,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use tokio_rustls::TlsConnector;
+use tokio_rustls::rustls::client::Resumption;
 use tokio_rustls::rustls::crypto::aws_lc_rs;
 use tokio_rustls::rustls::pki_types::pem::{self, PemObject};
 use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer};
@@ -30,12 +31,14 @@ pub fn connector(tls: &Tls) -> io::Result<TlsConnector> {
         .with_safe_default_protocol_versions()
         .map_err(io::Error::other)?
         .with_root_certificates(roots);
-    let config = match &tls.identity {
+    let mut config = match &tls.identity {
         Some((chain, key)) => builder
             .with_client_auth_cert(certificates(chain)?, private_key(key)?)
             .map_err(|error| io::Error::other(format!("cannot use {}: {error}", key.display())))?,
         None => builder.with_no_client_auth(),
     };
+    // A memcached that asks for client certificates fails every handshake that tries to resume.
+    config.resumption = Resumption::disabled();
     Ok(Arc::new(config).into())
 }
 
