@@ -31,6 +31,7 @@ use crate::config::{self, Config, Listen, Source};
 use crate::discovery::Discovery;
 use crate::embedded;
 use crate::node::{Dialer, TcpDialer};
+use crate::server::Capacity;
 use crate::sidecar::Sidecar;
 use door::Door;
 use listener::{Accepted, Listener};
@@ -138,6 +139,8 @@ impl Daemon {
     fn configure(&self, config: &Config) {
         self.logging.set_level(config.log.level);
         self.door.configure(config);
+        let (threads, max_connections) = (config.threads, self.door.limit(&self.threads));
+        self.sidecar.set_capacity(Capacity { threads, max_connections });
         self.admin.configure(config.admin.clone());
         let sources = self.embedded.as_ref().map_or(&config.sources[..], std::slice::from_ref);
         self.discovery.configure(sources, config.discovery_interval);

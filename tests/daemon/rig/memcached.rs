@@ -1,7 +1,7 @@
 //! A real memcached.
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr, TcpStream};
-use std::process::Command;
+use std::process::{Command, Stdio};
 
 use rustix::process::{Signal, geteuid};
 
@@ -31,7 +31,10 @@ impl Memcached {
 
     pub fn at(name: &str, address: SocketAddr, args: &[&str]) -> Self {
         let mut command = Command::new("memcached");
-        command.args(["-l", &address.to_string(), "-t", "1", "-m", "256"]).args(args);
+        command
+            .args(["-l", &address.to_string(), "-t", "1", "-m", "256"])
+            .args(args)
+            .stderr(Stdio::null());
         if geteuid().is_root() {
             command.args(["-u", "root"]);
         }

@@ -1,0 +1,130 @@
+//! Flags, subcommands and exit codes.
+
+use std::fs;
+use std::path::Path;
+
+use memquorum::config::Config;
+
+use crate::rig::{Memcached, Proxy, free_port, memquorum};
+
+/// The exit code, standard output and standard error.
+pub fn run(args: &[&str]) -> (i32, String, String) {
+    let output = memquorum().args(args).output().unwrap();
+    let text = |bytes| String::from_utf8(bytes).unwrap();
+    (output.status.code().unwrap(), text(output.stdout), text(output.stderr))
+}
+
+/// The words of the table's row that starts with `first`.
+fn row<'a>(table: &'a str, first: &str) -> Vec<&'a str> {
+    let line = table.lines().find(|line| line.starts_with(first));
+    line.unwrap_or_else(|| panic!("no {first} in:\n{table}")).split_whitespace().collect()
+}
+
+#[test]
+fn help_version_and_completions_are_printed() {
+    assert!(run(&["--help"]).1.contains("Examples:\n  memquorum "));
+    assert_eq!(run(&["--version"]).1, format!("memquorum {}\n", env!("CARGO_PKG_VERSION")));
+    for shell in ["bash", "zsh", "fish"] {
+        assert!(run(&["completions", shell]).1.contains("check-config"), "{shell}");
+    }
+}
+
+#[test]
+fn a_bad_flag_or_config_exits_with_2_and_says_where() {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    fs::write(&file, "\n[replication]\ntimeout = \"soon\"\n").unwrap();
+    let path = file.path().to_str().unwrap();
+    let place = format!("{path}, line 3: replication.timeout: expected a duration");
+    for (args, message) in [
+        (["check-config", path], &*place),
+        (["--config", path], &place),
+        (["--config", "/no/such.toml"], "/no/such.toml: cannot read"),
+        (["--config", "/dev/zero"], "at most 1 MiB"),
+        (["--node", "a:port"], "the port must be a number"),
+        (["--threads", "0"], "--threads"),
+        (["inspect", ""], "1 to 250 bytes"),
+    ] {
+        let (code, output, errors) = run(&args);
+        assert_eq!((code, &*output), (2, ""), "{args:?}");
+        assert!(errors.contains(message), "{errors}");
+    }
+}
+
+#[test]
+fn every_example_config_is_valid_and_prints_as_it_reads() {
+    let examples = fs::read_dir(Path::new(env!("CARGO_MANIFEST_DIR")).join("config")).unwrap();
+    let examples = Vec::from_iter(examples.map(|entry| entry.unwrap().path()));
+    assert!(!examples.is_empty());
+    for example in examples {
+        let (code, printed, errors) = run(&["check-config", example.to_str().unwrap()]);
+        assert_eq!((code, &*errors), (0, ""), "{example:?}");
+        let copy = tempfile::NamedTempFile::new().unwrap();
+        fs::write(&copy, printed).unwrap();
+        assert_eq!(Config::load(copy.path()).unwrap(), Config::load(&example).unwrap());
+    }
+}
+
+#[test]
+fn status_lists_each_node_and_checks_readiness() {
+    let mut nodes = Memcached::cluster(2);
+    let mut proxy = Proxy::start(&nodes, "health.interval = '50ms'");
+    proxy.allow("down");
+    let admin = format!("--admin-listen={}", proxy.admin);
+    nodes[1].kill();
+    proxy.wait_for_state("n1", "down");
+
+    let (code, table, _) = run(&["status", "--check", &admin]);
+    assert_eq!(code, 0);
+    assert_eq!(row(&table, "n0")[1..4], [&nodes[0].address.to_string(), "-", "up"]);
+    assert_eq!(row(&table, "n1")[3], "down");
+
+    fs::write(proxy.config_file(), format!("admin.listen = '{}'", proxy.admin)).unwrap();
+    let (_, json, _) =
+        run(&["status", "--json", "--config", proxy.config_file().to_str().unwrap()]);
+    assert_eq!(serde_json::from_str::<serde_json::Value>(&json).unwrap()["nodes"][0]["name"], "n0");
+
+    nodes[0].kill();
+    proxy.wait_for_state("n0", "down");
+    assert_eq!(run(&["status", &admin]).0, 0);
+    assert_eq!(run(&["status", "--check", &admin]).0, 1);
+}
+
+#[test]
+fn status_without_a_sidecar_says_how_to_name_one() {
+    let (code, _, errors) = run(&["status", "--admin-listen", &free_port().to_string()]);
+    assert_eq!(code, 1);
+    assert!(errors.contains("cannot ask the sidecar at 127.0.0.1:"), "{errors}");
+    assert!(errors.contains("--admin-listen"), "{errors}");
+}
+
+#[test]
+fn inspect_shows_each_copy_and_never_the_value() {
+    let nodes = Memcached::cluster(3);
+    let proxy = Proxy::start(&nodes, "");
+    let (admin, key) = (format!("--admin-listen={}", proxy.admin), "../a?b#%41");
+    proxy.client().set(key, "secret");
+    assert_eq!(nodes[2].client().ask(&format!("delete {key}")), "DELETED");
+
+    let (code, table, _) = run(&["inspect", key, &admin]);
+    assert_eq!(code, 0);
+    assert_eq!(row(&table, "n0")[1..3], ["value", "yes"]);
+    assert_eq!(row(&table, "n0")[6], "6");
+    assert_eq!(row(&table, "n2")[1..3], ["missing", "no"]);
+    let (_, json, _) = run(&["inspect", key, "--json", &admin]);
+    assert!(json.contains("\"size\": 6") && !json.contains("secret"), "{json}");
+}
+
+#[test]
+fn the_configs_within_the_docs_and_the_kubernetes_example_are_valid() {
+    let manifest = include_str!("../../deploy/kubernetes/sidecar.yml");
+    let in_manifest = manifest.split("memquorum.toml: |").skip(1).map(|rest| rest.split("---"));
+    let page = include_str!("../../docs/configuration.md");
+    let in_page = page.split("```toml").skip(1).map(|rest| rest.split("```"));
+    let configs = Vec::from_iter(in_manifest.chain(in_page).filter_map(|mut parts| parts.next()));
+    assert!(configs.len() > 2);
+    for config in configs {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        fs::write(&file, config).unwrap();
+        Config::load(file.path()).unwrap();
+    }
+}

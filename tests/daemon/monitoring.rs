@@ -1,0 +1,102 @@
+//! The metrics as Prometheus reads them, and the page as a browser shows it.
+
+use std::fs::{self, File};
+use std::process::{Command, Stdio};
+
+use crate::rig::{Member, Memcached, Process, Proxy, wait_for};
+
+const HOSTILE: &str = r#"<img src=x onerror="document.title='owned'">\"#;
+const ALERTS: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/deploy/prometheus");
+
+fn promtool(args: &[&str], input: Stdio) {
+    let output = Command::new("promtool").args(args).current_dir(ALERTS).stdin(input).output();
+    let output = output.expect("promtool; scripts/test installs it");
+    assert!(output.status.success(), "{output:?}");
+}
+
+#[test]
+fn metrics_count_what_happened_and_pass_promtool() {
+    let nodes = Memcached::cluster(2);
+    let proxy = Proxy::start([Member::new(HOSTILE, nodes[0].address), (&nodes[1]).into()], "");
+    let mut client = proxy.client();
+    client.set("k", "v");
+    client.fetch("get k a b").unwrap();
+    assert_eq!(client.store("add", "k", "w", 0), "NOT_STORED");
+
+    for (series, value) in [
+        (r#"requests_total{command="get",outcome="hit"}"#, 1.0),
+        (r#"requests_total{command="get",outcome="miss"}"#, 2.0),
+        (r#"requests_total{command="add",outcome="refused"}"#, 1.0),
+        (r#"request_duration_seconds_bucket{le="+Inf",command="get"}"#, 3.0),
+        (r#"node_state{node="n1",state="up"}"#, 1.0),
+        (r#"node_state{node="n1",state="down"}"#, 0.0),
+        (&format!("node_state{{node={HOSTILE:?},state=\"up\"}}"), 1.0),
+        ("connections", 1.0),
+        ("ready", 1.0),
+    ] {
+        assert_eq!(proxy.metric(&format!("memquorum_{series}")), value, "{series}");
+    }
+    let scrape = tempfile::NamedTempFile::new().unwrap();
+    fs::write(&scrape, proxy.get("/metrics").body).unwrap();
+    promtool(&["check", "metrics"], scrape.reopen().unwrap().into());
+}
+
+#[test]
+fn alert_rules_fire_as_described_on_metrics_that_exist() {
+    promtool(&["check", "rules", "alerts.yml"], Stdio::null());
+    promtool(&["test", "rules", "alerts-test.yml"], Stdio::null());
+
+    let nodes = Memcached::cluster(1);
+    let metrics = Proxy::start(&nodes, "").get("/metrics").body;
+    let rules = fs::read_to_string(format!("{ALERTS}/alerts.yml")).unwrap();
+    let words = rules.split(|c: char| !c.is_ascii_alphanumeric() && c != '_');
+    for name in words.filter(|word| word.starts_with("memquorum_")) {
+        assert!(metrics.lines().any(|line| line.split(['{', ' ']).next() == Some(name)), "{name}");
+    }
+}
+
+/// The page's DOM after its script has run.
+fn render(proxy: &Proxy) -> String {
+    let folder = tempfile::tempdir().unwrap();
+    let dom = folder.path().join("dom");
+    let mut browser = Process::spawn(
+        Command::new("chromium")
+            .args(["--headless", "--no-sandbox", "--disable-gpu", "--disable-dev-shm-usage"])
+            .args(["--no-proxy-server", "--disable-background-networking"])
+            .arg("--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1")
+            .arg(format!("--user-data-dir={}", folder.path().display()))
+            .args(["--virtual-time-budget=4000", "--dump-dom", &format!("http://{}/", proxy.admin)])
+            .stdout(File::create(&dom).unwrap())
+            .stderr(Stdio::null()),
+    );
+    wait_for("the browser", || browser.exited().is_some());
+    fs::read_to_string(dom).unwrap()
+}
+
+#[test]
+fn the_page_shows_states_and_charts_and_keeps_names_and_keys_as_text() {
+    let mut nodes = Memcached::cluster(2);
+    let members = [Member::new(HOSTILE, nodes[0].address).in_zone("<u>z"), (&nodes[1]).into()];
+    let mut proxy = Proxy::start(members, "admin.serve_keys = true\nhealth.interval = '100ms'");
+    proxy.allow("down");
+    nodes[1].kill();
+    proxy.wait_for_state("n1", "down");
+    let mut client = proxy.client();
+    wait_for("a hot key", || {
+        client.fetch(&format!("get{}", " <b>key</b>".repeat(1000))).unwrap();
+        proxy.get("/hot-keys").body.contains("<b>key")
+    });
+
+    let dom = render(&proxy);
+    for shown in [
+        "<title>memquorum: 1 of 2 nodes up</title>",
+        "&lt;img src=x onerror=",
+        "&lt;u&gt;z",
+        "&lt;b&gt;key&lt;/b&gt;",
+        ">down</span>",
+        "<path d=\"M",
+    ] {
+        assert!(dom.contains(shown), "no {shown} in:\n{dom}");
+    }
+    assert!(!["<img", "<u>", "<b>"].iter().any(|tag| dom.contains(tag)), "{dom}");
+}
