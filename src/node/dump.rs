@@ -66,6 +66,10 @@ pub async fn dump_keys(
     loop {
         while let Some(end) = memchr::memchr(b'\n', &input) {
             let line = input.split_to(end + 1);
+            // Recent releases open the list with this.
+            if line.trim_ascii_end() == b"OK" {
+                continue;
+            }
             let Some(key) = parse_line(line.trim_ascii_end())? else {
                 return rewind(spool).map_err(DumpError::Spool);
             };
@@ -116,7 +120,36 @@ fn parse_line(line: &[u8]) -> Result<Option<Key>, DumpError> {
 
 #[cfg(test)]
 mod tests {
+    use futures_util::future::LocalBoxFuture;
+
     use super::*;
+    use crate::node::{Address, Stream};
+
+    /// A node that answers anything with these bytes.
+    struct Reciting(&'static str);
+
+    impl Dialer for Reciting {
+        fn resolve<'a>(&'a self, _: &'a Address) -> LocalBoxFuture<'a, io::Result<Vec<Endpoint>>> {
+            Box::pin(async { Ok(Vec::new()) })
+        }
+
+        fn connect<'a>(
+            &'a self,
+            _: &'a Endpoint,
+        ) -> LocalBoxFuture<'a, io::Result<Box<dyn Stream>>> {
+            let stream = tokio::io::join(self.0.as_bytes(), tokio::io::sink());
+            Box::pin(async { Ok(Box::new(stream) as _) })
+        }
+    }
+
+    #[tokio::test]
+    async fn a_dump_may_open_with_ok() {
+        let endpoint = Endpoint { host: "node".into(), socket: ([127, 0, 0, 1], 1).into() };
+        for dump in ["key=a exp=-1\nEND\r\n", "OK\r\nkey=a exp=-1\nEND\r\n"] {
+            let mut list = dump_keys(&Reciting(dump), &endpoint, |_| true).await.unwrap();
+            assert_eq!(list.take(9).unwrap(), [Key::new(b"a").unwrap()]);
+        }
+    }
 
     #[test]
     fn a_dump_line_gives_a_key_or_the_reason_why_not() {
