@@ -166,7 +166,8 @@ impl Copy {
     #[inline]
     pub fn header(&self) -> Header {
         let Self { version, promised, entry, .. } = self;
-        let updated = !version.is_plain() || entry.token.0 != version.ballot.time.0;
+        let updated =
+            !version.is_plain() || entry.token.0 != version.ballot.time.0 || self.tags != [0; 4];
         let bit = |set: bool, bit: u8| if set { bit } else { 0 };
         let bits = entry.kind as u8
             | bit(entry.stale, STALE)
@@ -323,6 +324,12 @@ mod tests {
             let cut = found.value.slice(..rng.random_range(0..copy.header().len));
             assert_eq!(Copy::decode_own(found.flags, cut), None);
         }
+    }
+
+    #[test]
+    fn tags_are_kept_under_a_plain_version_too() {
+        let copy = Copy { tags: [0, 0, 1, 2], ..Copy::default() };
+        assert_eq!(Copy::decode(&stored(&copy), NOW), copy);
     }
 
     #[test]
