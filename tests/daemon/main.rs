@@ -1,5 +1,7 @@
 //! Tests of the real binary against real memcached processes, one module per topic.
 
+mod clients;
+mod differential;
 pub mod rig;
 
 mod admin;

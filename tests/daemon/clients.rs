@@ -1,0 +1,90 @@
+//! Real clients, unmodified. Each runs a script from `tests/clients`, which stops half-way for
+//! a node to be killed and then checks that it has lost nothing.
+
+use std::io::{BufRead, BufReader, Read, Write};
+use std::process::{Command, Stdio};
+
+use crate::rig::{Memcached, Proxy};
+
+const PYTHON: &[&str] = &[concat!(env!("CARGO_MANIFEST_DIR"), "/target/python/bin/python")];
+const PHP: &[&str] = &["php", "-d", "zend.assertions=1"];
+const RUBY: &[&str] = &["ruby"];
+const JAVA: &[&str] = &["java", "-cp", "/usr/share/java/spymemcached.jar"];
+
+fn survives_a_dead_node(interpreter: &[&str], script: &str, protocols: &[&str]) {
+    for (round, protocol) in protocols.iter().enumerate() {
+        let mut nodes = Memcached::cluster(3);
+        let mut proxy = Proxy::start(&nodes, "");
+        let mut client = Command::new(interpreter[0])
+            .args(&interpreter[1..])
+            .args([script, &proxy.address.port().to_string(), protocol])
+            .current_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/clients"))
+            .stdin(Stdio::piped())
+            .stdout(Stdio::piped())
+            .spawn()
+            .expect("scripts/test installs the clients");
+        let (mut output, mut said) = (BufReader::new(client.stdout.take().unwrap()), String::new());
+        output.read_line(&mut said).unwrap();
+        let victim = &mut nodes[round];
+        if said == "half-way\n" {
+            proxy.allow(&victim.name);
+            victim.kill();
+            client.stdin.take().unwrap().write_all(b"\n").unwrap();
+        }
+        drop(client.stdin.take());
+        output.read_to_string(&mut said).unwrap();
+        let status = client.wait().unwrap();
+        assert!(status.success() && said == "half-way\n", "{script} on {protocol}: {said}");
+        proxy.wait_for_state(&victim.name, "down");
+    }
+}
+
+#[test]
+fn php_memcached_loses_nothing_when_a_node_dies() {
+    survives_a_dead_node(PHP, "with_memcached.php", &["text", "binary"]);
+}
+
+#[test]
+fn php_sessions_keep_their_data_and_their_locks_when_a_node_dies() {
+    survives_a_dead_node(PHP, "with_sessions.php", &["text", "binary"]);
+}
+
+#[test]
+fn pymemcache_loses_nothing_when_a_node_dies() {
+    survives_a_dead_node(PYTHON, "with_pymemcache.py", &["text"]);
+}
+
+#[test]
+fn pylibmc_loses_nothing_when_a_node_dies() {
+    survives_a_dead_node(PYTHON, "with_pylibmc.py", &["text", "binary"]);
+}
+
+#[test]
+fn meta_memcache_loses_nothing_when_a_node_dies() {
+    survives_a_dead_node(PYTHON, "with_meta_memcache.py", &["meta"]);
+}
+
+#[test]
+fn dalli_loses_nothing_when_a_node_dies() {
+    survives_a_dead_node(RUBY, "with_dalli.rb", &["binary"]);
+}
+
+#[test]
+fn spymemcached_loses_nothing_when_a_node_dies() {
+    survives_a_dead_node(JAVA, "WithSpymemcached.java", &["text", "binary"]);
+}
+
+#[test]
+fn memccapable_passes_every_text_and_binary_check() {
+    let nodes = Memcached::cluster(3);
+    let proxy = Proxy::start(&nodes, "");
+    for protocol in ["-a", "-b"] {
+        let port = proxy.address.port().to_string();
+        let output = Command::new("memccapable")
+            .args(["-h", "127.0.0.1", "-p", &port, "-t", "30", protocol])
+            .output()
+            .expect("scripts/test installs memccapable");
+        let report = String::from_utf8_lossy(&output.stdout);
+        assert!(output.status.success() && report.matches("[pass]").count() == 27, "{report}");
+    }
+}
