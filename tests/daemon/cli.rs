@@ -68,7 +68,7 @@ fn every_example_config_is_valid_and_prints_as_it_reads() {
 fn status_lists_each_node_and_checks_readiness() {
     let mut nodes = Memcached::cluster(2);
     let mut proxy = Proxy::start(&nodes, "health.interval = '50ms'");
-    proxy.allow("down");
+    proxy.allow("node is down");
     let admin = format!("--admin-listen={}", proxy.admin);
     nodes[1].kill();
     proxy.wait_for_state("n1", "down");

@@ -97,7 +97,7 @@ fn clients_cannot_take_the_files_that_nodes_need() {
     let settings = "health.interval = '50ms'\nreplication.timeout = '1s'";
     let mut proxy =
         Proxy::with_command(command, &format!("{settings}\n{}", static_source([&node])));
-    proxy.allow("down");
+    proxy.allow("node is down");
 
     let mut clients = Vec::from_iter((0..250).map(|_| proxy.client()));
     assert_eq!(clients[249].line(), REFUSAL);
@@ -109,4 +109,24 @@ fn clients_cannot_take_the_files_that_nodes_need() {
     proxy.wait_for_state("a", "up");
     // More than the soft limit allowed, so that was raised.
     clients[..90].iter_mut().for_each(|client| client.set("k", "v"));
+}
+
+#[test]
+#[cfg(target_os = "linux")]
+fn running_out_of_files_only_delays_new_clients() {
+    use rustix::process::{Pid, Resource, Rlimit, getrlimit, prlimit};
+
+    let nodes = Memcached::cluster(1);
+    let mut proxy = Proxy::start(&nodes, "threads = 1");
+    let mut old = proxy.client();
+    old.set("k", "v");
+    let pid = Pid::from_raw(proxy.pid().try_into().unwrap());
+    let none = Rlimit { current: Some(3), ..getrlimit(Resource::Nofile) };
+    let usual = prlimit(pid, Resource::Nofile, none).unwrap();
+
+    let mut new = proxy.client();
+    proxy.expect_log("cannot accept connections");
+    assert_eq!(old.get("k").unwrap(), "v");
+    prlimit(pid, Resource::Nofile, usual).unwrap();
+    assert_eq!(new.get("k").unwrap(), "v");
 }

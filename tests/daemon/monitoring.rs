@@ -78,7 +78,7 @@ fn the_page_shows_states_and_charts_and_keeps_names_and_keys_as_text() {
     let mut nodes = Memcached::cluster(2);
     let members = [Member::new(HOSTILE, nodes[0].address).in_zone("<u>z"), (&nodes[1]).into()];
     let mut proxy = Proxy::start(members, "admin.serve_keys = true\nhealth.interval = '100ms'");
-    proxy.allow("down");
+    proxy.allow("node is down");
     nodes[1].kill();
     proxy.wait_for_state("n1", "down");
     let mut client = proxy.client();

@@ -34,7 +34,7 @@ fn it_starts_with_its_node_down_and_takes_it_in_when_it_comes() {
     let mut node = Memcached::new("a");
     node.kill();
     let mut proxy = Proxy::start_unsettled([&node], "health.interval = '50ms'");
-    proxy.allow("down");
+    proxy.allow("node is down");
     let mut client = proxy.client();
     assert!(client.store("set", "k", "v", 0).starts_with("SERVER_ERROR"));
     assert_eq!((proxy.get("/healthz").code, proxy.get("/readyz").code), (200, 503));

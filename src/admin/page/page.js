@@ -19,7 +19,9 @@
  */
 
 const POINTS = 60;
+const KEYS_SHOWN = 8;
 const PERIOD_MS = 1000;
+const TIMEOUT_MS = 5000;
 const SVG = "http://www.w3.org/2000/svg";
 /** @type {Record<Member["state"], Tone>} */
 const TONES = { up: "good", syncing: "fair", down: "bad" };
@@ -152,7 +154,11 @@ function show(report) {
 }
 
 /** @param {string} path */
-const ask = (path) => fetch(path, { signal: AbortSignal.timeout(5000) });
+function ask(path) {
+  const controller = new AbortController();
+  setTimeout(() => controller.abort(), TIMEOUT_MS);
+  return fetch(path, { signal: controller.signal });
+}
 
 /** @param {boolean} allowed */
 async function showKeys(allowed) {
@@ -164,12 +170,13 @@ async function showKeys(allowed) {
     if (response.ok) keys = await response.json();
     note = response.ok ? "None yet." : await response.text();
   }
-  byId("keys").replaceChildren(...keys.slice(0, 10).map((hot) => row(cell(hot.key), number(whole(hot.requests)))));
+  byId("keys").replaceChildren(...keys.slice(0, KEYS_SHOWN).map((hot) => row(cell(hot.key), number(whole(hot.requests)))));
   Object.assign(byId("keys-note"), { textContent: note, hidden: keys.length > 0 });
 }
 
 /** @param {?Report} before The report of a period ago, if there was one. */
 async function refresh(before) {
+  const due = performance.now() + PERIOD_MS;
   /** @type {?Report} */
   let now = null;
   try {
@@ -186,7 +193,7 @@ async function refresh(before) {
       ? Math.max(0, total(now) - total(before)) / (now.uptime_seconds - before.uptime_seconds)
       : NaN;
   for (const draw of charts) draw(rate);
-  setTimeout(() => refresh(now), PERIOD_MS);
+  setTimeout(() => refresh(now), due - performance.now());
 }
 
 refresh(null);

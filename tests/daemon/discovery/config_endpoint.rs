@@ -58,7 +58,7 @@ fn a_node_keeps_its_name_and_is_followed_when_its_ip_changes() {
     let second = Memcached::at("a", ([127, 0, 0, 2], port).into(), &[]);
     let endpoint = Endpoint::new(Some(format!("localhost|127.0.0.1|{port}")));
     let mut proxy = Proxy::with_config(&format!("{SETTINGS}{}", endpoint.source));
-    proxy.allow("down");
+    proxy.allow("node is down");
     proxy.settle_on(&[format!("localhost:{port}")]);
 
     first.kill();

@@ -72,7 +72,7 @@ fn a_static_nodes_name_is_resolved_again_on_reconnect() {
     let (mut nodes, port) = on_one_port((1..=2).map(loopback));
     let hosts = Hosts::new(&nodes[..1]);
     let mut proxy = hosts.proxy(&format!("kind = 'static'\nnodes = ['nodes.test:{port}']"));
-    proxy.allow("down");
+    proxy.allow("node is down");
     let mut client = proxy.client();
     client.set("k", "v");
 
