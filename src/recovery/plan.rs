@@ -33,7 +33,6 @@ impl Plan {
         let trusted = reachable().filter(|(_, node)| node.trust.is_full()).count();
         let can_judge = all_reachable || view.members().count() - trusted < view.layout().copies;
 
-        let fill = reachable().filter(|(_, node)| node.trust.whole_since.is_none());
         let debts = ledger.debts().iter().filter(|(id, _)| can_judge && abandoned.contains(id));
         let debts = debts.filter_map(|(id, debt)| {
             Some((*id, reachable().find(|(_, node)| node.node.name == debt.node)?.0))
@@ -47,6 +46,13 @@ impl Plan {
         let movable = all_reachable
             && trusted > 0
             && last_heard.is_some_and(|at| now.since(at) > quiet_after);
+        // A node that joins is filled by the move, unless that is held up.
+        let held_up =
+            rings.last().is_none_or(|newest| now.since(newest.1.born) > QUIET_AFTER_IF_BLIND);
+        let fill = reachable().filter(|(place, node)| {
+            node.trust.whole_since.is_none()
+                && (movable || held_up || view.rings[0].nodes.contains(&Some(*place)))
+        });
         let clear = ledger.rings().iter().filter(|(_, dates)| {
             dates.has_leftovers() && rings.len() == 1 && now.since(dates.retired) > CLEAR_AFTER
         });

@@ -257,7 +257,8 @@ impl Sweep<'_> {
         status.keys_total = status.keys_total.max(status.keys_checked);
         if self.logged_at.elapsed() >= LOG_EVERY {
             self.logged_at = Instant::now();
-            info!(status.keys_checked, status.keys_total, status.keys_repaired, "sweeping");
+            let SweepStatus { keys_checked, keys_total, keys_repaired, .. } = *status;
+            info!(keys_checked, keys_total, keys_repaired, "sweeping");
         }
         crate::sync::lock(&self.supervisor.desk.report).status.sweep = Some(status.clone());
     }
@@ -297,9 +298,10 @@ impl Sweep<'_> {
                     .date_ring(ring, RingDates { cleared: self.began, ..RingDates::default() });
             }
         });
-        let status = supervisor.sweep.borrow().clone().unwrap_or_default();
-        let seconds = now.since(self.began).as_secs_f32();
-        info!(status.keys_checked, status.keys_repaired, seconds, "sweep finished");
+        let SweepStatus { keys_checked, keys_repaired, .. } =
+            supervisor.sweep.borrow().clone().unwrap_or_default();
+        let took = Duration::from_millis(now.since(self.began).as_millis() as u64);
+        info!(keys_checked, keys_repaired, ?took, "sweep finished");
         Ok(())
     }
 }
