@@ -2,6 +2,11 @@
 
 mod clients;
 mod differential;
+mod failures;
+mod greedy_clients;
+mod hot_keys;
+mod recovery;
+mod replication;
 pub mod rig;
 
 mod admin;

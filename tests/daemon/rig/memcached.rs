@@ -60,6 +60,10 @@ impl Memcached {
         self.process.signal(Signal::CONT);
     }
 
+    pub fn pid(&self) -> u32 {
+        self.process.id()
+    }
+
     pub fn client(&self) -> Client {
         Client::connect(self.address)
     }

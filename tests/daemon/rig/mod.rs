@@ -1,6 +1,7 @@
 //! Processes and clients for tests, all on loopback. Each process is killed when it is dropped.
 
 mod client;
+mod data;
 mod fake;
 mod http;
 mod memcached;
@@ -15,6 +16,7 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 pub use client::{Client, Value};
+pub use data::{Data, data};
 pub use fake::fake_server;
 pub use http::{Response, http};
 pub use memcached::Memcached;
