@@ -34,16 +34,20 @@ pub struct Listing {
 impl Listing {
     /// Whether the source has yet to give its first answer, good or bad.
     pub fn is_awaited(&self) -> bool {
-        !is_static(&self.source) && self.listed_at.is_none() && self.error.is_none()
+        !self.has_listed() && self.error.is_none()
+    }
+
+    fn has_listed(&self) -> bool {
+        is_static(&self.source) || self.listed_at.is_some()
     }
 
     /// Takes the outcome of a poll, and returns whether the source has ever given a list.
     pub fn record(&mut self, answer: Result<Vec<Member>, String>) -> bool {
-        let source = &self.source;
+        let source = self.source.to_string();
         match answer.and_then(check) {
             Ok(members) => {
                 if self.error.take().is_some() || members != self.members {
-                    info!(%source, nodes = members.len(), "a source listed its nodes");
+                    info!(source, nodes = members.len(), "a source listed its nodes");
                 }
                 (self.members, self.listed_at) = (members, Some(Instant::now()));
             }
@@ -56,13 +60,19 @@ impl Listing {
                     .collect();
                 if self.error.is_none() {
                     let nodes = self.members.len();
-                    warn!(%source, nodes, "a source is failing, and its last list stays: {why}");
+                    warn!(source, nodes, "a source is failing, and its last list stays: {why}");
                 }
                 self.error = Some(why);
             }
         }
-        self.listed_at.is_some()
+        self.has_listed()
     }
+}
+
+/// Whether more of the list may come. Where every source has failed, no part is there to mislead.
+pub fn is_partial(listings: &[Listing]) -> bool {
+    let listed = listings.iter().filter(|listing| listing.has_listed()).count();
+    (1..listings.len()).contains(&listed) || listings.iter().any(Listing::is_awaited)
 }
 
 fn check(mut members: Vec<Member>) -> Result<Vec<Member>, String> {
@@ -144,6 +154,20 @@ mod tests {
         }
         listing.record(Ok(nodes(&[3])));
         assert_eq!((&listing.members, &listing.error), (&nodes(&[3]), &None));
+    }
+
+    #[test]
+    fn the_list_is_partial_until_every_source_has_listed_or_every_one_has_failed() {
+        let mut listings = succeed(Vec::new(), &[endpoint(1), endpoint(2)]);
+        for (index, answer, partial) in [
+            (0, Err("down".into()), true),
+            (1, Err("down".into()), false),
+            (0, Ok(nodes(&[1])), true),
+            (1, Ok(nodes(&[2])), false),
+        ] {
+            listings[index].record(answer);
+            assert_eq!(is_partial(&listings), partial);
+        }
     }
 
     #[test]

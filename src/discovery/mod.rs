@@ -75,17 +75,20 @@ impl Discovery {
         self.refresh();
     }
 
-    /// Publishes the first list. It waits for every source, since a part of the list would be
-    /// taken for the ring, but no longer than `patience`.
+    /// Publishes the first list. A part of the list would be taken for the ring, so it waits for
+    /// the rest, but no longer than `patience`.
     pub async fn open(&self, patience: Duration) {
         let all_answered = async {
-            while self.listings.borrow().iter().any(Listing::is_awaited) {
+            while listing::is_partial(&self.listings.borrow()) {
                 self.answered.notified().await;
             }
         };
         if timeout(patience, all_answered).await.is_err() {
             for listing in self.listings.borrow().iter().filter(|listing| listing.is_awaited()) {
-                warn!(source = %listing.source, "no answer yet; starting without this source");
+                warn!(
+                    source = listing.source.to_string(),
+                    "no answer yet; starting without this source"
+                );
             }
         }
         self.announce(self.merged());
