@@ -28,27 +28,28 @@ Exit codes:
   0 success, 1 could not start or reach the sidecar, 2 bad flag or config file";
 
 #[derive(Parser)]
-#[command(version, about, after_help = EXAMPLES, args_conflicts_with_subcommands = true)]
+#[command(version, about, after_help = EXAMPLES)]
 pub struct Args {
     #[command(subcommand)]
     pub command: Option<Command>,
     #[command(flatten)]
-    pub serve: Serve,
+    pub flags: Flags,
 }
 
 #[derive(clap::Args)]
-pub struct Serve {
+pub struct Flags {
     /// The config file; the other flags override it
-    #[arg(short, long, value_name = "FILE")]
-    config: Option<PathBuf>,
+    #[arg(short, long, global = true, value_name = "FILE")]
+    pub config: Option<PathBuf>,
     /// A memcached node, in place of the file's sources; repeat it for each
     #[arg(short, long, value_name = "HOST[:PORT]", value_delimiter = ',')]
     node: Vec<Address>,
     /// Where clients connect: HOST:PORT or unix:PATH; may be repeated [default: 127.0.0.1:11211]
     #[arg(short, long, value_name = "ADDRESS")]
     listen: Vec<Listen>,
-    /// Where the status page and the metrics are served [default: 127.0.0.1:11280]
-    #[arg(long, value_name = "ADDRESS", value_parser = Admin::address)]
+    /// The address of the status page and the metrics [default: 127.0.0.1:11280]
+    #[arg(long, global = true, alias = "admin", value_name = "ADDRESS")]
+    #[arg(value_parser = Admin::address)]
     admin_listen: Option<Address>,
     /// Threads that serve clients [default: the cores available, at most 4]
     #[arg(long, value_name = "N", value_parser = value_parser!(u16).range(1..=Config::MAX_THREADS.into()))]
@@ -67,52 +68,39 @@ pub struct Serve {
 #[derive(Subcommand)]
 pub enum Command {
     /// Check a config file and print the effective settings, without touching the network
-    CheckConfig { file: PathBuf },
+    CheckConfig {
+        #[arg(required_unless_present = "config")]
+        file: Option<PathBuf>,
+    },
     /// List the nodes of a running sidecar
     Status {
         /// Exit with 1 unless the sidecar is ready to serve
         #[arg(long)]
         check: bool,
-        #[command(flatten)]
-        target: Target,
+        /// Print JSON instead of a table
+        #[arg(long)]
+        json: bool,
     },
     /// Show each replica's copy of a key, without its value
     Inspect {
         #[arg(value_parser = OsStringValueParser::new().try_map(key))]
         key: Key,
-        #[command(flatten)]
-        target: Target,
+        /// Print JSON instead of a table
+        #[arg(long)]
+        json: bool,
     },
     /// Print the completions for a shell
     Completions { shell: clap_complete::Shell },
-}
-
-/// The running sidecar that a subcommand asks.
-#[derive(clap::Args)]
-pub struct Target {
-    /// The sidecar's admin address [default: 127.0.0.1:11280]
-    #[arg(long, visible_alias = "admin", value_name = "ADDRESS", value_parser = Admin::address)]
-    admin_listen: Option<Address>,
-    /// Take the admin address from this config file
-    #[arg(short, long, value_name = "FILE")]
-    config: Option<PathBuf>,
-    /// Print JSON instead of a table
-    #[arg(long)]
-    pub json: bool,
 }
 
 fn key(text: OsString) -> Result<Key, &'static str> {
     Key::new(text.as_bytes()).ok_or("a key has 1 to 250 bytes")
 }
 
-fn load(file: Option<&PathBuf>) -> Result<Config, config::Error> {
-    file.map_or_else(|| Ok(Config::default()), |file| Config::load(file))
-}
-
-impl Serve {
+impl Flags {
     /// Reads the file anew and lays the flags over it.
     pub fn config(&self) -> Result<Config, config::Error> {
-        let mut config = load(self.config.as_ref())?;
+        let mut config = self.config.as_deref().map(Config::load).transpose()?.unwrap_or_default();
         if !self.node.is_empty() {
             let members = self.node.iter().cloned().map(Member::from);
             config.sources = vec![Source::Static(members.collect())];
@@ -127,13 +115,9 @@ impl Serve {
         config.log.level = self.log_level.unwrap_or(config.log.level);
         Ok(config)
     }
-}
 
-impl Target {
-    pub fn address(&self) -> Result<Address, config::Error> {
-        match &self.admin_listen {
-            Some(address) => Ok(address.clone()),
-            None => Ok(load(self.config.as_ref())?.admin.listen),
-        }
+    /// Reads no file if the flag is given: whoever asks may have no right to its TLS key.
+    pub fn admin_address(&self) -> Result<Address, config::Error> {
+        self.admin_listen.clone().map_or_else(|| Ok(self.config()?.admin.listen), Ok)
     }
 }

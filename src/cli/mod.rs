@@ -9,7 +9,7 @@ use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser};
 
-use crate::config::{self, Config};
+use crate::config;
 use crate::daemon;
 use args::{Args, Command};
 
@@ -35,18 +35,25 @@ pub fn main() -> ExitCode {
     }
 }
 
-fn run(Args { command, serve }: Args) -> Result<(), Failure> {
+fn run(Args { command, mut flags }: Args) -> Result<(), Failure> {
     let runtime = daemon::runtime()?;
     let outcome = runtime.block_on(async {
         match command {
             None => {
                 // Caught before anything slow, since until then a SIGHUP would kill the process.
                 let signals = daemon::Signals::catch()?;
-                daemon::run(serve.config()?, || serve.config(), signals).await?;
+                daemon::run(flags.config()?, || flags.config(), signals).await?;
             }
-            Some(Command::CheckConfig { file }) => print(Config::load(&file)?.to_string())?,
-            Some(Command::Status { target, check }) => query::status(&target, check).await?,
-            Some(Command::Inspect { key, target }) => query::inspect(&target, &key).await?,
+            Some(Command::CheckConfig { file }) => {
+                flags.config = file.or(flags.config);
+                print(flags.config()?.to_string())?;
+            }
+            Some(Command::Status { check, json }) => {
+                query::status(&flags.admin_address()?, json, check).await?
+            }
+            Some(Command::Inspect { key, json }) => {
+                query::inspect(&flags.admin_address()?, json, &key).await?
+            }
             Some(Command::Completions { shell }) => {
                 let mut script = Vec::new();
                 clap_complete::generate(shell, &mut Args::command(), "memquorum", &mut script);

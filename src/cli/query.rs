@@ -16,9 +16,8 @@ use serde::de::DeserializeOwned;
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 
-use super::args::Target;
+use super::print;
 use super::table::{printable, table};
-use super::{Failure, print};
 use crate::admin::Report;
 use crate::node::Address;
 use crate::protocol::Key;
@@ -27,30 +26,30 @@ use crate::status::{CopyReport, NodeStatus};
 const TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_REPLY: usize = 16 << 20;
 
-pub async fn status(target: &Target, check: bool) -> Result<(), Failure> {
-    let report = show(target, "/status", describe).await?;
+pub async fn status(address: &Address, json: bool, check: bool) -> io::Result<()> {
+    let report = show(address, json, "/status", describe).await?;
     if check && !report.cluster.ready {
-        return Err(io::Error::other("the sidecar is not ready").into());
+        return Err(io::Error::other("the sidecar is not ready"));
     }
     Ok(())
 }
 
-pub async fn inspect(target: &Target, key: &Key) -> Result<(), Failure> {
+pub async fn inspect(address: &Address, json: bool, key: &Key) -> io::Result<()> {
     let path = format!("/copies/{}", percent_encode(key.as_bytes(), NON_ALPHANUMERIC));
     let heads = ["NODE", "COPY", "NEWEST", "VERSION", "CAS", "FLAGS", "BYTES", "TTL"];
-    show(target, &path, |copies: &Vec<_>| table(heads, copies.iter().map(copy_row))).await?;
+    show(address, json, &path, |copies: &Vec<_>| table(heads, copies.iter().map(copy_row))).await?;
     Ok(())
 }
 
 async fn show<T: DeserializeOwned>(
-    target: &Target,
+    address: &Address,
+    json: bool,
     path: &str,
     describe: impl Fn(&T) -> String,
-) -> Result<T, Failure> {
-    let address = target.address()?;
+) -> io::Result<T> {
     let ask = async {
         let body =
-            timeout(TIMEOUT, get(&address, path)).await.map_err(|_| "it does not answer")??;
+            timeout(TIMEOUT, get(address, path)).await.map_err(|_| "it does not answer")??;
         Ok((serde_json::from_slice(&body)?, body))
     };
     let (answer, body) = ask.await.map_err(|error: Box<dyn Error>| {
@@ -60,7 +59,7 @@ async fn show<T: DeserializeOwned>(
             printable(&error.to_string())
         ))
     })?;
-    print(if target.json { body } else { describe(&answer).into() })?;
+    print(if json { body } else { describe(&answer).into() })?;
     Ok(answer)
 }
 

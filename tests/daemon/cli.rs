@@ -85,7 +85,7 @@ fn status_lists_each_node_and_checks_readiness() {
 
     nodes[0].kill();
     proxy.wait_for_state("n0", "down");
-    assert_eq!(run(&["status", &admin]).0, 0);
+    assert_eq!(run(&[&admin, "status"]).0, 0);
     assert_eq!(run(&["status", "--check", &admin]).0, 1);
 }
 
