@@ -86,9 +86,10 @@ impl Draft {
         self.entry.insert(entry).clone()
     }
 
+    /// Its token is odd, which that of a plain write never is.
     fn replace(&mut self, entry: Entry) -> Entry {
         let last = self.entry.as_ref().map_or(0, |entry| entry.token.0);
-        self.amend(Entry { token: Token(self.now.0.max(last.saturating_add(1))), ..entry })
+        self.amend(Entry { token: Token(self.now.0.max(last.saturating_add(1)) | 1), ..entry })
     }
 
     fn value(&self, value: Bytes, flags: u32, ttl: Ttl) -> Entry {

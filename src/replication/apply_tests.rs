@@ -151,7 +151,7 @@ fn deleting_nothing_leaves_a_tombstone_only_if_a_replica_was_not_asked() {
 #[test]
 fn a_write_during_a_load_wins_over_it() {
     let lease = |waited| Update::Lease { lasts: SECOND, waited };
-    let release = |loaded| Update::Release(Token(NOW.0), loaded);
+    let release = |loaded| Update::Release(Token(NOW.0 | 1), loaded);
     let loaded = || release(Loaded::Value("loaded".into(), SECOND));
     for (between, last, expected) in [
         (lease(false), loaded(), "Stored Exists 'loaded' -> 'loaded'"),

@@ -27,6 +27,9 @@ pub const NO_MAJORITY: Failure = Failure::Server("too few nodes are reachable");
 
 /// What memcached adds to a key and its value: an item header, a CAS value, flags and line ends.
 const ITEM_OVERHEAD: usize = 48 + 8 + 4 + 3;
+/// A plain write's time is also its token, so two of them must not meet. Each thread takes one of
+/// the even nanoseconds in a step of this many, by its seed; updates take the odd ones.
+const STAMP_STEP: u64 = 32;
 
 pub struct Engine {
     pub board: Arc<Board>,
@@ -37,6 +40,7 @@ pub struct Engine {
     pub(super) turn: Rc<Cell<u64>>,
     rng: RefCell<SmallRng>,
     last_stamp: Cell<Timestamp>,
+    stamp_slot: u64,
     flushes: Cell<Flushes>,
     flush_mark: Key,
     pub(super) reads: RefCell<Slab<Read>>,
@@ -70,6 +74,7 @@ impl Engine {
             turn: Rc::new(Cell::new(rng.random())),
             rng: RefCell::new(rng),
             last_stamp: Cell::default(),
+            stamp_slot: seed.wrapping_mul(2) % STAMP_STEP,
             flushes: Cell::default(),
             flush_mark: Mark::Flushes.key(),
             reads: RefCell::default(),
@@ -132,7 +137,8 @@ impl Engine {
     #[inline]
     pub(super) fn stamp(&self, now: Timestamp) -> Timestamp {
         let earliest = self.last_stamp.get().max(self.floor(now));
-        let stamp = now.max(Timestamp(earliest.0.saturating_add(1)));
+        let next = now.0.max(earliest.0.saturating_add(1));
+        let stamp = Timestamp(next.saturating_add(self.stamp_slot.wrapping_sub(next) % STAMP_STEP));
         self.last_stamp.set(stamp);
         stamp
     }
