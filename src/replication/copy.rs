@@ -5,6 +5,7 @@ use std::time::Duration;
 use bytes::{Buf, BufMut, Bytes};
 use xxhash_rust::xxh3::xxh3_64;
 
+use super::round::LOOK_LASTS;
 use super::version::{Ballot, Version};
 use crate::clock::Timestamp;
 use crate::node::Found;
@@ -64,6 +65,13 @@ impl Entry {
     #[inline]
     pub fn is_live(&self, now: Timestamp) -> bool {
         self.kind == Kind::Value && !self.is_gone(now)
+    }
+
+    /// Whether it expired so lately that an update may still be resting on it.
+    #[inline]
+    pub fn has_just_expired(&self, now: Timestamp) -> bool {
+        self.kind == Kind::Value
+            && self.expires.is_some_and(|at| at <= now && now.since(at) < LOOK_LASTS)
     }
 
     pub fn age(&self, now: Timestamp) -> Duration {

@@ -154,6 +154,7 @@ impl Engine {
             Seen::Miss => Some(Reply::NotFound),
             Seen::Fingerprint(fingerprint) => {
                 let copy = Copy::decode_own(fingerprint, std::mem::take(&mut read.stored));
+                let copy = copy.filter(|copy| !copy.entry.has_just_expired(read.started));
                 copy.map(|copy| self.reply_from(copy, read.started))
             }
             Seen::Nothing | Seen::Disagreement => None,

@@ -114,6 +114,10 @@ impl<'a> Round<'a> {
     /// Writes `entry` as the winner's successor, on the arbiter alone; one is chosen if there is
     /// none. Returns what was written, or may have been.
     pub async fn advance(&mut self, entry: Entry) -> Option<Trace> {
+        // A read that missed the winner meanwhile would be followed by hits on its successor.
+        if !entry.is_gone(self.survey.now) {
+            self.spread(&self.survey.slipping(), false).await.then_some(())?;
+        }
         let arbiter = match self.survey.arbiter() {
             Some(seat) => seat,
             None => self.claim().await?,

@@ -243,6 +243,9 @@ impl<'a> Settling<'a> {
 
     /// Applies the updates to the winner. Returns a step if no decision came of it.
     async fn decide(&mut self, round: &mut Round<'_>) -> Result<Option<Step>, Failure> {
+        if round.survey.lapsed && !self.updates.is_empty() {
+            return Ok(Some(self.bury(round).await));
+        }
         let (winner, now) = (round.survey.winner.clone().unwrap_or_default(), round.survey.now);
         let entry = round.survey.winner.is_some().then(|| winner.entry.clone());
         let max_value = Engine::max_value(&round.peers.view, self.key.as_bytes().len());
@@ -266,6 +269,16 @@ impl<'a> Settling<'a> {
         self.wrote = true;
         self.decisions.push(Decision { replies, trace, binding: true, certain: false, made_at });
         Ok((!trace.taken).then_some(Step::LookAgain))
+    }
+
+    /// Replaces an expired winner with a tombstone, which puts its expiry in order with updates.
+    async fn bury(&mut self, round: &mut Round<'_>) -> Step {
+        if let Some(step) = self.ready_to_write(round) {
+            return step;
+        }
+        let token = round.survey.winner.as_ref().map(|winner| winner.entry.token);
+        let buried = round.advance(Entry::tombstone(token.unwrap_or_default())).await;
+        buried.map_or(Step::BackOff, |_| Step::LookAgain)
     }
 
     /// A foreign value with no room for a header cannot carry a promise, so all that an update

@@ -58,7 +58,8 @@ pub enum Fix {
     Write,
     /// To lose a copy that counts for nothing.
     Remove,
-    /// To keep its copy until a replica that missed it is known to be behind.
+    /// To keep its copy for longer: while it is updated, or until a replica that missed it is
+    /// known to be behind.
     Prolong,
 }
 
@@ -81,11 +82,14 @@ pub struct Survey {
     floor: Timestamp,
     /// The winner is in its last second, when replicas that lack it are left alone.
     fading: bool,
+    /// The winner has expired here, but perhaps not on another clock or node, or for an update
+    /// that is under way. A tombstone has to settle that before a client is told.
+    pub lapsed: bool,
 }
 
 impl Survey {
     pub fn new(seats: Vec<Seat>, floor: Timestamp, now: Timestamp) -> Self {
-        let mut survey = Self { seats, winner: None, now, floor, fading: false };
+        let mut survey = Self { seats, winner: None, now, floor, fading: false, lapsed: false };
         survey.drop_flushed();
         survey.drop_unconfirmed();
         let holders = survey.seats.iter().filter(|seat| !seat.is_empty());
@@ -116,15 +120,30 @@ impl Survey {
         }
     }
 
-    /// Once a majority has dropped an item, a read may have missed it, so it must stay gone.
+    /// Once a replica has dropped an item, a read may have missed it, so it must stay gone.
     fn follow_expiry(&mut self) {
-        let Some(Copy { entry, .. }) = &mut self.winner else { return };
-        self.fading = entry.age(self.now) >= LAST_SECOND
-            && entry.expires.is_some_and(|expires| expires.since(self.now) <= LAST_SECOND);
-        let empty = self.seats.iter().filter(|seat| seat.is_empty()).count();
-        if self.fading && empty * 2 > self.seats.len() {
-            entry.expires = entry.expires.min(Some(self.now));
+        let Some(winner) = &mut self.winner else { return };
+        let (entry, now) = (&winner.entry, self.now);
+        self.fading = entry.age(now) >= LAST_SECOND
+            && entry.expires.is_some_and(|expires| expires.since(now) <= LAST_SECOND);
+        let dropped = self.fading && !entry.is_gone(now) && self.seats.iter().any(Seat::is_empty);
+        if !winner.is_foreign() {
+            self.lapsed = dropped || entry.has_just_expired(now);
+        } else if dropped {
+            // It may have no room for a promise, so only this look takes it for gone.
+            winner.entry.expires = Some(now);
         }
+    }
+
+    /// The seats whose nodes could drop the winner before its successor reaches them.
+    pub fn slipping(&self) -> Vec<(usize, Fix)> {
+        let slips = |seat: &Seat| {
+            seat.version() == self.newest()
+                && seat.found.as_ref().is_some_and(|found| found.ttl.is_some_and(|left| left <= 1))
+                && seat.copy.as_ref().is_some_and(|c| c.entry.is_live(self.now) && !c.is_foreign())
+        };
+        let seats = self.seats.iter().enumerate().filter(|(_, seat)| slips(seat));
+        seats.map(|(index, _)| (index, Fix::Prolong)).collect()
     }
 
     pub fn newest(&self) -> Version {

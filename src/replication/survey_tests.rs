@@ -87,11 +87,29 @@ fn a_copy_from_before_a_flush_is_removed_and_the_next_ballot_comes_after_the_flu
 }
 
 #[test]
-fn in_its_last_second_an_item_lasts_as_long_as_a_majority_holds_it() {
-    let expiring = |age| with(value(age), |c| c.entry.expires = Some(NOW + LAST_SECOND / 2));
-    assert_eq!(read(&survey([None, expiring(9000), expiring(9000)])), (true, vec![]));
-    assert_eq!(read(&survey([None, None, expiring(9000)])), (false, vec![]));
-    assert!(read(&survey([None, None, expiring(1)])).0, "this one is still being written");
+fn an_item_lapses_at_its_expiry_or_when_a_replica_drops_it_in_its_last_second() {
+    let expiring = |age, at| with(value(age), |c| c.entry.expires = Some(at));
+    let (soon, later) = (NOW + LAST_SECOND / 2, NOW + LAST_SECOND * 2);
+    for (age, at, all_hold_it, lapsed) in [
+        (9000, soon, true, false),
+        (9000, soon, false, true),
+        (9000, later, false, false),
+        // This one is still being written.
+        (1, soon, false, false),
+        (9000, NOW, true, true),
+        (9000, NOW - LAST_SECOND * 3, true, false),
+    ] {
+        let copies =
+            [expiring(age, at), expiring(age, at), expiring(age, at).filter(|_| all_hold_it)];
+        assert_eq!(survey(copies).lapsed, lapsed, "{age} {at:?} {all_hold_it}");
+    }
+}
+
+#[test]
+fn a_copy_that_its_node_is_about_to_drop_is_prolonged_before_an_update() {
+    let mut survey = survey([value(9000), value(9000), None]);
+    survey.seats[1].found = Some(Found { ttl: Some(1), ..Found::default() });
+    assert_eq!(survey.slipping(), [(1, Fix::Prolong)]);
 }
 
 #[test]
