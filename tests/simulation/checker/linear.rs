@@ -1,0 +1,144 @@
+//! Searches for an order of one key's calls that explains every reply.
+//!
+//! It walks the history once and keeps every world that is still possible. A call is put into a
+//! world's order no sooner than some reply needs it (Lowe's just-in-time linearization).
+
+use std::collections::{HashMap, VecDeque};
+use std::time::Duration;
+
+use super::Verdict;
+use super::model::{Model, State};
+use crate::history::{Call, History, Input};
+
+#[derive(Clone)]
+struct World {
+    state: State,
+    /// The calls in progress that have taken effect, as sorted indexes.
+    done: Vec<usize>,
+    /// The same for calls of unknown outcome, which stay in progress for ever.
+    spent: Vec<usize>,
+}
+
+pub fn check<'a>(calls: &[&'a Call], history: &'a History) -> Verdict<'a> {
+    let mut events = Vec::new();
+    for (index, call) in calls.iter().enumerate() {
+        events.push((call.start, index));
+        events.extend((!call.is_unknown()).then_some((call.end, index)));
+    }
+    events.sort();
+
+    let mut search =
+        Search { calls, model: Model::new(calls, history), open: Vec::new(), unknown: Vec::new() };
+    let mut worlds = vec![World { state: State::default(), done: Vec::new(), spent: Vec::new() }];
+    for (moment, index) in events {
+        let call = calls[index];
+        if call.is_unknown() {
+            search.unknown.push(index);
+        } else if moment == call.start {
+            search.open.push(index);
+        } else {
+            let next = search.finish(&worlds, index, moment.time);
+            if next.is_empty() {
+                let states: Vec<_> = worlds.iter().take(4).map(|world| &world.state).collect();
+                return Err((
+                    call,
+                    format!("no order explains it; the key held one of {states:?}"),
+                ));
+            }
+            worlds = next;
+            search.open.retain(|&other| other != index);
+            if !search
+                .open
+                .iter()
+                .chain(&search.unknown)
+                .any(|&i| search.model.overlaps_flush(calls[i]))
+            {
+                worlds.iter_mut().for_each(|world| world.state.doomed = None);
+            }
+        }
+    }
+    Ok(())
+}
+
+struct Search<'a, 'b> {
+    calls: &'b [&'a Call],
+    model: Model<'a>,
+    open: Vec<usize>,
+    unknown: Vec<usize>,
+}
+
+impl Search<'_, '_> {
+    /// The worlds that follow from `worlds` in which the call `ending` has taken effect.
+    fn finish(&self, worlds: &[World], ending: usize, now: Duration) -> Vec<World> {
+        let mut queue: VecDeque<World> = worlds.iter().cloned().collect();
+        let mut visited = Visited::default();
+        let mut finished = Vec::new();
+        while let Some(world) = queue.pop_front() {
+            if !visited.insert(&world) {
+                continue;
+            }
+            if let Ok(at) = world.done.binary_search(&ending) {
+                let mut world = world.clone();
+                world.done.remove(at);
+                finished.push(world);
+                if self.calls[ending].input != Input::Flush {
+                    continue;
+                }
+            }
+            for index in self.candidates(&world) {
+                let call = self.calls[index];
+                for state in self.model.step(&world.state, call, now) {
+                    let (done, spent) = (world.done.clone(), world.spent.clone());
+                    let mut next = World { state, done, spent };
+                    let taken = if call.is_unknown() { &mut next.spent } else { &mut next.done };
+                    if let Err(at) = taken.binary_search(&index) {
+                        taken.insert(at, index);
+                    }
+                    queue.push_back(next);
+                }
+            }
+        }
+        finished.sort_by_key(|world| world.spent.len());
+        let mut visited = Visited::default();
+        finished.retain(|world| visited.insert(world));
+        finished
+    }
+
+    fn candidates(&self, world: &World) -> Vec<usize> {
+        let calls = self.calls;
+        let mut chosen: Vec<usize> = Vec::new();
+        for &index in self.open.iter().filter(|index| !world.done.contains(index)) {
+            if chosen.iter().all(|&earlier| calls[earlier].connection != calls[index].connection) {
+                chosen.push(index);
+            }
+        }
+        // Unknown calls that ask the same can stand in for each other, so the oldest will do.
+        let known = chosen.len();
+        for &index in self.unknown.iter().filter(|index| !world.spent.contains(index)) {
+            if chosen[known..].iter().all(|&earlier| calls[earlier].input != calls[index].input) {
+                chosen.push(index);
+            }
+        }
+        // Nodes are emptied one by one, so a flush can also remove what was written after its
+        // first effect.
+        let begun = world.done.iter().chain(&world.spent);
+        chosen.extend(begun.filter(|&&index| calls[index].input == Input::Flush));
+        chosen
+    }
+}
+
+#[derive(Default)]
+struct Visited(HashMap<(State, Vec<usize>), Vec<Vec<usize>>>);
+
+impl Visited {
+    /// False if an equal world was seen that has all the same unknown calls left to spend.
+    fn insert(&mut self, world: &World) -> bool {
+        let seen = self.0.entry((world.state.clone(), world.done.clone())).or_default();
+        let covers = |spent: &Vec<usize>| spent.iter().all(|index| world.spent.contains(index));
+        let new = !seen.iter().any(covers);
+        if new {
+            seen.push(world.spent.clone());
+        }
+        new
+    }
+}

@@ -1,0 +1,90 @@
+//! Holds a history against the promises.
+
+mod linear;
+mod model;
+mod overlap;
+mod tests;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::fmt;
+use std::time::Duration;
+
+use crate::history::{Call, History, Input, OVERLAP_PREFIX, Outcome};
+
+const TOO_SLOW: Duration = Duration::from_millis(500);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    /// An answer that one memcached could not have given.
+    Wrong,
+    Error,
+    Slow,
+    /// The sidecars did not come to report every node up.
+    Stuck,
+    Panic,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Violation {
+    pub kind: Kind,
+    pub detail: String,
+}
+
+impl fmt::Display for Violation {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:?}: {}", self.kind, self.detail)
+    }
+}
+
+pub fn check(history: &History) -> Result<(), Violation> {
+    history.calls.iter().try_for_each(|call| check_service(call, history))?;
+    let keys: BTreeSet<&str> = history.calls.iter().map(|call| call.key.as_str()).collect();
+    for key in keys {
+        let concerns = |call: &&Call| call.key == key || call.input == Input::Flush;
+        let mut calls: Vec<&Call> = history.calls.iter().filter(concerns).collect();
+        calls.retain(|call| !(call.is_read() && call.is_unknown()));
+        calls.sort_by_key(|call| call.start);
+        let order = if key.starts_with(OVERLAP_PREFIX) { overlap::check } else { linear::check };
+        check_tokens(&calls)
+            .and_then(|()| order(&calls, history))
+            .map_err(|(call, why)| wrong(call, &why, &calls))?;
+    }
+    Ok(())
+}
+
+/// The call that cannot be explained, and why.
+type Verdict<'a> = Result<(), (&'a Call, String)>;
+
+fn check_service(call: &Call, history: &History) -> Result<(), Violation> {
+    let may_fail = !call.is_read()
+        && !matches!(call.input, Input::Set(..))
+        && history.first_fault.is_some_and(|fault| fault <= call.end.time);
+    let kind = match call.outcome {
+        Outcome::Garbled(_) => Kind::Error,
+        Outcome::Error(_) if !may_fail => Kind::Error,
+        _ if !call.paused && call.end.time - call.start.time >= TOO_SLOW => Kind::Slow,
+        _ => return Ok(()),
+    };
+    Err(Violation { kind, detail: call.to_string() })
+}
+
+/// A token that stood for two values would let a `cas` overwrite one that it never saw.
+fn check_tokens<'a>(calls: &[&'a Call]) -> Verdict<'a> {
+    let mut seen = BTreeMap::new();
+    for call in calls {
+        if let Outcome::Hit(data, Some(token)) = &call.outcome {
+            let first = *seen.entry(token).or_insert(data);
+            if first != data {
+                return Err((call, format!("its token also stood for {first:?}")));
+            }
+        }
+    }
+    Ok(())
+}
+
+fn wrong(call: &Call, why: &str, calls: &[&Call]) -> Violation {
+    let before = calls.partition_point(|other| other.start < call.end);
+    let recent = calls[before.saturating_sub(30)..before].iter();
+    let recent: Vec<_> = recent.map(|call| format!("  {call}")).collect();
+    Violation { kind: Kind::Wrong, detail: format!("{call}\n{why}\n{}", recent.join("\n")) }
+}

@@ -1,0 +1,140 @@
+//! One key of one memcached.
+
+use std::time::Duration;
+
+use crate::history::{Call, Data, History, Input, Outcome};
+
+/// memcached's clock counts whole seconds, so it too ends an item up to this much early.
+const EARLY: Duration = Duration::from_secs(1);
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Item {
+    /// `None` stands for all text that no read ever shows, which keeps the search small.
+    data: Option<Data>,
+    /// Known once a `gets` has shown it. Until then no client can hold it.
+    token: Option<u64>,
+    /// The earliest and the latest time at which it expires.
+    expiry: Option<(Duration, Duration)>,
+}
+
+type Slot = Option<Item>;
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+pub struct State {
+    item: Slot,
+    /// What a flush removed, for the calls that overlap it and fall before it.
+    pub doomed: Slot,
+}
+
+pub struct Model<'a> {
+    history: &'a History,
+    shown: Vec<&'a str>,
+    flushes: Vec<&'a Call>,
+}
+
+impl<'a> Model<'a> {
+    pub fn new(calls: &[&'a Call], history: &'a History) -> Self {
+        let value = |call: &&'a Call| match &call.outcome {
+            Outcome::Hit(data, _) => Some(data.value.as_str()),
+            _ => None,
+        };
+        let flushes = calls.iter().copied().filter(|call| call.input == Input::Flush).collect();
+        Self { history, shown: calls.iter().filter_map(value).collect(), flushes }
+    }
+
+    pub fn overlaps_flush(&self, call: &Call) -> bool {
+        self.flushes.iter().any(|flush| call.overlaps(flush))
+    }
+
+    /// The states that `call` can leave, given its outcome, if it takes effect by `now`.
+    pub fn step(&self, state: &State, call: &Call, now: Duration) -> Vec<State> {
+        let State { item, doomed } = state;
+        if call.input == Input::Flush {
+            return vec![State { item: None, doomed: item.clone().or(doomed.clone()) }];
+        }
+        let on_item = self.step_slot(item, call, now);
+        let mut states: Vec<_> = on_item.map(|item| State { item, ..state.clone() }).collect();
+        if self.overlaps_flush(call) {
+            let on_doomed = self.step_slot(doomed, call, now);
+            states.extend(on_doomed.map(|doomed| State { doomed, ..state.clone() }));
+        }
+        // The replicas that were asked may lack a key that another still holds.
+        if (self.is_lossy(now) || self.overlaps_flush(call))
+            && self.apply(&None, call, now) == Some(None)
+        {
+            states.push(state.clone());
+        }
+        states
+    }
+
+    fn is_lossy(&self, now: Duration) -> bool {
+        self.history.lossy_from.is_some_and(|from| from <= now)
+    }
+
+    fn step_slot(&self, slot: &Slot, call: &Call, now: Duration) -> impl Iterator<Item = Slot> {
+        let expiry = slot.as_ref().and_then(|item| item.expiry);
+        let may_stay = expiry.is_none_or(|(_, latest)| call.start.time <= latest);
+        let may_go = self.is_lossy(now) || expiry.is_some_and(|(earliest, _)| earliest <= now);
+        let stayed = may_stay.then(|| self.apply(slot, call, now));
+        let gone = (may_go && slot.is_some()).then(|| self.apply(&None, call, now));
+        stayed.into_iter().chain(gone).flatten()
+    }
+
+    fn apply(&self, state: &Slot, call: &Call, now: Duration) -> Option<Slot> {
+        let says = |outcome: Outcome| (call.is_unknown() || call.outcome == outcome).then_some(());
+        let expiry = |ttl: u32| {
+            let ttl = Duration::from_secs(ttl.into());
+            let latest = if call.is_unknown() { now } else { call.end.time };
+            (!ttl.is_zero())
+                .then(|| (call.start.time + ttl - EARLY, latest + ttl + self.history.skew))
+        };
+        let store = |data: &Data, ttl: u32| {
+            says(Outcome::Done).map(|()| Some(self.item(Some(data.clone()), expiry(ttl))))
+        };
+        let refuse = |outcome: Outcome| says(outcome).map(|()| state.clone());
+
+        match (&call.input, state) {
+            (Input::Flush, _) | (Input::Delete, Some(_)) => says(Outcome::Done).map(|()| None),
+            (Input::Set(data, ttl), _)
+            | (Input::Add(data, ttl), None)
+            | (Input::Replace(data, ttl), Some(_)) => store(data, *ttl),
+            (Input::Add(..), Some(_)) | (Input::Replace(..) | Input::Append(_), None) => {
+                refuse(Outcome::NotStored)
+            }
+            (_, None) => refuse(Outcome::Missing),
+            (Input::Get | Input::Gets, Some(item)) => {
+                let Outcome::Hit(data, token) = &call.outcome else { return None };
+                let same_token = item.token.zip(*token).is_none_or(|(old, new)| old == new);
+                (item.data.as_ref() == Some(data) && same_token)
+                    .then(|| Some(Item { token: item.token.or(*token), ..item.clone() }))
+            }
+            (Input::Cas(data, ttl, token), Some(item)) if item.token == Some(*token) => {
+                store(data, *ttl)
+            }
+            (Input::Cas(..), Some(_)) => refuse(Outcome::Exists),
+            (Input::Append(tail), Some(item)) => says(Outcome::Done).map(|()| {
+                let data = item.data.clone().map(|data| Data { value: data.value + tail, ..data });
+                Some(self.item(data, item.expiry))
+            }),
+            (Input::Incr, Some(item)) => {
+                let number = |data: &Data| Some((data.value.parse::<u64>().ok()? + 1, data.flags));
+                let Some((number, flags)) = item.data.as_ref().and_then(number) else {
+                    return refuse(Outcome::NotANumber);
+                };
+                says(Outcome::Number(number))?;
+                Some(Some(self.item(Some(Data { value: number.to_string(), flags }), item.expiry)))
+            }
+            (Input::Touch(ttl), Some(item)) => {
+                says(Outcome::Done).map(|()| Some(Item { expiry: expiry(*ttl), ..item.clone() }))
+            }
+        }
+    }
+
+    fn item(&self, data: Option<Data>, expiry: Option<(Duration, Duration)>) -> Item {
+        let matters = |data: &Data| {
+            data.value.parse::<u64>().is_ok()
+                || self.shown.iter().any(|shown| shown.starts_with(&data.value))
+        };
+        Item { data: data.filter(matters), token: None, expiry }
+    }
+}

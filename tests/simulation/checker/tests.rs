@@ -1,0 +1,226 @@
+//! The checker on small histories whose verdict is plain to see. Times are in milliseconds.
+
+use std::time::Duration;
+
+use super::{Kind, check};
+use crate::history::Input::{self, Append, Delete, Flush, Get, Gets, Incr, Touch};
+use crate::history::Outcome::{self, Done, Exists, Killed, Missing, NotStored, Number};
+use crate::history::{Call, Data, History, Moment, OVERLAP_PREFIX};
+
+type Row = (u64, u64, Input, Outcome);
+
+fn data(value: &str) -> Data {
+    Data { value: value.into(), flags: 7 }
+}
+
+fn set(value: &str) -> Input {
+    Input::Set(data(value), 0)
+}
+
+fn add(value: &str) -> Input {
+    Input::Add(data(value), 0)
+}
+
+fn cas(value: &str, token: u64) -> Input {
+    Input::Cas(data(value), 0, token)
+}
+
+fn hit(value: &str) -> Outcome {
+    Outcome::Hit(data(value), None)
+}
+
+fn hit_with(value: &str, token: u64) -> Outcome {
+    Outcome::Hit(data(value), Some(token))
+}
+
+fn error() -> Outcome {
+    Outcome::Error("unknown".into())
+}
+
+fn history(key: &str, rows: &[Row]) -> History {
+    let moment = |ms, order| Moment { time: Duration::from_millis(ms), order };
+    let call = |((start, end, input, outcome), row): (Row, u64)| Call {
+        key: if input == Flush { String::new() } else { key.into() },
+        input,
+        outcome,
+        start: moment(start, row),
+        end: moment(end, row),
+        sidecar: 0,
+        connection: row,
+        paused: false,
+    };
+    History {
+        calls: rows.iter().cloned().zip(0..).map(call).collect(),
+        skew: Duration::from_millis(5),
+        first_fault: Some(Duration::ZERO),
+        lossy_from: None,
+    }
+}
+
+fn verdict(history: &History) -> Option<Kind> {
+    check(history).err().map(|violation| violation.kind)
+}
+
+/// After `rows`, the call `last` may have each of the `good` outcomes and none of the `bad`.
+#[track_caller]
+fn judge(key: &str, rows: &[Row], last: (u64, Input), good: &[Outcome], bad: &[Outcome]) {
+    for (outcomes, expected) in [(good, None), (bad, Some(Kind::Wrong))] {
+        for outcome in outcomes {
+            let last = (last.0, last.0 + 1, last.1.clone(), outcome.clone());
+            let history = history(key, &[rows, &[last]].concat());
+            assert_eq!(verdict(&history), expected, "{outcome:?}");
+        }
+    }
+}
+
+#[test]
+fn a_read_shows_the_last_acknowledged_write_with_its_flags() {
+    let rows = [(0, 1, set("a"), Done), (2, 3, set("b"), Done)];
+    let other_flags = Outcome::Hit(Data { flags: 8, ..data("b") }, None);
+    judge("k", &rows, (4, Get), &[hit("b")], &[hit("a"), hit("c"), Missing, other_flags]);
+}
+
+#[test]
+fn a_delete_or_flush_is_not_undone() {
+    for removal in [Delete, Flush] {
+        let rows = [(0, 1, set("a"), Done), (2, 3, removal, Done)];
+        judge("k", &rows, (4, Get), &[Missing], &[hit("a")]);
+    }
+}
+
+#[test]
+fn a_write_in_progress_takes_effect_once() {
+    let rows = [(0, 1, set("a"), Done), (2, 20, set("b"), Done), (5, 6, Get, hit("b"))];
+    judge("k", &rows[..2], (8, Get), &[hit("a"), hit("b")], &[Missing]);
+    judge("k", &rows, (8, Get), &[hit("b")], &[hit("a")]);
+}
+
+#[test]
+fn a_write_that_overlaps_a_flush_falls_on_either_side() {
+    let rows = [(0, 1, set("a"), Done), (2, 9, Flush, Done), (4, 5, set("b"), Done)];
+    judge("k", &rows, (10, Get), &[Missing, hit("b")], &[hit("a")]);
+    let rows = [
+        (0, 1, set("1"), Done),
+        (2, 9, Flush, Done),
+        (3, 4, Get, Missing),
+        (5, 6, Incr, Number(2)),
+    ];
+    judge("k", &rows, (10, Get), &[Missing], &[hit("1"), hit("2")]);
+}
+
+#[test]
+fn a_flush_spares_what_is_written_after_its_reply() {
+    let rows = [(0, 5, Flush, Done), (4, 50, Get, Missing), (6, 7, set("a"), Done)];
+    judge("k", &rows, (8, Get), &[hit("a")], &[Missing]);
+}
+
+#[test]
+fn a_race_has_exactly_one_winner() {
+    judge("k", &[(0, 9, add("a"), Done)], (1, add("b")), &[NotStored], &[Done]);
+    judge("k", &[(0, 9, add("a"), NotStored)], (1, add("b")), &[Done], &[NotStored]);
+    let rows = [(0, 1, set("a"), Done), (2, 9, Delete, Done)];
+    judge("k", &rows, (3, Delete), &[Missing], &[Done]);
+    let rows = [(0, 1, set("a"), Done), (2, 3, Gets, hit_with("a", 1)), (4, 9, cas("b", 1), Done)];
+    judge("k", &rows, (5, cas("c", 1)), &[Exists], &[Done, Missing]);
+}
+
+#[test]
+fn a_token_lasts_exactly_as_long_as_its_value() {
+    let rows = [(0, 1, set("a"), Done), (2, 3, Gets, hit_with("a", 1)), (4, 5, Touch(0), Done)];
+    judge("k", &rows, (6, cas("b", 1)), &[Done], &[Exists]);
+    judge("k", &rows, (6, Gets), &[hit_with("a", 1)], &[hit_with("a", 2)]);
+    let rows = [&rows[..], &[(6, 7, set("b"), Done)]].concat();
+    judge("k", &rows, (8, Gets), &[hit_with("b", 2)], &[hit_with("b", 1)]);
+}
+
+#[test]
+fn increments_and_appends_apply_exactly_once() {
+    let rows = [(0, 1, set("10"), Done), (2, 9, Incr, Number(11))];
+    judge("k", &rows, (3, Incr), &[Number(12)], &[Number(11), Number(13)]);
+    let append = |tail: &str| (2, 5, Append(tail.into()), Done);
+    let rows = [(0, 1, set("a"), Done), append("b"), append("c")];
+    judge("k", &rows, (6, Get), &[hit("abc"), hit("acb")], &[hit("ab"), hit("abcb")]);
+}
+
+#[test]
+fn an_unknown_outcome_takes_effect_at_most_once_at_any_later_time() {
+    let rows = [
+        (0, 1, set("10"), Done),
+        (2, 3, Incr, error()),
+        (2, 3, Incr, Killed),
+        (4, 5, Get, hit("10")),
+        (6, 7, Get, hit("11")),
+    ];
+    judge("k", &rows, (900, Get), &[hit("11"), hit("12")], &[hit("10"), hit("13")]);
+    judge("k", &[(5, 6, add("a"), error())], (0, Get), &[Missing], &[hit("a")]);
+}
+
+#[test]
+fn an_item_expires_at_most_a_second_early_and_the_skew_late() {
+    let rows = [(0, 10, Input::Set(data("a"), 3), Done), (2500, 2501, Get, Missing)];
+    judge("k", &rows[..1], (1998, Get), &[hit("a")], &[Missing]);
+    judge("k", &rows[..1], (2000, Get), &[hit("a"), Missing], &[]);
+    judge("k", &rows[..1], (3015, Get), &[hit("a"), Missing], &[]);
+    judge("k", &rows[..1], (3016, Get), &[Missing], &[hit("a")]);
+    judge("k", &rows, (2600, Get), &[Missing], &[hit("a")]);
+}
+
+#[test]
+fn a_touch_moves_the_expiry() {
+    let rows = [(0, 1, Input::Set(data("a"), 2), Done), (500, 501, Touch(9), Done)];
+    judge("k", &rows, (5000, Get), &[hit("a")], &[Missing]);
+    judge("k", &rows, (9600, Get), &[Missing], &[hit("a")]);
+}
+
+#[test]
+fn pipelined_calls_take_effect_in_order() {
+    let mut history = history("k", &[(0, 5, set("a"), Done), (0, 5, Get, Missing)]);
+    assert_eq!(verdict(&history), None);
+    history.calls[1].connection = 0;
+    assert_eq!(verdict(&history), Some(Kind::Wrong));
+}
+
+#[test]
+fn only_updates_may_fail_and_only_after_a_fault() {
+    for input in [Get, set("a")] {
+        assert_eq!(verdict(&history("k", &[(0, 1, input, error())])), Some(Kind::Error));
+    }
+    let mut history = history("k", &[(0, 1, Incr, error())]);
+    assert_eq!(verdict(&history), None);
+    history.first_fault = None;
+    assert_eq!(verdict(&history), Some(Kind::Error));
+}
+
+#[test]
+fn only_a_paused_sidecar_may_take_half_a_second() {
+    assert_eq!(verdict(&history("k", &[(0, 499, Get, Missing)])), None);
+    let mut history = history("k", &[(0, 500, Get, Missing)]);
+    assert_eq!(verdict(&history), Some(Kind::Slow));
+    history.calls[0].paused = true;
+    assert_eq!(verdict(&history), None);
+}
+
+#[test]
+fn where_keys_may_be_lost_old_values_still_may_not_return() {
+    for key in ["k", OVERLAP_PREFIX] {
+        for (outcome, expected) in [(Missing, None), (hit("a"), Some(Kind::Wrong))] {
+            let rows = [(0, 1, set("a"), Done), (10, 11, set("b"), Done), (20, 21, Get, outcome)];
+            let history = History { lossy_from: Some(Duration::ZERO), ..history(key, &rows) };
+            assert_eq!(verdict(&history), expected);
+        }
+    }
+}
+
+#[test]
+fn overlapping_sets_may_show_either_value_until_an_update() {
+    let rows = [
+        (0, 1, set("old"), Done),
+        (10, 11, set("a"), Done),
+        (12, 13, set("b"), Done),
+        (20, 21, Get, hit("b")),
+        (30, 31, add("c"), NotStored),
+        (40, 41, Get, hit("b")),
+    ];
+    judge(OVERLAP_PREFIX, &rows[..4], (22, Get), &[hit("a"), hit("b")], &[hit("old"), Missing]);
+    judge(OVERLAP_PREFIX, &rows, (42, Get), &[hit("b")], &[hit("a")]);
+}

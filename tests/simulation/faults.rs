@@ -1,0 +1,294 @@
+//! The schedule of a run: one fault at a time, each with clients racing across its edges.
+
+use std::rc::Rc;
+use std::time::Duration;
+
+use memquorum::embedded::Crawler;
+use rand::prelude::*;
+use tokio::time::{Instant, sleep, timeout};
+use tracing::info;
+
+use crate::checker::{Kind, Violation};
+use crate::fleet::Fleet;
+use crate::history::History;
+use crate::network::{Condition, Cut};
+use crate::plan::{NODES, Plan, Story};
+use crate::process::Life;
+use crate::random::{Random, span};
+use crate::workload::Workload;
+
+/// How long the sidecars have to report every node up.
+const RECOVERY: Duration = Duration::from_secs(300);
+/// By then a sidecar has had the reset, or the timeout, that a fault left on its way.
+const NOTICE: Duration = Duration::from_millis(300);
+
+#[derive(Clone, Copy, Debug)]
+enum Fault {
+    Kill,
+    /// The host vanishes, so that nothing refuses a connection, and returns empty.
+    PowerLoss,
+    Freeze,
+    Slow,
+    /// From every sidecar, or only from some.
+    Partition(Cut, bool),
+    Resets,
+}
+
+pub struct Director {
+    pub plan: Plan,
+    pub fleet: Rc<Fleet>,
+    pub workload: Rc<Workload>,
+    pub random: Random,
+    pub history: History,
+    pub outages: usize,
+}
+
+impl Director {
+    pub async fn run(&mut self) -> Result<(), Violation> {
+        for number in 0..self.plan.sidecars {
+            self.fleet.start(number, &mut self.random);
+        }
+        self.settle().await?;
+        self.workload.fill().await;
+        self.pass(50, 3000).await;
+        match self.plan.story {
+            Story::Calm => {
+                for _ in 0..15 {
+                    self.maybe_flush(0.15).await;
+                    self.pass(5, 2000).await;
+                }
+            }
+            Story::RollingRestart => {
+                for node in 0..self.plan.members {
+                    self.outage(node, Fault::Kill).await;
+                    self.settle().await?;
+                }
+            }
+            Story::Faults | Story::Resizes => {
+                for _ in 0..self.random.random_range(2..=4) {
+                    self.episode().await;
+                    self.settle().await?;
+                    self.maybe_flush(0.1).await;
+                    self.pass(1, 6000).await;
+                }
+            }
+        }
+        self.workload.idle().await;
+        self.workload.read_all().await;
+        Ok(())
+    }
+
+    async fn episode(&mut self) {
+        if self.plan.story == Story::Resizes && self.random.random_ratio(3, 4) {
+            return self.resize().await;
+        }
+        let node = *self.fleet.members.borrow().choose(&mut self.random).unwrap();
+        let fault = match self.random.random_range(0..14) {
+            0 | 1 => Fault::Kill,
+            2 => Fault::PowerLoss,
+            3 | 4 => Fault::Freeze,
+            5 => Fault::Slow,
+            6 => Fault::Resets,
+            7 | 8 => Fault::Partition(Cut::Both, true),
+            9 | 10 => Fault::Partition(Cut::Both, false),
+            11 => Fault::Partition(Cut::Replies, self.random.random()),
+            12 => return self.isolate_sidecar().await,
+            _ => return self.upset_sidecars().await,
+        };
+        self.outage(node, fault).await;
+    }
+
+    async fn outage(&mut self, node: usize, fault: Fault) {
+        self.disturb().await;
+        self.outages += 1;
+        if !self.plan.crawler && self.outages == 2 {
+            self.history.lossy_from = Some(self.fleet.origin.elapsed());
+        }
+        info!("fault: {fault:?} of n{node}");
+        self.inject(node, fault);
+
+        let long = self.random.random_ratio(1, 3);
+        for _ in 0..self.random.random_range(1..=3) {
+            self.pass(2, 1000).await;
+            self.maybe_flush(0.2).await;
+            if let Fault::Resets = fault {
+                self.edge().await;
+                self.inject(node, fault);
+            }
+        }
+        if long {
+            let least = self.plan.tombstone_ttl.as_millis() as u64 + 1000;
+            self.pass(least, 2 * least).await;
+        }
+        if long && self.random.random() {
+            self.restart_all().await;
+            self.pass(1, 2000).await;
+        } else if self.random.random_ratio(1, 5) {
+            self.upset_sidecars().await;
+        }
+
+        self.edge().await;
+        info!("fault over");
+        {
+            let mut network = self.fleet.network.lock();
+            network.set_condition(node, Condition::Running);
+            network.heal();
+        }
+        match self.random.random_range(0..8) {
+            0 => self.upset_sidecars().await,
+            1 if self.plan.crawler => self.busy_crawler().await,
+            _ => {}
+        }
+    }
+
+    fn inject(&mut self, node: usize, fault: Fault) {
+        let mut network = self.fleet.network.lock();
+        let sidecars = self.plan.sidecars;
+        match fault {
+            Fault::Kill => network.set_condition(node, Condition::Dead),
+            Fault::PowerLoss => {
+                (0..sidecars).for_each(|sidecar| network.cut(sidecar, node, Cut::Both));
+                network.set_condition(node, Condition::Dead);
+            }
+            Fault::Freeze => network.set_condition(node, Condition::Frozen),
+            Fault::Slow => {
+                network.set_condition(node, Condition::Slow(span(&mut self.random, 10, 300)));
+            }
+            Fault::Partition(cut, all) => {
+                let count = if all { sidecars } else { self.random.random_range(1..sidecars) };
+                for sidecar in (0..sidecars).sample(&mut self.random, count) {
+                    info!("fault: s{sidecar} is cut from n{node}");
+                    network.cut(sidecar, node, cut);
+                }
+            }
+            Fault::Resets => network.reset(node, 0.6),
+        }
+    }
+
+    async fn busy_crawler(&mut self) {
+        let node = self.random.random_range(0..NODES);
+        info!("fault: the crawler of n{node} is busy");
+        self.fleet.network.lock().set_crawler(node, Crawler::Busy);
+        self.pass(500, 8000).await;
+        self.fleet.network.lock().set_crawler(node, Crawler::On);
+    }
+
+    /// Restarts or pauses a sidecar in the middle of its requests.
+    async fn upset_sidecars(&mut self) {
+        self.pass(1, 1500).await;
+        self.disturb().await;
+        let process = self.fleet.all().choose(&mut self.random).unwrap().clone();
+        if self.random.random() {
+            info!("fault: s{} restarts", process.number);
+            self.fleet.start(process.number, &mut self.random);
+        } else {
+            info!("fault: s{} pauses", process.number);
+            process.set_life(Life::Paused);
+            self.pass(20, 8000).await;
+            info!("fault: s{} resumes", process.number);
+            process.set_life(Life::Running);
+        }
+    }
+
+    /// No sidecar is left that saw the outage begin.
+    async fn restart_all(&mut self) {
+        self.edge().await;
+        info!("fault: every sidecar restarts");
+        for number in 0..self.plan.sidecars {
+            self.fleet.start(number, &mut self.random);
+        }
+    }
+
+    /// A sidecar that reaches no node owes its clients nothing, but must do no harm on its return.
+    async fn isolate_sidecar(&mut self) {
+        self.disturb().await;
+        let process = self.fleet.all().choose(&mut self.random).unwrap().clone();
+        process.serving.set(false);
+        self.workload.idle().await;
+        info!("fault: s{} is cut from every node", process.number);
+        (0..NODES).for_each(|node| self.fleet.network.lock().cut(process.number, node, Cut::Both));
+        self.pass(1000, 15_000).await;
+        info!("fault over");
+        self.fleet.network.lock().heal();
+        let deadline = Instant::now() + RECOVERY;
+        sleep(NOTICE).await;
+        while !self.fleet.sees_all_up(&process) && Instant::now() < deadline {
+            self.wait_until(Instant::now() + NOTICE).await;
+        }
+        process.serving.set(true);
+    }
+
+    /// Adds or removes a node. One that is added may have been a member before, and kept its items.
+    async fn resize(&mut self) {
+        self.disturb().await;
+        let mut members = self.fleet.members.borrow().clone();
+        if members.len() == 3 || members.len() < NODES && self.random.random() {
+            let spares = (0..NODES).filter(|node| !members.contains(node));
+            members.push(spares.choose(&mut self.random).unwrap());
+            members.sort();
+        } else {
+            members.remove(self.random.random_range(0..members.len()));
+        }
+        info!("fault: the members become {members:?}");
+        self.fleet.members.replace(members);
+        let mut processes = self.fleet.all();
+        processes.shuffle(&mut self.random);
+        for process in processes {
+            self.edge().await;
+            info!("fault: s{} is told", process.number);
+            self.fleet.tell(&process.sidecar);
+            self.pass(1, 3000).await;
+        }
+    }
+
+    async fn maybe_flush(&mut self, chance: f64) {
+        if self.plan.flushes && self.random.random_bool(chance) {
+            self.edge().await;
+            self.workload.flush();
+        }
+    }
+
+    async fn disturb(&mut self) {
+        self.edge().await;
+        self.history.first_fault.get_or_insert(self.fleet.origin.elapsed());
+    }
+
+    /// Returns with requests under way.
+    async fn edge(&mut self) {
+        self.workload.burst();
+        sleep(Duration::from_millis(self.random.random_range(0..3))).await;
+    }
+
+    /// Lets time pass, with some bursts at random and some just as a sidecar reconnects.
+    async fn pass(&mut self, from_ms: u64, to_ms: u64) {
+        let end = Instant::now() + span(&mut self.random, from_ms, to_ms);
+        self.workload.burst();
+        self.wait_until(end).await;
+    }
+
+    async fn wait_until(&mut self, end: Instant) {
+        let dialled = self.fleet.network.lock().dialled.clone();
+        while Instant::now() < end {
+            let (gap, left) = (span(&mut self.random, 200, 6000), end - Instant::now());
+            let reconnected = timeout(gap.min(left), dialled.notified()).await.is_ok();
+            let burst = if reconnected { self.random.random_ratio(1, 4) } else { gap < left };
+            if burst {
+                self.workload.burst();
+            }
+        }
+    }
+
+    async fn settle(&mut self) -> Result<(), Violation> {
+        let deadline = Instant::now() + RECOVERY;
+        self.wait_until(Instant::now() + NOTICE).await;
+        while !self.fleet.is_settled() {
+            if Instant::now() > deadline {
+                let views: Vec<_> = self.fleet.all().iter().map(|p| p.sidecar.status()).collect();
+                return Err(Violation { kind: Kind::Stuck, detail: format!("{views:?}") });
+            }
+            self.wait_until(Instant::now() + Duration::from_millis(250)).await;
+        }
+        info!("fault: none, every node is up");
+        Ok(())
+    }
+}

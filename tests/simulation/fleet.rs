@@ -1,0 +1,73 @@
+//! The sidecars of a run.
+
+use std::cell::RefCell;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::Duration;
+
+use memquorum::clock::{Clock, Timestamp};
+use memquorum::config::Settings;
+use memquorum::sidecar::Sidecar;
+use memquorum::status::NodeState;
+use rand::prelude::*;
+use tokio::time::Instant;
+
+use crate::network::Network;
+use crate::process::{Life, Process};
+use crate::random::Random;
+use crate::socket::{Interface, member};
+
+/// What a true clock shows when a run begins.
+pub const EPOCH: Timestamp = Timestamp(1_800_000_000_000_000_000);
+
+pub struct Fleet {
+    pub network: Network,
+    pub settings: Settings,
+    pub origin: Instant,
+    pub skew: Duration,
+    /// The nodes that a sidecar is told of when it starts.
+    pub members: RefCell<Vec<usize>>,
+    pub processes: RefCell<Vec<Rc<Process>>>,
+}
+
+impl Fleet {
+    /// Starts the sidecar of this number, after killing the one that had it.
+    pub fn start(&self, number: usize, random: &mut Random) {
+        let offset = self.skew.mul_f64(random.random());
+        let clock = Clock::Simulated { origin: self.origin, start: EPOCH - self.skew / 2 + offset };
+        let dialer = Arc::new(Interface { network: self.network.clone(), sidecar: number });
+        let sidecar = Sidecar::new(self.settings.clone(), dialer, clock, random.random());
+        self.tell(&sidecar);
+        let process = Process::spawn(number, sidecar, random.random_range(1..=2));
+        let mut processes = self.processes.borrow_mut();
+        match processes.get_mut(number) {
+            Some(slot) => std::mem::replace(slot, process).set_life(Life::Killed),
+            None => processes.push(process),
+        }
+    }
+
+    pub fn tell(&self, sidecar: &Sidecar) {
+        sidecar.set_members(self.members.borrow().iter().copied().map(member).collect());
+    }
+
+    pub fn all(&self) -> Vec<Rc<Process>> {
+        self.processes.borrow().clone()
+    }
+
+    pub fn serving(&self) -> Vec<Rc<Process>> {
+        let mut processes = self.all();
+        processes.retain(|process| process.serving.get() && process.life() != Life::Killed);
+        processes
+    }
+
+    /// Whether every sidecar reports every member up, which is what an operator waits for.
+    pub fn is_settled(&self) -> bool {
+        self.all().iter().all(|process| process.serving.get() && self.sees_all_up(process))
+    }
+
+    pub fn sees_all_up(&self, process: &Process) -> bool {
+        let nodes = process.sidecar.status().nodes;
+        nodes.len() == self.members.borrow().len()
+            && nodes.iter().all(|node| node.state == NodeState::Up)
+    }
+}

@@ -1,0 +1,67 @@
+//! A deterministic simulation of several sidecars, their clients and their nodes, under faults.
+//! `docs/simulation.md` says what is checked and how to replay a seed.
+
+mod checker;
+mod client;
+mod faults;
+mod fleet;
+mod history;
+mod network;
+mod plan;
+mod process;
+mod random;
+mod run;
+mod socket;
+mod workload;
+
+use std::env;
+
+use tracing::Level;
+
+use crate::run::run;
+
+const QUICK: std::ops::Range<u64> = 0..60;
+/// Seeds outside the quick range that have found a bug.
+const KEPT: &[u64] = &[];
+
+/// `SEEDS` is one seed, which is then logged at the level `LOG`, or a range such as `0..10000`.
+fn chosen_seeds() -> (Vec<u64>, Option<Level>) {
+    let Ok(seeds) = env::var("SEEDS") else {
+        return (QUICK.chain(KEPT.iter().copied()).collect(), None);
+    };
+    let number = |text: &str| text.parse::<u64>().expect("SEEDS is a number, or FROM..TO");
+    match seeds.split_once("..") {
+        Some((from, to)) => ((number(from)..number(to)).collect(), None),
+        None => {
+            let level = |name: String| name.parse().expect("LOG is info, debug or trace");
+            (vec![number(&seeds)], Some(env::var("LOG").map_or(Level::DEBUG, level)))
+        }
+    }
+}
+
+#[test]
+fn every_history_keeps_the_promises() {
+    let (seeds, log) = chosen_seeds();
+    let (mut calls, mut unknown, mut failed) = (0, 0, Vec::new());
+    for &seed in &seeds {
+        let run = run(seed, log);
+        calls += run.history.calls.len();
+        unknown += run.history.calls.iter().filter(|call| call.is_unknown()).count();
+        if let Err(violation) = run.verdict {
+            println!("seed {seed}: {:?}\n{violation}\n", run.plan);
+            failed.push(seed);
+        }
+    }
+    println!("{} seeds, {calls} calls, {unknown} of unknown outcome", seeds.len());
+    assert!(calls > 0, "nothing ran");
+    assert!(failed.is_empty(), "{} failed; replay one with SEEDS=n: {failed:?}", failed.len());
+}
+
+#[test]
+fn a_seed_gives_the_same_history_twice() {
+    for seed in 0..4 {
+        let (first, second) = (run(seed, None).history, run(seed, None).history);
+        assert!(first.calls.len() > 50);
+        assert!(first == second, "seed {seed} gave two histories");
+    }
+}

@@ -1,0 +1,327 @@
+//! The nodes, and the wires between them and the sidecars.
+
+use std::cmp::Reverse;
+use std::collections::{BTreeMap, BTreeSet, BinaryHeap, VecDeque};
+use std::io;
+use std::sync::{Arc, Mutex, MutexGuard};
+use std::task::{Context, Poll, Waker};
+use std::time::Duration;
+
+use bytes::{Buf, Bytes, BytesMut};
+use memquorum::clock::Clock;
+use memquorum::embedded::{Connection, Crawler, Node};
+use rand::prelude::*;
+use tokio::io::ReadBuf;
+use tokio::sync::Notify;
+use tokio::time::{Instant, advance, timeout_at};
+use tracing::trace;
+
+use crate::random::Random;
+
+/// Tokio's timers are this coarse, so the network moves the clock itself for shorter waits.
+const TICK: Duration = Duration::from_millis(1);
+const NODE_BYTES: usize = 64 << 20;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Condition {
+    Running,
+    /// Takes up to this long to get to what it has received.
+    Slow(Duration),
+    /// Accepts connections and bytes, and runs them when it thaws.
+    Frozen,
+    Dead,
+}
+
+/// Which way a partition holds packets back. They pass when it heals, if the socket is still open.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Cut {
+    Both,
+    Replies,
+}
+
+struct Host {
+    node: Node,
+    condition: Condition,
+}
+
+/// Packets in one direction, each with the time at which it arrives.
+type Lane = VecDeque<(Instant, Bytes)>;
+
+struct Wire {
+    sidecar: usize,
+    node: usize,
+    latency: Duration,
+    requests: Lane,
+    /// An empty packet is a reset.
+    replies: Lane,
+    /// `None` once the node has lost its end.
+    server: Option<Connection>,
+    readable: BytesMut,
+    reader: Option<Waker>,
+    reset: bool,
+    closed: bool,
+}
+
+pub struct Fabric {
+    random: Random,
+    clock: Clock,
+    latency: Duration,
+    hosts: Vec<Host>,
+    /// By sidecar and node.
+    cuts: BTreeMap<(usize, usize), Cut>,
+    wires: BTreeMap<u64, Wire>,
+    next_wire: u64,
+    due: BinaryHeap<Reverse<(Instant, u64)>>,
+    woke_reader: bool,
+    changed: Arc<Notify>,
+    /// Signalled at each new connection, which is when a sidecar's view is about to change.
+    pub dialled: Arc<Notify>,
+}
+
+#[derive(Clone)]
+pub struct Network(Arc<Mutex<Fabric>>);
+
+impl Network {
+    pub fn new(nodes: usize, clock: Clock, mut random: Random) -> Self {
+        let host = |_| Host { node: new_node(clock, &mut random), condition: Condition::Running };
+        Self(Arc::new(Mutex::new(Fabric {
+            hosts: (0..nodes).map(host).collect(),
+            latency: Duration::from_micros(*[100, 400, 1500].choose(&mut random).unwrap()),
+            random,
+            clock,
+            cuts: BTreeMap::new(),
+            wires: BTreeMap::new(),
+            next_wire: 0,
+            due: BinaryHeap::new(),
+            woke_reader: false,
+            changed: Arc::default(),
+            dialled: Arc::default(),
+        })))
+    }
+
+    pub fn lock(&self) -> MutexGuard<'_, Fabric> {
+        self.0.lock().unwrap()
+    }
+
+    /// Delivers packets, for ever.
+    pub async fn run(self) {
+        let changed = self.lock().changed.clone();
+        loop {
+            let now = Instant::now();
+            let next = self.lock().deliver(now);
+            match next {
+                None => changed.notified().await,
+                Some(at) if at > now + 3 * TICK => {
+                    let _ = timeout_at(at - 2 * TICK, changed.notified()).await;
+                }
+                Some(at) => {
+                    if std::mem::take(&mut self.lock().woke_reader) {
+                        // The sidecars answer first what has just arrived.
+                        tokio::task::yield_now().await;
+                    }
+                    let sooner = self.lock().due.peek().map_or(at, |next| next.0.0);
+                    advance((sooner - Instant::now()).min(TICK)).await;
+                }
+            }
+        }
+    }
+}
+
+fn new_node(clock: Clock, random: &mut Random) -> Node {
+    Node::new(NODE_BYTES, clock, Duration::from_micros(random.random_range(0..1_000_000)))
+}
+
+/// Faults.
+impl Fabric {
+    pub fn set_condition(&mut self, node: usize, condition: Condition) {
+        if condition == Condition::Dead {
+            self.reset(node, 1.0);
+            let crawler = self.hosts[node].node.crawler;
+            self.hosts[node].node = new_node(self.clock, &mut self.random);
+            self.hosts[node].node.crawler = crawler;
+        }
+        self.hosts[node].condition = condition;
+        self.resume();
+    }
+
+    pub fn set_crawler(&mut self, node: usize, crawler: Crawler) {
+        self.hosts[node].node.crawler = crawler;
+    }
+
+    pub fn cut(&mut self, sidecar: usize, node: usize, cut: Cut) {
+        self.cuts.insert((sidecar, node), cut);
+    }
+
+    pub fn heal(&mut self) {
+        self.cuts.clear();
+        self.resume();
+    }
+
+    /// Resets this share of a node's connections. Replies on their way may or may not arrive.
+    pub fn reset(&mut self, node: usize, share: f64) {
+        let open = self.wires.iter().filter(|(_, wire)| wire.node == node && wire.server.is_some());
+        let ids: BTreeSet<u64> = open.map(|(&id, _)| id).collect();
+        for id in ids {
+            if self.random.random_bool(share) {
+                let wire = self.wires.get_mut(&id).unwrap();
+                wire.server = None;
+                wire.replies.truncate(self.random.random_range(0..=wire.replies.len()));
+                self.send(id, Bytes::new(), |wire| &mut wire.replies, Duration::ZERO);
+            }
+        }
+    }
+
+    /// Lets each connection go on, in no particular order.
+    fn resume(&mut self) {
+        for &id in self.wires.keys() {
+            let wait = self.latency.mul_f64(self.random.random_range(0.0..4.0));
+            self.due.push(Reverse((Instant::now() + wait, id)));
+        }
+        self.changed.notify_one();
+    }
+}
+
+/// The sidecars' ends of the wires.
+impl Fabric {
+    /// `None` while a partition swallows the attempt.
+    pub fn dial(&mut self, sidecar: usize, node: usize) -> Option<io::Result<u64>> {
+        if self.cuts.contains_key(&(sidecar, node)) {
+            return None;
+        }
+        if self.hosts[node].condition == Condition::Dead {
+            return Some(Err(io::ErrorKind::ConnectionRefused.into()));
+        }
+        let wire = Wire {
+            sidecar,
+            node,
+            latency: self.latency.mul_f64(self.random.random_range(0.2..1.0)),
+            requests: Lane::new(),
+            replies: Lane::new(),
+            server: Some(Connection::default()),
+            readable: BytesMut::new(),
+            reader: None,
+            reset: false,
+            closed: false,
+        };
+        self.next_wire += 1;
+        self.wires.insert(self.next_wire, wire);
+        self.dialled.notify_waiters();
+        Some(Ok(self.next_wire))
+    }
+
+    pub fn write(&mut self, id: u64, bytes: &[u8]) -> io::Result<usize> {
+        let wire = &self.wires[&id];
+        if wire.reset {
+            return Err(io::ErrorKind::BrokenPipe.into());
+        }
+        let delay = match self.hosts[wire.node].condition {
+            Condition::Slow(most) => most.mul_f64(self.random.random()),
+            _ => Duration::ZERO,
+        };
+        self.send_split(id, Bytes::copy_from_slice(bytes), |wire| &mut wire.requests, delay);
+        Ok(bytes.len())
+    }
+
+    pub fn read(&mut self, id: u64, cx: &Context, buf: &mut ReadBuf) -> Poll<io::Result<()>> {
+        let wire = self.wires.get_mut(&id).unwrap();
+        if wire.readable.is_empty() && wire.reset {
+            return Poll::Ready(Err(io::ErrorKind::ConnectionReset.into()));
+        }
+        if wire.readable.is_empty() {
+            wire.reader = Some(cx.waker().clone());
+            return Poll::Pending;
+        }
+        let count = wire.readable.len().min(buf.remaining());
+        buf.put_slice(&wire.readable[..count]);
+        wire.readable.advance(count);
+        Poll::Ready(Ok(()))
+    }
+
+    /// What a partition held back is discarded. Of the rest, some had already left.
+    pub fn close(&mut self, id: u64) {
+        let wire = self.wires.get_mut(&id).unwrap();
+        let held = self.cuts.get(&(wire.sidecar, wire.node)) == Some(&Cut::Both);
+        let left = if held { 0 } else { self.random.random_range(0..=wire.requests.len()) };
+        wire.requests.truncate(left);
+        wire.closed = true;
+        self.due.push(Reverse((Instant::now(), id)));
+        self.changed.notify_one();
+    }
+}
+
+/// Moving packets.
+impl Fabric {
+    fn send_split(&mut self, id: u64, mut bytes: Bytes, lane: Pick, delay: Duration) {
+        if bytes.len() > 1 && self.random.random_ratio(1, 8) {
+            let first = bytes.split_to(self.random.random_range(1..bytes.len()));
+            self.send(id, first, lane, delay);
+        }
+        if !bytes.is_empty() {
+            self.send(id, bytes, lane, delay);
+        }
+    }
+
+    fn send(&mut self, id: u64, bytes: Bytes, lane: Pick, delay: Duration) {
+        let wire = self.wires.get_mut(&id).unwrap();
+        let spread = if self.random.random_ratio(1, 30) { 8.0 } else { 2.0 };
+        let travel = wire.latency.mul_f64(self.random.random_range(1.0..spread));
+        let lane = lane(wire);
+        let at = Instant::now() + delay + travel;
+        let at = lane.back().map_or(at, |(last, _)| at.max(*last));
+        lane.push_back((at, bytes));
+        self.due.push(Reverse((at, id)));
+        self.changed.notify_one();
+    }
+
+    /// Moves all that is due, and returns when there will be more.
+    fn deliver(&mut self, now: Instant) -> Option<Instant> {
+        loop {
+            let Reverse((at, id)) = *self.due.peek()?;
+            if at > now {
+                return Some(at);
+            }
+            self.due.pop();
+            self.pump(id, now);
+        }
+    }
+
+    fn pump(&mut self, id: u64, now: Instant) {
+        let Some(wire) = self.wires.get_mut(&id) else { return };
+        let (sidecar, node) = (wire.sidecar, wire.node);
+        let cut = self.cuts.get(&(sidecar, node)).copied();
+        let host = &mut self.hosts[node];
+        let arrived = |lane: &mut Lane| lane.pop_front_if(|(at, _)| *at <= now);
+
+        while cut.is_none()
+            && let Some((_, bytes)) = arrived(&mut wire.replies)
+        {
+            self.woke_reader = true;
+            wire.reset |= bytes.is_empty();
+            wire.readable.extend_from_slice(&bytes);
+            wire.reader.take().into_iter().for_each(Waker::wake);
+        }
+        while cut != Some(Cut::Both)
+            && let Some((_, bytes)) = arrived(&mut wire.requests)
+        {
+            trace!("s{sidecar} > n{node} #{id} {}", bytes.escape_ascii());
+            wire.server.iter_mut().for_each(|server| server.receive(&bytes));
+        }
+        if host.condition == Condition::Frozen {
+            return;
+        }
+        let mut replies = BytesMut::new();
+        if let Some(server) = &mut wire.server {
+            while server.step(&mut host.node, &mut replies) {}
+        }
+        if !replies.is_empty() {
+            trace!("s{sidecar} < n{node} #{id} {}", replies.escape_ascii());
+        }
+        if !wire.closed {
+            self.send_split(id, replies.freeze(), |wire| &mut wire.replies, Duration::ZERO);
+        } else if wire.requests.is_empty() {
+            self.wires.remove(&id);
+        }
+    }
+}
+
+type Pick = fn(&mut Wire) -> &mut Lane;

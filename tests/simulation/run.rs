@@ -1,0 +1,98 @@
+//! One run, from a seed to a verdict.
+
+use std::cell::{Cell, RefCell};
+use std::rc::Rc;
+use std::sync::Once;
+use std::{fmt, panic};
+
+use memquorum::clock::Clock;
+use memquorum::embedded::Crawler;
+use rand::prelude::*;
+use tokio::runtime::Builder;
+use tokio::task::{LocalSet, spawn_local};
+use tokio::time::Instant;
+use tracing::{Level, info};
+use tracing_subscriber::fmt::format::Writer;
+
+use crate::checker::{self, Kind, Violation};
+use crate::faults::Director;
+use crate::fleet::{EPOCH, Fleet};
+use crate::history::History;
+use crate::network::Network;
+use crate::plan::{NODES, Plan};
+use crate::random::Random;
+use crate::workload::Workload;
+
+thread_local! {
+    /// Tokio catches a task's panic, so the hook leaves it here.
+    static PANIC: Cell<Option<String>> = const { Cell::new(None) };
+}
+
+pub struct Run {
+    pub plan: Plan,
+    pub history: History,
+    pub verdict: Result<(), Violation>,
+}
+
+/// With a level, the engine's log and the simulation's are printed, in simulated time.
+pub fn run(seed: u64, log: Option<Level>) -> Run {
+    watch_for_panics();
+    let runtime = Builder::new_current_thread().enable_time().start_paused(true).build().unwrap();
+    let mut run = LocalSet::new().block_on(&runtime, simulate(seed, log));
+    if let Some(detail) = PANIC.take() {
+        run.verdict = Err(Violation { kind: Kind::Panic, detail });
+    }
+    run.verdict = run.verdict.and_then(|()| checker::check(&run.history));
+    run
+}
+
+async fn simulate(seed: u64, log: Option<Level>) -> Run {
+    let origin = Instant::now();
+    let _log = log.map(|level| tracing::subscriber::set_default(logger(level, origin)));
+    let mut random = Random::seed_from_u64(seed);
+    let plan = Plan::new(&mut random);
+    info!("{plan:?}");
+
+    let clock = Clock::Simulated { origin, start: EPOCH };
+    let network = Network::new(NODES, clock, Random::from_rng(&mut random));
+    if !plan.crawler {
+        (0..NODES).for_each(|node| network.lock().set_crawler(node, Crawler::Off));
+    }
+    spawn_local(network.clone().run());
+    let fleet = Rc::new(Fleet {
+        network,
+        settings: plan.settings(),
+        origin,
+        skew: plan.skew,
+        members: RefCell::new((0..plan.members).collect()),
+        processes: RefCell::default(),
+    });
+    let workload = Workload::new(fleet.clone(), Random::from_rng(&mut random));
+    let history = History { skew: plan.skew, ..History::default() };
+    let mut director = Director { plan, fleet, workload, random, history, outages: 0 };
+    let verdict = director.run().await;
+    let calls = director.workload.recorder.calls.take();
+    Run { plan: director.plan, history: History { calls, ..director.history }, verdict }
+}
+
+fn watch_for_panics() {
+    static HOOK: Once = Once::new();
+    HOOK.call_once(|| {
+        let print = panic::take_hook();
+        panic::set_hook(Box::new(move |info| {
+            PANIC.set(Some(info.to_string()));
+            print(info);
+        }));
+    });
+}
+
+fn logger(level: Level, origin: Instant) -> impl tracing::Subscriber {
+    struct Since(Instant);
+    impl tracing_subscriber::fmt::time::FormatTime for Since {
+        fn format_time(&self, out: &mut Writer) -> fmt::Result {
+            write!(out, "{:.6}", self.0.elapsed().as_secs_f64())
+        }
+    }
+    let format = tracing_subscriber::fmt().with_timer(Since(origin)).with_target(false);
+    format.with_ansi(false).with_max_level(level).with_test_writer().finish()
+}
