@@ -19,6 +19,8 @@ pub struct Peer {
     pub node: Arc<Node>,
     pub route: Route,
     pub(super) flushes_checked_at: Cell<Timestamp>,
+    /// Updates do without it, because it has kept one waiting.
+    pub(super) shunned: Cell<bool>,
 }
 
 impl Peer {
@@ -34,6 +36,7 @@ impl Peer {
             node: node.clone(),
             route: route.clone(),
             flushes_checked_at: Cell::default(),
+            shunned: Cell::new(false),
         });
         let (own, board, turn) = (peer.clone(), board.clone(), turn.clone());
         tokio::task::spawn_local(async move {

@@ -22,6 +22,8 @@ const DEPOSED_MARK_TTL: Ttl = Ttl(10);
 pub struct Look {
     /// Do without a slow replica if a majority can be had.
     pub hedged: bool,
+    /// How long a client has been waiting, if one is.
+    pub waited: Option<Duration>,
     /// Do not count as a use of the item.
     pub quiet: bool,
     /// Read the flush mark afresh.
@@ -63,9 +65,17 @@ impl<'a> Round<'a> {
             view.nodes[replica.node].trust.is_full()
                 && open(replica).is_some_and(|peer| !peer.link.is_lagging())
         });
-        let hedged = look.hedged
-            && replicas.iter().all(|replica| replica.role == Role::Steady)
-            && prompt.count() >= view.majority();
+        let can_spare = prompt.count() >= view.majority();
+        let hedged =
+            look.hedged && can_spare && replicas.iter().all(|replica| replica.role == Role::Steady);
+        // An update takes several round trips, so a node that answers each just in time could
+        // hold it for many timeouts. Such a node counts as unreachable for as long as it lags.
+        let shuns = |peer: &Peer| {
+            let Some(waited) = look.waited else { return false };
+            let overdue = peer.shunned.get() || waited >= view.settings.timeout;
+            peer.shunned.set(overdue && can_spare && peer.link.is_lagging());
+            peer.shunned.get()
+        };
         let patience = if hedged { Patience::Hedge } else { Patience::Wait };
         let want = if look.quiet { Want::EverythingQuietly } else { Want::Everything };
 
@@ -74,6 +84,7 @@ impl<'a> Round<'a> {
             match open(&replica) {
                 None => absent.push(replica.node),
                 Some(peer) if hedged && peer.link.is_lagging() => skipped += 1,
+                Some(peer) if shuns(peer) => absent.push(replica.node),
                 Some(peer) => {
                     if look.recheck_flushes {
                         engine.check_flushes(peer, now);

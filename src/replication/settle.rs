@@ -111,6 +111,7 @@ impl<'a> Settling<'a> {
     async fn run(&mut self) -> Result<Vec<Reply>, Failure> {
         let (started, mut losses) = (Instant::now(), 0u32);
         loop {
+            self.look.waited = (!self.updates.is_empty()).then(|| started.elapsed());
             let marks_read_at = self.engine.board.marks_read_at();
             let mut round = Round::look(self.engine, self.key, &self.look).await;
             let view = round.peers.view.clone();
@@ -192,7 +193,9 @@ impl<'a> Settling<'a> {
         }
         // A ballot that is dated after the winner may have been started after a flush.
         let redated = survey.winner.is_some() && survey.top().time != survey.newest().ballot.time;
-        if redated && !std::mem::replace(&mut self.look.recheck_flushes, true) {
+        // And a flush may have taken the tombstones that hid it.
+        let emptied = survey.would_revive() && survey.has_unexpected_gap();
+        if (redated || emptied) && !std::mem::replace(&mut self.look.recheck_flushes, true) {
             return Ok(Some(Step::LookAgain));
         }
         let refusal = self.look.refusals.last().map(|(_, failure)| *failure);

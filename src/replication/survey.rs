@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::copy::Copy;
 use super::version::{Ballot, Version};
 use crate::clock::Timestamp;
-use crate::cluster::{Replica, Trust};
+use crate::cluster::{Replica, Role, Trust};
 use crate::node::Found;
 
 /// Whatever replaced a copy this young is still on the other replicas.
@@ -189,6 +189,13 @@ impl Survey {
     pub fn would_revive(&self) -> bool {
         self.winner.as_ref().is_some_and(|winner| !winner.entry.is_gone(self.now))
             && self.seats.iter().any(Seat::is_empty)
+    }
+
+    /// Whether a replica that has been filled holds nothing.
+    pub fn has_unexpected_gap(&self) -> bool {
+        let is_filled =
+            |seat: &Seat| seat.trust.whole_since.is_some() && seat.replica.role != Role::Joining;
+        self.seats.iter().any(|seat| seat.is_empty() && is_filled(seat))
     }
 
     /// The seats that fall short of `goal`.

@@ -1,6 +1,5 @@
 use super::super::copy::{Entry, Kind};
 use super::*;
-use crate::cluster::Role;
 use crate::protocol::Token;
 
 const NOW: Timestamp = Timestamp(1_800_000_000_000_000_000);

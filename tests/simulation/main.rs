@@ -20,9 +20,9 @@ use tracing::Level;
 
 use crate::run::run;
 
-const QUICK: std::ops::Range<u64> = 0..60;
+const QUICK: std::ops::Range<u64> = 0..40;
 /// Seeds outside the quick range that have found a bug.
-const KEPT: &[u64] = &[];
+const KEPT: &[u64] = &[89, 166, 257, 439, 576, 598];
 
 /// `SEEDS` is one seed, which is then logged at the level `LOG`, or a range such as `0..10000`.
 fn chosen_seeds() -> (Vec<u64>, Option<Level>) {
