@@ -10,6 +10,8 @@ use memquorum::protocol::{
 use tokio_util::codec::Decoder as _;
 
 const MAX_VALUE: usize = 64;
+/// As in memcached, a longer line is answered if it comes whole and closes the connection if not.
+const MAX_UNFINISHED_LINE: usize = 2048;
 
 fn decode(input: &[u8], piece: usize) -> Vec<Request> {
     let (mut decoder, mut buffer, mut requests) = (Decoder::default(), BytesMut::new(), Vec::new());
@@ -41,7 +43,9 @@ fn reply(choice: usize) -> Reply {
 fuzz_target!(|data: &[u8]| {
     let [piece, input @ ..] = data else { return };
     let requests = decode(input, usize::MAX);
-    assert_eq!(decode(input, usize::from(*piece) + 1), requests);
+    if input.len() <= MAX_UNFINISHED_LINE {
+        assert_eq!(decode(input, usize::from(*piece) + 1), requests);
+    }
 
     let (mut encoder, mut out) = (Encoder::default(), Output::default());
     for (index, Request { action, style }) in requests.iter().enumerate() {

@@ -9,10 +9,12 @@ use super::head::{Head, Upload};
 use super::text::{self, CRLF, Verb};
 use super::{Action, Failure, Fetch, Mode, Op, Reply, Request, Style, binary};
 
-/// The longest command line, with its line end: the size of memcached's read buffer.
-pub const MAX_LINE: usize = 16 * 1024;
+/// Only a retrieval needs a longer line. Like memcached, we do not wait for the end of another.
+const MAX_UNFINISHED_LINE: usize = 2048;
+/// One that came whole is still answered, so a huge key costs an error and not the connection.
+const MAX_LINE: usize = 16 * 1024;
 /// The longest `get`, `gets`, `gat` or `gats` line.
-pub const MAX_RETRIEVAL_LINE: usize = 16 * 1024 * 1024;
+const MAX_RETRIEVAL_LINE: usize = 16 * 1024 * 1024;
 const DEFAULT_MAX_VALUE: usize = 1024 * 1024;
 
 /// One connection's requests, in whichever protocol its first byte chose.
@@ -147,9 +149,10 @@ impl Decoder {
         let unscanned = input.get(self.scanned..).unwrap_or_default();
         let newline = memchr(b'\n', unscanned).map(|at| self.scanned + at);
         let length = newline.unwrap_or(input.len());
-        if length >= MAX_LINE && (length >= MAX_RETRIEVAL_LINE || !text::is_retrieval(input)) {
-            let refusal = Reply::Failed(Failure::Client("line too long"));
-            return Some((Head::new(Action::Close(refusal), Verb::Plain), input.len(), 0));
+        if length > MAX_UNFINISHED_LINE
+            && let Some(refusal) = refuse_long_line(input, length, newline.is_some())
+        {
+            return Some((refusal, input.len(), 0));
         }
         self.scanned = if newline.is_some() { 0 } else { length };
         let line = input.get(..newline?)?;
@@ -199,6 +202,15 @@ impl Decoder {
         };
         Request { action, style }
     }
+}
+
+#[cold]
+fn refuse_long_line(input: &[u8], length: usize, finished: bool) -> Option<Head> {
+    if !text::is_retrieval(input) {
+        return (!finished || length >= MAX_LINE).then(Head::hang_up);
+    }
+    let refusal = Action::Close(Reply::Failed(Failure::Client("line too long")));
+    (length >= MAX_RETRIEVAL_LINE).then(|| Head::new(refusal, Verb::Plain))
 }
 
 impl Framing {

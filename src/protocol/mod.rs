@@ -15,7 +15,7 @@ mod tests;
 mod text;
 mod words;
 
-pub use decoder::{Decoder, MAX_LINE, MAX_RETRIEVAL_LINE};
+pub use decoder::Decoder;
 pub use encoder::Encoder;
 pub use key::Key;
 pub use output::Output;

@@ -78,14 +78,23 @@ fn a_get_of_fifty_thousand_of_the_longest_keys_is_one_request_per_key() {
 }
 
 #[test]
-fn a_line_past_its_limit_closes_the_connection_whether_or_not_it_ends() {
-    let refusal = [Action::Close(Reply::Failed(Failure::Client("line too long")))];
-    for (start, limit) in [("delete k", MAX_LINE), ("gat 0 k", MAX_RETRIEVAL_LINE)] {
-        let line = |length: usize| start.to_owned() + &" ".repeat(length - start.len());
-        assert!(matches!(actions(line(limit - 1) + "\n")[0], Action::Item(..)));
-        assert_eq!(actions(line(limit - 1)), []);
-        assert_eq!(actions(line(limit)), refusal);
-        assert_eq!(actions(line(limit) + "\nmn\n"), refusal);
+fn a_line_past_its_limit_closes_the_connection() {
+    const RETRIEVAL: usize = 16 << 20;
+    let (refusal, format) =
+        ("CLIENT_ERROR line too long\r\n", "CLIENT_ERROR bad command line format\r\n");
+    for (start, length, end, reply, closes) in [
+        ("delete ", 2048, "", "", false),
+        ("delete ", 2049, "", "", true),
+        ("delete ", 16_383, "\n", format, false),
+        ("delete ", 16_384, "\nmn\n", "", true),
+        ("gat 0 ", RETRIEVAL - 1, "", "", false),
+        ("gat 0 ", RETRIEVAL - 1, "\n", format, false),
+        ("gat 0 ", RETRIEVAL, "", refusal, true),
+        ("gat 0 ", RETRIEVAL, "\nmn\n", refusal, true),
+    ] {
+        let input = [start, &"k".repeat(length - start.len()), end].concat();
+        assert_eq!(transcript(&input, &[]), reply, "{start}{length}");
+        assert_eq!(matches!(actions(&input)[..], [Action::Close(_)]), closes, "{start}{length}");
     }
 }
 

@@ -24,6 +24,7 @@ fn a_bad_command_gets_its_error_and_the_next_one_its_reply() {
         ("set k x 0 9\r\nflush_all", FORMAT),
         ("set k 0 99999999999999999999 9\r\nflush_all", FORMAT),
         (&format!("set {long} 0 0 9\r\nflush_all"), FORMAT),
+        ("cas k 0 0 9\r\nflush_all", FORMAT),
         ("cas k 0 0 9 -1\r\nflush_all", FORMAT),
         ("set k 0 0 1\r\nabc", "CLIENT_ERROR bad data chunk\r\nERROR\r\n"),
         (&format!("add k 0 0 101\r\n{large}"), "SERVER_ERROR object too large for cache\r\n"),

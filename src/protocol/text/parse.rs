@@ -103,17 +103,15 @@ fn store(words: Words, mode: Mode, with_token: bool) -> Option<Head> {
     let mut slots = [&[][..]; 6];
     let arguments = words.fill(&mut slots)?;
     let [key, flags, ttl, length, rest @ ..] = arguments else { return None };
-    let token = match (with_token, rest) {
-        (false, [] | [_]) => None,
-        (true, [token] | [token, _]) => Some(token),
-        _ => return None,
-    };
+    if rest.len() > 1 + usize::from(with_token) {
+        return None;
+    }
     let style = style(arguments, Verb::Plain);
     let Some(length) = words::length(length) else { return Some(Head::refuse(BAD_FORMAT, style)) };
     let upload = || {
         let mut store = Store::new(mode, Bytes::new(), words::flags(flags)?, words::ttl(ttl)?);
-        if let Some(token) = token {
-            store.cas = Some(Token(words::unsigned(token)?));
+        if with_token {
+            store.cas = Some(Token(words::unsigned(rest.first()?)?));
         }
         Some(Head::Store(Upload { key: Key::new(key)?, store, style, length }))
     };
