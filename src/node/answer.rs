@@ -5,7 +5,6 @@ use std::io;
 use std::time::Duration;
 
 use bytes::{Buf, Bytes, BytesMut};
-use nom::character::complete::u64 as decimal;
 
 use crate::protocol::Failure;
 
@@ -99,6 +98,11 @@ impl AnswerParser {
     pub fn parse(&mut self, input: &mut BytesMut) -> Result<Option<Answer>, NodeError> {
         if let Some(found) = self.partial.take() {
             return self.parse_value(found, input);
+        }
+        // The answer to every plain write.
+        if input.starts_with(b"HD\r\n") {
+            input.advance(4);
+            return Ok(Some(Answer::Done(Found::default())));
         }
         loop {
             let Some(end) = memchr::memchr(b'\n', input) else {
@@ -199,9 +203,19 @@ fn split_word(text: &[u8]) -> (&[u8], &[u8]) {
     (words.next().unwrap_or_default(), words.next().unwrap_or_default())
 }
 
+/// Every read parses two fingerprints of ten digits, for which nom's checked arithmetic costs
+/// three times as much as this.
 #[inline]
 fn number(input: &[u8]) -> Option<(&[u8], u64)> {
-    decimal::<_, ()>(input).ok()
+    let (mut rest, mut value) = (input, 0u64);
+    while let [digit @ b'0'..=b'9', after @ ..] = rest {
+        (rest, value) = (after, value.wrapping_mul(10).wrapping_add(u64::from(digit - b'0')));
+    }
+    match input.split_at(input.len() - rest.len()).0 {
+        [] => None,
+        digits if digits.len() < 20 => Some((rest, value)),
+        digits => Some((rest, str::from_utf8(digits).ok()?.parse().ok()?)),
+    }
 }
 
 #[inline]

@@ -13,6 +13,12 @@ pub const MAX_ESCAPED_KEY_LEN: usize = Key::MAX_LEN / 4 * 3;
 pub enum Command<'a> {
     Get(&'a Key, Want),
     Set(&'a Key, Write<'a>),
+    /// A `Set` whose line was spelled once, by [`Write::spell_line`], for several nodes.
+    Spelled {
+        line: &'a [u8],
+        header: &'a [u8],
+        body: &'a Bytes,
+    },
     /// Removes the item if it still has this CAS value.
     Delete(&'a Key, u64),
     FlushAll,
@@ -65,7 +71,7 @@ impl Condition {
 }
 
 impl Command<'_> {
-    #[inline]
+    #[inline(always)]
     pub(super) fn encode(&self, out: &mut Output) {
         match *self {
             Self::Get(key, want) => {
@@ -80,8 +86,12 @@ impl Command<'_> {
                 }
             }
             Self::Set(key, write) => {
-                begin(out, b"ms ", key, Some(write.header.len() + write.body.len()));
-                write.encode(out);
+                write.spell_line(key, out);
+                put_item(out, write.header, write.body);
+            }
+            Self::Spelled { line, header, body } => {
+                out.put(line);
+                put_item(out, header, body);
             }
             Self::Delete(key, cas) => {
                 begin(out, b"md ", key, None);
@@ -105,7 +115,8 @@ impl<'a> Write<'a> {
     }
 
     #[inline]
-    fn encode(&self, out: &mut Output) {
+    pub fn spell_line(&self, key: &Key, out: &mut Output) {
+        begin(out, b"ms ", key, Some(self.header.len() + self.body.len()));
         out.put(b" F");
         out.put_number(self.flags);
         if self.ttl != Ttl::FOREVER {
@@ -122,14 +133,18 @@ impl<'a> Write<'a> {
             }
         }
         out.put(b"\r\n");
-        out.put(self.header);
-        out.put_value(self.body);
-        out.put(b"\r\n");
     }
 }
 
-/// Writes a command up to its flags. A key that could end a word or a line goes in base64.
 #[inline]
+fn put_item(out: &mut Output, header: &[u8], body: &Bytes) {
+    out.put(header);
+    out.put_value(body);
+    out.put(b"\r\n");
+}
+
+/// Writes a command up to its flags. A key that could end a word or a line goes in base64.
+#[inline(always)]
 fn begin(out: &mut Output, verb: &[u8; 3], key: &Key, size: Option<usize>) {
     out.put(verb);
     if key.is_one_word() {

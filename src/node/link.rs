@@ -72,7 +72,7 @@ impl Link {
     }
 
     /// Queues a command on a link that [`is_open`](Self::is_open).
-    #[inline]
+    #[inline(always)]
     pub fn send(
         &self,
         command: Command<'_>,

@@ -20,7 +20,7 @@ use crate::clock::Timestamp;
 use crate::cluster::{Board, Flushes, View};
 use crate::metrics::Meter;
 use crate::node::{Answer, Command, Listener, Patience, Want};
-use crate::protocol::{Failure, Key};
+use crate::protocol::{Failure, Key, Output};
 
 pub const NO_NODE: Failure = Failure::Server("no node is reachable");
 pub const NO_MAJORITY: Failure = Failure::Server("too few nodes are reachable");
@@ -45,6 +45,8 @@ pub struct Engine {
     flush_mark: Key,
     pub(super) reads: RefCell<Slab<Read>>,
     pub(super) writes: RefCell<Slab<Write>>,
+    /// Where a plain write's command line is spelled, once for all replicas.
+    pub(super) line: RefCell<Output>,
     pub(super) lanes: RefCell<Lanes>,
     pub(super) on_read: Rc<dyn Listener>,
     pub(super) on_write: Rc<dyn Listener>,
@@ -79,6 +81,7 @@ impl Engine {
             flush_mark: Mark::Flushes.key(),
             reads: RefCell::default(),
             writes: RefCell::default(),
+            line: RefCell::default(),
             lanes: RefCell::default(),
             on_read: Rc::new(Forward(me.clone(), Self::read_answered)),
             on_write: Rc::new(Forward(me.clone(), Self::write_answered)),

@@ -18,6 +18,7 @@ pub struct Peer {
     pub link: Link,
     pub node: Arc<Node>,
     pub route: Route,
+    pub(super) in_own_zone: Cell<bool>,
     pub(super) flushes_checked_at: Cell<Timestamp>,
     /// Updates do without it, because it has kept one waiting.
     pub(super) shunned: Cell<bool>,
@@ -35,6 +36,7 @@ impl Peer {
             link: Link::default(),
             node: node.clone(),
             route: route.clone(),
+            in_own_zone: Cell::default(),
             flushes_checked_at: Cell::default(),
             shunned: Cell::new(false),
         });
@@ -58,27 +60,41 @@ pub struct Peers {
     pub view: Arc<View>,
     /// In the order of the view's nodes.
     peers: Vec<Option<Rc<Peer>>>,
+    /// In the order of the own ring's nodes, those that can be taken at their word.
+    trusted: Vec<Option<Rc<Peer>>>,
 }
 
 impl Peers {
     pub(super) fn none(view: Arc<View>) -> Self {
-        Self { view, peers: Vec::new() }
+        Self { view, peers: Vec::new(), trusted: Vec::new() }
     }
 
     /// Keeps the links that the board's view still has a use for, and closes the others.
     pub(super) fn follow(&self, board: &Arc<Board>, turn: &Rc<Cell<u64>>) -> Self {
         let view = board.view();
         let mut old: Vec<&Rc<Peer>> = self.peers.iter().flatten().collect();
-        let link = |NodeView { node, route, .. }: &NodeView| {
+        let link = |NodeView { node, route, in_own_zone, .. }: &NodeView| {
             let route = route.as_ref()?;
-            Some(match old.iter().position(|peer| peer.route.generation == route.generation) {
+            let peer = match old.iter().position(|peer| peer.route.generation == route.generation) {
                 Some(index) => old.remove(index).clone(),
                 None => Peer::start(node, route, board, turn),
-            })
+            };
+            peer.in_own_zone.set(*in_own_zone);
+            Some(peer)
         };
-        let peers = view.nodes.iter().map(link).collect();
+        let peers: Vec<_> = view.nodes.iter().map(link).collect();
         old.iter().for_each(|peer| peer.link.close());
-        Self { view, peers }
+        let trusted = view.rings[view.own_ring]
+            .nodes
+            .iter()
+            .map(|node| peers[node.filter(|&node| view.nodes[node].trust.is_full())?].clone());
+        Self { trusted: trusted.collect(), view, peers }
+    }
+
+    /// The open link to a node of the own ring, if the node lacks nothing and holds nothing stale.
+    #[inline]
+    pub(super) fn trusted(&self, node: u16) -> Option<&Peer> {
+        self.trusted.get(usize::from(node))?.as_deref().filter(|peer| peer.link.is_open())
     }
 
     /// The link to a node of the view, unless the node is down or the link has just failed.

@@ -1,12 +1,12 @@
 //! The first round of a read: one replica gives the value, the rest of a majority confirm it.
 
+use std::ptr;
 use std::rc::Rc;
 
 use bytes::Bytes;
-use smallvec::SmallVec;
 
 use super::copy::Copy;
-use super::{Engine, Peer, Peers, Ticket};
+use super::{Engine, Peers, Ticket};
 use crate::clock::Timestamp;
 use crate::cluster::Role;
 use crate::config::Reads;
@@ -90,38 +90,38 @@ impl Engine {
     #[inline]
     fn ask_quorum(&self, peers: &Peers, key: &Key, id: u64, now: Timestamp) -> usize {
         let view = &*peers.view;
-        let wanted = if view.settings.reads == Reads::One { 1 } else { view.majority() };
-        let mut usable: SmallVec<[(&Peer, bool); 6]> = SmallVec::new();
-        for replica in &view.replicas(key) {
-            let node = &view.nodes[replica.node];
-            match peers.open(replica.node) {
-                _ if replica.role != Role::Steady => return 0,
-                Some(peer) if node.trust.is_full() => usable.push((peer, node.in_own_zone)),
-                _ => {}
-            }
-        }
-        if usable.len() < if view.settings.require_majority { view.majority() } else { wanted } {
+        if view.rings.len() > 1 && view.replicas(key).iter().any(|r| r.role != Role::Steady) {
             return 0;
         }
-        let prompt = usable.iter().filter(|(peer, _)| !peer.link.is_lagging()).count();
-        if (wanted..usable.len()).contains(&prompt) {
-            usable.retain(|(peer, _)| !peer.link.is_lagging());
+        let replicas = view.rings[view.own_ring].ring.replicas(key);
+        let (mut usable, mut prompt, mut local) = (0, 0, None);
+        for peer in replicas.iter().filter_map(|&node| peers.trusted(node)) {
+            usable += 1;
+            if !peer.link.is_lagging() {
+                prompt += 1;
+                local = local.or(peer.in_own_zone.get().then_some(peer));
+            }
+        }
+        let wanted = if view.settings.reads == Reads::One { 1 } else { view.majority() };
+        if usable < if view.settings.require_majority { view.majority() } else { wanted } {
+            return 0;
         }
         let patience = if prompt > wanted { Patience::Hedge } else { Patience::Wait };
 
         // One draw serves a whole turn, so that its reads share as few writes as they can.
         let draw = self.turn.get().wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32;
-        let first = ((draw * usable.len() as u64) >> 32) as usize;
-        let place = |rank: usize| (first + rank).checked_sub(usable.len()).unwrap_or(first + rank);
-        let source = (0..usable.len()).map(place).find(|&i| usable[i].1).unwrap_or(first);
-        let witnesses = (0..usable.len()).map(place).filter(|&i| i != source).take(wanted - 1);
-        let ask = |index: usize, want| {
-            let peer = usable[index].0;
+        let (last, first) = replicas.split_at(((draw * replicas.len() as u64) >> 32) as usize);
+        let others =
+            first.iter().chain(last).filter_map(|&node| peers.trusted(node)).filter(|peer| {
+                (prompt < wanted || !peer.link.is_lagging())
+                    && local.is_none_or(|l| !ptr::eq(l, *peer))
+            });
+        let mut want = Want::FlagsAndValue;
+        for peer in local.into_iter().chain(others).take(wanted) {
             self.check_flushes_if_due(peer, now);
             peer.link.send(Command::Get(key, want), Some(self.on_read.clone()), id, patience);
-        };
-        ask(source, Want::FlagsAndValue);
-        witnesses.for_each(|index| ask(index, Want::Flags));
+            want = Want::Flags;
+        }
         wanted
     }
 

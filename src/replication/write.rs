@@ -2,6 +2,8 @@
 
 use std::rc::Rc;
 
+use bytes::Buf;
+
 use super::copy::{Copy, Entry, Kind};
 use super::engine::{NO_MAJORITY, NO_NODE};
 use super::version::Version;
@@ -36,7 +38,8 @@ impl Engine {
         let view = &*peers.view;
         let replicas = view.replicas(&key);
         let nodes = || replicas.iter().map(|replica| replica.node);
-        let missed: Vec<usize> = nodes().filter(|&node| peers.open(node).is_none()).collect();
+        let mut missed = Vec::new();
+        nodes().filter(|&node| peers.open(node).is_none()).for_each(|node| missed.push(node));
         let outstanding = replicas.len() - missed.len();
         if outstanding == 0 {
             return ticket.complete(Reply::Failed(NO_NODE));
@@ -62,18 +65,16 @@ impl Engine {
         let mut writes = self.writes.borrow_mut();
         let slot = writes.vacant_entry();
         let (mut header, flags, body) = (copy.header(), version.fingerprint(), &copy.entry.value);
+        let line = &mut *self.line.borrow_mut();
+        node::Write { condition: Condition::Always, flags, ttl, header: header.as_bytes(), body }
+            .spell_line(&key, line);
         for (node, peer) in nodes().filter_map(|node| Some((node, peers.open(node)?))) {
-            let condition = Condition::Always;
-            let write = node::Write { condition, flags, ttl, header: header.as_bytes(), body };
+            let command = Command::Spelled { line: line.chunk(), header: header.as_bytes(), body };
             let id = (slot.key() as u64) << NODE_BITS | node as u64;
-            peer.link.send(
-                Command::Set(&key, write),
-                Some(self.on_write.clone()),
-                id,
-                Patience::Wait,
-            );
+            peer.link.send(command, Some(self.on_write.clone()), id, Patience::Wait);
             header.clear_arbiter();
         }
+        line.advance(line.remaining());
         let (stored, refusal) = (0, None);
         slot.insert(Write {
             key,
@@ -117,7 +118,8 @@ impl Engine {
         // A write this late may have landed on updates that had stopped waiting for it.
         let late = self.now().since(write.version.ballot.time) >= view.settings.timeout;
         let uncovered = write.short_lived && !write.missed.is_empty();
-        let recorded = self.note_missed(view, &write.missed, Some(&write.key));
+        let recorded =
+            write.missed.is_empty() || self.note_missed(view, &write.missed, Some(&write.key));
         if recorded && !late && !uncovered {
             return write.ticket.complete(reply);
         }
