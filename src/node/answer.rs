@@ -10,7 +10,7 @@ use crate::protocol::Failure;
 
 const MAX_LINE: usize = 8 * 1024;
 /// memcached's own ceiling for `item_size_max`.
-const MAX_VALUE: u64 = 1 << 30;
+const MAX_VALUE: u32 = 1 << 30;
 const MAX_STATS: usize = 1024;
 
 #[derive(Clone, Debug, PartialEq)]
@@ -86,12 +86,6 @@ pub struct AnswerParser {
     stats: Stats,
 }
 
-enum Line {
-    Whole(Answer),
-    BeforeValue(Found),
-    Stat,
-}
-
 impl AnswerParser {
     /// Takes the next answer off `input`, if all of it is there.
     #[inline]
@@ -99,29 +93,28 @@ impl AnswerParser {
         if let Some(found) = self.partial.take() {
             return self.parse_value(found, input);
         }
-        // The answer to every plain write.
-        if input.starts_with(b"HD\r\n") {
-            input.advance(4);
-            return Ok(Some(Answer::Done(Found::default())));
+        if !self.stats.0.is_empty() {
+            return self.parse_other(input);
         }
-        loop {
-            let Some(end) = memchr::memchr(b'\n', input) else {
-                return if input.len() > MAX_LINE {
-                    Err(NodeError::unexpected(input))
-                } else {
-                    Ok(None)
-                };
-            };
+        let Some((found, has_value, rest)) = parse_hit(input) else {
+            return self.parse_other(input);
+        };
+        input.advance(input.len() - rest.len());
+        if has_value { self.parse_value(found, input) } else { Ok(Some(Answer::Done(found))) }
+    }
+
+    /// Takes anything that is not a whole `HD` or `VA` line.
+    fn parse_other(&mut self, input: &mut BytesMut) -> Result<Option<Answer>, NodeError> {
+        while let Some(end) = memchr::memchr(b'\n', input) {
             let (line, _) = input.split_at(end);
             let parsed = line.strip_suffix(b"\r").and_then(|line| self.parse_line(line));
-            let parsed = parsed.ok_or_else(|| NodeError::unexpected(line.trim_ascii_end()))?;
+            let answer = parsed.ok_or_else(|| NodeError::unexpected(line.trim_ascii_end()))?;
             input.advance(end + 1);
-            match parsed {
-                Line::Whole(answer) => return Ok(Some(answer)),
-                Line::BeforeValue(found) => return self.parse_value(found, input),
-                Line::Stat => {}
+            if answer.is_some() {
+                return Ok(answer);
             }
         }
+        if input.len() > MAX_LINE { Err(NodeError::unexpected(input)) } else { Ok(None) }
     }
 
     /// The length of the value that is arriving, with its line end.
@@ -150,31 +143,16 @@ impl AnswerParser {
         }
     }
 
-    #[inline]
-    fn parse_line(&mut self, line: &[u8]) -> Option<Line> {
-        match line {
-            [b'H', b'D', flags @ ..] => Some(Line::Whole(Answer::Done(parse_flags(flags)?))),
-            [b'V', b'A', b' ', rest @ ..] => {
-                let (flags, size) = number(rest).filter(|&(_, size)| size <= MAX_VALUE)?;
-                Some(Line::BeforeValue(Found { size: size as u32, ..parse_flags(flags)? }))
-            }
-            [b'E', b'N' | b'X'] | [b'N', b'S' | b'F'] => Some(Line::Whole(Answer::No)),
-            [b'E', b'N' | b'X', b' ', ..] | [b'N', b'S' | b'F', b' ', ..] => {
-                Some(Line::Whole(Answer::No))
-            }
-            b"MN" | b"OK" => Some(Line::Whole(Answer::Done(Found::default()))),
-            _ => self.parse_rare_line(line),
-        }
-    }
-
-    #[cold]
-    fn parse_rare_line(&mut self, line: &[u8]) -> Option<Line> {
+    /// `Some(None)` is one line of a longer answer.
+    fn parse_line(&mut self, line: &[u8]) -> Option<Option<Answer>> {
         let (word, rest) = split_word(line);
         let answer = match word {
+            b"EN" | b"EX" | b"NS" | b"NF" => Answer::No,
+            b"MN" | b"OK" => Answer::Done(Found::default()),
             b"STAT" if self.stats.0.len() < MAX_STATS => {
                 let (name, value) = split_word(rest);
                 self.stats.0.insert(printable(name), printable(value));
-                return Some(Line::Stat);
+                return Some(None);
             }
             b"END" => Answer::Stats(Box::new(std::mem::take(&mut self.stats))),
             b"VERSION" => {
@@ -194,7 +172,7 @@ impl AnswerParser {
             }
             _ => return None,
         };
-        Some(Line::Whole(answer))
+        Some(Some(answer))
     }
 }
 
@@ -203,43 +181,66 @@ fn split_word(text: &[u8]) -> (&[u8], &[u8]) {
     (words.next().unwrap_or_default(), words.next().unwrap_or_default())
 }
 
-/// Every read parses two fingerprints of ten digits, for which nom's checked arithmetic costs
-/// three times as much as this.
-#[inline]
-fn number(input: &[u8]) -> Option<(&[u8], u64)> {
-    let (mut rest, mut value) = (input, 0u64);
-    while let [digit @ b'0'..=b'9', after @ ..] = rest {
-        (rest, value) = (after, value.wrapping_mul(10).wrapping_add(u64::from(digit - b'0')));
-    }
-    match input.split_at(input.len() - rest.len()).0 {
-        [] => None,
-        digits if digits.len() < 20 => Some((rest, value)),
-        digits => Some((rest, str::from_utf8(digits).ok()?.parse().ok()?)),
-    }
-}
-
-#[inline]
-fn parse_flags(mut input: &[u8]) -> Option<Found> {
-    let mut found = Found::default();
-    loop {
+/// A whole `HD` or `VA` line: its fields, whether a value follows, and the input after it.
+#[inline(always)]
+fn parse_hit(input: &[u8]) -> Option<(Found, bool, &[u8])> {
+    let (mut input, size) = match input {
+        [b'H', b'D', rest @ ..] => (rest, None),
+        [b'V', b'A', b' ', rest @ ..] => number(rest).map(|(rest, size)| (rest, Some(size)))?,
+        _ => return None,
+    };
+    let (mut cas, mut flags, mut stated_size, mut ttl) = (0, 0, 0, None);
+    let rest = loop {
         input = match input {
-            [] | [b' '] => return Some(found),
+            [b'\r', b'\n', rest @ ..] | [b' ', b'\r', b'\n', rest @ ..] => break rest,
             [b' ', b't', b'-', b'1', rest @ ..] | [b' ', b'W' | b'X' | b'Z', rest @ ..] => rest,
             [b' ', flag, rest @ ..] => {
                 let (rest, value) = number(rest)?;
                 match flag {
-                    b'f' => found.flags = value.try_into().ok()?,
-                    b'c' => found.cas = value,
-                    b's' => found.size = value.try_into().ok()?,
+                    b'f' => flags = value.try_into().ok()?,
+                    b'c' => cas = value,
+                    b's' => stated_size = value,
                     // The node subtracts unsigned clocks, so an item that has just expired wraps.
-                    b't' => found.ttl = Some(i32::try_from(value).map_or(0, i32::unsigned_abs)),
+                    b't' => ttl = Some(i32::try_from(value).map_or(0, i32::unsigned_abs)),
                     _ => return None,
                 }
                 rest
             }
             _ => return None,
         };
+    };
+    let length = u32::try_from(size.unwrap_or(stated_size)).ok().filter(|&n| n <= MAX_VALUE)?;
+    Some((Found { value: Bytes::new(), cas, flags, size: length, ttl }, size.is_some(), rest))
+}
+
+/// Every read parses two fingerprints of ten digits, which nom's checked arithmetic made the
+/// largest cost of a read.
+#[inline(always)]
+fn number(input: &[u8]) -> Option<(&[u8], u64)> {
+    let (mut rest, mut value) = (input, 0u64);
+    if let Some((digits, after)) = input.split_first_chunk()
+        && let Some(number) = eight_digits(*digits)
+    {
+        (rest, value) = (after, number);
     }
+    while let [digit @ b'0'..=b'9', after @ ..] = rest {
+        (rest, value) = (after, value.checked_mul(10)?.checked_add(u64::from(digit - b'0'))?);
+    }
+    (rest.len() < input.len()).then_some((rest, value))
+}
+
+/// Treats the bytes as lanes of one word, and folds neighbouring lanes together three times.
+#[inline(always)]
+fn eight_digits(text: [u8; 8]) -> Option<u64> {
+    const ONES: u64 = u64::MAX / 0xff;
+    let digits = u64::from_be_bytes(text) ^ (ONES * 0x30);
+    if (digits | digits.wrapping_add(ONES * 6)) & (ONES * 0xf0) != 0 {
+        return None;
+    }
+    let fold =
+        |lanes: u64, bits: u32, mask: u64, base| (lanes >> bits & mask) * base + (lanes & mask);
+    let pairs = fold(digits, 8, 0x00ff_00ff_00ff_00ff, 10);
+    Some(fold(fold(pairs, 16, 0x0000_ffff_0000_ffff, 100), 32, 0xffff_ffff, 10_000))
 }
 
 #[cfg(test)]
@@ -274,6 +275,18 @@ mod tests {
         for piece in 1..=input.len() {
             assert_eq!(parse_in_pieces(input, piece).unwrap(), expected);
         }
+    }
+
+    #[test]
+    fn numbers_of_every_length_end_at_the_first_byte_that_is_no_digit() {
+        for value in (0..20).map(|digits| 17_986_543_210_987_654_321 / 10u64.pow(digits)) {
+            for end in (0..=u8::MAX).filter(|byte| !byte.is_ascii_digit()) {
+                let rest = [&[end][..], b"1234567"].concat();
+                let input = [value.to_string().as_bytes(), &rest].concat();
+                assert_eq!(number(&input), Some((&rest[..], value)));
+            }
+        }
+        assert_eq!(number(b"18446744073709551616"), None);
     }
 
     #[test]

@@ -2,9 +2,14 @@
 
 use std::cell::{Cell, RefCell};
 use std::collections::VecDeque;
+use std::io;
 use std::mem::{replace, take};
+use std::pin::Pin;
+use std::task::{Context, Poll};
 
 use bytes::BytesMut;
+use tokio::io::AsyncRead;
+use tokio_util::io::poll_read_buf;
 
 use super::pipeline::Slot;
 use crate::protocol::Output;
@@ -27,25 +32,41 @@ pub struct Buffers {
 }
 
 impl Buffers {
+    /// Reads more into a connection's `input`, which takes the shared buffer only if bytes came.
     #[inline]
-    pub fn make_room(&self, input: &mut BytesMut) {
-        if input.capacity() - input.len() >= SMALLEST_READ {
-            return;
+    pub fn read(
+        &self,
+        stream: &mut (impl AsyncRead + Unpin),
+        cx: &mut Context<'_>,
+        input: &mut BytesMut,
+    ) -> Poll<io::Result<usize>> {
+        let has_room = input.capacity() - input.len() >= SMALLEST_READ;
+        if has_room || input.len() > SMALL_REMAINDER {
+            if !has_room {
+                input.reserve(INPUT_SIZE);
+            }
+            return poll_read_buf(Pin::new(stream), cx, input);
         }
-        if input.len() > SMALL_REMAINDER {
-            return input.reserve(INPUT_SIZE);
-        }
-        let mut spare = self.input.take();
+        let spare = &mut *self.input.borrow_mut();
+        // Starting over at the front keeps the buffer in the processor's cache.
         if !spare.try_reclaim(INPUT_SIZE) && spare.capacity() < INPUT_SIZE / 2 {
-            spare = BytesMut::with_capacity(INPUT_SIZE);
+            *spare = BytesMut::with_capacity(INPUT_SIZE);
         }
-        let remainder = replace(input, spare);
-        input.extend_from_slice(&remainder);
+        spare.extend_from_slice(input);
+        let read = poll_read_buf(Pin::new(stream), cx, spare);
+        if read.is_ready() {
+            *input = take(spare);
+        } else {
+            spare.clear();
+        }
+        read
     }
 
     #[inline]
     pub fn release_input(&self, input: &mut BytesMut) {
-        if input.len() > SMALL_REMAINDER || input.capacity() == input.len() && !input.is_empty() {
+        // Taking bytes off the front shrinks a buffer's capacity, but not the memory that it holds.
+        let is_own_copy = input.capacity() == input.len() && !input.try_reclaim(1);
+        if input.len() > SMALL_REMAINDER || is_own_copy {
             return;
         }
         let mut spare = replace(input, BytesMut::from(&input[..]));

@@ -2,14 +2,12 @@
 
 use std::cell::RefCell;
 use std::io;
-use std::pin::Pin;
 use std::rc::Rc;
 use std::task::{Context, Poll};
 
 use bytes::{Buf, BytesMut};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio_util::codec::Decoder as _;
-use tokio_util::io::poll_read_buf;
 
 use super::Worker;
 use super::pipeline::{Access, Pipeline, Slot, State, UNSENT_LIMIT};
@@ -129,9 +127,7 @@ impl<'a, S: AsyncRead + AsyncWrite + Unpin> Connection<'a, S> {
     /// Tells whether anything came, or the end did.
     fn read(&mut self, cx: &mut Context<'_>, hungry: bool) -> io::Result<bool> {
         let buffers = &self.worker.buffers;
-        buffers.make_room(&mut self.input);
-        let Poll::Ready(count) = poll_read_buf(Pin::new(&mut self.stream), cx, &mut self.input)?
-        else {
+        let Poll::Ready(count) = buffers.read(&mut self.stream, cx, &mut self.input)? else {
             return Ok(false);
         };
         self.meter().add(Event::BytesRead, count);

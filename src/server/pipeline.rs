@@ -48,6 +48,11 @@ impl Access {
     }
 
     #[inline]
+    fn holds_up_writes(self) -> bool {
+        !matches!(self, Self::None | Self::Write)
+    }
+
+    #[inline]
     fn is_read(self) -> bool {
         matches!(self, Self::Read { .. })
     }
@@ -124,6 +129,8 @@ pub struct Pipeline {
     weight: usize,
     /// Unfinished requests that are not reads.
     writes: usize,
+    /// Slots that a write may have to wait for.
+    readers: usize,
     sending: usize,
     /// The bytes of values in finished slots.
     holding: usize,
@@ -143,6 +150,7 @@ impl Default for Pipeline {
             window: FIRST_WINDOW,
             weight: 0,
             writes: 0,
+            readers: 0,
             sending: 0,
             holding: 0,
             dropped: 0,
@@ -168,6 +176,9 @@ impl Pipeline {
         if access == Access::None || access.is_read() && self.writes == 0 {
             return true;
         }
+        if access == Access::Write && self.readers == 0 {
+            return true;
+        }
         if access == Access::All {
             return self.slots.is_empty();
         }
@@ -186,6 +197,7 @@ impl Pipeline {
     #[inline]
     pub fn push(&mut self, slot: Slot) -> u64 {
         self.weight += usize::from(slot.weight);
+        self.readers += usize::from(slot.access.holds_up_writes());
         self.sending += slot.size as usize;
         self.writes += usize::from(matches!(slot.state, State::Waiting) && !slot.access.is_read());
         self.slots.push_back(slot);
@@ -201,6 +213,7 @@ impl Pipeline {
         send(slot, reply);
         self.holding -= value_size(reply);
         self.weight -= usize::from(slot.weight);
+        self.readers -= usize::from(slot.access.holds_up_writes());
         self.first += 1;
         self.slots.pop_front();
         true

@@ -1,12 +1,13 @@
 //! One thread's share of the clients.
 
+use std::cell::Cell;
 use std::future::poll_fn;
 use std::rc::Rc;
 use std::sync::Arc;
+use std::task::Poll;
 
-use futures_util::StreamExt;
-use futures_util::stream::FuturesUnordered;
 use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::task::{JoinHandle, spawn_local};
 use tokio_util::sync::CancellationToken;
 
 use super::Statistics;
@@ -24,6 +25,14 @@ pub struct Worker {
     pub(super) buffers: Rc<Buffers>,
 }
 
+struct Watcher(JoinHandle<()>);
+
+impl Drop for Watcher {
+    fn drop(&mut self) {
+        self.0.abort();
+    }
+}
+
 impl Worker {
     pub fn new(front: Rc<Front>, statistics: Arc<Statistics>) -> Self {
         Self { front, statistics, buffers: Rc::default() }
@@ -36,12 +45,16 @@ impl Worker {
         drain: CancellationToken,
     ) {
         let mut connection = Connection::new(self, stream);
-        // Polling the token takes a lock that all threads share; this polls it only when it wakes.
-        let mut drain: FuturesUnordered<_> = [drain.cancelled()].into_iter().collect();
-        let served = poll_fn(|cx| {
-            let draining = drain.poll_next_unpin(cx).is_ready();
-            connection.poll(cx, draining)
-        });
+        // Polling the token takes a lock, so a task of its own does that, once.
+        let (draining, waker) =
+            (Rc::new(Cell::new(false)), poll_fn(|cx| Poll::Ready(cx.waker().clone())).await);
+        let flag = draining.clone();
+        let _watcher = Watcher(spawn_local(async move {
+            drain.cancelled().await;
+            flag.set(true);
+            waker.wake();
+        }));
+        let served = poll_fn(|cx| connection.poll(cx, draining.get()));
         if let Err(error) = served.await {
             tracing::debug!(%error, "client connection broke");
         }
