@@ -11,7 +11,7 @@ use super::peer::{Cas, TTL_STEP};
 pub struct Dice {
     rng: SmallRng,
     seed: u64,
-    /// Whether the reference has the meta flags of memcached 1.6.45.
+    /// Whether the reference is memcached 1.6.45 or later.
     pub recent: bool,
 }
 
@@ -48,7 +48,10 @@ impl Dice {
         match self.rng.random_range(0..400) {
             0 => "x".repeat(20_000),
             1..200 => self.number().to_string(),
-            _ => self.pick(&["", "word", "a\r\nEND\r\n", "-1", "7 ", " 7", "7x", "007"]).to_owned(),
+            // Older releases take a counter of 2^63 or more for negative if there is a minus sign
+            // anywhere behind it, even one left in that memory by an earlier item.
+            200..225 if self.recent => "-1".to_owned(),
+            _ => self.pick(&["", "word", "a\r\nEND\r\n", "7 ", " 7", "7x", "007"]).to_owned(),
         }
     }
 
