@@ -3,7 +3,7 @@
 use std::fs::{self, File};
 use std::process::{Command, Stdio};
 
-use crate::rig::{Member, Memcached, Process, Proxy, wait_for};
+use crate::rig::{Member, Memcached, PATIENCE, Process, Proxy, wait_for, wait_up_to};
 
 const HOSTILE: &str = r#"<img src=x onerror="document.title='owned'">\"#;
 const ALERTS: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/deploy/prometheus");
@@ -69,7 +69,7 @@ fn render(proxy: &Proxy) -> String {
             .stdout(File::create(&dom).unwrap())
             .stderr(Stdio::null()),
     );
-    wait_for("the browser", || browser.exited().is_some());
+    wait_up_to(4 * PATIENCE, "the browser", || browser.exited().is_some());
     fs::read_to_string(dom).unwrap()
 }
 

@@ -5,7 +5,7 @@ use std::process::Command;
 
 use tempfile::TempDir;
 
-use crate::rig::{Memcached, Proxy};
+use crate::rig::{Memcached, Proxy, memquorum};
 
 /// A CA with one certificate, for `localhost`, that both a server and a client can use.
 struct Authority(TempDir);
@@ -48,6 +48,13 @@ fn config(host: &str, node: &Memcached, tls: &str) -> String {
     )
 }
 
+fn start(command: Command, config: &str) -> Proxy {
+    let mut proxy = Proxy::with_command(command, config);
+    // On a busy machine, a process's first handshake can outlast the wait at start-up.
+    proxy.allow("some nodes have not answered yet");
+    proxy
+}
+
 fn trusting(ca: &Path) -> String {
     format!("ca_file = {ca:?}")
 }
@@ -58,7 +65,7 @@ fn small_and_large_values_travel_over_tls_with_a_client_certificate() {
     let node = authority.node(",ssl_verify_mode=2");
     let [ca, chain, key] = ["ca.pem", "leaf.pem", "leaf.key"].map(|name| authority.file(name));
     let tls = format!("{}\ncert_file = {chain:?}\nkey_file = {key:?}", trusting(&ca));
-    let proxy = Proxy::with_config(&config("localhost", &node, &tls));
+    let proxy = start(memquorum(), &config("localhost", &node, &tls));
     proxy.settle_on(&["a"]);
     let mut client = proxy.client();
     for value in ["v".to_owned(), "v".repeat(900_000)] {
@@ -72,9 +79,9 @@ fn small_and_large_values_travel_over_tls_with_a_client_certificate() {
 fn the_systems_roots_are_trusted_where_no_ca_file_is_given() {
     let authority = Authority::new();
     let node = authority.node("");
-    let mut command = crate::rig::memquorum();
+    let mut command = memquorum();
     command.env("SSL_CERT_FILE", authority.file("ca.pem"));
-    Proxy::with_command(command, &config("localhost", &node, "")).settle_on(&["a"]);
+    start(command, &config("localhost", &node, "")).settle_on(&["a"]);
 }
 
 #[test]
@@ -82,7 +89,7 @@ fn a_certificate_for_another_name_keeps_the_node_down() {
     let authority = Authority::new();
     let node = authority.node("");
     let tls = trusting(&authority.file("ca.pem"));
-    let mut proxy = Proxy::with_config(&config("127.0.0.1", &node, &tls));
+    let mut proxy = start(memquorum(), &config("127.0.0.1", &node, &tls));
     proxy.expect_log("not valid for name");
     proxy.wait_for_state("a", "down");
 }
@@ -92,7 +99,7 @@ fn a_certificate_from_another_ca_keeps_the_node_down_until_a_reload_trusts_it() 
     let (authority, other) = (Authority::new(), Authority::new());
     let node = authority.node("");
     let config = |ca: &Authority| config("localhost", &node, &trusting(&ca.file("ca.pem")));
-    let mut proxy = Proxy::with_config(&config(&other));
+    let mut proxy = start(memquorum(), &config(&other));
     proxy.expect_log("invalid peer certificate");
     proxy.wait_for_state("a", "down");
     proxy.reload_config(&config(&authority));

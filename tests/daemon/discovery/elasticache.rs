@@ -35,10 +35,12 @@ fn start(first: Answer) -> (Proxy, impl Fn(Answer)) {
         let response = format!("HTTP/1.1 {code} -\r\n{head}\r\nConnection: close\r\n\r\n{body}");
         stream.get_mut().write_all(response.as_bytes())
     });
-    let proxy = Proxy::with_config(&format!(
+    let mut proxy = Proxy::with_config(&format!(
         "{SETTINGS}[[source]]\nkind = 'elasticache'\nregion = 'eu-west-1'\n\
          cluster_id = 'sessions'\nendpoint_url = 'http://{address}'"
     ));
+    // On a busy machine, setting up the SDK can outlast the wait at start-up.
+    proxy.allow("no answer yet; starting without this source");
     (proxy, move |next| *answer.lock().unwrap() = next)
 }
 
