@@ -2,6 +2,22 @@
 //!
 //! The product is the binary. This library exists so that tests, fuzz targets and benchmarks
 //! can reach the code that ships; it has no stable interface.
+//!
+//! A request passes these, and imports point the same way:
+//!
+//! - [`server`]: client connections, their order and their limits
+//! - [`hot`]: coalescing, the near cache and loaders
+//! - [`replication`]: reads, writes and updates across a key's replicas
+//! - [`node`]: the pipelined connection to one memcached
+//!
+//! Beside them:
+//!
+//! - [`protocol`]: requests and replies, and their three encodings
+//! - [`cluster`]: members, the ring, and how far each node is trusted
+//! - [`recovery`]: health checks, missed writes, and filling and moving keys
+//! - [`sidecar`]: all of the above as one, with its [`clock`], [`metrics`] and [`status`]
+//! - [`embedded`]: a node in the process, for a first try and for the simulation
+//! - [`cli`], [`config`], `daemon`, `discovery` and `admin`: the process around a sidecar
 #![doc(hidden)]
 
 mod admin;

@@ -134,14 +134,23 @@ impl Supervisor {
         last: Marks,
         probe: bool,
     ) -> Option<()> {
+        let flushes_before = self.roster.borrow_mut().contact_mut(generation)?.contents.flushes;
         let mut probed = None;
         if probe {
             let (probed_at, latency) = (Instant::now(), self.probe(&link).await?);
             probed =
                 Some((probed_at, latency, Contents::from_answer(&link.ask(Command::Stats).await)));
         }
-        let known = last.ledger.clone();
-        let marks = read_marks(&link, Some(last)).await?;
+        let (known, was_filled) = (last.ledger.clone(), last.filled);
+        let mut marks = read_marks(&link, Some(last)).await?;
+        // On a connection that has lasted, with no flush, the mark can only have been evicted.
+        if let (Some(filled), None) = (was_filled, marks.filled) {
+            let flushes = Contents::from_answer(&link.ask(Command::Stats).await).flushes;
+            if flushes.is_some() && flushes == flushes_before {
+                filled.write(&link).await;
+                marks.filled = was_filled;
+            }
+        }
         let mut roster = self.roster.borrow_mut();
         if !Rc::ptr_eq(&known, &marks.ledger) {
             roster.ledger.merge(&marks.ledger);

@@ -25,6 +25,8 @@ pub struct Contents {
     pub bytes: u64,
     pub limit: u64,
     pub evictions: u64,
+    /// The `flush_all` commands that one node has had.
+    pub flushes: Option<u64>,
 }
 
 impl Contents {
@@ -38,6 +40,7 @@ impl Contents {
             bytes: number("bytes"),
             limit: number("limit_maxbytes"),
             evictions: number("evictions"),
+            flushes: stats.number("cmd_flush"),
         }
     }
 
@@ -54,6 +57,7 @@ impl Contents {
             bytes: scaled(|node| node.bytes),
             limit: scaled(|node| node.limit),
             evictions: scaled(|node| node.evictions),
+            flushes: None,
         }
     }
 }

@@ -197,6 +197,19 @@ fn a_rolling_restart_loses_no_key_flag_or_ttl_and_one_sidecar_does_each_refill()
 }
 
 #[test]
+fn a_node_that_was_flushed_directly_is_filled_and_one_that_evicted_its_mark_is_not() {
+    let (nodes, data) = (Memcached::cluster(3), data(50));
+    let proxy = sidecar(&nodes, "");
+    proxy.client().write_all(&data, 0, 0);
+    let (mut direct, filled_mark) = (nodes[0].client(), "bWVtcXVvcnVtIG1hcmsgZmlsbGVk b");
+    assert_eq!(direct.ask(&format!("md {filled_mark}")), "HD");
+    wait_for("the mark", || direct.ask(&format!("mg {filled_mark}")) == "HD");
+    assert_eq!(proxy.log().matches("sweep started").count(), 1);
+    assert_eq!(direct.ask("flush_all"), "OK");
+    wait_for("the refill", || direct.count_held(&data) == data.len());
+}
+
+#[test]
 fn a_refill_shows_its_progress_spares_newer_writes_and_outlives_its_sidecar() {
     let (mut nodes, mut data) = (Memcached::cluster(3), data(2000));
     let slow = sidecar(&nodes, "recovery.keys_per_second = 100");
