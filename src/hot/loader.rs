@@ -9,7 +9,6 @@ use std::sync::Mutex;
 use std::time::Duration;
 
 use hashbrown::HashMap;
-use hashbrown::hash_map::Entry;
 use tokio::time::{Instant, sleep, timeout_at};
 use tracing::warn;
 
@@ -30,8 +29,9 @@ const QUEUE_POLL: Duration = Duration::from_millis(5);
 const QUEUED_PER_LOAD: usize = 16;
 const LOG_EVERY: Duration = Duration::from_secs(10);
 
-/// Those who wait for each key that this worker is loading, or watching another load.
-pub(super) type Loads = HashMap<Key, Vec<Ticket>>;
+/// Those who wait for each key that this worker is loading, or watching another load, by
+/// loader prefix.
+pub(super) type Loads = HashMap<String, HashMap<Key, Vec<Ticket>>>;
 
 /// By loader prefix, over all workers.
 #[derive(Default)]
@@ -81,30 +81,24 @@ impl Front {
 
     fn await_load(self: &Rc<Self>, key: Key, loader: &Loader, ticket: Ticket) {
         let mut loads = self.loads.borrow_mut();
-        let queued = loads.len();
-        match loads.entry(key.clone()) {
-            Entry::Occupied(mut waiting) => waiting.get_mut().push(ticket),
-            Entry::Vacant(_) if queued >= self.load_queue_limit() => {
-                drop(loads);
-                self.failed(loader, Event::LoadShed, &OriginError::Crowded);
-                ticket.complete(Reply::NotFound);
-            }
-            Entry::Vacant(waiting) => {
-                waiting.insert(vec![ticket]);
-                tokio::task::spawn_local(self.clone().serve_waiting(key, loader.clone()));
-            }
+        let keys = loads.entry_ref(&loader.prefix).or_default();
+        if let Some(waiting) = keys.get_mut(&key) {
+            waiting.push(ticket);
+        } else if keys.len() < loader.concurrency * QUEUED_PER_LOAD {
+            keys.insert(key.clone(), vec![ticket]);
+            tokio::task::spawn_local(self.clone().serve_waiting(key, loader.clone()));
+        } else {
+            drop(loads);
+            self.failed(loader, Event::LoadShed, &OriginError::Crowded);
+            ticket.complete(Reply::NotFound);
         }
-    }
-
-    fn load_queue_limit(&self) -> usize {
-        let peers = self.engine.peers();
-        peers.view.settings.loaders.iter().map(|loader| loader.concurrency).sum::<usize>()
-            * QUEUED_PER_LOAD
     }
 
     async fn serve_waiting(self: Rc<Self>, key: Key, loader: Loader) {
         let reply = self.load(&key, &loader).await;
-        let mut waiting = self.loads.borrow_mut().remove(&key).unwrap_or_default().into_iter();
+        let waiting =
+            self.loads.borrow_mut().get_mut(&loader.prefix).and_then(|keys| keys.remove(&key));
+        let mut waiting = waiting.into_iter().flatten();
         let hit = matches!(reply, Reply::Item(_));
         waiting.next().into_iter().for_each(|first| first.complete(reply.clone()));
         for ticket in waiting {

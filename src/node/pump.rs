@@ -67,7 +67,8 @@ async fn run(
     writing: impl Fn(),
 ) -> Result<(), NodeError> {
     let timer = pin!(sleep(Duration::ZERO));
-    let mut watch = Watch { timer, timing, mode: Mode::Unset, silent_ticks: 0, lagged_at: None };
+    let mut watch =
+        Watch { timer, timing, mode: Mode::Unset, silent_ticks: 0, moved: 0, lagged_at: None };
     let mut connecting = None;
     let stream = poll_fn(|cx| {
         if !link.is_open() {
@@ -95,8 +96,9 @@ async fn run(
         if !link.is_open() {
             return Poll::Ready(Ok(()));
         }
-        if wire.read(cx, link)? | wire.write(cx, link, &writing)? {
-            watch.silent_ticks = 0;
+        let moved = wire.read(cx, link)? + wire.write(cx, link, &writing)?;
+        if moved > 0 {
+            (watch.silent_ticks, watch.moved) = (0, watch.moved.saturating_add(moved));
         }
         if !link.is_open() {
             return Poll::Ready(Ok(()));
@@ -117,15 +119,15 @@ struct Wire {
 }
 
 impl Wire {
-    /// Hands out the answers that have arrived, and tells whether any bytes had.
-    fn read(&mut self, cx: &mut Context<'_>, link: &Link) -> Result<bool, NodeError> {
+    /// Hands out the answers that have arrived, and returns how many bytes had.
+    fn read(&mut self, cx: &mut Context<'_>, link: &Link) -> Result<usize, NodeError> {
         let mut total = 0;
         loop {
             let room = self.make_room();
             let Poll::Ready(count) =
                 poll_read_buf(Pin::new(&mut self.stream), cx, &mut self.input)?
             else {
-                return Ok(total > 0);
+                return Ok(total);
             };
             if count == 0 {
                 return Err(NodeError::Closed);
@@ -144,7 +146,7 @@ impl Wire {
             total += count;
             if total >= LARGEST_BUFFER {
                 cx.waker().wake_by_ref();
-                return Ok(true);
+                return Ok(total);
             }
         }
     }
@@ -164,18 +166,18 @@ impl Wire {
         self.input.capacity() - held
     }
 
-    /// Sends what is queued, and tells whether that was progress. Bytes that only pile up in the
-    /// kernel behind an unanswered command are not.
+    /// Sends what is queued, and returns how much of that was progress. Bytes that only pile up in
+    /// the kernel behind an unanswered command are not.
     fn write(
         &mut self,
         cx: &mut Context<'_>,
         link: &Link,
         writing: impl Fn(),
-    ) -> Result<bool, NodeError> {
+    ) -> Result<usize, NodeError> {
         let queue = &mut *link.queue.borrow_mut();
         let (before, queued) = (queue.sent, queue.output.remaining());
         if queued == 0 && !self.unflushed {
-            return Ok(false);
+            return Ok(0);
         }
         writing();
         self.unflushed = flush_output(&mut self.stream, cx, &mut queue.output)?.is_pending();
@@ -183,7 +185,8 @@ impl Wire {
         if queue.output.is_empty() && queue.output.capacity() > LARGEST_BUFFER {
             queue.output = Output::default();
         }
-        Ok(queue.sent > before && queue.pending.front().is_some_and(|oldest| oldest.end > before))
+        let awaited = queue.pending.front().is_some_and(|oldest| oldest.end > before);
+        Ok(if awaited { queued - queue.output.remaining() } else { 0 })
     }
 }
 
@@ -223,6 +226,8 @@ struct Watch<'a, F> {
     timing: F,
     mode: Mode,
     silent_ticks: u32,
+    /// Bytes since the last tick.
+    moved: usize,
     lagged_at: Option<Instant>,
 }
 
@@ -243,7 +248,8 @@ impl<F: Fn() -> Timing> Watch<'_, F> {
                 if self.silent_ticks > limit {
                     return Poll::Ready(NodeError::Timeout(tick * limit));
                 }
-                if hedge(link) {
+                // A link that is full of large values is busy, and asking again would fill the others.
+                if hedge(link, std::mem::take(&mut self.moved) >= LARGEST_BUFFER) {
                     self.lagged_at = Some(now);
                 }
             }
@@ -264,12 +270,12 @@ impl<F: Fn() -> Timing> Watch<'_, F> {
 }
 
 /// Counts a tick. If the oldest command is overdue, releases those who will not wait behind it.
-fn hedge(link: &Link) -> bool {
+fn hedge(link: &Link, busy: bool) -> bool {
     let released: Vec<_> = {
         let queue = &mut *link.queue.borrow_mut();
         queue.tick = queue.tick.wrapping_add(1);
         let waited = queue.pending.front().map(|p| queue.tick.wrapping_sub(p.queued_at_tick));
-        if waited < Some(TICKS_TO_HEDGE) {
+        if busy || waited < Some(TICKS_TO_HEDGE) {
             return false;
         }
         let hedged = queue.pending.iter_mut().filter(|p| p.patience == Patience::Hedge);

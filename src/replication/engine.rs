@@ -9,6 +9,7 @@ use rand::distr::{Distribution, StandardUniform};
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 use slab::Slab;
+use tokio::sync::Semaphore;
 use tokio::time::timeout;
 
 use super::copy::MAX_HEADER_LEN;
@@ -25,6 +26,8 @@ use crate::protocol::{Failure, Key, Output};
 pub const NO_NODE: Failure = Failure::Server("no node is reachable");
 pub const NO_MAJORITY: Failure = Failure::Server("too few nodes are reachable");
 
+/// Each holds a value from every replica, of a size that is not known beforehand.
+const RESOLVES_AT_ONCE: usize = 32;
 /// What memcached adds to a key and its value: an item header, a CAS value, flags and line ends.
 const ITEM_OVERHEAD: usize = 48 + 8 + 4 + 3;
 /// A plain write's time is also its token, so two of them must not meet. Each thread takes one of
@@ -44,6 +47,7 @@ pub struct Engine {
     flushes: Cell<Flushes>,
     flush_mark: Key,
     pub(super) reads: RefCell<Slab<Read>>,
+    pub(super) resolves: Semaphore,
     pub(super) writes: RefCell<Slab<Write>>,
     /// Where a plain write's command line is spelled, once for all replicas.
     pub(super) line: RefCell<Output>,
@@ -80,6 +84,7 @@ impl Engine {
             flushes: Cell::default(),
             flush_mark: Mark::Flushes.key(),
             reads: RefCell::default(),
+            resolves: Semaphore::new(RESOLVES_AT_ONCE),
             writes: RefCell::default(),
             line: RefCell::default(),
             lanes: RefCell::default(),

@@ -180,6 +180,7 @@ impl Engine {
         let Some(key) = self.reads.borrow().get(id).map(|read| read.key.clone()) else { return };
         let engine = self.clone();
         tokio::task::spawn_local(async move {
+            let _turn = engine.resolves.acquire().await;
             let reply = engine.resolve(&key).await;
             engine.finish_read(id, reply);
         });

@@ -21,7 +21,7 @@ use crate::replication::Ticket;
 
 /// Some clients send a whole batch before they read any reply, so while a client is not reading,
 /// its requests are still taken off the socket, up to this much for all of a worker's clients.
-const READ_AHEAD: usize = 16 << 20;
+const READ_AHEAD: usize = 24 << 20;
 /// Replies to requests that came together leave together, up to this much.
 const HELD_BACK: usize = 32 * 1024;
 /// Passes that one poll may make before other connections get their turn.
@@ -83,6 +83,7 @@ impl<'a, S: AsyncRead + AsyncWrite + Unpin> Connection<'a, S> {
                 break;
             }
         }
+        self.set_read_ahead(self.read_ahead.min(self.input.len()));
         let (buffers, pipeline) = (&self.worker.buffers, &mut *self.pipeline.borrow_mut());
         let idle = pipeline.slots.is_empty() && self.output.is_empty() && self.next.is_none();
         if idle && self.intake == Intake::Closed {
@@ -103,7 +104,7 @@ impl<'a, S: AsyncRead + AsyncWrite + Unpin> Connection<'a, S> {
         let mut hungry = self.start_requests();
         while self.intake != Intake::Ended
             && self.intake != Intake::Closed
-            && (hungry || blocked && self.worker.buffers.read_ahead.get() < READ_AHEAD)
+            && (hungry || blocked && self.may_read_ahead())
         {
             if self.intake == Intake::Draining && self.input.is_empty() && self.decoder.is_idle() {
                 self.intake = Intake::Ended;
@@ -134,9 +135,9 @@ impl<'a, S: AsyncRead + AsyncWrite + Unpin> Connection<'a, S> {
         if count == 0 {
             self.intake = Intake::Ended;
         }
-        let ahead = if hungry { 0 } else { self.read_ahead + count };
-        buffers.read_ahead.set(buffers.read_ahead.get() + ahead - self.read_ahead);
-        self.read_ahead = ahead;
+        if !hungry {
+            self.set_read_ahead(self.read_ahead + count);
+        }
         Ok(true)
     }
 
@@ -245,10 +246,24 @@ impl<'a, S: AsyncRead + AsyncWrite + Unpin> Connection<'a, S> {
     }
 }
 
+impl<S> Connection<'_, S> {
+    fn set_read_ahead(&mut self, bytes: usize) {
+        let all = &self.worker.buffers.read_ahead;
+        all.set(all.get() + bytes - self.read_ahead);
+        self.read_ahead = bytes;
+    }
+
+    /// A connection takes at most half of what the others have left.
+    fn may_read_ahead(&self) -> bool {
+        self.worker.buffers.read_ahead.get() + self.read_ahead < READ_AHEAD
+    }
+}
+
 impl<S> Drop for Connection<'_, S> {
     fn drop(&mut self) {
-        let read_ahead = &self.worker.buffers.read_ahead;
-        read_ahead.set(read_ahead.get() - self.read_ahead);
+        self.set_read_ahead(0);
+        // Replies that are still to come find no slot, and are not kept.
+        self.pipeline.take();
         self.worker.front.engine.meter.count(Event::ConnectionClosed);
     }
 }

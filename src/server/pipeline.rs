@@ -14,10 +14,10 @@ use crate::replication::Sink;
 const VALUE_BUDGET: usize = 2 << 20;
 /// No more is asked of the nodes while this much waits for the client to read it.
 pub const UNSENT_LIMIT: usize = 256 * 1024;
-const FIRST_WINDOW: usize = 64;
-const WIDEST_WINDOW: usize = 256;
-/// An update reads the value from every replica, so it counts as several requests.
-const UPDATE_WEIGHT: usize = 4;
+const FIRST_WINDOW: usize = 16;
+const WIDEST_WINDOW: usize = 128;
+/// Each reads the value from every replica, and its reply cannot be dropped and asked for again.
+const UPDATES_AT_ONCE: usize = 16;
 
 /// What a request must not overtake, or be overtaken by.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -73,7 +73,7 @@ pub struct Slot {
     pub command: Option<Command>,
     pub pace: Pace,
     pub received: Timestamp,
-    pub weight: u8,
+    pub is_update: bool,
     /// Of the value that it sends.
     pub size: u32,
 }
@@ -82,17 +82,16 @@ impl Slot {
     #[inline]
     pub fn new(style: Style, access: Access, state: State, received: Timestamp) -> Self {
         let (key, command, pace) = (None, None, Pace::Slow);
-        Self { state, key, style, access, command, pace, received, weight: 1, size: 0 }
+        Self { state, key, style, access, command, pace, received, is_update: false, size: 0 }
     }
 
     #[inline]
     pub fn for_op(key: &Key, op: &Op, style: Style, received: Timestamp) -> Self {
         let access = Access::of(op);
-        let is_update = access == Access::Write && !op.is_plain_write();
         Self {
             key: Some(key.clone()),
             command: Some(command_of(op)),
-            weight: if is_update { UPDATE_WEIGHT as u8 } else { 1 },
+            is_update: access == Access::Write && !op.is_plain_write(),
             size: if let Op::Store(store) = op { store.value.len() as u32 } else { 0 },
             ..Self::new(style, access, State::Waiting, received)
         }
@@ -126,7 +125,7 @@ pub struct Pipeline {
     /// How many requests may be under way. It narrows for large values, which would hold up other
     /// clients on the links that they share.
     window: usize,
-    weight: usize,
+    updates: usize,
     /// Unfinished requests that are not reads.
     writes: usize,
     /// Slots that a write may have to wait for.
@@ -148,7 +147,7 @@ impl Default for Pipeline {
             slots: VecDeque::new(),
             first: 0,
             window: FIRST_WINDOW,
-            weight: 0,
+            updates: 0,
             writes: 0,
             readers: 0,
             sending: 0,
@@ -164,7 +163,8 @@ impl Default for Pipeline {
 impl Pipeline {
     #[inline]
     pub fn has_room(&self) -> bool {
-        self.weight < self.window
+        self.slots.len() < self.window
+            && self.updates < UPDATES_AT_ONCE
             && self.sending < VALUE_BUDGET
             && self.unsent < UNSENT_LIMIT
             && self.dropped == 0
@@ -196,7 +196,7 @@ impl Pipeline {
     /// Returns the slot's id.
     #[inline]
     pub fn push(&mut self, slot: Slot) -> u64 {
-        self.weight += usize::from(slot.weight);
+        self.updates += usize::from(slot.is_update);
         self.readers += usize::from(slot.access.holds_up_writes());
         self.sending += slot.size as usize;
         self.writes += usize::from(matches!(slot.state, State::Waiting) && !slot.access.is_read());
@@ -212,7 +212,7 @@ impl Pipeline {
         };
         send(slot, reply);
         self.holding -= value_size(reply);
-        self.weight -= usize::from(slot.weight);
+        self.updates -= usize::from(slot.is_update);
         self.readers -= usize::from(slot.access.holds_up_writes());
         self.first += 1;
         self.slots.pop_front();

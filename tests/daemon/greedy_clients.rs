@@ -20,13 +20,16 @@ fn a_get_of_fifty_thousand_keys_works() {
 #[test]
 fn a_client_may_send_a_huge_batch_before_it_reads() {
     let nodes = Memcached::cluster(3);
-    let proxy = Proxy::start(&nodes, "");
-    let (mut client, key, value) = (proxy.client(), "k".repeat(250), "v".repeat(1000));
-    client.set(&key, &value);
-    // Both directions hold more than the sockets can.
-    client.send(format!("mg {key} v\r\n").repeat(50_000));
+    let proxy = Proxy::start(&nodes, "threads = 1");
+    let (key, value) = ("k".repeat(250), "v".repeat(1000));
+    proxy.client().set(&key, &value);
     let reply = format!("VA 1000\r\n{value}\r\n");
-    assert!((0..50_000).all(|_| client.bytes(reply.len()) == reply.as_bytes()));
+    // Those that have finished stay connected, and must have given their room back.
+    for client in &mut [(); 4].map(|()| proxy.client()) {
+        // Both directions hold more than the sockets can.
+        client.send(format!("mg {key} v\r\n").repeat(45_000));
+        assert!((0..45_000).all(|_| client.bytes(reply.len()) == reply.as_bytes()));
+    }
 }
 
 #[test]
