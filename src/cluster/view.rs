@@ -27,6 +27,8 @@ pub struct View {
     /// Which of them this sidecar's own settings give.
     pub own_ring: usize,
     pub flushes: Flushes,
+    /// No node has been told to refuse `flush_all`.
+    pub flushable: bool,
     /// The smallest `item_size_max` among the nodes.
     pub item_size: usize,
 }
@@ -109,6 +111,7 @@ impl View {
             rings: vec![Placement { ring, nodes: Vec::new() }],
             own_ring: 0,
             flushes: Flushes::default(),
+            flushable: true,
             item_size: DEFAULT_ITEM_SIZE,
         }
     }

@@ -7,6 +7,8 @@ use std::time::Duration;
 use futures_util::future::join_all;
 use tokio::time::{Instant, timeout, timeout_at};
 
+use tracing::warn;
+
 use super::Supervisor;
 use super::marks::read_marks;
 use super::report::Contents;
@@ -47,6 +49,9 @@ impl Supervisor {
                     match result {
                         Ok((contact, version)) => {
                             roster.ledger.merge(&contact.marks.ledger);
+                            if contact.marks.filled.is_none() {
+                                roster.ledger.take_name(&node.name, started);
+                            }
                             roster.flushes = roster.flushes.merge(contact.marks.flushes);
                             watched.health.returned(Instant::now());
                             (watched.contact, watched.version) = (Ok(contact), Some(version));
@@ -122,9 +127,19 @@ impl Supervisor {
         if settings.text("cas_enabled") == Some("no") {
             return Err("it runs without CAS; start memcached without -C".into());
         }
+        if settings.text("evictions") == Some("off") {
+            warn!(
+                node = node.name,
+                "it runs with -M; once it is full, updates fail and can lose their item"
+            );
+        }
+        let flushable = settings.text("flush_enabled") != Some("no");
         let item_size = settings.number("item_size_max").and_then(|size| size.try_into().ok());
         let (contents, probed_at) = (Contents::from_answer(&stats.await), Instant::now());
-        Ok((Contact { route, link, marks, item_size, contents, latency, probed_at }, version))
+        Ok((
+            Contact { route, link, marks, item_size, flushable, contents, latency, probed_at },
+            version,
+        ))
     }
 
     /// Reads a key that does not exist, and returns how long the miss took.

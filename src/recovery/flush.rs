@@ -13,7 +13,7 @@ use super::marks::{Filled, found};
 use crate::clock::Timestamp;
 use crate::cluster::Flushes;
 use crate::node::{Answer, Command, Condition, Link, Want, Write};
-use crate::protocol::{Reply, Ttl};
+use crate::protocol::{Failure, Reply, Ttl};
 use crate::replication::{Engine, FLUSH_CHECK_INTERVAL, Mark, NO_MAJORITY, NO_NODE};
 
 /// A flush is dated this far ahead, and answered at least this long after that, so that it falls
@@ -24,6 +24,9 @@ const MAX_MERGE_ATTEMPTS: usize = 8;
 pub async fn flush(engine: &Engine, delay: Ttl) -> Reply {
     let (peers, now) = (engine.peers(), engine.now());
     let view = &peers.view;
+    if !view.flushable {
+        return Reply::Failed(Failure::Client("flush_all not allowed"));
+    }
     let needed = if view.settings.require_majority { view.majority() } else { 1 };
     let refusal = |reached| Reply::Failed(if reached == 0 { NO_NODE } else { NO_MAJORITY });
     if peers.all_open().count() < needed {
@@ -38,7 +41,7 @@ pub async fn flush(engine: &Engine, delay: Ttl) -> Reply {
     let flushes = peers.all_open().map(async |(node, peer)| {
         if due.is_none() {
             peer.link.ask(Command::FlushAll);
-            Filled { origin: floor, whole_since: Timestamp::ZERO }.write(&peer.link);
+            Filled { origin: floor, whole_since: Timestamp::ZERO, at: floor }.write(&peer.link);
         }
         merge_flush_mark(&peer.link, engine.flushes()).await.then_some(node)
     });

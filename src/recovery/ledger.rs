@@ -63,6 +63,8 @@ pub struct Ledger {
     paid: BTreeMap<DebtId, Timestamp>,
     rings: BTreeMap<RingId, RingDates>,
     layouts: BTreeMap<RingId, Layout>,
+    /// When a node last began to stand for each name.
+    names: BTreeMap<String, Timestamp>,
 }
 
 impl Ledger {
@@ -85,6 +87,16 @@ impl Ledger {
         self.debts.remove(&id);
         let known = self.paid.entry(id).or_default();
         *known = at.max(*known);
+    }
+
+    pub(super) fn name_taken_at(&self, name: &str) -> Timestamp {
+        self.names.get(name).copied().unwrap_or_default()
+    }
+
+    pub(super) fn take_name(&mut self, name: &str, at: Timestamp) {
+        if at > self.name_taken_at(name) {
+            self.names.insert(name.into(), at);
+        }
     }
 
     pub(super) fn rings(&self) -> &BTreeMap<RingId, RingDates> {
@@ -128,6 +140,7 @@ impl Ledger {
         other.paid.iter().for_each(|(id, at)| self.pay(*id, *at));
         other.debts.iter().for_each(|(id, debt)| self.owe(*id, debt.clone()));
         other.rings.iter().for_each(|(id, dates)| self.date_ring(*id, *dates));
+        other.names.iter().for_each(|(name, at)| self.take_name(name, *at));
         for (id, layout) in &other.layouts {
             self.layouts.entry(*id).or_insert_with(|| layout.clone());
         }
@@ -139,6 +152,7 @@ impl Ledger {
         keep_highest(&mut self.paid, MAX_PAID, |at| *at);
         keep_highest(&mut self.rings, MAX_RINGS, |dates| (dates.is_in_use(), dates.seen));
         self.layouts.retain(|id, _| self.rings.get(id).is_some_and(RingDates::is_in_use));
+        self.names.retain(|name, _| self.layouts.values().any(|l| l.nodes.contains_key(name)));
         // This many debts were left by sidecars that are gone, and the oldest of those gets its
         // node a sweep that makes up for the rest.
         if self.debts.len() > MAX_DEBTS {
@@ -159,6 +173,7 @@ impl Ledger {
         news.paid.retain(|id, _| !other.paid.contains_key(id));
         news.rings.retain(|id, own| other.rings.get(id).is_none_or(|d| d.merge(*own) != *d));
         news.layouts.retain(|id, _| !other.layouts.contains_key(id));
+        news.names.retain(|name, at| *at > other.name_taken_at(name));
         news
     }
 
@@ -173,6 +188,9 @@ impl Ledger {
         }
         for (id, RingDates { born, seen, retired, cleared }) in &self.rings {
             let _ = writeln!(out, "ring {id} {} {} {} {}", born.0, seen.0, retired.0, cleared.0);
+        }
+        for (name, at) in &self.names {
+            let _ = writeln!(out, "name {:016x} {}", at.0, escaped(name));
         }
         for (id, layout) in &self.layouts {
             let _ = write!(out, "layout {id} {}", layout.copies);
@@ -203,6 +221,7 @@ impl Ledger {
         match kind {
             "debt" => self.owe(DebtId(id), Debt { since: time()?, node: plain(words.next()?)? }),
             "paid" => self.pay(DebtId(id), time()?),
+            "name" => self.take_name(&plain(words.next()?)?, Timestamp(id)),
             "ring" => {
                 let (born, seen, retired, cleared) = (time()?, time()?, time()?, time()?);
                 self.date_ring(RingId(id), RingDates { born, seen, retired, cleared });

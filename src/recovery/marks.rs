@@ -30,11 +30,13 @@ pub struct Filled {
     pub origin: Timestamp,
     /// Zero, unless it could not be given the keys from before this time.
     pub whole_since: Timestamp,
+    /// When it began to stand for its name. Another node may have done so since.
+    pub at: Timestamp,
 }
 
 impl Filled {
     pub fn write(self, link: &Link) -> Asked {
-        let body = format!("{} {}", self.origin.0, self.whole_since.0).into();
+        let body = format!("{} {} {}", self.origin.0, self.whole_since.0, self.at.0).into();
         link.ask(Command::Set(
             &Mark::Filled.key(),
             Write::mark(Condition::Always, Ttl::FOREVER, &body),
@@ -44,7 +46,7 @@ impl Filled {
     fn decode(stored: &[u8]) -> Option<Self> {
         let mut words = str::from_utf8(stored).ok()?.split(' ');
         let mut time = || words.next()?.parse().ok().map(Timestamp);
-        Some(Self { origin: time()?, whole_since: time()? })
+        Some(Self { origin: time()?, whole_since: time()?, at: time()? })
     }
 }
 

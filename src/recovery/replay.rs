@@ -106,12 +106,14 @@ impl Supervisor {
             debts.truncate(DEBTS_PER_LOOK);
         }
         let links = self.first_links(DEBTOR_MARK_NODES + 2);
+        // The node that is behind may be the one that its debtor cannot reach.
+        let enough = self.roster.borrow().layout.nodes.len().clamp(1, 2);
         let looks = debts.iter().map(|debt| {
             let key = Mark::Debtor(*debt).key();
             join_all(links.iter().map(|link| link.ask(Command::Get(&key, Want::Flags))))
         });
         for (debt, answers) in debts.iter().zip(join_all(looks).await) {
-            if answers.len() > 1 && answers.iter().all(|answer| *answer == Answer::No) {
+            if answers.len() >= enough && answers.iter().all(|answer| *answer == Answer::No) {
                 self.abandoned.borrow_mut().insert(*debt);
             }
         }

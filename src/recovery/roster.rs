@@ -6,13 +6,15 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::time::Instant;
+use xxhash_rust::xxh3::xxh3_64;
 
 use super::Ledger;
+use super::ledger::Debt;
 use super::marks::{Filled, Marks};
 use super::report::Contents;
 use crate::clock::Timestamp;
 use crate::cluster::{
-    Flushes, Health, Layout, Member, Node, NodeView, Placement, Ring, Route, Trust, View,
+    DebtId, Flushes, Health, Layout, Member, Node, NodeView, Placement, Ring, Route, Trust, View,
 };
 use crate::config::Settings;
 use crate::node::Link;
@@ -39,6 +41,7 @@ pub struct Contact {
     pub link: Monitor,
     pub marks: Marks,
     pub item_size: Option<usize>,
+    pub flushable: bool,
     pub contents: Contents,
     pub latency: Duration,
     pub probed_at: Instant,
@@ -125,6 +128,7 @@ impl Roster {
         if self.contacts().next().is_some() && !self.layout.nodes.is_empty() {
             self.ledger.use_ring(&self.layout, now, RING_HEARTBEAT);
         }
+        self.suspect_former_bearers(now);
         let rings = self.ledger.rings_in_use();
         let is_placed = |name: &String| {
             self.layout.nodes.contains_key(name)
@@ -135,6 +139,30 @@ impl Roster {
         let void: Vec<_> = debts.map(|(id, _)| *id).collect();
         void.into_iter().for_each(|debt| self.ledger.pay(debt, now));
         self.ledger.prune(now);
+    }
+
+    /// A name can be pointed at another node and back. The first has then missed writes that no
+    /// sidecar knew it to be missing, so it gets a debt that only a sweep will pay.
+    fn suspect_former_bearers(&mut self, now: Timestamp) {
+        for (name, watched) in &self.nodes {
+            let Some(filled) = watched.contact.as_ref().ok().and_then(|c| c.marks.filled) else {
+                continue;
+            };
+            self.ledger.take_name(name, filled.at);
+            let since = self.ledger.name_taken_at(name);
+            if since > filled.at.max(self.flushes.floor(now)) {
+                // Every sidecar gives it the same id.
+                let id = xxh3_64(format!("{name} {} {}", filled.at.0, since.0).as_bytes());
+                self.ledger.owe(DebtId(id), Debt { since, node: name.clone() });
+            }
+        }
+    }
+
+    /// The date for the mark of a node that has just been swept.
+    pub fn bears_name_since(&self, name: &str, now: Timestamp) -> Timestamp {
+        let filled = self.nodes.get(name).and_then(|w| w.contact.as_ref().ok()?.marks.filled);
+        let taken_at = self.ledger.name_taken_at(name);
+        filled.map(|filled| filled.at).filter(|&at| at >= taken_at).unwrap_or(now.max(taken_at))
     }
 
     /// When the data that the cluster holds began. A node that dates it later has lost some.
@@ -185,6 +213,7 @@ impl Roster {
             rings: layouts.into_iter().map(placement).collect(),
             own_ring,
             flushes: self.flushes,
+            flushable: self.contacts().all(|contact| contact.flushable),
             item_size: self.contacts().filter_map(|c| c.item_size).min().unwrap_or(last.item_size),
         }
     }

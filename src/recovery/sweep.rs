@@ -28,7 +28,7 @@ const LOG_EVERY: Duration = Duration::from_secs(10);
 
 #[derive(Debug, thiserror::Error)]
 enum Interrupted {
-    #[error("a node failed or the ring changed")]
+    #[error("a node failed or refused a write, or the ring changed")]
     Changed,
     #[error("another sidecar took over")]
     LeaseLost,
@@ -46,7 +46,7 @@ impl Supervisor {
             if !self.plan(&self.engine.peers()).is_empty()
                 && let Some(lease) = Lease::take(&self.engine).await
             {
-                finished = self.sweep_under(lease).await;
+                finished = self.sweep_under(lease, rest >= LONGEST_REST / 2).await;
             }
             let calm = self.board.view().rings.len() == 1
                 && self.roster.borrow().ledger.debts().is_empty();
@@ -66,7 +66,7 @@ impl Supervisor {
     }
 
     /// Tells whether nothing stands in the way of another sweep.
-    async fn sweep_under(&self, lease: Lease<'_>) -> bool {
+    async fn sweep_under(&self, lease: Lease<'_>, keeps_failing: bool) -> bool {
         // The last holder may have just done it all.
         self.poll(true).await;
         self.find_abandoned_debts(true).await;
@@ -89,10 +89,13 @@ impl Supervisor {
             Err(error @ Interrupted::Dump(_, DumpError::Busy | DumpError::Spool(_))) => {
                 sweep.warnings.push(error.to_string());
             }
+            Err(error) if keeps_failing => {
+                sweep.warnings.push(format!("sweeps keep failing: {error}"))
+            }
             Err(reason) => info!(%reason, "sweep interrupted; it will start again"),
             Ok(()) => {}
         }
-        let finished = sweep.warnings.is_empty();
+        let finished = result.is_ok() && sweep.warnings.is_empty();
         self.sweep.take();
         self.sweep_warnings.replace(sweep.warnings);
         self.poll(true).await;
@@ -268,13 +271,13 @@ impl Sweep<'_> {
         let (supervisor, plan, view) = (self.supervisor, &self.plan, &self.peers.view);
         let now = supervisor.board.clock.now();
         let origin = supervisor.roster.borrow().origin(now).unwrap_or(self.began);
-        let marked =
-            sources.iter().filter(|(n, _)| plan.fill.contains(n) || !plan.retire.is_empty());
+        let marked = sources.iter().filter(|(n, _)| plan.is_target(*n));
         let marks = marked.map(|&(node, peer)| {
             let partly = self.unlisted.iter().any(|&source| source != node);
             let known = view.nodes[node].trust.whole_since.filter(|_| !plan.fill.contains(&node));
             let whole_since = known.unwrap_or(if partly { now } else { Timestamp::ZERO });
-            Filled { origin, whole_since }.write(&peer.link)
+            let at = supervisor.roster.borrow().bears_name_since(&peer.node.name, now);
+            Filled { origin, whole_since, at }.write(&peer.link)
         });
         if !join_all(marks).await.iter().all(|answer| matches!(answer, Answer::Done(_))) {
             return Err(Interrupted::Changed);

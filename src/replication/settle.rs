@@ -262,6 +262,13 @@ impl<'a> Settling<'a> {
             self.decisions.push(Decision { replies, trace, binding: false, certain, made_at });
             return Ok(None);
         };
+        // A node drops the item that it has no room to rewrite, so the last holders are spared.
+        if let Some(&(_, failure)) = self.look.refusals.get(round.peers.view.majority() - 1)
+            && !entry.is_gone(now)
+        {
+            Box::pin(self.engine.reconcile(self.key)).await;
+            return Err(failure);
+        }
         if winner.is_foreign() && winner.entry.value.len() > max_value {
             return self.remove_oversized(entry, replies, round).await;
         }

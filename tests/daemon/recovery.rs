@@ -260,6 +260,22 @@ fn a_node_that_left_and_joins_again_brings_nothing_stale() {
 }
 
 #[test]
+fn a_name_that_is_pointed_back_at_an_earlier_node_brings_nothing_stale() {
+    let (mut nodes, data) = (Memcached::cluster(3), data(90));
+    let stand_in = Memcached::new("n0");
+    let mut proxy = sidecar(&nodes, "");
+    proxy.client().write_all(&data, 0, 0);
+    proxy.reload([&stand_in, &nodes[1], &nodes[2]]);
+    wait_for("the refill", || stand_in.client().count_held(&data) == data.len());
+    let expected = change_and_outlast_tombstones(&proxy, &data, &nodes[1]);
+    proxy.reload(&nodes);
+    wait_for("the sweep", || nodes[0].client().count_held(&data) == 30);
+    proxy.settle();
+    nodes[1..].iter_mut().for_each(Memcached::kill);
+    proxy.client().assert_reads(&expected);
+}
+
+#[test]
 fn sidecars_that_disagree_about_the_ring_say_so() {
     let nodes = Memcached::cluster(4);
     let mut old = sidecar(&nodes[..3], THREE_COPIES);

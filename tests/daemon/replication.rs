@@ -238,6 +238,32 @@ fn a_value_too_large_for_the_nodes_is_refused_as_memcached_refuses_it() {
 }
 
 #[test]
+fn full_nodes_that_do_not_evict_refuse_a_write_and_stay_up_with_what_they_hold() {
+    let nodes = ["a", "b", "c"].map(|name| Memcached::with_args(name, &["-M", "-m", "4"]));
+    let mut proxy = Proxy::start(&nodes, "");
+    proxy.expect_log("it runs with -M");
+    let (mut client, value) = (proxy.client(), "x".repeat(5000));
+    let mut replies = (0..2000).map(|i| client.store("set", &format!("k{i}"), &value, 0));
+    let no_memory = "SERVER_ERROR out of memory storing object";
+    assert_eq!(replies.find(|reply| reply != "STORED").unwrap(), no_memory);
+    for _ in 0..3 {
+        assert_eq!(client.ask("touch k1 100"), no_memory);
+        assert!(client.get("k1").is_some());
+    }
+    assert_eq!(client.ask("delete k2"), "DELETED");
+}
+
+#[test]
+fn nodes_that_forbid_a_flush_are_not_flushed() {
+    let nodes = ["a", "b", "c"].map(|name| Memcached::with_args(name, &["-F"]));
+    let proxy = Proxy::start(&nodes, "");
+    let mut client = proxy.client();
+    client.set("k", "v");
+    assert_eq!(client.ask("flush_all"), "CLIENT_ERROR flush_all not allowed");
+    assert_eq!(client.get("k").unwrap(), "v");
+}
+
+#[test]
 fn nodes_with_a_larger_item_size_take_larger_values() {
     let nodes = ["a", "b", "c"].map(|name| Memcached::with_args(name, &["-I", "8m"]));
     let proxy = Proxy::start(&nodes, "");
