@@ -4,6 +4,7 @@ use std::cell::{Cell, RefCell};
 use std::pin::pin;
 use std::rc::{Rc, Weak};
 use std::sync::Arc;
+use std::time::Duration;
 
 use rand::distr::{Distribution, StandardUniform};
 use rand::rngs::SmallRng;
@@ -44,6 +45,8 @@ pub struct Engine {
     rng: RefCell<SmallRng>,
     last_stamp: Cell<Timestamp>,
     stamp_slot: u64,
+    /// Keeps this thread's writes apart from others' while a flush dates them all to its floor.
+    floor_gap: Duration,
     flushes: Cell<Flushes>,
     flush_mark: Key,
     pub(super) reads: RefCell<Slab<Read>>,
@@ -78,6 +81,7 @@ impl Engine {
             meter,
             serial: Cell::new(0),
             turn: Rc::new(Cell::new(rng.random())),
+            floor_gap: Duration::from_nanos(rng.random_range(0..4_000_000)),
             rng: RefCell::new(rng),
             last_stamp: Cell::default(),
             stamp_slot: seed.wrapping_mul(2) % STAMP_STEP,
@@ -144,7 +148,7 @@ impl Engine {
     /// A time for a plain write: after this thread's last, and after any flush.
     #[inline]
     pub(super) fn stamp(&self, now: Timestamp) -> Timestamp {
-        let earliest = self.last_stamp.get().max(self.floor(now));
+        let earliest = self.last_stamp.get().max(self.floor(now) + self.floor_gap);
         let next = now.0.max(earliest.0.saturating_add(1));
         let stamp = Timestamp(next.saturating_add(self.stamp_slot.wrapping_sub(next) % STAMP_STEP));
         self.last_stamp.set(stamp);

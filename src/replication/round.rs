@@ -110,6 +110,12 @@ impl<'a> Round<'a> {
         Self { engine, key, peers, survey, absent, skipped, refusals: Vec::new() }
     }
 
+    /// Spares the updates that are queued behind this one the nodes that kept it waiting.
+    pub fn shun_lagging(&self) {
+        let peers = (0..self.survey.seats.len()).filter_map(|seat| self.peer(seat));
+        peers.for_each(|peer| peer.shunned.set(peer.link.is_lagging()));
+    }
+
     pub fn hold(&self) -> Duration {
         self.peers.view.hold(!self.absent.is_empty())
     }

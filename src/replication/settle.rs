@@ -110,6 +110,7 @@ impl<'a> Settling<'a> {
 
     async fn run(&mut self) -> Result<Vec<Reply>, Failure> {
         let (started, mut losses) = (Instant::now(), 0u32);
+        let (mut lap, mut spent) = (started, Duration::ZERO);
         loop {
             self.look.waited = (!self.updates.is_empty()).then(|| started.elapsed());
             let marks_read_at = self.engine.board.marks_read_at();
@@ -124,10 +125,13 @@ impl<'a> Settling<'a> {
                 self.step(&mut round).await
             };
             self.look.refusals.append(&mut round.refusals);
+            // A sidecar that was paused has not been trying all that time.
+            spent += lap.elapsed().min(LOOK_LASTS);
+            lap = Instant::now();
             let outcome = match step {
                 Ok(Step::Finished) => self.decisions.pop().map(|d| d.replies).ok_or(UNKNOWN),
                 Err(failure) => Err(failure),
-                Ok(_) if started.elapsed() > GIVE_UP_AFTER + view.settings.timeout * 2 => {
+                Ok(_) if spent > GIVE_UP_AFTER + view.settings.timeout * 2 => {
                     Err(if self.wrote { UNKNOWN } else { CONTENDED })
                 }
                 Ok(Step::LookAgain) => continue,
@@ -142,6 +146,9 @@ impl<'a> Settling<'a> {
                     continue;
                 }
             };
+            if self.look.waited.is_some() && started.elapsed() >= view.settings.timeout {
+                round.shun_lagging();
+            }
             let reached = !round.survey.seats.is_empty();
             if self.wrote
                 && reached
@@ -194,7 +201,7 @@ impl<'a> Settling<'a> {
         // A ballot that is dated after the winner may have been started after a flush.
         let redated = survey.winner.is_some() && survey.top().time != survey.newest().ballot.time;
         // And a flush may have taken the tombstones that hid it.
-        let emptied = survey.would_revive() && survey.has_unexpected_gap();
+        let emptied = survey.may_have_been_emptied();
         if (redated || emptied) && !std::mem::replace(&mut self.look.recheck_flushes, true) {
             return Ok(Some(Step::LookAgain));
         }

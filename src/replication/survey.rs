@@ -191,11 +191,17 @@ impl Survey {
             && self.seats.iter().any(Seat::is_empty)
     }
 
-    /// Whether a replica that has been filled holds nothing.
-    pub fn has_unexpected_gap(&self) -> bool {
-        let is_filled =
-            |seat: &Seat| seat.trust.whole_since.is_some() && seat.replica.role != Role::Joining;
-        self.seats.iter().any(|seat| seat.is_empty() && is_filled(seat))
+    /// Whether the winner is a value, and a replica that has been filled looks as a flush would
+    /// leave it: empty, or with a key that an `add` has started again, dated back.
+    pub fn may_have_been_emptied(&self) -> bool {
+        let looks_emptied = |seat: &Seat| {
+            let Ballot { time, term, .. } = seat.promised();
+            seat.trust.whole_since.is_some()
+                && seat.replica.role != Role::Joining
+                && (seat.is_empty() || term > 0 && time < self.newest().ballot.time)
+        };
+        self.winner.as_ref().is_some_and(|winner| !winner.entry.is_gone(self.now))
+            && self.seats.iter().any(looks_emptied)
     }
 
     /// The seats that fall short of `goal`.

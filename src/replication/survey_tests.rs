@@ -112,6 +112,15 @@ fn a_copy_that_its_node_is_about_to_drop_is_prolonged_before_an_update() {
 }
 
 #[test]
+fn a_value_that_beats_a_backdated_add_or_nothing_may_have_outlived_a_flush() {
+    let added =
+        || with(value(1000), |copy| copy.promised = survey([None, None, None]).next_ballot(0));
+    assert!(survey([value(50), None, None]).may_have_been_emptied());
+    assert!(survey([value(50), added(), added()]).may_have_been_emptied());
+    assert!(!survey([value(50), value(1000), value(1000)]).may_have_been_emptied());
+}
+
+#[test]
 fn an_update_waits_only_for_a_young_plain_write_that_has_not_landed_everywhere() {
     let relayed = || value(1).map(|copy| copy.relayed());
     let to_two = || with(value(1), |copy| copy.fanout = 2);
