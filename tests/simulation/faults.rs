@@ -44,11 +44,14 @@ pub struct Director {
 }
 
 impl Director {
-    pub async fn run(&mut self) -> Result<(), Violation> {
+    pub async fn start(&mut self) -> Result<(), Violation> {
         for number in 0..self.plan.sidecars {
             self.fleet.start(number, &mut self.random);
         }
-        self.settle().await?;
+        self.settle().await
+    }
+
+    pub async fn tell_story(&mut self) -> Result<(), Violation> {
         self.workload.fill().await;
         self.pass(50, 3000).await;
         match self.plan.story {
@@ -79,8 +82,10 @@ impl Director {
     }
 
     async fn episode(&mut self) {
-        if self.plan.story == Story::Resizes && self.random.random_ratio(3, 4) {
-            return self.resize().await;
+        match (self.plan.story, self.random.random_range(0..5)) {
+            (Story::Resizes, 0..3) => return self.resize().await,
+            (Story::Resizes, 3) => return self.replace().await,
+            _ => {}
         }
         let node = *self.fleet.members.borrow().choose(&mut self.random).unwrap();
         let fault = match self.random.random_range(0..14) {
@@ -229,6 +234,30 @@ impl Director {
         } else {
             members.remove(self.random.random_range(0..members.len()));
         }
+        self.announce(members).await;
+        if self.random.random_ratio(1, 4) {
+            self.upset_sidecars().await;
+        }
+    }
+
+    /// A node dies for good, and the sources list another in its place.
+    async fn replace(&mut self) {
+        self.disturb().await;
+        let mut members = self.fleet.members.borrow().clone();
+        let spare = (0..NODES).filter(|node| !members.contains(node)).choose(&mut self.random);
+        let dead = members.remove(self.random.random_range(0..members.len()));
+        info!("fault: n{dead} dies");
+        self.inject(dead, Fault::Kill);
+        self.pass(1, 8000).await;
+        members.extend(spare);
+        members.sort();
+        self.announce(members).await;
+    }
+
+    async fn announce(&mut self, members: Vec<usize>) {
+        for &node in &members {
+            self.fleet.network.lock().set_condition(node, Condition::Running);
+        }
         info!("fault: the members become {members:?}");
         self.fleet.members.replace(members);
         let mut processes = self.fleet.all();
@@ -250,7 +279,9 @@ impl Director {
 
     async fn disturb(&mut self) {
         self.edge().await;
-        self.history.first_fault.get_or_insert(self.fleet.origin.elapsed());
+        let now = self.fleet.origin.elapsed();
+        self.history.first_fault.get_or_insert(now);
+        self.history.outages.push(now..Duration::MAX);
     }
 
     /// Returns with requests under way.
@@ -288,6 +319,8 @@ impl Director {
             }
             self.wait_until(Instant::now() + Duration::from_millis(250)).await;
         }
+        let now = self.fleet.origin.elapsed();
+        self.history.outages.iter_mut().for_each(|outage| outage.end = outage.end.min(now));
         info!("fault: none, every node is up");
         Ok(())
     }

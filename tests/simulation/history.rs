@@ -1,6 +1,7 @@
 //! What clients asked and were told, and when.
 
 use std::fmt;
+use std::ops::Range;
 use std::time::Duration;
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -97,6 +98,8 @@ pub struct History {
     pub skew: Duration,
     /// Until then, no request may fail.
     pub first_fault: Option<Duration>,
+    /// From each fault until every node was up again.
+    pub outages: Vec<Range<Duration>>,
     /// From then on keys may be lost, because nodes that were emptied could not be filled.
     pub lossy_from: Option<Duration>,
 }

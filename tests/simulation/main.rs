@@ -11,6 +11,7 @@ mod plan;
 mod process;
 mod random;
 mod run;
+mod scenes;
 mod socket;
 mod workload;
 
@@ -20,9 +21,9 @@ use tracing::Level;
 
 use crate::run::run;
 
-const QUICK: std::ops::Range<u64> = 0..40;
-/// Seeds outside the quick range that have found a bug.
-const KEPT: &[u64] = &[89, 166, 257, 439, 576, 598];
+const QUICK: std::ops::Range<u64> = 0..30;
+/// Seeds that have found a bug which no scene stages.
+const KEPT: &[u64] = &[300, 4884, 6262];
 
 /// `SEEDS` is one seed, which is then logged at the level `LOG`, or a range such as `0..10000`.
 fn chosen_seeds() -> (Vec<u64>, Option<Level>) {

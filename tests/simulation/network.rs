@@ -106,6 +106,8 @@ impl Network {
     /// Delivers packets, for ever.
     pub async fn run(self) {
         let changed = self.lock().changed.clone();
+        // Packets that arrive close together are delivered in one step, still in their order.
+        let slack = self.lock().latency / 3;
         loop {
             let now = Instant::now();
             let next = self.lock().deliver(now);
@@ -120,7 +122,7 @@ impl Network {
                         tokio::task::yield_now().await;
                     }
                     let sooner = self.lock().due.peek().map_or(at, |next| next.0.0);
-                    advance((sooner - Instant::now()).min(TICK)).await;
+                    advance((sooner - Instant::now() + slack).min(TICK)).await;
                 }
             }
         }

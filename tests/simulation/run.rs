@@ -36,9 +36,19 @@ pub struct Run {
 
 /// With a level, the engine's log and the simulation's are printed, in simulated time.
 pub fn run(seed: u64, log: Option<Level>) -> Run {
+    let mut random = Random::seed_from_u64(seed);
+    run_script(Plan::new(&mut random), random, log, async |director| director.tell_story().await)
+}
+
+/// What happens once the sidecars have started.
+pub trait Script: AsyncFnOnce(&mut Director) -> Result<(), Violation> {}
+
+impl<F: AsyncFnOnce(&mut Director) -> Result<(), Violation>> Script for F {}
+
+pub fn run_script(plan: Plan, random: Random, log: Option<Level>, script: impl Script) -> Run {
     watch_for_panics();
     let runtime = Builder::new_current_thread().enable_time().start_paused(true).build().unwrap();
-    let mut run = LocalSet::new().block_on(&runtime, simulate(seed, log));
+    let mut run = LocalSet::new().block_on(&runtime, simulate(plan, random, log, script));
     if let Some(detail) = PANIC.take() {
         run.verdict = Err(Violation { kind: Kind::Panic, detail });
     }
@@ -46,11 +56,9 @@ pub fn run(seed: u64, log: Option<Level>) -> Run {
     run
 }
 
-async fn simulate(seed: u64, log: Option<Level>) -> Run {
+async fn simulate(plan: Plan, mut random: Random, log: Option<Level>, script: impl Script) -> Run {
     let origin = Instant::now();
     let _log = log.map(|level| tracing::subscriber::set_default(logger(level, origin)));
-    let mut random = Random::seed_from_u64(seed);
-    let plan = Plan::new(&mut random);
     info!("{plan:?}");
 
     let clock = Clock::Simulated { origin, start: EPOCH };
@@ -70,7 +78,10 @@ async fn simulate(seed: u64, log: Option<Level>) -> Run {
     let workload = Workload::new(fleet.clone(), Random::from_rng(&mut random));
     let history = History { skew: plan.skew, ..History::default() };
     let mut director = Director { plan, fleet, workload, random, history, outages: 0 };
-    let verdict = director.run().await;
+    let verdict = match director.start().await {
+        Ok(()) => script(&mut director).await,
+        stuck => stuck,
+    };
     let calls = director.workload.recorder.calls.take();
     Run { plan: director.plan, history: History { calls, ..director.history }, verdict }
 }

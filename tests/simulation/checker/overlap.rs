@@ -1,7 +1,10 @@
 //! The weaker check, for keys whose plain sets overlap. They take `set`, `add` and reads, no TTL.
 //!
-//! Of two sets that overlap, or start within the clock skew, reads may show either until an update
+//! Of two sets that overlap, give or take the clock skew, reads may show either until an update
 //! has compared all replicas. Every other write replaces what was written before it.
+
+use std::ops::Range;
+use std::time::Duration;
 
 use super::Verdict;
 use crate::history::{Call, Data, History, Input, Outcome};
@@ -38,7 +41,12 @@ pub fn check<'a>(calls: &[&'a Call], history: &'a History) -> Verdict<'a> {
             let last = read.end.max(previous.end);
             let settles = |update: &&Call| {
                 let apart = |w: &&Call| w.start > last || !w.is_unknown() && w.end < update.start;
+                // In an outage it may not have reached every replica.
+                let spans = |outage: &Range<Duration>| {
+                    outage.start <= update.end.time && update.start.time < outage.end
+                };
                 update.outcome == Outcome::NotStored
+                    && !history.outages.iter().any(spans)
                     && update.end < previous.start
                     && writes.iter().all(apart)
             };
@@ -52,7 +60,8 @@ pub fn check<'a>(calls: &[&'a Call], history: &'a History) -> Verdict<'a> {
 
 fn replaces(later: &Call, earlier: &Call, history: &History) -> bool {
     let both_sets = matches!((&later.input, &earlier.input), (Input::Set(..), Input::Set(..)));
-    let within_skew = both_sets && later.start.time <= earlier.start.time + history.skew;
+    // A set is dated when its turn comes, which in a pipeline can be just before its reply.
+    let within_skew = both_sets && later.start.time <= earlier.end.time + history.skew;
     !earlier.is_unknown() && earlier.end < later.start && !within_skew
 }
 

@@ -53,7 +53,7 @@ fn history(key: &str, rows: &[Row]) -> History {
         calls: rows.iter().cloned().zip(0..).map(call).collect(),
         skew: Duration::from_millis(5),
         first_fault: Some(Duration::ZERO),
-        lossy_from: None,
+        ..History::default()
     }
 }
 
