@@ -51,6 +51,8 @@ impl Engine {
     pub(super) async fn secure(&self, key: &Key) {
         let mut settling = Settling::new(self, key, &[], Look::default());
         settling.wrote = true;
+        // Its client has usually waited a timeout already.
+        settling.look.waited = Some(self.peers().view.settings.timeout);
         let _ = settling.run().await;
     }
 
@@ -110,9 +112,10 @@ impl<'a> Settling<'a> {
 
     async fn run(&mut self) -> Result<Vec<Reply>, Failure> {
         let (started, mut losses) = (Instant::now(), 0u32);
+        let waited = self.look.waited.or((!self.updates.is_empty()).then_some(Duration::ZERO));
         let (mut lap, mut spent) = (started, Duration::ZERO);
         loop {
-            self.look.waited = (!self.updates.is_empty()).then(|| started.elapsed());
+            self.look.waited = waited.map(|before| before + started.elapsed());
             let marks_read_at = self.engine.board.marks_read_at();
             let mut round = Round::look(self.engine, self.key, &self.look).await;
             let view = round.peers.view.clone();
