@@ -63,7 +63,7 @@ impl Process {
         let workers: Vec<_> = (0..workers).map(|_| self.sidecar.worker()).collect();
         self.sidecar.started().await;
         self.serving.set(true);
-        for worker in workers.iter().cycle().cloned() {
+        for worker in workers.into_iter().cycle() {
             let Some(client) = clients.recv().await else { return };
             spawn_local(async move { worker.serve(client, CancellationToken::new()).await });
         }
