@@ -26,7 +26,7 @@ const BENCHMARKS: [(&str, fn()); 5] = [
 ];
 
 fn main() -> ExitCode {
-    let mut names: Vec<String> = std::env::args().skip(1).filter(|arg| arg != "--bench").collect();
+    let mut names: Vec<String> = std::env::args().skip(1).collect();
     if names.is_empty() {
         names.push("speed".into());
     }
