@@ -16,4 +16,4 @@ pub use health::{Health, is_supported};
 pub use member::Member;
 pub use node::Node;
 pub use ring::{Layout, Ring, RingId};
-pub use view::{NodeView, Placement, Replica, Role, Route, Trust, View};
+pub use view::{NodeView, Placement, Replica, Role, Route, SHORT_HOLD, Trust, View};

@@ -13,7 +13,7 @@ use crate::protocol::Key;
 
 /// How long a tombstone lasts when every replica took it. That outlasts a repair that was under
 /// way, and the second by which an `add` is dated back.
-const SHORT_HOLD: Duration = Duration::from_secs(4);
+pub const SHORT_HOLD: Duration = Duration::from_secs(4);
 const DEFAULT_ITEM_SIZE: usize = 1 << 20;
 const BACKLOG_BYTES: usize = 24 << 20;
 

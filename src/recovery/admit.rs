@@ -12,7 +12,7 @@ use tracing::warn;
 use super::Supervisor;
 use super::marks::read_marks;
 use super::report::Contents;
-use super::roster::{Contact, Monitor, Watched};
+use super::roster::{Contact, Monitor, NAME_SLACK, Watched};
 use crate::cluster::{Node, Route, is_supported};
 use crate::node::{Address, Answer, Command, Endpoint, Link, Want, pump};
 use crate::replication::Mark;
@@ -50,7 +50,7 @@ impl Supervisor {
                         Ok((contact, version)) => {
                             roster.ledger.merge(&contact.marks.ledger);
                             if contact.marks.filled.is_none() {
-                                roster.ledger.take_name(&node.name, started);
+                                roster.ledger.take_name(&node.name, started - NAME_SLACK);
                             }
                             roster.flushes = roster.flushes.merge(contact.marks.flushes);
                             watched.health.returned(Instant::now());
@@ -122,7 +122,7 @@ impl Supervisor {
         }
         let latency = self.probe(&link.0).await.ok_or_else(failure)?;
         let (settings, stats) = (link.0.ask(Command::Settings), link.0.ask(Command::Stats));
-        let marks = read_marks(&link.0, None).await.ok_or_else(failure)?;
+        let marks = read_marks(&link.0, None, self.board.clock.now()).await.ok_or_else(failure)?;
         let Answer::Stats(settings) = settings.await else { return Err(failure()) };
         if settings.text("cas_enabled") == Some("no") {
             return Err("it runs without CAS; start memcached without -C".into());

@@ -41,7 +41,8 @@ pub async fn flush(engine: &Engine, delay: Ttl) -> Reply {
     let flushes = peers.all_open().map(async |(node, peer)| {
         if due.is_none() {
             peer.link.ask(Command::FlushAll);
-            Filled { origin: floor, whole_since: Timestamp::ZERO, at: floor }.write(&peer.link);
+            Filled { origin: floor, whole_since: Timestamp::ZERO, at: Timestamp::ZERO }
+                .write(&peer.link);
         }
         merge_flush_mark(&peer.link, engine.flushes()).await.then_some(node)
     });

@@ -30,7 +30,8 @@ pub struct Filled {
     pub origin: Timestamp,
     /// Zero, unless it could not be given the keys from before this time.
     pub whole_since: Timestamp,
-    /// When it began to stand for its name. Another node may have done so since.
+    /// When it began to stand for its name, or zero after a flush. Another node may have done so
+    /// since.
     pub at: Timestamp,
 }
 
@@ -55,15 +56,16 @@ impl Filled {
 pub struct Marks {
     pub filled: Option<Filled>,
     pub flushes: Flushes,
+    pub read_at: Timestamp,
     pub ledger: Rc<Ledger>,
     ledger_cas: Option<u64>,
     ledger_len: usize,
 }
 
 /// Fetches the ledger only if it has changed since the `last` reading.
-pub async fn read_marks(link: &Link, last: Option<Marks>) -> Option<Marks> {
+pub async fn read_marks(link: &Link, last: Option<Marks>, now: Timestamp) -> Option<Marks> {
     let get = |mark: Mark, want| link.ask(Command::Get(&mark.key(), want));
-    let mut marks = last.unwrap_or_default();
+    let mut marks = Marks { read_at: now, ..last.unwrap_or_default() };
     let cas = found(get(Mark::Ledger, Want::Cas).await)?.map(|ledger| ledger.cas);
     let changed = cas.is_none() || cas != marks.ledger_cas;
     let ledger = changed.then(|| get(Mark::Ledger, Want::Everything));
@@ -144,7 +146,7 @@ impl Supervisor {
                 Some((probed_at, latency, Contents::from_answer(&link.ask(Command::Stats).await)));
         }
         let (known, was_filled) = (last.ledger.clone(), last.filled);
-        let mut marks = read_marks(&link, Some(last)).await?;
+        let mut marks = read_marks(&link, Some(last), self.board.clock.now()).await?;
         // On a connection that has lasted, with no flush, the mark can only have been evicted.
         if let (Some(filled), None) = (was_filled, marks.filled) {
             let flushes = Contents::from_answer(&link.ask(Command::Stats).await).flushes;

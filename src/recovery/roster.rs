@@ -23,6 +23,10 @@ use crate::status::NodeState;
 /// How often a ring's users say so while there are several.
 const RING_HEARTBEAT: Duration = Duration::from_millis(500);
 
+/// Allows for a mark that is being written while it is read, and for clocks, so that a node is
+/// never taken for its own predecessor.
+pub const NAME_SLACK: Duration = Duration::from_secs(1);
+
 pub struct Watched {
     pub member: Member,
     pub node: Arc<Node>,
@@ -145,12 +149,12 @@ impl Roster {
     /// sidecar knew it to be missing, so it gets a debt that only a sweep will pay.
     fn suspect_former_bearers(&mut self, now: Timestamp) {
         for (name, watched) in &self.nodes {
-            let Some(filled) = watched.contact.as_ref().ok().and_then(|c| c.marks.filled) else {
-                continue;
-            };
+            let Ok(Contact { marks, .. }) = &watched.contact else { continue };
+            let Some(filled) = marks.filled else { continue };
             self.ledger.take_name(name, filled.at);
             let since = self.ledger.name_taken_at(name);
-            if since > filled.at.max(self.flushes.floor(now)) {
+            let current_as_of = filled.at.max(filled.origin).max(self.flushes.floor(now));
+            if since > current_as_of && marks.read_at > since + NAME_SLACK {
                 // Every sidecar gives it the same id.
                 let id = xxh3_64(format!("{name} {} {}", filled.at.0, since.0).as_bytes());
                 self.ledger.owe(DebtId(id), Debt { since, node: name.clone() });

@@ -8,6 +8,7 @@ use xxhash_rust::xxh3::xxh3_64;
 use super::round::LOOK_LASTS;
 use super::version::{Ballot, Version};
 use crate::clock::Timestamp;
+use crate::cluster::SHORT_HOLD;
 use crate::node::Found;
 use crate::protocol::{Item, Recache, Token, Ttl};
 
@@ -72,6 +73,13 @@ impl Entry {
     pub fn has_just_expired(&self, now: Timestamp) -> bool {
         self.kind == Kind::Value
             && self.expires.is_some_and(|at| at <= now && now.since(at) < LOOK_LASTS)
+    }
+
+    /// Whether it is a tombstone whose writer could have died before every replica had it. It
+    /// would then expire, and a value that was seen to be gone would come back.
+    #[inline]
+    pub fn is_fresh_tombstone(&self, now: Timestamp) -> bool {
+        self.kind == Kind::Tombstone && self.age(now) < SHORT_HOLD
     }
 
     pub fn age(&self, now: Timestamp) -> Duration {

@@ -29,6 +29,8 @@ pub const NO_MAJORITY: Failure = Failure::Server("too few nodes are reachable");
 
 /// Each holds a value from every replica, of a size that is not known beforehand.
 const RESOLVES_AT_ONCE: usize = 32;
+/// More than a flush is dated ahead of any clock that allows for it.
+const FLUSH_LEAD: Duration = Duration::from_millis(60);
 /// What memcached adds to a key and its value: an item header, a CAS value, flags and line ends.
 const ITEM_OVERHEAD: usize = 48 + 8 + 4 + 3;
 /// A plain write's time is also its token, so two of them must not meet. Each thread takes one of
@@ -45,8 +47,6 @@ pub struct Engine {
     rng: RefCell<SmallRng>,
     last_stamp: Cell<Timestamp>,
     stamp_slot: u64,
-    /// Keeps this thread's writes apart from others' while a flush dates them all to its floor.
-    floor_gap: Duration,
     flushes: Cell<Flushes>,
     flush_mark: Key,
     pub(super) reads: RefCell<Slab<Read>>,
@@ -81,7 +81,6 @@ impl Engine {
             meter,
             serial: Cell::new(0),
             turn: Rc::new(Cell::new(rng.random())),
-            floor_gap: Duration::from_nanos(rng.random_range(0..4_000_000)),
             rng: RefCell::new(rng),
             last_stamp: Cell::default(),
             stamp_slot: seed.wrapping_mul(2) % STAMP_STEP,
@@ -148,7 +147,11 @@ impl Engine {
     /// A time for a plain write: after this thread's last, and after any flush.
     #[inline]
     pub(super) fn stamp(&self, now: Timestamp) -> Timestamp {
-        let earliest = self.last_stamp.get().max(self.floor(now) + self.floor_gap);
+        // A flush is dated ahead. Writes until then are packed in just after it, in their order.
+        let floor = self.floor(now);
+        let after_flush =
+            Timestamp(floor.0.saturating_add((now + FLUSH_LEAD).0.saturating_sub(floor.0) / 64));
+        let earliest = self.last_stamp.get().max(after_flush);
         let next = now.0.max(earliest.0.saturating_add(1));
         let stamp = Timestamp(next.saturating_add(self.stamp_slot.wrapping_sub(next) % STAMP_STEP));
         self.last_stamp.set(stamp);

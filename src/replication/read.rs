@@ -154,7 +154,9 @@ impl Engine {
             Seen::Miss => Some(Reply::NotFound),
             Seen::Fingerprint(fingerprint) => {
                 let copy = Copy::decode_own(fingerprint, std::mem::take(&mut read.stored));
-                let copy = copy.filter(|copy| !copy.entry.has_just_expired(read.started));
+                let copy = copy.filter(|Copy { entry, .. }| {
+                    !entry.has_just_expired(read.started) && !entry.is_fresh_tombstone(read.started)
+                });
                 copy.map(|copy| self.reply_from(copy, read.started))
             }
             Seen::Nothing | Seen::Disagreement => None,

@@ -13,7 +13,7 @@ use super::copy::{Copy, Entry};
 use super::engine::{NO_MAJORITY, NO_NODE};
 use super::fate::{Fate, Trace};
 use super::round::{LOOK_LASTS, Look, Round};
-use super::survey::Goal;
+use super::survey::{Goal, Survey};
 use super::version::Version;
 use super::{Engine, Ticket};
 use crate::protocol::{Failure, Fetch, Key, Op, Reply, Token};
@@ -172,6 +172,11 @@ impl<'a> Settling<'a> {
         {
             return Ok(step);
         }
+        // An answer that rests on such a tombstone takes over its writer's duties.
+        let Survey { winner, now, .. } = &round.survey;
+        self.wrote |= !self.updates.is_empty()
+            && !round.absent.is_empty()
+            && winner.as_ref().is_some_and(|winner| winner.entry.is_fresh_tombstone(*now));
         let mut fixes = round.survey.fixes(self.goal(round));
         if !fixes.is_empty() && round.survey.is_contested() && round.survey.winner.is_some() {
             // Finish choosing the arbiter, by having it write the winner again.
