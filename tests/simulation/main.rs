@@ -23,7 +23,7 @@ use crate::run::run;
 
 const QUICK: std::ops::Range<u64> = 0..30;
 /// Seeds that have found a bug which no scene stages.
-const KEPT: &[u64] = &[300, 4884, 6262, 7606];
+const KEPT: &[u64] = &[215, 300, 1677, 3021, 3054, 4884, 6262, 7606];
 
 /// `SEEDS` is one seed, which is then logged at the level `LOG`, or a range such as `0..10000`.
 fn chosen_seeds() -> (Vec<u64>, Option<Level>) {
