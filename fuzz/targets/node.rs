@@ -3,10 +3,10 @@
 
 use bytes::BytesMut;
 use libfuzzer_sys::fuzz_target;
-use memquorum::node::{Answer, AnswerParser};
+use memquorum::node::{AnswerParser, Parsed};
 
 /// The answers, and whether an error followed them.
-fn parse(input: &[u8], piece: usize) -> (Vec<Answer>, bool) {
+fn parse(input: &[u8], piece: usize) -> (Vec<Parsed>, bool) {
     let (mut parser, mut buffer, mut answers) =
         (AnswerParser::default(), BytesMut::new(), Vec::new());
     for chunk in input.chunks(piece) {

@@ -5,9 +5,9 @@ use std::sync::{Arc, Mutex};
 
 use tokio::sync::Notify;
 
-use super::{Node, View};
+use super::{Node, Route, View};
 use crate::clock::{Clock, Timestamp};
-use crate::node::{Dialer, NodeError};
+use crate::node::{Dialer, Link, NodeError, Owner, Timing, pump};
 use crate::sync::lock;
 
 pub struct Board {
@@ -23,6 +23,8 @@ pub struct Board {
     pub debt_recorded: Notify,
     /// Tells the supervisor of a failed node, or of new members or settings.
     pub check_nodes: Notify,
+    /// Tells the supervisor that a node has given an error of unknown cause.
+    pub examine_nodes: Notify,
     /// Tells the supervisor that the ledger has something to record.
     pub write_ledger: Notify,
     /// Tells the supervisor to read the marks now.
@@ -40,6 +42,7 @@ impl Board {
             view_changed: Notify::new(),
             debt_recorded: Notify::new(),
             check_nodes: Notify::new(),
+            examine_nodes: Notify::new(),
             write_ledger: Notify::new(),
             read_marks: Notify::new(),
         }
@@ -69,8 +72,41 @@ impl Board {
         self.marks_read_at.store(time.0, Ordering::Release);
     }
 
-    pub fn report_failure(&self, node: &Node, generation: u64, error: &NodeError) {
-        node.report_failure(generation, error.to_string());
+    pub fn report_failure(&self, node: &Node, generation: u64, reason: String) {
+        node.report_failure(generation, reason);
         self.check_nodes.notify_one();
+    }
+
+    /// Runs a link to a node until it ends, and tells the supervisor what goes wrong on it.
+    /// `writing` is called before queued commands leave.
+    pub async fn run_link(&self, link: &Link, node: &Node, route: &Route, writing: impl Fn()) {
+        let reporter = Reporter { board: self, node, generation: route.generation, writing };
+        pump(link, &*self.dialer, &route.endpoint, &reporter).await;
+    }
+}
+
+struct Reporter<'a, F> {
+    board: &'a Board,
+    node: &'a Node,
+    generation: u64,
+    writing: F,
+}
+
+impl<F: Fn()> Owner for Reporter<'_, F> {
+    fn timing(&self) -> Timing {
+        self.board.view().timing()
+    }
+
+    fn writing(&self) {
+        (self.writing)();
+    }
+
+    fn unknown_error(&self, refusal: &str) {
+        self.node.report_error(refusal);
+        self.board.examine_nodes.notify_one();
+    }
+
+    fn failed(&self, error: NodeError) {
+        self.board.report_failure(self.node, self.generation, error.to_string());
     }
 }

@@ -11,7 +11,9 @@ const SLOWEST_RETRY: Duration = Duration::from_secs(1);
 /// A node that fails again this soon after returning is flapping.
 const STEADY_AFTER: Duration = Duration::from_secs(30);
 const FIRST_PENALTY: Duration = Duration::from_millis(250);
-const LONGEST_PENALTY: Duration = Duration::from_secs(15);
+/// Each return of a node that then stalls costs writes a timeout. But while it is left out it falls
+/// behind, and the cluster has no fault to spare.
+const LONGEST_PENALTY: Duration = Duration::from_secs(2);
 
 /// Whether a `version` answer is recent enough. One that cannot be read gets its chance.
 pub fn is_supported(version: &str) -> bool {
@@ -27,6 +29,8 @@ pub struct Health {
     retry_after: Duration,
     penalty: Duration,
     barred_until: Instant,
+    /// When it last answered, if only its penalty has kept it out since.
+    left_out_at: Option<Instant>,
 }
 
 impl Health {
@@ -37,11 +41,12 @@ impl Health {
             retry_after: FIRST_RETRY,
             penalty: Duration::ZERO,
             barred_until: now,
+            left_out_at: None,
         }
     }
 
     pub fn returned(&mut self, now: Instant) {
-        self.returned_at = Some(now);
+        (self.returned_at, self.left_out_at) = (Some(now), None);
     }
 
     /// The node was in use and failed.
@@ -60,12 +65,22 @@ impl Health {
     /// An attempt to take the node in failed.
     pub fn still_down(&mut self, now: Instant, interval: Duration) {
         self.retry_after = (self.retry_after * 2).min(SLOWEST_RETRY).min(interval);
-        self.retry_at = now + self.retry_after;
+        (self.retry_at, self.left_out_at) = (now + self.retry_after, None);
+    }
+
+    pub fn is_barred(&self, now: Instant) -> bool {
+        now < self.barred_until
+    }
+
+    /// The node answered, and is serving its penalty. It is still tried, which reads its ledger.
+    pub fn left_out(&mut self, now: Instant, interval: Duration) {
+        self.still_down(now, interval);
+        (self.retry_at, self.left_out_at) = (self.retry_at.min(self.barred_until), Some(now));
     }
 
     /// A flapping node serves its penalty only while the others can do without it.
     pub fn next_attempt(&self, needed: bool) -> Instant {
-        if needed { self.retry_at } else { self.retry_at.max(self.barred_until) }
+        self.left_out_at.filter(|_| needed).unwrap_or(self.retry_at)
     }
 }
 
@@ -81,13 +96,18 @@ mod tests {
             health.returned(now);
             now += Duration::from_secs(up_for);
             health.failed(now);
-            assert_eq!(health.next_attempt(true) - now, FIRST_RETRY);
-            let wait = health.next_attempt(false) - now;
-            now += wait;
-            wait.as_millis()
+            let failed_at = now;
+            loop {
+                now = health.next_attempt(false);
+                if !health.is_barred(now) {
+                    return (now - failed_at).as_millis();
+                }
+                health.left_out(now, SLOWEST_RETRY);
+                assert_eq!(health.next_attempt(true), now, "it comes in at once if it is needed");
+            }
         };
-        let waits = [60, 1, 1, 1, 1, 1, 1, 1, 1, 60].map(&mut wait_after);
-        assert_eq!(waits, [25, 250, 500, 1000, 2000, 4000, 8000, 15_000, 15_000, 25]);
+        let waits = [60, 1, 1, 1, 1, 1, 60].map(&mut wait_after);
+        assert_eq!(waits, [25, 250, 500, 1000, 2000, 2000, 25]);
     }
 
     #[test]

@@ -13,6 +13,8 @@ pub struct Node {
     backlog: Mutex<Backlog>,
     /// The newest failure that was seen, with the generation of the route that it was seen on.
     failure: Mutex<Option<(u64, String)>>,
+    /// The last error of unknown cause, until the supervisor has looked into it.
+    error: Mutex<Option<String>>,
     failures: AtomicU64,
     repairs: AtomicU64,
     conflicts: AtomicU64,
@@ -45,6 +47,14 @@ impl Node {
     /// Why the route of this generation failed, if it has.
     pub fn failure(&self, generation: u64) -> Option<String> {
         lock(&self.failure).as_ref().filter(|(on, _)| *on == generation).map(|(_, why)| why.clone())
+    }
+
+    pub(super) fn report_error(&self, refusal: &str) {
+        lock(&self.error).get_or_insert_with(|| refusal.into());
+    }
+
+    pub fn take_error(&self) -> Option<String> {
+        lock(&self.error).take()
     }
 
     pub fn count_failure(&self) {

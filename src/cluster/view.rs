@@ -8,7 +8,7 @@ use smallvec::SmallVec;
 use super::{Flushes, Layout, Node, Ring};
 use crate::clock::Timestamp;
 use crate::config::Settings;
-use crate::node::{Endpoint, Timing};
+use crate::node::{Endpoint, Server, Timing};
 use crate::protocol::Key;
 
 /// How long a tombstone lasts when every replica took it. That outlasts a repair that was under
@@ -27,8 +27,14 @@ pub struct View {
     /// Which of them this sidecar's own settings give.
     pub own_ring: usize,
     pub flushes: Flushes,
+    /// The fewest replicas that a request must reach: a majority under `require_majority`, or one.
+    pub quorum: usize,
     /// No node has been told to refuse `flush_all`.
     pub flushable: bool,
+    /// Every node evicts items when it is full.
+    pub evicts: bool,
+    /// Every node says that it lists its keys.
+    pub lists_keys: bool,
     /// The smallest `item_size_max` among the nodes.
     pub item_size: usize,
 }
@@ -47,6 +53,7 @@ pub struct Route {
     pub endpoint: Endpoint,
     /// New each time that the node is taken in.
     pub generation: u64,
+    pub server: Server,
 }
 
 /// What a node's copies, and its lack of one, are worth.
@@ -78,6 +85,10 @@ pub struct Placement {
 }
 
 impl Placement {
+    fn copies(&self) -> usize {
+        self.ring.layout().copies
+    }
+
     #[inline]
     pub fn replicas(&self, key: &Key) -> impl Iterator<Item = usize> {
         self.ring.replicas(key).iter().filter_map(|&node| self.nodes[usize::from(node)])
@@ -111,7 +122,10 @@ impl View {
             rings: vec![Placement { ring, nodes: Vec::new() }],
             own_ring: 0,
             flushes: Flushes::default(),
+            quorum: 1,
             flushable: true,
+            evicts: true,
+            lists_keys: true,
             item_size: DEFAULT_ITEM_SIZE,
         }
     }
@@ -149,6 +163,39 @@ impl View {
     #[inline]
     pub fn majority(&self) -> usize {
         self.layout().copies / 2 + 1
+    }
+
+    /// Whether the replicas of `key` that were `reached` are enough for a request.
+    ///
+    /// While keys move, a majority of the new replicas is not enough under `require_majority`.
+    /// It could have no node in common with a majority of the old ones.
+    #[inline]
+    pub fn has_quorum(&self, key: &Key, reached: impl Fn(usize) -> bool) -> bool {
+        let count = |ring: &Placement| ring.replicas(key).filter(|&node| reached(node)).count();
+        if !self.settings.require_majority {
+            return self.rings.iter().any(|ring| count(ring) > 0);
+        }
+        count(&self.rings[self.own_ring]) >= self.quorum
+            && self.other_rings().all(|ring| count(ring) + self.spare(ring) >= ring.copies())
+    }
+
+    /// Whether every key has its quorum on the rings that it is to leave.
+    pub fn reaches_earlier_rings(&self) -> bool {
+        let is_down = |node: &&Option<usize>| node.is_none_or(|n| self.nodes[n].route.is_none());
+        let is_reached = |ring: &Placement| {
+            ring.nodes.iter().filter(is_down).count().min(ring.copies()) <= self.spare(ring)
+        };
+        !self.settings.require_majority || self.other_rings().all(is_reached)
+    }
+
+    fn other_rings(&self) -> impl Iterator<Item = &Placement> {
+        let rings = self.rings.iter().enumerate();
+        rings.filter(|(index, _)| *index != self.own_ring).map(|(_, ring)| ring)
+    }
+
+    /// How many of a key's replicas on `ring` can be done without: fewer than any write reached.
+    fn spare(&self, ring: &Placement) -> usize {
+        self.quorum.max(ring.copies() / 2 + 1) - 1
     }
 
     pub fn timing(&self) -> Timing {

@@ -21,7 +21,7 @@ pub struct Config {
     pub admin: Admin,
     pub log: Log,
     pub tls: Option<Tls>,
-    pub discovery_interval: Duration,
+    pub auth: Option<Auth>,
     /// With none, the embedded nodes run.
     pub sources: Vec<Source>,
     pub engine: Settings,
@@ -45,7 +45,7 @@ impl Default for Config {
             },
             log: Log::default(),
             tls: None,
-            discovery_interval: Duration::from_secs(10),
+            auth: None,
             sources: Vec::new(),
             engine: Settings::default(),
         }
@@ -131,4 +131,11 @@ pub struct Tls {
     pub ca_file: Option<PathBuf>,
     /// The files of a client certificate and of its key.
     pub identity: Option<(PathBuf, PathBuf)>,
+}
+
+/// The password stays in its file, so that no printed or logged setting can hold it.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Auth {
+    pub username: String,
+    pub password_file: PathBuf,
 }

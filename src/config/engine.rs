@@ -14,6 +14,8 @@ pub struct Settings {
     pub timeout: Duration,
     pub tombstone_ttl: Duration,
     pub health_interval: Duration,
+    /// How often sources are polled and nodes' names are looked up.
+    pub discovery_interval: Duration,
     /// The most keys that a sweep checks in a second.
     pub sweep_keys_per_second: u32,
     /// The most value bytes that a sweep copies in a second.
@@ -34,6 +36,7 @@ impl Default for Settings {
             timeout: Duration::from_millis(100),
             tombstone_ttl: Duration::from_secs(600),
             health_interval: Duration::from_secs(5),
+            discovery_interval: Duration::from_secs(10),
             sweep_keys_per_second: 100_000,
             sweep_bytes_per_second: 64 << 20,
             count_keys: false,

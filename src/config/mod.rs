@@ -16,7 +16,7 @@ use std::fs::File;
 use std::io::Read;
 use std::path::{Path, PathBuf};
 
-pub use daemon::{Admin, Config, Listen, Log, LogFormat, LogLevel, Tls};
+pub use daemon::{Admin, Auth, Config, Listen, Log, LogFormat, LogLevel, Tls};
 pub use engine::{Loader, NearCache, Reads, Replicas, Settings, UrlTemplate};
 pub use source::{ElastiCache, Family, Source};
 

@@ -53,7 +53,12 @@ impl Display for Config {
             optional(f, "key_file", identity.as_ref().map(|(_, key)| key.display()))?;
         }
 
-        writeln!(f, "\n[discovery]\ninterval = {}", span(self.discovery_interval))?;
+        if let Some(auth) = &self.auth {
+            writeln!(f, "\n[auth]\nusername = {}", quoted(&auth.username))?;
+            writeln!(f, "password_file = {}", quoted(auth.password_file.display()))?;
+        }
+
+        writeln!(f, "\n[discovery]\ninterval = {}", span(self.engine.discovery_interval))?;
         if self.sources.is_empty() {
             writeln!(f, "\n# With no source, three embedded nodes run and die with the process.")?;
         }

@@ -5,8 +5,8 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use super::document::{Field, Result, Table};
-use super::{Admin, Config, Listen, Loader, Log, NearCache, Replicas, Settings, Tls, source};
-use crate::node::{Address, tls};
+use super::{Admin, Auth, Config, Listen, Loader, Log, NearCache, Replicas, Settings, Tls, source};
+use crate::node::{Address, auth, tls};
 use crate::protocol::Key;
 
 const MILLISECOND: Duration = Duration::from_millis(1);
@@ -31,6 +31,7 @@ pub fn config(root: Field) -> Result<Config> {
         "recovery",
         "discovery",
         "tls",
+        "auth",
         "source",
         "near_cache",
         "loader",
@@ -51,11 +52,7 @@ pub fn config(root: Field) -> Result<Config> {
             level: log.or("level", default.log.level, |f| f.choice())?,
         },
         tls: root.or("tls", None, node_tls)?,
-        discovery_interval: root.section("discovery", &["interval"])?.or(
-            "interval",
-            default.discovery_interval,
-            |f| f.duration(TEN_MILLISECONDS..=HOUR),
-        )?,
+        auth: root.optional("auth", node_auth)?,
         sources: root.or("source", default.sources, source::read_all)?,
         engine: engine(&root, Settings { count_keys: admin.serve_keys, ..default.engine })?,
         admin,
@@ -109,10 +106,25 @@ fn node_tls(field: Field) -> Result<Option<Tls>> {
     Ok(Some(Tls { ca_file, identity: Some(identity) }))
 }
 
+fn node_auth(field: Field) -> Result<Auth> {
+    let table = field.table(&["username", "password_file"])?;
+    let (name, path) = ("a user name", "the path of a file that holds the password");
+    let username = table.require("username", name)?.parse(name, |text| {
+        let is_word = !text.contains(|c: char| c.is_whitespace() || c.is_control() || c == ':');
+        let fits = is_word && (1..=255).contains(&text.len());
+        fits.then(|| text.to_owned()).ok_or("it has 1 to 255 bytes, with no space and no colon")
+    })?;
+    let password_file = table
+        .require("password_file", path)?
+        .parse(path, |text| auth::password(Path::new(text)).map(|_| text.into()))?;
+    Ok(Auth { username, password_file })
+}
+
 fn engine(root: &Table, default: Settings) -> Result<Settings> {
     let keys = ["replicas", "reads", "require_majority", "timeout", "tombstone_ttl"];
     let replication = root.section("replication", &keys)?;
     let health = root.section("health", &["interval"])?;
+    let discovery = root.section("discovery", &["interval"])?;
     let recovery = root.section("recovery", &["keys_per_second", "bytes_per_second"])?;
     Ok(Settings {
         zone: root.optional("zone", |f| f.name())?,
@@ -126,6 +138,8 @@ fn engine(root: &Table, default: Settings) -> Result<Settings> {
             .or("tombstone_ttl", default.tombstone_ttl, |f| f.duration(SECOND..=THIRTY_DAYS))?,
         health_interval: health
             .or("interval", default.health_interval, |f| f.duration(TEN_MILLISECONDS..=HOUR))?,
+        discovery_interval: discovery
+            .or("interval", default.discovery_interval, |f| f.duration(TEN_MILLISECONDS..=HOUR))?,
         sweep_keys_per_second: recovery.or(
             "keys_per_second",
             default.sweep_keys_per_second,

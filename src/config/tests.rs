@@ -74,7 +74,7 @@ fn every_key_reaches_its_setting() {
         },
         log: Log { format: LogFormat::Json, level: LogLevel::Debug },
         tls: Some(Tls::default()),
-        discovery_interval: s(60),
+        auth: None,
         sources: vec![
             Source::Static(vec![address("a:11211").into(), b]),
             Source::ConfigEndpoint(address("cfg.example.com:11211")),
@@ -88,6 +88,7 @@ fn every_key_reaches_its_setting() {
             timeout: ms(250),
             tombstone_ttl: s(5400),
             health_interval: s(2),
+            discovery_interval: s(60),
             sweep_keys_per_second: 500,
             sweep_bytes_per_second: 1_500_000,
             count_keys: true,

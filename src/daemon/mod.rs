@@ -108,7 +108,7 @@ async fn serve_admin(listener: Listener, admin: Rc<Admin>) {
 impl Daemon {
     fn start(config: &Config, logging: Logging, open_files: usize) -> io::Result<Self> {
         let dialer = Arc::new(TcpDialer::default());
-        dialer.set_tls(config.tls.as_ref())?;
+        dialer.configure(config.tls.as_ref(), config.auth.as_ref())?;
         let (nodes, embedded): (Arc<dyn Dialer>, _) = if config.sources.is_empty() {
             warn!(
                 "no nodes are configured, so {EMBEDDED_NODES} embedded nodes hold the data, and it \
@@ -143,7 +143,7 @@ impl Daemon {
         self.sidecar.set_capacity(Capacity { threads, max_connections });
         self.admin.configure(config.admin.clone());
         let sources = self.embedded.as_ref().map_or(&config.sources[..], std::slice::from_ref);
-        self.discovery.configure(sources, config.discovery_interval);
+        self.discovery.configure(sources, config.engine.discovery_interval);
     }
 
     /// Until the nodes have been tried, clients wait in the listeners' backlog.
@@ -168,7 +168,7 @@ impl Daemon {
         let attempt = || -> Result<Config, Box<dyn Error>> {
             let mut next = next?;
             let fixed = reload::keep_fixed(running, &mut next)?;
-            self.dialer.set_tls(next.tls.as_ref())?;
+            self.dialer.configure(next.tls.as_ref(), next.auth.as_ref())?;
             if !fixed.is_empty() {
                 warn!("these changed keys need a restart to take effect: {}", fixed.join(", "));
             }

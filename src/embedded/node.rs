@@ -24,15 +24,19 @@ pub enum Crawler {
 
 pub struct Node {
     pub crawler: Crawler,
+    /// What `stats` gives as its process.
+    pub pid: u32,
     store: Store,
     clock: Clock,
     phase: Duration,
+    started: u64,
 }
 
 impl Node {
     /// Its clock counts whole seconds, and ticks `phase` after each second of `clock`.
     pub fn new(bytes: usize, clock: Clock, phase: Duration) -> Self {
-        Self { crawler: Crawler::On, store: Store::new(bytes), clock, phase }
+        let (pid, started) = (std::process::id(), (clock.now() - phase).as_secs());
+        Self { crawler: Crawler::On, pid, store: Store::new(bytes), clock, phase, started }
     }
 
     fn now(&self) -> u64 {
@@ -129,7 +133,11 @@ impl Node {
     }
 
     pub(super) fn stats(&self, out: &mut BytesMut) {
-        put_number(out, b"STAT curr_items ", self.store.len() as u64);
+        let now = self.now();
+        put_number(out, b"STAT pid ", self.pid.into());
+        put_number(out, b"\r\nSTAT uptime ", now.saturating_sub(self.started));
+        put_number(out, b"\r\nSTAT time ", now.max(self.started));
+        put_number(out, b"\r\nSTAT curr_items ", self.store.len() as u64);
         out.put_slice(b"\r\nEND\r\n");
     }
 

@@ -93,6 +93,8 @@ impl Pipe {
     }
 }
 
+impl Stream for Pipe {}
+
 impl AsyncRead for Pipe {
     fn poll_read(
         mut self: Pin<&mut Self>,

@@ -1,17 +1,19 @@
 //! What nodes answer.
 
 use std::collections::BTreeMap;
-use std::io;
-use std::time::Duration;
 
 use bytes::{Buf, Bytes, BytesMut};
 
+use super::error::{NodeError, printable};
 use crate::protocol::Failure;
 
 const MAX_LINE: usize = 8 * 1024;
 /// memcached's own ceiling for `item_size_max`.
 const MAX_VALUE: u32 = 1 << 30;
 const MAX_STATS: usize = 1024;
+const MISS: &[u8] = b"EN\r\n";
+/// Set in the flags of every value that a sidecar has written, none of which starts with `VA`.
+const OWN_VALUE: u32 = 1 << 31;
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Answer {
@@ -19,7 +21,7 @@ pub enum Answer {
     Done(Found),
     /// A miss, or a write whose condition did not hold.
     No,
-    /// An error about this one item, which says nothing against the node.
+    /// An error about this one command. After a refused write, the node may still hold the old item.
     Refused(Failure),
     Stats(Box<Stats>),
     /// The node is slow and the caller chose not to wait for it.
@@ -53,30 +55,17 @@ impl Stats {
     }
 }
 
-/// Why a connection to a node ended.
-#[derive(Debug, thiserror::Error)]
-pub enum NodeError {
-    #[error("cannot connect: {0}")]
-    Connect(io::Error),
-    #[error("the connection broke: {0}")]
-    Io(#[from] io::Error),
-    #[error("it closed the connection")]
-    Closed,
-    #[error("no answer within {0:?}")]
-    Timeout(Duration),
-    #[error("unexpected answer \"{0}\"")]
-    Unexpected(String),
-}
-
-impl NodeError {
-    pub(super) fn unexpected(line: &[u8]) -> Self {
-        Self::Unexpected(printable(line))
-    }
-}
-
-/// A node's words, made short and safe to log.
-pub(super) fn printable(text: &[u8]) -> String {
-    text.get(..100).unwrap_or(text).escape_ascii().to_string()
+/// One reply, as it comes off a connection.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Parsed {
+    Answer(Answer),
+    /// An error line, made safe to log. What it means depends on the command that it answers.
+    Error(String),
+    /// A hit whose value the node had no memory to read back from disk.
+    ValueLeftOut {
+        /// It cannot have been a value that only looks like this fault.
+        in_step: bool,
+    },
 }
 
 #[derive(Debug, Default)]
@@ -89,7 +78,7 @@ pub struct AnswerParser {
 impl AnswerParser {
     /// Takes the next answer off `input`, if all of it is there.
     #[inline]
-    pub fn parse(&mut self, input: &mut BytesMut) -> Result<Option<Answer>, NodeError> {
+    pub fn parse(&mut self, input: &mut BytesMut) -> Result<Option<Parsed>, NodeError> {
         if let Some(found) = self.partial.take() {
             return self.parse_value(found, input);
         }
@@ -100,11 +89,15 @@ impl AnswerParser {
             return self.parse_other(input);
         };
         input.advance(input.len() - rest.len());
-        if has_value { self.parse_value(found, input) } else { Ok(Some(Answer::Done(found))) }
+        if has_value {
+            self.parse_value(found, input)
+        } else {
+            Ok(Some(Parsed::Answer(Answer::Done(found))))
+        }
     }
 
     /// Takes anything that is not a whole `HD` or `VA` line.
-    fn parse_other(&mut self, input: &mut BytesMut) -> Result<Option<Answer>, NodeError> {
+    fn parse_other(&mut self, input: &mut BytesMut) -> Result<Option<Parsed>, NodeError> {
         while let Some(end) = memchr::memchr(b'\n', input) {
             let (line, _) = input.split_at(end);
             let parsed = line.strip_suffix(b"\r").and_then(|line| self.parse_line(line));
@@ -127,8 +120,14 @@ impl AnswerParser {
         &mut self,
         mut found: Found,
         input: &mut BytesMut,
-    ) -> Result<Option<Answer>, NodeError> {
+    ) -> Result<Option<Parsed>, NodeError> {
         let size = found.size as usize;
+        if input.first() == Some(&b'V')
+            && let Some(length) = value_left_out(&found, input)
+        {
+            input.advance(length);
+            return Ok(Some(Parsed::ValueLeftOut { in_step: found.flags & OWN_VALUE != 0 }));
+        }
         match input.get(size..size + 2) {
             None => {
                 self.partial = Some(found);
@@ -137,14 +136,14 @@ impl AnswerParser {
             Some(b"\r\n") => {
                 found.value = input.split_to(size).freeze();
                 input.advance(2);
-                Ok(Some(Answer::Done(found)))
+                Ok(Some(Parsed::Answer(Answer::Done(found))))
             }
             Some(_) => Err(NodeError::unexpected(b"a value of the wrong length")),
         }
     }
 
     /// `Some(None)` is one line of a longer answer.
-    fn parse_line(&mut self, line: &[u8]) -> Option<Option<Answer>> {
+    fn parse_line(&mut self, line: &[u8]) -> Option<Option<Parsed>> {
         let (word, rest) = split_word(line);
         let answer = match word {
             b"EN" | b"EX" | b"NS" | b"NF" => Answer::No,
@@ -158,22 +157,24 @@ impl AnswerParser {
             b"VERSION" => {
                 Answer::Stats(Box::new(Stats([("version".into(), printable(rest))].into())))
             }
-            b"SERVER_ERROR" if rest.starts_with(b"object too large") => {
-                Answer::Refused(Failure::TooLarge)
-            }
-            b"SERVER_ERROR" if rest == b"out of memory storing object" => {
-                Answer::Refused(Failure::OutOfMemory)
-            }
-            b"SERVER_ERROR" if rest.starts_with(b"refcount overflow") => {
-                Answer::Refused(Failure::Server("too many readers of this item"))
-            }
-            b"CLIENT_ERROR" if rest == b"flush_all not allowed" => {
-                Answer::Refused(Failure::Client("flush_all not allowed"))
+            b"SERVER_ERROR" | b"CLIENT_ERROR" | b"ERROR" => {
+                self.stats = Stats::default();
+                return Some(Some(Parsed::Error(printable(line))));
             }
             _ => return None,
         };
-        Some(Some(answer))
+        Some(Some(Parsed::Answer(answer)))
     }
+}
+
+/// When extstore has no memory for a value, memcached has already queued the hit's line. In place
+/// of the value it sends that line again, and a miss. Returns their length, if `input` starts so.
+#[cold]
+fn value_left_out(hit: &Found, input: &[u8]) -> Option<usize> {
+    let (again, has_value, rest) = parse_hit(input)?;
+    let length = input.len() - rest.strip_prefix(MISS)?.len();
+    // A value shorter than that would have been taken whole, had its bytes come one by one.
+    (has_value && again == *hit && length <= hit.size as usize + 2).then_some(length)
 }
 
 fn split_word(text: &[u8]) -> (&[u8], &[u8]) {
@@ -247,7 +248,7 @@ fn eight_digits(text: [u8; 8]) -> Option<u64> {
 mod tests {
     use super::*;
 
-    fn parse_in_pieces(input: &[u8], piece: usize) -> Result<Vec<Answer>, NodeError> {
+    fn parse_in_pieces(input: &[u8], piece: usize) -> Result<Vec<Parsed>, NodeError> {
         let (mut parser, mut buffer, mut answers) =
             (AnswerParser::default(), BytesMut::new(), Vec::new());
         for chunk in input.chunks(piece) {
@@ -262,19 +263,42 @@ mod tests {
     #[test]
     fn every_split_of_the_input_gives_the_same_answers() {
         let input = b"VA 4 f7 c9 t30\r\n\r\nEN\r\nHD f1 t-1\r\nEN\r\nEX c0\r\n\
-            SERVER_ERROR object too large for cache\r\nSTAT a 1\r\nEND\r\n";
+            STAT a 1\r\nEND\r\n";
         let value = Bytes::from_static(b"\r\nEN");
         let expected = [
             Answer::Done(Found { value, cas: 9, flags: 7, size: 4, ttl: Some(30) }),
             Answer::Done(Found { flags: 1, ..Found::default() }),
             Answer::No,
             Answer::No,
-            Answer::Refused(Failure::TooLarge),
             Answer::Stats(Box::new(Stats([("a".into(), "1".into())].into()))),
         ];
+        assert_parses(input, &expected.map(Parsed::Answer));
+    }
+
+    fn assert_parses(input: &[u8], expected: &[Parsed]) {
         for piece in 1..=input.len() {
             assert_eq!(parse_in_pieces(input, piece).unwrap(), expected);
         }
+    }
+
+    #[test]
+    fn an_error_line_is_one_reply_even_in_the_middle_of_stats() {
+        let input = b"SERVER_ERROR on \x1bfire\r\nSTAT a 1\r\nERROR\r\nHD\r\n";
+        let errors = ["SERVER_ERROR on \\x1bfire", "ERROR"].map(|line| Parsed::Error(line.into()));
+        let hit = Parsed::Answer(Answer::Done(Found::default()));
+        assert_parses(input, &[&errors[..], &[hit]].concat());
+    }
+
+    #[test]
+    fn a_value_that_extstore_left_out_does_not_swallow_the_next_answers() {
+        for (hit, in_step) in [("VA 900 f2147483649 c5 t-1\r\n", true), ("VA 900 f0\r\n", false)] {
+            let expected = [Parsed::ValueLeftOut { in_step }, Parsed::Answer(Answer::No)];
+            assert_parses(format!("{hit}{hit}EN\r\nNF\r\n").as_bytes(), &expected);
+        }
+        let value = Bytes::from_static(b"VA 15 f1\r\nEN\r\n!");
+        let found = Found { value, size: 15, ..Found::default() };
+        let input = b"VA 15 f0\r\nVA 15 f1\r\nEN\r\n!\r\n";
+        assert_parses(input, &[Parsed::Answer(Answer::Done(found))]);
     }
 
     #[test]
@@ -292,9 +316,8 @@ mod tests {
     #[test]
     fn anything_else_ends_the_connection() {
         let endless = vec![b'x'; MAX_LINE + 1];
-        let inputs: [&[u8]; 7] = [
-            b"ERROR\r\n",
-            b"SERVER_ERROR on fire\r\n",
+        let inputs: [&[u8]; 6] = [
+            b"HTTP/1.1 400 Bad Request\r\n",
             b"VA 99999999999\r\n",
             b"VA 1\r\nabc",
             b"HD f4294967296\r\n",

@@ -1,5 +1,7 @@
 //! The commands that are sent to nodes.
 
+use std::fmt;
+
 use base64::Engine as _;
 use base64::engine::general_purpose::STANDARD;
 use bytes::Bytes;
@@ -19,13 +21,41 @@ pub enum Command<'a> {
         header: &'a [u8],
         body: &'a Bytes,
     },
-    /// Removes the item if it still has this CAS value.
-    Delete(&'a Key, u64),
+    /// Removes the item; with a CAS value, only if it still has that one.
+    Delete(&'a Key, Option<u64>),
     FlushAll,
     Noop,
     Version,
     Stats,
     Settings,
+}
+
+/// A command without its arguments.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Verb {
+    Get,
+    Set,
+    Delete,
+    FlushAll,
+    Noop,
+    Version,
+    Stats,
+    Settings,
+}
+
+impl fmt::Display for Verb {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Get => "mg",
+            Self::Set => "ms",
+            Self::Delete => "md",
+            Self::FlushAll => "flush_all",
+            Self::Noop => "mn",
+            Self::Version => "version",
+            Self::Stats => "stats",
+            Self::Settings => "stats settings",
+        })
+    }
 }
 
 /// What a `Get` returns.
@@ -72,6 +102,20 @@ impl Condition {
 
 impl Command<'_> {
     #[inline(always)]
+    pub(super) fn verb(&self) -> Verb {
+        match self {
+            Self::Get(..) => Verb::Get,
+            Self::Set(..) | Self::Spelled { .. } => Verb::Set,
+            Self::Delete(..) => Verb::Delete,
+            Self::FlushAll => Verb::FlushAll,
+            Self::Noop => Verb::Noop,
+            Self::Version => Verb::Version,
+            Self::Stats => Verb::Stats,
+            Self::Settings => Verb::Settings,
+        }
+    }
+
+    #[inline(always)]
     pub(super) fn encode(&self, out: &mut Output) {
         match *self {
             Self::Get(key, want) => {
@@ -95,8 +139,10 @@ impl Command<'_> {
             }
             Self::Delete(key, cas) => {
                 begin(out, b"md ", key, None);
-                out.put(b" C");
-                out.put_number(cas);
+                if let Some(cas) = cas {
+                    out.put(b" C");
+                    out.put_number(cas);
+                }
                 out.put(b"\r\n");
             }
             Self::FlushAll => out.put(b"flush_all\r\n"),

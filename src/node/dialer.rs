@@ -7,13 +7,16 @@ use tokio::io::{AsyncRead, AsyncWrite};
 
 use super::{Address, Endpoint};
 
-pub trait Stream: AsyncRead + AsyncWrite + Unpin {}
-
-impl<T: AsyncRead + AsyncWrite + Unpin> Stream for T {}
+pub trait Stream: AsyncRead + AsyncWrite + Unpin {
+    /// Whether each write becomes TLS records of its own.
+    fn is_tls(&self) -> bool {
+        false
+    }
+}
 
 /// Callers set the time limits, and poll the futures on a runtime that allows `spawn_local`.
 pub trait Dialer: Send + Sync {
-    /// Where `address` is now, best first. Called again for each attempt to take a node in.
+    /// Where `address` is now, best first.
     fn resolve<'a>(&'a self, address: &'a Address)
     -> LocalBoxFuture<'a, io::Result<Vec<Endpoint>>>;
 

@@ -9,7 +9,7 @@ use tempfile::SpooledTempFile;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::time::timeout;
 
-use super::answer::printable;
+use super::error::printable;
 use super::{Dialer, Endpoint, NodeError};
 use crate::protocol::Key;
 
@@ -110,6 +110,8 @@ fn parse_line(line: &[u8]) -> Result<Option<Key>, DumpError> {
     let starts = |words: &[&str]| words.iter().any(|word| line.starts_with(word.as_bytes()));
     match line {
         b"END" => Ok(None),
+        b"ERROR Too many open connections" => Err(NodeError::TooManyConnections.into()),
+        b"CLIENT_ERROR unauthenticated" => Err(NodeError::Unauthenticated.into()),
         _ if starts(&["BUSY", "ERROR locked"]) => Err(DumpError::Busy),
         _ if starts(&["ERROR", "CLIENT_ERROR", "BADCLASS"]) => {
             Err(DumpError::Disabled(printable(line)))
@@ -127,6 +129,8 @@ mod tests {
 
     /// A node that answers anything with these bytes.
     struct Reciting(&'static str);
+
+    impl Stream for tokio::io::Join<&'static [u8], tokio::io::Sink> {}
 
     impl Dialer for Reciting {
         fn resolve<'a>(&'a self, _: &'a Address) -> LocalBoxFuture<'a, io::Result<Vec<Endpoint>>> {
@@ -161,6 +165,8 @@ mod tests {
         for refusal in ["CLIENT_ERROR lru crawler disabled", "ERROR metadump not allowed"] {
             assert!(matches!(parse_line(refusal.as_bytes()), Err(DumpError::Disabled(_))));
         }
-        assert!(matches!(parse_line(b"key= exp=-1"), Err(DumpError::Node(_))));
+        for failure in ["key= exp=-1", "ERROR Too many open connections"] {
+            assert!(matches!(parse_line(failure.as_bytes()), Err(DumpError::Node(_))));
+        }
     }
 }

@@ -5,15 +5,39 @@ use std::collections::VecDeque;
 use std::pin::Pin;
 use std::rc::Rc;
 use std::task::{Context, Poll, Waker};
+use std::time::Duration;
 
 use bytes::Buf;
 
-use super::{Answer, Command};
+use super::{Answer, Command, NodeError, Server, Verb};
 use crate::protocol::Output;
 
 /// Receives answers. It is never called from inside [`Link::send`].
 pub trait Listener {
     fn answered(&self, id: u64, answer: Answer);
+}
+
+/// Whoever runs a link: gives it its timing, and hears of the node's conduct.
+pub trait Owner {
+    /// Consulted at each tick, so a reload applies at once.
+    fn timing(&self) -> Timing;
+
+    /// Called before queued commands leave.
+    fn writing(&self);
+
+    /// The node gave an error of unknown cause. The link goes on.
+    fn unknown_error(&self, refusal: &str);
+
+    /// Called before those who wait for answers hear of the failure.
+    fn failed(&self, error: NodeError);
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Timing {
+    /// How long the node may make no progress while commands wait.
+    pub timeout: Duration,
+    /// How long the connection may be idle before it is probed.
+    pub keepalive: Duration,
 }
 
 /// What a caller does about a slow node.
@@ -33,6 +57,7 @@ pub(super) struct Pending {
     pub end: u64,
     pub queued_at_tick: u32,
     pub patience: Patience,
+    pub verb: Verb,
 }
 
 #[derive(Default)]
@@ -40,8 +65,20 @@ pub(super) struct Queue {
     pub output: Output,
     pub pending: VecDeque<Pending>,
     pub sent: u64,
+    /// Where the last command that was answered ended.
+    answered: u64,
     pub tick: u32,
-    pub pump: Option<Waker>,
+    pump: Option<Waker>,
+}
+
+impl Queue {
+    /// Where the unsent commands end that fit in `limit` bytes, or else where the first one does.
+    pub fn end_of_batch(&self, limit: u64) -> u64 {
+        let first = self.pending.partition_point(|command| command.end <= self.sent);
+        let fitting = self.pending.partition_point(|command| command.end <= self.sent + limit);
+        let last = self.pending.get(first.max(fitting.saturating_sub(1)));
+        last.map_or(self.sent + self.output.remaining() as u64, |command| command.end)
+    }
 }
 
 /// Commands go out in order, in one write for all that were queued in a turn of the event loop.
@@ -50,10 +87,32 @@ pub(super) struct Queue {
 pub struct Link {
     pub(super) queue: RefCell<Queue>,
     pub(super) lagging: Cell<bool>,
+    pub(super) last_refusal: RefCell<Option<String>>,
+    server: Cell<Server>,
+    losses: Cell<u64>,
     closed: Cell<bool>,
 }
 
 impl Link {
+    pub fn server(&self) -> Server {
+        self.server.get()
+    }
+
+    pub fn set_server(&self, server: Server) {
+        self.server.set(server);
+    }
+
+    /// How many times pending commands have been answered with [`Answer::Lost`]. That happens to
+    /// a link that stays open too, when its connection is replaced.
+    pub fn losses(&self) -> u64 {
+        self.losses.get()
+    }
+
+    /// The last command that the node answered with an error, and that error, for an operator.
+    pub fn last_refusal(&self) -> Option<String> {
+        self.last_refusal.borrow().clone()
+    }
+
     pub fn is_open(&self) -> bool {
         !self.closed.get()
     }
@@ -90,6 +149,7 @@ impl Link {
             end,
             queued_at_tick: queue.tick,
             patience,
+            verb: command.verb(),
         });
         if let Some(pump) = queue.pump.take() {
             pump.wake();
@@ -109,6 +169,47 @@ impl Link {
             slot.answered(0, Answer::Lost);
         }
         Asked(slot)
+    }
+}
+
+/// The pump's side.
+impl Link {
+    #[inline]
+    pub(super) fn is_waiting(&self) -> bool {
+        !self.queue.borrow().pending.is_empty()
+    }
+
+    /// Whether a command is in transit: sent, whole or in part, and not answered, or the reverse.
+    pub(super) fn awaits_sent_command(&self) -> bool {
+        let queue = self.queue.borrow();
+        queue.sent != queue.answered
+    }
+
+    #[inline]
+    pub(super) fn wake_pump_by(&self, waker: &Waker) {
+        self.queue.borrow_mut().pump.get_or_insert_with(|| waker.clone());
+    }
+
+    #[inline(always)]
+    pub(super) fn answer_oldest(&self, answer: Answer) -> Result<(), NodeError> {
+        let mut queue = self.queue.borrow_mut();
+        let oldest = queue.pending.pop_front();
+        let oldest = oldest.ok_or_else(|| NodeError::unexpected(b"one too many"))?;
+        queue.answered = oldest.end;
+        drop(queue);
+        if let Some(listener) = oldest.listener {
+            listener.answered(oldest.id, answer);
+        }
+        Ok(())
+    }
+
+    pub(super) fn lose_pending(&self) {
+        self.losses.set(self.losses.get() + 1);
+        for pending in self.queue.take().pending {
+            if let Some(listener) = pending.listener {
+                listener.answered(pending.id, Answer::Lost);
+            }
+        }
     }
 }
 

@@ -2,19 +2,29 @@
 
 mod address;
 mod answer;
+pub mod auth;
 mod command;
 mod dialer;
 mod dump;
+mod error;
 mod link;
 mod pump;
+mod refusal;
+mod server;
 mod tcp;
 pub mod tls;
+mod watch;
+mod wire;
 
 pub use address::{Address, Endpoint};
-pub use answer::{Answer, AnswerParser, Found, NodeError, Stats};
-pub use command::{Command, Condition, MAX_ESCAPED_KEY_LEN, Want, Write};
+pub use answer::{Answer, AnswerParser, Found, Parsed, Stats};
+pub use command::{Command, Condition, MAX_ESCAPED_KEY_LEN, Verb, Want, Write};
 pub use dialer::{Dialer, Stream};
 pub use dump::{DumpError, KeyList, dump_keys};
-pub use link::{Asked, Link, Listener, Patience};
-pub use pump::{Timing, flush_output, pump};
+pub use error::NodeError;
+pub use link::{Asked, Link, Listener, Owner, Patience, Timing};
+pub use pump::pump;
+pub use refusal::UNKNOWN_ERROR;
+pub use server::{Options, ProcessId, Server};
 pub use tcp::TcpDialer;
+pub use wire::flush_output;

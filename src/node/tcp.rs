@@ -1,29 +1,47 @@
-//! Connections to nodes over TCP, with or without TLS.
+//! Connections to nodes over TCP, with or without TLS and a password.
 
 use std::io;
-use std::sync::{Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use futures_util::future::LocalBoxFuture;
 use socket2::SockRef;
 use tokio::net::{TcpStream, lookup_host};
 use tokio_rustls::TlsConnector;
+use tokio_rustls::client::TlsStream;
 use tokio_rustls::rustls::pki_types::ServerName;
 
+use super::auth::Credentials;
 use super::{Address, Dialer, Endpoint, Stream, tls};
-use crate::config::Tls;
+use crate::config::{Auth, Tls};
+use crate::sync::lock;
 
 #[derive(Default)]
 pub struct TcpDialer {
-    tls: Mutex<Option<TlsConnector>>,
+    security: Mutex<Arc<Security>>,
+}
+
+#[derive(Default)]
+struct Security {
+    tls: Option<TlsConnector>,
+    credentials: Option<Credentials>,
 }
 
 impl TcpDialer {
-    /// Reads the certificates anew, for the connections made from now on.
-    pub fn set_tls(&self, tls: Option<&Tls>) -> io::Result<()> {
-        let connector = tls.map(tls::connector).transpose()?;
-        *self.tls.lock().unwrap_or_else(PoisonError::into_inner) = connector;
+    /// Reads the certificates and the password anew, for the connections made from now on.
+    pub fn configure(&self, tls: Option<&Tls>, auth: Option<&Auth>) -> io::Result<()> {
+        let tls = tls.map(tls::connector).transpose()?;
+        let credentials = auth.map(Credentials::load).transpose()?;
+        *lock(&self.security) = Arc::new(Security { tls, credentials });
         Ok(())
+    }
+}
+
+impl Stream for TcpStream {}
+
+impl Stream for TlsStream<TcpStream> {
+    fn is_tls(&self) -> bool {
+        true
     }
 }
 
@@ -45,18 +63,30 @@ impl Dialer for TcpDialer {
         &'a self,
         endpoint: &'a Endpoint,
     ) -> LocalBoxFuture<'a, io::Result<Box<dyn Stream>>> {
-        let tls = self.tls.lock().unwrap_or_else(PoisonError::into_inner).clone();
+        let security = lock(&self.security).clone();
         Box::pin(async move {
             let stream = TcpStream::connect(endpoint.socket).await?;
             stream.set_nodelay(true)?;
             // Closing resets the connection, so a write that was given up on cannot arrive late.
             SockRef::from(&stream).set_linger(Some(Duration::ZERO))?;
-            let Some(tls) = tls else { return Ok(Box::new(stream) as Box<dyn Stream>) };
-            let name = ServerName::try_from(endpoint.host.clone()).map_err(io::Error::other)?;
-            match tls.connect(name, stream).await {
-                Ok(stream) => Ok(Box::new(stream) as Box<dyn Stream>),
-                Err(error) => Err(io::Error::new(error.kind(), format!("TLS handshake: {error}"))),
+            let mut stream: Box<dyn Stream> = match &security.tls {
+                Some(tls) => Box::new(shake_hands(tls, &endpoint.host, stream).await?),
+                None => Box::new(stream),
+            };
+            if let Some(credentials) = &security.credentials {
+                credentials.log_in(&mut *stream).await?;
             }
+            Ok(stream)
         })
     }
+}
+
+async fn shake_hands(
+    tls: &TlsConnector,
+    host: &str,
+    stream: TcpStream,
+) -> io::Result<TlsStream<TcpStream>> {
+    let name = ServerName::try_from(host.to_owned()).map_err(io::Error::other)?;
+    let stream = tls.connect(name, stream).await;
+    stream.map_err(|error| io::Error::new(error.kind(), format!("TLS handshake: {error}")))
 }

@@ -1,162 +1,200 @@
 //! Taking in nodes that are new or were down.
 
-use std::rc::Rc;
 use std::sync::Arc;
-use std::time::Duration;
 
-use futures_util::future::join_all;
-use tokio::time::{Instant, timeout, timeout_at};
-
+use futures_util::StreamExt;
+use futures_util::stream::FuturesUnordered;
+use tokio::time::Instant;
 use tracing::warn;
 
 use super::Supervisor;
-use super::marks::read_marks;
-use super::report::Contents;
-use super::roster::{Contact, Monitor, NAME_SLACK, Watched};
-use crate::cluster::{Node, Route, is_supported};
-use crate::node::{Address, Answer, Command, Endpoint, Link, Want, pump};
-use crate::replication::Mark;
+use super::claim::{Candidate, Claim, Machine, Verdict, judge};
+use super::probe::Greeted;
+use super::roster::{NAME_SLACK, Roster, SUPERSEDED};
+use super::supervisor::wait_for;
+use super::watched::Watched;
+use crate::clock::Timestamp;
+use crate::cluster::{Node, View};
+use crate::node::Endpoint;
 
-const RESOLVE_TIMEOUT: Duration = Duration::from_secs(2);
-const MAX_ENDPOINTS: usize = 4;
-const OLDEST: &str = "1.6.13";
+const FLAPPING: &str = "it answers, but has failed again and again, and is left out for a moment";
+
+/// One try at a node, at each of its addresses.
+struct Attempt {
+    node: Arc<Node>,
+    started: Timestamp,
+    result: Result<Greeted, String>,
+}
 
 impl Supervisor {
-    /// Nodes that are due are tried together and taken in together. A stale node that came in
-    /// alone would be believed until the others' ledgers had been read.
+    /// Nodes are tried side by side, so one that is slow to answer keeps no other out.
     pub(super) async fn admit_nodes(&self) {
+        let (mut running, mut finished) = (FuturesUnordered::new(), Vec::new());
         loop {
-            let (due, next) = self.due_nodes();
-            if due.is_empty() {
-                let changed = self.roster_changed.notified();
-                match next {
-                    Some(next) => drop(timeout_at(next, changed).await),
-                    None => changed.await,
-                }
-                continue;
+            if !finished.is_empty() && self.may_conclude(&finished, running.is_empty()) {
+                self.conclude(std::mem::take(&mut finished));
             }
-            let started = self.board.clock.now();
-            let results =
-                join_all(due.iter().map(|(node, address)| self.try_node(node, address))).await;
-            let first_contact = self.update(|roster| {
-                let had_none = roster.contacts().next().is_none();
-                let interval = roster.settings.health_interval;
-                for ((node, address), result) in due.iter().zip(results) {
-                    let watched = roster.nodes.get_mut(&node.name);
-                    let Some(watched) = watched.filter(|w| w.member.address == *address) else {
-                        continue;
-                    };
-                    match result {
-                        Ok((contact, version)) => {
-                            roster.ledger.merge(&contact.marks.ledger);
-                            if contact.marks.filled.is_none() {
-                                roster.ledger.take_name(&node.name, started - NAME_SLACK);
-                            }
-                            roster.flushes = roster.flushes.merge(contact.marks.flushes);
-                            watched.health.returned(Instant::now());
-                            (watched.contact, watched.version) = (Ok(contact), Some(version));
-                        }
-                        Err(reason) => {
-                            watched.health.still_down(Instant::now(), interval);
-                            watched.contact = Err(Some(reason));
-                        }
-                    }
-                }
-                had_none && roster.contacts().next().is_some()
-            });
-            if first_contact {
-                self.board.set_marks_read_at(started);
+            let (due, next) = self.due_nodes(!finished.is_empty());
+            running.extend(due.into_iter().map(|(node, endpoints)| self.attempt(node, endpoints)));
+            tokio::select! {
+                biased;
+                Some(attempt) = running.next() => finished.push(attempt),
+                () = wait_for(&self.roster_changed, next) => {}
             }
-            self.board.write_ledger.notify_one();
         }
     }
 
-    /// The nodes to try now, and when the next of the others is due.
-    fn due_nodes(&self) -> (Vec<(Arc<Node>, Address)>, Option<Instant>) {
-        let (roster, now) = (self.roster.borrow(), Instant::now());
-        let down = || roster.nodes.values().filter(|watched| watched.contact.is_err());
-        let needed = down().count() * 2 >= roster.layout.copies;
-        let next = down().map(|watched| watched.health.next_attempt(needed)).min();
-        let is_due = |watched: &&Watched| {
-            if needed { next <= Some(now) } else { watched.health.next_attempt(false) <= now }
+    /// A stale node that came in alone would be believed until another's ledger had been read. So
+    /// a sidecar that has no node yet takes in together all that it is trying, and waits for a
+    /// name's first lookup unless two nodes have answered.
+    fn may_conclude(&self, finished: &[Attempt], all_finished: bool) -> bool {
+        let roster = self.roster.borrow();
+        let answered = finished.iter().filter(|attempt| attempt.result.is_ok()).count();
+        let untried = |watched: &Watched| {
+            let is_new = matches!(watched.contact, Err(None)) && !watched.trying;
+            is_new && (answered < 2 || !watched.lookup.is_awaited())
         };
-        (down().filter(is_due).map(|w| (w.node.clone(), w.member.address.clone())).collect(), next)
+        answered == 0
+            || roster.contacts().next().is_some()
+            || all_finished && !roster.nodes.values().any(untried)
     }
 
-    async fn try_node(
-        &self,
-        node: &Arc<Node>,
-        address: &Address,
-    ) -> Result<(Contact, String), String> {
-        let endpoints = timeout(RESOLVE_TIMEOUT, self.board.dialer.resolve(address)).await;
-        let endpoints = endpoints
-            .map_err(|_| format!("{} did not resolve within {RESOLVE_TIMEOUT:?}", address.host))?
-            .map_err(|error| format!("cannot resolve {}: {error}", address.host))?;
-        let mut result = Err(format!("{} has no address", address.host));
-        for endpoint in endpoints.into_iter().take(MAX_ENDPOINTS) {
-            result = self.greet(node, endpoint).await;
+    /// The nodes to try now, with their addresses, and when the next of the others is due.
+    fn due_nodes(&self, only_new: bool) -> (Vec<(Arc<Node>, Vec<Endpoint>)>, Option<Instant>) {
+        let (roster, view) = (&mut *self.roster.borrow_mut(), self.board.view());
+        let may_try = |watched: &Watched| {
+            let is_down = watched.contact.as_ref().is_err_and(|why| why.is_none() || !only_new);
+            is_down && !watched.trying && watched.lookup.has_address()
+        };
+        let due_at = |w: &Watched| w.health.next_attempt(is_needed(&view, &w.member.name));
+        let first = roster.nodes.values().filter(|watched| may_try(watched)).map(due_at).min();
+        let now = Instant::now();
+        let together = roster.contacts().next().is_none() && first.is_some_and(|at| at <= now);
+        let mut due = Vec::new();
+        for (name, watched) in &mut roster.nodes {
+            if may_try(watched) && (together || due_at(watched) <= now) {
+                watched.trying = true;
+                let claimed = roster.ledger.claim(name).map(|claim| claim.machine.socket);
+                due.push((watched.node.clone(), watched.lookup.endpoints(claimed)));
+            }
+        }
+        (due, roster.nodes.values().filter(|watched| may_try(watched)).map(due_at).min())
+    }
+
+    async fn attempt(&self, node: Arc<Node>, endpoints: Vec<Endpoint>) -> Attempt {
+        let (started, mut result) = (self.board.clock.now(), Err("it has no address".into()));
+        for endpoint in endpoints {
+            result = self.greet(&node, endpoint).await;
             if result.is_ok() {
                 break;
             }
         }
-        result
+        Attempt { node, started, result }
     }
 
-    async fn greet(
-        &self,
-        node: &Arc<Node>,
-        endpoint: Endpoint,
-    ) -> Result<(Contact, String), String> {
-        let generation = self.last_generation.get() + 1;
-        self.last_generation.set(generation);
-        let route = Route { endpoint, generation };
-        let link = self.monitor(node, &route);
-        let failure = || node.failure(generation).unwrap_or_else(|| "it is not a memcached".into());
-
-        let Answer::Stats(stats) = link.0.ask(Command::Version).await else {
-            return Err(failure());
-        };
-        let version = stats.text("version").unwrap_or_default().to_owned();
-        if !is_supported(&version) {
-            return Err(format!("memcached {version} is too old; upgrade it to {OLDEST} or later"));
-        }
-        let latency = self.probe(&link.0).await.ok_or_else(failure)?;
-        let (settings, stats) = (link.0.ask(Command::Settings), link.0.ask(Command::Stats));
-        let marks = read_marks(&link.0, None, self.board.clock.now()).await.ok_or_else(failure)?;
-        let Answer::Stats(settings) = settings.await else { return Err(failure()) };
-        if settings.text("cas_enabled") == Some("no") {
-            return Err("it runs without CAS; start memcached without -C".into());
-        }
-        if settings.text("evictions") == Some("off") {
-            warn!(
-                node = node.name,
-                "it runs with -M; once it is full, updates fail and can lose their item"
-            );
-        }
-        let flushable = settings.text("flush_enabled") != Some("no");
-        let item_size = settings.number("item_size_max").and_then(|size| size.try_into().ok());
-        let (contents, probed_at) = (Contents::from_answer(&stats.await), Instant::now());
-        Ok((
-            Contact { route, link, marks, item_size, flushable, contents, latency, probed_at },
-            version,
-        ))
-    }
-
-    /// Reads a key that does not exist, and returns how long the miss took.
-    pub(super) async fn probe(&self, link: &Link) -> Option<Duration> {
-        let (key, started) = (Mark::Probe(self.engine.random()).key(), Instant::now());
-        (link.ask(Command::Get(&key, Want::Flags)).await == Answer::No).then(|| started.elapsed())
-    }
-
-    fn monitor(&self, node: &Arc<Node>, route: &Route) -> Monitor {
-        let link = Rc::new(Link::default());
-        let (own, board, node, route) =
-            (link.clone(), self.board.clone(), node.clone(), route.clone());
-        tokio::task::spawn_local(async move {
-            let failed = |error| board.report_failure(&node, route.generation, &error);
-            pump(&own, &*board.dialer, &route.endpoint, || board.view().timing(), || (), failed)
-                .await;
+    fn conclude(&self, attempts: Vec<Attempt>) {
+        let (view, now) = (self.board.view(), self.board.clock.now());
+        let started = attempts.iter().map(|attempt| attempt.started).min().unwrap_or(now);
+        let first_contact = self.update(|roster| {
+            let had_none = roster.contacts().next().is_none();
+            // What a node knows counts even if the node itself is then left out.
+            for greeted in attempts.iter().filter_map(|attempt| attempt.result.as_ref().ok()) {
+                roster.ledger.merge(&greeted.contact.marks.ledger);
+                roster.flushes = roster.flushes.merge(greeted.contact.marks.flushes);
+            }
+            for attempt in attempts {
+                take_in(roster, attempt, &view, now);
+            }
+            had_none && roster.contacts().next().is_some()
         });
-        Monitor(link)
+        if first_contact {
+            self.board.set_marks_read_at(started);
+        }
+        self.board.write_ledger.notify_one();
+    }
+}
+
+/// Whether, without this node, some key may have no majority of replicas that can be trusted.
+fn is_needed(view: &View, name: &str) -> bool {
+    let others = view.nodes.iter().filter(|other| other.node.name != name);
+    let impaired = others.filter(|other| other.route.is_none() || !other.trust.is_full()).count();
+    view.layout().copies <= impaired + view.majority().max(view.quorum)
+}
+
+fn take_in(roster: &mut Roster, attempt: Attempt, view: &View, now: Timestamp) {
+    let (Attempt { node, started, result }, instant) = (attempt, Instant::now());
+    let (name, interval) = (&node.name, roster.settings.health_interval);
+    let result = result.and_then(|greeted| vet(roster, name, greeted, now));
+    let claim = roster.ledger.claim(name);
+    let Some(watched) = roster.nodes.get_mut(name).filter(|watched| watched.node == node) else {
+        return;
+    };
+    watched.trying = false;
+    let (Greeted { contact, version }, verdict) = match result {
+        Ok(vetted) => vetted,
+        Err(reason) => {
+            watched.health.still_down(instant, interval);
+            watched.contact = Err(Some(reason));
+            return;
+        }
+    };
+    // The name has moved on while the node was being tried.
+    if !watched.lookup.has_address() || !watched.lookup.leads_to(contact.route.endpoint.socket) {
+        return;
+    }
+    if watched.health.is_barred(instant) && !is_needed(view, name) {
+        watched.health.left_out(instant, interval);
+        watched.contact = Err(Some(FLAPPING.into()));
+        return;
+    }
+    if !contact.options.evicts {
+        warn!(
+            node = name,
+            "it runs with -M; once it is full, updates fail and can lose their item"
+        );
+    }
+    let (machine, is_empty) = (contact.machine(), contact.marks.filled.is_none());
+    watched.health.returned(instant);
+    watched.former.take_if(|former| former.link.0.server() == contact.route.server);
+    (watched.last_route, watched.moved) = (Some(contact.route.clone()), false);
+    (watched.contact, watched.version) = (Ok(contact), Some(version));
+    if is_empty {
+        roster.ledger.take_name(name, started - NAME_SLACK);
+    }
+    if let Some(machine) = machine.filter(|_| verdict != Verdict::Claimed) {
+        roster.ledger.stake(name, Claim::after(claim, machine, now));
+    }
+    if verdict == Verdict::Replacement {
+        roster.owe_sweep(name, now);
+    }
+}
+
+/// Refuses a machine that may not stand for this name.
+fn vet(
+    roster: &Roster,
+    name: &str,
+    greeted: Greeted,
+    now: Timestamp,
+) -> Result<(Greeted, Verdict), String> {
+    let (contact, is_member) = (&greeted.contact, roster.layout.nodes.contains_key(name));
+    let socket = contact.route.endpoint.socket;
+    // An address that has been handed on to another node would make one memcached count twice.
+    let mut in_use = roster.members().filter(|other| is_member && other.contact.is_ok());
+    if let Some(other) = in_use.find(|other| other.last_socket() == Some(socket)) {
+        return Err(format!("its address, {socket}, is that of node {}", other.member.name));
+    }
+    let (Some(machine), Some(watched)) = (contact.machine(), roster.nodes.get(name)) else {
+        return Ok((greeted, Verdict::Uncontested));
+    };
+    let candidate = Candidate {
+        machine,
+        previous: watched.last_route.as_ref().and_then(Machine::at),
+        moved: watched.moved && watched.last_socket() != Some(socket),
+        resolves: watched.lookup.error().is_none(),
+        filled: contact.marks.filled.is_some(),
+    };
+    match judge(candidate, roster.ledger.claim(name), now) {
+        Verdict::Superseded => Err(SUPERSEDED.into()),
+        verdict => Ok((greeted, verdict)),
     }
 }

@@ -27,7 +27,7 @@ pub async fn flush(engine: &Engine, delay: Ttl) -> Reply {
     if !view.flushable {
         return Reply::Failed(Failure::Client("flush_all not allowed"));
     }
-    let needed = if view.settings.require_majority { view.majority() } else { 1 };
+    let needed = view.quorum;
     let refusal = |reached| Reply::Failed(if reached == 0 { NO_NODE } else { NO_MAJORITY });
     if peers.all_open().count() < needed {
         return refusal(peers.all_open().count());

@@ -1,5 +1,6 @@
-//! The facts that sidecars share through the nodes: who owes whom writes, and which rings are in
-//! use. Facts only accumulate, so ledgers merge in any order, and a node's grows by appending.
+//! The facts that sidecars share through the nodes: who owes whom writes, which rings are in use,
+//! and which machine each name stands for. Facts only accumulate, so ledgers merge in any order,
+//! and a node's grows by appending.
 
 use std::collections::BTreeMap;
 use std::fmt::Write as _;
@@ -7,8 +8,10 @@ use std::time::Duration;
 
 use percent_encoding::{AsciiSet, CONTROLS, percent_decode_str, utf8_percent_encode};
 
+use super::claim::{Claim, Machine};
 use crate::clock::Timestamp;
 use crate::cluster::{DebtId, Layout, RingId};
+use crate::node::ProcessId;
 
 /// A debt that turns up again after this costs a needless sweep, no more.
 const PAID_KEPT_FOR: Duration = Duration::from_secs(600);
@@ -65,6 +68,9 @@ pub struct Ledger {
     layouts: BTreeMap<RingId, Layout>,
     /// When a node last began to stand for each name.
     names: BTreeMap<String, Timestamp>,
+    claims: BTreeMap<String, Claim>,
+    /// The copies of each key that the cluster is meant to have, and since when.
+    copies: Option<(Timestamp, usize)>,
 }
 
 impl Ledger {
@@ -97,6 +103,26 @@ impl Ledger {
         if at > self.name_taken_at(name) {
             self.names.insert(name.into(), at);
         }
+    }
+
+    pub(super) fn claim(&self, name: &str) -> Option<Claim> {
+        self.claims.get(name).copied()
+    }
+
+    pub(super) fn stake(&mut self, name: &str, claim: Claim) {
+        if Some(claim) > self.claim(name) {
+            self.claims.insert(name.into(), claim);
+        }
+    }
+
+    /// Zero if no sidecar has required a majority.
+    pub(super) fn copies(&self) -> usize {
+        self.copies.map_or(0, |(_, copies)| copies)
+    }
+
+    pub(super) fn set_copies(&mut self, copies: usize, now: Timestamp) {
+        let at = self.copies.map_or(now, |(last, _)| now.max(last + Duration::from_nanos(1)));
+        self.copies = Some((at, copies));
     }
 
     pub(super) fn rings(&self) -> &BTreeMap<RingId, RingDates> {
@@ -141,6 +167,8 @@ impl Ledger {
         other.debts.iter().for_each(|(id, debt)| self.owe(*id, debt.clone()));
         other.rings.iter().for_each(|(id, dates)| self.date_ring(*id, *dates));
         other.names.iter().for_each(|(name, at)| self.take_name(name, *at));
+        other.claims.iter().for_each(|(name, claim)| self.stake(name, *claim));
+        self.copies = self.copies.max(other.copies);
         for (id, layout) in &other.layouts {
             self.layouts.entry(*id).or_insert_with(|| layout.clone());
         }
@@ -152,7 +180,9 @@ impl Ledger {
         keep_highest(&mut self.paid, MAX_PAID, |at| *at);
         keep_highest(&mut self.rings, MAX_RINGS, |dates| (dates.is_in_use(), dates.seen));
         self.layouts.retain(|id, _| self.rings.get(id).is_some_and(RingDates::is_in_use));
-        self.names.retain(|name, _| self.layouts.values().any(|l| l.nodes.contains_key(name)));
+        let is_placed = |name: &String| self.layouts.values().any(|l| l.nodes.contains_key(name));
+        self.names.retain(|name, _| is_placed(name));
+        self.claims.retain(|name, _| is_placed(name));
         // This many debts were left by sidecars that are gone, and the oldest of those gets its
         // node a sweep that makes up for the rest.
         if self.debts.len() > MAX_DEBTS {
@@ -174,6 +204,8 @@ impl Ledger {
         news.rings.retain(|id, own| other.rings.get(id).is_none_or(|d| d.merge(*own) != *d));
         news.layouts.retain(|id, _| !other.layouts.contains_key(id));
         news.names.retain(|name, at| *at > other.name_taken_at(name));
+        news.claims.retain(|name, claim| Some(*claim) > other.claim(name));
+        news.copies.take_if(|copies| Some(*copies) <= other.copies);
         news
     }
 
@@ -191,6 +223,12 @@ impl Ledger {
         }
         for (name, at) in &self.names {
             let _ = writeln!(out, "name {:016x} {}", at.0, escaped(name));
+        }
+        for (name, Claim { at, machine: Machine { process, socket } }) in &self.claims {
+            let _ = writeln!(out, "claim {:016x} {} {socket} {}", process.0, at.0, escaped(name));
+        }
+        if let Some((at, copies)) = self.copies {
+            let _ = writeln!(out, "copies {:016x} {copies}", at.0);
         }
         for (id, layout) in &self.layouts {
             let _ = write!(out, "layout {id} {}", layout.copies);
@@ -222,6 +260,16 @@ impl Ledger {
             "debt" => self.owe(DebtId(id), Debt { since: time()?, node: plain(words.next()?)? }),
             "paid" => self.pay(DebtId(id), time()?),
             "name" => self.take_name(&plain(words.next()?)?, Timestamp(id)),
+            "claim" => {
+                let at = time()?;
+                let machine =
+                    Machine { process: ProcessId(id), socket: words.next()?.parse().ok()? };
+                self.stake(&plain(words.next()?)?, Claim { at, machine });
+            }
+            "copies" => {
+                let copies = usize::try_from(number()?).ok().filter(|&n| n <= MAX_RING_NODES)?;
+                self.copies = self.copies.max(Some((Timestamp(id), copies)));
+            }
             "ring" => {
                 let (born, seen, retired, cleared) = (time()?, time()?, time()?, time()?);
                 self.date_ring(RingId(id), RingDates { born, seen, retired, cleared });

@@ -18,7 +18,13 @@ fn random_ledger(rng: &mut SmallRng) -> Ledger {
     let mut ledger = Ledger::default();
     for _ in 0..8 {
         let (id, time) = (rng.random_range(0..6), Timestamp(rng.random_range(1..100)));
-        match rng.random_range(0..5) {
+        match rng.random_range(0..7) {
+            6 => ledger.set_copies(id as usize, time),
+            5 => {
+                let machine =
+                    Machine { process: ProcessId(id), socket: "[::1]:1".parse().unwrap() };
+                ledger.stake("a b", Claim { at: time, machine });
+            }
             4 => ledger.take_name("a b", time),
             0 => ledger.owe(DebtId(id), debt("a b\n", id)),
             1 => ledger.pay(DebtId(id), Timestamp(id)),
@@ -51,7 +57,8 @@ fn appending_the_news_to_a_stored_ledger_merges_the_two_in_either_order() {
 #[test]
 fn the_stored_form_is_the_same_in_every_release() {
     let stored = "debt 0000000000000001 5 a%20b\npaid 0000000000000002 6\nring ac78909fd72366f6 1 2 0 0\n\
-                  name 0000000000000007 a\nlayout ac78909fd72366f6 1 a b=z\n";
+                  name 0000000000000007 a\nclaim 0000000000000008 9 10.0.0.1:1 a\n\
+                  copies 0000000000000003 5\nlayout ac78909fd72366f6 1 a b=z\n";
     let ledger = Ledger::decode(format!("future 01 x\n{stored}layout 02 9 a\n").as_bytes());
     assert_eq!(ledger.behind_since("a b"), Some(Timestamp(5)));
     let nodes = [("a".into(), None), ("b".into(), Some("z".into()))].into();

@@ -8,11 +8,12 @@ use futures_util::future::join_all;
 use tokio::time::{Instant, timeout};
 
 use super::flush::merge_flush_mark;
+use super::probe::stats;
 use super::report::Contents;
 use super::{Ledger, Supervisor};
 use crate::clock::Timestamp;
 use crate::cluster::Flushes;
-use crate::node::{Answer, Asked, Command, Condition, Found, Link, Want, Write};
+use crate::node::{Answer, Asked, Command, Condition, Found, Link, Options, Want, Write};
 use crate::protocol::Ttl;
 use crate::replication::Mark;
 
@@ -98,6 +99,7 @@ impl Supervisor {
             let urgent = timeout(interval, self.board.read_marks.notified()).await.is_ok();
             self.poll(urgent).await;
             self.renew_debts();
+            self.announce_moves();
             self.gossip().await;
         }
     }
@@ -141,15 +143,17 @@ impl Supervisor {
         let flushes_before = self.roster.borrow_mut().contact_mut(generation)?.contents.flushes;
         let mut probed = None;
         if probe {
-            let (probed_at, latency) = (Instant::now(), self.probe(&link).await?);
-            probed =
-                Some((probed_at, latency, Contents::from_answer(&link.ask(Command::Stats).await)));
+            let (probed_at, latency) = (Instant::now(), self.ping(&link).await?);
+            let (general, settings) = (link.ask(Command::Stats), link.ask(Command::Settings));
+            probed = stats(general.await).zip(stats(settings.await)).map(|(general, settings)| {
+                (probed_at, latency, Contents::new(&general), Options::new(&settings))
+            });
         }
         let (known, was_filled) = (last.ledger.clone(), last.filled);
         let mut marks = read_marks(&link, Some(last), self.board.clock.now()).await?;
-        // On a connection that has lasted, with no flush, the mark can only have been evicted.
+        // A link never outlives its node's process. With no flush, the mark was only evicted.
         if let (Some(filled), None) = (was_filled, marks.filled) {
-            let flushes = Contents::from_answer(&link.ask(Command::Stats).await).flushes;
+            let flushes = Contents::new(&*stats(link.ask(Command::Stats).await)?).flushes;
             if flushes.is_some() && flushes == flushes_before {
                 filled.write(&link).await;
                 marks.filled = was_filled;
@@ -163,7 +167,7 @@ impl Supervisor {
         let contact = roster.contact_mut(generation)?;
         contact.marks = marks;
         if let Some(probed) = probed {
-            (contact.probed_at, contact.latency, contact.contents) = probed;
+            (contact.probed_at, contact.latency, contact.contents, contact.options) = probed;
         }
         Some(())
     }
@@ -201,7 +205,7 @@ impl Supervisor {
 
 /// Appends what the node lacks of `ledger`, which any number of sidecars can do at once, or
 /// replaces a ledger that has grown long with the `whole` of ours.
-async fn tell(link: &Link, marks: &Marks, ledger: &Ledger, whole: &Bytes) -> bool {
+pub async fn tell(link: &Link, marks: &Marks, ledger: &Ledger, whole: &Bytes) -> bool {
     let write = async |condition, body: &Bytes| {
         let write = Write::mark(condition, Ttl::FOREVER, body);
         matches!(link.ask(Command::Set(&Mark::Ledger.key(), write)).await, Answer::Done(_))

@@ -45,6 +45,8 @@ impl Plan {
         let quiet_after = if blind { QUIET_AFTER_IF_BLIND } else { QUIET_AFTER };
         let movable = all_reachable
             && trusted > 0
+            && view.layout().copies >= view.quorum
+            && view.reaches_earlier_rings()
             && last_heard.is_some_and(|at| now.since(at) > quiet_after);
         // A node that joins is filled by the move, unless that is held up.
         let held_up =

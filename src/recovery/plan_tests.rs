@@ -16,6 +16,7 @@ fn view(states: &str) -> View {
         route: (state != 'd').then(|| Route {
             endpoint: Endpoint { host: String::new(), socket: ([127, 0, 0, 1], 1).into() },
             generation: 1,
+            server: Default::default(),
         }),
         in_own_zone: false,
         trust: Trust {

@@ -158,8 +158,9 @@ impl Supervisor {
                 self.board.write_ledger.notify_one();
             }
             None => {
+                let losses = self.losses(generation);
                 let mut failed = self.check(&keys).await.inconclusive;
-                if !self.is_reachable(generation) {
+                if losses.is_none() || self.losses(generation) != losses {
                     failed.clone_from(&keys);
                 }
                 node.backlog().replayed(&failed);
@@ -169,8 +170,11 @@ impl Supervisor {
         true
     }
 
-    /// Whether replays and sweeps have reached a node all along since this generation began.
-    pub(super) fn is_reachable(&self, generation: u64) -> bool {
-        self.engine.peers().all_open().any(|(_, peer)| peer.route.generation == generation)
+    /// How often replays and sweeps have lost commands to a node since this generation began;
+    /// `None` once the node has failed.
+    fn losses(&self, generation: u64) -> Option<u64> {
+        let peers = self.engine.peers();
+        let peer = peers.all_open().find(|(_, peer)| peer.route.generation == generation);
+        peer.map(|(_, peer)| peer.link.losses())
     }
 }

@@ -6,10 +6,11 @@ use tokio::time::Instant;
 use tracing::{info, warn};
 
 use super::Supervisor;
+use super::lookup::Lookup;
 use super::roster::Roster;
 use crate::clock::Timestamp;
 use crate::cluster::{Node, Trust, View};
-use crate::node::Answer;
+use crate::node::Stats;
 use crate::status::{ClusterStatus, NodeState, NodeStatus};
 use crate::sync::lock;
 
@@ -30,8 +31,7 @@ pub struct Contents {
 }
 
 impl Contents {
-    pub(super) fn from_answer(answer: &Answer) -> Self {
-        let Answer::Stats(stats) = answer else { return Self::default() };
+    pub fn new(stats: &Stats) -> Self {
         // Capped so that sums over nodes cannot overflow.
         let number = |name| stats.number(name).unwrap_or(0).min(1 << 48);
         Self {
@@ -129,8 +129,10 @@ impl Supervisor {
         let reachable = shown.iter().filter(|node| node.state != NodeState::Down).count();
         let mut warnings = self.sweep_warnings.borrow().clone();
         warnings.extend(ring_warning(roster, now));
+        warnings.extend(majority_warning(roster, view));
+        warnings.extend(dns_warning(roster));
         let status = ClusterStatus {
-            ready: reachable >= if view.settings.require_majority { view.majority() } else { 1 },
+            ready: reachable >= view.quorum,
             nodes: shown,
             replicas: view.layout().copies,
             ring: view.layout().id().to_string(),
@@ -166,4 +168,32 @@ fn ring_warning(roster: &Roster, now: Timestamp) -> Option<String> {
         "sidecars disagree about the ring: this one uses {own} and another {id} ({nodes} nodes, \
          {copies} copies); give them all the same node names, zones and replicas"
     ))
+}
+
+/// Says what keeps `require_majority` from following a cluster that has shrunk.
+fn majority_warning(roster: &Roster, view: &View) -> Option<String> {
+    let (copies, intended) = (view.layout().copies, roster.intended_copies());
+    if !view.settings.require_majority || copies == 0 {
+        None
+    } else if copies < intended {
+        Some(format!(
+            "the sources list {copies} nodes for {intended} copies, and require_majority still \
+             asks for {}; if the cluster was shrunk on purpose, set replication.replicas = {copies}",
+            view.quorum
+        ))
+    } else if !view.reaches_earlier_rings() {
+        Some(
+            "keys cannot move, since too few of the nodes that held them are reachable; if those \
+             are gone for good, turn require_majority off until every node is up"
+                .into(),
+        )
+    } else {
+        None
+    }
+}
+
+fn dns_warning(roster: &Roster) -> Option<String> {
+    let failing = |lookup: &Lookup| lookup.has_address() && lookup.error().is_some();
+    let any = roster.members().any(|watched| failing(&watched.lookup));
+    any.then(|| "DNS is failing, and some nodes are used at their last known address".into())
 }

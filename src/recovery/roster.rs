@@ -1,7 +1,6 @@
 //! All that the supervisor knows of the nodes, and the view that follows from it.
 
 use std::collections::BTreeMap;
-use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -9,16 +8,14 @@ use tokio::time::Instant;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::Ledger;
+use super::claim::Claim;
 use super::ledger::Debt;
-use super::marks::{Filled, Marks};
-use super::report::Contents;
+use super::lookup::Lookup;
+use super::marks::{Filled, SLOWEST_POLL};
+use super::watched::{Contact, Watched};
 use crate::clock::Timestamp;
-use crate::cluster::{
-    DebtId, Flushes, Health, Layout, Member, Node, NodeView, Placement, Ring, Route, Trust, View,
-};
-use crate::config::Settings;
-use crate::node::Link;
-use crate::status::NodeState;
+use crate::cluster::{DebtId, Flushes, Layout, Member, NodeView, Placement, Ring, Trust, View};
+use crate::config::{Replicas, Settings};
 
 /// How often a ring's users say so while there are several.
 const RING_HEARTBEAT: Duration = Duration::from_millis(500);
@@ -27,38 +24,7 @@ const RING_HEARTBEAT: Duration = Duration::from_millis(500);
 /// never taken for its own predecessor.
 pub const NAME_SLACK: Duration = Duration::from_secs(1);
 
-pub struct Watched {
-    pub member: Member,
-    pub node: Arc<Node>,
-    pub health: Health,
-    /// While it is down, why; `None` before the first attempt.
-    pub contact: Result<Contact, Option<String>>,
-    pub version: Option<String>,
-    /// The state that was last reported, and since when.
-    pub shown: Option<(NodeState, Instant)>,
-}
-
-/// A node that answers.
-pub struct Contact {
-    pub route: Route,
-    /// For probes and marks, which must not queue behind clients or sweeps.
-    pub link: Monitor,
-    pub marks: Marks,
-    pub item_size: Option<usize>,
-    pub flushable: bool,
-    pub contents: Contents,
-    pub latency: Duration,
-    pub probed_at: Instant,
-}
-
-/// Closes its link when dropped.
-pub struct Monitor(pub Rc<Link>);
-
-impl Drop for Monitor {
-    fn drop(&mut self) {
-        self.0.close();
-    }
-}
+pub const SUPERSEDED: &str = "other sidecars have followed its name to another machine";
 
 pub struct Roster {
     pub settings: Arc<Settings>,
@@ -82,22 +48,55 @@ impl Roster {
         }
     }
 
-    pub fn set_members(&mut self, members: &[Member]) {
+    pub fn set_members(&mut self, members: &[Member], now: Timestamp) {
         self.has_members = true;
         self.layout = Layout::new(members, self.settings.replicas);
         for member in members {
-            let watched = self.nodes.entry(member.name.clone()).or_insert_with(|| Watched {
-                member: member.clone(),
-                node: Arc::new(Node::new(member.name.clone())),
-                health: Health::new(Instant::now()),
-                contact: Err(None),
-                version: None,
-                shown: None,
-            });
-            if watched.member.address != member.address {
-                (watched.contact, watched.health) = (Err(None), Health::new(Instant::now()));
+            let entry = self.nodes.entry(member.name.clone());
+            let watched = entry.or_insert_with(|| Watched::new(member.clone()));
+            if std::mem::replace(&mut watched.member, member.clone()).address != member.address {
+                watched.lookup = Lookup::default();
+                self.follow_move(&member.name, now);
             }
-            watched.member = member.clone();
+        }
+    }
+
+    /// Turns from a node's old address to its new one.
+    pub fn follow_move(&mut self, name: &str, now: Timestamp) {
+        let Some(watched) = self.nodes.get_mut(name) else { return };
+        watched.moved = watched.last_route.is_some();
+        if watched.leave(None) {
+            self.owe_sweep(name, now);
+        }
+    }
+
+    /// Leaves every machine whose name the ledger gives to another.
+    pub fn enforce_claims(&mut self, now: Timestamp) {
+        let mut left = Vec::new();
+        for (name, watched) in &mut self.nodes {
+            let Some(machine) = watched.contact.as_ref().ok().and_then(Contact::machine) else {
+                continue;
+            };
+            match self.ledger.claim(name) {
+                None => self.ledger.stake(name, Claim::after(None, machine, now)),
+                Some(claim) if claim.machine.process == machine.process => {}
+                Some(_) => {
+                    watched.leave(Some(SUPERSEDED));
+                    left.push(name.clone());
+                }
+            }
+        }
+        left.iter().for_each(|name| self.owe_sweep(name, now));
+    }
+
+    /// While two machines stood for one name, each missed writes that no sidecar noted. The debt
+    /// for those is dated ahead, so that its sweep starts once every sidecar has read the new claim.
+    /// One that is still ahead serves as well.
+    pub fn owe_sweep(&mut self, name: &str, now: Timestamp) {
+        let (debts, since) = (self.ledger.debts(), now + 2 * SLOWEST_POLL);
+        if !debts.values().any(|debt| debt.node == name && debt.since > now) {
+            let id = DebtId(xxh3_64(format!("{name} {}", since.0).as_bytes()));
+            self.ledger.owe(id, Debt { since, node: name.into() });
         }
     }
 
@@ -132,6 +131,7 @@ impl Roster {
         if self.contacts().next().is_some() && !self.layout.nodes.is_empty() {
             self.ledger.use_ring(&self.layout, now, RING_HEARTBEAT);
         }
+        self.record_copies(now);
         self.suspect_former_bearers(now);
         let rings = self.ledger.rings_in_use();
         let is_placed = |name: &String| {
@@ -143,6 +143,32 @@ impl Roster {
         let void: Vec<_> = debts.map(|(id, _)| *id).collect();
         void.into_iter().for_each(|debt| self.ledger.pay(debt, now));
         self.ledger.prune(now);
+    }
+
+    /// The number of copies of which `require_majority` asks for a majority. It does not follow
+    /// the members down, since a source may list only the nodes that are ready.
+    pub fn intended_copies(&self) -> usize {
+        match self.settings.replicas {
+            Replicas::Count(count) => count,
+            Replicas::All => {
+                let rings = self.ledger.rings_in_use().into_iter().map(|ring| ring.2.copies);
+                rings.chain([self.layout.copies, self.ledger.copies()]).max().unwrap_or_default()
+            }
+        }
+    }
+
+    /// Leaves that number for sidecars that start later. A lower one is recorded only once every
+    /// sidecar has agreed to it, by using the same ring.
+    fn record_copies(&mut self, now: Timestamp) {
+        if !self.settings.require_majority || self.contacts().next().is_none() {
+            return;
+        }
+        let (intended, recorded) = (self.intended_copies(), self.ledger.copies());
+        let agreed = intended == self.layout.copies && self.ledger.rings_in_use().len() == 1;
+        let raised = self.settings.replicas == Replicas::All && intended > recorded;
+        if raised || agreed && intended != recorded {
+            self.ledger.set_copies(intended, now);
+        }
     }
 
     /// A name can be pointed at another node and back. The first has then missed writes that no
@@ -211,14 +237,18 @@ impl Roster {
             },
             nodes: layout.nodes.keys().map(|name| places.get(name).copied()).collect(),
         };
+        let options = || self.contacts().map(|contact| contact.options);
         View {
             settings: self.settings.clone(),
             nodes: nodes.collect(),
             rings: layouts.into_iter().map(placement).collect(),
             own_ring,
             flushes: self.flushes,
-            flushable: self.contacts().all(|contact| contact.flushable),
-            item_size: self.contacts().filter_map(|c| c.item_size).min().unwrap_or(last.item_size),
+            quorum: if self.settings.require_majority { self.intended_copies() / 2 + 1 } else { 1 },
+            flushable: options().all(|node| node.flushable),
+            evicts: options().all(|node| node.evicts),
+            lists_keys: options().all(|node| node.lists_keys),
+            item_size: options().filter_map(|node| node.item_size).min().unwrap_or(last.item_size),
         }
     }
 }

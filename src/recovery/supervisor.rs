@@ -7,7 +7,7 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use tokio::sync::Notify;
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout, timeout_at};
 use tokio_util::sync::CancellationToken;
 
 use super::Report;
@@ -39,6 +39,8 @@ pub struct Supervisor {
     pub(super) last_generation: Cell<u64>,
     /// Tells the loop that takes nodes in to look at the roster again.
     pub(super) roster_changed: Notify,
+    /// The same, for the loop that looks up names.
+    pub(super) lookups_changed: Notify,
     /// Debts that no sidecar can pay by replaying.
     pub(super) abandoned: RefCell<BTreeSet<DebtId>>,
     pub(super) sweep: RefCell<Option<SweepStatus>>,
@@ -57,6 +59,7 @@ impl Supervisor {
             roster: RefCell::new(roster),
             last_generation: Cell::new(0),
             roster_changed: Notify::new(),
+            lookups_changed: Notify::new(),
             abandoned: RefCell::default(),
             sweep: RefCell::default(),
             sweep_warnings: RefCell::default(),
@@ -77,7 +80,9 @@ impl Supervisor {
         }
         start!(
             follow_orders,
+            look_up_names,
             admit_nodes,
+            examine_suspects,
             exchange_marks,
             record_debts,
             replay_backlogs,
@@ -95,9 +100,9 @@ impl Supervisor {
             let members = lock(&self.desk.members).clone();
             self.update(|roster| {
                 roster.settings = lock(&self.desk.settings).clone();
-                members.inspect(|members| roster.set_members(members));
+                members.inspect(|members| roster.set_members(members, self.board.clock.now()));
             });
-            self.roster_changed.notify_one();
+            self.wake_watchers();
             self.board.check_nodes.notified().await;
         }
     }
@@ -107,6 +112,7 @@ impl Supervisor {
         let (roster, now) = (&mut *self.roster.borrow_mut(), self.board.clock.now());
         roster.notice_failures();
         let result = change(roster);
+        roster.enforce_claims(now);
         roster.tend_ledger(now);
         let last = self.board.view();
         let view = roster.view(&last, now);
@@ -116,11 +122,17 @@ impl Supervisor {
                 self.board.write_ledger.notify_one();
             }
             self.board.publish(view);
+            self.wake_watchers();
         }
         if roster.has_members && roster.members().all(|w| !matches!(w.contact, Err(None))) {
             self.desk.started.cancel();
         }
         result
+    }
+
+    pub(super) fn wake_watchers(&self) {
+        self.lookups_changed.notify_one();
+        self.roster_changed.notify_one();
     }
 
     /// Waits for a new view, or for so long.
@@ -129,5 +141,13 @@ impl Supervisor {
         if self.board.serial() == serial {
             let _ = timeout(longest, changed).await;
         }
+    }
+}
+
+/// Waits to be notified, but not past the deadline if there is one.
+pub(super) async fn wait_for(notify: &Notify, deadline: Option<Instant>) {
+    match deadline {
+        Some(deadline) => drop(timeout_at(deadline, notify.notified()).await),
+        None => notify.notified().await,
     }
 }

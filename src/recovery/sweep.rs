@@ -141,11 +141,12 @@ impl Sweep<'_> {
         self.advance(0, 0);
 
         let supervisor = self.supervisor;
+        let losses = peers.losses();
         let intact = || {
-            let rings = &supervisor.board.view().rings;
-            (sources.iter().all(|(_, peer)| peer.link.is_open()) && *rings == peers.view.rings)
-                .then_some(())
-                .ok_or(Interrupted::Changed)
+            let connected =
+                sources.iter().all(|(_, peer)| peer.link.is_open()) && peers.losses() == losses;
+            let same_rings = supervisor.board.view().rings == peers.view.rings;
+            (connected && same_rings).then_some(()).ok_or(Interrupted::Changed)
         };
         for &(node, peer) in &sources {
             let Some(mut list) = self.list(node, peer).await? else {
@@ -312,6 +313,6 @@ impl Sweep<'_> {
 /// Removes a copy from a node that is not one of the key's replicas.
 async fn remove(peer: &Peer, key: &Key) {
     if let Some(Some(copy)) = found(peer.link.ask(Command::Get(key, Want::Cas)).await) {
-        peer.link.ask(Command::Delete(key, copy.cas)).await;
+        peer.link.ask(Command::Delete(key, Some(copy.cas))).await;
     }
 }

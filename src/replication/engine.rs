@@ -183,12 +183,23 @@ impl Engine {
     pub(super) fn check_flushes(&self, peer: &Peer, now: Timestamp) {
         peer.flushes_checked_at.set(now);
         let command = Command::Get(&self.flush_mark, Want::FlagsAndValue);
-        peer.link.send(command, Some(self.on_flush_mark.clone()), 0, Patience::Wait);
+        let listener = Some(self.on_flush_mark.clone());
+        peer.link.send(command, listener, peer.route.generation, Patience::Wait);
     }
 
-    fn flush_mark_answered(self: &Rc<Self>, _: u64, answer: Answer) {
-        if let Answer::Done(found) = answer {
-            self.learn_flushes(Flushes::decode(&found.value));
+    fn flush_mark_answered(self: &Rc<Self>, generation: u64, answer: Answer) {
+        match answer {
+            Answer::Done(found) => self.learn_flushes(Flushes::decode(&found.value)),
+            Answer::No => {}
+            // The mark was not read, so the next read of this node has to ask again.
+            _ => {
+                let peers = self.peers.borrow();
+                if let Some((_, peer)) =
+                    peers.all_open().find(|p| p.1.route.generation == generation)
+                {
+                    peer.flushes_checked_at.set(Timestamp::ZERO);
+                }
+            }
         }
     }
 

@@ -5,9 +5,12 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::future::join_all;
+
 use crate::clock::Timestamp;
 use crate::cluster::{Board, Node, NodeView, Route, View};
-use crate::node::{Link, pump};
+use crate::node::{Answer, Command, Link};
+use crate::protocol::Key;
 
 /// No node is read unless it was asked for its flush mark at most this long before. So a
 /// `flush_all` that waits this long holds for every sidecar, even one that can reach a node
@@ -40,17 +43,11 @@ impl Peer {
             flushes_checked_at: Cell::default(),
             shunned: Cell::new(false),
         });
+        peer.link.set_server(route.server);
         let (own, board, turn) = (peer.clone(), board.clone(), turn.clone());
         tokio::task::spawn_local(async move {
-            pump(
-                &own.link,
-                &*board.dialer,
-                &own.route.endpoint,
-                || board.view().timing(),
-                || turn.set(turn.get().wrapping_add(1)),
-                |error| board.report_failure(&own.node, own.route.generation, &error),
-            )
-            .await;
+            let writing = || turn.set(turn.get().wrapping_add(1));
+            board.run_link(&own.link, &own.node, &own.route, writing).await;
         });
         peer
     }
@@ -101,6 +98,19 @@ impl Peers {
     #[inline]
     pub fn open(&self, node: usize) -> Option<&Rc<Peer>> {
         self.peers.get(node)?.as_ref().filter(|peer| peer.link.is_open())
+    }
+
+    /// Grows whenever a link loses commands, which it can do and stay open.
+    pub fn losses(&self) -> u64 {
+        self.peers.iter().flatten().map(|peer| peer.link.losses()).sum()
+    }
+
+    /// Has these nodes drop whatever they hold of a key, and tells whether all did. A node that
+    /// refuses a command may keep an old copy, which must not outlast what replaced it.
+    pub(super) async fn drop_copies(&self, key: &Key, nodes: &[usize]) -> bool {
+        let peers = nodes.iter().filter_map(|&node| self.open(node));
+        let answers = join_all(peers.map(|peer| peer.link.ask(Command::Delete(key, None)))).await;
+        answers.iter().all(|answer| matches!(answer, Answer::Done(_) | Answer::No))
     }
 
     pub fn all_open(&self) -> impl Iterator<Item = (usize, &Rc<Peer>)> {

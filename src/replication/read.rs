@@ -90,7 +90,10 @@ impl Engine {
     #[inline]
     fn ask_quorum(&self, peers: &Peers, key: &Key, id: u64, now: Timestamp) -> usize {
         let view = &*peers.view;
-        if view.rings.len() > 1 && view.replicas(key).iter().any(|r| r.role != Role::Steady) {
+        if view.rings.len() > 1
+            && (view.replicas(key).iter().any(|replica| replica.role != Role::Steady)
+                || !view.has_quorum(key, |node| peers.open(node).is_some()))
+        {
             return 0;
         }
         let replicas = view.rings[view.own_ring].ring.replicas(key);
@@ -103,7 +106,7 @@ impl Engine {
             }
         }
         let wanted = if view.settings.reads == Reads::One { 1 } else { view.majority() };
-        if usable < if view.settings.require_majority { view.majority() } else { wanted } {
+        if usable < wanted.max(view.quorum) {
             return 0;
         }
         let patience = if prompt > wanted { Patience::Hedge } else { Patience::Wait };

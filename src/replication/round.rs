@@ -94,20 +94,24 @@ impl<'a> Round<'a> {
                 }
             }
         }
-        let mut seats = Vec::with_capacity(asked.len());
+        let (mut seats, mut refusals) = (Vec::with_capacity(asked.len()), Vec::new());
         for (replica, answer) in asked {
             let seat = |found| Seat::new(replica, view.nodes[replica.node].trust, found, now);
             match answer.await {
                 Answer::Done(found) => seats.push(seat(Some(found))),
                 Answer::No => seats.push(seat(None)),
                 Answer::Late => skipped += 1,
+                Answer::Refused(failure) => {
+                    refusals.push((view.nodes[replica.node].node.name.clone(), failure));
+                    absent.push(replica.node);
+                }
                 _ => absent.push(replica.node),
             }
         }
         // A ballot dated after a delayed flush shows that its time has come on some clock.
         let latest = seats.iter().map(|seat| seat.promised().time).fold(now, Ord::max);
         let survey = Survey::new(seats, engine.floor(latest), now);
-        Self { engine, key, peers, survey, absent, skipped, refusals: Vec::new() }
+        Self { engine, key, peers, survey, absent, skipped, refusals }
     }
 
     /// Spares the updates that are queued behind this one the nodes that kept it waiting.
@@ -272,7 +276,7 @@ impl<'a> Round<'a> {
     }
 
     fn remove(&self, seat: usize) -> Option<Put> {
-        let command = Command::Delete(self.key, self.survey.seats[seat].found.as_ref()?.cas);
+        let command = Command::Delete(self.key, Some(self.survey.seats[seat].found.as_ref()?.cas));
         Some(Put {
             seat,
             copy: None,

@@ -16,6 +16,7 @@ use super::round::{LOOK_LASTS, Look, Round};
 use super::survey::{Goal, Survey};
 use super::version::Version;
 use super::{Engine, Ticket};
+use crate::cluster::NodeView;
 use crate::protocol::{Failure, Fetch, Key, Op, Reply, Token};
 
 const UNKNOWN: Failure = Failure::Server("a node failed and the outcome is unknown");
@@ -152,6 +153,9 @@ impl<'a> Settling<'a> {
             if self.look.waited.is_some() && started.elapsed() >= view.settings.timeout {
                 round.shun_lagging();
             }
+            if outcome.is_ok() && !self.look.refusals.is_empty() {
+                self.drop_refused_copies(&round).await;
+            }
             let reached = !round.survey.seats.is_empty();
             if self.wrote
                 && reached
@@ -161,6 +165,19 @@ impl<'a> Settling<'a> {
             }
             return outcome;
         }
+    }
+
+    /// A node that refused the item is left out, and may still hold a stale copy. That copy goes
+    /// if an update has just replaced it, or if the node is about to be trusted again.
+    async fn drop_refused_copies(&mut self, round: &Round<'_>) {
+        let updated = self.wrote && !self.updates.is_empty();
+        let is_stale = |node: &usize| {
+            let NodeView { node, trust, .. } = &round.peers.view.nodes[*node];
+            self.look.refusals.iter().any(|(name, _)| *name == node.name)
+                && (updated || self.done.conclusive && trust.behind_since.is_some())
+        };
+        let stale: Vec<usize> = round.absent.iter().copied().filter(is_stale).collect();
+        self.done.conclusive &= round.peers.drop_copies(self.key, &stale).await;
     }
 
     async fn step(&mut self, round: &mut Round<'_>) -> Result<Step, Failure> {
@@ -202,7 +219,10 @@ impl<'a> Settling<'a> {
     fn check_quorum(&mut self, round: &Round<'_>) -> Result<Option<Step>, Failure> {
         let (view, survey) = (&round.peers.view, &round.survey);
         let trusted = survey.seats.iter().filter(|seat| seat.trust.is_full()).count();
-        if round.skipped > 0 && (trusted < view.majority() || survey.is_contested()) {
+        let seated = |node| survey.seats.iter().any(|seat| seat.replica.node == node);
+        let has_quorum = view.has_quorum(self.key, seated);
+        if round.skipped > 0 && (trusted < view.majority() || !has_quorum || survey.is_contested())
+        {
             self.look.hedged = false;
             return Ok(Some(Step::LookAgain));
         }
@@ -213,10 +233,16 @@ impl<'a> Settling<'a> {
         if (redated || emptied) && !std::mem::replace(&mut self.look.recheck_flushes, true) {
             return Ok(Some(Step::LookAgain));
         }
+        // Nodes that are up and refuse to show their copies may hold what the others have evicted.
+        if let Some(&(_, failure)) = round.refusals.last()
+            && survey.seats.len() < view.majority()
+        {
+            return Err(failure);
+        }
         let refusal = self.look.refusals.last().map(|(_, failure)| *failure);
         match survey.seats.len() {
             0 => Err(refusal.unwrap_or(if self.wrote { UNKNOWN } else { NO_NODE })),
-            seats if view.settings.require_majority && seats < view.majority() => Err(NO_MAJORITY),
+            _ if !has_quorum => Err(NO_MAJORITY),
             _ => Ok(None),
         }
     }

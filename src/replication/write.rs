@@ -44,7 +44,8 @@ impl Engine {
         if outstanding == 0 {
             return ticket.complete(Reply::Failed(NO_NODE));
         }
-        if view.settings.require_majority && outstanding < view.majority() {
+        if view.settings.require_majority && !view.has_quorum(&key, |node| !missed.contains(&node))
+        {
             return ticket.complete(Reply::Failed(NO_MAJORITY));
         }
 
@@ -110,21 +111,23 @@ impl Engine {
     #[inline]
     fn finish_write(self: &Rc<Self>, mut write: Write) {
         let (reply, view) = (write.reply(), &*write.peers.view);
-        match write.refusal.take() {
-            Some((_, nodes)) if write.stored > 0 => write.missed.extend(nodes),
+        let refused = match write.refusal.take() {
+            Some((_, nodes)) if write.stored > 0 => nodes,
             None if write.stored == 0 => return write.ticket.complete(reply),
-            _ => {}
-        }
+            _ => Vec::new(),
+        };
+        write.missed.extend_from_slice(&refused);
         // A write this late may have landed on updates that had stopped waiting for it.
         let late = self.now().since(write.version.ballot.time) >= view.settings.timeout;
         let uncovered = write.short_lived && !write.missed.is_empty();
         let recorded =
             write.missed.is_empty() || self.note_missed(view, &write.missed, Some(&write.key));
-        if recorded && !late && !uncovered {
+        if recorded && !late && !uncovered && refused.is_empty() {
             return write.ticket.complete(reply);
         }
         let engine = self.clone();
         tokio::task::spawn_local(async move {
+            write.peers.drop_copies(&write.key, &refused).await;
             if late || uncovered {
                 engine.secure(&write.key).await;
             }
@@ -136,12 +139,18 @@ impl Engine {
 
 impl Write {
     #[inline]
+    fn has_quorum(&self) -> bool {
+        let refused = self.refusal.as_ref().map_or(&[][..], |(_, nodes)| nodes);
+        let stored = |node| !self.missed.contains(&node) && !refused.contains(&node);
+        self.missed.is_empty() && refused.is_empty()
+            || self.peers.view.has_quorum(&self.key, stored)
+    }
+
+    #[inline]
     fn reply(&self) -> Reply {
-        let view = &self.peers.view;
-        let needed = if view.settings.require_majority { view.majority() } else { 1 };
         match (self.size, &self.refusal) {
             (None, _) => Reply::Failed(Failure::TooLarge),
-            (Some(size), _) if self.stored >= needed => {
+            (Some(size), _) if self.has_quorum() => {
                 Reply::Stored { token: Token(self.version.ballot.time.0), size }
             }
             (_, Some((failure, _))) => Reply::Failed(*failure),

@@ -130,7 +130,10 @@ impl Network {
 }
 
 fn new_node(clock: Clock, random: &mut Random) -> Node {
-    Node::new(NODE_BYTES, clock, Duration::from_micros(random.random_range(0..1_000_000)))
+    let phase = Duration::from_micros(random.random_range(0..1_000_000));
+    let mut node = Node::new(NODE_BYTES, clock, phase);
+    node.pid = random.random();
+    node
 }
 
 /// Faults.

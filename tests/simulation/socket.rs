@@ -60,6 +60,8 @@ struct Socket {
     wire: u64,
 }
 
+impl Stream for Socket {}
+
 impl AsyncRead for Socket {
     fn poll_read(
         self: Pin<&mut Self>,
