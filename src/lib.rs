@@ -12,6 +12,7 @@
 //!
 //! Beside them:
 //!
+//! - [`listing`]: the live keys, for clients that ask for all of them
 //! - [`protocol`]: requests and replies, and their three encodings
 //! - [`cluster`]: members, the ring, and how far each node is trusted
 //! - [`recovery`]: health checks, missed writes, and filling and moving keys
@@ -21,6 +22,7 @@
 #![doc(hidden)]
 
 mod admin;
+mod causes;
 pub mod cli;
 pub mod clock;
 pub mod cluster;
@@ -29,6 +31,7 @@ mod daemon;
 mod discovery;
 pub mod embedded;
 pub mod hot;
+pub mod listing;
 pub mod metrics;
 pub mod node;
 pub mod protocol;

@@ -9,6 +9,7 @@ use crate::clock::Clock;
 use crate::cluster::{Board, Member, View};
 use crate::config::Settings;
 use crate::hot::{self, Front};
+use crate::listing::Lister;
 use crate::metrics::{Meter, Totals};
 use crate::node::Dialer;
 use crate::recovery::{Desk, Supervisor};
@@ -22,19 +23,22 @@ pub struct Sidecar {
     board: Arc<Board>,
     desk: Arc<Desk>,
     hot: Arc<hot::Shared>,
+    lister: Arc<Lister>,
     statistics: Arc<Statistics>,
     next_seed: Arc<AtomicU64>,
 }
 
 impl Sidecar {
     pub fn new(settings: Settings, dialer: Arc<dyn Dialer>, clock: Clock, seed: u64) -> Self {
-        let settings = Arc::new(settings);
+        let (settings, hot) = (Arc::new(settings), Arc::<hot::Shared>::default());
+        hot.set_origins(&settings);
         let desk = Arc::new(Desk { settings: Mutex::new(settings.clone()), ..Desk::default() });
         Self {
             board: Arc::new(Board::new(View::empty(settings), dialer, clock)),
             statistics: Arc::new(Statistics::new(desk.clone(), clock.now())),
             desk,
-            hot: Arc::default(),
+            hot,
+            lister: Arc::default(),
             next_seed: Arc::new(AtomicU64::new(xxhash_rust::xxh3::xxh3_64(&seed.to_le_bytes()))),
         }
     }
@@ -47,6 +51,7 @@ impl Sidecar {
 
     pub fn reconfigure(&self, settings: Settings) {
         let last = std::mem::replace(&mut *lock(&self.desk.settings), Arc::new(settings.clone()));
+        self.hot.set_origins(&settings);
         if last.near_cache != settings.near_cache {
             self.hot.forget();
         }
@@ -72,7 +77,11 @@ impl Sidecar {
     pub fn worker(&self) -> Worker {
         let engine = self.engine();
         engine.stay_connected();
-        Worker::new(Front::new(engine, self.hot.clone()), self.statistics.clone())
+        Worker::new(
+            Front::new(engine, self.hot.clone()),
+            self.lister.clone(),
+            self.statistics.clone(),
+        )
     }
 
     fn engine(&self) -> Rc<Engine> {

@@ -60,7 +60,7 @@ fuzz_target!(|data: &[u8]| {
                 assert_eq!(index + 1, requests.len(), "a request follows the close");
                 encoder.encode(style, None, reply, &mut out);
             }
-            Action::Flush(_) | Action::Stats(_) => {
+            Action::Flush(_) | Action::Stats(_) | Action::List(_) => {
                 encoder.encode(style, None, &Reply::Done, &mut out);
             }
         }

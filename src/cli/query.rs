@@ -8,17 +8,17 @@ use bytes::Bytes;
 use http_body_util::{BodyExt, Empty, Limited};
 use humantime::format_duration;
 use hyper::Request;
-use hyper::client::conn::http1;
 use hyper::header::HOST;
-use hyper_util::rt::TokioIo;
+use hyper_util::client::legacy::Client;
+use hyper_util::rt::TokioExecutor;
 use percent_encoding::{NON_ALPHANUMERIC, percent_encode};
 use serde::de::DeserializeOwned;
-use tokio::net::TcpStream;
 use tokio::time::timeout;
 
 use super::print;
 use super::table::{printable, table};
 use crate::admin::Report;
+use crate::causes;
 use crate::node::Address;
 use crate::protocol::Key;
 use crate::status::{CopyReport, NodeStatus};
@@ -56,7 +56,7 @@ async fn show<T: DeserializeOwned>(
         io::Error::other(format!(
             "cannot ask the sidecar at {address}: {}; \
              give its admin address with --admin-listen or --config",
-            printable(&error.to_string())
+            printable(&causes::describe(&*error))
         ))
     })?;
     print(if json { body } else { describe(&answer).into() })?;
@@ -64,12 +64,10 @@ async fn show<T: DeserializeOwned>(
 }
 
 async fn get(address: &Address, path: &str) -> Result<Bytes, Box<dyn Error>> {
-    let stream = TcpStream::connect((&*address.host, address.port)).await?;
-    // The routes about keys take any IP address as the host, but only listed names.
-    let request = Request::get(path).header(HOST, stream.peer_addr()?.to_string());
-    let (mut sender, connection) = http1::handshake(TokioIo::new(stream)).await?;
-    tokio::task::spawn_local(connection);
-    let response = sender.send_request(request.body(Empty::<Bytes>::new())?).await?;
+    // The routes about keys take only some names as the host, and this one always.
+    let request = Request::get(format!("http://{address}{path}")).header(HOST, "localhost");
+    let client = Client::builder(TokioExecutor::new()).build_http();
+    let response = client.request(request.body(Empty::<Bytes>::new())?).await?;
     if !response.status().is_success() {
         return Err(format!("it answered {}", response.status()).into());
     }

@@ -1,9 +1,9 @@
 //! The settings that decide how requests are served. All of them can change on a reload.
 
+use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::ValueEnum;
-use hyper::Uri;
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Settings {
@@ -22,8 +22,14 @@ pub struct Settings {
     pub sweep_bytes_per_second: u64,
     /// Whether the hottest keys are counted.
     pub count_keys: bool,
+    /// Whether clients may list every key.
+    pub list_keys: bool,
+    /// Whether clients are given CAS tokens as they are stored, which may not fit a double.
+    pub long_cas_tokens: bool,
     pub near_cache: Option<NearCache>,
     pub loaders: Vec<Loader>,
+    /// Certificates that loaders trust beside the system's.
+    pub origin_ca_file: Option<PathBuf>,
 }
 
 impl Default for Settings {
@@ -40,8 +46,11 @@ impl Default for Settings {
             sweep_keys_per_second: 100_000,
             sweep_bytes_per_second: 64 << 20,
             count_keys: false,
+            list_keys: true,
+            long_cas_tokens: false,
             near_cache: None,
             loaders: Vec::new(),
+            origin_ca_file: None,
         }
     }
 }
@@ -85,7 +94,7 @@ pub struct Loader {
 #[derive(Clone, Debug, PartialEq)]
 pub struct UrlTemplate {
     /// The scheme, host and port.
-    pub origin: Uri,
+    pub origin: String,
     /// The path and query before `{key}`, starting with `/`.
     pub before: String,
     pub after: String,

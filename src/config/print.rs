@@ -37,6 +37,9 @@ impl Display for Config {
         writeln!(f, "max_connections = {}", self.max_connections)?;
         writeln!(f, "drain_timeout = {}", span(self.drain_timeout))?;
 
+        writeln!(f, "\n[clients]\nlist_keys = {}", self.engine.list_keys)?;
+        writeln!(f, "long_cas_tokens = {}", self.engine.long_cas_tokens)?;
+
         writeln!(f, "\n[admin]\nlisten = {}", quoted(&self.admin.listen))?;
         writeln!(f, "serve_keys = {}", self.admin.serve_keys)?;
         writeln!(f, "allowed_hosts = {}", list(&self.admin.allowed_hosts))?;
@@ -47,8 +50,8 @@ impl Display for Config {
         engine(f, &self.engine)?;
 
         writeln!(f, "\n[tls]\nenabled = {}", self.tls.is_some())?;
-        if let Some(Tls { ca_file, identity }) = &self.tls {
-            optional(f, "ca_file", ca_file.as_ref().map(|file| file.display()))?;
+        optional(f, "ca_file", self.engine.origin_ca_file.as_ref().map(|file| file.display()))?;
+        if let Some(Tls { identity, .. }) = &self.tls {
             optional(f, "cert_file", identity.as_ref().map(|(chain, _)| chain.display()))?;
             optional(f, "key_file", identity.as_ref().map(|(_, key)| key.display()))?;
         }

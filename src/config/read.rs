@@ -16,6 +16,7 @@ const MINUTE: Duration = Duration::from_mins(1);
 const HOUR: Duration = Duration::from_hours(1);
 /// The longest TTL that memcached takes as relative.
 const THIRTY_DAYS: Duration = Duration::from_hours(30 * 24);
+const TLS_KEYS: &[&str] = &["enabled", "ca_file", "cert_file", "key_file"];
 
 pub fn config(root: Field) -> Result<Config> {
     let root = root.table(&[
@@ -24,6 +25,7 @@ pub fn config(root: Field) -> Result<Config> {
         "zone",
         "max_connections",
         "drain_timeout",
+        "clients",
         "admin",
         "log",
         "replication",
@@ -92,7 +94,7 @@ fn node_tls(field: Field) -> Result<Option<Tls>> {
     fn pem<T>(field: Field, read: fn(&Path) -> io::Result<T>) -> Result<PathBuf> {
         field.parse("the path of a PEM file", |path| read(Path::new(path)).map(|_| path.into()))
     }
-    let table = field.table(&["enabled", "ca_file", "cert_file", "key_file"])?;
+    let table = field.table(TLS_KEYS)?;
     if !table.or("enabled", true, |f| f.boolean())? {
         return Ok(None);
     }
@@ -123,6 +125,9 @@ fn node_auth(field: Field) -> Result<Auth> {
 fn engine(root: &Table, default: Settings) -> Result<Settings> {
     let keys = ["replicas", "reads", "require_majority", "timeout", "tombstone_ttl"];
     let replication = root.section("replication", &keys)?;
+    let clients = root.section("clients", &["list_keys", "long_cas_tokens"])?;
+    // With TLS to the nodes turned off, the rest of its table has never had to be valid.
+    let ca_file = root.section("tls", TLS_KEYS)?.get("ca_file").and_then(|field| field.string());
     let health = root.section("health", &["interval"])?;
     let discovery = root.section("discovery", &["interval"])?;
     let recovery = root.section("recovery", &["keys_per_second", "bytes_per_second"])?;
@@ -150,6 +155,9 @@ fn engine(root: &Table, default: Settings) -> Result<Settings> {
             default.sweep_bytes_per_second,
             |f| f.size(1 << 10..=1 << 40),
         )?,
+        list_keys: clients.or("list_keys", default.list_keys, |f| f.boolean())?,
+        long_cas_tokens: clients.or("long_cas_tokens", default.long_cas_tokens, |f| f.boolean())?,
+        origin_ca_file: ca_file.map(PathBuf::from),
         near_cache: root.optional("near_cache", near_cache)?,
         loaders: root.or("loader", Vec::new(), loaders)?,
         ..default

@@ -158,7 +158,7 @@ fn elasticache(table: Table) -> Result<ElastiCache> {
         region: table
             .optional("region", |f| f.parse("a region such as \"eu-west-1\"", identifier))?,
         endpoint_url: table.optional("endpoint_url", |f| {
-            f.parse("an http or https URL", |text| url::origin(text).map(|_| text.to_owned()))
+            f.parse("an http or https URL", |text| url::parse(text).map(|_| text.to_owned()))
         })?,
     })
 }

@@ -15,6 +15,7 @@ replication.timeout = "250 ms"
 replication.tombstone_ttl = "1h 30m"
 admin = { listen = "localhost", serve_keys = true, allowed_hosts = ["Cache.example.com"] }
 log = { format = "json", level = "DEBUG" }
+clients = { list_keys = false, long_cas_tokens = true }
 health.interval = "2s"
 discovery.interval = "1m"
 recovery = { keys_per_second = 500, bytes_per_second = "1.5 MB" }
@@ -92,6 +93,9 @@ fn every_key_reaches_its_setting() {
             sweep_keys_per_second: 500,
             sweep_bytes_per_second: 1_500_000,
             count_keys: true,
+            list_keys: false,
+            long_cas_tokens: true,
+            origin_ca_file: None,
             near_cache: Some(NearCache {
                 prefixes: vec!["flags:".into(), "a\"\\".into()],
                 ttl: ms(50),
@@ -100,7 +104,7 @@ fn every_key_reaches_its_setting() {
             loaders: vec![Loader {
                 prefix: "p:".into(),
                 url: UrlTemplate {
-                    origin: "https://[::1]:8443".parse().unwrap(),
+                    origin: "https://[::1]:8443".into(),
                     before: "/?k=".into(),
                     after: "&v=%20".into(),
                 },
@@ -168,6 +172,14 @@ fn an_error_names_the_file_the_line_the_key_and_what_is_allowed() {
         ("\n[near_cache]", "2: near_cache.prefixes", "missing; expected a list"),
         ("tls.ca_file = '/dev/null'", "1: tls.ca_file", "cannot read certificates"),
         ("tls.key_file = 'k'", "1: tls.cert_file", "both cert_file and key_file"),
+        ("auth.username = 'app'", "1: auth.password_file", "missing; expected the path"),
+        ("auth.username = 'a b'", "1: auth.username", "no space and no colon"),
+        (
+            "[auth]\nusername = 'a'\npassword_file = '/dev/null'",
+            "3: auth.password_file",
+            "one line",
+        ),
+        ("[auth]\npassword = 'sesame'", "2: auth.password", "username, password_file"),
         ("source = []", "1: source", "at least one"),
         ("\n[[source]]", "2: source.kind", "missing; expected \"static\""),
         ("[[source]]\nkind = 'consul'", "2: source.kind", "\"elasticache\", \"config-endpoint\""),
@@ -203,6 +215,8 @@ fn a_loader_url_keeps_the_key_within_its_path_or_query() {
         ("http://a/#{key}", "fragment"),
         ("http://a/%2{key}", "percent-encoded"),
         ("http://a/b c/{key}", "percent-encoded"),
+        ("http://a/{id}/{key}", "percent-encoded"),
+        ("http://a/{key}/..", "exactly once"),
     ] {
         let error = url.parse::<UrlTemplate>().unwrap_err();
         assert!(error.contains(why), "{url}: {error}");

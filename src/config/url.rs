@@ -1,62 +1,83 @@
 //! The URLs of origins.
 
+use std::cell::Cell;
 use std::fmt;
 use std::str::FromStr;
 
-use hyper::Uri;
+use url::{ParseError, Position, SyntaxViolation, Url};
 
 use super::UrlTemplate;
-use crate::node::Address;
 
 const KEY: &str = "{key}";
+/// Stands for the key while a URL is parsed. It is left as it is in every part of a URL, and does
+/// not start with a hexadecimal digit, which would finish an escape before it.
+const STAND_IN: &str = "x-memquorum-key-x";
+const NOT_HTTP: &str = "it must start with http:// or https://";
+const BAD_HOST: &str = "the host must be a DNS name or an IP address";
+const BAD_PORT: &str = "the port must be a number from 1 to 65535";
+const NOT_ENCODED: &str = "its path and query must be percent-encoded";
 
-/// Splits a URL into its checked scheme, host and port, and the rest.
-pub(super) fn origin(url: &str) -> Result<(Uri, &str), String> {
-    let (scheme, rest) = url.split_once("://").unwrap_or_default();
-    if !["http", "https"].iter().any(|known| scheme.eq_ignore_ascii_case(known)) {
-        return Err("it must start with http:// or https://".into());
+/// Reads an `http` or `https` URL. What a browser would quietly mend is refused.
+pub(super) fn parse(text: &str) -> Result<Url, &'static str> {
+    let fault = Cell::new(text.contains(char::is_whitespace).then_some(NOT_ENCODED));
+    let note = |violation| match violation {
+        SyntaxViolation::EmbeddedCredentials => {
+            fault.set(Some("it cannot hold a user name or password"));
+        }
+        SyntaxViolation::ExpectedDoubleSlash => fault.set(Some(BAD_HOST)),
+        // An unfinished escape would join with the key's first bytes and spell a `/` or a dot.
+        SyntaxViolation::PercentDecode | SyntaxViolation::Backslash => fault.set(Some(NOT_ENCODED)),
+        _ => {}
+    };
+    let url = Url::options().syntax_violation_callback(Some(&note)).parse(text);
+    let url = url.map_err(|error| match error {
+        ParseError::RelativeUrlWithoutBase => NOT_HTTP,
+        ParseError::InvalidPort => BAD_PORT,
+        _ => BAD_HOST,
+    })?;
+    match fault.get() {
+        _ if !["http", "https"].contains(&url.scheme()) => Err(NOT_HTTP),
+        Some(fault) => Err(fault),
+        None if url.port() == Some(0) => Err(BAD_PORT),
+        None => Ok(url),
     }
-    let (authority, rest) = rest.split_at(rest.find(['/', '?', '#']).unwrap_or(rest.len()));
-    if authority.contains(KEY) {
-        return Err("{key} must be in the path or the query".into());
-    }
-    if authority.contains('@') {
-        return Err("it cannot hold a user name or password".into());
-    }
-    Address::parse(authority, 80).map_err(|error| error.to_string())?;
-    let origin = format!("{}://{authority}", scheme.to_ascii_lowercase()).parse::<Uri>();
-    Ok((origin.map_err(|error| error.to_string())?, rest))
 }
 
 impl FromStr for UrlTemplate {
-    type Err = String;
+    type Err = &'static str;
 
-    fn from_str(url: &str) -> Result<Self, String> {
-        let (origin, rest) = origin(url)?;
-        if rest.contains('#') {
-            return Err("it cannot have a fragment".into());
+    fn from_str(text: &str) -> Result<Self, &'static str> {
+        const MISPLACED: &str = "{key} must be in the path or the query";
+        let url = parse(&text.replace(KEY, STAND_IN)).map_err(|why| {
+            let is_in_port = why == BAD_PORT && parse(&text.replace(KEY, "")).is_ok();
+            if is_in_port { MISPLACED } else { why }
+        })?;
+        let (origin, rest) = (&url[..Position::BeforePath], &url[Position::BeforePath..]);
+        if origin.contains(STAND_IN) {
+            return Err(MISPLACED);
         }
-        let once = rest.split_once(KEY).filter(|(_, after)| !after.contains(KEY));
+        if url.fragment().is_some() {
+            return Err("it cannot have a fragment");
+        }
+        let once = rest.split_once(STAND_IN).filter(|(_, after)| !after.contains(STAND_IN));
         let (before, after) = once.ok_or("it must hold {key} exactly once")?;
-        // An unfinished escape would join with the key's first bytes and spell a `/` or a dot.
-        if !is_encoded(before) || !is_encoded(after) {
-            return Err("its path and query must be percent-encoded".into());
+        // Any other braces are a mistyped placeholder.
+        if text.replace(KEY, "").contains(['{', '}']) {
+            return Err(NOT_ENCODED);
         }
-        let slash = if before.starts_with('/') { "" } else { "/" };
-        Ok(Self { origin, before: format!("{slash}{before}"), after: after.to_owned() })
+        Ok(Self { origin: origin.into(), before: before.into(), after: after.into() })
     }
 }
 
-fn is_encoded(text: &str) -> bool {
-    let allowed =
-        |byte: u8| byte.is_ascii_alphanumeric() || b"-._~!$&'()*+,;=:@/?[]%".contains(&byte);
-    let is_escape = |rest: &str| rest.bytes().take(2).filter(u8::is_ascii_hexdigit).count() == 2;
-    text.bytes().all(allowed) && text.split('%').skip(1).all(is_escape)
+impl UrlTemplate {
+    pub fn is_secure(&self) -> bool {
+        self.origin.starts_with("https:")
+    }
 }
 
 impl fmt::Display for UrlTemplate {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Self { origin, before, after } = self;
-        write!(f, "{}{before}{KEY}{after}", origin.to_string().trim_end_matches('/'))
+        write!(f, "{origin}{before}{KEY}{after}")
     }
 }

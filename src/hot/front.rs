@@ -2,10 +2,11 @@
 
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 
 use super::loader::{LoadCounts, Loads};
 use super::near_cache::NearCache;
+use super::origin::Origins;
 use super::popular::Popular;
 use crate::clock::Timestamp;
 use crate::config::Settings;
@@ -14,6 +15,7 @@ use crate::protocol::{Fetch, Key, Op, Reply, Ttl};
 use crate::recovery;
 use crate::replication::{Engine, ReadId, Ticket, Update, key_on_nodes, needs_update};
 use crate::status::HotKey;
+use crate::sync::lock;
 
 /// Reads of two keys that share a place are merely not coalesced.
 const RECENT_READS: usize = 512;
@@ -23,10 +25,16 @@ const RECENT_READS: usize = 512;
 pub struct Shared {
     near_cache: NearCache,
     pub(super) loads: LoadCounts,
+    pub(super) origins: Mutex<Arc<Origins>>,
     popular: Popular,
 }
 
 impl Shared {
+    /// Later loads make new connections, and read the certificates again.
+    pub fn set_origins(&self, settings: &Settings) {
+        *lock(&self.origins) = Arc::new(Origins::new(settings));
+    }
+
     pub fn hot_keys(&self) -> Vec<HotKey> {
         self.popular.hottest()
     }

@@ -13,7 +13,7 @@ use tokio::time::{Instant, sleep, timeout_at};
 use tracing::warn;
 
 use super::Front;
-use super::origin::{self, OriginError};
+use super::origin::OriginError;
 use crate::config::Loader;
 use crate::metrics::Event;
 use crate::protocol::{Key, Reply, Token};
@@ -147,7 +147,8 @@ impl Front {
             self.failed(loader, Event::LoadShed, &OriginError::Crowded);
             return Update::Release(lease, Loaded::Failed);
         };
-        let fetched = timeout_at(deadline, origin::fetch(&loader.url, key, max_value)).await;
+        let origins = lock(&self.shared.origins).clone();
+        let fetched = timeout_at(deadline, origins.fetch(&loader.url, key, max_value)).await;
         let (event, loaded) = match fetched.unwrap_or(Err(OriginError::Timeout(loader.timeout))) {
             Ok(Some(value)) => (Event::LoadFound, Loaded::Value(value, loader.ttl)),
             Ok(None) => (Event::LoadNotFound, Loaded::NotFound(loader.miss_ttl)),

@@ -7,7 +7,7 @@ use bytes::BytesMut;
 use percent_encoding::percent_decode;
 use tempfile::SpooledTempFile;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::time::timeout;
+use tokio::time::{sleep, timeout};
 
 use super::error::printable;
 use super::{Dialer, Endpoint, NodeError};
@@ -15,6 +15,8 @@ use crate::protocol::Key;
 
 /// The crawler says nothing while it walks empty buckets or waits for the hash table to grow.
 const SILENCE: Duration = Duration::from_secs(10);
+const BUSY_RETRY: Duration = Duration::from_millis(50);
+const BUSY_RETRIES: usize = 1200;
 const KEPT_IN_MEMORY: usize = 1 << 20;
 const MAX_LINE: usize = 4096;
 const READ_SIZE: usize = 64 * 1024;
@@ -48,20 +50,51 @@ impl KeyList {
     }
 }
 
-/// Lists the keys that `wanted` accepts.
-///
-/// Only a walk of the hash table is sure to meet every key, and some memcached releases hold an
-/// item lock while they wait for its reader. So the list is read at full speed and spooled,
-/// however slowly it is then used.
+/// Lists the keys that `wanted` accepts, into a spool that can be worked through at any speed.
 pub async fn dump_keys(
     dialer: &dyn Dialer,
     endpoint: &Endpoint,
     mut wanted: impl FnMut(&Key) -> bool,
 ) -> Result<KeyList, DumpError> {
+    let mut spool = BufWriter::new(SpooledTempFile::new(KEPT_IN_MEMORY));
+    let keep = |key: Key| {
+        if wanted(&key) {
+            spool.write_all(&[key.as_bytes().len() as u8])?;
+            spool.write_all(key.as_bytes())?;
+        }
+        Ok(())
+    };
+    dump(dialer, endpoint, keep).await?;
+    rewind(spool).map_err(DumpError::Spool)
+}
+
+/// Hands each of a node's keys to `keep`, after waiting for a crawler that is busy.
+///
+/// Only a walk of the hash table is sure to meet every key, and some memcached releases hold an
+/// item lock while they wait for its reader. So `keep` must not wait for anything slower than a
+/// local file.
+pub async fn dump(
+    dialer: &dyn Dialer,
+    endpoint: &Endpoint,
+    mut keep: impl FnMut(Key) -> io::Result<()>,
+) -> Result<(), DumpError> {
+    for _ in 0..BUSY_RETRIES {
+        match dump_once(dialer, endpoint, &mut keep).await {
+            Err(DumpError::Busy) => sleep(BUSY_RETRY).await,
+            result => return result,
+        }
+    }
+    Err(DumpError::Busy)
+}
+
+async fn dump_once(
+    dialer: &dyn Dialer,
+    endpoint: &Endpoint,
+    keep: &mut impl FnMut(Key) -> io::Result<()>,
+) -> Result<(), DumpError> {
     let mut stream = within_silence(dialer.connect(endpoint)).await?;
     within_silence(stream.write_all(b"lru_crawler metadump hash\r\n")).await?;
     within_silence(stream.flush()).await?;
-    let mut spool = BufWriter::new(SpooledTempFile::new(KEPT_IN_MEMORY));
     let mut input = BytesMut::new();
     loop {
         while let Some(end) = memchr::memchr(b'\n', &input) {
@@ -70,14 +103,8 @@ pub async fn dump_keys(
             if line.trim_ascii_end() == b"OK" {
                 continue;
             }
-            let Some(key) = parse_line(line.trim_ascii_end())? else {
-                return rewind(spool).map_err(DumpError::Spool);
-            };
-            if wanted(&key) {
-                let length = [key.as_bytes().len() as u8];
-                let written = spool.write_all(&length).and(spool.write_all(key.as_bytes()));
-                written.map_err(DumpError::Spool)?;
-            }
+            let Some(key) = parse_line(line.trim_ascii_end())? else { return Ok(()) };
+            keep(key).map_err(DumpError::Spool)?;
         }
         if input.len() > MAX_LINE {
             return Err(NodeError::unexpected(&input).into());

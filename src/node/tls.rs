@@ -5,11 +5,11 @@ use std::path::Path;
 use std::sync::Arc;
 
 use tokio_rustls::TlsConnector;
-use tokio_rustls::rustls::client::Resumption;
+use tokio_rustls::rustls::client::{Resumption, WantsClientCert};
 use tokio_rustls::rustls::crypto::aws_lc_rs;
 use tokio_rustls::rustls::pki_types::pem::{self, PemObject};
 use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer};
-use tokio_rustls::rustls::{ClientConfig, RootCertStore};
+use tokio_rustls::rustls::{ClientConfig, ConfigBuilder, RootCertStore};
 
 use crate::config::Tls;
 
@@ -17,20 +17,15 @@ use crate::config::Tls;
 pub fn connector(tls: &Tls) -> io::Result<TlsConnector> {
     let trusted = match &tls.ca_file {
         Some(file) => certificates(file)?,
-        None => rustls_native_certs::load_native_certs().certs,
+        None => system_roots(),
     };
-    let mut roots = RootCertStore::empty();
-    roots.add_parsable_certificates(trusted);
-    if roots.is_empty() {
+    if roots(trusted.clone()).is_empty() {
         return Err(io::Error::other(match &tls.ca_file {
             Some(file) => format!("{} holds no valid certificate", file.display()),
             None => "this system has no root certificates; install them or set tls.ca_file".into(),
         }));
     }
-    let builder = ClientConfig::builder_with_provider(aws_lc_rs::default_provider().into())
-        .with_safe_default_protocol_versions()
-        .map_err(io::Error::other)?
-        .with_root_certificates(roots);
+    let builder = trusting(trusted)?;
     let mut config = match &tls.identity {
         Some((chain, key)) => builder
             .with_client_auth_cert(certificates(chain)?, private_key(key)?)
@@ -40,6 +35,25 @@ pub fn connector(tls: &Tls) -> io::Result<TlsConnector> {
     // A memcached that asks for client certificates fails every handshake that tries to resume.
     config.resumption = Resumption::disabled();
     Ok(Arc::new(config).into())
+}
+
+/// The start of a client's settings, under which it accepts servers that these vouch for.
+pub fn trusting(
+    trusted: Vec<CertificateDer<'static>>,
+) -> io::Result<ConfigBuilder<ClientConfig, WantsClientCert>> {
+    let builder = ClientConfig::builder_with_provider(aws_lc_rs::default_provider().into());
+    let builder = builder.with_safe_default_protocol_versions().map_err(io::Error::other)?;
+    Ok(builder.with_root_certificates(roots(trusted)))
+}
+
+fn roots(trusted: Vec<CertificateDer<'static>>) -> RootCertStore {
+    let mut roots = RootCertStore::empty();
+    roots.add_parsable_certificates(trusted);
+    roots
+}
+
+pub fn system_roots() -> Vec<CertificateDer<'static>> {
+    rustls_native_certs::load_native_certs().certs
 }
 
 pub fn certificates(file: &Path) -> io::Result<Vec<CertificateDer<'static>>> {

@@ -13,22 +13,26 @@ mod style;
 #[cfg(test)]
 mod tests;
 mod text;
+mod token;
 mod words;
 
 pub use decoder::Decoder;
 pub use encoder::Encoder;
 pub use key::Key;
 pub use output::Output;
-pub use reply::{Failure, Item, Recache, Reply};
+pub use reply::{Failure, Item, Listed, Recache, Reply};
 pub use request::{
     Action, Arithmetic, Delete, Direction, Fetch, Mode, Op, Request, StatsGroup, Step, Steps,
-    Store, Token, Ttl,
+    Store, Ttl,
 };
 pub use style::Style;
+pub use token::Token;
 
-/// Clients choose features by the leading number. 1.6.26 is the last memcached without the meta
+/// Clients choose features by this number. 1.6.26 is the last memcached without the meta
 /// protocol's `E` flag, which is refused here.
-pub const VERSION: &str = concat!("1.6.26-memquorum-", env!("CARGO_PKG_VERSION"));
+pub const MEMCACHED_VERSION: &str = "1.6.26";
+/// The reply to `version`. Strict parsers take nothing but three numbers before the space.
+pub const VERSION: &str = concat!("1.6.26 memquorum-", env!("CARGO_PKG_VERSION"));
 
 // libmemcached reads the version into a buffer of this size.
 const _: () = assert!(VERSION.len() < 32);

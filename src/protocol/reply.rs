@@ -2,7 +2,8 @@
 
 use bytes::Bytes;
 
-use super::Token;
+use super::{Key, Token};
+use crate::clock::Timestamp;
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Reply {
@@ -19,7 +20,31 @@ pub enum Reply {
     /// Success with nothing to report. The request's encoding decides how that is spelled.
     Done,
     Stats(Vec<(&'static str, String)>),
+    /// One page of a list of keys.
+    Keys(Vec<Listed>),
     Failed(Failure),
+}
+
+impl Reply {
+    #[inline]
+    pub fn shorten_tokens(&mut self) {
+        match self {
+            Self::Item(Item { token, .. }) | Self::Stored { token, .. } => *token = token.short(),
+            Self::Keys(page) => page.iter_mut().for_each(|item| item.token = item.token.short()),
+            _ => {}
+        }
+    }
+}
+
+/// An item as a list of keys shows it.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Listed {
+    pub key: Key,
+    /// Of the value.
+    pub size: usize,
+    pub flags: u32,
+    pub token: Token,
+    pub expires: Option<Timestamp>,
 }
 
 #[derive(Clone, Debug, PartialEq)]

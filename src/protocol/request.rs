@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
-use super::{Key, Reply, Style};
+use super::{Key, Reply, Style, Token};
 use crate::clock::Timestamp;
 
 #[derive(Clone, Debug, PartialEq)]
@@ -20,6 +20,8 @@ pub enum Action {
     /// `flush_all`, at once if the TTL is zero or past.
     Flush(Ttl),
     Stats(StatsGroup),
+    /// Up to this many keys. Answered by any number of `Keys`, and then by `Done` or `Failed`.
+    List(usize),
     /// The reply is known already: `version`, a no-op, the end of a `get`, an error.
     Answer(Reply),
     /// Send this reply, after all earlier ones, and close the connection.
@@ -31,7 +33,10 @@ pub enum StatsGroup {
     General,
     Settings,
     Reset,
-    /// A group about one server's internals, such as `slabs`: it has no fields here.
+    /// `items` and `slabs` show one slab class that holds every key, for tools that list them.
+    Items,
+    Slabs,
+    /// A group about one server's internals, such as `sizes`: it has no fields here.
     Empty,
 }
 
@@ -41,7 +46,9 @@ impl StatsGroup {
             b"" => Some(Self::General),
             b"settings" => Some(Self::Settings),
             b"reset" => Some(Self::Reset),
-            b"items" | b"slabs" | b"sizes" | b"conns" | b"extstore" => Some(Self::Empty),
+            b"items" => Some(Self::Items),
+            b"slabs" => Some(Self::Slabs),
+            b"sizes" | b"conns" | b"extstore" => Some(Self::Empty),
             _ => None,
         }
     }
@@ -181,10 +188,6 @@ pub enum Direction {
     Increment,
     Decrement,
 }
-
-/// A CAS token. Those that we issue are never 0, stay below 2^63 and grow with each change.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct Token(pub u64);
 
 /// An expiry as memcached spells it: 0 is never, a negative number is past, up to 30 days is
 /// seconds from now, and anything larger is a Unix time.

@@ -22,8 +22,6 @@ use crate::status::SweepStatus;
 
 const LOOK_EVERY: Duration = Duration::from_millis(250);
 const LONGEST_REST: Duration = Duration::from_secs(30);
-const BUSY_RETRY: Duration = Duration::from_millis(50);
-const BUSY_RETRIES: usize = 1200;
 const LOG_EVERY: Duration = Duration::from_secs(10);
 
 #[derive(Debug, thiserror::Error)]
@@ -170,22 +168,15 @@ impl Sweep<'_> {
     /// The keys on a node that the plan has a use for; `None` if its crawler is off.
     async fn list(&mut self, node: usize, peer: &Peer) -> Result<Option<KeyList>, Interrupted> {
         let (dialer, mut passed_over) = (&*self.supervisor.board.dialer, 0);
-        let mut attempts = 0;
-        let result = loop {
-            let wanted = |key: &Key| {
-                let replicas = self.peers.view.replicas(key);
-                let wanted = !Mark::is_mark(key)
-                    && (replicas.iter().any(|replica| self.plan.is_target(replica.node))
-                        || replicas.iter().all(|replica| replica.node != node));
-                passed_over += u64::from(!wanted);
-                wanted
-            };
-            match dump_keys(dialer, &peer.route.endpoint, wanted).await {
-                Err(DumpError::Busy) if attempts < BUSY_RETRIES => attempts += 1,
-                result => break result,
-            }
-            sleep(BUSY_RETRY).await;
+        let wanted = |key: &Key| {
+            let replicas = self.peers.view.replicas(key);
+            let wanted = !Mark::is_mark(key)
+                && (replicas.iter().any(|replica| self.plan.is_target(replica.node))
+                    || replicas.iter().all(|replica| replica.node != node));
+            passed_over += u64::from(!wanted);
+            wanted
         };
+        let result = dump_keys(dialer, &peer.route.endpoint, wanted).await;
         self.advance(passed_over, 0);
         match result {
             Ok(list) => Ok(Some(list)),

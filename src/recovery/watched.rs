@@ -62,7 +62,8 @@ impl Watched {
     /// With no `reason`, the node counts as not yet tried. Tells whether the machine was in use.
     pub fn leave(&mut self, reason: Option<&str>) -> bool {
         self.health = Health::new(Instant::now());
-        let Ok(contact) = std::mem::replace(&mut self.contact, Err(reason.map(String::from))) else {
+        let Ok(contact) = std::mem::replace(&mut self.contact, Err(reason.map(String::from)))
+        else {
             return false;
         };
         self.former = Some(Former { link: contact.link, left_at: Instant::now(), told: false });

@@ -145,8 +145,8 @@ impl Draft {
             (Mode::Add, None, _) | (Mode::Set | Mode::Replace, _, None) => fresh(store.ttl),
             (Mode::Set | Mode::Replace, None, Some(_)) => return Reply::NotFound,
             (Mode::Set | Mode::Replace, Some(old), Some(cas)) => match cas {
-                _ if cas == old.token => fresh(store.ttl),
-                _ if cas < old.token && store.invalidate => {
+                _ if cas.matches(old.token) => fresh(store.ttl),
+                _ if cas.precedes(old.token) && store.invalidate => {
                     Entry { value: store.value.clone(), flags: store.flags, stale: true, ..old }
                 }
                 _ => return Reply::Exists,
@@ -182,7 +182,7 @@ impl Draft {
             }
             return Reply::NotFound;
         };
-        if delete.cas.is_some_and(|cas| cas != entry.token) {
+        if delete.cas.is_some_and(|cas| !cas.matches(entry.token)) {
             return Reply::Exists;
         }
         if delete.clear {
@@ -275,7 +275,7 @@ fn wins(fetch: &Fetch, item: &Item, now: Timestamp) -> bool {
 
 /// For appends and arithmetic memcached takes a token of 0 as none.
 fn mismatches(cas: Option<Token>, entry: &Entry) -> bool {
-    cas.is_some_and(|cas| cas != Token(0) && cas != entry.token)
+    cas.is_some_and(|cas| cas != Token(0) && !cas.matches(entry.token))
 }
 
 /// Reads a number as memcached does with `strtoull`: space and a sign may come before it, and

@@ -28,6 +28,11 @@ pub struct Peer {
 }
 
 impl Peer {
+    /// Whether the node is still there.
+    pub async fn answers(&self) -> bool {
+        self.link.ask(Command::Noop).await != Answer::Lost
+    }
+
     /// `turn` is raised whenever the link writes.
     fn start(
         node: &Arc<Node>,

@@ -64,6 +64,16 @@ pub fn key_on_nodes(key: Key) -> Key {
     short_key(&[ALIAS.as_bytes(), &xxh3_128(bytes).to_be_bytes(), start].concat())
 }
 
+/// The client's key that is stored under this one. A mark has none, and an alias holds only the
+/// start of a long one.
+pub fn client_key(stored: &Key) -> Option<Key> {
+    let key = match stored.as_bytes().strip_prefix(ALIAS.as_bytes()) {
+        Some(alias) => Key::new(alias.get(size_of::<u128>()..)?)?,
+        None => stored.clone(),
+    };
+    (key_on_nodes(key.clone()) == *stored).then_some(key)
+}
+
 fn short_key(bytes: &[u8]) -> Key {
     Key::new(bytes).expect("reserved keys are neither empty nor long")
 }
@@ -82,6 +92,8 @@ mod tests {
             assert_ne!(&key_on_nodes(key.clone()), key, "an alias cannot be named either");
         }
         assert_ne!(stored[1], stored[2]);
+        assert_eq!(stored.each_ref().map(client_key), [Some(Mark::Ledger.key()), None, None]);
+        assert_eq!(client_key(&Mark::Ledger.key()), None);
         for own in [&b"memquorum:x"[..], b"a b", &[b'x'; 250]] {
             assert_eq!(key_on_nodes(Key::new(own).unwrap()).as_bytes(), own);
         }

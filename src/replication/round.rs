@@ -120,6 +120,12 @@ impl<'a> Round<'a> {
         peers.for_each(|peer| peer.shunned.set(peer.link.is_lagging()));
     }
 
+    /// Whether enough replicas have answered for a client to be.
+    pub fn has_quorum(&self) -> bool {
+        let seats = &self.survey.seats;
+        self.peers.view.has_quorum(self.key, |node| seats.iter().any(|s| s.replica.node == node))
+    }
+
     pub fn hold(&self) -> Duration {
         self.peers.view.hold(!self.absent.is_empty())
     }

@@ -219,8 +219,7 @@ impl<'a> Settling<'a> {
     fn check_quorum(&mut self, round: &Round<'_>) -> Result<Option<Step>, Failure> {
         let (view, survey) = (&round.peers.view, &round.survey);
         let trusted = survey.seats.iter().filter(|seat| seat.trust.is_full()).count();
-        let seated = |node| survey.seats.iter().any(|seat| seat.replica.node == node);
-        let has_quorum = view.has_quorum(self.key, seated);
+        let has_quorum = round.has_quorum();
         if round.skipped > 0 && (trusted < view.majority() || !has_quorum || survey.is_contested())
         {
             self.look.hedged = false;

@@ -10,13 +10,15 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use tokio_util::codec::Decoder as _;
 
 use super::Worker;
-use super::pipeline::{Access, Pipeline, Slot, State, UNSENT_LIMIT};
+use super::order::Access;
+use super::pipeline::{Pipeline, Slot, State, UNSENT_LIMIT};
 use crate::clock::Timestamp;
 use crate::cluster::View;
 use crate::hot::Pace;
+use crate::listing::{Listing, STALLED};
 use crate::metrics::{Command, Event, Meter, Outcome};
 use crate::node::flush_output;
-use crate::protocol::{Action, Decoder, Encoder, Output, Reply, Request};
+use crate::protocol::{Action, Decoder, Encoder, Output, Reply, Request, Style};
 use crate::replication::Ticket;
 
 /// Some clients send a whole batch before they read any reply, so while a client is not reading,
@@ -37,7 +39,12 @@ pub struct Connection<'a, S> {
     pipeline: Rc<RefCell<Pipeline>>,
     /// Decoded, and waiting for an earlier request.
     next: Option<Box<Request>>,
+    /// The keys that are being listed, which come before any later request.
+    listing: Option<Box<(Listing, Style)>>,
     intake: Intake,
+    /// The socket has failed. The writes that had come by then are still carried out, since a
+    /// client may send an unlock and leave without waiting.
+    broken: bool,
     /// When the request of the last reply came.
     batch: Timestamp,
     /// This connection's part of the worker's read-ahead.
@@ -67,16 +74,18 @@ impl<'a, S: AsyncRead + AsyncWrite + Unpin> Connection<'a, S> {
             encoder: Encoder::default(),
             pipeline: Rc::default(),
             next: None,
+            listing: None,
             intake: Intake::Open,
+            broken: false,
             batch: Timestamp::ZERO,
             read_ahead: 0,
         }
     }
 
-    pub fn poll(&mut self, cx: &mut Context<'_>, draining: bool) -> Poll<io::Result<()>> {
+    pub fn poll(&mut self, cx: &mut Context<'_>, draining: bool) -> Poll<()> {
         self.pipeline.borrow_mut().waker = None;
         let mut passes = 0;
-        while self.pass(cx, draining)? {
+        while self.pass(cx, draining).unwrap_or_else(|error| self.break_off(&error)) {
             passes += 1;
             if passes == PASSES {
                 cx.waker().wake_by_ref();
@@ -87,7 +96,7 @@ impl<'a, S: AsyncRead + AsyncWrite + Unpin> Connection<'a, S> {
         let (buffers, pipeline) = (&self.worker.buffers, &mut *self.pipeline.borrow_mut());
         let idle = pipeline.slots.is_empty() && self.output.is_empty() && self.next.is_none();
         if idle && self.intake == Intake::Closed {
-            return Poll::Ready(Ok(()));
+            return Poll::Ready(());
         }
         buffers.release_input(&mut self.input);
         buffers.release_output(&mut self.output);
@@ -98,10 +107,20 @@ impl<'a, S: AsyncRead + AsyncWrite + Unpin> Connection<'a, S> {
         Poll::Pending
     }
 
+    #[cold]
+    fn break_off(&mut self, error: &io::Error) -> bool {
+        tracing::debug!(%error, "client connection broke");
+        (self.broken, self.listing) = (true, None);
+        if self.intake != Intake::Closed {
+            self.intake = Intake::Ended;
+        }
+        true
+    }
+
     /// Does all that can be done now, and tells whether that made more possible.
     fn pass(&mut self, cx: &mut Context<'_>, draining: bool) -> io::Result<bool> {
         let blocked = self.send_replies(cx)?;
-        let mut hungry = self.start_requests();
+        let mut hungry = self.start_requests(cx);
         while self.intake != Intake::Ended
             && self.intake != Intake::Closed
             && (hungry || blocked && self.may_read_ahead())
@@ -116,7 +135,7 @@ impl<'a, S: AsyncRead + AsyncWrite + Unpin> Connection<'a, S> {
             } else if !read {
                 break;
             }
-            hungry = self.start_requests();
+            hungry = self.start_requests(cx);
         }
         if hungry && self.intake == Intake::Ended {
             self.intake = Intake::Closed;
@@ -142,7 +161,10 @@ impl<'a, S: AsyncRead + AsyncWrite + Unpin> Connection<'a, S> {
     }
 
     /// Starts as many requests as may be. Tells whether it stopped for lack of input.
-    fn start_requests(&mut self) -> bool {
+    fn start_requests(&mut self, cx: &mut Context<'_>) -> bool {
+        if self.listing.is_some() && !self.take_listed_keys(cx) {
+            return false;
+        }
         let nothing_new = self.next.is_none() && self.input.is_empty() && self.decoder.is_idle();
         if nothing_new && self.pipeline.borrow().has_room() {
             return true;
@@ -159,6 +181,7 @@ impl<'a, S: AsyncRead + AsyncWrite + Unpin> Connection<'a, S> {
             );
         }
         self.decoder.set_max_value(peers.view.item_size);
+        self.pipeline.borrow_mut().long_tokens = peers.view.settings.long_cas_tokens;
         while self.intake != Intake::Closed && self.pipeline.borrow().has_room() {
             let request = match self.next.take() {
                 Some(request) => *request,
@@ -171,18 +194,50 @@ impl<'a, S: AsyncRead + AsyncWrite + Unpin> Connection<'a, S> {
                 self.next = Some(request);
                 break;
             }
+            if self.listing.is_some() && !self.take_listed_keys(cx) {
+                break;
+            }
         }
         false
+    }
+
+    /// Queues the pages that there is room for. Tells whether the connection is done with them.
+    #[cold]
+    fn take_listed_keys(&mut self, cx: &mut Context<'_>) -> bool {
+        let (mut pipeline, now) = (self.pipeline.borrow_mut(), self.worker.front.engine.now());
+        while let Some((listing, style)) = self.listing.as_deref_mut() {
+            let next = if pipeline.has_room() { listing.poll_recv(cx) } else { Poll::Pending };
+            let Poll::Ready(reply) = next else { return false };
+            let (mut reply, style) = (reply.unwrap_or(Reply::Failed(STALLED)), *style);
+            match reply {
+                Reply::Keys(_) if pipeline.long_tokens => {}
+                Reply::Keys(_) => reply.shorten_tokens(),
+                // Some tools read on until `END`, which would tell others that the list is whole.
+                Reply::Failed(_) => (self.listing, self.intake) = (None, Intake::Closed),
+                _ => self.listing = None,
+            }
+            pipeline.push(Slot::new(style, Access::None, State::Done(reply), now));
+        }
+        true
     }
 
     #[inline]
     fn start(&mut self, request: Request, view: &View, now: Timestamp) -> Result<(), Box<Request>> {
         let mut pipeline = self.pipeline.borrow_mut();
-        pipeline.stalled = !match &request.action {
-            Action::Item(key, op) => pipeline.admits(Some(key), Access::of(op)),
-            Action::Flush(_) | Action::Stats(_) => pipeline.admits(None, Access::All),
-            Action::Answer(_) | Action::Close(_) => true,
+        let (access, may_start) = match &request.action {
+            Action::Item(key, op) => {
+                let access = Access::of(op);
+                (access, pipeline.admits(key, access))
+            }
+            Action::Flush(_) | Action::Stats(_) | Action::List(_) => {
+                (Access::All, pipeline.slots.is_empty())
+            }
+            Action::Answer(_) | Action::Close(_) => (Access::None, true),
         };
+        if self.broken && (access.is_read() || matches!(request.action, Action::List(_))) {
+            return Ok(());
+        }
+        pipeline.stalled = !may_start;
         if pipeline.stalled {
             return Err(Box::new(request));
         }
@@ -192,7 +247,7 @@ impl<'a, S: AsyncRead + AsyncWrite + Unpin> Connection<'a, S> {
         let (Request { action, style }, front) = (request, &self.worker.front);
         let reply = match action {
             Action::Item(key, op) => {
-                let id = pipeline.push(Slot::for_op(&key, &op, style, now));
+                let id = pipeline.push(Slot::for_op(&key, &op, access, style, now));
                 drop(pipeline);
                 let ticket = Ticket::new(self.pipeline.clone(), id);
                 let pace = front.submit(key, op, ticket, &view.settings, now);
@@ -206,7 +261,20 @@ impl<'a, S: AsyncRead + AsyncWrite + Unpin> Connection<'a, S> {
                 tokio::task::spawn_local(async move { ticket.complete(front.flush(delay).await) });
                 return Ok(());
             }
-            Action::Stats(group) => self.worker.statistics.reply(group, view, now),
+            Action::Stats(group) => {
+                let id = pipeline.push(Slot::new(style, Access::All, State::Waiting, now));
+                let (ticket, worker) =
+                    (Ticket::new(self.pipeline.clone(), id), self.worker.clone());
+                tokio::task::spawn_local(async move {
+                    ticket.complete(worker.statistics.reply(group, &worker.front.engine).await);
+                });
+                return Ok(());
+            }
+            Action::List(limit) => {
+                let listing = self.worker.lister.start(&front.engine, limit);
+                self.listing = Some(Box::new((listing, style)));
+                return Ok(());
+            }
             Action::Answer(reply) => reply,
             Action::Close(reply) => {
                 self.intake = Intake::Closed;
@@ -230,6 +298,9 @@ impl<'a, S: AsyncRead + AsyncWrite + Unpin> Connection<'a, S> {
             self.batch = slot.received;
             count(&engine.meter, slot, reply, now);
         }) {}
+        if self.broken {
+            self.output = Output::default();
+        }
         let queued = self.output.remaining();
         let more_soon = |next: &Slot| next.pace == Pace::Prompt && next.received == self.batch;
         let held_back = queued < HELD_BACK && pipeline.slots.front().is_some_and(more_soon);

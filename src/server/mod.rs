@@ -3,6 +3,7 @@
 
 mod buffers;
 mod connection;
+mod order;
 mod pipeline;
 mod stats;
 mod worker;

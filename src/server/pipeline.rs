@@ -4,10 +4,11 @@ use std::cell::RefCell;
 use std::collections::VecDeque;
 use std::task::Waker;
 
+use super::order::{Access, Order};
 use crate::clock::Timestamp;
 use crate::hot::Pace;
 use crate::metrics::Command;
-use crate::protocol::{Direction, Fetch, Item, Key, Mode, Op, Recache, Reply, Style};
+use crate::protocol::{Fetch, Item, Key, Op, Recache, Reply, Style};
 use crate::replication::Sink;
 
 /// The bytes of values that a connection may have on their way to the nodes, or from them.
@@ -18,45 +19,6 @@ const FIRST_WINDOW: usize = 16;
 const WIDEST_WINDOW: usize = 128;
 /// Each reads the value from every replica, and its reply cannot be dropped and asked for again.
 const UPDATES_AT_ONCE: usize = 16;
-
-/// What a request must not overtake, or be overtaken by.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Access {
-    /// No key.
-    None,
-    Read {
-        claims_stale: bool,
-    },
-    /// The engine keeps writes of one key in order among themselves.
-    Write,
-    /// A read that may go on to write.
-    Both,
-    /// Every key.
-    All,
-}
-
-impl Access {
-    #[inline]
-    pub fn of(op: &Op) -> Self {
-        match op {
-            Op::Fetch(Fetch { touch: None, vivify: None, recache: None, claims_stale, .. }) => {
-                Self::Read { claims_stale: *claims_stale }
-            }
-            Op::Fetch(Fetch { touch: None, .. }) => Self::Both,
-            _ => Self::Write,
-        }
-    }
-
-    #[inline]
-    fn holds_up_writes(self) -> bool {
-        !matches!(self, Self::None | Self::Write)
-    }
-
-    #[inline]
-    fn is_read(self) -> bool {
-        matches!(self, Self::Read { .. })
-    }
-}
 
 pub enum State {
     Waiting,
@@ -73,7 +35,6 @@ pub struct Slot {
     pub command: Option<Command>,
     pub pace: Pace,
     pub received: Timestamp,
-    pub is_update: bool,
     /// Of the value that it sends.
     pub size: u32,
 }
@@ -82,39 +43,27 @@ impl Slot {
     #[inline]
     pub fn new(style: Style, access: Access, state: State, received: Timestamp) -> Self {
         let (key, command, pace) = (None, None, Pace::Slow);
-        Self { state, key, style, access, command, pace, received, is_update: false, size: 0 }
+        Self { state, key, style, access, command, pace, received, size: 0 }
     }
 
     #[inline]
-    pub fn for_op(key: &Key, op: &Op, style: Style, received: Timestamp) -> Self {
-        let access = Access::of(op);
+    pub fn for_op(key: &Key, op: &Op, access: Access, style: Style, received: Timestamp) -> Self {
         Self {
             key: Some(key.clone()),
-            command: Some(command_of(op)),
-            is_update: access == Access::Write && !op.is_plain_write(),
+            command: access.command(),
             size: if let Op::Store(store) = op { store.value.len() as u32 } else { 0 },
             ..Self::new(style, access, State::Waiting, received)
         }
     }
-}
 
-#[inline]
-fn command_of(op: &Op) -> Command {
-    match op {
-        Op::Fetch(Fetch { touch: None, .. }) => Command::Get,
-        Op::Fetch(_) => Command::Touch,
-        Op::Store(store) => match store.mode {
-            Mode::Set | Mode::Replace if store.cas.is_some() => Command::Cas,
-            Mode::Set => Command::Set,
-            Mode::Add => Command::Add,
-            Mode::Replace => Command::Replace,
-            Mode::Append => Command::Append,
-            Mode::Prepend => Command::Prepend,
-        },
-        Op::Oversized => Command::Set,
-        Op::Delete(_) => Command::Delete,
-        Op::Arithmetic(op) if op.direction == Direction::Increment => Command::Incr,
-        Op::Arithmetic(_) => Command::Decr,
+    #[inline]
+    fn is_update(&self) -> bool {
+        matches!(self.access, Access::Update(_))
+    }
+
+    #[inline]
+    fn is_done(&self) -> bool {
+        matches!(self.state, State::Done(_))
     }
 }
 
@@ -126,10 +75,7 @@ pub struct Pipeline {
     /// clients on the links that they share.
     window: usize,
     updates: usize,
-    /// Unfinished requests that are not reads.
-    writes: usize,
-    /// Slots that a write may have to wait for.
-    readers: usize,
+    order: Order,
     sending: usize,
     /// The bytes of values in finished slots.
     holding: usize,
@@ -139,6 +85,8 @@ pub struct Pipeline {
     pub waker: Option<Waker>,
     /// A request is held back until some other has finished.
     pub stalled: bool,
+    /// Replies keep their CAS tokens as they are stored.
+    pub long_tokens: bool,
 }
 
 impl Default for Pipeline {
@@ -148,14 +96,14 @@ impl Default for Pipeline {
             first: 0,
             window: FIRST_WINDOW,
             updates: 0,
-            writes: 0,
-            readers: 0,
+            order: Order::default(),
             sending: 0,
             holding: 0,
             dropped: 0,
             unsent: 0,
             waker: None,
             stalled: false,
+            long_tokens: false,
         }
     }
 }
@@ -172,34 +120,19 @@ impl Pipeline {
 
     /// Whether a request may start without overtaking one that it must follow.
     #[inline]
-    pub fn admits(&self, key: Option<&Key>, access: Access) -> bool {
-        if access == Access::None || access.is_read() && self.writes == 0 {
-            return true;
-        }
-        if access == Access::Write && self.readers == 0 {
-            return true;
-        }
-        if access == Access::All {
-            return self.slots.is_empty();
-        }
-        // A request for every key starts alone, so it can only be the first.
-        if self.slots.front().is_some_and(|slot| slot.access == Access::All) {
-            return false;
-        }
-        !self.slots.iter().any(|slot| {
-            let side_by_side = slot.access.is_read() && access.is_read()
-                || slot.access == Access::Write && access == Access::Write;
-            !side_by_side && slot.key.as_ref() == key && !matches!(slot.state, State::Done(_))
-        })
+    pub fn admits(&self, key: &Key, access: Access) -> bool {
+        let unfinished = self.slots.iter().filter(|slot| !slot.is_done());
+        self.order.admits(key, access, unfinished.map(|slot| (slot.key.as_ref(), slot.access)))
     }
 
     /// Returns the slot's id.
     #[inline]
     pub fn push(&mut self, slot: Slot) -> u64 {
-        self.updates += usize::from(slot.is_update);
-        self.readers += usize::from(slot.access.holds_up_writes());
+        self.updates += usize::from(slot.is_update());
         self.sending += slot.size as usize;
-        self.writes += usize::from(matches!(slot.state, State::Waiting) && !slot.access.is_read());
+        if !slot.is_done() {
+            self.order.started(slot.key.as_ref(), slot.access);
+        }
         self.slots.push_back(slot);
         self.first + self.slots.len() as u64 - 1
     }
@@ -212,8 +145,7 @@ impl Pipeline {
         };
         send(slot, reply);
         self.holding -= value_size(reply);
-        self.updates -= usize::from(slot.is_update);
-        self.readers -= usize::from(slot.access.holds_up_writes());
+        self.updates -= usize::from(slot.is_update());
         self.first += 1;
         self.slots.pop_front();
         true
@@ -235,7 +167,7 @@ impl Pipeline {
     }
 
     #[inline]
-    fn finish(&mut self, id: u64, reply: Reply) {
+    fn finish(&mut self, id: u64, mut reply: Reply) {
         let index = id.wrapping_sub(self.first) as usize;
         let Some(slot) = self.slots.get_mut(index) else { return };
         let size = value_size(&reply);
@@ -244,7 +176,6 @@ impl Pipeline {
             self.window = (VALUE_BUDGET / size).max(2);
         }
         self.sending -= slot.size as usize;
-        self.writes -= usize::from(!slot.access.is_read());
         // Sizes are not known when values are asked for, so a window's worth can be too much.
         let crowded = index > 0 && size > 0 && self.holding + self.unsent >= 2 * VALUE_BUDGET;
         let repeatable = slot.access.is_read()
@@ -252,7 +183,11 @@ impl Pipeline {
         if crowded && repeatable {
             (slot.state, self.dropped) = (State::Dropped, self.dropped + 1);
         } else {
+            if !self.long_tokens {
+                reply.shorten_tokens();
+            }
             (slot.state, self.holding) = (State::Done(reply), self.holding + size);
+            self.order.finished(slot.access);
         }
         if (index == 0 || self.stalled)
             && let Some(waker) = self.waker.take()

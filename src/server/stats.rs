@@ -2,12 +2,16 @@
 
 use std::sync::{Arc, Mutex};
 
+use futures_util::future::join_all;
+
 use crate::clock::Timestamp;
 use crate::cluster::View;
 use crate::config::Reads;
 use crate::metrics::{Command, Event, Meter, Outcome, Totals};
-use crate::protocol::{Reply, StatsGroup, VERSION};
-use crate::recovery::Desk;
+use crate::node::{self, Answer};
+use crate::protocol::{MEMCACHED_VERSION, Reply, StatsGroup};
+use crate::recovery::{Contents, Desk};
+use crate::replication::Engine;
 use crate::sync::lock;
 
 type Fields = Vec<(&'static str, String)>;
@@ -50,10 +54,14 @@ impl Statistics {
         Totals::of(lock(&self.meters).iter().map(|meter| &**meter))
     }
 
-    pub(super) fn reply(&self, group: StatsGroup, view: &View, now: Timestamp) -> Reply {
+    pub(super) async fn reply(&self, group: StatsGroup, engine: &Engine) -> Reply {
         match group {
-            StatsGroup::General => Reply::Stats(self.general(now)),
-            StatsGroup::Settings => Reply::Stats(self.settings(view)),
+            StatsGroup::General => Reply::Stats(self.general(engine.now())),
+            StatsGroup::Settings => Reply::Stats(self.settings(&engine.peers().view)),
+            StatsGroup::Items => {
+                Reply::Stats(vec![("items:1:number", most_items(engine).await.to_string())])
+            }
+            StatsGroup::Slabs => Reply::Stats(self.slabs(most_items(engine).await, engine.now())),
             StatsGroup::Empty => Reply::Stats(Vec::new()),
             StatsGroup::Reset => {
                 *lock(&self.baseline) = self.totals();
@@ -80,7 +88,8 @@ impl Statistics {
             ("pid", std::process::id().to_string()),
             ("uptime", now.since(self.started).as_secs().to_string()),
             ("time", now.as_secs().to_string()),
-            ("version", VERSION.into()),
+            ("version", MEMCACHED_VERSION.into()),
+            ("memquorum_version", env!("CARGO_PKG_VERSION").into()),
             ("pointer_size", usize::BITS.to_string()),
             ("rusage_user", format!("{user:.6}")),
             ("rusage_system", format!("{system:.6}")),
@@ -126,31 +135,61 @@ impl Statistics {
         fields
     }
 
+    /// The one slab class has served every command.
+    fn slabs(&self, items: u64, now: Timestamp) -> Fields {
+        const COUNTS: [&str; 8] = [
+            "1:get_hits",
+            "1:cmd_set",
+            "1:delete_hits",
+            "1:incr_hits",
+            "1:decr_hits",
+            "1:cas_hits",
+            "1:cas_badval",
+            "1:touch_hits",
+        ];
+        let counts = self.general(now).into_iter().filter_map(|(name, count)| {
+            Some((*COUNTS.iter().find(|own| own.strip_prefix("1:") == Some(name))?, count))
+        });
+        let chunks = [("1:used_chunks", items.to_string())];
+        chunks.into_iter().chain(counts).chain([("active_slabs", "1".into())]).collect()
+    }
+
     fn settings(&self, view: &View) -> Fields {
         let (contents, capacity) = (lock(&self.desk.report).contents, *lock(&self.capacity));
+        let lists_keys = view.settings.list_keys && view.lists_keys;
         let yes_no = |yes| if yes { "yes" } else { "no" }.into();
         vec![
             ("maxbytes", contents.limit.to_string()),
             ("maxconns", capacity.max_connections.to_string()),
             ("udpport", "0".into()),
             ("verbosity", "0".into()),
-            ("evictions", "on".into()),
+            ("evictions", if view.evicts { "on" } else { "off" }.into()),
             ("num_threads", capacity.threads.to_string()),
             ("cas_enabled", yes_no(true)),
             ("binding_protocol", "auto-negotiate".into()),
             ("auth_enabled_sasl", yes_no(false)),
             ("item_size_max", view.item_size.to_string()),
-            ("flush_enabled", yes_no(true)),
+            ("flush_enabled", yes_no(view.flushable)),
             ("client_flags_size", "4".into()),
             ("detail_enabled", yes_no(false)),
-            ("dump_enabled", yes_no(false)),
+            ("dump_enabled", yes_no(lists_keys)),
             ("shutdown_command", yes_no(false)),
-            ("lru_crawler", yes_no(false)),
+            ("lru_crawler", yes_no(lists_keys)),
             ("replicas", view.layout().copies.to_string()),
             ("reads", if view.settings.reads == Reads::One { "one" } else { "majority" }.into()),
             ("require_majority", yes_no(view.settings.require_majority)),
         ]
     }
+}
+
+/// Tools give this count to `stats cachedump` as its limit, so it is fresh and errs on the high
+/// side: it takes every node to be as full as the fullest.
+async fn most_items(engine: &Engine) -> u64 {
+    let peers = engine.peers();
+    let answers = join_all(peers.all_open().map(|(_, peer)| peer.link.ask(node::Command::Stats)));
+    let items = |answer| if let Answer::Stats(s) = answer { Contents::new(&s).items } else { 0 };
+    let fullest = answers.await.into_iter().map(items).max().unwrap_or(0);
+    (fullest * peers.view.nodes.len() as u64).div_ceil(peers.view.layout().copies.max(1) as u64)
 }
 
 /// In user and system mode, where Linux tells; it counts in hundredths of a second.

@@ -14,13 +14,15 @@ use super::Statistics;
 use super::buffers::Buffers;
 use super::connection::Connection;
 use crate::hot::Front;
-use crate::protocol::{Key, Op, Reply};
+use crate::listing::Lister;
+use crate::protocol::{Key, Op, Reply, Token};
 use crate::replication::{Ticket, key_on_nodes};
 use crate::status::CopyReport;
 
 #[derive(Clone)]
 pub struct Worker {
     pub(super) front: Rc<Front>,
+    pub(super) lister: Arc<Lister>,
     pub(super) statistics: Arc<Statistics>,
     pub(super) buffers: Rc<Buffers>,
 }
@@ -34,8 +36,8 @@ impl Drop for Watcher {
 }
 
 impl Worker {
-    pub fn new(front: Rc<Front>, statistics: Arc<Statistics>) -> Self {
-        Self { front, statistics, buffers: Rc::default() }
+    pub fn new(front: Rc<Front>, lister: Arc<Lister>, statistics: Arc<Statistics>) -> Self {
+        Self { front, lister, statistics, buffers: Rc::default() }
     }
 
     /// Serves one client until it leaves. On `drain` it answers what it has received, and closes.
@@ -54,22 +56,28 @@ impl Worker {
             flag.set(true);
             waker.wake();
         }));
-        let served = poll_fn(|cx| connection.poll(cx, draining.get()));
-        if let Err(error) = served.await {
-            tracing::debug!(%error, "client connection broke");
-        }
+        poll_fn(|cx| connection.poll(cx, draining.get())).await;
     }
 
     /// Takes the same way as a client's request.
     pub async fn request(&self, key: Key, op: Op) -> Reply {
         let (peers, now) = (self.front.engine.peers(), self.front.engine.now());
-        Ticket::wait(|ticket| {
-            self.front.submit(key, op, ticket, &peers.view.settings, now);
+        let settings = &peers.view.settings;
+        let mut reply = Ticket::wait(|ticket| {
+            self.front.submit(key, op, ticket, settings, now);
         })
-        .await
+        .await;
+        if !settings.long_cas_tokens {
+            reply.shorten_tokens();
+        }
+        reply
     }
 
     pub async fn inspect(&self, key: Key) -> Vec<CopyReport> {
-        self.front.engine.inspect(&key_on_nodes(key)).await
+        let mut copies = self.front.engine.inspect(&key_on_nodes(key)).await;
+        if !self.front.engine.peers().view.settings.long_cas_tokens {
+            copies.iter_mut().for_each(|copy| copy.cas = copy.cas.map(|cas| Token(cas).short().0));
+        }
+        copies
     }
 }

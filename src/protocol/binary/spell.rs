@@ -92,7 +92,7 @@ pub fn spell(style: Style, key: &[u8], reply: &Reply, out: &mut Output) {
             success.write(style, b"", out);
         }
         (Command::Version, Reply::Done) => success.write(style, VERSION.as_bytes(), out),
-        (_, Reply::Deleted | Reply::Done) => success.write(style, b"", out),
+        (_, Reply::Deleted | Reply::Done | Reply::Keys(_)) => success.write(style, b"", out),
     }
 }
 

@@ -13,7 +13,7 @@ pub fn spell(style: &Style, key: &[u8], reply: &Reply, out: &mut Output) {
         (_, Reply::Failed(failure)) => return spell_failure(*failure, out),
         (Verb::Examine, Reply::Item(item)) => return examined(style, key, item, out),
         (Verb::Get { unless }, Reply::Item(item)) => {
-            return hit(style, key, item, style.value && item.token != unless, out);
+            return hit(style, key, item, style.value && !unless.matches(item.token), out);
         }
         (Verb::Get { .. }, _) if style.quiet => return,
         (Verb::Get { .. } | Verb::Examine, _) => b"EN",

@@ -40,9 +40,12 @@ fn a_bad_command_gets_its_error_and_the_next_one_its_reply() {
         ("flush_all now", EXPIRY),
         ("verbosity", "ERROR\r\n"),
         ("stats nonsense", "ERROR\r\n"),
-        ("stats cachedump 1 0", "CLIENT_ERROR stats cachedump not allowed\r\n"),
+        ("stats cachedump 1", "CLIENT_ERROR bad command line\r\n"),
+        ("stats cachedump 64 0", "CLIENT_ERROR Illegal slab id\r\n"),
+        ("stats cachedump 2 0", "END\r\n"),
+        ("lru_crawler metadump 2,x", FORMAT),
         ("shutdown", "ERROR: shutdown not enabled\r\n"),
-        ("lru_crawler metadump all", MANAGE),
+        ("lru_crawler crawl all", MANAGE),
         ("cache_memlimit 8", MANAGE),
         ("slabs automove 0 noreply", ""),
     ];
@@ -67,6 +70,8 @@ fn commands_decode_to_what_they_ask_for() {
         ("touch k 5\r\n", on(b"k", Op::Fetch(Fetch { touch: Some(Ttl(5)), ..Fetch::default() }))),
         ("flush_all noreply\r\n", Action::Flush(Ttl(0))),
         ("flush_all 30 noreply\r\n", Action::Flush(Ttl(30))),
+        ("stats cachedump 1 10\r\n", Action::List(10)),
+        ("lru_crawler metadump 3,1\r\n", Action::List(usize::MAX)),
         ("stats settings\r\n", Action::Stats(StatsGroup::Settings)),
         ("set k 0 0 101\r\n", on(b"k", Op::Oversized)),
     ];

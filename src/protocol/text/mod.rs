@@ -1,5 +1,6 @@
 //! The classic text protocol.
 
+mod list;
 mod parse;
 mod spell;
 
@@ -20,6 +21,10 @@ pub(super) enum Verb {
     Gets,
     /// What follows the last key.
     End,
+    /// `stats cachedump`.
+    CacheDump,
+    /// `lru_crawler metadump`.
+    MetaDump,
     Arithmetic,
     Touch,
     ResetStats,

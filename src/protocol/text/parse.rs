@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use memchr::{memchr, memchr_iter};
 
-use super::{BAD_FORMAT, CRLF, Verb};
+use super::{BAD_FORMAT, CRLF, Verb, list};
 use crate::protocol::head::{Head, Upload};
 use crate::protocol::words::{self, Words};
 use crate::protocol::{
@@ -167,7 +167,7 @@ fn touch(words: Words) -> Option<Head> {
 }
 
 #[cold]
-fn server_command(verb: &[u8], mut words: Words) -> Option<Head> {
+fn server_command(verb: &[u8], words: Words) -> Option<Head> {
     let done = Action::Answer(Reply::Done);
     let last = words.last().unwrap_or_default();
     let style = style(&[last], Verb::Plain);
@@ -175,7 +175,7 @@ fn server_command(verb: &[u8], mut words: Words) -> Option<Head> {
     Some(match verb {
         b"version" => Head::new(done, Verb::Version),
         b"quit" => Head::hang_up(),
-        b"stats" => stats(words.next().unwrap_or_default())?,
+        b"stats" => stats(words)?,
         b"flush_all" => match words.fill(&mut slots)? {
             [] | [b"noreply"] => Head::new(Action::Flush(Ttl(0)), style),
             [delay, ..] => match words::ttl(delay) {
@@ -188,20 +188,24 @@ fn server_command(verb: &[u8], mut words: Words) -> Option<Head> {
             None => Head::refuse(BAD_FORMAT, style),
         },
         b"shutdown" => Head::new(done, Verb::Shutdown),
-        b"cache_memlimit" | b"extstore" | b"lru" | b"lru_crawler" | b"refresh_certs" | b"slabs"
-        | b"watch" => Head::refuse(NOT_MANAGED, style),
+        b"lru_crawler" => match words.fill(&mut slots) {
+            Some([b"metadump", classes]) => list::metadump(classes),
+            _ => Head::refuse(NOT_MANAGED, style),
+        },
+        b"cache_memlimit" | b"extstore" | b"lru" | b"refresh_certs" | b"slabs" | b"watch" => {
+            Head::refuse(NOT_MANAGED, style)
+        }
         // A web page can make a browser post commands to this port, after a request line.
         _ if last.starts_with(b"HTTP/") => Head::hang_up(),
         _ => return None,
     })
 }
 
-fn stats(group: &[u8]) -> Option<Head> {
-    let refuse = |reason| Head::refuse(Failure::Client(reason), Verb::Plain);
+fn stats(mut words: Words) -> Option<Head> {
+    let group = words.next().unwrap_or_default();
     Some(match group {
-        // What a memcached that was started with dumping disabled says.
-        b"cachedump" => refuse("stats cachedump not allowed"),
-        b"detail" => refuse("stats detail not allowed"),
+        b"cachedump" => list::cachedump(words),
+        b"detail" => Head::refuse(Failure::Client("stats detail not allowed"), Verb::Plain),
         _ => match StatsGroup::named(group)? {
             StatsGroup::Reset => Head::new(Action::Stats(StatsGroup::Reset), Verb::ResetStats),
             group => Head::new(Action::Stats(group), Verb::Plain),

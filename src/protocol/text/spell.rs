@@ -2,7 +2,7 @@
 
 use std::mem;
 
-use super::{CRLF, Verb};
+use super::{CRLF, Verb, list};
 use crate::protocol::{Failure, Item, Output, Reply, VERSION};
 
 #[derive(Debug, Default)]
@@ -27,6 +27,9 @@ impl Speller {
                 if !mem::take(&mut self.abandoned) {
                     out.put(b"END\r\n");
                 }
+            }
+            (Verb::CacheDump | Verb::MetaDump, _) | (_, Reply::Keys(_)) => {
+                list::spell(verb, reply, out)
             }
             (_, Reply::Stored { .. }) => out.put(b"STORED\r\n"),
             (_, Reply::NotStored) => out.put(b"NOT_STORED\r\n"),

@@ -1,0 +1,161 @@
+//! Listing the live keys for a client, as `stats cachedump` and `lru_crawler metadump` ask.
+//!
+//! The nodes' own lists name each key once for each copy, and name tombstones and marks too. So
+//! they are first gathered into a [`KeySet`], at the nodes' speed. Each key is then looked at and
+//! sent on, at the client's.
+
+mod key_set;
+
+use std::cell::RefCell;
+use std::pin::pin;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::try_join_all;
+use futures_util::{StreamExt, TryStreamExt, stream};
+use tokio::sync::{Semaphore, mpsc};
+use tokio::time::timeout;
+use tracing::debug;
+
+use crate::node::{DumpError, dump};
+use crate::protocol::{Failure, Key, Listed, Reply};
+use crate::replication::{Engine, Outline, Peer, Peers, by_size, client_key};
+use key_set::KeySet;
+
+/// Each holds a temporary file and a few MiB of memory.
+const LISTINGS_AT_ONCE: usize = 4;
+const NODES_AT_ONCE: usize = 4;
+/// Small enough that another client's request never queues long behind it on a node.
+const PAGE: usize = 64;
+/// A client that takes no keys for this long loses its listing, and makes room for another.
+const LONGEST_STALL: Duration = Duration::from_secs(30);
+const LONGEST_WAIT: Duration = LONGEST_STALL.saturating_mul(2);
+
+const TURNED_OFF: Failure = Failure::Server("clients.list_keys is off");
+const CROWDED: Failure = Failure::Server("too many clients are listing keys");
+const TOO_FEW_NODES: Failure = Failure::Server("too few nodes are up to know every key");
+const NO_ROOM: Failure = Failure::Server("the sidecar has no room for them; see TMPDIR");
+/// What a client is told when the replies end with neither `Done` nor a failure.
+pub const STALLED: Failure = Failure::Server("the client was too slow to read them");
+
+/// Pages of `Reply::Keys`, and then `Reply::Done` or `Reply::Failed`. Dropping it ends the listing.
+pub type Listing = mpsc::Receiver<Reply>;
+
+/// The limits that all listings of one sidecar share.
+pub struct Lister {
+    listings: Semaphore,
+    /// A node has one crawler, which sweeps need too.
+    gathering: Semaphore,
+}
+
+impl Default for Lister {
+    fn default() -> Self {
+        Self { listings: Semaphore::new(LISTINGS_AT_ONCE), gathering: Semaphore::new(1) }
+    }
+}
+
+impl Lister {
+    /// Starts to list at most `limit` keys.
+    pub fn start(self: &Arc<Self>, engine: &Rc<Engine>, limit: usize) -> Listing {
+        let ((sender, listing), lister, engine) = (mpsc::channel(1), self.clone(), engine.clone());
+        tokio::task::spawn_local(async move {
+            let end = tokio::select! {
+                biased;
+                () = sender.closed() => return,
+                end = lister.list(&engine, limit, &sender) => end,
+            };
+            if end != Err(STALLED) {
+                let _ = sender.send(end.map_or_else(Reply::Failed, |()| Reply::Done)).await;
+            }
+        });
+        listing
+    }
+
+    async fn list(
+        &self,
+        engine: &Engine,
+        mut limit: usize,
+        client: &mpsc::Sender<Reply>,
+    ) -> Result<(), Failure> {
+        if !engine.peers().view.settings.list_keys {
+            return Err(TURNED_OFF);
+        }
+        let _listing = timeout(LONGEST_WAIT, self.listings.acquire()).await.map_err(|_| CROWDED)?;
+        let mut keys = {
+            let _gathering = self.gathering.acquire().await;
+            gather(engine).await?
+        };
+        while limit > 0 {
+            let page = keys.take(PAGE.min(limit)).map_err(|_| NO_ROOM)?;
+            if page.is_empty() {
+                break;
+            }
+            let live = live_items(engine, &page).await?;
+            limit -= live.len();
+            client.send_timeout(Reply::Keys(live), LONGEST_STALL).await.map_err(|_| STALLED)?;
+        }
+        Ok(())
+    }
+}
+
+/// Every key that a node holds. It fails if some key may be on none of the nodes that listed.
+async fn gather(engine: &Engine) -> Result<KeySet, Failure> {
+    let (peers, keys) = (engine.peers(), RefCell::new(KeySet::new(engine.random())));
+    let dumps = stream::iter(peers.all_open()).map(async |(node, peer)| {
+        add_keys(engine, peer, &keys).await.map(|listed| listed.then_some(node))
+    });
+    let listed: Vec<Option<usize>> = dumps.buffer_unordered(NODES_AT_ONCE).try_collect().await?;
+    if covers_every_key(&peers, &listed) { Ok(keys.into_inner()) } else { Err(TOO_FEW_NODES) }
+}
+
+/// Tells whether the node listed its keys, and did not go down instead.
+async fn add_keys(engine: &Engine, peer: &Peer, keys: &RefCell<KeySet>) -> Result<bool, Failure> {
+    let add = |key: Key| keys.borrow_mut().insert(&key);
+    let mut dumping = pin!(dump(&*engine.board.dialer, &peer.route.endpoint, add));
+    let error = loop {
+        let view_changed = engine.board.view_changed.notified();
+        if !peer.link.is_open() {
+            return Ok(false);
+        }
+        tokio::select! {
+            biased;
+            result = &mut dumping => match result {
+                Ok(()) => return Ok(true),
+                Err(error) => break error,
+            },
+            // Following the view closes the link of a node that has gone down.
+            () = view_changed => drop(engine.peers()),
+        }
+    };
+    debug!(node = peer.node.name, "cannot list its keys for a client: {error}");
+    match error {
+        DumpError::Node(_) if !peer.answers().await => Ok(false),
+        DumpError::Node(_) => Err(Failure::Server("a node failed to list its keys")),
+        DumpError::Disabled(_) => Err(Failure::Server("a node does not list its keys")),
+        DumpError::Busy => Err(Failure::Server("a node's crawler stays busy")),
+        DumpError::Spool(_) => Err(NO_ROOM),
+    }
+}
+
+/// Keys are whole on the oldest ring, on the nodes that have been filled and have missed no write.
+fn covers_every_key(peers: &Peers, listed: &[Option<usize>]) -> bool {
+    let (view, ring) = (&peers.view, &peers.view.rings[0]);
+    let has_listed = |node: &&Option<usize>| node.is_some() && listed.contains(node);
+    let whole = ring.nodes.iter().filter(has_listed).flatten();
+    let whole = whole.filter(|&&node| view.nodes[node].trust.is_full()).count();
+    let all_listed = !listed.is_empty() && ring.nodes.iter().all(|node| has_listed(&node));
+    all_listed || ring.nodes.len() - whole < ring.ring.layout().copies
+}
+
+async fn live_items(engine: &Engine, keys: &[Key]) -> Result<Vec<Listed>, Failure> {
+    let peek = async |&(key, outline): &(&Key, Outline)| match client_key(key) {
+        Some(name) => engine.peek(key, name, outline).await,
+        None => Ok(None),
+    };
+    let mut live = Vec::with_capacity(keys.len());
+    for run in by_size(&engine.outline(keys).await) {
+        live.extend(try_join_all(run.iter().map(peek)).await?.into_iter().flatten());
+    }
+    Ok(live)
+}
