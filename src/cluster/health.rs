@@ -79,8 +79,8 @@ impl Health {
     }
 
     /// A flapping node serves its penalty only while the others can do without it.
-    pub fn next_attempt(&self, needed: bool) -> Instant {
-        self.left_out_at.filter(|_| needed).unwrap_or(self.retry_at)
+    pub fn next_attempt(&self, is_needed: impl FnOnce() -> bool) -> Instant {
+        self.left_out_at.filter(|_| is_needed()).unwrap_or(self.retry_at)
     }
 }
 
@@ -98,12 +98,16 @@ mod tests {
             health.failed(now);
             let failed_at = now;
             loop {
-                now = health.next_attempt(false);
+                now = health.next_attempt(|| false);
                 if !health.is_barred(now) {
                     return (now - failed_at).as_millis();
                 }
                 health.left_out(now, SLOWEST_RETRY);
-                assert_eq!(health.next_attempt(true), now, "it comes in at once if it is needed");
+                assert_eq!(
+                    health.next_attempt(|| true),
+                    now,
+                    "it comes in at once if it is needed"
+                );
             }
         };
         let waits = [60, 1, 1, 1, 1, 1, 60].map(&mut wait_after);

@@ -16,7 +16,7 @@ pub enum NodeError {
     #[error("unexpected answer \"{0}\"")]
     Unexpected(String),
     /// An error about one command, after which answers cannot be matched to commands.
-    #[error("its answers fell out of step at \"{0}\"")]
+    #[error("{0}")]
     OutOfStep(String),
     #[error("it has too many open connections; raise memcached's -c")]
     TooManyConnections,

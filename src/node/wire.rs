@@ -75,7 +75,7 @@ impl Wire {
                     Parsed::ValueLeftOut { in_step } => {
                         link.answer_oldest(Answer::Refused(Failure::OutOfMemory))?;
                         if !in_step {
-                            return Err(NodeError::OutOfStep("a hit without its value".into()));
+                            return Err(NodeError::OutOfStep("it left out a value".into()));
                         }
                     }
                 }
@@ -96,7 +96,9 @@ impl Wire {
         let meaning = meaning(&line, verb.unwrap_or(Verb::Noop), self.last_error.take());
         let (failure, verb, in_step) = match (meaning, verb) {
             (Meaning::Rejected(error), _) => return Err(error),
-            (Meaning::OutOfStep(_), None) => return Err(NodeError::OutOfStep(line)),
+            (Meaning::OutOfStep(_), None) => {
+                return Err(NodeError::OutOfStep("it took a value for a command".into()));
+            }
             (Meaning::InStep(_), None) => return Err(NodeError::Unexpected(line)),
             (Meaning::OutOfStep(failure), Some(verb)) => (failure, verb, false),
             (Meaning::InStep(failure), Some(verb)) => (failure, verb, true),
@@ -106,9 +108,9 @@ impl Wire {
             self.last_error = Some(verb);
             owner.unknown_error(&refusal);
         }
-        link.last_refusal.replace(Some(refusal));
+        link.last_refusal.replace(Some(refusal.clone()));
         link.answer_oldest(Answer::Refused(failure))?;
-        if in_step { Ok(()) } else { Err(NodeError::OutOfStep(line)) }
+        if in_step { Ok(()) } else { Err(NodeError::OutOfStep(refusal)) }
     }
 
     fn make_room(&mut self) -> usize {

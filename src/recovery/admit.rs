@@ -66,7 +66,7 @@ impl Supervisor {
             let is_down = watched.contact.as_ref().is_err_and(|why| why.is_none() || !only_new);
             is_down && !watched.trying && watched.lookup.has_address()
         };
-        let due_at = |w: &Watched| w.health.next_attempt(is_needed(&view, &w.member.name));
+        let due_at = |w: &Watched| w.health.next_attempt(|| is_needed(&view, &w.member.name));
         let first = roster.nodes.values().filter(|watched| may_try(watched)).map(due_at).min();
         let now = Instant::now();
         let together = roster.contacts().next().is_none() && first.is_some_and(|at| at <= now);

@@ -23,6 +23,7 @@ pub const SLOWEST_POLL: Duration = Duration::from_secs(1);
 const NODES_PER_POLL: usize = 5;
 /// Appended lines may take this much more room than their facts need.
 const LEDGER_SLACK: usize = 4096;
+const MAX_REWRITES: usize = 4;
 
 /// What a node says of its own completeness.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -216,8 +217,20 @@ pub async fn tell(link: &Link, marks: &Marks, ledger: &Ledger, whole: &Bytes) ->
         return true;
     }
     let news = Bytes::from(ledger.beyond(&marks.ledger).encode());
-    news.is_empty()
-        || write(Condition::Append, &news).await
-        || write(Condition::Missing, whole).await
-        || write(Condition::Append, whole).await
+    if news.is_empty() || write(Condition::Append, &news).await {
+        return true;
+    }
+    // The node has no ledger, or has moved it to disk, where extstore cannot append to it.
+    for _ in 0..MAX_REWRITES {
+        let stored = link.ask(Command::Get(&Mark::Ledger.key(), Want::Everything)).await;
+        let Some(stored) = found(stored) else { return false };
+        let held = stored.as_ref().map_or(&[][..], |stored| &stored.value);
+        let news = ledger.beyond(&Ledger::decode(held)).encode();
+        let body = Bytes::from([held, news.as_bytes()].concat());
+        let as_seen = Condition::as_seen(stored.map(|stored| stored.cas));
+        if write(as_seen, &body).await || write(Condition::Append, whole).await {
+            return true;
+        }
+    }
+    false
 }

@@ -71,12 +71,10 @@ impl Supervisor {
     }
 
     fn record_lookup(&self, node: &str, address: &Address, outcome: Outcome) {
-        let now = self.board.clock.now();
-        self.update(|roster| {
-            let Some(watched) = roster.nodes.get_mut(node) else { return };
-            if watched.member.address != *address {
-                return;
-            }
+        let is_news = {
+            let roster = &mut *self.roster.borrow_mut();
+            let watched = roster.nodes.get_mut(node).filter(|w| w.member.address == *address);
+            let Some(watched) = watched else { return };
             let was_failing = watched.lookup.error().is_some();
             watched.lookup.record(outcome);
             match (watched.lookup.error(), watched.lookup.has_address()) {
@@ -85,13 +83,18 @@ impl Supervisor {
                 (None, _) if was_failing => info!(node, "its name resolves again"),
                 _ => {}
             }
-            if watched.last_socket().is_some_and(|socket| !watched.lookup.leads_to(socket))
-                && !watched.moved
-            {
+            let is_failing = watched.lookup.error().is_some();
+            let has_moved = !watched.moved
+                && watched.last_socket().is_some_and(|socket| !watched.lookup.leads_to(socket));
+            if has_moved {
                 info!(node, "its name has moved to another address");
-                roster.follow_move(node, now);
+                roster.follow_move(node, self.board.clock.now());
             }
-        });
+            has_moved || is_failing || was_failing
+        };
+        if is_news {
+            self.update(|_| ());
+        }
         self.wake_watchers();
     }
 

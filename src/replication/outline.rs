@@ -39,6 +39,10 @@ impl Engine {
     pub async fn outline<'a>(&self, keys: &'a [Key]) -> Vec<(&'a Key, Outline)> {
         let peers = self.peers();
         let ask = |key| -> Vec<_> {
+            // Too few replicas can agree that a key is missing, while those that hold it are away.
+            if !peers.view.has_quorum(key, |node| peers.open(node).is_some()) {
+                return Vec::new();
+            }
             let replicas = peers.view.replicas(key).into_iter();
             let open = replicas.filter_map(|replica| peers.open(replica.node));
             open.map(|peer| peer.link.ask(Command::Get(key, Want::Outline))).collect()

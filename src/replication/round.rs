@@ -41,6 +41,8 @@ pub struct Round<'a> {
     pub absent: Vec<usize>,
     /// Replicas that were too slow to wait for.
     pub skipped: usize,
+    /// A replica's connection was replaced before it answered, and it can be asked again.
+    pub interrupted: bool,
     pub refusals: Vec<(String, Failure)>,
 }
 
@@ -95,6 +97,7 @@ impl<'a> Round<'a> {
             }
         }
         let (mut seats, mut refusals) = (Vec::with_capacity(asked.len()), Vec::new());
+        let mut interrupted = false;
         for (replica, answer) in asked {
             let seat = |found| Seat::new(replica, view.nodes[replica.node].trust, found, now);
             match answer.await {
@@ -105,13 +108,16 @@ impl<'a> Round<'a> {
                     refusals.push((view.nodes[replica.node].node.name.clone(), failure));
                     absent.push(replica.node);
                 }
-                _ => absent.push(replica.node),
+                Answer::Lost | Answer::Stats(_) => {
+                    interrupted |= peers.open(replica.node).is_some();
+                    absent.push(replica.node);
+                }
             }
         }
         // A ballot dated after a delayed flush shows that its time has come on some clock.
         let latest = seats.iter().map(|seat| seat.promised().time).fold(now, Ord::max);
         let survey = Survey::new(seats, engine.floor(latest), now);
-        Self { engine, key, peers, survey, absent, skipped, refusals }
+        Self { engine, key, peers, survey, absent, skipped, interrupted, refusals }
     }
 
     /// Spares the updates that are queued behind this one the nodes that kept it waiting.

@@ -220,6 +220,9 @@ impl<'a> Settling<'a> {
         let (view, survey) = (&round.peers.view, &round.survey);
         let trusted = survey.seats.iter().filter(|seat| seat.trust.is_full()).count();
         let has_quorum = round.has_quorum();
+        if round.interrupted && trusted < view.majority() {
+            return Ok(Some(Step::BackOff));
+        }
         if round.skipped > 0 && (trusted < view.majority() || !has_quorum || survey.is_contested())
         {
             self.look.hedged = false;

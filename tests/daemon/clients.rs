@@ -12,9 +12,14 @@ const RUBY: &[&str] = &["ruby"];
 const JAVA: &[&str] = &["java", "-cp", "/usr/share/java/spymemcached.jar"];
 
 fn survives_a_dead_node(interpreter: &[&str], script: &str, protocols: &[&str]) {
+    survives_on(3, interpreter, script, protocols);
+}
+
+/// With three copies of each key on so many nodes.
+fn survives_on(nodes: usize, interpreter: &[&str], script: &str, protocols: &[&str]) {
     for (round, protocol) in protocols.iter().enumerate() {
-        let mut nodes = Memcached::cluster(3);
-        let mut proxy = Proxy::start(&nodes, "");
+        let mut nodes = Memcached::cluster(nodes);
+        let mut proxy = Proxy::start(&nodes, "replication.replicas = 3");
         let mut client = Command::new(interpreter[0])
             .args(&interpreter[1..])
             .args([script, &proxy.address.port().to_string(), protocol])
@@ -47,6 +52,13 @@ fn php_memcached_loses_nothing_when_a_node_dies() {
 #[test]
 fn php_sessions_keep_their_data_and_their_locks_when_a_node_dies() {
     survives_a_dead_node(PHP, "with_sessions.php", &["text", "binary"]);
+}
+
+#[test]
+fn php_memcache_sessions_lose_no_update_of_four_workers_when_a_node_dies() {
+    for nodes in [3, 6] {
+        survives_on(nodes, PHP, "with_memcache_sessions.php", &["text", "binary"]);
+    }
 }
 
 #[test]
@@ -87,4 +99,14 @@ fn memccapable_passes_every_text_and_binary_check() {
         let report = String::from_utf8_lossy(&output.stdout);
         assert!(output.status.success() && report.matches("[pass]").count() == 27, "{report}");
     }
+}
+
+#[test]
+fn the_version_is_three_numbers_before_any_space() {
+    let nodes = Memcached::cluster(1);
+    let proxy = Proxy::start(&nodes, "");
+    let mut client = proxy.client();
+    let (reply, stat) = (client.ask("version"), client.stats()["version"].clone());
+    assert_eq!(reply.split(' ').nth(1), Some(&*stat));
+    assert_eq!(stat.split('.').map(|number| number.parse::<u8>().unwrap()).count(), 3);
 }

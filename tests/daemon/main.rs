@@ -5,11 +5,16 @@ mod differential;
 mod failures;
 mod greedy_clients;
 mod hot_keys;
+mod listing;
+mod node_errors;
+mod order;
+mod origins;
 mod recovery;
 mod replication;
 pub mod rig;
 
 mod admin;
+mod auth;
 mod cli;
 mod discovery;
 mod listeners;

@@ -301,3 +301,27 @@ fn a_warm_cluster_is_adopted_wherever_its_values_are() {
         assert!((550..=600).contains(&client.ttl("key:3").unwrap()));
     }
 }
+
+#[test]
+fn a_token_fits_a_double_and_works_in_either_form_through_any_sidecar() {
+    let nodes = Memcached::cluster(3);
+    let proxies =
+        [Proxy::start(&nodes, ""), Proxy::start(&nodes, "clients.long_cas_tokens = true")];
+    for (reader, writer) in [(0, 0), (0, 1), (1, 0)] {
+        let [mut reader_client, mut client] = [reader, writer].map(|i| proxies[i].client());
+        client.set("k", "v");
+        for _ in 0..2 {
+            let (_, token) = reader_client.gets("k").unwrap();
+            assert_eq!(token < 1 << 53, reader == 0);
+            assert_eq!(client.ask(&format!("mg k v C{token}")), "HD");
+            assert_eq!(
+                [client.cas("k", "w", token), client.cas("k", "x", token)],
+                ["STORED", "EXISTS"]
+            );
+        }
+        let (_, token) = reader_client.gets("k").unwrap();
+        assert_eq!(client.ask(&format!("ms k 1 I C{}\r\ns", token - 1)), "HD");
+        let (_, token) = reader_client.gets("k").unwrap();
+        assert_eq!(client.ask(&format!("md k C{token}")), "HD");
+    }
+}

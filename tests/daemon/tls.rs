@@ -1,44 +1,12 @@
 //! TLS to nodes, against `memcached -Z`.
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::process::Command;
 
-use tempfile::TempDir;
+use rand::rngs::SmallRng;
+use rand::{RngExt, SeedableRng};
 
-use crate::rig::{Memcached, Proxy, memquorum};
-
-/// A CA with one certificate, for `localhost`, that both a server and a client can use.
-struct Authority(TempDir);
-
-impl Authority {
-    fn new() -> Self {
-        let folder = tempfile::tempdir().unwrap();
-        for rest in [
-            "-subj /CN=ca -keyout ca.key -out ca.pem",
-            "-subj /CN=leaf -keyout leaf.key -out leaf.pem -CA ca.pem -CAkey ca.key \
-             -addext subjectAltName=DNS:localhost -addext basicConstraints=critical,CA:FALSE",
-        ] {
-            let args =
-                format!("req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes {rest}");
-            let made = Command::new("openssl").args(args.split(' ')).current_dir(&folder).output();
-            assert!(made.as_ref().unwrap().status.success(), "{made:?}");
-        }
-        Self(folder)
-    }
-
-    fn file(&self, name: &str) -> PathBuf {
-        self.0.path().join(name)
-    }
-
-    fn node(&self, more_options: &str) -> Memcached {
-        let folder = self.0.path().display();
-        let options = format!(
-            "ssl_chain_cert={folder}/leaf.pem,ssl_key={folder}/leaf.key,\
-             ssl_ca_cert={folder}/ca.pem{more_options}"
-        );
-        Memcached::with_args("a", &["-Z", "-o", &options])
-    }
-}
+use crate::rig::{Authority, Memcached, Proxy, memquorum};
 
 fn config(host: &str, node: &Memcached, tls: &str) -> String {
     let address = format!("{host}:{}", node.address.port());
@@ -61,7 +29,7 @@ fn trusting(ca: &Path) -> String {
 
 #[test]
 fn small_and_large_values_travel_over_tls_with_a_client_certificate() {
-    let authority = Authority::new();
+    let authority = Authority::generate();
     let node = authority.node(",ssl_verify_mode=2");
     let [ca, chain, key] = ["ca.pem", "leaf.pem", "leaf.key"].map(|name| authority.file(name));
     let tls = format!("{}\ncert_file = {chain:?}\nkey_file = {key:?}", trusting(&ca));
@@ -76,8 +44,28 @@ fn small_and_large_values_travel_over_tls_with_a_client_certificate() {
 }
 
 #[test]
+fn pipelined_sets_do_not_stall_behind_a_half_read_record() {
+    let authority = Authority::generate();
+    let node = authority.node("");
+    // With no keepalive to wake the node, a stall lasts until the node is marked down.
+    let config = config("localhost", &node, &trusting(&authority.file("ca.pem")));
+    let proxy = start(memquorum(), &config.replace("'100ms'", "'1h'"));
+    proxy.settle_on(&["a"]);
+    let (mut client, mut rng) = (proxy.client(), SmallRng::seed_from_u64(1));
+    for batch in 0..400 {
+        let (size, count) = ([100, 1000, 5000, 20_000][batch % 4], rng.random_range(2..60));
+        let sets = (0..count).map(|i| {
+            let value = "v".repeat(rng.random_range(size / 2..size));
+            format!("set k{i} 0 0 {}\r\n{value}\r\n", value.len())
+        });
+        client.send(sets.collect::<String>());
+        assert!((0..count).all(|_| client.line() == "STORED"), "batch {batch}");
+    }
+}
+
+#[test]
 fn the_systems_roots_are_trusted_where_no_ca_file_is_given() {
-    let authority = Authority::new();
+    let authority = Authority::generate();
     let node = authority.node("");
     let mut command = memquorum();
     command.env("SSL_CERT_FILE", authority.file("ca.pem"));
@@ -86,7 +74,7 @@ fn the_systems_roots_are_trusted_where_no_ca_file_is_given() {
 
 #[test]
 fn a_certificate_for_another_name_keeps_the_node_down() {
-    let authority = Authority::new();
+    let authority = Authority::generate();
     let node = authority.node("");
     let tls = trusting(&authority.file("ca.pem"));
     let mut proxy = start(memquorum(), &config("127.0.0.1", &node, &tls));
@@ -96,7 +84,7 @@ fn a_certificate_for_another_name_keeps_the_node_down() {
 
 #[test]
 fn a_certificate_from_another_ca_keeps_the_node_down_until_a_reload_trusts_it() {
-    let (authority, other) = (Authority::new(), Authority::new());
+    let (authority, other) = (Authority::generate(), Authority::generate());
     let node = authority.node("");
     let config = |ca: &Authority| config("localhost", &node, &trusting(&ca.file("ca.pem")));
     let mut proxy = start(memquorum(), &config(&other));

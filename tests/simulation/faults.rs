@@ -51,6 +51,12 @@ impl Director {
         self.settle().await
     }
 
+    /// For scenes, which draw nothing at random themselves.
+    pub fn restart(&self, sidecar: usize) {
+        let seed = self.workload.recorder.now().order;
+        self.fleet.start(sidecar, &mut Random::seed_from_u64(seed));
+    }
+
     pub async fn tell_story(&mut self) -> Result<(), Violation> {
         self.workload.fill().await;
         self.pass(50, 3000).await;

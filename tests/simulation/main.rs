@@ -6,6 +6,7 @@ mod client;
 mod faults;
 mod fleet;
 mod history;
+mod membership;
 mod network;
 mod plan;
 mod process;
@@ -33,11 +34,12 @@ fn chosen_seeds() -> (Vec<u64>, Option<Level>) {
     let number = |text: &str| text.parse::<u64>().expect("SEEDS is a number, or FROM..TO");
     match seeds.split_once("..") {
         Some((from, to)) => ((number(from)..number(to)).collect(), None),
-        None => {
-            let level = |name: String| name.parse().expect("LOG is info, debug or trace");
-            (vec![number(&seeds)], Some(env::var("LOG").map_or(Level::DEBUG, level)))
-        }
+        None => (vec![number(&seeds)], log_level().or(Some(Level::DEBUG))),
     }
+}
+
+fn log_level() -> Option<Level> {
+    env::var("LOG").ok().map(|name| name.parse().expect("LOG is info, debug or trace"))
 }
 
 #[test]

@@ -39,6 +39,14 @@ pub enum Cut {
     Replies,
 }
 
+/// What one sidecar's DNS says of a node's name. At first each leads to the host of its number.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Name {
+    At(usize),
+    Failing,
+    Silent,
+}
+
 struct Host {
     node: Node,
     condition: Condition,
@@ -69,6 +77,7 @@ pub struct Fabric {
     hosts: Vec<Host>,
     /// By sidecar and node.
     cuts: BTreeMap<(usize, usize), Cut>,
+    names: BTreeMap<(usize, usize), Name>,
     wires: BTreeMap<u64, Wire>,
     next_wire: u64,
     due: BinaryHeap<Reverse<(Instant, u64)>>,
@@ -90,6 +99,7 @@ impl Network {
             random,
             clock,
             cuts: BTreeMap::new(),
+            names: BTreeMap::new(),
             wires: BTreeMap::new(),
             next_wire: 0,
             due: BinaryHeap::new(),
@@ -157,6 +167,19 @@ impl Fabric {
         self.cuts.insert((sidecar, node), cut);
     }
 
+    pub fn name(&mut self, sidecar: usize, node: usize, name: Name) {
+        self.names.insert((sidecar, node), name);
+    }
+
+    pub fn hosts_holding(&mut self, key: &str) -> Vec<usize> {
+        let holds = |host: &mut Host| {
+            let (mut connection, mut reply) = (Connection::default(), BytesMut::new());
+            connection.receive(format!("mg {key} u\r\n").as_bytes());
+            connection.step(&mut host.node, &mut reply) && reply.starts_with(b"HD")
+        };
+        self.hosts.iter_mut().map(holds).enumerate().filter(|h| h.1).map(|h| h.0).collect()
+    }
+
     pub fn heal(&mut self) {
         self.cuts.clear();
         self.resume();
@@ -188,6 +211,10 @@ impl Fabric {
 
 /// The sidecars' ends of the wires.
 impl Fabric {
+    pub fn resolve(&self, sidecar: usize, node: usize) -> Name {
+        self.names.get(&(sidecar, node)).copied().unwrap_or(Name::At(node))
+    }
+
     /// `None` while a partition swallows the attempt.
     pub fn dial(&mut self, sidecar: usize, node: usize) -> Option<io::Result<u64>> {
         if self.cuts.contains_key(&(sidecar, node)) {

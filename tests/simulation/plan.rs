@@ -24,6 +24,7 @@ pub struct Plan {
     pub sidecars: usize,
     pub members: usize,
     pub replicas: Replicas,
+    pub require_majority: bool,
     pub crawler: bool,
     pub flushes: bool,
     pub skew: Duration,
@@ -51,6 +52,7 @@ impl Plan {
             sidecars: random.random_range(2..=4),
             members,
             replicas,
+            require_majority: false,
             crawler: story != Story::Faults || random.random_ratio(5, 6),
             flushes: random.random_ratio(1, 3),
             skew: Duration::from_micros(random.random_range(100..5000)),
@@ -60,7 +62,13 @@ impl Plan {
     }
 
     pub fn settings(&self) -> Settings {
-        let Self { replicas, tombstone_ttl, health_interval, .. } = *self;
-        Settings { replicas, tombstone_ttl, health_interval, ..Settings::default() }
+        let Self { replicas, require_majority, tombstone_ttl, health_interval, .. } = *self;
+        Settings {
+            replicas,
+            require_majority,
+            tombstone_ttl,
+            health_interval,
+            ..Settings::default()
+        }
     }
 }

@@ -8,14 +8,18 @@ use rand::SeedableRng;
 use tokio::time::sleep;
 
 use crate::faults::Director;
-use crate::history::{Data, Input, OVERLAP_PREFIX};
+use crate::history::{Data, Input, OVERLAP_PREFIX, Outcome};
 use crate::network::{Condition, Cut};
 use crate::plan::{Plan, Story};
 use crate::random::Random;
 use crate::run::run_script;
 
 /// Plays a scene on three nodes and three sidecars, under several seeds, for the checker to judge.
-fn stage(takes: u64, scene: impl AsyncFn(&Director, u64)) {
+pub fn stage(takes: u64, scene: impl AsyncFn(&Director, u64)) {
+    stage_with(takes, |plan| plan, scene);
+}
+
+pub fn stage_with(takes: u64, change: impl Fn(Plan) -> Plan, scene: impl AsyncFn(&Director, u64)) {
     for take in 0..takes {
         let mut random = Random::seed_from_u64(take);
         let plan = Plan {
@@ -26,27 +30,32 @@ fn stage(takes: u64, scene: impl AsyncFn(&Director, u64)) {
             crawler: true,
             ..Plan::new(&mut random)
         };
-        let run = run_script(plan, random, None, async |director: &mut Director| {
-            director.history.first_fault = Some(Duration::ZERO);
-            scene(director, take).await;
-            Ok(())
-        });
+        let run = run_script(
+            change(plan),
+            random,
+            crate::log_level(),
+            async |director: &mut Director| {
+                director.history.first_fault = Some(Duration::ZERO);
+                scene(director, take).await;
+                Ok(())
+            },
+        );
         assert!(run.history.calls.len() > 2);
         run.verdict.unwrap_or_else(|violation| panic!("take {take}: {violation}"));
     }
 }
 
-async fn send(director: &Director, sidecar: usize, key: &str, input: Input) {
+pub async fn send(director: &Director, sidecar: usize, key: &str, input: Input) -> Outcome {
     let process = &director.fleet.all()[sidecar];
     let key = if input == Input::Flush { "" } else { key };
-    director.workload.recorder.exchange(process, vec![(key.into(), input)]).await;
+    director.workload.recorder.exchange(process, vec![(key.into(), input)]).await.remove(0).outcome
 }
 
-fn set(value: usize, ttl: u32) -> Input {
+pub fn set(value: usize, ttl: u32) -> Input {
     Input::Set(Data { value: value.to_string(), flags: 0 }, ttl)
 }
 
-async fn wait(millis: u64) {
+pub async fn wait(millis: u64) {
     sleep(Duration::from_millis(millis)).await;
 }
 

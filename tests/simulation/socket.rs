@@ -12,9 +12,10 @@ use memquorum::node::{Address, Dialer, Endpoint, Stream};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::time::sleep;
 
-use crate::network::Network;
+use crate::network::{Name, Network};
 
 const HANDSHAKE: Duration = Duration::from_millis(1);
+const DNS_TIMEOUT: Duration = Duration::from_secs(10);
 const SYN_RETRY: Duration = Duration::from_secs(1);
 
 /// A node's port is its number. No socket of the system's is ever opened.
@@ -33,8 +34,15 @@ impl Dialer for Interface {
         &'a self,
         address: &'a Address,
     ) -> LocalBoxFuture<'a, io::Result<Vec<Endpoint>>> {
-        let socket = (Ipv4Addr::LOCALHOST, address.port).into();
-        Box::pin(async move { Ok(vec![Endpoint { host: address.host.clone(), socket }]) })
+        Box::pin(async move {
+            let name = self.network.lock().resolve(self.sidecar, address.port.into());
+            if name == Name::Silent {
+                sleep(DNS_TIMEOUT).await;
+            }
+            let Name::At(host) = name else { return Err(io::Error::other("no answer")) };
+            let socket = (Ipv4Addr::LOCALHOST, host as u16).into();
+            Ok(vec![Endpoint { host: address.host.clone(), socket }])
+        })
     }
 
     fn connect<'a>(

@@ -51,6 +51,13 @@ impl Client {
         String::from_utf8_lossy(text).into_owned()
     }
 
+    /// The same for a line that may end with `\n` alone, as those of a metadump do.
+    pub fn any_line(&mut self) -> String {
+        let mut line = String::new();
+        self.replies.read_line(&mut line).unwrap();
+        line.trim_end().to_owned()
+    }
+
     pub fn bytes(&mut self, count: usize) -> Vec<u8> {
         let mut bytes = vec![0; count];
         self.replies.read_exact(&mut bytes).unwrap();
@@ -117,7 +124,15 @@ impl Client {
     }
 
     pub fn stats(&mut self) -> BTreeMap<String, String> {
-        self.send("stats\r\n");
+        self.fields("stats")
+    }
+
+    pub fn settings(&mut self) -> BTreeMap<String, String> {
+        self.fields("stats settings")
+    }
+
+    fn fields(&mut self, command: &str) -> BTreeMap<String, String> {
+        self.send(format!("{command}\r\n"));
         std::iter::from_fn(|| {
             let line = self.line();
             let (name, value) = line.strip_prefix("STAT ")?.split_once(' ')?;

@@ -1,9 +1,11 @@
 //! Processes and clients for tests, all on loopback. Each process is killed when it is dropped.
 
+mod authority;
 mod client;
 mod data;
 mod fake;
 mod http;
+mod interceptor;
 mod memcached;
 mod process;
 mod proxy;
@@ -15,10 +17,12 @@ use std::sync::Mutex;
 use std::thread;
 use std::time::{Duration, Instant};
 
+pub use authority::Authority;
 pub use client::{Client, Value};
 pub use data::{Data, data};
 pub use fake::fake_server;
 pub use http::{Response, http};
+pub use interceptor::Interceptor;
 pub use memcached::Memcached;
 pub use process::Process;
 pub use proxy::{Member, Proxy, memquorum, static_source};

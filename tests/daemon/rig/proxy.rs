@@ -131,6 +131,13 @@ impl Proxy {
         value.unwrap_or_else(|| panic!("no {series} in:\n{page}")).parse().unwrap()
     }
 
+    /// How many times it has marked a node down.
+    pub fn failures(&self) -> u64 {
+        let status = self.status();
+        let nodes = status["nodes"].as_array().unwrap();
+        nodes.iter().map(|node| node["counts"]["failures"].as_u64().unwrap()).sum()
+    }
+
     /// Each node's state, by name.
     pub fn states(&self) -> BTreeMap<String, String> {
         let text = |value: &Value| value.as_str().unwrap().to_owned();

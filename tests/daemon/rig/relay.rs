@@ -5,8 +5,11 @@ use std::net::{Ipv4Addr, Shutdown, SocketAddr, TcpListener, TcpStream};
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
 use std::thread;
+use std::time::{Duration, Instant};
 
-use super::{Member, Memcached, free_port};
+use super::{Member, Memcached, free_port, wait_for};
+
+const IDLE: Duration = Duration::from_millis(400);
 
 pub struct Relay {
     pub name: String,
@@ -19,6 +22,7 @@ struct State {
     /// Shared with the connections made since the last heal, which stay cut for good.
     cut: Arc<AtomicBool>,
     sockets: Vec<TcpStream>,
+    last_traffic: Option<Instant>,
     dropped: bool,
 }
 
@@ -37,8 +41,8 @@ impl Relay {
                 let Ok(far) = TcpStream::connect(target) else { continue };
                 for (from, to) in [(&near, &far), (&far, &near)] {
                     let (from, to) = (from.try_clone().unwrap(), to.try_clone().unwrap());
-                    let cut = Arc::clone(&state.cut);
-                    thread::spawn(move || pump(from, to, &cut));
+                    let (cut, shared) = (Arc::clone(&state.cut), Arc::clone(&shared));
+                    thread::spawn(move || pump(from, to, &cut, &shared));
                 }
                 state.sockets.extend([near, far]);
             }
@@ -55,20 +59,44 @@ impl Relay {
         self.state.lock().unwrap().cut.store(true, SeqCst);
     }
 
+    /// The connections that it has taken since it last closed them all.
+    pub fn open(&self) -> usize {
+        self.state.lock().unwrap().sockets.len() / 2
+    }
+
+    /// Closes every connection once none has been used for a while, as a load balancer would.
+    pub fn close_when_idle(&self) {
+        wait_for("a quiet moment", || {
+            let mut state = self.state.lock().unwrap();
+            let is_idle = state.last_traffic.is_some_and(|at| at.elapsed() > IDLE);
+            if is_idle {
+                state.close_all();
+            }
+            is_idle
+        });
+    }
+
     /// Closes the connections that it has, since they have lost bytes, and relays new ones.
     pub fn heal(&self) {
         let mut state = self.state.lock().unwrap();
         state.cut = Arc::default();
-        for socket in state.sockets.drain(..) {
+        state.close_all();
+    }
+}
+
+impl State {
+    fn close_all(&mut self) {
+        for socket in self.sockets.drain(..) {
             let _ = socket.shutdown(Shutdown::Both);
         }
     }
 }
 
-fn pump(mut from: TcpStream, mut to: TcpStream, cut: &AtomicBool) {
+fn pump(mut from: TcpStream, mut to: TcpStream, cut: &AtomicBool, state: &Mutex<State>) {
     let _ = to.set_nodelay(true);
     let mut buffer = vec![0; 64 << 10];
     while let Ok(length @ 1..) = from.read(&mut buffer) {
+        state.lock().unwrap().last_traffic = Some(Instant::now());
         if !cut.load(SeqCst) && to.write_all(&buffer[..length]).is_err() {
             break;
         }

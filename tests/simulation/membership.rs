@@ -1,0 +1,294 @@
+//! Scenes about which nodes a sidecar uses: names that move or do not resolve, nodes that flap, and
+//! sources that list only the living.
+
+use memquorum::config::Replicas;
+use memquorum::status::NodeState;
+
+use crate::faults::Director;
+use crate::history::{Data, Input, Outcome};
+use crate::network::{Condition, Cut, Name};
+use crate::plan::Plan;
+use crate::scenes::{send, set, stage, stage_with, wait};
+
+/// The default `discovery.interval`.
+const INTERVAL: u64 = 10_000;
+
+fn state(director: &Director, sidecar: usize, node: usize) -> NodeState {
+    let nodes = director.fleet.all()[sidecar].sidecar.status().nodes;
+    nodes.iter().find(|shown| shown.name == format!("n{node}")).unwrap().state
+}
+
+fn warnings(director: &Director, sidecar: usize) -> String {
+    director.fleet.all()[sidecar].sidecar.status().warnings.join("\n")
+}
+
+async fn within(millis: u64, what: &str, condition: impl Fn() -> bool) {
+    for _ in 0..millis / 10 {
+        if condition() {
+            return;
+        }
+        wait(10).await;
+    }
+    panic!("{what}: not within {millis} ms");
+}
+
+async fn settle(director: &Director, sidecars: &[usize]) {
+    let processes = director.fleet.all();
+    let all_up = || sidecars.iter().all(|&s| director.fleet.sees_all_up(&processes[s]));
+    wait(300).await;
+    within(60_000, "every node up", all_up).await;
+}
+
+fn name(director: &Director, sidecars: &[usize], node: usize, name: Name) {
+    sidecars.iter().for_each(|&sidecar| director.fleet.network.lock().name(sidecar, node, name));
+}
+
+fn list(director: &Director, members: &[usize]) {
+    director.fleet.members.replace(members.into());
+    director.fleet.all().iter().for_each(|process| director.fleet.tell(&process.sidecar));
+}
+
+fn kill(director: &Director, nodes: &[usize]) {
+    nodes.iter().for_each(|&n| director.fleet.network.lock().set_condition(n, Condition::Dead));
+}
+
+fn lock() -> Input {
+    Input::Add(Data { value: "held".into(), flags: 0 }, 0)
+}
+
+async fn is_refused(director: &Director, sidecar: usize, key: &str) -> bool {
+    matches!(send(director, sidecar, key, lock()).await, Outcome::Error(_))
+}
+
+fn strict(replicas: Replicas, members: usize) -> impl Fn(Plan) -> Plan {
+    move |plan| Plan { require_majority: true, replicas, members, ..plan }
+}
+
+#[test]
+fn a_node_keeps_its_last_address_while_dns_is_silent_or_failing() {
+    stage(2, async |director, take| {
+        send(director, 0, "k", set(0, 0)).await;
+        let trouble = [Name::Silent, Name::Failing][take as usize];
+        (0..3).for_each(|node| name(director, &[0, 1, 2], node, trouble));
+        wait(2 * INTERVAL).await;
+        assert!(warnings(director, 0).contains("DNS is failing"));
+        for node in 0..3 {
+            kill(director, &[node]);
+            send(director, 0, "k", Input::Incr).await;
+            director.fleet.network.lock().set_condition(node, Condition::Running);
+            settle(director, &[0, 1, 2]).await;
+        }
+        send(director, 1, "k", Input::Get).await;
+    });
+}
+
+#[test]
+fn a_slow_lookup_or_a_silent_host_keeps_no_other_node_out() {
+    stage(2, async |director, _| {
+        name(director, &[0], 0, Name::Silent);
+        director.restart(0);
+        let others_are_up = || {
+            let nodes = director.fleet.all()[0].sidecar.status().nodes;
+            nodes.iter().filter(|node| node.state == NodeState::Up).count() == 2
+        };
+        within(100, "the others up", others_are_up).await;
+
+        director.fleet.network.lock().cut(1, 0, Cut::Both);
+        send(director, 1, "k", set(0, 0)).await;
+        wait(50).await;
+        director.fleet.network.lock().reset(1, 1.0);
+        send(director, 1, "k", Input::Get).await;
+        within(150, "n1 back", || state(director, 1, 1) != NodeState::Down).await;
+        send(director, 1, "k", Input::Get).await;
+    });
+}
+
+#[test]
+fn every_sidecar_follows_names_to_new_machines_and_loses_no_write() {
+    stage(4, async |director, _| {
+        send(director, 0, "n", set(0, 0)).await;
+        send(director, 0, "unread", set(7, 0)).await;
+        for node in 0..3 {
+            let keys: Vec<String> = (0..INTERVAL / 100).map(|i| format!("k{node}-{i}")).collect();
+            for key in &keys {
+                send(director, 0, key, set(0, 0)).await;
+            }
+            name(director, &[0, 1, 2], node, Name::At(node + 3));
+            for (turn, key) in keys.iter().enumerate() {
+                let change = async {
+                    send(director, turn % 3, "n", Input::Incr).await;
+                    send(director, turn % 3, key, Input::Delete).await;
+                };
+                tokio::join!(change, wait(100));
+            }
+            for sidecar in 0..3 {
+                let key = format!("from{sidecar}-{node}");
+                send(director, sidecar, &key, set(0, 0)).await;
+                let holders = director.fleet.network.lock().hosts_holding(&key);
+                assert_eq!(holders, [node + 1, node + 2, node + 3]);
+            }
+            settle(director, &[0, 1, 2]).await;
+            wait(6000).await;
+            for key in &keys {
+                send(director, 0, key, Input::Add(Data { value: "1".into(), flags: 0 }, 0)).await;
+            }
+        }
+        send(director, 1, "unread", Input::Get).await;
+    });
+}
+
+#[test]
+fn a_sidecar_whose_dns_is_dead_or_stale_does_not_stay_on_the_old_machines() {
+    stage(4, async |director, take| {
+        if take % 2 == 0 {
+            (0..3).for_each(|node| name(director, &[0], node, Name::Failing));
+        }
+        // One name at a time, or all at once, which leaves the sidecars no node in common.
+        for node in 0..3 {
+            name(director, &[1, 2], node, Name::At(node + 3));
+            if take < 2 || node == 2 {
+                wait(INTERVAL + 2000).await;
+                assert_eq!(state(director, 0, node), NodeState::Down);
+                settle(director, &[1, 2]).await;
+            }
+        }
+        for round in 0..6 {
+            let key = format!("lock{round}");
+            assert_eq!(send(director, 1, &key, lock()).await, Outcome::Done);
+            assert!(is_refused(director, 0, &key).await);
+            wait(INTERVAL).await;
+        }
+        (0..3).for_each(|node| name(director, &[0], node, Name::At(node + 3)));
+        settle(director, &[0, 1, 2]).await;
+        assert_eq!(send(director, 0, "lock0", lock()).await, Outcome::NotStored);
+    });
+}
+
+#[test]
+fn a_machine_that_a_name_returns_to_serves_nothing_stale() {
+    stage(4, async |director, take| {
+        send(director, 0, "k", set(0, 0)).await;
+        name(director, &[0, 1, 2], 0, Name::At(3));
+        wait(INTERVAL).await;
+        settle(director, &[0, 1, 2]).await;
+        send(director, 0, "k", Input::Delete).await;
+        wait(6000).await;
+        name(director, &[0, 1, 2], 0, Name::At(0));
+        if take % 2 == 0 {
+            (0..3).for_each(|sidecar| director.restart(sidecar));
+        }
+        for turn in 0..2 * INTERVAL / 50 {
+            wait(50).await;
+            send(director, turn as usize % 3, "k", Input::Get).await;
+        }
+        settle(director, &[0, 1, 2]).await;
+    });
+}
+
+#[test]
+fn a_node_that_has_flapped_comes_in_at_once_when_it_is_needed() {
+    stage(4, async |director, take| {
+        let stall = async |sidecar: usize, node: usize| {
+            director.fleet.network.lock().cut(sidecar, node, Cut::Both);
+            while state(director, sidecar, node) != NodeState::Down {
+                send(director, sidecar, &format!("noise{sidecar}"), set(0, 0)).await;
+            }
+            director.fleet.network.lock().heal();
+        };
+        send(director, 0, "k", set(0, 0)).await;
+        for _ in 0..6 {
+            stall(0, 0).await;
+            within(2500, "n0 back", || state(director, 0, 0) != NodeState::Down).await;
+            settle(director, &[0, 1, 2]).await;
+        }
+        stall(0, 0).await;
+        wait(300).await;
+        assert_eq!(state(director, 0, 0), NodeState::Down, "the others can do without it");
+        // Another node fails, for this sidecar or only for some other.
+        stall(take as usize % 2, 1).await;
+        director.fleet.network.lock().cut(take as usize % 2, 1, Cut::Both);
+        within(1100, "n0 back", || state(director, 0, 0) != NodeState::Down).await;
+        send(director, 0, "k", Input::Get).await;
+    });
+}
+
+#[test]
+fn a_source_that_lists_only_the_living_does_not_shrink_the_majority() {
+    for replicas in [Replicas::All, Replicas::Count(3)] {
+        stage_with(2, strict(replicas, 3), async |director, _| {
+            send(director, 0, "k", lock()).await;
+            kill(director, &[2]);
+            list(director, &[0, 1]);
+            settle(director, &[0, 1, 2]).await;
+            assert!(!is_refused(director, 0, "two-of-three").await);
+            assert!(warnings(director, 0).contains("set replication.replicas = 2"));
+
+            // Unready, though it still answers.
+            list(director, &[0]);
+            director.restart(1);
+            for _ in 0..3 {
+                wait(INTERVAL).await;
+                assert!(
+                    is_refused(director, 0, "one").await && is_refused(director, 1, "one").await
+                );
+                assert!(!director.fleet.all()[1].sidecar.status().ready);
+            }
+            list(director, &[0, 1, 3]);
+            settle(director, &[0, 1, 2]).await;
+            assert_eq!(send(director, 1, "k", lock()).await, Outcome::NotStored);
+            assert_eq!(warnings(director, 0), "");
+        });
+    }
+}
+
+#[test]
+fn keys_do_not_move_off_a_ring_whose_majority_is_out_of_reach() {
+    stage_with(2, strict(Replicas::Count(3), 5), async |director, _| {
+        let keys: Vec<String> = (0..40).map(|i| format!("lock{i}")).collect();
+        (0..3).for_each(|sidecar| director.fleet.network.lock().cut(sidecar, 2, Cut::Both));
+        for key in &keys {
+            send(director, 0, key, lock()).await;
+        }
+        director.fleet.network.lock().heal();
+        for (sidecar, node) in (0..3).flat_map(|sidecar| [(sidecar, 0), (sidecar, 1)]) {
+            director.fleet.network.lock().cut(sidecar, node, Cut::Both);
+        }
+        wait(1500).await;
+        list(director, &[2, 3, 4]);
+        wait(2 * INTERVAL).await;
+        assert!(warnings(director, 0).contains("keys cannot move"));
+        for key in &keys {
+            assert_ne!(send(director, 1, key, lock()).await, Outcome::Done);
+        }
+        director.fleet.network.lock().heal();
+        settle(director, &[0, 1, 2]).await;
+        for key in &keys {
+            assert_eq!(send(director, 1, key, lock()).await, Outcome::NotStored);
+        }
+    });
+}
+
+#[test]
+fn an_operator_shrinks_the_majority_by_setting_replicas() {
+    stage_with(1, strict(Replicas::All, 5), async |director, _| {
+        send(director, 0, "k", lock()).await;
+        list(director, &[0, 1, 2]);
+        settle(director, &[0, 1, 2]).await;
+        kill(director, &[2, 3, 4]);
+        wait(1500).await;
+        assert!(is_refused(director, 0, "two-of-five").await);
+
+        for process in director.fleet.all() {
+            let mut settings = director.fleet.settings.clone();
+            settings.replicas = Replicas::Count(3);
+            process.sidecar.reconfigure(settings);
+        }
+        wait(1500).await;
+        // The cluster remembers it, for a sidecar that starts with "all" again.
+        director.restart(1);
+        wait(1500).await;
+        for sidecar in [0, 1] {
+            assert_eq!(send(director, sidecar, "k", lock()).await, Outcome::NotStored);
+        }
+    });
+}
