@@ -16,6 +16,7 @@
 //! - [`protocol`]: requests and replies, and their three encodings
 //! - [`cluster`]: members, the ring, and how far each node is trusted
 //! - [`recovery`]: health checks, missed writes, and filling and moving keys
+//! - [`timing`]: the spans of time that sidecars assume of each other
 //! - [`sidecar`]: all of the above as one, with its [`clock`], [`metrics`] and [`status`]
 //! - [`embedded`]: a node in the process, for a first try and for the simulation
 //! - [`cli`], [`config`], `daemon`, `discovery` and `admin`: the process around a sidecar
@@ -41,3 +42,4 @@ pub mod server;
 pub mod sidecar;
 pub mod status;
 pub mod sync;
+pub mod timing;

@@ -6,12 +6,12 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex};
 
 use crate::clock::Clock;
-use crate::cluster::{Board, Member, View};
+use crate::cluster::{Board, View};
 use crate::config::Settings;
 use crate::hot::{self, Front};
 use crate::listing::Lister;
 use crate::metrics::{Meter, Totals};
-use crate::node::Dialer;
+use crate::node::{Dialer, Member};
 use crate::recovery::{Desk, Supervisor};
 use crate::replication::Engine;
 use crate::server::{Capacity, Statistics, Worker};

@@ -7,9 +7,8 @@ use std::path::PathBuf;
 use clap::builder::{OsStringValueParser, TypedValueParser};
 use clap::{Parser, Subcommand, value_parser};
 
-use crate::cluster::Member;
 use crate::config::{self, Admin, Config, Listen, LogFormat, LogLevel, Source};
-use crate::node::Address;
+use crate::node::{Address, Member};
 use crate::protocol::Key;
 
 const EXAMPLES: &str = "\

@@ -5,8 +5,8 @@ use std::fmt;
 
 use xxhash_rust::xxh3::{Xxh3, xxh3_64};
 
-use super::Member;
 use crate::config::Replicas;
+use crate::node::Member;
 use crate::protocol::Key;
 
 const POINTS_PER_NODE: u64 = 160;

@@ -10,10 +10,8 @@ use crate::clock::Timestamp;
 use crate::config::Settings;
 use crate::node::{Endpoint, Server, Timing};
 use crate::protocol::Key;
+use crate::timing::TOMBSTONE_TTL;
 
-/// How long a tombstone lasts when every replica took it. That outlasts a repair that was under
-/// way, and the second by which an `add` is dated back.
-pub const SHORT_HOLD: Duration = Duration::from_secs(4);
 const DEFAULT_ITEM_SIZE: usize = 1 << 20;
 const BACKLOG_BYTES: usize = 24 << 20;
 
@@ -204,7 +202,7 @@ impl View {
 
     /// How long nodes keep a tombstone or an expired value.
     pub fn hold(&self, replica_missing: bool) -> Duration {
-        if replica_missing { self.settings.tombstone_ttl.max(SHORT_HOLD) } else { SHORT_HOLD }
+        if replica_missing { self.settings.tombstone_ttl.max(TOMBSTONE_TTL) } else { TOMBSTONE_TTL }
     }
 
     /// The bytes that each node's backlog may take.

@@ -11,6 +11,8 @@ use clap::ValueEnum;
 
 use super::{Settings, Source};
 use crate::node::Address;
+use crate::node::auth::Auth;
+use crate::node::tls::Tls;
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Config {
@@ -124,18 +126,4 @@ pub enum LogLevel {
     Info,
     Debug,
     Trace,
-}
-
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Tls {
-    pub ca_file: Option<PathBuf>,
-    /// The files of a client certificate and of its key.
-    pub identity: Option<(PathBuf, PathBuf)>,
-}
-
-/// The password stays in its file, so that no printed or logged setting can hold it.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Auth {
-    pub username: String,
-    pub password_file: PathBuf,
 }

@@ -3,9 +3,9 @@
 mod daemon;
 mod document;
 mod encoding;
-mod engine;
 mod print;
 mod read;
+mod settings;
 mod source;
 #[cfg(test)]
 mod tests;
@@ -16,8 +16,8 @@ use std::fs::File;
 use std::io::Read;
 use std::path::{Path, PathBuf};
 
-pub use daemon::{Admin, Auth, Config, Listen, Log, LogFormat, LogLevel, Tls};
-pub use engine::{Loader, NearCache, Reads, Replicas, Settings, UrlTemplate};
+pub use daemon::{Admin, Config, Listen, Log, LogFormat, LogLevel};
+pub use settings::{Loader, NearCache, Reads, Replicas, Settings, UrlTemplate};
 pub use source::{ElastiCache, Family, Source};
 
 const MAX_FILE: u64 = 1 << 20;

@@ -7,8 +7,9 @@ use toml::Value;
 
 use super::document::word;
 use super::units::format_size;
-use super::{Config, Replicas, Settings, Source, Tls};
-use crate::cluster::Member;
+use super::{Config, Replicas, Settings, Source};
+use crate::node::Member;
+use crate::node::tls::Tls;
 
 fn quoted(text: impl Display) -> String {
     Value::String(text.to_string()).to_string()

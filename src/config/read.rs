@@ -5,8 +5,10 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use super::document::{Field, Result, Table};
-use super::{Admin, Auth, Config, Listen, Loader, Log, NearCache, Replicas, Settings, Tls, source};
-use crate::node::{Address, auth, tls};
+use super::{Admin, Config, Listen, Loader, Log, NearCache, Replicas, Settings, source};
+use crate::node::Address;
+use crate::node::auth::{self, Auth};
+use crate::node::tls::{self, Tls};
 use crate::protocol::Key;
 
 const MILLISECOND: Duration = Duration::from_millis(1);

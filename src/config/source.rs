@@ -6,8 +6,7 @@ use clap::ValueEnum;
 
 use super::document::{Field, Result, Table};
 use super::url;
-use crate::cluster::Member;
-use crate::node::Address;
+use crate::node::{Address, Member};
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Source {

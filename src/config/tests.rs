@@ -1,6 +1,7 @@
 use std::time::Duration;
 
 use super::*;
+use crate::node::tls::Tls;
 
 const EVERYTHING: &str = r#"# Caché for sessions
 listen = ["[::1]:11311", "unix:/run/mq.sock", "11411"]
@@ -54,7 +55,7 @@ fn an_empty_file_gives_the_defaults() {
 fn every_key_reaches_its_setting() {
     let (ms, s) = (Duration::from_millis, Duration::from_secs);
     let address = |text: &str| text.parse::<crate::node::Address>().unwrap();
-    let b = crate::cluster::Member {
+    let b = crate::node::Member {
         name: "b".into(),
         address: address("[::1]:11211"),
         zone: Some("z2".into()),

@@ -33,6 +33,7 @@ use crate::embedded;
 use crate::node::{Dialer, TcpDialer};
 use crate::server::Capacity;
 use crate::sidecar::Sidecar;
+use crate::timing::TOMBSTONE_TTL;
 use door::Door;
 use listener::{Accepted, Listener};
 use logging::Logging;
@@ -138,6 +139,11 @@ impl Daemon {
 
     fn configure(&self, config: &Config) {
         self.logging.set_level(config.log.level);
+        if config.engine.tombstone_ttl < TOMBSTONE_TTL {
+            warn!(
+                "replication.tombstone_ttl is too short to be safe, so {TOMBSTONE_TTL:?} is used"
+            );
+        }
         self.door.configure(config);
         let (threads, max_connections) = (config.threads, self.door.limit(&self.threads));
         self.sidecar.set_capacity(Capacity { threads, max_connections });

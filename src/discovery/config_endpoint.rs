@@ -8,8 +8,7 @@ use tokio::io::{AsyncBufReadExt, AsyncRead, AsyncReadExt, AsyncWriteExt, BufRead
 use tokio::time::timeout;
 
 use super::Poll;
-use crate::cluster::Member;
-use crate::node::{Address, Dialer, Endpoint};
+use crate::node::{Address, Dialer, Endpoint, Member};
 
 /// For each of the endpoint's addresses.
 const TIMEOUT: Duration = Duration::from_secs(3);

@@ -6,9 +6,8 @@ use tokio::net::lookup_host;
 use tracing::warn;
 
 use super::Poll;
-use crate::cluster::Member;
 use crate::config::Family;
-use crate::node::Address;
+use crate::node::{Address, Member};
 
 pub struct Dns {
     name: Address,

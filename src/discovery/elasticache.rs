@@ -12,9 +12,8 @@ use aws_sdk_elasticache::operation::describe_cache_clusters::DescribeCacheCluste
 use aws_sdk_elasticache::types::CacheNode;
 
 use super::Poll;
-use crate::cluster::Member;
 use crate::config::ElastiCache;
-use crate::node::Address;
+use crate::node::{Address, Member};
 
 const OPERATION_TIMEOUT: Duration = Duration::from_secs(5);
 const MAX_PAGES: usize = 100;

@@ -4,8 +4,8 @@ use serde::{Deserialize, Serialize};
 use tokio::time::Instant;
 use tracing::{info, warn};
 
-use crate::cluster::Member;
 use crate::config::Source;
+use crate::node::Member;
 
 const MAX_NODES: usize = 1024;
 const MAX_ERROR: usize = 500;

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::net::SocketAddr;
 
-use crate::cluster::Member;
+use crate::node::Member;
 
 /// Two entries that share any of these are one node.
 #[derive(PartialEq, Eq, Hash)]

@@ -19,9 +19,8 @@ use tracing::warn;
 
 pub use listing::SourceStatus;
 
-use crate::cluster::Member;
 use crate::config::Source;
-use crate::node::Dialer;
+use crate::node::{Dialer, Member};
 use listing::Listing;
 
 const POLL_TIMEOUT: Duration = Duration::from_secs(10);

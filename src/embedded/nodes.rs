@@ -13,8 +13,7 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
 use super::{Connection, Node};
 use crate::clock::Clock;
-use crate::cluster::Member;
-use crate::node::{Address, Dialer, Endpoint, Stream};
+use crate::node::{Address, Dialer, Endpoint, Member, Stream};
 
 const HOST: &str = "embedded";
 /// A connection takes this much in one write, and runs no command while this much is unread.

@@ -2,16 +2,22 @@
 
 use std::fs::File;
 use std::io::{self, Read};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 
 use super::{NodeError, Stream};
-use crate::config::Auth;
 
 /// memcached reads its list of users in lines of at most this many bytes.
 const MAX_PASSWORD: usize = 255;
 const MAX_LINE: u64 = 1024;
+
+/// The password stays in its file, so that no printed or logged setting can hold it.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Auth {
+    pub username: String,
+    pub password_file: PathBuf,
+}
 
 /// It has no `Debug` and no `Display`, so that the password cannot reach a log.
 pub struct Credentials {

@@ -10,14 +10,14 @@ use bytes::BytesMut;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::time::{Instant, sleep};
 
-use super::watch::{TICKS_PER_TIMEOUT, Watch};
+use super::watch::Watch;
 use super::wire::Wire;
 use super::{
     Answer, AnswerParser, Dialer, Endpoint, Link, NodeError, Owner, Parsed, ProcessId, Stream,
 };
 
 /// A connection takes a few round trips, more with TLS and a password.
-const TICKS_TO_CONNECT: u32 = 3 * TICKS_PER_TIMEOUT;
+const TIMEOUTS_TO_CONNECT: u32 = 3;
 /// A node that closes a connection sooner than this is turning it away. That also limits how
 /// often an idle link reconnects.
 const SHORTEST_CONNECTION: Duration = Duration::from_millis(100);
@@ -48,10 +48,12 @@ async fn run(
     let mut expected: Option<ProcessId> = None;
     loop {
         let connect = async { dialer.connect(endpoint).await.map_err(NodeError::Connect) };
-        let Some(mut stream) = watch.guard(TICKS_TO_CONNECT, connect).await? else { return Ok(()) };
+        let Some(mut stream) = watch.guard(TIMEOUTS_TO_CONNECT, connect).await? else {
+            return Ok(());
+        };
         if let Some(process) = expected {
             let check = expect_process(&mut *stream, process);
-            let Some(()) = watch.guard(TICKS_PER_TIMEOUT, check).await? else { return Ok(()) };
+            let Some(()) = watch.guard(1, check).await? else { return Ok(()) };
         }
         let opened = Instant::now();
         let Err(error) = exchange(Wire::new(stream), link, &mut watch, owner).await else {
@@ -93,7 +95,7 @@ async fn exchange<O: Owner>(
             return Poll::Ready(Ok(()));
         }
         link.wake_pump_by(cx.waker());
-        watch.poll(cx, TICKS_PER_TIMEOUT).map(Err)
+        watch.poll(cx, 1).map(Err)
     })
     .await
 }

@@ -11,9 +11,9 @@ use tokio_rustls::TlsConnector;
 use tokio_rustls::client::TlsStream;
 use tokio_rustls::rustls::pki_types::ServerName;
 
-use super::auth::Credentials;
-use super::{Address, Dialer, Endpoint, Stream, tls};
-use crate::config::{Auth, Tls};
+use super::auth::{Auth, Credentials};
+use super::tls::{self, Tls};
+use super::{Address, Dialer, Endpoint, Stream};
 use crate::sync::lock;
 
 #[derive(Default)]

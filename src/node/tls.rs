@@ -1,7 +1,7 @@
 //! The client side of TLS, from PEM files.
 
 use std::io;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use tokio_rustls::TlsConnector;
@@ -11,7 +11,12 @@ use tokio_rustls::rustls::pki_types::pem::{self, PemObject};
 use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use tokio_rustls::rustls::{ClientConfig, ConfigBuilder, RootCertStore};
 
-use crate::config::Tls;
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Tls {
+    pub ca_file: Option<PathBuf>,
+    /// The files of a client certificate and of its key.
+    pub identity: Option<(PathBuf, PathBuf)>,
+}
 
 /// Verifies servers against `ca_file`, or against the system's roots where there is none.
 pub fn connector(tls: &Tls) -> io::Result<TlsConnector> {

@@ -10,10 +10,11 @@ use tokio::time::{Instant, Sleep};
 
 use super::wire::LARGEST_BUFFER;
 use super::{Answer, Command, Link, NodeError, Owner, Patience, Timing};
+use crate::timing::patience;
 
 /// Time is counted in ticks that the link's task has seen, with the socket read before each.
 /// However long the sidecar itself is paused or busy, that costs a node one tick.
-pub const TICKS_PER_TIMEOUT: u32 = 8;
+const TICKS_PER_PATIENCE: u32 = 8;
 const TICKS_TO_HEDGE: u32 = 3;
 /// How long reads avoid a node after it was slow.
 const LAG_MEMORY: Duration = Duration::from_secs(1);
@@ -64,11 +65,11 @@ impl<'a, O: Owner> Watch<'a, O> {
         self.idled || !self.link.awaits_sent_command()
     }
 
-    /// Runs one step of opening a connection, for which commands wait at most `limit` ticks.
+    /// Runs one step of opening a connection, for which commands wait at most so many `timeouts`.
     /// Gives `None` if the link is closed meanwhile.
     pub async fn guard<T>(
         &mut self,
-        limit: u32,
+        timeouts: u32,
         step: impl Future<Output = Result<T, NodeError>>,
     ) -> Result<Option<T>, NodeError> {
         let mut step = pin!(step);
@@ -79,7 +80,7 @@ impl<'a, O: Owner> Watch<'a, O> {
             self.link.wake_pump_by(cx.waker());
             match step.as_mut().poll(cx) {
                 Poll::Ready(outcome) => Poll::Ready(outcome.map(Some)),
-                Poll::Pending => self.poll(cx, limit).map(Err),
+                Poll::Pending => self.poll(cx, timeouts).map(Err),
             }
         });
         let outcome = outcome.await;
@@ -87,9 +88,9 @@ impl<'a, O: Owner> Watch<'a, O> {
         outcome
     }
 
-    /// Ready when the node has been silent for more than `limit` ticks.
+    /// Ready when the node has been silent for more than so many `timeouts`.
     #[inline]
-    pub fn poll(&mut self, cx: &mut Context<'_>, limit: u32) -> Poll<NodeError> {
+    pub fn poll(&mut self, cx: &mut Context<'_>, timeouts: u32) -> Poll<NodeError> {
         let (link, waiting) = (self.link, self.link.is_waiting());
         let fired = self.mode != Mode::Unset && self.timer.is_elapsed();
         if !fired && (self.mode == Mode::Ticking || self.mode == Mode::Idle && !waiting) {
@@ -99,13 +100,13 @@ impl<'a, O: Owner> Watch<'a, O> {
         // A close that crosses a command leaves its outcome unknown, so it is better forestalled.
         let keepalive =
             link.server().idle_timeout.map_or(keepalive, |idle| keepalive.min(idle / 2));
-        let (tick, now) = (timeout / TICKS_PER_TIMEOUT, Instant::now());
+        let (tick, now) = (patience(timeout) / TICKS_PER_PATIENCE, Instant::now());
         let mut period = tick;
         match std::mem::replace(&mut self.mode, Mode::Ticking) {
             Mode::Ticking if waiting => {
                 self.silent_ticks += 1;
-                if self.silent_ticks > limit {
-                    return Poll::Ready(NodeError::Timeout(tick * limit));
+                if tick * (self.silent_ticks - 1) >= timeout * timeouts {
+                    return Poll::Ready(NodeError::Timeout(timeout * timeouts));
                 }
                 // A link that is full of large values is busy, and asking again would fill the others.
                 if hedge(link, std::mem::take(&mut self.moved) >= LARGEST_BUFFER) {

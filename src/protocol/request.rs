@@ -208,3 +208,10 @@ impl Ttl {
         }
     }
 }
+
+/// For a span of 1 second to 30 days.
+impl From<Duration> for Ttl {
+    fn from(span: Duration) -> Self {
+        Self(span.as_secs().cast_signed())
+    }
+}

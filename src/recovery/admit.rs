@@ -10,12 +10,13 @@ use tracing::warn;
 use super::Supervisor;
 use super::claim::{Candidate, Claim, Machine, Verdict, judge};
 use super::probe::Greeted;
-use super::roster::{NAME_SLACK, Roster, SUPERSEDED};
+use super::roster::{Roster, SUPERSEDED};
 use super::supervisor::wait_for;
 use super::watched::Watched;
 use crate::clock::Timestamp;
 use crate::cluster::{Node, View};
 use crate::node::Endpoint;
+use crate::timing::NAME_SLACK;
 
 const FLAPPING: &str = "it answers, but has failed again and again, and is left out for a moment";
 

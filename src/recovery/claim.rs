@@ -9,12 +9,7 @@ use std::time::Duration;
 
 use crate::clock::Timestamp;
 use crate::node::ProcessId;
-
-/// A claim that is this old yields to a sidecar whose DNS says otherwise.
-const LASTS: Duration = Duration::from_secs(15);
-/// How often a claim is renewed while the machine that it replaced still answers.
-const RENEW_EVERY: Duration = Duration::from_secs(5);
-const _: () = assert!(RENEW_EVERY.as_secs() * 2 < LASTS.as_secs());
+use crate::timing::{CLAIM_RENEWAL, CLAIM_TTL};
 
 /// A memcached process, and where one sidecar reached it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -37,12 +32,12 @@ impl Claim {
     }
 
     pub fn is_due_for_renewal(&self, now: Timestamp) -> bool {
-        now.since(self.at) >= RENEW_EVERY
+        now.since(self.at) >= CLAIM_RENEWAL
     }
 
     /// One that is dated far ahead counts as old too, or a wrong clock would make it last.
     fn has_lapsed(&self, now: Timestamp) -> bool {
-        now.since(self.at).max(self.at.since(now)) >= LASTS
+        now.distance(self.at) >= CLAIM_TTL
     }
 }
 

@@ -3,8 +3,6 @@
 //! Emptying the nodes is not enough: one may be out of reach, and a repair that is under way
 //! puts a value back. So a flush also leaves a mark, before which every version counts as gone.
 
-use std::time::Duration;
-
 use bytes::Bytes;
 use futures_util::future::join_all;
 use tokio::time::sleep;
@@ -14,11 +12,9 @@ use crate::clock::Timestamp;
 use crate::cluster::Flushes;
 use crate::node::{Answer, Command, Condition, Link, Want, Write};
 use crate::protocol::{Failure, Reply, Ttl};
-use crate::replication::{Engine, FLUSH_CHECK_INTERVAL, Mark, NO_MAJORITY, NO_NODE};
+use crate::replication::{Engine, Mark, NO_MAJORITY, NO_NODE};
+use crate::timing::{CLOCK_SKEW, FLUSH_CHECK_INTERVAL};
 
-/// A flush is dated this far ahead, and answered at least this long after that, so that it falls
-/// between the right writes on clocks that differ by less.
-const CLOCK_MARGIN: Duration = Duration::from_millis(25);
 const MAX_MERGE_ATTEMPTS: usize = 8;
 
 pub async fn flush(engine: &Engine, delay: Ttl) -> Reply {
@@ -32,8 +28,10 @@ pub async fn flush(engine: &Engine, delay: Ttl) -> Reply {
     if peers.all_open().count() < needed {
         return refusal(peers.all_open().count());
     }
-    let due = delay.deadline(now).filter(|&due| due > now + CLOCK_MARGIN);
-    let floor = now + CLOCK_MARGIN;
+    let due = delay.deadline(now).filter(|&due| due > now + CLOCK_SKEW);
+    // Dated ahead, and answered as long after that, so that it falls between the right writes on
+    // clocks that differ by less.
+    let floor = now + CLOCK_SKEW;
     engine.learn_flushes(
         due.map_or(Flushes::immediate(floor, now), |due| Flushes::delayed(due, now)),
     );
@@ -56,7 +54,7 @@ pub async fn flush(engine: &Engine, delay: Ttl) -> Reply {
     if due.is_none() && !engine.note_missed(view, &missed, None) {
         engine.debts_recorded(view, &missed).await;
     }
-    sleep(FLUSH_CHECK_INTERVAL + CLOCK_MARGIN).await;
+    sleep(FLUSH_CHECK_INTERVAL + CLOCK_SKEW).await;
     Reply::Done
 }
 

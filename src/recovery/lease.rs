@@ -3,16 +3,13 @@
 
 use std::cell::Cell;
 use std::rc::Rc;
-use std::time::Duration;
 
 use bytes::Bytes;
 use tokio::time::sleep;
 
 use crate::protocol::{Delete, Mode, Op, Reply, Store, Token, Ttl};
 use crate::replication::{Engine, Mark, Ticket, Update};
-
-const LASTS: Ttl = Ttl(5);
-const RENEW_EVERY: Duration = Duration::from_millis(1500);
+use crate::timing::{SWEEP_LEASE_RENEWAL, SWEEP_LEASE_TTL};
 
 pub struct Lease<'a> {
     engine: &'a Rc<Engine>,
@@ -28,7 +25,7 @@ impl<'a> Lease<'a> {
     /// Renews the lease, and returns when another sidecar has it.
     pub async fn keep(&self) {
         loop {
-            sleep(RENEW_EVERY).await;
+            sleep(SWEEP_LEASE_RENEWAL).await;
             let renewed = self.store(Mode::Set, Some(self.token.get())).await;
             if !renewed && !self.store(Mode::Add, None).await {
                 return;
@@ -41,7 +38,7 @@ impl<'a> Lease<'a> {
     }
 
     async fn store(&self, mode: Mode, cas: Option<Token>) -> bool {
-        let store = Store { cas, ..Store::new(mode, Bytes::new(), 0, LASTS) };
+        let store = Store { cas, ..Store::new(mode, Bytes::new(), 0, Ttl::from(SWEEP_LEASE_TTL)) };
         let Reply::Stored { token, .. } = self.run(Op::Store(store)).await else { return false };
         self.token.set(token);
         true

@@ -12,9 +12,8 @@ use super::claim::{Claim, Machine};
 use crate::clock::Timestamp;
 use crate::cluster::{DebtId, Layout, RingId};
 use crate::node::ProcessId;
+use crate::timing::PAID_DEBT_KEPT;
 
-/// A debt that turns up again after this costs a needless sweep, no more.
-const PAID_KEPT_FOR: Duration = Duration::from_secs(600);
 const MAX_PAID: usize = 4096;
 const MAX_DEBTS: usize = 4096;
 const MAX_RINGS: usize = 64;
@@ -176,7 +175,7 @@ impl Ledger {
 
     /// Forgets what no longer matters, and keeps the rest within bounds.
     pub(super) fn prune(&mut self, now: Timestamp) {
-        self.paid.retain(|_, at| now.since(*at) < PAID_KEPT_FOR);
+        self.paid.retain(|_, at| now.since(*at) < PAID_DEBT_KEPT);
         keep_highest(&mut self.paid, MAX_PAID, |at| *at);
         keep_highest(&mut self.rings, MAX_RINGS, |dates| (dates.is_in_use(), dates.seen));
         self.layouts.retain(|id, _| self.rings.get(id).is_some_and(RingDates::is_in_use));

@@ -1,7 +1,6 @@
 //! Reading the marks on the nodes, and giving each node the facts that it lacks.
 
 use std::rc::Rc;
-use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::future::join_all;
@@ -16,9 +15,8 @@ use crate::cluster::Flushes;
 use crate::node::{Answer, Asked, Command, Condition, Found, Link, Options, Want, Write};
 use crate::protocol::Ttl;
 use crate::replication::Mark;
+use crate::timing::LEDGER_POLL;
 
-/// Well within the shortest life of a tombstone.
-pub const SLOWEST_POLL: Duration = Duration::from_secs(1);
 /// Every fact is written to every node, so a few of them tell all.
 const NODES_PER_POLL: usize = 5;
 /// Appended lines may take this much more room than their facts need.
@@ -96,7 +94,7 @@ pub fn found(answer: Answer) -> Option<Option<Found>> {
 impl Supervisor {
     pub(super) async fn exchange_marks(&self) {
         loop {
-            let interval = self.roster.borrow().settings.health_interval.min(SLOWEST_POLL);
+            let interval = self.roster.borrow().settings.health_interval.min(LEDGER_POLL);
             let urgent = timeout(interval, self.board.read_marks.notified()).await.is_ok();
             self.poll(urgent).await;
             self.renew_debts();

@@ -1,18 +1,11 @@
 //! What a sweep is needed for, and whether a node may be emptied.
 
 use std::collections::BTreeSet;
-use std::time::Duration;
 
 use super::Ledger;
 use crate::clock::Timestamp;
 use crate::cluster::{DebtId, NodeView, RingId, View};
-
-/// A ring is out of use when nobody has spoken for it through several polls.
-const QUIET_AFTER: Duration = Duration::from_secs(3);
-/// A sidecar that knows the addresses of the old ring's nodes is given the first chance.
-const QUIET_AFTER_IF_BLIND: Duration = Duration::from_secs(8);
-/// Every sidecar has heard of a retirement by then, and has stopped writing to the old replicas.
-const CLEAR_AFTER: Duration = Duration::from_millis(1500);
+use crate::timing::{RING_CLEARED_AFTER, RING_UNUSED_AFTER, RING_UNUSED_AFTER_IF_UNKNOWN};
 
 #[derive(Debug, Default, PartialEq)]
 pub struct Plan {
@@ -42,21 +35,24 @@ impl Plan {
         let others = || rings.iter().filter(|(id, ..)| *id != own);
         let last_heard = others().map(|r| r.1.seen).chain(rings.iter().map(|r| r.1.born)).max();
         let blind = view.rings.iter().any(|placement| placement.nodes.contains(&None));
-        let quiet_after = if blind { QUIET_AFTER_IF_BLIND } else { QUIET_AFTER };
+        let quiet_after = if blind { RING_UNUSED_AFTER_IF_UNKNOWN } else { RING_UNUSED_AFTER };
         let movable = all_reachable
             && trusted > 0
             && view.layout().copies >= view.quorum
             && view.reaches_earlier_rings()
             && last_heard.is_some_and(|at| now.since(at) > quiet_after);
         // A node that joins is filled by the move, unless that is held up.
-        let held_up =
-            rings.last().is_none_or(|newest| now.since(newest.1.born) > QUIET_AFTER_IF_BLIND);
+        let held_up = rings
+            .last()
+            .is_none_or(|newest| now.since(newest.1.born) > RING_UNUSED_AFTER_IF_UNKNOWN);
         let fill = reachable().filter(|(place, node)| {
             node.trust.whole_since.is_none()
                 && (movable || held_up || view.rings[0].nodes.contains(&Some(*place)))
         });
         let clear = ledger.rings().iter().filter(|(_, dates)| {
-            dates.has_leftovers() && rings.len() == 1 && now.since(dates.retired) > CLEAR_AFTER
+            dates.has_leftovers()
+                && rings.len() == 1
+                && now.since(dates.retired) > RING_CLEARED_AFTER
         });
         Self {
             fill: fill.map(|(place, _)| place).collect(),

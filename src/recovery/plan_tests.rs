@@ -1,4 +1,5 @@
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::super::ledger::{Debt, RingDates};
 use super::*;

@@ -12,14 +12,12 @@ use tracing::info;
 use super::Supervisor;
 use super::check::BATCH;
 use super::ledger::Debt;
-use super::marks::SLOWEST_POLL;
 use crate::cluster::{DebtId, Node};
 use crate::node::{Answer, Command, Condition, Link, Patience, Want, Write};
 use crate::protocol::Ttl;
 use crate::replication::Mark;
+use crate::timing::{DEBTOR_MARK_TTL, LEDGER_POLL};
 
-/// A debtor that has not renewed its mark for this long is taken to be gone.
-const DEBTOR_MARK_LASTS: Duration = Duration::from_secs(4);
 /// Debtors write to the first few nodes that they reach, and others look at a few more.
 const DEBTOR_MARK_NODES: usize = 3;
 const RETRY: Duration = Duration::from_millis(50);
@@ -70,7 +68,7 @@ impl Supervisor {
                 self.board.write_ledger.notify_one();
                 continue;
             }
-            let ttl = Ttl(DEBTOR_MARK_LASTS.as_secs().cast_signed());
+            let ttl = Ttl::from(DEBTOR_MARK_TTL);
             let nothing = Bytes::new();
             let mark = Write::mark(Condition::Always, ttl, &nothing);
             for link in &links {
@@ -93,7 +91,7 @@ impl Supervisor {
             abandoned.retain(|debt| roster.ledger.debts().contains_key(debt));
             let debts = roster.ledger.debts().iter().filter(|(id, debt)| {
                 let watched = roster.nodes.get(&debt.node);
-                now.since(debt.since) > SLOWEST_POLL
+                now.since(debt.since) > LEDGER_POLL
                     && !abandoned.contains(id)
                     && watched
                         .is_some_and(|w| w.contact.is_ok() && w.node.backlog().debt() != Some(**id))
@@ -132,7 +130,7 @@ impl Supervisor {
                 }
             }
             if !progress {
-                self.rest(serial, if owing { RETRY } else { SLOWEST_POLL }).await;
+                self.rest(serial, if owing { RETRY } else { LEDGER_POLL }).await;
             }
         }
     }

@@ -2,7 +2,6 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::time::Duration;
 
 use tokio::time::Instant;
 use xxhash_rust::xxh3::xxh3_64;
@@ -11,18 +10,13 @@ use super::Ledger;
 use super::claim::Claim;
 use super::ledger::Debt;
 use super::lookup::Lookup;
-use super::marks::{Filled, SLOWEST_POLL};
+use super::marks::Filled;
 use super::watched::{Contact, Watched};
 use crate::clock::Timestamp;
-use crate::cluster::{DebtId, Flushes, Layout, Member, NodeView, Placement, Ring, Trust, View};
+use crate::cluster::{DebtId, Flushes, Layout, NodeView, Placement, Ring, Trust, View};
 use crate::config::{Replicas, Settings};
-
-/// How often a ring's users say so while there are several.
-const RING_HEARTBEAT: Duration = Duration::from_millis(500);
-
-/// Allows for a mark that is being written while it is read, and for clocks, so that a node is
-/// never taken for its own predecessor.
-pub const NAME_SLACK: Duration = Duration::from_secs(1);
+use crate::node::Member;
+use crate::timing::{LEDGER_SPREAD, NAME_SLACK, RING_HEARTBEAT};
 
 pub const SUPERSEDED: &str = "other sidecars have followed its name to another machine";
 
@@ -93,7 +87,7 @@ impl Roster {
     /// for those is dated ahead, so that its sweep starts once every sidecar has read the new claim.
     /// One that is still ahead serves as well.
     pub fn owe_sweep(&mut self, name: &str, now: Timestamp) {
-        let (debts, since) = (self.ledger.debts(), now + 2 * SLOWEST_POLL);
+        let (debts, since) = (self.ledger.debts(), now + LEDGER_SPREAD);
         if !debts.values().any(|debt| debt.node == name && debt.since > now) {
             let id = DebtId(xxh3_64(format!("{name} {}", since.0).as_bytes()));
             self.ledger.owe(id, Debt { since, node: name.into() });

@@ -12,13 +12,14 @@ use super::Supervisor;
 use super::check::BATCH;
 use super::lease::Lease;
 use super::ledger::RingDates;
-use super::marks::{Filled, SLOWEST_POLL, found};
+use super::marks::{Filled, found};
 use super::plan::{Emptying, Plan, may_empty};
 use crate::clock::Timestamp;
 use crate::node::{Answer, Command, DumpError, KeyList, Want, dump_keys};
 use crate::protocol::Key;
 use crate::replication::{Mark, Peer, Peers};
 use crate::status::SweepStatus;
+use crate::timing::LEDGER_POLL;
 
 const LOOK_EVERY: Duration = Duration::from_millis(250);
 const LONGEST_REST: Duration = Duration::from_secs(30);
@@ -50,7 +51,7 @@ impl Supervisor {
                 && self.roster.borrow().ledger.debts().is_empty();
             rest = match (finished, calm) {
                 (false, _) => LONGEST_REST.min(rest * 2),
-                (true, true) => SLOWEST_POLL,
+                (true, true) => LEDGER_POLL,
                 (true, false) => LOOK_EVERY,
             };
             // A sweep changes the view itself, and one that falls short must not spin on that.

@@ -11,12 +11,10 @@ use super::claim::Machine;
 use super::lookup::Lookup;
 use super::marks::Marks;
 use super::report::Contents;
-use crate::cluster::{Health, Member, Node, Route};
-use crate::node::{Link, Options};
+use crate::cluster::{Health, Node, Route};
+use crate::node::{Link, Member, Options};
 use crate::status::NodeState;
-
-/// How long a machine that has lost its name is kept informed. That outlasts common DNS caches.
-const FORMER_KEPT_FOR: Duration = Duration::from_secs(600);
+use crate::timing::CLAIM_RENEWED_FOR;
 
 pub struct Watched {
     pub member: Member,
@@ -105,7 +103,7 @@ pub struct Former {
 
 impl Former {
     pub fn is_over(&self) -> bool {
-        !self.link.0.is_open() || self.left_at.elapsed() >= FORMER_KEPT_FOR
+        !self.link.0.is_open() || self.left_at.elapsed() >= CLAIM_RENEWED_FOR
     }
 }
 

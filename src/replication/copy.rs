@@ -5,12 +5,11 @@ use std::time::Duration;
 use bytes::{Buf, BufMut, Bytes};
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::round::LOOK_LASTS;
 use super::version::{Ballot, Version};
 use crate::clock::Timestamp;
-use crate::cluster::SHORT_HOLD;
 use crate::node::Found;
 use crate::protocol::{Item, Recache, Token, Ttl};
+use crate::timing::{READ_VALIDITY, SHORTEST_NODE_TTL, TOMBSTONE_TTL};
 
 const FORMAT: u8 = 0xa1;
 const MEMCACHEHA: [u8; 4] = [0xfd, 0x37, 0xd3, 0x1b];
@@ -22,9 +21,6 @@ const CLAIMED: u8 = 1 << 4;
 const ARBITER: u8 = 1 << 5;
 const UPDATED: u8 = 1 << 6;
 const PROMISED: u8 = 1 << 7;
-
-/// A node's clock ticks in whole seconds, so this keeps a write there for at least one.
-const SHORTEST_NODE_TTL: u64 = 2;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Kind {
@@ -72,14 +68,14 @@ impl Entry {
     #[inline]
     pub fn has_just_expired(&self, now: Timestamp) -> bool {
         self.kind == Kind::Value
-            && self.expires.is_some_and(|at| at <= now && now.since(at) < LOOK_LASTS)
+            && self.expires.is_some_and(|at| at <= now && now.since(at) < READ_VALIDITY)
     }
 
     /// Whether it is a tombstone whose writer could have died before every replica had it. It
     /// would then expire, and a value that was seen to be gone would come back.
     #[inline]
     pub fn is_fresh_tombstone(&self, now: Timestamp) -> bool {
-        self.kind == Kind::Tombstone && self.age(now) < SHORT_HOLD
+        self.kind == Kind::Tombstone && self.age(now) < TOMBSTONE_TTL
     }
 
     pub fn age(&self, now: Timestamp) -> Duration {
@@ -114,7 +110,7 @@ impl Entry {
             _ if self.is_gone(now) => hold.as_secs(),
             None => return Ttl::FOREVER,
             Some(left) if covers => hold.as_secs().max(left.into()),
-            Some(left) => SHORTEST_NODE_TTL.max(left.into()),
+            Some(left) => SHORTEST_NODE_TTL.as_secs().max(left.into()),
         };
         ttl_of(seconds, now)
     }

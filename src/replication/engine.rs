@@ -4,7 +4,6 @@ use std::cell::{Cell, RefCell};
 use std::pin::pin;
 use std::rc::{Rc, Weak};
 use std::sync::Arc;
-use std::time::Duration;
 
 use rand::distr::{Distribution, StandardUniform};
 use rand::rngs::SmallRng;
@@ -17,20 +16,19 @@ use super::copy::MAX_HEADER_LEN;
 use super::lanes::Lanes;
 use super::read::Read;
 use super::write::Write;
-use super::{FLUSH_CHECK_INTERVAL, Mark, Peer, Peers};
+use super::{Mark, Peer, Peers};
 use crate::clock::Timestamp;
 use crate::cluster::{Board, Flushes, View};
 use crate::metrics::Meter;
 use crate::node::{Answer, Command, Listener, Patience, Want};
 use crate::protocol::{Failure, Key, Output};
+use crate::timing::{FLUSH_CHECK_INTERVAL, FLUSH_LEAD};
 
 pub const NO_NODE: Failure = Failure::Server("no node is reachable");
 pub const NO_MAJORITY: Failure = Failure::Server("too few nodes are reachable");
 
 /// Each holds a value from every replica, of a size that is not known beforehand.
 const RESOLVES_AT_ONCE: usize = 32;
-/// More than a flush is dated ahead of any clock that allows for it.
-const FLUSH_LEAD: Duration = Duration::from_millis(60);
 /// What memcached adds to a key and its value: an item header, a CAS value, flags and line ends.
 const ITEM_OVERHEAD: usize = 48 + 8 + 4 + 3;
 /// A plain write's time is also its token, so two of them must not meet. Each thread takes one of

@@ -28,7 +28,7 @@ pub use apply::{Loaded, Update, needs_update};
 pub use copy::Copy;
 pub use engine::{Engine, NO_MAJORITY, NO_NODE};
 pub use outline::{Outline, by_size};
-pub use peers::{FLUSH_CHECK_INTERVAL, Peer, Peers};
+pub use peers::{Peer, Peers};
 pub use read::ReadId;
 pub use reserved::{Mark, client_key, key_on_nodes};
 pub use settle::Reconciled;

@@ -3,7 +3,6 @@
 use std::cell::Cell;
 use std::rc::Rc;
 use std::sync::Arc;
-use std::time::Duration;
 
 use futures_util::future::join_all;
 
@@ -11,11 +10,6 @@ use crate::clock::Timestamp;
 use crate::cluster::{Board, Node, NodeView, Route, View};
 use crate::node::{Answer, Command, Link};
 use crate::protocol::Key;
-
-/// No node is read unless it was asked for its flush mark at most this long before. So a
-/// `flush_all` that waits this long holds for every sidecar, even one that can reach a node
-/// that missed it.
-pub const FLUSH_CHECK_INTERVAL: Duration = Duration::from_millis(40);
 
 pub struct Peer {
     pub link: Link,

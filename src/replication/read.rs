@@ -13,9 +13,7 @@ use crate::config::Reads;
 use crate::metrics::Event;
 use crate::node::{Answer, Command, Patience, Want};
 use crate::protocol::{Key, Reply};
-
-/// A read stops taking company long before its check of the flush mark grows old.
-const JOINABLE_NANOS: u64 = 5_000_000;
+use crate::timing::READ_SHARED_FOR;
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct ReadId(u32);
@@ -77,7 +75,7 @@ impl Engine {
             Some(read)
                 if read.turn == self.turn.get()
                     && read.key == *key
-                    && now.0.abs_diff(read.started.0) < JOINABLE_NANOS =>
+                    && now.distance(read.started) < READ_SHARED_FOR =>
             {
                 read.joined.push(ticket);
                 Ok(())

@@ -13,10 +13,7 @@ use super::{Engine, Mark, Peer, Peers};
 use crate::cluster::{Replica, Role};
 use crate::node::{Answer, Asked, Command, Condition, Found, Patience, Want, Write};
 use crate::protocol::{Failure, Key, Ttl};
-
-/// No write rests on an older look: a tombstone could have come and gone since.
-pub const LOOK_LASTS: Duration = Duration::from_secs(2);
-const DEPOSED_MARK_TTL: Ttl = Ttl(10);
+use crate::timing::{DEPOSED_MARK_TTL, READ_VALIDITY};
 
 #[derive(Clone, Debug, Default)]
 pub struct Look {
@@ -141,7 +138,7 @@ impl<'a> Round<'a> {
     }
 
     fn is_current(&self) -> bool {
-        self.engine.now().since(self.survey.now) < LOOK_LASTS
+        self.engine.now().since(self.survey.now) < READ_VALIDITY
     }
 
     /// Writes `entry` as the winner's successor, on the arbiter alone; one is chosen if there is
@@ -193,7 +190,7 @@ impl<'a> Round<'a> {
                 continue;
             }
             if earlier.time == ballot.time {
-                let mark = Write::mark(Condition::Always, DEPOSED_MARK_TTL, &nothing);
+                let mark = Write::mark(Condition::Always, DEPOSED_MARK_TTL.into(), &nothing);
                 let command = Command::Set(&Mark::Deposed(earlier).key(), mark);
                 self.peer(index)?.link.send(command, None, 0, Patience::Wait);
             }

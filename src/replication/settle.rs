@@ -12,16 +12,16 @@ use super::apply::{Draft, Update};
 use super::copy::{Copy, Entry};
 use super::engine::{NO_MAJORITY, NO_NODE};
 use super::fate::{Fate, Trace};
-use super::round::{LOOK_LASTS, Look, Round};
+use super::round::{Look, Round};
 use super::survey::{Goal, Survey};
 use super::version::Version;
 use super::{Engine, Ticket};
 use crate::cluster::NodeView;
 use crate::protocol::{Failure, Fetch, Key, Op, Reply, Token};
+use crate::timing::{GIVE_UP_AFTER, READ_VALIDITY};
 
 const UNKNOWN: Failure = Failure::Server("a node failed and the outcome is unknown");
 const CONTENDED: Failure = Failure::Server("the key is changing too fast to update");
-const GIVE_UP_AFTER: Duration = Duration::from_secs(5);
 /// Lost races that are retried at once, before retries start to wait.
 const QUICK_RETRIES: u32 = 4;
 const LONGEST_BACKOFF_MS: u32 = 8;
@@ -121,7 +121,7 @@ impl<'a> Settling<'a> {
             let mut round = Round::look(self.engine, self.key, &self.look).await;
             let view = round.peers.view.clone();
             // Marks that are older than tombstones could hide that a replica is behind.
-            let blind = round.survey.now.since(marks_read_at) + LOOK_LASTS > view.hold(true);
+            let blind = round.survey.now.since(marks_read_at) + READ_VALIDITY > view.hold(true);
             let step = if blind && round.survey.would_revive() {
                 self.engine.board.read_marks.notify_one();
                 Ok(Step::BackOff)
@@ -130,7 +130,7 @@ impl<'a> Settling<'a> {
             };
             self.look.refusals.append(&mut round.refusals);
             // A sidecar that was paused has not been trying all that time.
-            spent += lap.elapsed().min(LOOK_LASTS);
+            spent += lap.elapsed().min(READ_VALIDITY);
             lap = Instant::now();
             let outcome = match step {
                 Ok(Step::Finished) => self.decisions.pop().map(|d| d.replies).ok_or(UNKNOWN),
@@ -264,7 +264,7 @@ impl<'a> Settling<'a> {
                     // over and given its place to someone else.
                     Fate::Overwritten if decision.binding && taken => {
                         decision.certain = !round.was_deposed(version.ballot).await
-                            && decision.made_at.elapsed() < LOOK_LASTS * 2;
+                            && decision.made_at.elapsed() < crate::timing::DEPOSED_MARK_TRUSTED;
                         unknown |= !decision.certain;
                         decision.certain
                     }

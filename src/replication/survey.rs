@@ -7,13 +7,7 @@ use super::version::{Ballot, Version};
 use crate::clock::Timestamp;
 use crate::cluster::{Replica, Role, Trust};
 use crate::node::Found;
-
-/// Whatever replaced a copy this young is still on the other replicas.
-const FRESH: Duration = Duration::from_secs(2);
-/// Nodes count whole seconds, so each drops an item at some point in its last one.
-const LAST_SECOND: Duration = Duration::from_secs(1);
-/// A key's first ballot is dated back, so that a `set` that is under way comes after it.
-const BACKDATE: Duration = Duration::from_secs(1);
+use crate::timing::{BACKDATE, NODE_TICK, YOUNG_COPY};
 
 /// One replica that answered.
 #[derive(Clone, Debug)]
@@ -116,7 +110,7 @@ impl Survey {
         }
         let doubts: Vec<bool> = self.seats.iter().map(doubted).collect();
         for (seat, doubted) in self.seats.iter_mut().zip(doubts) {
-            seat.copy.take_if(|copy| doubted && copy.entry.age(self.now) >= FRESH);
+            seat.copy.take_if(|copy| doubted && copy.entry.age(self.now) >= YOUNG_COPY);
         }
     }
 
@@ -124,8 +118,8 @@ impl Survey {
     fn follow_expiry(&mut self) {
         let Some(winner) = &mut self.winner else { return };
         let (entry, now) = (&winner.entry, self.now);
-        self.fading = entry.age(now) >= LAST_SECOND
-            && entry.expires.is_some_and(|expires| expires.since(now) <= LAST_SECOND);
+        self.fading = entry.age(now) >= NODE_TICK
+            && entry.expires.is_some_and(|expires| expires.since(now) <= NODE_TICK);
         let dropped = self.fading && !entry.is_gone(now) && self.seats.iter().any(Seat::is_empty);
         if !winner.is_foreign() {
             self.lapsed = dropped || entry.has_just_expired(now);
@@ -222,7 +216,7 @@ impl Survey {
             return Some(Fix::Write);
         }
         let left = Duration::from_secs(seat.found.as_ref()?.ttl?.into());
-        (seat.version() == goal.version && left + FRESH < goal.hold?).then_some(Fix::Prolong)
+        (seat.version() == goal.version && left + YOUNG_COPY < goal.hold?).then_some(Fix::Prolong)
     }
 }
 

@@ -88,7 +88,7 @@ fn a_copy_from_before_a_flush_is_removed_and_the_next_ballot_comes_after_the_flu
 #[test]
 fn an_item_lapses_at_its_expiry_or_when_a_replica_drops_it_in_its_last_second() {
     let expiring = |age, at| with(value(age), |c| c.entry.expires = Some(at));
-    let (soon, later) = (NOW + LAST_SECOND / 2, NOW + LAST_SECOND * 2);
+    let (soon, later) = (NOW + NODE_TICK / 2, NOW + NODE_TICK * 2);
     for (age, at, all_hold_it, lapsed) in [
         (9000, soon, true, false),
         (9000, soon, false, true),
@@ -96,7 +96,7 @@ fn an_item_lapses_at_its_expiry_or_when_a_replica_drops_it_in_its_last_second() 
         // This one is still being written.
         (1, soon, false, false),
         (9000, NOW, true, true),
-        (9000, NOW - LAST_SECOND * 3, true, false),
+        (9000, NOW - NODE_TICK * 3, true, false),
     ] {
         let copies =
             [expiring(age, at), expiring(age, at), expiring(age, at).filter(|_| all_hold_it)];

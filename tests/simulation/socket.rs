@@ -7,8 +7,7 @@ use std::task::{Context, Poll};
 use std::time::Duration;
 
 use futures_util::future::LocalBoxFuture;
-use memquorum::cluster::Member;
-use memquorum::node::{Address, Dialer, Endpoint, Stream};
+use memquorum::node::{Address, Dialer, Endpoint, Member, Stream};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::time::sleep;
 

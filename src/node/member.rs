@@ -1,6 +1,6 @@
 //! A node as a source lists it.
 
-use crate::node::Address;
+use super::Address;
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Member {

@@ -1,0 +1,128 @@
+//! The spans of time on which sidecars rely when they act on each other's writes, and how those
+//! spans must relate. Retries and timers that only affect speed stay beside their code.
+//!
+//! A sidecar assumes these of every other, of any release. So none follows a setting upwards, and
+//! a change to one is a change to the stored format.
+
+use std::time::Duration;
+
+const fn ms(millis: u64) -> Duration {
+    Duration::from_millis(millis)
+}
+
+/// Fails the build unless the spans on the left add up to no more than the one on the right.
+macro_rules! at_most {
+    ($($part:expr),+ => $whole:expr) => {
+        const _: () = assert!(0 $(+ $part.as_nanos())+ <= $whole.as_nanos());
+    };
+}
+
+// Nodes and clocks.
+
+/// A node's clock counts whole seconds, so it drops an item at some point in the last one.
+pub const NODE_TICK: Duration = ms(1000);
+/// The shortest TTL that a node is given, so that it keeps every write for at least a tick.
+pub const SHORTEST_NODE_TTL: Duration = ms(2000);
+at_most!(NODE_TICK, NODE_TICK => SHORTEST_NODE_TTL);
+
+/// How far sidecars' clocks may differ for a flush to fall between the right writes.
+pub const CLOCK_SKEW: Duration = ms(25);
+
+// Updates and tombstones.
+
+/// How long after a read phase a write may still rest on it. Any later, a tombstone could have
+/// come and gone, and an `add` would put back the value that it deleted.
+pub const READ_VALIDITY: Duration = ms(2000);
+/// A key's first update is dated this far back, so that a `set` that is under way comes after it.
+pub const BACKDATE: Duration = ms(1000);
+/// How long a node keeps a tombstone, when no replica can be unaware of it for long.
+pub const TOMBSTONE_TTL: Duration = ms(4000);
+at_most!(NODE_TICK, READ_VALIDITY, BACKDATE => TOMBSTONE_TTL);
+
+/// A copy this young cannot have been deleted without a trace: its tombstone would still be there.
+pub const YOUNG_COPY: Duration = ms(2000);
+at_most!(NODE_TICK, YOUNG_COPY => TOMBSTONE_TTL);
+
+/// How long the mark lasts that says that an arbiter was replaced.
+pub const DEPOSED_MARK_TTL: Duration = ms(10_000);
+/// For how long after a write the lack of that mark shows that its arbiter was not replaced.
+pub const DEPOSED_MARK_TRUSTED: Duration = ms(4000);
+at_most!(NODE_TICK, DEPOSED_MARK_TRUSTED => DEPOSED_MARK_TTL);
+
+/// The longest that requests wait for a slow replica before they try to do without it.
+const LONGEST_PATIENCE: Duration = ms(1000);
+at_most!(LONGEST_PATIENCE, LONGEST_PATIENCE => READ_VALIDITY);
+
+/// `replication.timeout` says when a node is down, and may be far longer than a read phase is
+/// valid. So when a node is too slow to wait for is derived from it, and has a ceiling.
+pub fn patience(timeout: Duration) -> Duration {
+    timeout.min(LONGEST_PATIENCE)
+}
+
+/// An update that has lost races for this long, beyond two timeouts, fails.
+pub const GIVE_UP_AFTER: Duration = ms(5000);
+at_most!(READ_VALIDITY, READ_VALIDITY => GIVE_UP_AFTER);
+
+// Flushes.
+
+/// No node is read unless it was asked for its flush mark at most this long before. So a
+/// `flush_all` that waits this long holds for every sidecar, even one that can reach a node that
+/// missed it.
+pub const FLUSH_CHECK_INTERVAL: Duration = ms(40);
+/// Another request may share a read for this long, which is well inside its flush check.
+pub const READ_SHARED_FOR: Duration = ms(5);
+at_most!(READ_SHARED_FOR, READ_SHARED_FOR => CLOCK_SKEW);
+/// A flush is dated `CLOCK_SKEW` ahead on its own clock, so no clock sees it this far ahead.
+pub const FLUSH_LEAD: Duration = ms(60);
+at_most!(CLOCK_SKEW, CLOCK_SKEW => FLUSH_LEAD);
+
+// The ledger.
+
+/// Every sidecar reads the ledger at least this often.
+pub const LEDGER_POLL: Duration = ms(1000);
+/// By this long after a fact is recorded, every running sidecar has read it.
+pub const LEDGER_SPREAD: Duration = ms(2000);
+at_most!(LEDGER_POLL, LEDGER_POLL => LEDGER_SPREAD);
+
+/// How long a sidecar's sign of life lasts while it owes a debt. It is renewed with each poll.
+pub const DEBTOR_MARK_TTL: Duration = ms(4000);
+at_most!(NODE_TICK, LEDGER_SPREAD => DEBTOR_MARK_TTL);
+
+/// How long a paid debt is remembered. One that turns up later costs a needless sweep, no more.
+pub const PAID_DEBT_KEPT: Duration = ms(600_000);
+
+/// How long the right to sweep lasts, and how often its holder renews it.
+pub const SWEEP_LEASE_TTL: Duration = ms(5000);
+pub const SWEEP_LEASE_RENEWAL: Duration = ms(1500);
+at_most!(NODE_TICK, SWEEP_LEASE_RENEWAL, SWEEP_LEASE_RENEWAL => SWEEP_LEASE_TTL);
+
+// Rings.
+
+/// While there are several rings, a ring's users say so again once their last word is this old.
+pub const RING_HEARTBEAT: Duration = ms(500);
+/// A ring is out of use when nobody has spoken for it for this long.
+pub const RING_UNUSED_AFTER: Duration = ms(3000);
+at_most!(RING_HEARTBEAT, LEDGER_SPREAD => RING_UNUSED_AFTER);
+/// The same, for a sidecar that lacks the address of one of that ring's nodes. One that has them
+/// all is given the first chance to move the keys.
+pub const RING_UNUSED_AFTER_IF_UNKNOWN: Duration = ms(8000);
+at_most!(RING_UNUSED_AFTER, SWEEP_LEASE_TTL => RING_UNUSED_AFTER_IF_UNKNOWN);
+/// By this long after a ring is retired, no sidecar writes to its replicas, and their leftover
+/// copies can be removed.
+pub const RING_CLEARED_AFTER: Duration = ms(1500);
+at_most!(LEDGER_POLL, CLOCK_SKEW => RING_CLEARED_AFTER);
+
+// Names.
+
+/// Allows for a mark that is being written while it is read, and for clocks, so that a node is
+/// never taken for its own predecessor.
+pub const NAME_SLACK: Duration = ms(1000);
+at_most!(CLOCK_SKEW => NAME_SLACK);
+
+/// A claim that is this old yields to a sidecar whose DNS says otherwise.
+pub const CLAIM_TTL: Duration = ms(15_000);
+/// How often a claim is renewed while the machine that it replaced still answers.
+pub const CLAIM_RENEWAL: Duration = ms(5000);
+at_most!(CLAIM_RENEWAL, CLAIM_RENEWAL, LEDGER_SPREAD => CLAIM_TTL);
+/// For how long it is renewed. That outlasts common DNS caches.
+pub const CLAIM_RENEWED_FOR: Duration = ms(600_000);
