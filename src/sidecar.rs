@@ -1,19 +1,18 @@
 //! A sidecar without its threads, sockets and signals. It gets time, randomness and connections
 //! from its caller, so the daemon and the simulation run the same code.
 
-use std::rc::Rc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex};
 
 use crate::clock::Clock;
 use crate::cluster::{Board, View};
 use crate::config::Settings;
-use crate::hot::{self, Front};
+use crate::hot::{self, Router};
 use crate::listing::Lister;
 use crate::metrics::{Meter, Totals};
 use crate::node::{Dialer, Member};
 use crate::recovery::{Desk, Supervisor};
-use crate::replication::Engine;
+use crate::replication::{Context, Engine};
 use crate::server::{Capacity, Statistics, Worker};
 use crate::status::{ClusterStatus, HotKey};
 use crate::sync::lock;
@@ -76,20 +75,17 @@ impl Sidecar {
     /// Call it once on each thread that serves requests, where `spawn_local` works.
     pub fn worker(&self) -> Worker {
         let engine = self.engine();
-        engine.stay_connected();
+        engine.context.stay_connected();
         Worker::new(
-            Front::new(engine, self.hot.clone()),
+            Router::new(engine, self.hot.clone()),
             self.lister.clone(),
             self.statistics.clone(),
         )
     }
 
-    fn engine(&self) -> Rc<Engine> {
-        Engine::new(
-            self.board.clone(),
-            self.meter(),
-            self.next_seed.fetch_add(1, Ordering::Relaxed),
-        )
+    fn engine(&self) -> Engine {
+        let seed = self.next_seed.fetch_add(1, Ordering::Relaxed);
+        Engine::new(Context::new(self.board.clone(), self.meter(), seed))
     }
 
     /// Counters of its own for one thread, which are part of the totals.

@@ -119,10 +119,11 @@ at_most!(LEDGER_POLL, CLOCK_SKEW => RING_CLEARED_AFTER);
 pub const NAME_SLACK: Duration = ms(1000);
 at_most!(CLOCK_SKEW => NAME_SLACK);
 
-/// A claim that is this old yields to a sidecar whose DNS says otherwise.
-pub const CLAIM_TTL: Duration = ms(15_000);
-/// How often a claim is renewed while the machine that it replaced still answers.
-pub const CLAIM_RENEWAL: Duration = ms(5000);
-at_most!(CLAIM_RENEWAL, CLAIM_RENEWAL, LEDGER_SPREAD => CLAIM_TTL);
+/// A claim whose challenge has gone unanswered for this long yields to the challenger.
+pub const CLAIM_TTL: Duration = ms(8000);
+at_most!(LEDGER_SPREAD, LEDGER_SPREAD => CLAIM_TTL);
+/// How often a claim is renewed on the machine that it replaced, where a challenge reaches nobody.
+pub const CLAIM_RENEWAL: Duration = ms(2000);
+at_most!(CLAIM_RENEWAL, LEDGER_SPREAD, LEDGER_SPREAD => CLAIM_TTL);
 /// For how long it is renewed. That outlasts common DNS caches.
 pub const CLAIM_RENEWED_FOR: Duration = ms(600_000);

@@ -17,7 +17,7 @@ const NOW: Timestamp = Timestamp(1_800_000_000_000_000_000);
 fn copy(found: &Found) {
     let copy = Copy::decode(found, NOW);
     assert!(found.value.ends_with(&copy.entry.value));
-    let ttl = copy.entry.node_ttl(NOW, Duration::from_secs(600), found.ttl.is_some());
+    let ttl = copy.entry.node_ttl(NOW, found.ttl.map(|_| Duration::from_secs(600)));
     assert!(i32::try_from(ttl.0).is_ok_and(|ttl| ttl >= 0), "a node would refuse {ttl:?}");
     let value = [copy.header().as_bytes(), &copy.entry.value].concat().into();
     let written = Found { value, flags: copy.version.fingerprint(), ..Found::default() };

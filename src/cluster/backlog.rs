@@ -58,6 +58,11 @@ impl Backlog {
         !self.is_empty() && !self.recorded
     }
 
+    /// Whether other sidecars can read, in the ledger, that the node is missing writes.
+    pub fn is_recorded(&self) -> bool {
+        self.recorded
+    }
+
     pub fn debt(&self) -> Option<DebtId> {
         self.debt
     }

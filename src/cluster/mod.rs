@@ -13,5 +13,5 @@ pub use board::Board;
 pub use flushes::Flushes;
 pub use health::{Health, is_supported};
 pub use node::Node;
-pub use ring::{Layout, Ring, RingId};
-pub use view::{NodeView, Placement, Replica, Role, Route, Trust, View};
+pub use ring::{Layout, Ring, RingId, RingIndex};
+pub use view::{NodeId, NodeView, Placement, Replica, Role, Route, Trust, View};

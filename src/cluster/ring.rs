@@ -57,6 +57,10 @@ impl Layout {
     }
 }
 
+/// A node's place in one [`Layout`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct RingIndex(pub u16);
+
 /// A [`Layout`] made quick to look up. Nodes are numbered in the order of their names.
 #[derive(Debug)]
 pub struct Ring {
@@ -64,7 +68,7 @@ pub struct Ring {
     /// Ascending; empty when every node holds every key.
     points: Vec<u64>,
     /// For each point, the replicas of the keys up to it.
-    replicas: Vec<u16>,
+    replicas: Vec<RingIndex>,
 }
 
 impl PartialEq for Ring {
@@ -76,7 +80,7 @@ impl PartialEq for Ring {
 impl Ring {
     pub fn new(layout: Layout) -> Self {
         if layout.copies >= layout.nodes.len() {
-            let replicas = (0..=u16::MAX).take(layout.nodes.len()).collect();
+            let replicas = (0..=u16::MAX).take(layout.nodes.len()).map(RingIndex).collect();
             return Self { layout, points: Vec::new(), replicas };
         }
         let mut points: Vec<(u64, u16)> = (layout.nodes.keys().zip(0..=u16::MAX))
@@ -91,6 +95,7 @@ impl Ring {
                 let (before, after) = points.split_at(start);
                 zones.choose(after.iter().chain(before).map(|point| point.1), layout.copies)
             })
+            .map(RingIndex)
             .collect();
         Self { layout, points: points.into_iter().map(|point| point.0).collect(), replicas }
     }
@@ -100,7 +105,7 @@ impl Ring {
     }
 
     #[inline]
-    pub fn replicas(&self, key: &Key) -> &[u16] {
+    pub fn replicas(&self, key: &Key) -> &[RingIndex] {
         if self.points.is_empty() {
             return &self.replicas;
         }
@@ -166,7 +171,11 @@ mod tests {
 
     #[test]
     fn placement_is_the_same_in_every_release() {
-        let placed = |ring: &Ring| keys(4).map(|k| ring.replicas(&k).to_vec()).collect::<Vec<_>>();
+        let placed = |ring: &Ring| {
+            keys(4)
+                .map(|k| Vec::from_iter(ring.replicas(&k).iter().map(|n| n.0)))
+                .collect::<Vec<_>>()
+        };
         assert_eq!(
             format!("{:?}", placed(&ring(8, 0, 3))),
             "[[6, 4, 3], [3, 0, 6], [3, 7, 1], [6, 2, 0]]"
@@ -186,7 +195,8 @@ mod tests {
             for key in keys(500) {
                 let replicas = ring.replicas(&key);
                 assert_eq!(replicas.iter().collect::<BTreeSet<_>>().len(), copies);
-                let in_zone = |z| replicas.iter().filter(|&&n| usize::from(n) % zones == z).count();
+                let in_zone =
+                    |z| replicas.iter().filter(|&&n| usize::from(n.0) % zones == z).count();
                 assert_eq!((0..zones).map(in_zone).max(), Some(most_in_one));
             }
         }
@@ -200,7 +210,7 @@ mod tests {
             for key in keys(20_000) {
                 for node in after.replicas(&key) {
                     if !before.replicas(&key).contains(node) {
-                        assert_eq!(usize::from(*node), nodes);
+                        assert_eq!(usize::from(node.0), nodes);
                         moved += 1;
                     }
                 }

@@ -1,5 +1,6 @@
 //! One sidecar's picture of the cluster at one moment.
 
+use std::ops::Index;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -14,6 +15,10 @@ use crate::timing::TOMBSTONE_TTL;
 
 const DEFAULT_ITEM_SIZE: usize = 1 << 20;
 const BACKLOG_BYTES: usize = 24 << 20;
+
+/// A node's place in one [`View`]. Under another view it may be another node's.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct NodeId(pub usize);
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct View {
@@ -65,31 +70,31 @@ pub struct Trust {
 
 impl Trust {
     #[inline]
-    pub fn is_full(self) -> bool {
+    pub fn is_trusted(self) -> bool {
         self.whole_since.is_some() && self.behind_since.is_none()
     }
 
     /// Whether this node's lack of a key shows that a copy on `other` is stale.
     pub fn outranks(self, other: Self) -> bool {
-        self.is_full() && self.whole_since < other.behind_since
+        self.is_trusted() && self.whole_since < other.behind_since
     }
 }
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Placement {
     pub ring: Arc<Ring>,
-    /// For each of the ring's nodes its place in [`View::nodes`], if its address is known here.
-    pub nodes: Vec<Option<usize>>,
+    /// For each of the ring's nodes its id, if its address is known here.
+    pub nodes: Vec<Option<NodeId>>,
 }
 
 impl Placement {
-    fn copies(&self) -> usize {
+    pub fn copies(&self) -> usize {
         self.ring.layout().copies
     }
 
     #[inline]
-    pub fn replicas(&self, key: &Key) -> impl Iterator<Item = usize> {
-        self.ring.replicas(key).iter().filter_map(|&node| self.nodes[usize::from(node)])
+    pub fn replicas(&self, key: &Key) -> impl Iterator<Item = NodeId> {
+        self.ring.replicas(key).iter().filter_map(|&node| self.nodes[usize::from(node.0)])
     }
 }
 
@@ -106,8 +111,7 @@ pub enum Role {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Replica {
-    /// Its place in [`View::nodes`].
-    pub node: usize,
+    pub node: NodeId,
     pub role: Role,
 }
 
@@ -149,64 +153,107 @@ impl View {
         replicas
     }
 
-    /// The nodes of this sidecar's own ring, with their places.
-    pub fn members(&self) -> impl Iterator<Item = (usize, &NodeView)> {
-        self.rings[self.own_ring].nodes.iter().flatten().map(|&node| (node, &self.nodes[node]))
+    #[inline]
+    pub fn own_ring(&self) -> &Placement {
+        &self.rings[self.own_ring]
+    }
+
+    /// The ring that holds the keys, until they have moved off it.
+    pub fn oldest_ring(&self) -> &Placement {
+        &self.rings[0]
+    }
+
+    /// The members and the former members.
+    pub fn ids(&self) -> impl Iterator<Item = NodeId> + use<> {
+        (0..self.nodes.len()).map(NodeId)
+    }
+
+    /// The nodes of this sidecar's own ring.
+    pub fn members(&self) -> impl Iterator<Item = (NodeId, &NodeView)> {
+        self.own_ring().nodes.iter().flatten().map(|&node| (node, &self[node]))
     }
 
     pub fn layout(&self) -> &Layout {
-        self.rings[self.own_ring].ring.layout()
+        self.own_ring().ring.layout()
     }
 
+    /// How many replicas are sure to include one that took any write.
     #[inline]
     pub fn majority(&self) -> usize {
-        self.layout().copies / 2 + 1
+        self.quorum.max(self.layout().copies / 2 + 1)
     }
 
-    /// Whether the replicas of `key` that were `reached` are enough for a request.
+    /// Whether a write of `key` may be acknowledged that the replicas that were `reached` took.
     ///
-    /// While keys move, a majority of the new replicas is not enough under `require_majority`.
-    /// It could have no node in common with a majority of the old ones.
+    /// Under `require_majority`, a majority of a key's new replicas is not enough while it moves.
+    /// Every sidecar also reaches a majority on the oldest ring, and that is where they all meet.
     #[inline]
-    pub fn has_quorum(&self, key: &Key, reached: impl Fn(usize) -> bool) -> bool {
+    pub fn has_quorum(&self, key: &Key, reached: impl Fn(NodeId) -> bool) -> bool {
         let count = |ring: &Placement| ring.replicas(key).filter(|&node| reached(node)).count();
         if !self.settings.require_majority {
             return self.rings.iter().any(|ring| count(ring) > 0);
         }
-        count(&self.rings[self.own_ring]) >= self.quorum
-            && self.other_rings().all(|ring| count(ring) + self.spare(ring) >= ring.copies())
+        count(self.own_ring()) >= self.quorum
+            && count(self.oldest_ring()) > self.oldest_ring().copies() / 2
     }
 
-    /// Whether every key has its quorum on the rings that it is to leave.
-    pub fn reaches_earlier_rings(&self) -> bool {
-        let is_down = |node: &&Option<usize>| node.is_none_or(|n| self.nodes[n].route.is_none());
-        let is_reached = |ring: &Placement| {
-            ring.nodes.iter().filter(is_down).count().min(ring.copies()) <= self.spare(ring)
+    /// Whether what the replicas that were `reached` hold of `key` is enough to answer from.
+    ///
+    /// Under `require_majority`, a node that restarted empty is no witness of what was written, and
+    /// one that is behind is none of what was deleted. So unless every replica is reached, a
+    /// majority must have been filled, and one of those must show up the others' stale copies.
+    pub fn can_answer(&self, key: &Key, reached: impl Fn(NodeId) -> bool) -> bool {
+        let has_witnesses = || {
+            let ring = self.oldest_ring();
+            let trusts = || ring.replicas(key).filter(|&node| reached(node)).map(|n| self[n].trust);
+            let filled = trusts().filter(|trust| trust.whole_since.is_some()).count();
+            let behind = || trusts().filter(|trust| trust.behind_since.is_some());
+            let is_witness =
+                |own: Trust| own.is_trusted() && behind().all(|other| own.outranks(other));
+            trusts().count() == ring.copies()
+                || filled > ring.copies() / 2 && trusts().any(is_witness)
         };
-        !self.settings.require_majority || self.other_rings().all(is_reached)
+        self.has_quorum(key, &reached) && (!self.settings.require_majority || has_witnesses())
     }
 
-    fn other_rings(&self) -> impl Iterator<Item = &Placement> {
-        let rings = self.rings.iter().enumerate();
-        rings.filter(|(index, _)| *index != self.own_ring).map(|(_, ring)| ring)
-    }
-
-    /// How many of a key's replicas on `ring` can be done without: fewer than any write reached.
-    fn spare(&self, ring: &Placement) -> usize {
-        self.quorum.max(ring.copies() / 2 + 1) - 1
+    /// Whether every key has its quorum on the ring that it is to leave.
+    pub fn reaches_oldest_ring(&self) -> bool {
+        let ring = self.oldest_ring();
+        let is_down = |node: &&Option<NodeId>| node.is_none_or(|node| self[node].route.is_none());
+        !self.settings.require_majority
+            || self.own_ring == 0
+            || ring.nodes.iter().filter(is_down).count() * 2 < ring.copies()
     }
 
     pub fn timing(&self) -> Timing {
         Timing { timeout: self.settings.timeout, keepalive: self.settings.health_interval }
     }
 
-    /// How long nodes keep a tombstone or an expired value.
-    pub fn hold(&self, replica_missing: bool) -> Duration {
-        if replica_missing { self.settings.tombstone_ttl.max(TOMBSTONE_TTL) } else { TOMBSTONE_TTL }
+    /// How long nodes must keep a write that these replicas miss, even one that expires sooner, so
+    /// that it outlasts their old copies; `None` if there are none.
+    ///
+    /// A tombstone's usual life is long enough for every sidecar to read a debt in the ledger.
+    /// Keeping writes for longer would only fill the nodes that are left.
+    #[inline]
+    pub fn retention(&self, missing: &[NodeId]) -> Option<Duration> {
+        let span = |&node: &NodeId| match self[node].node.backlog().is_recorded() {
+            true => TOMBSTONE_TTL,
+            false => self.settings.tombstone_ttl.max(TOMBSTONE_TTL),
+        };
+        missing.iter().map(span).max()
     }
 
     /// The bytes that each node's backlog may take.
     pub fn backlog_limit(&self) -> usize {
         BACKLOG_BYTES / self.nodes.len().clamp(3, 100)
+    }
+}
+
+impl Index<NodeId> for View {
+    type Output = NodeView;
+
+    #[inline]
+    fn index(&self, node: NodeId) -> &NodeView {
+        &self.nodes[node.0]
     }
 }

@@ -12,12 +12,12 @@ use hashbrown::HashMap;
 use tokio::time::{Instant, sleep, timeout_at};
 use tracing::warn;
 
-use super::Front;
+use super::Router;
 use super::origin::OriginError;
 use crate::config::Loader;
 use crate::metrics::Event;
 use crate::protocol::{Key, Reply, Token};
-use crate::replication::{Engine, Loaded, Ticket, Update, key_on_nodes};
+use crate::replication::{Loaded, Responder, Update, key_on_nodes};
 use crate::sync::lock;
 
 /// A lease outlasts its load by this much, for the write that ends it.
@@ -31,7 +31,7 @@ const LOG_EVERY: Duration = Duration::from_secs(10);
 
 /// Those who wait for each key that this worker is loading, or watching another load, by
 /// loader prefix.
-pub(super) type Loads = HashMap<String, HashMap<Key, Vec<Ticket>>>;
+pub(super) type Loads = HashMap<String, HashMap<Key, Vec<Responder>>>;
 
 /// By loader prefix, over all workers.
 #[derive(Default)]
@@ -48,49 +48,56 @@ impl LoadCounts {
         change(lock(&self.0).entry(loader.prefix.clone()).or_default())
     }
 
-    fn try_start<'a>(&'a self, loader: &'a Loader) -> Option<Turn<'a>> {
+    fn try_start<'a>(&'a self, loader: &'a Loader) -> Option<Permit<'a>> {
         self.with(loader, |count| {
             (count.running < loader.concurrency).then(|| {
                 count.running += 1;
-                Turn(self, loader)
+                Permit(self, loader)
             })
         })
     }
 }
 
-struct Turn<'a>(&'a LoadCounts, &'a Loader);
+struct Permit<'a>(&'a LoadCounts, &'a Loader);
 
-impl Drop for Turn<'_> {
+impl Drop for Permit<'_> {
     fn drop(&mut self) {
         self.0.with(self.1, |count| count.running -= 1);
     }
 }
 
-impl Front {
+impl Router {
     /// Turns a miss into a load.
-    pub(super) fn loading(self: &Rc<Self>, key: &Key, loader: &Loader, ticket: Ticket) -> Ticket {
-        let (front, key, prefix) = (self.clone(), key.clone(), loader.prefix.clone());
-        Ticket::calling(move |reply| {
-            let settings = front.engine.peers().view.settings.clone();
+    pub(super) fn loading(
+        self: &Rc<Self>,
+        key: &Key,
+        loader: &Loader,
+        responder: Responder,
+    ) -> Responder {
+        let (router, key, prefix) = (self.clone(), key.clone(), loader.prefix.clone());
+        Responder::calling(move |reply| {
+            let settings = router.engine.context.peers().view.settings.clone();
             match settings.loaders.iter().find(|loader| loader.prefix == prefix) {
-                Some(loader) if reply == Reply::NotFound => front.await_load(key, loader, ticket),
-                _ => ticket.complete(reply),
+                Some(loader) if reply == Reply::NotFound => {
+                    router.await_load(key, loader, responder)
+                }
+                _ => responder.complete(reply),
             }
         })
     }
 
-    fn await_load(self: &Rc<Self>, key: Key, loader: &Loader, ticket: Ticket) {
+    fn await_load(self: &Rc<Self>, key: Key, loader: &Loader, responder: Responder) {
         let mut loads = self.loads.borrow_mut();
         let keys = loads.entry_ref(&loader.prefix).or_default();
         if let Some(waiting) = keys.get_mut(&key) {
-            waiting.push(ticket);
+            waiting.push(responder);
         } else if keys.len() < loader.concurrency * QUEUED_PER_LOAD {
-            keys.insert(key.clone(), vec![ticket]);
+            keys.insert(key.clone(), vec![responder]);
             tokio::task::spawn_local(self.clone().serve_waiting(key, loader.clone()));
         } else {
             drop(loads);
             self.failed(loader, Event::LoadShed, &OriginError::Crowded);
-            ticket.complete(Reply::NotFound);
+            responder.complete(Reply::NotFound);
         }
     }
 
@@ -101,12 +108,12 @@ impl Front {
         let mut waiting = waiting.into_iter().flatten();
         let hit = matches!(reply, Reply::Item(_));
         waiting.next().into_iter().for_each(|first| first.complete(reply.clone()));
-        for ticket in waiting {
+        for responder in waiting {
             if hit {
                 // It may have come after that reply was read, and after a write that replaced it.
-                self.read(key_on_nodes(key.clone()), ticket, self.engine.now());
+                self.read(key_on_nodes(key.clone()), responder, self.engine.context.now());
             } else {
-                ticket.complete(reply.clone());
+                responder.complete(reply.clone());
             }
         }
     }
@@ -114,13 +121,14 @@ impl Front {
     /// Waits for a lease that a dead sidecar holds to run out, and then for a load of its own.
     async fn load(&self, key: &Key, loader: &Loader) -> Reply {
         let stored_key = key_on_nodes(key.clone());
-        let update =
-            |update| Ticket::wait(|ticket| self.engine.update(stored_key.clone(), update, ticket));
+        let update = |update| {
+            Responder::wait(|responder| self.engine.update(stored_key.clone(), update, responder))
+        };
         let lasts = loader.timeout + LEASE_SLACK;
         let (last_chance, mut pause) = (Instant::now() + lasts + SLOWEST_POLL * 2, FIRST_POLL);
         let mut waited = false;
         loop {
-            match update(Update::Lease { lasts, waited }).await {
+            match update(Update::BeginLoad { lasts, waited }).await {
                 Reply::Stored { token, .. } => {
                     return update(self.fetch(key, loader, token).await).await;
                 }
@@ -134,18 +142,18 @@ impl Front {
 
     async fn fetch(&self, key: &Key, loader: &Loader, lease: Token) -> Update {
         let deadline = Instant::now() + loader.timeout;
-        let max_value = Engine::max_value(&self.engine.peers().view, key.as_bytes().len());
-        let turn = async {
+        let max_value = self.engine.max_value(key);
+        let permit = async {
             loop {
                 match self.shared.loads.try_start(loader) {
-                    Some(turn) => return turn,
+                    Some(permit) => return permit,
                     None => sleep(QUEUE_POLL).await,
                 }
             }
         };
-        let Ok(_turn) = timeout_at(deadline, turn).await else {
+        let Ok(_permit) = timeout_at(deadline, permit).await else {
             self.failed(loader, Event::LoadShed, &OriginError::Crowded);
-            return Update::Release(lease, Loaded::Failed);
+            return Update::EndLoad(lease, Loaded::Failed);
         };
         let origins = lock(&self.shared.origins).clone();
         let fetched = timeout_at(deadline, origins.fetch(&loader.url, key, max_value)).await;
@@ -154,15 +162,15 @@ impl Front {
             Ok(None) => (Event::LoadNotFound, Loaded::NotFound(loader.miss_ttl)),
             Err(error) => {
                 self.failed(loader, Event::LoadFailed, &error);
-                return Update::Release(lease, Loaded::Failed);
+                return Update::EndLoad(lease, Loaded::Failed);
             }
         };
-        self.engine.meter.count(event);
-        Update::Release(lease, loaded)
+        self.engine.context.meter.count(event);
+        Update::EndLoad(lease, loaded)
     }
 
     fn failed(&self, loader: &Loader, event: Event, error: &OriginError) {
-        self.engine.meter.count(event);
+        self.engine.context.meter.count(event);
         let quiet = self.shared.loads.with(loader, |count| {
             count.logged_at.take_if(|at| at.elapsed() >= LOG_EVERY);
             let quiet = count.logged_at.is_some();

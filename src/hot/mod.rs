@@ -1,10 +1,10 @@
 //! What keeps popular keys from overloading nodes and origins: coalescing, the near cache and
-//! read-through loaders. Every request passes [`Front`] on its way to the replicas.
+//! read-through loaders. Every request passes [`Router`] on its way to the replicas.
 
-mod front;
 mod loader;
 mod near_cache;
 mod origin;
 mod popular;
+mod router;
 
-pub use front::{Front, Pace, Shared};
+pub use router::{Pace, Router, Shared};

@@ -18,9 +18,10 @@ use tokio::sync::{Semaphore, mpsc};
 use tokio::time::timeout;
 use tracing::debug;
 
+use crate::cluster::NodeId;
 use crate::node::{DumpError, dump};
 use crate::protocol::{Failure, Key, Listed, Reply};
-use crate::replication::{Engine, Outline, Peer, Peers, by_size, client_key};
+use crate::replication::{Context, Outline, Peer, Peers, by_size, client_key, outline, peek};
 use key_set::KeySet;
 
 /// Each holds a temporary file and a few MiB of memory.
@@ -57,13 +58,14 @@ impl Default for Lister {
 
 impl Lister {
     /// Starts to list at most `limit` keys.
-    pub fn start(self: &Arc<Self>, engine: &Rc<Engine>, limit: usize) -> Listing {
-        let ((sender, listing), lister, engine) = (mpsc::channel(1), self.clone(), engine.clone());
+    pub fn start(self: &Arc<Self>, context: &Rc<Context>, limit: usize) -> Listing {
+        let ((sender, listing), lister, context) =
+            (mpsc::channel(1), self.clone(), context.clone());
         tokio::task::spawn_local(async move {
             let end = tokio::select! {
                 biased;
                 () = sender.closed() => return,
-                end = lister.list(&engine, limit, &sender) => end,
+                end = lister.list(&context, limit, &sender) => end,
             };
             if end != Err(STALLED) {
                 let _ = sender.send(end.map_or_else(Reply::Failed, |()| Reply::Done)).await;
@@ -74,24 +76,24 @@ impl Lister {
 
     async fn list(
         &self,
-        engine: &Engine,
+        context: &Context,
         mut limit: usize,
         client: &mpsc::Sender<Reply>,
     ) -> Result<(), Failure> {
-        if !engine.peers().view.settings.list_keys {
+        if !context.peers().view.settings.list_keys {
             return Err(TURNED_OFF);
         }
         let _listing = timeout(LONGEST_WAIT, self.listings.acquire()).await.map_err(|_| CROWDED)?;
         let mut keys = {
             let _gathering = self.gathering.acquire().await;
-            gather(engine).await?
+            gather(context).await?
         };
         while limit > 0 {
             let page = keys.take(PAGE.min(limit)).map_err(|_| NO_ROOM)?;
             if page.is_empty() {
                 break;
             }
-            let live = live_items(engine, &page).await?;
+            let live = live_items(context, &page).await?;
             limit -= live.len();
             client.send_timeout(Reply::Keys(live), LONGEST_STALL).await.map_err(|_| STALLED)?;
         }
@@ -100,21 +102,21 @@ impl Lister {
 }
 
 /// Every key that a node holds. It fails if some key may be on none of the nodes that listed.
-async fn gather(engine: &Engine) -> Result<KeySet, Failure> {
-    let (peers, keys) = (engine.peers(), RefCell::new(KeySet::new(engine.random())));
+async fn gather(context: &Context) -> Result<KeySet, Failure> {
+    let (peers, keys) = (context.peers(), RefCell::new(KeySet::new(context.random())));
     let dumps = stream::iter(peers.all_open()).map(async |(node, peer)| {
-        add_keys(engine, peer, &keys).await.map(|listed| listed.then_some(node))
+        add_keys(context, peer, &keys).await.map(|listed| listed.then_some(node))
     });
-    let listed: Vec<Option<usize>> = dumps.buffer_unordered(NODES_AT_ONCE).try_collect().await?;
+    let listed: Vec<Option<NodeId>> = dumps.buffer_unordered(NODES_AT_ONCE).try_collect().await?;
     if covers_every_key(&peers, &listed) { Ok(keys.into_inner()) } else { Err(TOO_FEW_NODES) }
 }
 
 /// Tells whether the node listed its keys, and did not go down instead.
-async fn add_keys(engine: &Engine, peer: &Peer, keys: &RefCell<KeySet>) -> Result<bool, Failure> {
+async fn add_keys(context: &Context, peer: &Peer, keys: &RefCell<KeySet>) -> Result<bool, Failure> {
     let add = |key: Key| keys.borrow_mut().insert(&key);
-    let mut dumping = pin!(dump(&*engine.board.dialer, &peer.route.endpoint, add));
+    let mut dumping = pin!(dump(&*context.board.dialer, &peer.route.endpoint, add));
     let error = loop {
-        let view_changed = engine.board.view_changed.notified();
+        let view_changed = context.board.view_changed.notified();
         if !peer.link.is_open() {
             return Ok(false);
         }
@@ -125,7 +127,7 @@ async fn add_keys(engine: &Engine, peer: &Peer, keys: &RefCell<KeySet>) -> Resul
                 Err(error) => break error,
             },
             // Following the view closes the link of a node that has gone down.
-            () = view_changed => drop(engine.peers()),
+            () = view_changed => drop(context.peers()),
         }
     };
     debug!(node = peer.node.name, "cannot list its keys for a client: {error}");
@@ -139,23 +141,23 @@ async fn add_keys(engine: &Engine, peer: &Peer, keys: &RefCell<KeySet>) -> Resul
 }
 
 /// Keys are whole on the oldest ring, on the nodes that have been filled and have missed no write.
-fn covers_every_key(peers: &Peers, listed: &[Option<usize>]) -> bool {
-    let (view, ring) = (&peers.view, &peers.view.rings[0]);
-    let has_listed = |node: &&Option<usize>| node.is_some() && listed.contains(node);
+fn covers_every_key(peers: &Peers, listed: &[Option<NodeId>]) -> bool {
+    let (view, ring) = (&peers.view, peers.view.oldest_ring());
+    let has_listed = |node: &&Option<NodeId>| node.is_some() && listed.contains(node);
     let whole = ring.nodes.iter().filter(has_listed).flatten();
-    let whole = whole.filter(|&&node| view.nodes[node].trust.is_full()).count();
+    let whole = whole.filter(|&&node| view[node].trust.is_trusted()).count();
     let all_listed = !listed.is_empty() && ring.nodes.iter().all(|node| has_listed(&node));
-    all_listed || ring.nodes.len() - whole < ring.ring.layout().copies
+    all_listed || ring.nodes.len() - whole < ring.copies()
 }
 
-async fn live_items(engine: &Engine, keys: &[Key]) -> Result<Vec<Listed>, Failure> {
-    let peek = async |&(key, outline): &(&Key, Outline)| match client_key(key) {
-        Some(name) => engine.peek(key, name, outline).await,
+async fn live_items(context: &Context, keys: &[Key]) -> Result<Vec<Listed>, Failure> {
+    let live_item = async |&(key, outline): &(&Key, Outline)| match client_key(key) {
+        Some(name) => peek(context, key, name, outline).await,
         None => Ok(None),
     };
     let mut live = Vec::with_capacity(keys.len());
-    for run in by_size(&engine.outline(keys).await) {
-        live.extend(try_join_all(run.iter().map(peek)).await?.into_iter().flatten());
+    for run in by_size(&outline(context, keys).await) {
+        live.extend(try_join_all(run.iter().map(live_item)).await?.into_iter().flatten());
     }
     Ok(live)
 }

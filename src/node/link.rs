@@ -14,7 +14,7 @@ use crate::protocol::Output;
 
 /// Receives answers. It is never called from inside [`Link::send`].
 pub trait Listener {
-    fn answered(&self, id: u64, answer: Answer);
+    fn answered(self: Rc<Self>, id: u64, answer: Answer);
 }
 
 /// Whoever runs a link: gives it its timing, and hears of the node's conduct.
@@ -166,7 +166,7 @@ impl Link {
         if self.is_open() {
             self.send(command, Some(slot.clone()), 0, patience);
         } else {
-            slot.answered(0, Answer::Lost);
+            slot.clone().answered(0, Answer::Lost);
         }
         Asked(slot)
     }
@@ -220,7 +220,7 @@ struct Slot {
 }
 
 impl Listener for Slot {
-    fn answered(&self, _: u64, answer: Answer) {
+    fn answered(self: Rc<Self>, _: u64, answer: Answer) {
         self.answer.set(Some(answer));
         if let Some(waker) = self.waker.take() {
             waker.wake();

@@ -48,7 +48,10 @@ async fn run(
     let mut expected: Option<ProcessId> = None;
     loop {
         let connect = async { dialer.connect(endpoint).await.map_err(NodeError::Connect) };
-        let Some(mut stream) = watch.guard(TIMEOUTS_TO_CONNECT, connect).await? else {
+        // Requests were already counting on a link that reconnects, so they wait no longer than
+        // for any silent node.
+        let timeouts = if expected.is_some() { 1 } else { TIMEOUTS_TO_CONNECT };
+        let Some(mut stream) = watch.guard(timeouts, connect).await? else {
             return Ok(());
         };
         if let Some(process) = expected {

@@ -87,7 +87,7 @@ pub struct Fetch {
     /// Win the right to refill an item that would expire before this.
     pub recache: Option<Ttl>,
     /// Win the right to refill a stale item, as every `mg` does.
-    pub claims_stale: bool,
+    pub wins_stale: bool,
     pub steps: Steps,
 }
 

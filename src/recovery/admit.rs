@@ -1,6 +1,7 @@
 //! Taking in nodes that are new or were down.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
@@ -118,14 +119,15 @@ impl Supervisor {
 /// Whether, without this node, some key may have no majority of replicas that can be trusted.
 fn is_needed(view: &View, name: &str) -> bool {
     let others = view.nodes.iter().filter(|other| other.node.name != name);
-    let impaired = others.filter(|other| other.route.is_none() || !other.trust.is_full()).count();
-    view.layout().copies <= impaired + view.majority().max(view.quorum)
+    let impaired =
+        others.filter(|other| other.route.is_none() || !other.trust.is_trusted()).count();
+    view.layout().copies <= impaired + view.majority()
 }
 
 fn take_in(roster: &mut Roster, attempt: Attempt, view: &View, now: Timestamp) {
     let (Attempt { node, started, result }, instant) = (attempt, Instant::now());
     let (name, interval) = (&node.name, roster.settings.health_interval);
-    let result = result.and_then(|greeted| vet(roster, name, greeted, now));
+    let result = result.and_then(|greeted| vet(roster, name, greeted));
     let claim = roster.ledger.claim(name);
     let Some(watched) = roster.nodes.get_mut(name).filter(|watched| watched.node == node) else {
         return;
@@ -163,39 +165,42 @@ fn take_in(roster: &mut Roster, attempt: Attempt, view: &View, now: Timestamp) {
         roster.ledger.take_name(name, started - NAME_SLACK);
     }
     if let Some(machine) = machine.filter(|_| verdict != Verdict::Claimed) {
-        roster.ledger.stake(name, Claim::after(claim, machine, now));
+        roster.ledger.stake(name, Claim::after(claim, machine));
     }
     if verdict == Verdict::Replacement {
         roster.owe_sweep(name, now);
     }
 }
 
-/// Refuses a machine that may not stand for this name.
-fn vet(
-    roster: &Roster,
-    name: &str,
-    greeted: Greeted,
-    now: Timestamp,
-) -> Result<(Greeted, Verdict), String> {
+/// Refuses a machine that may not stand for this name, and then challenges the claim against it.
+fn vet(roster: &mut Roster, name: &str, greeted: Greeted) -> Result<(Greeted, Verdict), String> {
     let (contact, is_member) = (&greeted.contact, roster.layout.nodes.contains_key(name));
     let socket = contact.route.endpoint.socket;
     // An address that has been handed on to another node would make one memcached count twice.
-    let mut in_use = roster.members().filter(|other| is_member && other.contact.is_ok());
-    if let Some(other) = in_use.find(|other| other.last_socket() == Some(socket)) {
+    let is_there = |other: &&Watched| other.contact.is_ok() && other.last_socket() == Some(socket);
+    if let Some(other) = roster.members().find(is_there).filter(|_| is_member) {
         return Err(format!("its address, {socket}, is that of node {}", other.member.name));
     }
-    let (Some(machine), Some(watched)) = (contact.machine(), roster.nodes.get(name)) else {
+    let (Some(machine), Some(watched)) = (contact.machine(), roster.nodes.get_mut(name)) else {
         return Ok((greeted, Verdict::Uncontested));
     };
+    let claim = roster.ledger.claim(name);
+    watched.challenge.take_if(|(challenged, _)| Some(*challenged) != claim);
     let candidate = Candidate {
         machine,
         previous: watched.last_route.as_ref().and_then(Machine::at),
         moved: watched.moved && watched.last_socket() != Some(socket),
         resolves: watched.lookup.error().is_none(),
         filled: contact.marks.filled.is_some(),
+        unanswered_for: watched.challenge.map_or(Duration::ZERO, |(_, since)| since.elapsed()),
     };
-    match judge(candidate, roster.ledger.claim(name), now) {
-        Verdict::Superseded => Err(SUPERSEDED.into()),
-        verdict => Ok((greeted, verdict)),
+    let verdict = judge(candidate, claim);
+    if verdict != Verdict::Superseded {
+        return Ok((greeted, verdict));
     }
+    if let Some(challenged) = claim.filter(|_| candidate.resolves).map(Claim::challenged) {
+        watched.challenge.get_or_insert((challenged, Instant::now()));
+        roster.ledger.stake(name, challenged);
+    }
+    Err(SUPERSEDED.into())
 }

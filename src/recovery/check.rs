@@ -9,7 +9,7 @@ use tokio::time::{Instant, sleep_until};
 use super::Supervisor;
 use crate::config::Settings;
 use crate::protocol::Key;
-use crate::replication::{Outline, by_size};
+use crate::replication::{Outline, by_size, outline, reconcile};
 
 /// Small enough that a client's request never queues long behind it on a node.
 pub const BATCH: usize = 64;
@@ -47,11 +47,12 @@ impl Supervisor {
     /// Compares fingerprints first, so that only values that differ are moved.
     pub(super) async fn check(&self, keys: &[Key]) -> Checked {
         let settings = self.board.view().settings.clone();
-        let mut differing = self.engine.outline(keys).await;
+        let mut differing = outline(&self.engine.context, keys).await;
         differing.retain(|(_, outline)| matches!(outline, Outline::Unsettled { .. }));
         let (mut checked, mut unpaid_keys) = (Checked::default(), keys.len());
         for run in by_size(&differing) {
-            let results = join_all(run.iter().map(|(key, _)| self.engine.reconcile(key))).await;
+            let results =
+                join_all(run.iter().map(|(key, _)| reconcile(&self.engine.context, key))).await;
             for ((key, _), result) in run.iter().zip(results) {
                 checked.repaired += u64::from(result.changed);
                 checked.inconclusive.extend((!result.conclusive).then(|| Key::clone(key)));

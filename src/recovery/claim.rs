@@ -2,14 +2,14 @@
 //!
 //! A name can be pointed at a new machine while the old one still answers. A sidecar whose DNS is
 //! silent, or serves an old answer, would then keep writing where no other sidecar reads. So the
-//! ledger holds one *claim* for each name, and no sidecar uses a machine against it.
+//! ledger holds one *claim* for each name, and no sidecar uses a machine against it. One whose DNS
+//! says otherwise challenges the claim, and takes the name only if no sidecar answers.
 
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use crate::clock::Timestamp;
 use crate::node::ProcessId;
-use crate::timing::{CLAIM_RENEWAL, CLAIM_TTL};
+use crate::timing::CLAIM_TTL;
 
 /// A memcached process, and where one sidecar reached it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -18,26 +18,31 @@ pub struct Machine {
     pub socket: SocketAddr,
 }
 
-/// The latest claim on a name wins.
+/// Of two claims on a name, that with the higher serial wins. No clock is involved.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Claim {
-    pub at: Timestamp,
+    /// Odd while the claim is challenged.
+    pub serial: u64,
     pub machine: Machine,
 }
 
 impl Claim {
-    /// A claim that wins over `last`, whatever the clock that dated that one.
-    pub fn after(last: Option<Self>, machine: Machine, now: Timestamp) -> Self {
-        Self { at: last.map_or(now, |last| now.max(last.at + Duration::from_nanos(1))), machine }
+    /// A claim that wins over `last`, and over renewals of it that are still on their way.
+    pub fn after(last: Option<Self>, machine: Machine) -> Self {
+        const LEAD: u64 = 1000;
+        Self { serial: last.map_or(0, |last| (last.serial & !1).saturating_add(LEAD)), machine }
     }
 
-    pub fn is_due_for_renewal(&self, now: Timestamp) -> bool {
-        now.since(self.at) >= CLAIM_RENEWAL
+    pub fn is_challenged(self) -> bool {
+        self.serial & 1 == 1
     }
 
-    /// One that is dated far ahead counts as old too, or a wrong clock would make it last.
-    fn has_lapsed(&self, now: Timestamp) -> bool {
-        now.distance(self.at) >= CLAIM_TTL
+    pub fn challenged(self) -> Self {
+        Self { serial: self.serial | 1, ..self }
+    }
+
+    pub fn renewed(self) -> Self {
+        Self { serial: (self.serial | 1).saturating_add(1), ..self }
     }
 }
 
@@ -53,6 +58,8 @@ pub struct Candidate {
     pub resolves: bool,
     /// It has a `filled` mark, so it has been a node since it started.
     pub filled: bool,
+    /// For how long this sidecar's challenge of the claim has gone unanswered.
+    pub unanswered_for: Duration,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -67,8 +74,8 @@ pub enum Verdict {
     Superseded,
 }
 
-pub fn judge(candidate: Candidate, claim: Option<Claim>, now: Timestamp) -> Verdict {
-    let Candidate { machine, previous, moved, resolves, filled } = candidate;
+pub fn judge(candidate: Candidate, claim: Option<Claim>) -> Verdict {
+    let Candidate { machine, previous, moved, resolves, filled, unanswered_for } = candidate;
     let Some(claim) = claim else {
         return if moved { Verdict::Replacement } else { Verdict::Uncontested };
     };
@@ -79,7 +86,7 @@ pub fn judge(candidate: Candidate, claim: Option<Claim>, now: Timestamp) -> Verd
         Verdict::Claimed
     } else if restarted_in_place {
         Verdict::Uncontested
-    } else if moved || resolves && (!filled || claim.has_lapsed(now)) {
+    } else if moved || resolves && (!filled || unanswered_for >= CLAIM_TTL) {
         Verdict::Replacement
     } else {
         Verdict::Superseded
@@ -97,32 +104,44 @@ mod tests {
     #[test]
     fn a_machine_takes_a_name_from_another_only_on_evidence_that_the_name_has_moved() {
         use Verdict::{Claimed, Replacement, Superseded, Uncontested};
-        let at = Timestamp::from_secs;
-        let claim = Some(Claim { at: at(100), machine: machine(1, 1) });
+        let claim = Some(Claim::after(None, machine(1, 1)));
         let other = Candidate {
             machine: machine(2, 2),
             previous: None,
             moved: false,
             resolves: true,
             filled: true,
+            unanswered_for: CLAIM_TTL / 2,
         };
-        let without_dns = Candidate { resolves: false, ..other };
-        for (candidate, claim, now, verdict) in [
-            (other, None, 100, Uncontested),
-            (Candidate { moved: true, ..other }, None, 100, Replacement),
-            (Candidate { machine: machine(1, 2), ..other }, claim, 100, Claimed),
-            (Candidate { machine: machine(2, 1), ..without_dns }, claim, 100, Uncontested),
-            (Candidate { previous: Some(machine(1, 2)), ..without_dns }, claim, 100, Uncontested),
-            (Candidate { previous: Some(machine(2, 2)), ..other }, claim, 100, Superseded),
-            (Candidate { moved: true, ..other }, claim, 100, Replacement),
-            (Candidate { filled: false, ..other }, claim, 100, Replacement),
-            (Candidate { filled: false, ..without_dns }, claim, 100, Superseded),
-            (other, claim, 114, Superseded),
-            (other, claim, 115, Replacement),
-            (other, claim, 85, Replacement),
-            (without_dns, claim, 9999, Superseded),
+        let without_dns = Candidate { resolves: false, unanswered_for: CLAIM_TTL, ..other };
+        for (candidate, claim, verdict) in [
+            (other, None, Uncontested),
+            (Candidate { moved: true, ..other }, None, Replacement),
+            (Candidate { machine: machine(1, 2), ..other }, claim, Claimed),
+            (Candidate { machine: machine(2, 1), ..without_dns }, claim, Uncontested),
+            (Candidate { previous: Some(machine(1, 2)), ..without_dns }, claim, Uncontested),
+            (Candidate { previous: Some(machine(2, 2)), ..other }, claim, Superseded),
+            (Candidate { moved: true, ..other }, claim, Replacement),
+            (Candidate { filled: false, ..other }, claim, Replacement),
+            (Candidate { filled: false, ..without_dns }, claim, Superseded),
+            (other, claim, Superseded),
+            (Candidate { unanswered_for: CLAIM_TTL, ..other }, claim, Replacement),
+            (without_dns, claim, Superseded),
         ] {
-            assert_eq!(judge(candidate, claim, at(now)), verdict, "{candidate:?} at {now}");
+            assert_eq!(judge(candidate, claim), verdict, "{candidate:?}");
         }
+    }
+
+    #[test]
+    fn a_renewal_beats_a_challenge_and_a_new_claim_beats_both() {
+        let first = Claim::after(None, machine(2, 2));
+        let (challenged, next) = (first.challenged(), Claim::after(Some(first), machine(1, 1)));
+        assert!(
+            [first, challenged, challenged.renewed(), first.renewed().renewed(), next].is_sorted()
+        );
+        assert_eq!(
+            [challenged, challenged.renewed(), next].map(Claim::is_challenged),
+            [true, false, false]
+        );
     }
 }

@@ -9,16 +9,16 @@ use tokio::time::sleep;
 
 use super::marks::{Filled, found};
 use crate::clock::Timestamp;
-use crate::cluster::Flushes;
+use crate::cluster::{Flushes, NodeId};
 use crate::node::{Answer, Command, Condition, Link, Want, Write};
 use crate::protocol::{Failure, Reply, Ttl};
-use crate::replication::{Engine, Mark, NO_MAJORITY, NO_NODE};
+use crate::replication::{Context, Mark, NO_MAJORITY, NO_NODE};
 use crate::timing::{CLOCK_SKEW, FLUSH_CHECK_INTERVAL};
 
 const MAX_MERGE_ATTEMPTS: usize = 8;
 
-pub async fn flush(engine: &Engine, delay: Ttl) -> Reply {
-    let (peers, now) = (engine.peers(), engine.now());
+pub async fn flush(context: &Context, delay: Ttl) -> Reply {
+    let (peers, now) = (context.peers(), context.now());
     let view = &peers.view;
     if !view.flushable {
         return Reply::Failed(Failure::Client("flush_all not allowed"));
@@ -32,7 +32,7 @@ pub async fn flush(engine: &Engine, delay: Ttl) -> Reply {
     // Dated ahead, and answered as long after that, so that it falls between the right writes on
     // clocks that differ by less.
     let floor = now + CLOCK_SKEW;
-    engine.learn_flushes(
+    context.learn_flushes(
         due.map_or(Flushes::immediate(floor, now), |due| Flushes::delayed(due, now)),
     );
 
@@ -42,17 +42,17 @@ pub async fn flush(engine: &Engine, delay: Ttl) -> Reply {
             Filled { origin: floor, whole_since: Timestamp::ZERO, at: Timestamp::ZERO }
                 .write(&peer.link);
         }
-        merge_flush_mark(&peer.link, engine.flushes()).await.then_some(node)
+        merge_flush_mark(&peer.link, context.flushes()).await.then_some(node)
     });
-    let reached: Vec<usize> = join_all(flushes).await.into_iter().flatten().collect();
+    let reached: Vec<NodeId> = join_all(flushes).await.into_iter().flatten().collect();
     // The ledger went with everything else.
-    engine.board.read_marks.notify_one();
+    context.board.read_marks.notify_one();
     if reached.len() < needed {
         return refusal(reached.len());
     }
-    let missed: Vec<usize> = (0..view.nodes.len()).filter(|node| !reached.contains(node)).collect();
-    if due.is_none() && !engine.note_missed(view, &missed, None) {
-        engine.debts_recorded(view, &missed).await;
+    let missed: Vec<NodeId> = view.ids().filter(|node| !reached.contains(node)).collect();
+    if due.is_none() && !context.note_missed(view, &missed, None) {
+        context.debts_recorded(view, &missed).await;
     }
     sleep(FLUSH_CHECK_INTERVAL + CLOCK_SKEW).await;
     Reply::Done

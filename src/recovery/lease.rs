@@ -2,22 +2,21 @@
 //! would do no harm.
 
 use std::cell::Cell;
-use std::rc::Rc;
 
 use bytes::Bytes;
 use tokio::time::sleep;
 
 use crate::protocol::{Delete, Mode, Op, Reply, Store, Token, Ttl};
-use crate::replication::{Engine, Mark, Ticket, Update};
+use crate::replication::{Engine, Mark, Responder, Update};
 use crate::timing::{SWEEP_LEASE_RENEWAL, SWEEP_LEASE_TTL};
 
 pub struct Lease<'a> {
-    engine: &'a Rc<Engine>,
+    engine: &'a Engine,
     token: Cell<Token>,
 }
 
 impl<'a> Lease<'a> {
-    pub async fn take(engine: &'a Rc<Engine>) -> Option<Self> {
+    pub async fn take(engine: &'a Engine) -> Option<Self> {
         let lease = Self { engine, token: Cell::default() };
         lease.store(Mode::Add, None).await.then_some(lease)
     }
@@ -45,7 +44,9 @@ impl<'a> Lease<'a> {
     }
 
     async fn run(&self, op: Op) -> Reply {
-        Ticket::wait(|ticket| self.engine.update(Mark::Lease.key(), Update::Client(op), ticket))
-            .await
+        Responder::wait(|responder| {
+            self.engine.update(Mark::Lease.key(), Update::Client(op), responder)
+        })
+        .await
     }
 }

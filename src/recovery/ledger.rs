@@ -223,8 +223,8 @@ impl Ledger {
         for (name, at) in &self.names {
             let _ = writeln!(out, "name {:016x} {}", at.0, escaped(name));
         }
-        for (name, Claim { at, machine: Machine { process, socket } }) in &self.claims {
-            let _ = writeln!(out, "claim {:016x} {} {socket} {}", process.0, at.0, escaped(name));
+        for (name, Claim { serial, machine: Machine { process, socket } }) in &self.claims {
+            let _ = writeln!(out, "claim {:016x} {serial} {socket} {}", process.0, escaped(name));
         }
         if let Some((at, copies)) = self.copies {
             let _ = writeln!(out, "copies {:016x} {copies}", at.0);
@@ -260,10 +260,10 @@ impl Ledger {
             "paid" => self.pay(DebtId(id), time()?),
             "name" => self.take_name(&plain(words.next()?)?, Timestamp(id)),
             "claim" => {
-                let at = time()?;
+                let serial = number()?;
                 let machine =
                     Machine { process: ProcessId(id), socket: words.next()?.parse().ok()? };
-                self.stake(&plain(words.next()?)?, Claim { at, machine });
+                self.stake(&plain(words.next()?)?, Claim { serial, machine });
             }
             "copies" => {
                 let copies = usize::try_from(number()?).ok().filter(|&n| n <= MAX_RING_NODES)?;

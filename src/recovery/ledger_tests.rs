@@ -23,7 +23,7 @@ fn random_ledger(rng: &mut SmallRng) -> Ledger {
             5 => {
                 let machine =
                     Machine { process: ProcessId(id), socket: "[::1]:1".parse().unwrap() };
-                ledger.stake("a b", Claim { at: time, machine });
+                ledger.stake("a b", Claim { serial: time.0, machine });
             }
             4 => ledger.take_name("a b", time),
             0 => ledger.owe(DebtId(id), debt("a b\n", id)),

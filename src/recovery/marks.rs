@@ -110,7 +110,7 @@ impl Supervisor {
         let polls: Vec<_> = {
             let roster = self.roster.borrow();
             let contacts: Vec<_> = roster.contacts().collect();
-            let first = self.engine.random::<u32>() as usize % contacts.len().max(1);
+            let first = self.engine.context.random::<u32>() as usize % contacts.len().max(1);
             let is_filling = |generation| {
                 let mut filling = view.nodes.iter().filter(|node| node.trust.whole_since.is_none());
                 filling.any(|node| node.route.as_ref().is_some_and(|r| r.generation == generation))

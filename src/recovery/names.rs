@@ -10,7 +10,6 @@ use tokio::task::spawn_local;
 use tokio::time::{Instant, timeout};
 use tracing::info;
 
-use super::claim::Claim;
 use super::lookup::Outcome;
 use super::marks::{Marks, tell};
 use super::roster::Roster;
@@ -18,6 +17,7 @@ use super::supervisor::wait_for;
 use super::watched::Contact;
 use super::{Ledger, Supervisor};
 use crate::node::{Address, Endpoint};
+use crate::timing::CLAIM_RENEWAL;
 
 /// A lookup that takes longer is reported as failing, and still awaited.
 const SLOW_LOOKUP: Duration = Duration::from_secs(2);
@@ -101,7 +101,6 @@ impl Supervisor {
     /// Keeps this sidecar's claims fresh for as long as the machines that they replaced still
     /// answer, and leaves them there too, for sidecars that reach no other.
     pub(super) fn announce_moves(&self) {
-        let now = self.board.clock.now();
         let Roster { nodes, ledger, .. } = &mut *self.roster.borrow_mut();
         for (name, watched) in nodes {
             watched.former.take_if(|former| former.is_over());
@@ -111,11 +110,11 @@ impl Supervisor {
             else {
                 continue;
             };
-            if former.told && !last.is_due_for_renewal(now) {
+            if former.told_at.is_some_and(|at| at.elapsed() < CLAIM_RENEWAL) {
                 continue;
             }
-            former.told = true;
-            let (claim, mut note) = (Claim::after(Some(last), machine, now), Ledger::default());
+            former.told_at = Some(Instant::now());
+            let (claim, mut note) = (last.renewed(), Ledger::default());
             ledger.stake(name, claim);
             note.stake(name, claim);
             let link = former.link.0.clone();

@@ -4,15 +4,15 @@ use std::collections::BTreeSet;
 
 use super::Ledger;
 use crate::clock::Timestamp;
-use crate::cluster::{DebtId, NodeView, RingId, View};
+use crate::cluster::{DebtId, NodeId, NodeView, RingId, View};
 use crate::timing::{RING_CLEARED_AFTER, RING_UNUSED_AFTER, RING_UNUSED_AFTER_IF_UNKNOWN};
 
 #[derive(Debug, Default, PartialEq)]
 pub struct Plan {
-    /// Nodes that lack keys, by their place in the view.
-    pub fill: Vec<usize>,
+    /// Nodes that lack keys.
+    pub fill: Vec<NodeId>,
     /// Debts that only a sweep can pay, and their nodes.
-    pub debts: Vec<(DebtId, usize)>,
+    pub debts: Vec<(DebtId, NodeId)>,
     /// Rings to move all keys off.
     pub retire: Vec<RingId>,
     /// Rings whose leftover copies are to be removed.
@@ -23,7 +23,7 @@ impl Plan {
     pub fn new(view: &View, ledger: &Ledger, abandoned: &BTreeSet<DebtId>, now: Timestamp) -> Self {
         let reachable = || view.members().filter(|(_, node)| node.route.is_some());
         let all_reachable = reachable().count() == view.members().count();
-        let trusted = reachable().filter(|(_, node)| node.trust.is_full()).count();
+        let trusted = reachable().filter(|(_, node)| node.trust.is_trusted()).count();
         let can_judge = all_reachable || view.members().count() - trusted < view.layout().copies;
 
         let debts = ledger.debts().iter().filter(|(id, _)| can_judge && abandoned.contains(id));
@@ -39,7 +39,7 @@ impl Plan {
         let movable = all_reachable
             && trusted > 0
             && view.layout().copies >= view.quorum
-            && view.reaches_earlier_rings()
+            && view.reaches_oldest_ring()
             && last_heard.is_some_and(|at| now.since(at) > quiet_after);
         // A node that joins is filled by the move, unless that is held up.
         let held_up = rings
@@ -47,7 +47,7 @@ impl Plan {
             .is_none_or(|newest| now.since(newest.1.born) > RING_UNUSED_AFTER_IF_UNKNOWN);
         let fill = reachable().filter(|(place, node)| {
             node.trust.whole_since.is_none()
-                && (movable || held_up || view.rings[0].nodes.contains(&Some(*place)))
+                && (movable || held_up || view.oldest_ring().nodes.contains(&Some(*place)))
         });
         let clear = ledger.rings().iter().filter(|(_, dates)| {
             dates.has_leftovers()
@@ -66,11 +66,11 @@ impl Plan {
         *self == Self::default()
     }
 
-    pub fn is_target(&self, node: usize) -> bool {
+    pub fn is_target(&self, node: NodeId) -> bool {
         !self.retire.is_empty() || self.fill.contains(&node) || self.is_behind(node)
     }
 
-    pub fn is_behind(&self, node: usize) -> bool {
+    pub fn is_behind(&self, node: NodeId) -> bool {
         self.debts.iter().any(|&(_, behind)| behind == node)
     }
 }

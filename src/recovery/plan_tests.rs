@@ -32,7 +32,7 @@ fn view(states: &str) -> View {
     let ring = Arc::new(Ring::new(layout(states.len())));
     View {
         nodes: states.chars().enumerate().map(node).collect(),
-        rings: vec![Placement { ring, nodes: (0..states.len()).map(Some).collect() }],
+        rings: vec![Placement { ring, nodes: (0..states.len()).map(NodeId).map(Some).collect() }],
         ..View::empty(Arc::default())
     }
 }
@@ -72,7 +72,7 @@ fn a_debt_is_swept_only_once_abandoned_and_when_stale_copies_can_be_told() {
     ] {
         let abandoned = abandoned.then_some(DebtId(1)).into_iter().collect();
         let plan = Plan::new(&view(states), &ledger, &abandoned, Timestamp(9));
-        assert_eq!(plan.is_behind(0), swept, "{states}");
+        assert_eq!(plan.is_behind(NodeId(0)), swept, "{states}");
     }
 }
 
@@ -82,7 +82,7 @@ fn an_idle_fleet_needs_nothing_and_an_empty_node_is_filled() {
         Plan::new(&view(states), &Ledger::default(), &BTreeSet::new(), Timestamp(u64::MAX))
     };
     assert!(plan("uuu").is_empty() && plan("uud").is_empty());
-    assert_eq!(plan("ued").fill, [1]);
+    assert_eq!(plan("ued").fill, [NodeId(1)]);
 }
 
 #[test]

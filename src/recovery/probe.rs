@@ -75,7 +75,7 @@ impl Supervisor {
     /// Reads, writes and deletes a key that does not exist, under conditions that cannot hold.
     /// Returns how long that took, if the node did not fail or give an error of unknown cause.
     async fn probe(&self, link: &Link) -> Option<Duration> {
-        let (key, nothing) = (Mark::Probe(self.engine.random()).key(), Bytes::new());
+        let (key, nothing) = (Mark::Probe(self.engine.context.random()).key(), Bytes::new());
         let started = Instant::now();
         let write = Write::mark(Condition::Unchanged(1), Ttl::FOREVER, &nothing);
         let commands = [
@@ -95,7 +95,7 @@ impl Supervisor {
 
     /// Reads a key that does not exist, and returns how long the miss took.
     pub(super) async fn ping(&self, link: &Link) -> Option<Duration> {
-        let (key, started) = (Mark::Probe(self.engine.random()).key(), Instant::now());
+        let (key, started) = (Mark::Probe(self.engine.context.random()).key(), Instant::now());
         (link.ask(Command::Get(&key, Want::Flags)).await == Answer::No).then(|| started.elapsed())
     }
 

@@ -36,7 +36,7 @@ impl Supervisor {
                     if !backlog.is_unrecorded() {
                         return None;
                     }
-                    let id = backlog.debt().unwrap_or_else(|| DebtId(self.engine.random()));
+                    let id = backlog.debt().unwrap_or_else(|| DebtId(self.engine.context.random()));
                     backlog.open_debt(id);
                     roster.ledger.owe(id, Debt { since: now, node: watched.node.name.clone() });
                     Some((watched.node.clone(), id))
@@ -64,7 +64,7 @@ impl Supervisor {
             let Some(debt) = backlog.debt() else { continue };
             if !roster.ledger.debts().contains_key(&debt) {
                 // Another sidecar took this one for dead, and swept.
-                backlog.open_debt(DebtId(self.engine.random()));
+                backlog.open_debt(DebtId(self.engine.context.random()));
                 self.board.write_ledger.notify_one();
                 continue;
             }
@@ -99,7 +99,7 @@ impl Supervisor {
             debts.map(|(id, _)| *id).collect()
         };
         if !all && debts.len() > DEBTS_PER_LOOK {
-            let start = self.engine.random::<u32>() as usize % debts.len();
+            let start = self.engine.context.random::<u32>() as usize % debts.len();
             debts.rotate_left(start);
             debts.truncate(DEBTS_PER_LOOK);
         }
@@ -171,7 +171,7 @@ impl Supervisor {
     /// How often replays and sweeps have lost commands to a node since this generation began;
     /// `None` once the node has failed.
     fn losses(&self, generation: u64) -> Option<u64> {
-        let peers = self.engine.peers();
+        let peers = self.engine.context.peers();
         let peer = peers.all_open().find(|(_, peer)| peer.route.generation == generation);
         peer.map(|(_, peer)| peer.link.losses())
     }

@@ -181,7 +181,7 @@ fn majority_warning(roster: &Roster, view: &View) -> Option<String> {
              asks for {}; if the cluster was shrunk on purpose, set replication.replicas = {copies}",
             view.quorum
         ))
-    } else if !view.reaches_earlier_rings() {
+    } else if !view.reaches_oldest_ring() {
         Some(
             "keys cannot move, since too few of the nodes that held them are reachable; if those \
              are gone for good, turn require_majority off until every node is up"

@@ -13,7 +13,7 @@ use super::lookup::Lookup;
 use super::marks::Filled;
 use super::watched::{Contact, Watched};
 use crate::clock::Timestamp;
-use crate::cluster::{DebtId, Flushes, Layout, NodeView, Placement, Ring, Trust, View};
+use crate::cluster::{DebtId, Flushes, Layout, NodeId, NodeView, Placement, Ring, Trust, View};
 use crate::config::{Replicas, Settings};
 use crate::node::Member;
 use crate::timing::{LEDGER_SPREAD, NAME_SLACK, RING_HEARTBEAT};
@@ -64,7 +64,7 @@ impl Roster {
         }
     }
 
-    /// Leaves every machine whose name the ledger gives to another.
+    /// Leaves every machine whose name the ledger gives to another, and defends the rest.
     pub fn enforce_claims(&mut self, now: Timestamp) {
         let mut left = Vec::new();
         for (name, watched) in &mut self.nodes {
@@ -72,8 +72,12 @@ impl Roster {
                 continue;
             };
             match self.ledger.claim(name) {
-                None => self.ledger.stake(name, Claim::after(None, machine, now)),
-                Some(claim) if claim.machine.process == machine.process => {}
+                None => self.ledger.stake(name, Claim::after(None, machine)),
+                Some(claim) if claim.machine.process == machine.process => {
+                    if claim.is_challenged() {
+                        self.ledger.stake(name, claim.renewed());
+                    }
+                }
                 Some(_) => {
                     watched.leave(Some(SUPERSEDED));
                     left.push(name.clone());
@@ -145,22 +149,21 @@ impl Roster {
         match self.settings.replicas {
             Replicas::Count(count) => count,
             Replicas::All => {
-                let rings = self.ledger.rings_in_use().into_iter().map(|ring| ring.2.copies);
-                rings.chain([self.layout.copies, self.ledger.copies()]).max().unwrap_or_default()
+                let oldest = self.ledger.rings_in_use().first().map_or(0, |ring| ring.2.copies);
+                self.layout.copies.max(oldest).max(self.ledger.copies())
             }
         }
     }
 
-    /// Leaves that number for sidecars that start later. A lower one is recorded only once every
-    /// sidecar has agreed to it, by using the same ring.
+    /// Leaves that number for sidecars that start later, once all have agreed to it by using one
+    /// ring. A sidecar that lists too many nodes for a moment must not raise it for good.
     fn record_copies(&mut self, now: Timestamp) {
         if !self.settings.require_majority || self.contacts().next().is_none() {
             return;
         }
         let (intended, recorded) = (self.intended_copies(), self.ledger.copies());
         let agreed = intended == self.layout.copies && self.ledger.rings_in_use().len() == 1;
-        let raised = self.settings.replicas == Replicas::All && intended > recorded;
-        if raised || agreed && intended != recorded {
+        if agreed && intended != recorded {
             self.ledger.set_copies(intended, now);
         }
     }
@@ -223,7 +226,7 @@ impl Roster {
                 layouts.push(&self.layout);
                 layouts.len() - 1
             });
-        let places: BTreeMap<&String, usize> = self.nodes.keys().zip(0..).collect();
+        let places: BTreeMap<&String, NodeId> = self.nodes.keys().zip((0..).map(NodeId)).collect();
         let placement = |layout: &Layout| Placement {
             ring: match last.rings.iter().find(|placement| placement.ring.layout() == layout) {
                 Some(placement) => placement.ring.clone(),

@@ -34,7 +34,7 @@ pub struct Supervisor {
     pub(super) board: Arc<Board>,
     pub(super) desk: Arc<Desk>,
     /// Replays and sweeps go over links of their own.
-    pub(super) engine: Rc<Engine>,
+    pub(super) engine: Engine,
     /// Never borrowed across an await.
     pub(super) roster: RefCell<Roster>,
     pub(super) last_generation: Cell<u64>,
@@ -51,10 +51,10 @@ pub struct Supervisor {
 }
 
 impl Supervisor {
-    pub fn new(engine: Rc<Engine>, desk: Arc<Desk>) -> Self {
+    pub fn new(engine: Engine, desk: Arc<Desk>) -> Self {
         let roster = Roster::new(lock(&desk.settings).clone());
         Self {
-            board: engine.board.clone(),
+            board: engine.context.board.clone(),
             desk,
             engine,
             roster: RefCell::new(roster),

@@ -15,9 +15,10 @@ use super::ledger::RingDates;
 use super::marks::{Filled, found};
 use super::plan::{Emptying, Plan, may_empty};
 use crate::clock::Timestamp;
+use crate::cluster::NodeId;
 use crate::node::{Answer, Command, DumpError, KeyList, Want, dump_keys};
 use crate::protocol::Key;
-use crate::replication::{Mark, Peer, Peers};
+use crate::replication::{Mark, Peer, Peers, adopt};
 use crate::status::SweepStatus;
 use crate::timing::LEDGER_POLL;
 
@@ -42,7 +43,7 @@ impl Supervisor {
             let serial = self.board.serial();
             self.find_abandoned_debts(false).await;
             let mut finished = true;
-            if !self.plan(&self.engine.peers()).is_empty()
+            if !self.plan(&self.engine.context.peers()).is_empty()
                 && let Some(lease) = Lease::take(&self.engine).await
             {
                 finished = self.sweep_under(lease, rest >= LONGEST_REST / 2).await;
@@ -69,7 +70,7 @@ impl Supervisor {
         // The last holder may have just done it all.
         self.poll(true).await;
         self.find_abandoned_debts(true).await;
-        let peers = self.engine.peers();
+        let peers = self.engine.context.peers();
         let mut sweep = Sweep {
             supervisor: self,
             plan: self.plan(&peers),
@@ -115,7 +116,7 @@ struct Sweep<'a> {
     began: Timestamp,
     logged_at: Instant,
     /// Nodes whose crawler is off.
-    unlisted: Vec<usize>,
+    unlisted: Vec<NodeId>,
     warnings: Vec<String>,
 }
 
@@ -125,7 +126,7 @@ impl Sweep<'_> {
             return Ok(());
         }
         let peers = self.peers.clone();
-        let mut sources: Vec<(usize, &Rc<Peer>)> = peers.all_open().collect();
+        let mut sources: Vec<(NodeId, &Rc<Peer>)> = peers.all_open().collect();
         if sources.len() != peers.view.nodes.iter().filter(|node| node.route.is_some()).count() {
             return Err(Interrupted::Changed);
         }
@@ -167,7 +168,7 @@ impl Sweep<'_> {
     }
 
     /// The keys on a node that the plan has a use for; `None` if its crawler is off.
-    async fn list(&mut self, node: usize, peer: &Peer) -> Result<Option<KeyList>, Interrupted> {
+    async fn list(&mut self, node: NodeId, peer: &Peer) -> Result<Option<KeyList>, Interrupted> {
         let (dialer, mut passed_over) = (&*self.supervisor.board.dialer, 0);
         let wanted = |key: &Key| {
             let replicas = self.peers.view.replicas(key);
@@ -193,14 +194,14 @@ impl Sweep<'_> {
     }
 
     /// A node that is behind and cannot be checked key by key has to be emptied.
-    async fn do_without_list(&mut self, node: usize, peer: &Peer) {
+    async fn do_without_list(&mut self, node: NodeId, peer: &Peer) {
         self.unlisted.push(node);
         if !self.plan.is_behind(node) {
             return;
         }
         let view = &self.peers.view;
         let members: Vec<_> = view.members().map(|(_, member)| member).collect();
-        match may_empty(&view.nodes[node], &members, view.layout().copies) {
+        match may_empty(&view[node], &members, view.layout().copies) {
             Emptying::Keep => {}
             Emptying::Empty
                 if matches!(peer.link.ask(Command::FlushAll).await, Answer::Done(_)) =>
@@ -222,20 +223,29 @@ impl Sweep<'_> {
         }
     }
 
-    async fn check(&mut self, keys: Vec<Key>, node: usize, peer: &Peer) -> Result<(), Interrupted> {
+    async fn check(
+        &mut self,
+        keys: Vec<Key>,
+        node: NodeId,
+        peer: &Peer,
+    ) -> Result<(), Interrupted> {
         let (view, count) = (&self.peers.view, keys.len() as u64);
         let belongs = |key: &Key| view.replicas(key).iter().any(|replica| replica.node == node);
         let (mut own, strays): (Vec<Key>, Vec<Key>) = keys.into_iter().partition(belongs);
         if self.plan.fill.contains(&node) {
             for key in &strays {
-                if self.supervisor.engine.adopt(key, peer).await {
+                if adopt(&self.supervisor.engine.context, key, peer).await {
                     own.push(key.clone());
                 }
             }
         }
         let mut checked = self.supervisor.check(&own).await;
         // Only a node that is behind needs a verdict on its copies; the others just need copies.
-        let judged = |key: &Key| view.replicas(key).iter().any(|r| self.plan.is_behind(r.node));
+        // But a node that is called filled becomes a witness under `require_majority`.
+        let judged = |key: &Key| {
+            view.settings.require_majority
+                || view.replicas(key).iter().any(|r| self.plan.is_behind(r.node))
+        };
         checked.inconclusive.retain(judged);
         if !self.supervisor.check(&checked.inconclusive).await.inconclusive.is_empty() {
             return Err(Interrupted::Changed);
@@ -260,14 +270,14 @@ impl Sweep<'_> {
     }
 
     /// Writes down what the sweep has achieved.
-    async fn conclude(&self, sources: &[(usize, &Rc<Peer>)]) -> Result<(), Interrupted> {
+    async fn conclude(&self, sources: &[(NodeId, &Rc<Peer>)]) -> Result<(), Interrupted> {
         let (supervisor, plan, view) = (self.supervisor, &self.plan, &self.peers.view);
         let now = supervisor.board.clock.now();
         let origin = supervisor.roster.borrow().origin(now).unwrap_or(self.began);
         let marked = sources.iter().filter(|(n, _)| plan.is_target(*n));
         let marks = marked.map(|&(node, peer)| {
             let partly = self.unlisted.iter().any(|&source| source != node);
-            let known = view.nodes[node].trust.whole_since.filter(|_| !plan.fill.contains(&node));
+            let known = view[node].trust.whole_since.filter(|_| !plan.fill.contains(&node));
             let whole_since = known.unwrap_or(if partly { now } else { Timestamp::ZERO });
             let at = supervisor.roster.borrow().bears_name_since(&peer.node.name, now);
             Filled { origin, whole_since, at }.write(&peer.link)

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
-use super::claim::Machine;
+use super::claim::{Claim, Machine};
 use super::lookup::Lookup;
 use super::marks::Marks;
 use super::report::Contents;
@@ -30,6 +30,8 @@ pub struct Watched {
     /// Its address has changed since then.
     pub moved: bool,
     pub former: Option<Former>,
+    /// The claim on its name as this sidecar has challenged it, and since when.
+    pub challenge: Option<(Claim, Instant)>,
     pub version: Option<String>,
     /// The state that was last reported, and since when.
     pub shown: Option<(NodeState, Instant)>,
@@ -47,6 +49,7 @@ impl Watched {
             last_route: None,
             moved: false,
             former: None,
+            challenge: None,
             version: None,
             shown: None,
         }
@@ -64,7 +67,7 @@ impl Watched {
         else {
             return false;
         };
-        self.former = Some(Former { link: contact.link, left_at: Instant::now(), told: false });
+        self.former = Some(Former { link: contact.link, left_at: Instant::now(), told_at: None });
         true
     }
 }
@@ -97,8 +100,8 @@ impl Machine {
 pub struct Former {
     pub link: Monitor,
     left_at: Instant,
-    /// It has been given the claim that replaced it.
-    pub told: bool,
+    /// When it was last given the claim that replaced it.
+    pub told_at: Option<Instant>,
 }
 
 impl Former {

@@ -2,24 +2,22 @@
 
 use futures_util::future::join_all;
 
-use super::copy::{Copy, bare_ttl};
-use super::{Engine, Peer};
+use super::context::Context;
+use super::copy::{Copy, foreign_ttl};
+use super::peers::Peer;
 use crate::node::{Answer, Command, Condition, Want, Write};
 use crate::protocol::Key;
 
-impl Engine {
-    /// If `holder`'s copy is foreign, gives it to the replicas that have none, and says so.
-    pub async fn adopt(&self, key: &Key, holder: &Peer) -> bool {
-        let answer = holder.link.ask(Command::Get(key, Want::EverythingQuietly)).await;
-        let Answer::Done(found) = answer else { return false };
-        if Copy::decode_own(found.flags, found.value.clone()).is_some() {
-            return false;
-        }
-        let (peers, ttl) = (self.peers(), bare_ttl(&found, self.now()));
-        let write =
-            Write { flags: found.flags, ..Write::mark(Condition::Missing, ttl, &found.value) };
-        let replicas = peers.view.replicas(key).into_iter().filter_map(|r| peers.open(r.node));
-        join_all(replicas.map(|peer| peer.link.ask(Command::Set(key, write)))).await;
-        true
+/// If `holder`'s copy is foreign, gives it to the replicas that have none, and says so.
+pub async fn adopt(context: &Context, key: &Key, holder: &Peer) -> bool {
+    let answer = holder.link.ask(Command::Get(key, Want::EverythingQuietly)).await;
+    let Answer::Done(found) = answer else { return false };
+    if Copy::decode_own(found.flags, found.value.clone()).is_some() {
+        return false;
     }
+    let (peers, ttl) = (context.peers(), foreign_ttl(&found, context.now()));
+    let write = Write { flags: found.flags, ..Write::mark(Condition::Missing, ttl, &found.value) };
+    let replicas = peers.view.replicas(key).into_iter().filter_map(|r| peers.open(r.node));
+    join_all(replicas.map(|peer| peer.link.ask(Command::Set(key, write)))).await;
+    true
 }

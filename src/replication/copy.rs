@@ -8,16 +8,18 @@ use xxhash_rust::xxh3::xxh3_64;
 use super::version::{Ballot, Version};
 use crate::clock::Timestamp;
 use crate::node::Found;
-use crate::protocol::{Item, Recache, Token, Ttl};
+use crate::protocol::{Item, Key, Recache, Token, Ttl};
 use crate::timing::{READ_VALIDITY, SHORTEST_NODE_TTL, TOMBSTONE_TTL};
 
 const FORMAT: u8 = 0xa1;
 const MEMCACHEHA: [u8; 4] = [0xfd, 0x37, 0xd3, 0x1b];
-pub const MAX_HEADER_LEN: usize = 27 + 36 + 16;
+const MAX_HEADER_LEN: usize = 27 + 36 + 16;
+/// What memcached adds to a key and its value: an item header, a CAS value, flags and line ends.
+const ITEM_OVERHEAD: usize = 48 + 8 + 4 + 3;
 
 const KIND: u8 = 0b111;
 const STALE: u8 = 1 << 3;
-const CLAIMED: u8 = 1 << 4;
+const RECACHE_WON: u8 = 1 << 4;
 const ARBITER: u8 = 1 << 5;
 const UPDATED: u8 = 1 << 6;
 const PROMISED: u8 = 1 << 7;
@@ -45,7 +47,7 @@ pub struct Entry {
     pub expires: Option<Timestamp>,
     pub stale: bool,
     /// A client has won the right to refill it.
-    pub claimed: bool,
+    pub recache_won: bool,
 }
 
 impl Entry {
@@ -98,22 +100,27 @@ impl Entry {
             flags: self.flags,
             token: self.token,
             stale: self.stale,
-            recache: if self.claimed { Recache::Taken } else { Recache::Nobody },
+            recache: if self.recache_won { Recache::Taken } else { Recache::Nobody },
         }
     }
 
     /// How long a node is to keep it. The header has the true expiry, so the node's may be later:
-    /// `hold` for what is gone already, and for all else too if it `covers` a missed write.
+    /// a tombstone's life for what is gone already, and at least the `retention` if there is one.
     #[inline]
-    pub fn node_ttl(&self, now: Timestamp, hold: Duration, covers: bool) -> Ttl {
+    pub fn node_ttl(&self, now: Timestamp, retention: Option<Duration>) -> Ttl {
         let seconds = match self.seconds_left(now) {
-            _ if self.is_gone(now) => hold.as_secs(),
+            _ if self.is_gone(now) => retention.unwrap_or(TOMBSTONE_TTL).as_secs(),
             None => return Ttl::FOREVER,
-            Some(left) if covers => hold.as_secs().max(left.into()),
-            Some(left) => SHORTEST_NODE_TTL.as_secs().max(left.into()),
+            Some(left) => retention.unwrap_or(SHORTEST_NODE_TTL).as_secs().max(left.into()),
         };
         ttl_of(seconds, now)
     }
+}
+
+/// The largest value that nodes of this `item_size` can hold under `key`, whatever its header.
+#[inline]
+pub fn max_value(item_size: usize, key: &Key) -> usize {
+    item_size.saturating_sub(ITEM_OVERHEAD + MAX_HEADER_LEN + key.as_bytes().len())
 }
 
 /// Spells a span of seconds as memcached wants it: past 30 days, as a 31-bit Unix time.
@@ -126,7 +133,7 @@ pub fn ttl_of(seconds: u64, now: Timestamp) -> Ttl {
 
 /// The TTL with which a foreign value is passed on. Only the node knows its expiry, so that is
 /// rounded down, or else copying it back and forth could keep it for ever.
-pub fn bare_ttl(found: &Found, now: Timestamp) -> Ttl {
+pub fn foreign_ttl(found: &Found, now: Timestamp) -> Ttl {
     found.ttl.map_or(Ttl::FOREVER, |left| ttl_of(left.saturating_sub(1).max(1).into(), now))
 }
 
@@ -135,7 +142,7 @@ pub struct Copy {
     pub version: Version,
     /// This replica takes no update of a lower ballot. At least the version's own.
     pub promised: Ballot,
-    /// This replica is the arbiter of the promised ballot. The mark is never copied, so a node
+    /// This replica is the arbiter of the promised ballot. The bit is never copied, so a node
     /// that loses the item is no longer its arbiter.
     pub arbiter: bool,
     /// On a plain write as its writer sent it, to how many replicas; otherwise 0.
@@ -145,6 +152,7 @@ pub struct Copy {
     pub entry: Entry,
 }
 
+#[derive(Debug)]
 pub struct Header {
     bytes: [u8; MAX_HEADER_LEN],
     len: usize,
@@ -161,6 +169,13 @@ impl Header {
 }
 
 impl Copy {
+    /// A plain write as it goes to the first of so many `replicas`.
+    #[inline]
+    pub fn plain(version: Version, entry: Entry, replicas: usize) -> Self {
+        let fanout = u8::try_from(replicas).unwrap_or(u8::MAX);
+        Self { version, promised: version.ballot, arbiter: true, fanout, tags: [0; 4], entry }
+    }
+
     /// Holds a promise on a replica that has no copy.
     pub fn placeholder(promised: Ballot, now: Timestamp) -> Self {
         Self { promised, entry: Entry::tombstone(Token(now.0)), ..Self::default() }
@@ -183,7 +198,7 @@ impl Copy {
         let bit = |set: bool, bit: u8| if set { bit } else { 0 };
         let bits = entry.kind as u8
             | bit(entry.stale, STALE)
-            | bit(entry.claimed, CLAIMED)
+            | bit(entry.recache_won, RECACHE_WON)
             | bit(self.arbiter, ARBITER)
             | bit(updated, UPDATED)
             | bit(*promised != version.ballot, PROMISED);
@@ -245,8 +260,8 @@ impl Copy {
             return None;
         }
         stored.advance(stored.len() - rest.len());
-        let (stale, claimed) = (bits & STALE != 0, bits & CLAIMED != 0);
-        let entry = Entry { kind, value: stored, flags, token, expires, stale, claimed };
+        let (stale, recache_won) = (bits & STALE != 0, bits & RECACHE_WON != 0);
+        let entry = Entry { kind, value: stored, flags, token, expires, stale, recache_won };
         Some(Self { version, promised, arbiter: bits & ARBITER != 0, fanout, tags, entry })
     }
 
@@ -318,7 +333,7 @@ mod tests {
             token,
             expires: rng.random::<bool>().then(|| Timestamp(rng.random_range(1..u64::MAX))),
             stale: rng.random(),
-            claimed: rng.random(),
+            recache_won: rng.random(),
         };
         let promised = version.ballot.max(other);
         Copy { version, promised, arbiter: rng.random(), fanout: rng.random(), tags, entry }
@@ -395,7 +410,7 @@ mod tests {
 
     #[test]
     fn nodes_keep_an_entry_for_its_ttl_or_as_long_as_it_must_cover_a_missed_write() {
-        let (hold, month) = (Duration::from_secs(600), Ttl::MAX_RELATIVE);
+        let (retention, month) = (Duration::from_secs(600), Ttl::MAX_RELATIVE);
         let far = NOW.as_secs() as i64 + 2 * month;
         for (ttl, covers, on_node) in [
             (0, true, 0),
@@ -403,14 +418,15 @@ mod tests {
             (300, true, 600),
             (900, true, 900),
             (1, false, 2),
-            (-1, false, 600),
+            (-1, true, 600),
+            (-1, false, 4),
             (month, false, month),
             (far, false, far),
             (i64::from(u32::MAX), false, i32::MAX.into()),
         ] {
             let entry =
                 Entry { kind: Kind::Value, expires: Ttl(ttl).deadline(NOW), ..Entry::default() };
-            assert_eq!(entry.node_ttl(NOW, hold, covers), Ttl(on_node), "{ttl}");
+            assert_eq!(entry.node_ttl(NOW, covers.then_some(retention)), Ttl(on_node), "{ttl}");
         }
     }
 }

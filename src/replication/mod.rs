@@ -1,35 +1,46 @@
-//! Reads, writes and updates of one key across its replicas.
+//! Reads, writes and updates of one key across its replicas. `docs/glossary.md` defines the words.
 //!
-//! A read that a majority agrees on (`read`) and a plain `set` (`write`) take one round trip.
-//! All else goes through `settle`, a loop around three pure decisions: which copy wins
-//! (`survey`), what an update does to it (`apply`), and whether an earlier attempt took effect
-//! (`fate`).
+//! An [`Engine`] is one thread's way to the nodes. It has three parts:
+//!
+//! - `read`: a read that a majority agrees on, in one round trip
+//! - `write`: a plain `set`, in one round trip
+//! - `update_queue`: the updates of each key, in order
+//!
+//! Everything that takes more than one round trip is a `transaction`: a state machine with no I/O,
+//! which `driver` connects to the nodes. It rests on three pure decisions: which copy wins
+//! (`snapshot`), what an update does to it (`update`), and whether an earlier write took effect.
 
 mod adopt;
-mod apply;
+mod context;
 mod copy;
+mod driver;
 mod engine;
-mod fate;
+mod flush_check;
 mod inspect;
-mod lanes;
+mod keys;
 mod outline;
 mod peek;
 mod peers;
 mod read;
-mod reserved;
-mod round;
-mod settle;
-mod survey;
-mod ticket;
+mod responder;
+mod snapshot;
+mod transaction;
+mod update;
+mod update_queue;
 mod version;
 mod write;
 
-pub use apply::{Loaded, Update, needs_update};
+pub use adopt::adopt;
+pub use context::Context;
 pub use copy::Copy;
-pub use engine::{Engine, NO_MAJORITY, NO_NODE};
-pub use outline::{Outline, by_size};
+pub use driver::{Reconciled, reconcile};
+pub use engine::Engine;
+pub use inspect::inspect;
+pub use keys::{Mark, client_key, key_on_nodes};
+pub use outline::{Outline, by_size, outline};
+pub use peek::peek;
 pub use peers::{Peer, Peers};
 pub use read::ReadId;
-pub use reserved::{Mark, client_key, key_on_nodes};
-pub use settle::Reconciled;
-pub use ticket::{Sink, Ticket};
+pub use responder::{Responder, Sink};
+pub use transaction::{NO_MAJORITY, NO_NODE};
+pub use update::{Loaded, Update, needs_update};

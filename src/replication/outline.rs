@@ -1,6 +1,6 @@
 //! Looking at many keys at once, without moving their values or counting as a use of them.
 
-use super::Engine;
+use super::context::Context;
 use crate::node::{Answer, Command, Want};
 use crate::protocol::Key;
 
@@ -35,33 +35,31 @@ impl Outline {
     }
 }
 
-impl Engine {
-    pub async fn outline<'a>(&self, keys: &'a [Key]) -> Vec<(&'a Key, Outline)> {
-        let peers = self.peers();
-        let ask = |key| -> Vec<_> {
-            // Too few replicas can agree that a key is missing, while those that hold it are away.
-            if !peers.view.has_quorum(key, |node| peers.open(node).is_some()) {
-                return Vec::new();
-            }
-            let replicas = peers.view.replicas(key).into_iter();
-            let open = replicas.filter_map(|replica| peers.open(replica.node));
-            open.map(|peer| peer.link.ask(Command::Get(key, Want::Outline))).collect()
-        };
-        let asked: Vec<_> = keys.iter().map(ask).collect();
-        let mut outlines = Vec::with_capacity(keys.len());
-        for (key, answers) in keys.iter().zip(asked) {
-            let mut seen = Vec::with_capacity(answers.len());
-            for answer in answers {
-                seen.push(Outline::of(answer.await));
-            }
-            let size = seen.iter().map(|one| one.size()).max().unwrap_or(0) as u32;
-            outlines.push(match seen[..] {
-                [first, _, ..] if seen.iter().all(|one| *one == first) => (key, first),
-                _ => (key, Outline::Unsettled { size }),
-            });
+pub async fn outline<'a>(context: &Context, keys: &'a [Key]) -> Vec<(&'a Key, Outline)> {
+    let peers = context.peers();
+    let ask = |key| -> Vec<_> {
+        // Too few replicas can agree that a key is missing, while those that hold it are away.
+        if !peers.view.can_answer(key, |node| peers.open(node).is_some()) {
+            return Vec::new();
         }
-        outlines
+        let replicas = peers.view.replicas(key).into_iter();
+        let open = replicas.filter_map(|replica| peers.open(replica.node));
+        open.map(|peer| peer.link.ask(Command::Get(key, Want::Outline))).collect()
+    };
+    let asked: Vec<_> = keys.iter().map(ask).collect();
+    let mut outlines = Vec::with_capacity(keys.len());
+    for (key, answers) in keys.iter().zip(asked) {
+        let mut seen = Vec::with_capacity(answers.len());
+        for answer in answers {
+            seen.push(Outline::of(answer.await));
+        }
+        let size = seen.iter().map(|one| one.size()).max().unwrap_or(0) as u32;
+        outlines.push(match seen[..] {
+            [first, _, ..] if seen.iter().all(|one| *one == first) => (key, first),
+            _ => (key, Outline::Unsettled { size }),
+        });
     }
+    outlines
 }
 
 /// Splits keys into runs whose values may be read at once.

@@ -1,28 +1,45 @@
 //! The first round of a read: one replica gives the value, the rest of a majority confirm it.
 
+use std::cell::RefCell;
 use std::ptr;
 use std::rc::Rc;
 
 use bytes::Bytes;
+use slab::Slab;
+use tokio::sync::Semaphore;
 
+use super::context::Context;
 use super::copy::Copy;
-use super::{Engine, Peers, Ticket};
+use super::driver;
+use super::peers::Peers;
+use super::responder::Responder;
 use crate::clock::Timestamp;
 use crate::cluster::Role;
 use crate::config::Reads;
 use crate::metrics::Event;
-use crate::node::{Answer, Command, Patience, Want};
+use crate::node::{Answer, Command, Listener, Patience, Want};
 use crate::protocol::{Key, Reply};
 use crate::timing::READ_SHARED_FOR;
+
+/// Each holds a value from every replica, of a size that is not known beforehand.
+const RESOLVES_AT_ONCE: usize = 32;
+
+pub struct Reader {
+    context: Rc<Context>,
+    reads: RefCell<Slab<Read>>,
+    resolves: Semaphore,
+}
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct ReadId(u32);
 
-pub(super) struct Read {
+struct Read {
     key: Key,
-    ticket: Ticket,
-    joined: Vec<Ticket>,
-    turn: u64,
+    responder: Responder,
+    /// Other requests that share it.
+    joined: Vec<Responder>,
+    /// The batch in which it goes out.
+    batch: u64,
     started: Timestamp,
     outstanding: usize,
     seen: Seen,
@@ -38,17 +55,25 @@ enum Seen {
     Disagreement,
 }
 
-impl Engine {
-    pub fn read(self: &Rc<Self>, key: Key, ticket: Ticket, now: Timestamp) -> ReadId {
+impl Reader {
+    pub fn new(context: Rc<Context>) -> Rc<Self> {
+        Rc::new(Self {
+            context,
+            reads: RefCell::default(),
+            resolves: Semaphore::new(RESOLVES_AT_ONCE),
+        })
+    }
+
+    pub fn read(self: &Rc<Self>, key: Key, responder: Responder, now: Timestamp) -> ReadId {
         let mut reads = self.reads.borrow_mut();
         let entry = reads.vacant_entry();
         let id = entry.key();
-        let outstanding = self.ask_quorum(&self.peers(), &key, id as u64, now);
+        let outstanding = self.ask_quorum(&self.context.peers(), &key, id as u64, now);
         entry.insert(Read {
             key,
-            ticket,
+            responder,
             joined: Vec::new(),
-            turn: self.turn.get(),
+            batch: self.context.batch(),
             started: now,
             outstanding,
             seen: Seen::Nothing,
@@ -64,29 +89,29 @@ impl Engine {
     /// Shares a read of the same key, if nothing of it has been sent: one that has could miss a
     /// write that was acknowledged since.
     #[inline]
-    pub fn join_read(
+    pub fn share(
         &self,
         id: ReadId,
         key: &Key,
-        ticket: Ticket,
+        responder: Responder,
         now: Timestamp,
-    ) -> Result<(), Ticket> {
+    ) -> Result<(), Responder> {
         match self.reads.borrow_mut().get_mut(id.0 as usize) {
             Some(read)
-                if read.turn == self.turn.get()
+                if read.batch == self.context.batch()
                     && read.key == *key
                     && now.distance(read.started) < READ_SHARED_FOR =>
             {
-                read.joined.push(ticket);
+                read.joined.push(responder);
                 Ok(())
             }
-            _ => Err(ticket),
+            _ => Err(responder),
         }
     }
 
     /// Returns how many replicas it asked: none, unless enough of them can be taken at their word.
     #[inline]
-    fn ask_quorum(&self, peers: &Peers, key: &Key, id: u64, now: Timestamp) -> usize {
+    fn ask_quorum(self: &Rc<Self>, peers: &Peers, key: &Key, id: u64, now: Timestamp) -> usize {
         let view = &*peers.view;
         if view.rings.len() > 1
             && (view.replicas(key).iter().any(|replica| replica.role != Role::Steady)
@@ -94,7 +119,7 @@ impl Engine {
         {
             return 0;
         }
-        let replicas = view.rings[view.own_ring].ring.replicas(key);
+        let replicas = view.own_ring().ring.replicas(key);
         let (mut usable, mut prompt, mut local) = (0, 0, None);
         for peer in replicas.iter().filter_map(|&node| peers.trusted(node)) {
             usable += 1;
@@ -109,8 +134,8 @@ impl Engine {
         }
         let patience = if prompt > wanted { Patience::Hedge } else { Patience::Wait };
 
-        // One draw serves a whole turn, so that its reads share as few writes as they can.
-        let draw = self.turn.get().wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32;
+        // One draw serves a whole batch, so that its reads share as few writes as they can.
+        let draw = self.context.batch().wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32;
         let (last, first) = replicas.split_at(((draw * replicas.len() as u64) >> 32) as usize);
         let others =
             first.iter().chain(last).filter_map(|&node| peers.trusted(node)).filter(|peer| {
@@ -119,14 +144,51 @@ impl Engine {
             });
         let mut want = Want::FlagsAndValue;
         for peer in local.into_iter().chain(others).take(wanted) {
-            self.check_flushes_if_due(peer, now);
-            peer.link.send(Command::Get(key, want), Some(self.on_read.clone()), id, patience);
+            peer.flush_check.send_if_due(&peer.link, now);
+            peer.link.send(Command::Get(key, want), Some(self.clone()), id, patience);
             want = Want::Flags;
         }
         wanted
     }
 
-    pub(super) fn read_answered(self: &Rc<Self>, id: u64, answer: Answer) {
+    #[inline]
+    fn reply_from(&self, copy: Copy, started: Timestamp) -> Reply {
+        if copy.entry.is_live(started)
+            && copy.version.ballot.time >= self.context.flushes().floor(started)
+        {
+            Reply::Item(copy.entry.into_item(started))
+        } else {
+            Reply::NotFound
+        }
+    }
+
+    #[cold]
+    fn resolve_read(self: &Rc<Self>, id: usize) {
+        let Some(key) = self.reads.borrow().get(id).map(|read| read.key.clone()) else { return };
+        let reader = self.clone();
+        tokio::task::spawn_local(async move {
+            let _permit = reader.resolves.acquire().await;
+            let reply = driver::resolve(&reader.context, &key).await;
+            reader.finish_read(id, reply);
+        });
+    }
+
+    #[inline]
+    fn finish_read(&self, id: usize, reply: Reply) {
+        let Some(Read { responder, joined, .. }) = self.reads.borrow_mut().try_remove(id) else {
+            return;
+        };
+        if joined.is_empty() {
+            return responder.complete(reply);
+        }
+        std::iter::once(responder)
+            .chain(joined)
+            .for_each(|responder| responder.complete(reply.clone()));
+    }
+}
+
+impl Listener for Reader {
+    fn answered(self: Rc<Self>, id: u64, answer: Answer) {
         let id = id as usize;
         let mut reads = self.reads.borrow_mut();
         let Some(read) = reads.get_mut(id) else { return };
@@ -139,7 +201,7 @@ impl Engine {
             }
             Answer::No => Seen::Miss,
             Answer::Late => {
-                self.meter.count(Event::HedgedRead);
+                self.context.meter.count(Event::HedgedRead);
                 Seen::Disagreement
             }
             Answer::Refused(_) | Answer::Stats(_) | Answer::Lost => Seen::Disagreement,
@@ -167,36 +229,5 @@ impl Engine {
             Some(reply) => self.finish_read(id, reply),
             None => self.resolve_read(id),
         }
-    }
-
-    #[inline]
-    fn reply_from(&self, copy: Copy, started: Timestamp) -> Reply {
-        if copy.entry.is_live(started) && copy.version.ballot.time >= self.floor(started) {
-            Reply::Item(copy.entry.into_item(started))
-        } else {
-            Reply::NotFound
-        }
-    }
-
-    #[cold]
-    fn resolve_read(self: &Rc<Self>, id: usize) {
-        let Some(key) = self.reads.borrow().get(id).map(|read| read.key.clone()) else { return };
-        let engine = self.clone();
-        tokio::task::spawn_local(async move {
-            let _turn = engine.resolves.acquire().await;
-            let reply = engine.resolve(&key).await;
-            engine.finish_read(id, reply);
-        });
-    }
-
-    #[inline]
-    fn finish_read(&self, id: usize, reply: Reply) {
-        let Some(Read { ticket, joined, .. }) = self.reads.borrow_mut().try_remove(id) else {
-            return;
-        };
-        if joined.is_empty() {
-            return ticket.complete(reply);
-        }
-        std::iter::once(ticket).chain(joined).for_each(|ticket| ticket.complete(reply.clone()));
     }
 }

@@ -19,7 +19,7 @@ use crate::listing::{Listing, STALLED};
 use crate::metrics::{Command, Event, Meter, Outcome};
 use crate::node::flush_output;
 use crate::protocol::{Action, Decoder, Encoder, Output, Reply, Request, Style};
-use crate::replication::Ticket;
+use crate::replication::Responder;
 
 /// Some clients send a whole batch before they read any reply, so while a client is not reading,
 /// its requests are still taken off the socket, up to this much for all of a worker's clients.
@@ -64,7 +64,7 @@ enum Intake {
 
 impl<'a, S: AsyncRead + AsyncWrite + Unpin> Connection<'a, S> {
     pub fn new(worker: &'a Worker, stream: S) -> Self {
-        worker.front.engine.meter.count(Event::ConnectionOpened);
+        worker.router.engine.context.meter.count(Event::ConnectionOpened);
         Self {
             worker,
             stream,
@@ -169,13 +169,13 @@ impl<'a, S: AsyncRead + AsyncWrite + Unpin> Connection<'a, S> {
         if nothing_new && self.pipeline.borrow().has_room() {
             return true;
         }
-        let (front, engine) = (&self.worker.front, &self.worker.front.engine);
-        let (peers, now) = (engine.peers(), engine.now());
+        let (router, engine) = (&self.worker.router, &self.worker.router.engine);
+        let (peers, now) = (engine.context.peers(), engine.context.now());
         while let Some((id, key, op)) = { self.pipeline.borrow_mut().retry() } {
-            front.submit(
+            router.submit(
                 key,
                 op,
-                Ticket::new(self.pipeline.clone(), id),
+                Responder::new(self.pipeline.clone(), id),
                 &peers.view.settings,
                 now,
             );
@@ -204,7 +204,8 @@ impl<'a, S: AsyncRead + AsyncWrite + Unpin> Connection<'a, S> {
     /// Queues the pages that there is room for. Tells whether the connection is done with them.
     #[cold]
     fn take_listed_keys(&mut self, cx: &mut Context<'_>) -> bool {
-        let (mut pipeline, now) = (self.pipeline.borrow_mut(), self.worker.front.engine.now());
+        let (mut pipeline, now) =
+            (self.pipeline.borrow_mut(), self.worker.router.engine.context.now());
         while let Some((listing, style)) = self.listing.as_deref_mut() {
             let next = if pipeline.has_room() { listing.poll_recv(cx) } else { Poll::Pending };
             let Poll::Ready(reply) = next else { return false };
@@ -244,34 +245,39 @@ impl<'a, S: AsyncRead + AsyncWrite + Unpin> Connection<'a, S> {
         if pipeline.slots.len() == pipeline.slots.capacity() {
             self.worker.buffers.grow_queue(&mut pipeline.slots);
         }
-        let (Request { action, style }, front) = (request, &self.worker.front);
+        let (Request { action, style }, router) = (request, &self.worker.router);
         let reply = match action {
             Action::Item(key, op) => {
                 let id = pipeline.push(Slot::for_op(&key, &op, access, style, now));
                 drop(pipeline);
-                let ticket = Ticket::new(self.pipeline.clone(), id);
-                let pace = front.submit(key, op, ticket, &view.settings, now);
+                let responder = Responder::new(self.pipeline.clone(), id);
+                let pace = router.submit(key, op, responder, &view.settings, now);
                 self.pipeline.borrow_mut().slots.back_mut().into_iter().for_each(|s| s.pace = pace);
                 return Ok(());
             }
             Action::Flush(delay) => {
                 let slot = Slot::new(style, Access::All, State::Waiting, now);
                 let id = pipeline.push(Slot { command: Some(Command::Flush), ..slot });
-                let (ticket, front) = (Ticket::new(self.pipeline.clone(), id), front.clone());
-                tokio::task::spawn_local(async move { ticket.complete(front.flush(delay).await) });
+                let (responder, router) =
+                    (Responder::new(self.pipeline.clone(), id), router.clone());
+                tokio::task::spawn_local(
+                    async move { responder.complete(router.flush(delay).await) },
+                );
                 return Ok(());
             }
             Action::Stats(group) => {
                 let id = pipeline.push(Slot::new(style, Access::All, State::Waiting, now));
-                let (ticket, worker) =
-                    (Ticket::new(self.pipeline.clone(), id), self.worker.clone());
+                let (responder, worker) =
+                    (Responder::new(self.pipeline.clone(), id), self.worker.clone());
                 tokio::task::spawn_local(async move {
-                    ticket.complete(worker.statistics.reply(group, &worker.front.engine).await);
+                    responder.complete(
+                        worker.statistics.reply(group, &worker.router.engine.context).await,
+                    );
                 });
                 return Ok(());
             }
             Action::List(limit) => {
-                let listing = self.worker.lister.start(&front.engine, limit);
+                let listing = self.worker.lister.start(&router.engine.context, limit);
                 self.listing = Some(Box::new((listing, style)));
                 return Ok(());
             }
@@ -287,16 +293,16 @@ impl<'a, S: AsyncRead + AsyncWrite + Unpin> Connection<'a, S> {
 
     /// Tells whether the client has stopped reading.
     fn send_replies(&mut self, cx: &mut Context<'_>) -> io::Result<bool> {
-        let (engine, pipeline) = (&self.worker.front.engine, &mut *self.pipeline.borrow_mut());
+        let (engine, pipeline) = (&self.worker.router.engine, &mut *self.pipeline.borrow_mut());
         let mut now = None;
         while pipeline.pop(|slot, reply| {
             let now = *now.get_or_insert_with(|| {
                 self.worker.buffers.lend_output(&mut self.output);
-                engine.now()
+                engine.context.now()
             });
             self.encoder.encode(&slot.style, slot.key.as_ref(), reply, &mut self.output);
             self.batch = slot.received;
-            count(&engine.meter, slot, reply, now);
+            count(&engine.context.meter, slot, reply, now);
         }) {}
         if self.broken {
             self.output = Output::default();
@@ -306,14 +312,14 @@ impl<'a, S: AsyncRead + AsyncWrite + Unpin> Connection<'a, S> {
         let held_back = queued < HELD_BACK && pipeline.slots.front().is_some_and(more_soon);
         if queued > 0 && !held_back {
             let _ = flush_output(&mut self.stream, cx, &mut self.output)?;
-            engine.meter.add(Event::BytesWritten, queued - self.output.remaining());
+            engine.context.meter.add(Event::BytesWritten, queued - self.output.remaining());
         }
         pipeline.unsent = self.output.remaining();
         Ok(pipeline.unsent >= UNSENT_LIMIT)
     }
 
     fn meter(&self) -> &Meter {
-        &self.worker.front.engine.meter
+        &self.worker.router.engine.context.meter
     }
 }
 
@@ -335,7 +341,7 @@ impl<S> Drop for Connection<'_, S> {
         self.set_read_ahead(0);
         // Replies that are still to come find no slot, and are not kept.
         self.pipeline.take();
-        self.worker.front.engine.meter.count(Event::ConnectionClosed);
+        self.worker.router.engine.context.meter.count(Event::ConnectionClosed);
     }
 }
 

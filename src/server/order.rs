@@ -15,13 +15,13 @@ pub enum Access {
     /// No key.
     None,
     Read {
-        claims_stale: bool,
+        wins_stale: bool,
     },
     /// A write that does not depend on what the key holds.
     Set,
     Update(Command),
     /// A read that may go on to win the right to fill its key.
-    Claim,
+    Recache,
     /// Every key.
     All,
 }
@@ -30,10 +30,10 @@ impl Access {
     #[inline]
     pub fn of(op: &Op) -> Self {
         match op {
-            Op::Fetch(Fetch { touch: None, vivify: None, recache: None, claims_stale, .. }) => {
-                Self::Read { claims_stale: *claims_stale }
+            Op::Fetch(Fetch { touch: None, vivify: None, recache: None, wins_stale, .. }) => {
+                Self::Read { wins_stale: *wins_stale }
             }
-            Op::Fetch(Fetch { touch: None, .. }) => Self::Claim,
+            Op::Fetch(Fetch { touch: None, .. }) => Self::Recache,
             Op::Fetch(_) => Self::Update(Command::Touch),
             Op::Store(store) => match store.mode {
                 Mode::Set | Mode::Replace if store.cas.is_some() => Self::Update(Command::Cas),
@@ -56,7 +56,7 @@ impl Access {
     #[inline]
     pub fn command(self) -> Option<Command> {
         match self {
-            Self::Read { .. } | Self::Claim => Some(Command::Get),
+            Self::Read { .. } | Self::Recache => Some(Command::Get),
             Self::Set => Some(Command::Set),
             Self::Update(command) => Some(command),
             Self::None | Self::All => None,
@@ -76,7 +76,7 @@ impl Access {
     /// The commands with which clients take locks.
     #[inline]
     fn may_lock(self) -> bool {
-        matches!(self, Self::Update(Command::Add | Command::Incr) | Self::Claim)
+        matches!(self, Self::Update(Command::Add | Command::Incr) | Self::Recache)
     }
 
     #[inline]
@@ -177,9 +177,9 @@ mod tests {
     fn request(text: &str) -> (Key, Access) {
         let (verb, key) = text.split_once(' ').unwrap();
         let access = match verb {
-            "get" => Access::Read { claims_stale: false },
-            "mg" => Access::Read { claims_stale: true },
-            "mgN" => Access::Claim,
+            "get" => Access::Read { wins_stale: false },
+            "mg" => Access::Read { wins_stale: true },
+            "mgN" => Access::Recache,
             "set" => Access::Set,
             "flush" => Access::All,
             _ => Access::Update(*Command::ALL.iter().find(|c| c.name() == verb).unwrap()),

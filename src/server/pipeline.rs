@@ -162,8 +162,8 @@ impl Pipeline {
             return None;
         }
         (slot.state, self.dropped) = (State::Waiting, self.dropped - 1);
-        let claims_stale = slot.access == Access::Read { claims_stale: true };
-        Some((id, slot.key.clone()?, Op::Fetch(Fetch { claims_stale, ..Fetch::default() })))
+        let wins_stale = slot.access == Access::Read { wins_stale: true };
+        Some((id, slot.key.clone()?, Op::Fetch(Fetch { wins_stale, ..Fetch::default() })))
     }
 
     #[inline]

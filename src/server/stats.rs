@@ -11,7 +11,7 @@ use crate::metrics::{Command, Event, Meter, Outcome, Totals};
 use crate::node::{self, Answer};
 use crate::protocol::{MEMCACHED_VERSION, Reply, StatsGroup};
 use crate::recovery::{Contents, Desk};
-use crate::replication::Engine;
+use crate::replication::Context;
 use crate::sync::lock;
 
 type Fields = Vec<(&'static str, String)>;
@@ -54,14 +54,14 @@ impl Statistics {
         Totals::of(lock(&self.meters).iter().map(|meter| &**meter))
     }
 
-    pub(super) async fn reply(&self, group: StatsGroup, engine: &Engine) -> Reply {
+    pub(super) async fn reply(&self, group: StatsGroup, context: &Context) -> Reply {
         match group {
-            StatsGroup::General => Reply::Stats(self.general(engine.now())),
-            StatsGroup::Settings => Reply::Stats(self.settings(&engine.peers().view)),
+            StatsGroup::General => Reply::Stats(self.general(context.now())),
+            StatsGroup::Settings => Reply::Stats(self.settings(&context.peers().view)),
             StatsGroup::Items => {
-                Reply::Stats(vec![("items:1:number", most_items(engine).await.to_string())])
+                Reply::Stats(vec![("items:1:number", most_items(context).await.to_string())])
             }
-            StatsGroup::Slabs => Reply::Stats(self.slabs(most_items(engine).await, engine.now())),
+            StatsGroup::Slabs => Reply::Stats(self.slabs(most_items(context).await, context.now())),
             StatsGroup::Empty => Reply::Stats(Vec::new()),
             StatsGroup::Reset => {
                 *lock(&self.baseline) = self.totals();
@@ -184,8 +184,8 @@ impl Statistics {
 
 /// Tools give this count to `stats cachedump` as its limit, so it is fresh and errs on the high
 /// side: it takes every node to be as full as the fullest.
-async fn most_items(engine: &Engine) -> u64 {
-    let peers = engine.peers();
+async fn most_items(context: &Context) -> u64 {
+    let peers = context.peers();
     let answers = join_all(peers.all_open().map(|(_, peer)| peer.link.ask(node::Command::Stats)));
     let items = |answer| if let Answer::Stats(s) = answer { Contents::new(&s).items } else { 0 };
     let fullest = answers.await.into_iter().map(items).max().unwrap_or(0);

@@ -13,15 +13,15 @@ use tokio_util::sync::CancellationToken;
 use super::Statistics;
 use super::buffers::Buffers;
 use super::connection::Connection;
-use crate::hot::Front;
+use crate::hot::Router;
 use crate::listing::Lister;
 use crate::protocol::{Key, Op, Reply, Token};
-use crate::replication::{Ticket, key_on_nodes};
+use crate::replication::{Responder, inspect, key_on_nodes};
 use crate::status::CopyReport;
 
 #[derive(Clone)]
 pub struct Worker {
-    pub(super) front: Rc<Front>,
+    pub(super) router: Rc<Router>,
     pub(super) lister: Arc<Lister>,
     pub(super) statistics: Arc<Statistics>,
     pub(super) buffers: Rc<Buffers>,
@@ -36,8 +36,8 @@ impl Drop for Watcher {
 }
 
 impl Worker {
-    pub fn new(front: Rc<Front>, lister: Arc<Lister>, statistics: Arc<Statistics>) -> Self {
-        Self { front, lister, statistics, buffers: Rc::default() }
+    pub fn new(router: Rc<Router>, lister: Arc<Lister>, statistics: Arc<Statistics>) -> Self {
+        Self { router, lister, statistics, buffers: Rc::default() }
     }
 
     /// Serves one client until it leaves. On `drain` it answers what it has received, and closes.
@@ -61,10 +61,10 @@ impl Worker {
 
     /// Takes the same way as a client's request.
     pub async fn request(&self, key: Key, op: Op) -> Reply {
-        let (peers, now) = (self.front.engine.peers(), self.front.engine.now());
+        let (peers, now) = (self.router.engine.context.peers(), self.router.engine.context.now());
         let settings = &peers.view.settings;
-        let mut reply = Ticket::wait(|ticket| {
-            self.front.submit(key, op, ticket, settings, now);
+        let mut reply = Responder::wait(|responder| {
+            self.router.submit(key, op, responder, settings, now);
         })
         .await;
         if !settings.long_cas_tokens {
@@ -74,8 +74,8 @@ impl Worker {
     }
 
     pub async fn inspect(&self, key: Key) -> Vec<CopyReport> {
-        let mut copies = self.front.engine.inspect(&key_on_nodes(key)).await;
-        if !self.front.engine.peers().view.settings.long_cas_tokens {
+        let mut copies = inspect(&self.router.engine.context, &key_on_nodes(key)).await;
+        if !self.router.engine.context.peers().view.settings.long_cas_tokens {
             copies.iter_mut().for_each(|copy| copy.cas = copy.cas.map(|cas| Token(cas).short().0));
         }
         copies

@@ -22,7 +22,7 @@ pub fn get(words: Words) -> Option<Head> {
             ));
         }
         let Flags { ttl: touch, vivify, recache, steps, .. } = *flags;
-        let fetch = Fetch { touch, vivify, recache, claims_stale: true, steps };
+        let fetch = Fetch { touch, vivify, recache, wins_stale: true, steps };
         Ok((Op::Fetch(fetch), Verb::Get { unless: flags.cas.unwrap_or_default() }))
     })
 }

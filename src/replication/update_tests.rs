@@ -109,7 +109,7 @@ fn a_touch_keeps_the_token_and_every_other_change_raises_it() {
 
 #[test]
 fn one_fetch_wins_the_right_to_refill() {
-    let meta = Fetch { claims_stale: true, ..Fetch::default() };
+    let meta = Fetch { wins_stale: true, ..Fetch::default() };
     let twice = |options| [fetch(options), fetch(options)];
     let vivify = Fetch { vivify: Some(Ttl(30)), ..meta };
     assert_eq!(outcome(None, &twice(vivify)), "Won Taken -> ''");
@@ -131,7 +131,7 @@ fn options_act_on_the_expiry_in_the_order_given() {
         (None, [Report, N, T, R], None, true, 100),
         (None, [T, Report, N, R], Some(100), true, 10),
     ] {
-        let options = Fetch { vivify, touch, recache, steps: Steps(steps), claims_stale: true };
+        let options = Fetch { vivify, touch, recache, steps: Steps(steps), wins_stale: true };
         let mut draft = Draft::new(entry, NOW, 8, false);
         let Reply::Item(item) = draft.apply(&fetch(options)) else { panic!("a miss") };
         assert_eq!((item.ttl, item.recache == Recache::Won), (reported, won), "{steps:?}");
@@ -140,18 +140,30 @@ fn options_act_on_the_expiry_in_the_order_given() {
 }
 
 #[test]
-fn deleting_nothing_leaves_a_tombstone_only_if_a_replica_was_not_asked() {
-    for partial in [false, true] {
-        let mut draft = Draft::new(None, NOW, 8, partial);
-        assert_eq!(draft.apply(&delete(Delete::default())), Reply::NotFound);
-        assert_eq!(draft.finish().is_some(), partial);
+fn an_update_that_finds_nothing_leaves_a_tombstone_only_if_a_replica_was_not_asked() {
+    let touch = Fetch { touch: Some(Ttl(9)), ..Fetch::default() };
+    for (update, is_update) in [
+        (delete(Delete::default()), true),
+        (store(Mode::Replace, None), true),
+        (store(Mode::Append, None), true),
+        (store(Mode::Set, Some(50)), true),
+        (add(Direction::Increment, 1), true),
+        (fetch(touch), true),
+        (fetch(Fetch::default()), false),
+    ] {
+        for partial in [false, true] {
+            let mut draft = Draft::new(None, NOW, 8, partial);
+            assert!(matches!(draft.apply(&update), Reply::NotFound | Reply::NotStored));
+            let left = draft.finish().map(|entry| entry.kind);
+            assert_eq!(left, (partial && is_update).then_some(Kind::Tombstone), "{update:?}");
+        }
     }
 }
 
 #[test]
 fn a_write_during_a_load_wins_over_it() {
-    let lease = |waited| Update::Lease { lasts: SECOND, waited };
-    let release = |loaded| Update::Release(Token(NOW.0 | 1), loaded);
+    let lease = |waited| Update::BeginLoad { lasts: SECOND, waited };
+    let release = |loaded| Update::EndLoad(Token(NOW.0 | 1), loaded);
     let loaded = || release(Loaded::Value("loaded".into(), SECOND));
     for (between, last, expected) in [
         (lease(false), loaded(), "Stored Exists 'loaded' -> 'loaded'"),

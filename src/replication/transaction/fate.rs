@@ -1,15 +1,15 @@
 //! Whether a version that was written or seen earlier is part of what the replicas now hold.
 
-use super::copy::Copy;
-use super::version::{Ballot, Version};
+use crate::replication::copy::Copy;
+use crate::replication::version::{Ballot, Version};
 
 /// One update, as its writer knows it again.
 #[derive(Clone, Copy, Debug)]
-pub struct Trace {
+pub struct WriteId {
     pub version: Version,
     pub tag: u32,
-    /// The arbiter is known to have taken it.
-    pub taken: bool,
+    /// The arbiter is known to have stored it.
+    pub is_stored: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -23,15 +23,14 @@ pub enum Fate {
     Unknown,
 }
 
-impl Trace {
-    pub fn of(copy: &Copy, taken: bool) -> Self {
-        Self { version: copy.version, tag: copy.tags[0], taken }
+impl WriteId {
+    pub fn of(copy: &Copy, is_stored: bool) -> Self {
+        Self { version: copy.version, tag: copy.tags[0], is_stored }
     }
 
-    /// `top` is the highest ballot that any replica has promised.
-    pub fn fate(&self, winner: Option<&Copy>, top: Ballot) -> Fate {
+    pub fn fate(&self, winner: Option<&Copy>, highest_promise: Ballot) -> Fate {
         let Version { ballot, count } = self.version;
-        if top.time != ballot.time {
+        if highest_promise.time != ballot.time {
             return Fate::Overwritten;
         }
         let Some(winner) = winner.filter(|winner| winner.version.ballot.time == ballot.time) else {
@@ -42,7 +41,7 @@ impl Trace {
             Some(&tag) if tag == self.tag => Fate::Included,
             Some(_) => Fate::Excluded,
             // One arbiter's updates form one chain.
-            None if self.taken && winner.version.ballot == ballot => Fate::Included,
+            None if self.is_stored && winner.version.ballot == ballot => Fate::Included,
             None => Fate::Unknown,
         }
     }
@@ -59,7 +58,7 @@ mod tests {
 
     #[test]
     fn an_update_is_known_by_its_tag_or_by_its_arbiter_and_never_guessed() {
-        for (winner, tags, taken, fate) in [
+        for (winner, tags, is_stored, fate) in [
             (version(1, 0, 5), [7, 0, 0, 0], false, Fate::Included),
             (version(1, 1, 8), [0, 0, 0, 7], false, Fate::Included),
             (version(1, 0, 50), [0; 4], true, Fate::Included),
@@ -70,9 +69,9 @@ mod tests {
             (version(1, 1, 50), [0; 4], true, Fate::Unknown),
             (version(2, 0, 0), [0; 4], true, Fate::Overwritten),
         ] {
-            let trace = Trace { version: version(1, 0, 5), tag: 7, taken };
+            let write = WriteId { version: version(1, 0, 5), tag: 7, is_stored };
             let winner = Copy { version: winner, tags, ..Copy::default() };
-            assert_eq!(trace.fate(Some(&winner), winner.version.ballot), fate, "{winner:?}");
+            assert_eq!(write.fate(Some(&winner), winner.version.ballot), fate, "{winner:?}");
         }
     }
 }

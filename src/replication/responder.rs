@@ -18,12 +18,12 @@ impl<F: FnOnce(Reply)> Sink for Cell<Option<F>> {
 }
 
 /// Completed exactly once, perhaps before the call that it was given to returns.
-pub struct Ticket {
+pub struct Responder {
     sink: Rc<dyn Sink>,
     id: u64,
 }
 
-impl Ticket {
+impl Responder {
     #[inline]
     pub fn new(sink: Rc<dyn Sink>, id: u64) -> Self {
         Self { sink, id }

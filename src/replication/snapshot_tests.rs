@@ -27,29 +27,40 @@ fn tombstone(age_ms: u64) -> Option<Copy> {
     with(value(age_ms), |copy| copy.entry.kind = Kind::Tombstone)
 }
 
-fn seat(role: Role, trust: Trust, copy: Option<Copy>) -> Seat {
+fn state(role: Role, trust: Trust, copy: Option<Copy>) -> ReplicaState {
     let found = copy.as_ref().map(|_| Found { ttl: Some(4), ..Found::default() });
-    Seat { replica: Replica { node: 0, role }, trust, found, copy }
+    ReplicaState { replica: Replica { node: NodeId(0), role }, trust, found, copy }
 }
 
-fn survey(copies: [Option<Copy>; 3]) -> Survey {
-    Survey::new(copies.map(|copy| seat(Role::Steady, FULL, copy)).into(), Timestamp::ZERO, NOW)
+fn snapshot(copies: [Option<Copy>; 3]) -> Snapshot {
+    Snapshot::new(copies.map(|copy| state(Role::Steady, FULL, copy)).into(), Timestamp::ZERO, NOW)
 }
 
-fn read(survey: &Survey) -> (bool, Vec<(usize, Fix)>) {
-    let hit = survey.winner.as_ref().is_some_and(|winner| winner.entry.is_live(NOW));
-    (hit, survey.fixes(Goal { version: survey.newest(), written: false, hold: None }))
+fn read(snapshot: &Snapshot) -> (bool, Vec<(ReplicaIndex, Repair)>) {
+    let hit = snapshot.winner.as_ref().is_some_and(|winner| winner.entry.is_live(NOW));
+    (
+        hit,
+        snapshot.repairs(Target {
+            version: snapshot.newest(),
+            is_own_write: false,
+            retention: None,
+        }),
+    )
 }
 
 #[test]
 fn the_newest_copy_wins_and_goes_to_replicas_that_would_answer_otherwise() {
-    for (copies, hit, fixes) in [
+    for (copies, hit, repairs) in [
         ([None, None, None], false, vec![]),
-        ([value(9000), None, value(9000)], true, vec![(1, Fix::Write)]),
-        ([value(9000), value(8000), None], true, vec![(0, Fix::Write), (2, Fix::Write)]),
-        ([value(9000), tombstone(8000), None], false, vec![(0, Fix::Write)]),
+        ([value(9000), None, value(9000)], true, vec![(ReplicaIndex(1), Repair::Write)]),
+        (
+            [value(9000), value(8000), None],
+            true,
+            vec![(ReplicaIndex(0), Repair::Write), (ReplicaIndex(2), Repair::Write)],
+        ),
+        ([value(9000), tombstone(8000), None], false, vec![(ReplicaIndex(0), Repair::Write)]),
     ] {
-        assert_eq!(read(&survey(copies)), (hit, fixes));
+        assert_eq!(read(&snapshot(copies)), (hit, repairs));
     }
 }
 
@@ -70,26 +81,28 @@ fn a_lone_copy_is_dropped_only_if_a_replica_that_would_have_it_does_not() {
         ((Leaving, FULL), (Joining, FULL), 9000, true),
         ((Leaving, FULL), (Steady, FILLING), 9000, true),
     ] {
-        let seats = vec![seat(holder.0, holder.1, value(age_ms)), seat(witness.0, witness.1, None)];
-        let fix = if kept { (1, Fix::Write) } else { (0, Fix::Remove) };
-        let survey = Survey::new(seats, Timestamp::ZERO, NOW);
-        assert_eq!(read(&survey), (kept, vec![fix]), "{holder:?} {witness:?}");
+        let replicas =
+            vec![state(holder.0, holder.1, value(age_ms)), state(witness.0, witness.1, None)];
+        let repair =
+            if kept { (ReplicaIndex(1), Repair::Write) } else { (ReplicaIndex(0), Repair::Remove) };
+        let snapshot = Snapshot::new(replicas, Timestamp::ZERO, NOW);
+        assert_eq!(read(&snapshot), (kept, vec![repair]), "{holder:?} {witness:?}");
     }
 }
 
 #[test]
 fn a_copy_from_before_a_flush_is_removed_and_the_next_ballot_comes_after_the_flush() {
     let floor = NOW - Duration::from_millis(10);
-    let survey = Survey::new(vec![seat(Role::Steady, FULL, value(20))], floor, NOW);
-    assert_eq!(read(&survey), (false, vec![(0, Fix::Remove)]));
-    assert_eq!(survey.next_ballot(1).time, floor);
+    let snapshot = Snapshot::new(vec![state(Role::Steady, FULL, value(20))], floor, NOW);
+    assert_eq!(read(&snapshot), (false, vec![(ReplicaIndex(0), Repair::Remove)]));
+    assert_eq!(snapshot.next_ballot(1).time, floor);
 }
 
 #[test]
-fn an_item_lapses_at_its_expiry_or_when_a_replica_drops_it_in_its_last_second() {
+fn an_item_needs_a_tombstone_at_its_expiry_or_when_a_replica_drops_it_in_its_last_second() {
     let expiring = |age, at| with(value(age), |c| c.entry.expires = Some(at));
     let (soon, later) = (NOW + NODE_TICK / 2, NOW + NODE_TICK * 2);
-    for (age, at, all_hold_it, lapsed) in [
+    for (age, at, all_hold_it, expiry_is_unsettled) in [
         (9000, soon, true, false),
         (9000, soon, false, true),
         (9000, later, false, false),
@@ -100,24 +113,28 @@ fn an_item_lapses_at_its_expiry_or_when_a_replica_drops_it_in_its_last_second() 
     ] {
         let copies =
             [expiring(age, at), expiring(age, at), expiring(age, at).filter(|_| all_hold_it)];
-        assert_eq!(survey(copies).lapsed, lapsed, "{age} {at:?} {all_hold_it}");
+        assert_eq!(
+            snapshot(copies).expiry_is_unsettled,
+            expiry_is_unsettled,
+            "{age} {at:?} {all_hold_it}"
+        );
     }
 }
 
 #[test]
-fn a_copy_that_its_node_is_about_to_drop_is_prolonged_before_an_update() {
-    let mut survey = survey([value(9000), value(9000), None]);
-    survey.seats[1].found = Some(Found { ttl: Some(1), ..Found::default() });
-    assert_eq!(survey.slipping(), [(1, Fix::Prolong)]);
+fn a_copy_that_its_node_is_about_to_drop_is_extended_before_an_update() {
+    let mut snapshot = snapshot([value(9000), value(9000), None]);
+    snapshot.replicas[1].found = Some(Found { ttl: Some(1), ..Found::default() });
+    assert_eq!(snapshot.expiring(), [(ReplicaIndex(1), Repair::Extend)]);
 }
 
 #[test]
 fn a_value_that_beats_a_backdated_add_or_nothing_may_have_outlived_a_flush() {
     let added =
-        || with(value(1000), |copy| copy.promised = survey([None, None, None]).next_ballot(0));
-    assert!(survey([value(50), None, None]).may_have_been_emptied());
-    assert!(survey([value(50), added(), added()]).may_have_been_emptied());
-    assert!(!survey([value(50), value(1000), value(1000)]).may_have_been_emptied());
+        || with(value(1000), |copy| copy.promised = snapshot([None, None, None]).next_ballot(0));
+    assert!(snapshot([value(50), None, None]).may_have_been_emptied());
+    assert!(snapshot([value(50), added(), added()]).may_have_been_emptied());
+    assert!(!snapshot([value(50), value(1000), value(1000)]).may_have_been_emptied());
 }
 
 #[test]
@@ -131,24 +148,32 @@ fn an_update_waits_only_for_a_young_plain_write_that_has_not_landed_everywhere()
         ([to_two(), to_two(), None], false),
         ([value(200), value(200), None], false),
     ] {
-        assert_eq!(survey(copies).awaits_plain_write(Duration::from_millis(100)), waits);
+        assert_eq!(snapshot(copies).awaits_plain_write(Duration::from_millis(100)), waits);
     }
 }
 
 #[test]
 fn an_arbiter_is_deposed_by_a_higher_promise() {
     let arbiter = || with(value(9000), |copy| copy.arbiter = true);
-    let calm = survey([value(9000), arbiter(), value(9000)]);
-    assert_eq!((calm.arbiter(), calm.is_contested()), (Some(1), false));
+    let calm = snapshot([value(9000), arbiter(), value(9000)]);
+    assert_eq!((calm.arbiter(), calm.is_contested()), (Some(ReplicaIndex(1)), false));
     let promising = with(value(9000), |copy| copy.promised = calm.next_ballot(0));
-    let contested = survey([promising, arbiter(), value(9000)]);
+    let contested = snapshot([promising, arbiter(), value(9000)]);
     assert_eq!((contested.arbiter(), contested.is_contested()), (None, true));
 }
 
 #[test]
-fn a_tombstone_that_a_replica_missed_is_prolonged() {
-    let survey = survey([tombstone(1), tombstone(1), None]);
-    let hold = Some(Duration::from_secs(600));
-    let fixes = survey.fixes(Goal { version: survey.newest(), written: true, hold });
-    assert_eq!(fixes, [(0, Fix::Prolong), (1, Fix::Prolong), (2, Fix::Write)]);
+fn a_tombstone_that_a_replica_missed_is_extended() {
+    let snapshot = snapshot([tombstone(1), tombstone(1), None]);
+    let retention = Some(Duration::from_secs(600));
+    let repairs =
+        snapshot.repairs(Target { version: snapshot.newest(), is_own_write: true, retention });
+    assert_eq!(
+        repairs,
+        [
+            (ReplicaIndex(0), Repair::Extend),
+            (ReplicaIndex(1), Repair::Extend),
+            (ReplicaIndex(2), Repair::Write)
+        ]
+    );
 }

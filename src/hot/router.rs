@@ -13,7 +13,7 @@ use crate::config::Settings;
 use crate::metrics::Event;
 use crate::protocol::{Fetch, Key, Op, Reply, Ttl};
 use crate::recovery;
-use crate::replication::{Engine, ReadId, Ticket, Update, key_on_nodes, needs_update};
+use crate::replication::{Engine, ReadId, Responder, Update, key_on_nodes, needs_update};
 use crate::status::HotKey;
 use crate::sync::lock;
 
@@ -53,16 +53,16 @@ pub enum Pace {
     Slow,
 }
 
-pub struct Front {
-    pub engine: Rc<Engine>,
+pub struct Router {
+    pub engine: Engine,
     pub(super) shared: Arc<Shared>,
     pub(super) loads: RefCell<Loads>,
     recent_reads: Box<[Cell<ReadId>]>,
     until_sample: Cell<u32>,
 }
 
-impl Front {
-    pub fn new(engine: Rc<Engine>, shared: Arc<Shared>) -> Rc<Self> {
+impl Router {
+    pub fn new(engine: Engine, shared: Arc<Shared>) -> Rc<Self> {
         let recent_reads = vec![Cell::default(); RECENT_READS].into();
         Rc::new(Self {
             engine,
@@ -78,7 +78,7 @@ impl Front {
         self: &Rc<Self>,
         key: Key,
         op: Op,
-        ticket: Ticket,
+        responder: Responder,
         settings: &Settings,
         now: Timestamp,
     ) -> Pace {
@@ -91,100 +91,110 @@ impl Front {
         let Op::Fetch(fetch) = op else {
             let pace = if op.is_plain_write() { Pace::Prompt } else { Pace::Slow };
             let key = key_on_nodes(key);
-            let ticket = if near { self.invalidating(&key, ticket) } else { ticket };
-            self.engine.change(key, op, ticket, now);
+            let responder = if near { self.invalidating(&key, responder) } else { responder };
+            self.engine.change(key, op, responder, now);
             return pace;
         };
         if fetch.touch.is_some() {
-            self.update(key_on_nodes(key), fetch, near, ticket);
+            self.update(key_on_nodes(key), fetch, near, responder);
             return Pace::Slow;
         }
         // One who asks to vivify a key means to fill it.
         let loaders =
             settings.loaders.iter().filter(|l| has_prefix(&l.prefix) && fetch.vivify.is_none());
         let loader = loaders.max_by_key(|loader| loader.prefix.len());
-        let ticket = match loader {
-            Some(loader) => self.loading(&key, loader, ticket),
-            None => ticket,
+        let responder = match loader {
+            Some(loader) => self.loading(&key, loader, responder),
+            None => responder,
         };
         let key = key_on_nodes(key);
         let plain = fetch == Fetch::default();
-        let ticket = if plain { ticket } else { self.claiming(&key, fetch, near, ticket) };
+        let responder =
+            if plain { responder } else { self.recaching(&key, fetch, near, responder) };
         if near {
-            self.read_near(key, ticket, now);
+            self.read_near(key, responder, now);
         } else {
-            self.read(key, ticket, now);
+            self.read(key, responder, now);
         }
         if loader.is_some() { Pace::Slow } else { Pace::Prompt }
     }
 
     pub async fn flush(&self, delay: Ttl) -> Reply {
-        let reply = recovery::flush(&self.engine, delay).await;
-        let now = self.engine.now();
+        let reply = recovery::flush(&self.engine.context, delay).await;
+        let now = self.engine.context.now();
         self.shared.near_cache.flush(delay.deadline(now).unwrap_or(now));
         reply
     }
 
     #[inline]
-    pub(super) fn read(&self, key: Key, ticket: Ticket, now: Timestamp) {
+    pub(super) fn read(&self, key: Key, responder: Responder, now: Timestamp) {
         let recent = &self.recent_reads[key.digest() as usize % RECENT_READS];
-        match self.engine.join_read(recent.get(), &key, ticket, now) {
-            Ok(()) => self.engine.meter.count(Event::CoalescedRead),
-            Err(ticket) => recent.set(self.engine.read(key, ticket, now)),
+        match self.engine.share_read(recent.get(), &key, responder, now) {
+            Ok(()) => self.engine.context.meter.count(Event::CoalescedRead),
+            Err(responder) => recent.set(self.engine.read(key, responder, now)),
         }
     }
 
-    fn read_near(self: &Rc<Self>, key: Key, ticket: Ticket, now: Timestamp) {
+    fn read_near(self: &Rc<Self>, key: Key, responder: Responder, now: Timestamp) {
         let generation = match self.shared.near_cache.get(&key, now) {
             Ok(item) => {
-                self.engine.meter.count(Event::NearCacheHit);
-                return ticket.complete(Reply::Item(item));
+                self.engine.context.meter.count(Event::NearCacheHit);
+                return responder.complete(Reply::Item(item));
             }
             Err(generation) => generation,
         };
-        self.engine.meter.count(Event::NearCacheMiss);
-        let (front, own) = (self.clone(), key.clone());
+        self.engine.context.meter.count(Event::NearCacheMiss);
+        let (router, own) = (self.clone(), key.clone());
         let remember = move |reply: Reply| {
             if let (Reply::Item(item), Some(near)) =
-                (&reply, &front.engine.peers().view.settings.near_cache)
+                (&reply, &router.engine.context.peers().view.settings.near_cache)
             {
-                let evicted = front.shared.near_cache.insert(own, item, generation, near, now);
-                front.engine.meter.add(Event::NearCacheEviction, evicted);
+                let evicted = router.shared.near_cache.insert(own, item, generation, near, now);
+                router.engine.context.meter.add(Event::NearCacheEviction, evicted);
             }
-            ticket.complete(reply);
+            responder.complete(reply);
         };
-        self.read(key, Ticket::calling(remember), now);
+        self.read(key, Responder::calling(remember), now);
     }
 
     /// Drops the key from the near cache when the write is done, before its writer hears of that.
-    fn invalidating(&self, key: &Key, ticket: Ticket) -> Ticket {
+    fn invalidating(&self, key: &Key, responder: Responder) -> Responder {
         let (shared, key) = (self.shared.clone(), key.clone());
-        Ticket::calling(move |reply| {
+        Responder::calling(move |reply| {
             shared.near_cache.invalidate(&key);
-            ticket.complete(reply);
+            responder.complete(reply);
         })
     }
 
-    /// Follows a read with an update if the fetch turns out to have something to claim.
-    fn claiming(self: &Rc<Self>, key: &Key, fetch: Fetch, near: bool, ticket: Ticket) -> Ticket {
-        let (front, key) = (self.clone(), key.clone());
-        Ticket::calling(move |reply| {
-            if needs_update(&fetch, &reply, front.engine.now()) {
-                front.update(key, fetch, near, ticket);
+    /// Follows a read with an update if the fetch turns out to win the right to refill the item.
+    fn recaching(
+        self: &Rc<Self>,
+        key: &Key,
+        fetch: Fetch,
+        near: bool,
+        responder: Responder,
+    ) -> Responder {
+        let (router, key) = (self.clone(), key.clone());
+        Responder::calling(move |reply| {
+            if needs_update(&fetch, &reply, router.engine.context.now()) {
+                router.update(key, fetch, near, responder);
             } else {
-                ticket.complete(reply);
+                responder.complete(reply);
             }
         })
     }
 
-    fn update(&self, key: Key, fetch: Fetch, near: bool, ticket: Ticket) {
-        let ticket = if near { self.invalidating(&key, ticket) } else { ticket };
-        self.engine.update(key, Update::Client(Op::Fetch(fetch)), ticket);
+    fn update(&self, key: Key, fetch: Fetch, near: bool, responder: Responder) {
+        let responder = if near { self.invalidating(&key, responder) } else { responder };
+        self.engine.update(key, Update::Client(Op::Fetch(fetch)), responder);
     }
 
     fn sample(&self, key: &Key, now: Timestamp) {
         let left = self.until_sample.get().checked_sub(1);
-        self.until_sample
-            .set(left.unwrap_or_else(|| self.shared.popular.count(key, now, self.engine.random())));
+        self.until_sample.set(
+            left.unwrap_or_else(|| {
+                self.shared.popular.count(key, now, self.engine.context.random())
+            }),
+        );
     }
 }

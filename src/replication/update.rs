@@ -21,12 +21,12 @@ pub enum Update {
     /// Asks for the right to load a missing key, for so long. Answered by `Stored` if granted,
     /// `Exists` if another has it, and otherwise by `Item` or `NotFound`. For one who has
     /// `waited`, another's failed load is a miss.
-    Lease {
+    BeginLoad {
         lasts: Duration,
         waited: bool,
     },
-    /// Ends the lease with this token, unless the key was written since. Answered as a fetch.
-    Release(Token, Loaded),
+    /// Ends the load with this token, unless the key was written since. Answered as a fetch.
+    EndLoad(Token, Loaded),
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -58,6 +58,17 @@ impl Draft {
     }
 
     pub fn apply(&mut self, update: &Update) -> Reply {
+        let reply = self.decide(update);
+        // The client has been told that the key is absent. A replica that was not asked may hold
+        // what the others have evicted, and that must not come back.
+        let is_read = matches!(update, Update::Client(Op::Fetch(Fetch { touch: None, .. })));
+        if self.partial && self.entry.is_none() && !is_read {
+            self.replace(Entry::default());
+        }
+        reply
+    }
+
+    fn decide(&mut self, update: &Update) -> Reply {
         match update {
             Update::Client(Op::Fetch(fetch)) => self.fetch(fetch),
             Update::Client(Op::Store(store)) => self.store(store),
@@ -67,8 +78,8 @@ impl Draft {
                 self.replace(Entry::default());
                 Reply::Failed(Failure::TooLarge)
             }
-            Update::Lease { lasts, waited } => self.lease(*lasts, *waited),
-            Update::Release(token, loaded) => self.release(*token, loaded),
+            Update::BeginLoad { lasts, waited } => self.begin_load(*lasts, *waited),
+            Update::EndLoad(token, loaded) => self.end_load(*token, loaded),
         }
     }
 
@@ -108,7 +119,7 @@ impl Draft {
         let (ttl, compared) = self.set_expiry(&mut entry, fetch.steps, created, fetch.touch);
         let item = Item { ttl: compared, ..entry.clone().into_item(self.now) };
         let won = created.is_some() || wins(fetch, &item, self.now);
-        entry.claimed |= won;
+        entry.recache_won |= won;
         let item = self.amend(entry).into_item(self.now);
         Reply::Item(Item { ttl, recache: if won { Recache::Won } else { item.recache }, ..item })
     }
@@ -166,7 +177,7 @@ impl Draft {
                 if store.mode == Mode::Prepend {
                     parts.reverse();
                 }
-                Entry { value: parts.concat().into(), stale: false, claimed: false, ..old }
+                Entry { value: parts.concat().into(), stale: false, recache_won: false, ..old }
             }
         };
         let entry = self.replace(entry);
@@ -175,9 +186,8 @@ impl Draft {
 
     fn delete(&mut self, delete: &Delete) -> Reply {
         let Some(mut entry) = self.live() else {
-            // It must still void a load, and whatever a replica that was not asked may hold.
-            let unseen = self.partial && self.entry.is_none();
-            if delete.cas.is_none() && (unseen || self.kind() != Kind::Tombstone) {
+            // It must still void a load.
+            if delete.cas.is_none() && self.kind() != Kind::Tombstone {
                 self.replace(Entry::default());
             }
             return Reply::NotFound;
@@ -190,7 +200,7 @@ impl Draft {
         }
         if delete.invalidate {
             entry.expires = delete.ttl.map_or(entry.expires, |ttl| ttl.deadline(self.now));
-            (entry.stale, entry.claimed) = (true, false);
+            (entry.stale, entry.recache_won) = (true, false);
         }
         self.replace(if delete.clear || delete.invalidate { entry } else { Entry::default() });
         Reply::Deleted
@@ -215,7 +225,7 @@ impl Draft {
         let digits = itoa::Buffer::new().format(number).as_bytes().to_vec();
         let (length, mut padded) = (digits.len(), digits);
         if length > entry.value.len() {
-            (entry.stale, entry.claimed) = (false, false);
+            (entry.stale, entry.recache_won) = (false, false);
         }
         padded.resize(length.max(entry.value.len()), b' ');
         entry.value = padded.into();
@@ -224,7 +234,7 @@ impl Draft {
         Reply::Item(Item { value: item.value.slice(..length), ttl, ..item })
     }
 
-    fn lease(&mut self, lasts: Duration, waited: bool) -> Reply {
+    fn begin_load(&mut self, lasts: Duration, waited: bool) -> Reply {
         match self.kind() {
             Kind::Value | Kind::NotAtOrigin => self.fetch(&Fetch::default()),
             Kind::LoadFailed if waited => Reply::NotFound,
@@ -236,8 +246,8 @@ impl Draft {
         }
     }
 
-    fn release(&mut self, lease: Token, loaded: &Loaded) -> Reply {
-        if self.kind() == Kind::Loading && self.entry.as_ref().is_some_and(|e| e.token == lease) {
+    fn end_load(&mut self, load: Token, loaded: &Loaded) -> Reply {
+        if self.kind() == Kind::Loading && self.entry.as_ref().is_some_and(|e| e.token == load) {
             self.replace(match loaded {
                 Loaded::Value(value, ttl) if value.len() <= self.max_value => Entry {
                     expires: (!ttl.is_zero()).then(|| self.now + *ttl),
@@ -270,7 +280,7 @@ fn wins(fetch: &Fetch, item: &Item, now: Timestamp) -> bool {
     let expires = item.ttl.map(|left| now + Duration::from_secs(left.into()));
     let threshold = fetch.recache.and_then(|ttl| ttl.deadline(now));
     let due = expires.zip(threshold).is_some_and(|(expires, threshold)| expires < threshold);
-    item.recache == Recache::Nobody && (due || item.stale && fetch.claims_stale)
+    item.recache == Recache::Nobody && (due || item.stale && fetch.wins_stale)
 }
 
 /// For appends and arithmetic memcached takes a token of 0 as none.
@@ -292,5 +302,5 @@ fn parse_counter(value: &[u8]) -> Option<u64> {
 }
 
 #[cfg(test)]
-#[path = "apply_tests.rs"]
+#[path = "update_tests.rs"]
 mod tests;

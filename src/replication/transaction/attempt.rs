@@ -1,0 +1,70 @@
+//! What one read phase found. All else in an attempt rests on that.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use crate::cluster::{Node, NodeId};
+use crate::protocol::Failure;
+use crate::replication::snapshot::Snapshot;
+use crate::replication::version::Version;
+
+#[derive(Debug)]
+pub struct Attempt {
+    /// Kept up to date with the attempt's own writes.
+    pub snapshot: Snapshot,
+    /// Replicas that could not be reached.
+    pub absent: Vec<NodeId>,
+    /// Replicas that were too slow to wait for.
+    pub skipped: usize,
+    /// A replica's connection was replaced before it answered, and it can be asked again.
+    pub interrupted: bool,
+    /// The replicas that answered are enough for a client to be answered.
+    pub has_quorum: bool,
+    /// How long before the read phase the ledger was read.
+    pub ledger_age: Duration,
+    /// The nodes that have refused the item in this attempt.
+    pub refusals: Refusals,
+}
+
+/// A node's error about the item.
+#[derive(Clone, Debug)]
+pub struct Refusal {
+    pub node: Arc<Node>,
+    pub failure: Failure,
+    pub held: Held,
+}
+
+/// What a node held when it refused a command. After some errors it keeps that.
+#[derive(Clone, Copy, Debug)]
+pub enum Held {
+    /// It refused to be read.
+    Unseen,
+    Nothing,
+    Item {
+        cas: u64,
+        version: Version,
+    },
+}
+
+/// The latest last.
+#[derive(Clone, Debug, Default)]
+pub struct Refusals(Vec<Refusal>);
+
+impl Refusals {
+    pub fn push(&mut self, node: &Arc<Node>, failure: Failure, held: Held) {
+        self.0.push(Refusal { node: node.clone(), failure, held });
+    }
+
+    pub fn take_over(&mut self, other: &mut Self) {
+        self.0.append(&mut other.0);
+    }
+
+    pub fn by(&self, node: &Arc<Node>) -> Option<&Refusal> {
+        self.0.iter().find(|refusal| refusal.node == *node)
+    }
+
+    /// The latest error, if at least so many nodes have refused.
+    pub fn of_at_least(&self, count: usize) -> Option<Failure> {
+        self.0.last().filter(|_| self.0.len() >= count).map(|refusal| refusal.failure)
+    }
+}

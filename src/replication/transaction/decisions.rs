@@ -1,0 +1,116 @@
+//! The replies that a transaction has worked out, and whether they still hold after a retry.
+//!
+//! This is what makes an update apply exactly once: before it is applied again, every earlier write
+//! of it must be known not to have counted.
+
+use std::time::Duration;
+
+use super::fate::{Fate, WriteId};
+use crate::protocol::Reply;
+use crate::replication::snapshot::Snapshot;
+use crate::replication::version::Ballot;
+use crate::timing::DEPOSED_MARK_TRUSTED;
+
+/// Replies, and the write that they hold good for.
+#[derive(Debug)]
+pub struct Decision {
+    pub replies: Vec<Reply>,
+    pub write: WriteId,
+    /// The write is this transaction's own, so the replies cannot just be worked out again.
+    pub is_own: bool,
+    /// Nothing can undo it any more.
+    pub is_final: bool,
+    /// In the transaction's elapsed time.
+    pub made_at: Duration,
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub enum Review {
+    /// One decision holds, and is the only one left.
+    Stands,
+    /// None holds, so the updates are to be applied to the winner.
+    NoneStands,
+    /// An own write may or may not have counted.
+    Unknown,
+    /// It depends on whether this ballot's arbiter was replaced.
+    AskDeposed(Ballot),
+}
+
+/// The last is the one being carried through; those before it may yet turn up.
+#[derive(Debug, Default)]
+pub struct Decisions(Vec<Decision>);
+
+impl Decisions {
+    pub fn push(&mut self, decision: Decision) {
+        self.0.push(decision);
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    pub fn last(&self) -> Option<&Decision> {
+        self.0.last()
+    }
+
+    /// The winner has been written again, and the last decision now rests on that write.
+    pub fn rebase_last(&mut self, write: WriteId) {
+        if let Some(decision) = self.0.last_mut() {
+            decision.write = write;
+        }
+    }
+
+    pub fn take_replies(&mut self) -> Option<Vec<Reply>> {
+        self.0.pop().map(|decision| decision.replies)
+    }
+
+    /// `deposed` has the answers so far to [`Review::AskDeposed`].
+    pub fn review(
+        &mut self,
+        snapshot: &Snapshot,
+        deposed: &[(Ballot, bool)],
+        elapsed: Duration,
+    ) -> Review {
+        let (winner, highest_promise) = (snapshot.winner.as_ref(), snapshot.highest_promise());
+        let mut is_unknown = false;
+        for index in (0..self.0.len()).rev() {
+            let decision = &mut self.0[index];
+            let WriteId { version, is_stored, .. } = decision.write;
+            let stands = match decision.write.fate(winner, highest_promise) {
+                _ if decision.is_final => true,
+                Fate::Included => true,
+                Fate::Excluded => false,
+                // It came just before the plain write, unless another arbiter had taken over and
+                // given its place to someone else.
+                Fate::Overwritten if decision.is_own && is_stored => {
+                    let Some((_, was_deposed)) = deposed.iter().find(|d| d.0 == version.ballot)
+                    else {
+                        return Review::AskDeposed(version.ballot);
+                    };
+                    decision.is_final =
+                        !was_deposed && elapsed - decision.made_at < DEPOSED_MARK_TRUSTED;
+                    is_unknown |= !decision.is_final;
+                    decision.is_final
+                }
+                Fate::Overwritten | Fate::Unknown => {
+                    is_unknown |= decision.is_own;
+                    false
+                }
+            };
+            if stands {
+                decision.write.is_stored = true;
+                // A later arbiter has built on it, so its write is what the replicas must hold.
+                if let Some(winner) =
+                    winner.filter(|winner| winner.version.ballot != version.ballot)
+                    && !decision.is_final
+                {
+                    decision.write = WriteId::of(winner, true);
+                }
+                self.0 = vec![self.0.swap_remove(index)];
+                return Review::Stands;
+            }
+        }
+        self.0.retain(|decision| decision.is_own);
+        if is_unknown { Review::Unknown } else { Review::NoneStands }
+    }
+}

@@ -1,0 +1,132 @@
+//! What goes into a transaction, and what comes out.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+
+use crate::clock::Timestamp;
+use crate::cluster::{Flushes, NodeId, View};
+use crate::node::{Condition, Patience};
+use crate::protocol::{Failure, Reply, Ttl};
+use crate::replication::copy::Header;
+use crate::replication::update::Update;
+use crate::replication::version::Ballot;
+
+pub const NO_NODE: Failure = Failure::Server("no node is reachable");
+pub const NO_MAJORITY: Failure = Failure::Server("too few nodes are reachable");
+pub const UNKNOWN: Failure = Failure::Server("a node failed and the outcome is unknown");
+pub const CONTENDED: Failure = Failure::Server("the key is changing too fast to update");
+
+/// What a transaction is for. Each also repairs the replicas that it reaches.
+#[derive(Debug)]
+pub enum Task {
+    /// A client's read, after the replicas that it asked have disagreed.
+    Resolve,
+    /// Updates, to be applied in this order and as one write.
+    Update(Vec<Update>),
+    /// A client's plain write that was late, or that must outlast what a replica has instead.
+    Secure,
+    /// Only the repair, for a replay or a sweep.
+    Reconcile,
+}
+
+impl Task {
+    pub fn name(&self) -> &'static str {
+        match self {
+            Self::Resolve => "resolve",
+            Self::Update(_) => "update",
+            Self::Secure => "secure",
+            Self::Reconcile => "reconcile",
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum LinkState {
+    Closed,
+    Prompt,
+    /// The node has lately been slow to answer.
+    Lagging,
+    /// It lags, and has already kept another update waiting.
+    Excluded,
+}
+
+pub trait Links {
+    fn state(&self, node: NodeId) -> LinkState;
+}
+
+/// The world at one step. The view stays the same from one `begin` to the next.
+pub struct Env<'a> {
+    pub view: &'a View,
+    pub links: &'a dyn Links,
+    pub now: Timestamp,
+    /// Since the transaction was made, on a clock that does not jump.
+    pub elapsed: Duration,
+    pub flushes: Flushes,
+    /// The view takes in all that the ledger said at this time.
+    pub ledger_read_at: Timestamp,
+}
+
+impl Env<'_> {
+    pub fn is_open(&self, node: NodeId) -> bool {
+        self.links.state(node) != LinkState::Closed
+    }
+}
+
+/// A command for one node, about the transaction's key.
+#[derive(Debug)]
+pub enum Request {
+    Read {
+        /// Do not count as a use of the item.
+        quiet: bool,
+        /// Read the flush mark first, however lately that was done.
+        check_flushes: bool,
+        patience: Patience,
+    },
+    Store {
+        condition: Condition,
+        flags: u32,
+        ttl: Ttl,
+        /// A foreign value is passed on without one.
+        header: Option<Header>,
+        body: Bytes,
+    },
+    Remove {
+        cas: Option<u64>,
+    },
+    /// Leave a mark that this ballot's arbiter is being replaced.
+    MarkDeposed(Ballot),
+    ReadDeposed(Ballot),
+}
+
+/// Requests that go out together. Those for one node reach it in this order.
+pub type Batch = Vec<(NodeId, Request)>;
+
+#[derive(Debug)]
+pub enum Action {
+    /// Then `resume`, with an answer for each request.
+    Send(Batch),
+    /// Then `begin`, under the newest view.
+    Retry {
+        after: Duration,
+        /// Have the ledger read meanwhile.
+        read_ledger: bool,
+    },
+    Finish(Outcome),
+}
+
+#[derive(Debug)]
+pub struct Outcome {
+    /// One for each update, or the one of a read.
+    pub replies: Result<Vec<Reply>, Failure>,
+    /// These replicas missed a write. Their debts must be recorded before a client is answered.
+    pub missed: Vec<NodeId>,
+    /// Some replica was repaired.
+    pub changed: bool,
+    /// Enough replicas answered for a stale copy to be told from a last one.
+    pub conclusive: bool,
+    /// Replicas kept a client waiting, so later updates should do without those that lag.
+    pub was_slow: bool,
+    /// Replicas have dropped the item that they had no room to rewrite, and should get it back.
+    pub needs_repair: bool,
+}

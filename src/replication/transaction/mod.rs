@@ -1,0 +1,474 @@
+//! The update and repair protocol, as a state machine with no I/O.
+//!
+//! Answers and the time go in; requests, a wait or an [`Outcome`] come out. A transaction is one or
+//! more *attempts*, and an attempt goes through these phases:
+//!
+//! ```text
+//! Read ─> [CheckDeposed] ─> [Propose: Extend, Elect, Promise, Commit] ─> [Repair] ─> finish
+//!   ^                                        │                              │
+//!   └──────────────── a conflict, or an unknown outcome ────────────────────┘
+//! ```
+//!
+//! Its invariants, of which debug builds assert those that one sidecar can see:
+//!
+//! 1. Every write of a copy is conditional on what this attempt read from that replica, and rests
+//!    on a read that is younger than `READ_VALIDITY`.
+//! 2. A new version is written to the arbiter first, and to others only once it is stored there.
+//! 3. On one replica, promises never go back, and a successor's version is above the winner's.
+//! 4. Updates are applied again only when every earlier write of them is known not to count.
+//! 5. No client is answered until every replica that was read holds the version that the answer
+//!    rests on, or a later one, or holds nothing where that version says no more.
+
+mod attempt;
+mod decisions;
+mod fate;
+mod io;
+mod proposal;
+mod read_phase;
+mod retry;
+#[cfg(test)]
+mod tests;
+mod writes;
+
+use std::time::Duration;
+
+use rand::rngs::SmallRng;
+use rand::{RngExt, SeedableRng};
+use tracing::debug;
+
+pub use attempt::Attempt;
+pub use io::{Action, Batch, Env, LinkState, Links, NO_MAJORITY, NO_NODE, Outcome, Request, Task};
+pub use read_phase::{ReadOptions, ReadPhase};
+
+use super::copy::{Copy, Entry, max_value};
+use super::snapshot::Target;
+use super::update::{Draft, Update};
+use super::version::{Ballot, Version};
+use crate::cluster::NodeId;
+use crate::node::{Answer, Condition};
+use crate::protocol::{Failure, Fetch, Key, Op, Reply, Token};
+use crate::timing::{READ_VALIDITY, TOMBSTONE_TTL, patience};
+use attempt::Held;
+use decisions::{Decision, Decisions, Review};
+use fate::WriteId;
+use io::{CONTENDED, UNKNOWN};
+use proposal::{Proposal, Stage};
+use retry::{Retries, Retry};
+use writes::{WriteOutcome, Writes};
+
+/// What the transaction is waiting for.
+#[derive(Debug)]
+enum Phase {
+    /// For `begin`.
+    Idle,
+    Read(ReadPhase),
+    /// Whether the last of these ballots had its arbiter replaced.
+    CheckDeposed(Attempt, Vec<(Ballot, bool)>),
+    Propose(Attempt, Box<Proposal>, Purpose, Writes),
+    Repair(Attempt, Writes),
+    /// A plain write of a tombstone, over a foreign value that has no room for a header.
+    Overwrite(Attempt),
+    /// The removal of stale copies from nodes that refused the item.
+    RemoveRefused(Outcome),
+}
+
+/// Why a successor is proposed.
+#[derive(Debug)]
+enum Purpose {
+    /// It is what the updates make of the winner; these are their replies, worked out at this time.
+    Update(Vec<Reply>, Duration),
+    /// It is a tombstone for a winner that has expired, which puts the expiry in order with updates.
+    Expire,
+    /// It is the winner again, to finish an election that another sidecar left open.
+    FinishElection,
+}
+
+pub struct Transaction<'a> {
+    key: &'a Key,
+    /// Empty if no client waits for a reply from it.
+    updates: Vec<Update>,
+    /// How long its client had waited when it was made, if it has one.
+    waited_before: Option<Duration>,
+    options: ReadOptions,
+    phase: Phase,
+    decisions: Decisions,
+    retries: Retries,
+    rng: SmallRng,
+    /// It answers for a write, so replicas that it cannot reach have missed one.
+    wrote: bool,
+    changed: bool,
+    conclusive: bool,
+    needs_repair: bool,
+}
+
+impl<'a> Transaction<'a> {
+    pub fn new(key: &'a Key, task: Task, seed: u64) -> Self {
+        let (hedged, quiet) = (matches!(task, Task::Resolve), matches!(task, Task::Reconcile));
+        let wrote = matches!(task, Task::Secure);
+        let (updates, waited_before) = match task {
+            Task::Resolve => {
+                (vec![Update::Client(Op::Fetch(Fetch::default()))], Some(Duration::ZERO))
+            }
+            Task::Update(updates) => (updates, Some(Duration::ZERO)),
+            // Its client has usually waited a timeout already.
+            Task::Secure => (Vec::new(), Some(Duration::MAX)),
+            Task::Reconcile => (Vec::new(), None),
+        };
+        Self {
+            key,
+            updates,
+            waited_before,
+            options: ReadOptions { hedged, quiet, ..ReadOptions::default() },
+            phase: Phase::Idle,
+            decisions: Decisions::default(),
+            retries: Retries::default(),
+            rng: SmallRng::seed_from_u64(seed),
+            wrote,
+            changed: false,
+            conclusive: false,
+            needs_repair: false,
+        }
+    }
+
+    /// Starts an attempt.
+    pub fn begin(&mut self, env: &Env) -> Action {
+        debug_assert!(matches!(self.phase, Phase::Idle));
+        self.options.waited = self.waited_before.map(|before| before.saturating_add(env.elapsed));
+        let (phase, batch) = ReadPhase::start(self.key, &self.options, env);
+        self.send(Phase::Read(phase), batch, env)
+    }
+
+    /// Takes the answers to the last [`Action::Send`], in the order of its requests.
+    pub fn resume(&mut self, answers: Vec<Answer>, env: &Env) -> Action {
+        match std::mem::replace(&mut self.phase, Phase::Idle) {
+            Phase::Idle => self.begin(env),
+            Phase::Read(phase) => self.after_read(phase.finish(self.key, answers, env), env),
+            Phase::CheckDeposed(attempt, mut deposed) => {
+                // If no replica can say, it may have been.
+                let is_marked = answers.iter().any(|answer| matches!(answer, Answer::Done(_)));
+                if let Some((_, was_deposed)) = deposed.last_mut() {
+                    *was_deposed = is_marked || !answers.contains(&Answer::No);
+                }
+                self.review(attempt, deposed, env)
+            }
+            Phase::Propose(mut attempt, proposal, purpose, writes) => {
+                let outcome = writes.finish(answers, &mut attempt, env);
+                match (proposal.stage, outcome) {
+                    (Some(Stage::Commit), WriteOutcome::Stored | WriteOutcome::Unknown) => {
+                        self.after_commit(attempt, *proposal, purpose, outcome, env)
+                    }
+                    (_, WriteOutcome::Stored) => self.advance(attempt, proposal, purpose, env),
+                    _ => self.retry(attempt, Retry::BackOff, env),
+                }
+            }
+            Phase::Repair(mut attempt, writes) => match writes.finish(answers, &mut attempt, env) {
+                WriteOutcome::Stored => {
+                    debug_assert!(self.is_replicated(&attempt));
+                    let replies = self.decisions.take_replies().ok_or(UNKNOWN);
+                    self.finish(attempt, replies, env)
+                }
+                _ => self.retry(attempt, Retry::ReadAgain, env),
+            },
+            Phase::Overwrite(attempt) => self.retry(attempt, Retry::ReadAgain, env),
+            Phase::RemoveRefused(mut outcome) => {
+                outcome.conclusive &=
+                    answers.iter().all(|a| matches!(a, Answer::Done(_) | Answer::No));
+                Action::Finish(outcome)
+            }
+        }
+    }
+
+    /// Goes on only if what was read is enough to decide on.
+    fn after_read(&mut self, attempt: Attempt, env: &Env) -> Action {
+        let (snapshot, majority) = (&attempt.snapshot, env.view.majority());
+        let lacks_majority = snapshot.trusted() < majority;
+        // A ledger that is older than tombstones could hide that the winner's replica is behind.
+        if attempt.ledger_age + READ_VALIDITY > TOMBSTONE_TTL && snapshot.would_revive() {
+            return self.retry(attempt, Retry::AwaitLedger, env);
+        }
+        if attempt.interrupted && lacks_majority {
+            return self.retry(attempt, Retry::BackOff, env);
+        }
+        if attempt.skipped > 0 && (lacks_majority || !attempt.has_quorum || snapshot.is_contested())
+        {
+            self.options.hedged = false;
+            return self.retry(attempt, Retry::ReadAgain, env);
+        }
+        if snapshot.hints_at_flush() && !self.options.check_flushes {
+            self.options.check_flushes = true;
+            return self.retry(attempt, Retry::ReadAgain, env);
+        }
+        let failure = match attempt.refusals.of_at_least(1) {
+            // Nodes that are up and refuse to show their copies may hold what the others evicted.
+            Some(refusal) if snapshot.answered() < majority => refusal,
+            _ if snapshot.answered() == 0 => {
+                let unreachable = if self.wrote { UNKNOWN } else { NO_NODE };
+                self.options.refusals.of_at_least(1).unwrap_or(unreachable)
+            }
+            _ if !attempt.has_quorum => NO_MAJORITY,
+            _ => return self.review(attempt, Vec::new(), env),
+        };
+        self.finish(attempt, Err(failure), env)
+    }
+
+    /// Finds out whether an earlier attempt has done the work already.
+    fn review(&mut self, attempt: Attempt, mut deposed: Vec<(Ballot, bool)>, env: &Env) -> Action {
+        match self.decisions.review(&attempt.snapshot, &deposed, env.elapsed) {
+            Review::Stands => self.replicate(attempt, env),
+            Review::NoneStands => self.decide(attempt, env),
+            Review::Unknown => self.finish(attempt, Err(UNKNOWN), env),
+            Review::AskDeposed(ballot) => {
+                deposed.push((ballot, true));
+                let batch = to_each(&attempt, |_| Request::ReadDeposed(ballot));
+                self.send(Phase::CheckDeposed(attempt, deposed), batch, env)
+            }
+        }
+    }
+
+    /// Applies the updates to the winner, as one memcached would.
+    fn decide(&mut self, attempt: Attempt, env: &Env) -> Action {
+        let (winner, now) = (attempt.snapshot.winner.as_ref(), attempt.snapshot.now);
+        if attempt.snapshot.expiry_is_unsettled && !self.updates.is_empty() {
+            let token = winner.map(|winner| winner.entry.token).unwrap_or_default();
+            return self.propose(attempt, Entry::tombstone(token), Purpose::Expire, env);
+        }
+        let (current, max_value) =
+            (winner.map(|winner| winner.entry.clone()), max_value(env.view.item_size, self.key));
+        let mut draft = Draft::new(current.clone(), now, max_value, !attempt.absent.is_empty());
+        let replies = self.updates.iter().map(|update| draft.apply(update)).collect();
+        // An earlier write that may still turn up has to be shut out, even if nothing else changes.
+        let unchanged = || current.unwrap_or(Entry::tombstone(Token(now.0)));
+        let Some(entry) = draft.finish().or((!self.decisions.is_empty()).then(unchanged)) else {
+            let write = WriteId::of(winner.unwrap_or(&Copy::default()), true);
+            let (is_final, made_at) = (write.version.is_plain(), env.elapsed);
+            self.decisions.push(Decision { replies, write, is_own: false, is_final, made_at });
+            return self.replicate(attempt, env);
+        };
+        // A node drops the item that it has no room to rewrite, so the last holders are spared.
+        if let Some(refusal) = self.options.refusals.of_at_least(env.view.majority())
+            && !entry.is_gone(now)
+        {
+            self.needs_repair = true;
+            return self.finish(attempt, Err(refusal), env);
+        }
+        // Such a value cannot carry a promise, so all that an update can do to it is remove it.
+        if winner.is_some_and(|winner| winner.is_foreign() && winner.entry.value.len() > max_value)
+        {
+            return match entry.is_gone(now) {
+                true => self.overwrite(attempt, replies, env),
+                false => self.finish(attempt, Err(Failure::TooLarge), env),
+            };
+        }
+        self.propose(attempt, entry, Purpose::Update(replies, env.elapsed), env)
+    }
+
+    fn overwrite(&mut self, attempt: Attempt, replies: Vec<Reply>, env: &Env) -> Action {
+        let time = env.now.max(env.flushes.floor(env.now));
+        let version = Version::plain(time, self.rng.random());
+        let copy =
+            Copy::plain(version, Entry::tombstone(Token(time.0)), attempt.snapshot.answered());
+        let ttl = copy.entry.node_ttl(env.now, env.view.retention(&attempt.absent));
+        let batch = to_each(&attempt, |is_first| Request::Store {
+            condition: Condition::Always,
+            flags: version.fingerprint(),
+            ttl,
+            header: Some(Copy { arbiter: is_first, ..copy.clone() }.header()),
+            body: copy.entry.value.clone(),
+        });
+        let (write, made_at) = (WriteId::of(&copy, true), env.elapsed);
+        self.decisions.push(Decision { replies, write, is_own: true, is_final: true, made_at });
+        self.wrote = true;
+        self.send(Phase::Overwrite(attempt), batch, env)
+    }
+
+    fn propose(&mut self, attempt: Attempt, entry: Entry, purpose: Purpose, env: &Env) -> Action {
+        // A plain write that is still landing would overwrite the successor where it comes late.
+        let (snapshot, timeout) = (&attempt.snapshot, env.view.settings.timeout);
+        if snapshot.awaits_plain_write(timeout)
+            && self.retries.waited_for(snapshot.newest(), env.elapsed) < timeout
+        {
+            return self.retry(attempt, Retry::BackOff, env);
+        }
+        self.advance(attempt, Box::new(Proposal::new(entry)), purpose, env)
+    }
+
+    fn advance(
+        &mut self,
+        attempt: Attempt,
+        mut proposal: Box<Proposal>,
+        purpose: Purpose,
+        env: &Env,
+    ) -> Action {
+        let mut writes = proposal.advance(&attempt, env, &mut self.rng);
+        if !writes.is_complete() {
+            return self.retry(attempt, Retry::BackOff, env);
+        }
+        let batch = writes.take_batch();
+        self.send(Phase::Propose(attempt, proposal, purpose, writes), batch, env)
+    }
+
+    /// The arbiter has stored the successor, or may have.
+    fn after_commit(
+        &mut self,
+        mut attempt: Attempt,
+        proposal: Proposal,
+        purpose: Purpose,
+        outcome: WriteOutcome,
+        env: &Env,
+    ) -> Action {
+        let write = proposal.write_id(outcome == WriteOutcome::Stored);
+        match purpose {
+            Purpose::Update(replies, made_at) => {
+                self.decisions.push(Decision {
+                    replies,
+                    write,
+                    is_own: true,
+                    is_final: false,
+                    made_at,
+                });
+            }
+            Purpose::FinishElection if write.is_stored => self.decisions.rebase_last(write),
+            Purpose::FinishElection => return self.retry(attempt, Retry::BackOff, env),
+            Purpose::Expire => return self.retry(attempt, Retry::ReadAgain, env),
+        }
+        self.wrote = true;
+        if !write.is_stored {
+            return self.retry(attempt, Retry::ReadAgain, env);
+        }
+        attempt.snapshot.winner = Some(proposal.successor);
+        self.replicate(attempt, env)
+    }
+
+    /// Gives every replica what the last decision rests on.
+    fn replicate(&mut self, attempt: Attempt, env: &Env) -> Action {
+        let (snapshot, winner) = (&attempt.snapshot, attempt.snapshot.winner.as_ref());
+        // A reply that rests on such a tombstone takes over the duties of its writer, who may have
+        // died before it recorded that a replica missed it.
+        self.wrote |= !self.updates.is_empty()
+            && !attempt.absent.is_empty()
+            && winner.is_some_and(|winner| winner.entry.is_fresh_tombstone(snapshot.now));
+        let retention = env.view.retention(&attempt.absent).filter(|_| self.wrote);
+        let repairs = snapshot.repairs(Target { retention, ..self.target(&attempt) });
+        if let Some(winner) = winner.filter(|_| !repairs.is_empty() && snapshot.is_contested()) {
+            let entry = winner.entry.clone();
+            return self.propose(attempt, entry, Purpose::FinishElection, env);
+        }
+        self.changed |= !repairs.is_empty();
+        self.conclusive = attempt.absent.is_empty() || snapshot.trusted() > 0;
+        for (replica, repair) in repairs.iter().filter(|_| !self.wrote) {
+            let node = &env.view[snapshot[*replica].replica.node].node;
+            debug!(node = node.name, ?repair, "repairing a replica");
+            node.count_repair();
+        }
+        let mut writes = Writes::repairs(&repairs, &attempt, env);
+        let batch = writes.take_batch();
+        self.send(Phase::Repair(attempt, writes), batch, env)
+    }
+
+    fn target(&self, attempt: &Attempt) -> Target {
+        let newest = attempt.snapshot.newest();
+        let decided = self.decisions.last().map_or(newest, |decision| decision.write.version);
+        Target { version: decided.min(newest), is_own_write: self.wrote, retention: None }
+    }
+
+    fn is_replicated(&self, attempt: &Attempt) -> bool {
+        attempt.snapshot.repairs(self.target(attempt)).is_empty()
+    }
+
+    fn retry(&mut self, mut attempt: Attempt, retry: Retry, env: &Env) -> Action {
+        let timeout = env.view.settings.timeout;
+        let Some(after) = self.retries.next(retry, env.elapsed, timeout, &mut self.rng) else {
+            return self.finish(attempt, Err(if self.wrote { UNKNOWN } else { CONTENDED }), env);
+        };
+        debug!(?retry, ?after, "trying again");
+        self.options.refusals.take_over(&mut attempt.refusals);
+        Action::Retry { after, read_ledger: retry == Retry::AwaitLedger }
+    }
+
+    fn finish(
+        &mut self,
+        mut attempt: Attempt,
+        replies: Result<Vec<Reply>, Failure>,
+        env: &Env,
+    ) -> Action {
+        debug!(failure = ?replies.as_ref().err(), elapsed = ?env.elapsed, "finished");
+        self.options.refusals.take_over(&mut attempt.refusals);
+        let conclusive = replies.is_ok() && self.conclusive;
+        let batch = match replies {
+            Ok(_) => self.removals(&attempt, conclusive, env),
+            Err(_) => Batch::new(),
+        };
+        let has_missed = self.wrote && attempt.snapshot.answered() > 0;
+        let outcome = Outcome {
+            replies,
+            missed: if has_missed { attempt.absent } else { Vec::new() },
+            changed: self.changed,
+            conclusive,
+            was_slow: self.waited_before.is_some()
+                && env.elapsed >= patience(env.view.settings.timeout),
+            needs_repair: self.needs_repair,
+        };
+        self.send(Phase::RemoveRefused(outcome), batch, env)
+    }
+
+    /// A node that refused the item may still hold a stale copy, which would outlast a tombstone.
+    fn removals(&self, attempt: &Attempt, conclusive: bool, env: &Env) -> Batch {
+        let removal = |&id: &NodeId| {
+            let node = &env.view[id];
+            let cas = match self.options.refusals.by(&node.node)?.held {
+                Held::Item { cas, version }
+                    if version == Version::NONE || version < attempt.snapshot.newest() =>
+                {
+                    Some(cas)
+                }
+                // It is about to be trusted again. Removing a copy unseen may cost it a newer one,
+                // which is no worse than an eviction, since a trusted replica has answered.
+                Held::Unseen
+                    if self.waited_before.is_none()
+                        && conclusive
+                        && node.trust.behind_since.is_some() =>
+                {
+                    None
+                }
+                _ => return None,
+            };
+            Some((id, Request::Remove { cas }))
+        };
+        attempt.absent.iter().filter_map(removal).collect()
+    }
+
+    /// Enters a phase. One that has nothing to send is over at once.
+    fn send(&mut self, phase: Phase, batch: Batch, env: &Env) -> Action {
+        self.phase = phase;
+        if batch.is_empty() {
+            return self.resume(Vec::new(), env);
+        }
+        debug!(phase = self.phase.name(), requests = batch.len(), "entering a phase");
+        Action::Send(batch)
+    }
+}
+
+impl Phase {
+    fn name(&self) -> &'static str {
+        match self {
+            Self::Idle => "idle",
+            Self::Read(_) => "read",
+            Self::CheckDeposed(..) => "check-deposed",
+            Self::Propose(_, proposal, ..) => match proposal.stage {
+                Some(Stage::Extend) => "extend",
+                Some(Stage::Elect) => "elect",
+                Some(Stage::Promise) => "promise",
+                Some(Stage::Commit) | None => "commit",
+            },
+            Self::Repair(..) => "repair",
+            Self::Overwrite(_) => "overwrite",
+            Self::RemoveRefused(_) => "remove-refused",
+        }
+    }
+}
+
+/// A request for each replica that answered; `request` is told whether that is the first.
+fn to_each(attempt: &Attempt, request: impl Fn(bool) -> Request) -> Batch {
+    let nodes = attempt.snapshot.iter().map(|(_, state)| state.replica.node);
+    nodes.enumerate().map(|(index, node)| (node, request(index == 0))).collect()
+}

@@ -1,0 +1,109 @@
+//! Writing a successor to the winning copy, on the arbiter alone.
+//!
+//! The arbiter's own CAS decides between racing updates. If no reachable replica is the arbiter,
+//! one is elected first, as in the first phase of Paxos.
+
+use rand::RngExt;
+use rand::rngs::SmallRng;
+
+use super::attempt::Attempt;
+use super::fate::WriteId;
+use super::io::Env;
+use super::writes::Writes;
+use crate::replication::copy::{Copy, Entry};
+use crate::replication::snapshot::{ReplicaIndex, Snapshot};
+use crate::replication::version::{Ballot, Version};
+
+/// The round trips of a proposal, in order. All but the last are skipped where they are not needed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Stage {
+    /// Keeps the winner on replicas that are about to let it expire. A read that missed it
+    /// meanwhile would be followed by hits on its successor.
+    Extend,
+    /// Makes the first replica the arbiter of a new ballot. Sidecars that see the same replicas
+    /// race for the same one, so only one of them gets further.
+    Elect,
+    /// Has the other replicas promise to take no lower ballot, which shuts out earlier arbiters.
+    /// Each promise is conditional, so the winner stays the winner.
+    Promise,
+    /// Writes the successor to the arbiter.
+    Commit,
+}
+
+#[derive(Debug)]
+pub struct Proposal {
+    /// `None` until it has made a round trip.
+    pub stage: Option<Stage>,
+    /// Its version, promise and tags are set when it is committed.
+    pub successor: Copy,
+}
+
+impl Proposal {
+    pub fn new(entry: Entry) -> Self {
+        Self { stage: None, successor: Copy { entry, ..Copy::default() } }
+    }
+
+    /// Goes on to the next stage that is needed, after the last has succeeded on every replica.
+    pub fn advance(&mut self, attempt: &Attempt, env: &Env, rng: &mut SmallRng) -> Writes {
+        let (snapshot, mut writes) = (&attempt.snapshot, Writes::default());
+        let ballot = snapshot.highest_promise();
+        let is_live = !self.successor.entry.is_gone(snapshot.now);
+        let expiring =
+            if self.stage.is_none() && is_live { snapshot.expiring() } else { Vec::new() };
+        let mut unpromised =
+            snapshot.iter().filter(|(_, state)| state.promised() != ballot).peekable();
+        let stage = match snapshot.arbiter() {
+            _ if !expiring.is_empty() => {
+                writes = Writes::repairs(&expiring, attempt, env);
+                Stage::Extend
+            }
+            None => {
+                let (first, ballot) = (ReplicaIndex::FIRST, snapshot.next_ballot(rng.random()));
+                let elected = Copy { arbiter: true, ..promising(snapshot, first, ballot) };
+                writes.store(first, elected, attempt, env);
+                Stage::Elect
+            }
+            Some(_) if unpromised.peek().is_some() => {
+                for (replica, state) in unpromised {
+                    // The earlier arbiter's writer must be able to learn of this, even after a
+                    // plain write has replaced every copy.
+                    if state.promised().time == ballot.time {
+                        writes.mark_deposed(state.replica.node, state.promised(), env);
+                    }
+                    writes.store(replica, promising(snapshot, replica, ballot), attempt, env);
+                }
+                Stage::Promise
+            }
+            Some(arbiter) => {
+                let [newest, second, third, _] =
+                    snapshot.winner.as_ref().map_or([0; 4], |w| w.tags);
+                let successor = &mut self.successor;
+                successor.version =
+                    Version { ballot, count: snapshot.newest().count.saturating_add(1) };
+                (successor.promised, successor.arbiter) = (ballot, true);
+                successor.tags = [rng.random(), newest, second, third];
+                debug_assert!(successor.version >= snapshot.newest(), "versions never go back");
+                writes.store(arbiter, successor.clone(), attempt, env);
+                Stage::Commit
+            }
+        };
+        debug_assert!(Some(stage) > self.stage, "no stage is run twice");
+        self.stage = Some(stage);
+        writes
+    }
+
+    /// What the commit wrote, or may have written.
+    pub fn write_id(&self, is_stored: bool) -> WriteId {
+        debug_assert_eq!(self.stage, Some(Stage::Commit));
+        WriteId::of(&self.successor, is_stored)
+    }
+}
+
+/// A replica's own copy with a new promise on it.
+fn promising(snapshot: &Snapshot, replica: ReplicaIndex, promised: Ballot) -> Copy {
+    debug_assert!(promised >= snapshot[replica].promised(), "promises never go back");
+    match &snapshot[replica].copy {
+        Some(copy) => Copy { promised, arbiter: false, ..copy.clone() },
+        None => Copy::placeholder(promised, snapshot.now),
+    }
+}

@@ -1,0 +1,66 @@
+//! How long a transaction waits before its next attempt, and when it stops trying.
+
+use std::time::Duration;
+
+use rand::RngExt;
+use rand::rngs::SmallRng;
+
+use crate::replication::version::Version;
+use crate::timing::{GIVE_UP_AFTER, READ_VALIDITY};
+
+/// Lost races that are retried at once, before retries start to wait.
+const QUICK_RETRIES: u32 = 4;
+const LONGEST_BACKOFF_MS: u32 = 8;
+
+/// Why an attempt is followed by another.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Retry {
+    /// It needs a fresh read, and has lost to nobody.
+    ReadAgain,
+    /// Another writer came first, or is still writing.
+    BackOff,
+    /// The ledger is too old to say whether a replica is behind.
+    AwaitLedger,
+}
+
+/// All times are the transaction's elapsed time.
+#[derive(Debug, Default)]
+pub struct Retries {
+    backoffs: u32,
+    last_ended: Duration,
+    spent: Duration,
+    /// The plain write that is being waited for, and since when.
+    awaited: Option<(Version, Duration)>,
+}
+
+impl Retries {
+    /// The wait before the next attempt, or `None` if there have been enough.
+    pub fn next(
+        &mut self,
+        retry: Retry,
+        elapsed: Duration,
+        timeout: Duration,
+        rng: &mut SmallRng,
+    ) -> Option<Duration> {
+        // A sidecar that was paused has not been trying all that time.
+        self.spent += (elapsed - self.last_ended).min(READ_VALIDITY);
+        self.last_ended = elapsed;
+        if self.spent > GIVE_UP_AFTER + timeout * 2 {
+            return None;
+        }
+        if retry == Retry::ReadAgain {
+            return Some(Duration::ZERO);
+        }
+        self.backoffs += 1;
+        Some(self.backoffs.checked_sub(QUICK_RETRIES + 1).map_or(Duration::ZERO, |excess| {
+            let millis = rng.random_range(0..LONGEST_BACKOFF_MS.min(excess / 2 + 1));
+            Duration::from_millis(millis.into()) + Duration::from_micros(1)
+        }))
+    }
+
+    /// How long this plain write has been waited for. Its own date could be far ahead.
+    pub fn waited_for(&mut self, write: Version, elapsed: Duration) -> Duration {
+        self.awaited.take_if(|(version, _)| *version != write);
+        elapsed - self.awaited.get_or_insert((write, elapsed)).1
+    }
+}

@@ -1,0 +1,163 @@
+//! One batch of conditional writes. Each holds only if its replica is as the snapshot has it, so
+//! none can overwrite what this attempt has not seen.
+
+use bytes::Bytes;
+use tracing::debug;
+
+use super::attempt::{Attempt, Held};
+use super::io::{Batch, Env, Request};
+use crate::cluster::NodeId;
+use crate::node::{Answer, Condition, Found};
+use crate::protocol::Ttl;
+use crate::replication::copy::{Copy, Header, foreign_ttl, ttl_of};
+use crate::replication::snapshot::{Repair, ReplicaIndex, ReplicaState};
+use crate::replication::version::Ballot;
+use crate::timing::READ_VALIDITY;
+
+/// How a write ended; of several, the worst.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum WriteOutcome {
+    Stored,
+    /// It was not carried out: another writer came first, the node refused, or it was never sent.
+    NotStored,
+    /// The connection failed, so it may have been carried out, or may yet be.
+    Unknown,
+}
+
+/// What a replica holds if a write succeeds.
+#[derive(Debug)]
+struct Expected {
+    replica: ReplicaIndex,
+    /// `None` after a removal.
+    copy: Option<Copy>,
+    ttl: Ttl,
+}
+
+#[derive(Debug, Default)]
+pub struct Writes {
+    batch: Batch,
+    /// For each request. A mark changes no replica's copy, and its answer does not matter.
+    expected: Vec<Option<Expected>>,
+    /// A write was left out, since its link has closed or the snapshot is too old to rest on.
+    incomplete: bool,
+}
+
+impl Writes {
+    pub fn repairs(repairs: &[(ReplicaIndex, Repair)], attempt: &Attempt, env: &Env) -> Self {
+        let (mut writes, snapshot) = (Self::default(), &attempt.snapshot);
+        for &(replica, repair) in repairs {
+            match (repair, &snapshot.winner, &snapshot[replica]) {
+                (Repair::Write, Some(winner), _) => writes.relay(replica, winner, attempt, env),
+                (Repair::Extend, _, ReplicaState { copy: Some(copy), .. }) => {
+                    writes.store(replica, copy.clone(), attempt, env);
+                }
+                (Repair::Remove, _, state @ ReplicaState { found: Some(found), .. }) => {
+                    let expected = Expected { replica, copy: None, ttl: Ttl::FOREVER };
+                    let request = Request::Remove { cas: Some(found.cas) };
+                    writes.push(state.replica.node, request, Some(expected), env);
+                }
+                _ => writes.incomplete = true,
+            }
+        }
+        writes
+    }
+
+    /// A foreign value is passed on as it is.
+    fn relay(&mut self, replica: ReplicaIndex, winner: &Copy, attempt: &Attempt, env: &Env) {
+        let Some(item) = attempt.snapshot.foreign_item() else {
+            return self.store(replica, winner.relayed(), attempt, env);
+        };
+        let ttl = foreign_ttl(item, attempt.snapshot.now);
+        let expected = Expected { replica, copy: Some(winner.clone()), ttl };
+        self.push_store(expected, (item.flags, None, item.value.clone()), attempt, env);
+    }
+
+    pub fn store(&mut self, replica: ReplicaIndex, copy: Copy, attempt: &Attempt, env: &Env) {
+        let (now, held) = (attempt.snapshot.now, &attempt.snapshot[replica]);
+        let mut ttl = copy.entry.node_ttl(now, env.view.retention(&attempt.absent));
+        // A copy that is rewritten in place may be covering a write that another sidecar's
+        // replica missed, so it keeps the time that it had left.
+        if let Some(left) = held.found.as_ref().and_then(|found| found.ttl)
+            && ttl != Ttl::FOREVER
+            && held.version() == copy.version
+        {
+            ttl.0 = ttl.0.max(ttl_of(left.into(), now).0);
+        }
+        let item = (copy.version.fingerprint(), Some(copy.header()), copy.entry.value.clone());
+        self.push_store(Expected { replica, copy: Some(copy), ttl }, item, attempt, env);
+    }
+
+    fn push_store(
+        &mut self,
+        expected: Expected,
+        (flags, header, body): (u32, Option<Header>, Bytes),
+        attempt: &Attempt,
+        env: &Env,
+    ) {
+        if env.now.since(attempt.snapshot.now) >= READ_VALIDITY {
+            self.incomplete = true;
+            return;
+        }
+        let held = &attempt.snapshot[expected.replica];
+        let condition = Condition::as_seen(held.found.as_ref().map(|found| found.cas));
+        let request = Request::Store { condition, flags, ttl: expected.ttl, header, body };
+        self.push(held.replica.node, request, Some(expected), env);
+    }
+
+    pub fn mark_deposed(&mut self, node: NodeId, ballot: Ballot, env: &Env) {
+        self.push(node, Request::MarkDeposed(ballot), None, env);
+    }
+
+    fn push(&mut self, node: NodeId, request: Request, expected: Option<Expected>, env: &Env) {
+        if env.is_open(node) {
+            self.batch.push((node, request));
+            self.expected.push(expected);
+        } else {
+            self.incomplete = true;
+        }
+    }
+
+    pub fn is_complete(&self) -> bool {
+        !self.incomplete
+    }
+
+    pub fn take_batch(&mut self) -> Batch {
+        std::mem::take(&mut self.batch)
+    }
+
+    /// Brings the snapshot up to date with the writes that succeeded.
+    pub fn finish(self, answers: Vec<Answer>, attempt: &mut Attempt, env: &Env) -> WriteOutcome {
+        debug_assert_eq!(answers.len(), self.expected.len());
+        let mut worst =
+            if self.incomplete { WriteOutcome::NotStored } else { WriteOutcome::Stored };
+        for (expected, answer) in self.expected.into_iter().zip(answers) {
+            let Some(Expected { replica, copy, ttl }) = expected else { continue };
+            let state = &mut attempt.snapshot[replica];
+            let node = &env.view[state.replica.node].node;
+            let outcome = match answer {
+                Answer::Done(Found { cas, .. }) => {
+                    let ttl = u32::try_from(ttl.0).ok().filter(|&ttl| ttl != 0);
+                    state.found = copy.is_some().then(|| Found { cas, ttl, ..Found::default() });
+                    state.copy = copy;
+                    WriteOutcome::Stored
+                }
+                Answer::No => {
+                    debug!(node = node.name, "conflict: another writer came first");
+                    node.count_conflict();
+                    WriteOutcome::NotStored
+                }
+                Answer::Refused(failure) => {
+                    debug!(node = node.name, ?failure, "the node refused the write");
+                    let (item, version) = (state.found.as_ref(), state.version());
+                    let held =
+                        item.map_or(Held::Nothing, |item| Held::Item { cas: item.cas, version });
+                    attempt.refusals.push(node, failure, held);
+                    WriteOutcome::NotStored
+                }
+                Answer::Lost | Answer::Late | Answer::Stats(_) => WriteOutcome::Unknown,
+            };
+            worst = worst.max(outcome);
+        }
+        worst
+    }
+}
