@@ -11,7 +11,7 @@ use crate::hot::{self, Router};
 use crate::listing::Lister;
 use crate::metrics::{Meter, Totals};
 use crate::node::{Dialer, Member};
-use crate::recovery::{Desk, Supervisor};
+use crate::recovery::{Supervisor, SupervisorHandle};
 use crate::replication::{Context, Engine};
 use crate::server::{Capacity, Statistics, Worker};
 use crate::status::{ClusterStatus, HotKey};
@@ -20,7 +20,7 @@ use crate::sync::lock;
 #[derive(Clone)]
 pub struct Sidecar {
     board: Arc<Board>,
-    desk: Arc<Desk>,
+    supervisor: Arc<SupervisorHandle>,
     hot: Arc<hot::Shared>,
     lister: Arc<Lister>,
     statistics: Arc<Statistics>,
@@ -31,11 +31,14 @@ impl Sidecar {
     pub fn new(settings: Settings, dialer: Arc<dyn Dialer>, clock: Clock, seed: u64) -> Self {
         let (settings, hot) = (Arc::new(settings), Arc::<hot::Shared>::default());
         hot.set_origins(&settings);
-        let desk = Arc::new(Desk { settings: Mutex::new(settings.clone()), ..Desk::default() });
+        let supervisor = Arc::new(SupervisorHandle {
+            settings: Mutex::new(settings.clone()),
+            ..SupervisorHandle::default()
+        });
         Self {
             board: Arc::new(Board::new(View::empty(settings), dialer, clock)),
-            statistics: Arc::new(Statistics::new(desk.clone(), clock.now())),
-            desk,
+            statistics: Arc::new(Statistics::new(supervisor.clone(), clock.now())),
+            supervisor,
             hot,
             lister: Arc::default(),
             next_seed: Arc::new(AtomicU64::new(xxhash_rust::xxh3::xxh3_64(&seed.to_le_bytes()))),
@@ -44,12 +47,13 @@ impl Sidecar {
 
     /// To be called at the start, even with no members, and on each change.
     pub fn set_members(&self, members: Vec<Member>) {
-        *lock(&self.desk.members) = Some(members.into());
+        *lock(&self.supervisor.members) = Some(members.into());
         self.board.check_nodes.notify_one();
     }
 
     pub fn reconfigure(&self, settings: Settings) {
-        let last = std::mem::replace(&mut *lock(&self.desk.settings), Arc::new(settings.clone()));
+        let last =
+            std::mem::replace(&mut *lock(&self.supervisor.settings), Arc::new(settings.clone()));
         self.hot.set_origins(&settings);
         if last.near_cache != settings.near_cache {
             self.hot.forget();
@@ -64,12 +68,12 @@ impl Sidecar {
 
     /// Runs health checks and recovery, for ever. Call it once, where `spawn_local` works.
     pub async fn supervise(&self) {
-        Supervisor::new(self.engine(), self.desk.clone()).run().await;
+        Supervisor::new(self.engine(), self.supervisor.clone()).run().await;
     }
 
     /// Returns once each of the first members has been tried. Until then requests may fail.
     pub async fn started(&self) {
-        self.desk.started.cancelled().await;
+        self.supervisor.started.cancelled().await;
     }
 
     /// Call it once on each thread that serves requests, where `spawn_local` works.
@@ -94,7 +98,7 @@ impl Sidecar {
     }
 
     pub fn status(&self) -> ClusterStatus {
-        lock(&self.desk.report).status()
+        lock(&self.supervisor.report).status()
     }
 
     pub fn totals(&self) -> Totals {

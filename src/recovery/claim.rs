@@ -8,6 +8,7 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
+use crate::cluster::Route;
 use crate::node::ProcessId;
 use crate::timing::CLAIM_TTL;
 
@@ -16,6 +17,13 @@ use crate::timing::CLAIM_TTL;
 pub struct Machine {
     pub process: ProcessId,
     pub socket: SocketAddr,
+}
+
+impl Machine {
+    /// `None` if the node does not say which process it is.
+    pub fn at(route: &Route) -> Option<Self> {
+        Some(Self { process: route.server.process?, socket: route.endpoint.socket })
+    }
 }
 
 /// Of two claims on a name, that with the higher serial wins. No clock is involved.

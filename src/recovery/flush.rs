@@ -7,7 +7,7 @@ use bytes::Bytes;
 use futures_util::future::join_all;
 use tokio::time::sleep;
 
-use super::marks::{Filled, found};
+use super::marks::{FilledMark, found};
 use crate::clock::Timestamp;
 use crate::cluster::{Flushes, NodeId};
 use crate::node::{Answer, Command, Condition, Link, Want, Write};
@@ -39,8 +39,12 @@ pub async fn flush(context: &Context, delay: Ttl) -> Reply {
     let flushes = peers.all_open().map(async |(node, peer)| {
         if due.is_none() {
             peer.link.ask(Command::FlushAll);
-            Filled { origin: floor, whole_since: Timestamp::ZERO, at: Timestamp::ZERO }
-                .write(&peer.link);
+            FilledMark {
+                data_since: floor,
+                whole_since: Timestamp::ZERO,
+                named_at: Timestamp::ZERO,
+            }
+            .write(&peer.link);
         }
         merge_flush_mark(&peer.link, context.flushes()).await.then_some(node)
     });
@@ -68,7 +72,7 @@ pub(super) async fn merge_flush_mark(link: &Link, flushes: Flushes) -> bool {
         if matches!(link.ask(Command::Set(&key, write)).await, Answer::Done(_)) {
             return true;
         }
-        let Some(stored) = found(link.ask(Command::Get(&key, Want::Everything)).await) else {
+        let Ok(stored) = found(link.ask(Command::Get(&key, Want::Everything)).await) else {
             return false;
         };
         let held = stored.as_ref().map(|stored| Flushes::decode(&stored.value)).unwrap_or_default();

@@ -59,6 +59,14 @@ impl RingDates {
     }
 }
 
+/// A ring that has not been retired, and whose layout is known.
+#[derive(Clone, Copy, Debug)]
+pub struct RingInUse<'a> {
+    pub id: RingId,
+    pub dates: RingDates,
+    pub layout: &'a Layout,
+}
+
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Ledger {
     debts: BTreeMap<DebtId, Debt>,
@@ -108,7 +116,7 @@ impl Ledger {
         self.claims.get(name).copied()
     }
 
-    pub(super) fn stake(&mut self, name: &str, claim: Claim) {
+    pub(super) fn record_claim(&mut self, name: &str, claim: Claim) {
         if Some(claim) > self.claim(name) {
             self.claims.insert(name.into(), claim);
         }
@@ -129,11 +137,14 @@ impl Ledger {
     }
 
     /// The oldest first.
-    pub(super) fn rings_in_use(&self) -> Vec<(RingId, RingDates, &Layout)> {
+    pub(super) fn rings_in_use(&self) -> Vec<RingInUse<'_>> {
         let rings = self.rings.iter().filter(|(_, dates)| dates.is_in_use());
-        let mut rings: Vec<_> =
-            rings.filter_map(|(id, dates)| Some((*id, *dates, self.layouts.get(id)?))).collect();
-        rings.sort_by_key(|(_, dates, _)| dates.born);
+        let mut rings: Vec<_> = rings
+            .filter_map(|(&id, &dates)| {
+                Some(RingInUse { id, dates, layout: self.layouts.get(&id)? })
+            })
+            .collect();
+        rings.sort_by_key(|ring| ring.dates.born);
         // Keys start out on the oldest and are headed for the newest.
         if rings.len() > MAX_RINGS_IN_USE {
             rings.drain(1..=rings.len() - MAX_RINGS_IN_USE);
@@ -166,7 +177,7 @@ impl Ledger {
         other.debts.iter().for_each(|(id, debt)| self.owe(*id, debt.clone()));
         other.rings.iter().for_each(|(id, dates)| self.date_ring(*id, *dates));
         other.names.iter().for_each(|(name, at)| self.take_name(name, *at));
-        other.claims.iter().for_each(|(name, claim)| self.stake(name, *claim));
+        other.claims.iter().for_each(|(name, claim)| self.record_claim(name, *claim));
         self.copies = self.copies.max(other.copies);
         for (id, layout) in &other.layouts {
             self.layouts.entry(*id).or_insert_with(|| layout.clone());
@@ -263,7 +274,7 @@ impl Ledger {
                 let serial = number()?;
                 let machine =
                     Machine { process: ProcessId(id), socket: words.next()?.parse().ok()? };
-                self.stake(&plain(words.next()?)?, Claim { serial, machine });
+                self.record_claim(&plain(words.next()?)?, Claim { serial, machine });
             }
             "copies" => {
                 let copies = usize::try_from(number()?).ok().filter(|&n| n <= MAX_RING_NODES)?;

@@ -23,7 +23,7 @@ fn random_ledger(rng: &mut SmallRng) -> Ledger {
             5 => {
                 let machine =
                     Machine { process: ProcessId(id), socket: "[::1]:1".parse().unwrap() };
-                ledger.stake("a b", Claim { serial: time.0, machine });
+                ledger.record_claim("a b", Claim { serial: time.0, machine });
             }
             4 => ledger.take_name("a b", time),
             0 => ledger.owe(DebtId(id), debt("a b\n", id)),
@@ -71,7 +71,7 @@ fn the_stored_form_is_the_same_in_every_release() {
 fn a_ring_that_was_heard_from_during_its_retirement_stays_in_use() {
     let (mut ledger, at) = (Ledger::default(), Timestamp::from_secs);
     let in_use = |ledger: &Ledger| -> Vec<usize> {
-        ledger.rings_in_use().iter().map(|(_, _, layout)| layout.nodes.len()).collect()
+        ledger.rings_in_use().iter().map(|ring| ring.layout.nodes.len()).collect()
     };
     let retire = |ledger: &mut Ledger, time| {
         ledger.date_ring(layout(3).id(), RingDates { retired: at(time), ..RingDates::default() });

@@ -11,7 +11,8 @@ use crate::node::Endpoint;
 const WHILE_DOWN: Duration = Duration::from_millis(500);
 const MAX_ENDPOINTS: usize = 4;
 
-pub enum Outcome {
+/// What one lookup has come to.
+pub enum LookupResult {
     /// At least one address.
     Found(Vec<Endpoint>),
     Failed(String),
@@ -41,16 +42,16 @@ impl Lookup {
         (self.started_at, self.running) = (Some(now), true);
     }
 
-    pub fn record(&mut self, outcome: Outcome) {
-        self.running = matches!(outcome, Outcome::Slow(_));
-        match outcome {
-            Outcome::Found(mut endpoints) => {
+    pub fn record(&mut self, result: LookupResult) {
+        self.running = matches!(result, LookupResult::Slow(_));
+        match result {
+            LookupResult::Found(mut endpoints) => {
                 // DNS shuffles a name's addresses, and all sidecars should pick the same one.
                 let preferred = endpoints.first().map(|first| first.socket.is_ipv4());
                 endpoints.sort_by_key(|e| (Some(e.socket.is_ipv4()) != preferred, e.socket));
                 (self.endpoints, self.error) = (endpoints, None);
             }
-            Outcome::Failed(why) | Outcome::Slow(why) => self.error = Some(why),
+            LookupResult::Failed(why) | LookupResult::Slow(why) => self.error = Some(why),
         }
     }
 
@@ -86,17 +87,17 @@ impl Lookup {
 mod tests {
     use super::*;
 
-    fn found(sockets: &[&str]) -> Outcome {
+    fn found(sockets: &[&str]) -> LookupResult {
         let endpoint =
             |socket: &&str| Endpoint { host: "a".into(), socket: socket.parse().unwrap() };
-        Outcome::Found(sockets.iter().map(endpoint).collect())
+        LookupResult::Found(sockets.iter().map(endpoint).collect())
     }
 
     #[test]
     fn the_last_good_addresses_outlast_a_failure_and_come_in_one_order() {
         let mut lookup = Lookup::default();
         lookup.record(found(&["10.0.0.2:1", "[::1]:1", "10.0.0.1:1"]));
-        lookup.record(Outcome::Failed("no".into()));
+        lookup.record(LookupResult::Failed("no".into()));
         let order = |claimed: &str| -> Vec<String> {
             lookup.endpoints(claimed.parse().ok()).iter().map(|e| e.socket.to_string()).collect()
         };
@@ -109,7 +110,7 @@ mod tests {
         let (mut lookup, now, interval) = (Lookup::default(), Instant::now(), WHILE_DOWN * 20);
         assert_eq!(lookup.due(false, interval, now), Some(now));
         lookup.start(now);
-        lookup.record(Outcome::Slow("slow".into()));
+        lookup.record(LookupResult::Slow("slow".into()));
         assert_eq!(lookup.due(true, interval, now), None);
         lookup.record(found(&["10.0.0.1:1"]));
         assert_eq!(lookup.due(true, interval, now), Some(now + WHILE_DOWN));

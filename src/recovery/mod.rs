@@ -1,29 +1,48 @@
 //! Keeping track of the nodes, and making them whole again.
 //!
-//! One [`Supervisor`] in each sidecar runs a few loops over one `roster`: it follows the nodes'
-//! names (`names`, `claim`), checks nodes and takes them in (`probe`, `admit`), exchanges facts
-//! with other sidecars (`marks`, `ledger`), replays what a node missed (`replay`), and, if it holds
-//! the `lease`, carries out what `plan` finds left to do (`sweep`).
+//! One [`Supervisor`] in each sidecar builds the parts below and runs their loops. They share the
+//! `state`, which owns the `roster` and publishes the view and the `report` that follow from it.
+//! The rest of the process reaches them through the `handle`.
+//!
+//! | part | what it does |
+//! |---|---|
+//! | `resolver` | looks up the nodes' names (`lookup`) |
+//! | `prober` | asks a node whether it can serve |
+//! | `admission` | takes in nodes that are new or were down, if their `claim` allows |
+//! | `exchange` | shares the `marks` and the `ledger` with other sidecars |
+//! | `debt_recorder` | records that a node has missed writes |
+//! | `debtors` | tells which debts still have a sidecar to pay them |
+//! | `replayer` | replays what a node missed |
+//! | `sweep` | fills nodes, pays abandoned debts and moves keys between rings |
+//! | `key_checker` | repairs a batch of keys, for replays and sweeps |
 
-mod admit;
-mod check;
+mod admission;
 mod claim;
+mod contents;
+mod debt_recorder;
+mod debtors;
+mod exchange;
+#[cfg(test)]
+mod fixtures;
 mod flush;
-mod lease;
+mod handle;
+mod key_checker;
 mod ledger;
 mod lookup;
 mod marks;
-mod names;
-mod plan;
-mod probe;
-mod replay;
+mod node_record;
+mod prober;
+mod replayer;
 mod report;
+mod resolver;
 mod roster;
+mod state;
 mod supervisor;
 mod sweep;
-mod watched;
 
+pub use contents::Contents;
 pub use flush::flush;
+pub use handle::SupervisorHandle;
 pub use ledger::Ledger;
-pub use report::{Contents, Report};
-pub use supervisor::{Desk, Supervisor};
+pub use report::Report;
+pub use supervisor::Supervisor;

@@ -5,66 +5,30 @@ use std::sync::Arc;
 use tokio::time::Instant;
 use tracing::{info, warn};
 
-use super::Supervisor;
+use super::contents::Contents;
+use super::ledger::RingInUse;
 use super::lookup::Lookup;
+use super::node_record::{Reachability, ReportedState};
 use super::roster::Roster;
 use crate::clock::Timestamp;
 use crate::cluster::{Node, Trust, View};
-use crate::node::Stats;
-use crate::status::{ClusterStatus, NodeState, NodeStatus};
-use crate::sync::lock;
+use crate::status::{ClusterStatus, NodeState, NodeStatus, SweepStatus};
 
 /// A change of ring reaches every sidecar well within this many seconds.
 const DISAGREEMENT_SECONDS: u64 = 15;
 const MISSED_WRITES: &str = "it has missed writes";
 
-/// What a node, or the cluster, says it holds.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Contents {
-    pub items: u64,
-    pub total_items: u64,
-    pub bytes: u64,
-    pub limit: u64,
-    pub evictions: u64,
-    /// The `flush_all` commands that one node has had.
-    pub flushes: Option<u64>,
-}
-
-impl Contents {
-    pub fn new(stats: &Stats) -> Self {
-        // Capped so that sums over nodes cannot overflow.
-        let number = |name| stats.number(name).unwrap_or(0).min(1 << 48);
-        Self {
-            items: number("curr_items"),
-            total_items: number("total_items"),
-            bytes: number("bytes"),
-            limit: number("limit_maxbytes"),
-            evictions: number("evictions"),
-            flushes: stats.number("cmd_flush"),
-        }
-    }
-
-    /// Counts each key once, however many copies it has.
-    fn of_cluster(roster: &Roster) -> Self {
-        let nodes = || roster.members().filter_map(|w| Some(w.contact.as_ref().ok()?.contents));
-        let (reached, all) = (nodes().count().max(1) as u64, roster.layout.nodes.len() as u64);
-        let copies = roster.layout.copies.max(1) as u64;
-        let scaled =
-            |field: fn(Self) -> u64| nodes().map(field).sum::<u64>() / reached * all / copies;
-        Self {
-            items: scaled(|node| node.items),
-            total_items: scaled(|node| node.total_items),
-            bytes: scaled(|node| node.bytes),
-            limit: scaled(|node| node.limit),
-            evictions: scaled(|node| node.evictions),
-            flushes: None,
-        }
-    }
+/// What the sweeper has to tell the operator.
+#[derive(Default)]
+pub struct SweepReport {
+    pub running: Option<SweepStatus>,
+    /// Why the last sweep fell short.
+    pub warnings: Vec<String>,
 }
 
 #[derive(Default)]
 pub struct Report {
-    pub(super) status: ClusterStatus,
+    status: ClusterStatus,
     /// For each of the status's nodes, its counters and since when it is in its state.
     nodes: Vec<(Arc<Node>, Instant)>,
     pub contents: Contents,
@@ -84,50 +48,68 @@ impl Report {
         }
         status
     }
-}
 
-impl Supervisor {
-    pub(super) fn report(&self, roster: &mut Roster, view: &View, now: Timestamp) {
+    pub(super) fn set_sweep(&mut self, sweep: SweepStatus) {
+        self.status.sweep = Some(sweep);
+    }
+
+    /// Takes the place of the last report, and logs the warnings that it did not have.
+    pub(super) fn replace(&mut self, next: Self) {
+        for warning in next.status.warnings.iter().filter(|new| !self.status.warnings.contains(new))
+        {
+            warn!("{warning}");
+        }
+        *self = next;
+    }
+
+    /// Logs each node whose state has changed, and notes in the roster that it has done so.
+    pub(super) fn new(
+        roster: &mut Roster,
+        view: &View,
+        sweep: &SweepReport,
+        now: Timestamp,
+    ) -> Self {
         let moving =
             view.rings.len() > 1 || roster.ledger.rings().values().any(|d| d.has_leftovers());
         let (mut shown, mut nodes) = (Vec::new(), Vec::new());
         for (_, member) in view.members() {
-            let Some(watched) = roster.nodes.get_mut(&member.node.name) else { continue };
-            let (state, reason) = match &watched.contact {
-                Err(reason) => {
-                    (NodeState::Down, Some(reason.as_deref().unwrap_or("not tried yet")))
-                }
-                Ok(_) => match syncing_reason(member.trust, moving) {
+            let Some(record) = roster.nodes.get_mut(&member.node.name) else { continue };
+            let (state, reason) = match &record.reachability {
+                Reachability::Untried => (NodeState::Down, Some("not tried yet")),
+                Reachability::Down(reason) => (NodeState::Down, Some(reason.as_str())),
+                Reachability::Up(_) => match syncing_reason(member.trust, moving) {
                     None => (NodeState::Up, None),
                     reason => (NodeState::Syncing, reason),
                 },
             };
-            let (node, address) = (&watched.member.name, watched.member.address.to_string());
-            let tried = !matches!(watched.contact, Err(None));
-            if tried && watched.shown.is_none_or(|(shown, _)| shown != state) {
-                watched.shown = Some((state, Instant::now()));
+            let (node, address) = (&record.member.name, record.member.address.to_string());
+            if !record.is_untried() && record.reported.is_none_or(|last| last.state != state) {
+                record.reported = Some(ReportedState { state, since: Instant::now() });
                 match state {
                     NodeState::Down => warn!(node, address, reason, "node is down"),
                     NodeState::Syncing => info!(node, address, reason, "node is syncing"),
                     NodeState::Up => info!(node, address, "node is up"),
                 }
             }
-            nodes.push((watched.node.clone(), watched.shown.map_or_else(Instant::now, |s| s.1)));
+            nodes.push((
+                record.node.clone(),
+                record.reported.map_or_else(Instant::now, |last| last.since),
+            ));
             shown.push(NodeStatus {
                 name: node.clone(),
                 address,
-                zone: watched.member.zone.clone(),
+                zone: record.member.zone.clone(),
                 state,
                 reason: reason.map(String::from),
                 for_seconds: 0,
-                version: watched.version.clone(),
-                latency_seconds: watched.contact.as_ref().ok().map(|c| c.latency.as_secs_f64()),
+                version: record.version.clone(),
+                latency_seconds: record.connection().map(|c| c.latency.as_secs_f64()),
                 backlog: 0,
-                counts: watched.node.counts(),
+                counts: record.node.counts(),
             });
         }
         let reachable = shown.iter().filter(|node| node.state != NodeState::Down).count();
-        let mut warnings = self.sweep_warnings.borrow().clone();
+        let mut warnings = sweep.warnings.clone();
         warnings.extend(ring_warning(roster, now));
         warnings.extend(majority_warning(roster, view));
         warnings.extend(dns_warning(roster));
@@ -136,14 +118,27 @@ impl Supervisor {
             nodes: shown,
             replicas: view.layout().copies,
             ring: view.layout().id().to_string(),
-            sweep: self.sweep.borrow().clone(),
+            sweep: sweep.running.clone(),
             warnings,
         };
-        let mut report = lock(&self.desk.report);
-        for warning in status.warnings.iter().filter(|new| !report.status.warnings.contains(new)) {
-            warn!("{warning}");
-        }
-        *report = Report { status, nodes, contents: Contents::of_cluster(roster) };
+        Self { status, nodes, contents: cluster_contents(roster) }
+    }
+}
+
+/// Counts each key once, however many copies it has.
+fn cluster_contents(roster: &Roster) -> Contents {
+    let nodes = || roster.members().filter_map(|record| Some(record.connection()?.contents));
+    let (reached, all) = (nodes().count().max(1) as u64, roster.layout.nodes.len() as u64);
+    let copies = roster.layout.copies.max(1) as u64;
+    let scaled =
+        |field: fn(Contents) -> u64| nodes().map(field).sum::<u64>() / reached * all / copies;
+    Contents {
+        items: scaled(|node| node.items),
+        total_items: scaled(|node| node.total_items),
+        bytes: scaled(|node| node.bytes),
+        limit: scaled(|node| node.limit),
+        evictions: scaled(|node| node.evictions),
+        flushes: None,
     }
 }
 
@@ -157,8 +152,8 @@ fn syncing_reason(trust: Trust, moving: bool) -> Option<&'static str> {
 
 fn ring_warning(roster: &Roster, now: Timestamp) -> Option<String> {
     let (rings, own) = (roster.ledger.rings_in_use(), roster.layout.id());
-    let newest = rings.last()?.1.born;
-    let (id, _, layout) = rings.iter().find(|(id, dates, _)| {
+    let newest = rings.last()?.dates.born;
+    let RingInUse { id, layout, .. } = rings.iter().find(|RingInUse { id, dates, .. }| {
         *id != own
             && dates.seen.since(newest).as_secs() >= DISAGREEMENT_SECONDS
             && now.since(dates.seen).as_secs() < DISAGREEMENT_SECONDS
@@ -194,6 +189,6 @@ fn majority_warning(roster: &Roster, view: &View) -> Option<String> {
 
 fn dns_warning(roster: &Roster) -> Option<String> {
     let failing = |lookup: &Lookup| lookup.has_address() && lookup.error().is_some();
-    let any = roster.members().any(|watched| failing(&watched.lookup));
+    let any = roster.members().any(|record| failing(&record.lookup));
     any.then(|| "DNS is failing, and some nodes are used at their last known address".into())
 }

@@ -10,7 +10,7 @@ use crate::config::Reads;
 use crate::metrics::{Command, Event, Meter, Outcome, Totals};
 use crate::node::{self, Answer};
 use crate::protocol::{MEMCACHED_VERSION, Reply, StatsGroup};
-use crate::recovery::{Contents, Desk};
+use crate::recovery::{Contents, SupervisorHandle};
 use crate::replication::Context;
 use crate::sync::lock;
 
@@ -25,7 +25,7 @@ pub struct Capacity {
 
 pub struct Statistics {
     started: Timestamp,
-    desk: Arc<Desk>,
+    supervisor: Arc<SupervisorHandle>,
     meters: Mutex<Vec<Arc<Meter>>>,
     /// The totals at the last `stats reset`. Metrics are not reset.
     baseline: Mutex<Totals>,
@@ -33,10 +33,10 @@ pub struct Statistics {
 }
 
 impl Statistics {
-    pub fn new(desk: Arc<Desk>, started: Timestamp) -> Self {
+    pub fn new(supervisor: Arc<SupervisorHandle>, started: Timestamp) -> Self {
         Self {
             started,
-            desk,
+            supervisor,
             meters: Mutex::default(),
             baseline: Mutex::default(),
             capacity: Mutex::default(),
@@ -81,7 +81,7 @@ impl Statistics {
         let requests = |command| since(&|totals| totals.command(command).requests());
         let ended = |command, outcome| since(&|totals| totals.command(command).ended(outcome));
         let (hits, misses) = (|c| ended(c, Outcome::Hit), |c| ended(c, Outcome::Miss));
-        let (contents, capacity) = (lock(&self.desk.report).contents, *lock(&self.capacity));
+        let (contents, capacity) = (lock(&self.supervisor.report).contents, *lock(&self.capacity));
         let (user, system) = cpu_seconds().unwrap_or_default();
 
         let mut fields = vec![
@@ -155,7 +155,7 @@ impl Statistics {
     }
 
     fn settings(&self, view: &View) -> Fields {
-        let (contents, capacity) = (lock(&self.desk.report).contents, *lock(&self.capacity));
+        let (contents, capacity) = (lock(&self.supervisor.report).contents, *lock(&self.capacity));
         let lists_keys = view.settings.list_keys && view.lists_keys;
         let yes_no = |yes| if yes { "yes" } else { "no" }.into();
         vec![

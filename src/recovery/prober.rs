@@ -1,5 +1,6 @@
 //! Asking a node whether it can serve: when it is taken in, and after errors of unknown cause.
 
+use std::cell::Cell;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
@@ -9,42 +10,47 @@ use futures_util::future::join_all;
 use tokio::time::{Instant, sleep};
 use tracing::warn;
 
-use super::Supervisor;
+use super::contents::Contents;
 use super::marks::read_marks;
-use super::report::Contents;
-use super::watched::{Contact, Monitor};
+use super::node_record::{Connection, ControlLink, Handshake};
+use super::state::ClusterState;
 use crate::cluster::{Node, Route, is_supported};
 use crate::node::{
     Answer, Command, Condition, Endpoint, Link, Options, Server, Stats, UNKNOWN_ERROR, Want, Write,
 };
 use crate::protocol::Ttl;
-use crate::replication::Mark;
+use crate::replication::{Context, Mark};
 
 const OLDEST: &str = "1.6.13";
 /// A node is marked down for its errors when it fails this many probes in a row, each of a new key.
-const PROBES_TO_CONDEMN: usize = 3;
+const PROBES_TO_MARK_DOWN: usize = 3;
 /// However many errors clients provoke, they start probes no more often than this.
 const EXAMINE_EVERY: Duration = Duration::from_millis(100);
 const LOG_EVERY: Duration = Duration::from_secs(60);
 
-/// A node that has passed every check.
-pub struct Greeted {
-    pub contact: Contact,
-    pub version: String,
+pub struct Prober {
+    state: Rc<ClusterState>,
+    context: Rc<Context>,
+    /// Of the newest route to any node.
+    last_generation: Cell<u64>,
 }
 
-impl Supervisor {
+impl Prober {
+    pub fn new(state: Rc<ClusterState>, context: Rc<Context>) -> Self {
+        Self { state, context, last_generation: Cell::new(0) }
+    }
+
     /// Connects to a node and reads all that is needed to use it, or says why it cannot be used.
-    pub(super) async fn greet(
+    pub async fn handshake(
         &self,
         node: &Arc<Node>,
         endpoint: Endpoint,
-    ) -> Result<Greeted, String> {
+    ) -> Result<Handshake, String> {
         let generation = self.last_generation.get() + 1;
         self.last_generation.set(generation);
         let mut route = Route { endpoint, generation, server: Server::default() };
-        let monitor = self.monitor(node, &route);
-        let link = &*monitor.0;
+        let control = self.open_link(node, &route);
+        let link = &**control.link();
         let failure = || {
             let reason = node.failure(generation).or_else(|| link.last_refusal());
             reason.unwrap_or_else(|| "it is not a memcached".into())
@@ -57,7 +63,8 @@ impl Supervisor {
         }
         let latency = self.probe(link).await.ok_or_else(failure)?;
         let (settings, general) = (link.ask(Command::Settings), link.ask(Command::Stats));
-        let marks = read_marks(link, None, self.board.clock.now()).await.ok_or_else(failure)?;
+        let marks =
+            read_marks(link, None, self.context.board.clock.now()).await.map_err(|_| failure())?;
         let settings = stats(settings.await).ok_or_else(failure)?;
         let general = stats(general.await).ok_or_else(failure)?;
         if settings.text("cas_enabled") == Some("no") {
@@ -67,15 +74,15 @@ impl Supervisor {
         link.set_server(route.server);
         let (options, contents) = (Options::new(&settings), Contents::new(&general));
         let probed_at = Instant::now();
-        let contact =
-            Contact { route, link: monitor, marks, options, contents, latency, probed_at };
-        Ok(Greeted { contact, version })
+        let connection =
+            Connection { route, control, marks, options, contents, latency, probed_at };
+        Ok(Handshake { connection, version })
     }
 
     /// Reads, writes and deletes a key that does not exist, under conditions that cannot hold.
     /// Returns how long that took, if the node did not fail or give an error of unknown cause.
     async fn probe(&self, link: &Link) -> Option<Duration> {
-        let (key, nothing) = (Mark::Probe(self.engine.context.random()).key(), Bytes::new());
+        let (key, nothing) = (Mark::Probe(self.context.random()).key(), Bytes::new());
         let started = Instant::now();
         let write = Write::mark(Condition::Unchanged(1), Ttl::FOREVER, &nothing);
         let commands = [
@@ -94,26 +101,29 @@ impl Supervisor {
     }
 
     /// Reads a key that does not exist, and returns how long the miss took.
-    pub(super) async fn ping(&self, link: &Link) -> Option<Duration> {
-        let (key, started) = (Mark::Probe(self.engine.context.random()).key(), Instant::now());
+    pub async fn ping(&self, link: &Link) -> Option<Duration> {
+        let (key, started) = (Mark::Probe(self.context.random()).key(), Instant::now());
         (link.ask(Command::Get(&key, Want::Flags)).await == Answer::No).then(|| started.elapsed())
     }
 
     /// An error of unknown cause may be about one key or one moment, and only fails its request.
     /// This tells such errors from those of a node that can serve nobody.
-    pub(super) async fn examine_suspects(&self) {
+    pub async fn run(&self) {
         let mut logged_at: Option<Instant> = None;
         loop {
-            self.board.examine_nodes.notified().await;
-            let suspects: Vec<_> = (self.roster.borrow().nodes.values())
-                .filter_map(|watched| {
-                    let (error, contact) =
-                        (watched.node.take_error()?, watched.contact.as_ref().ok()?);
+            self.context.board.examine_nodes.notified().await;
+            let suspects: Vec<_> = (self.state.roster().nodes.values())
+                .filter_map(|record| {
+                    let (error, connection) = (record.node.take_error()?, record.connection()?);
                     if logged_at.is_none_or(|at| at.elapsed() >= LOG_EVERY) {
                         logged_at = Some(Instant::now());
-                        warn!(node = watched.node.name, "a command failed: {error}");
+                        warn!(node = record.node.name, "a command failed: {error}");
                     }
-                    Some((watched.node.clone(), contact.route.generation, contact.link.0.clone()))
+                    Some((
+                        record.node.clone(),
+                        connection.route.generation,
+                        connection.link().clone(),
+                    ))
                 })
                 .collect();
             join_all(
@@ -127,22 +137,22 @@ impl Supervisor {
     }
 
     async fn examine(&self, node: &Node, generation: u64, link: &Link) {
-        for _ in 0..PROBES_TO_CONDEMN {
+        for _ in 0..PROBES_TO_MARK_DOWN {
             if self.probe(link).await.is_some() {
                 return;
             }
         }
         if let Some(refusal) = link.last_refusal() {
-            self.board.report_failure(node, generation, refusal);
+            self.context.board.report_failure(node, generation, refusal);
         }
     }
 
-    fn monitor(&self, node: &Arc<Node>, route: &Route) -> Monitor {
+    fn open_link(&self, node: &Arc<Node>, route: &Route) -> ControlLink {
         let link = Rc::new(Link::default());
         let (own, board, node, route) =
-            (link.clone(), self.board.clone(), node.clone(), route.clone());
+            (link.clone(), self.context.board.clone(), node.clone(), route.clone());
         tokio::task::spawn_local(async move { board.run_link(&own, &node, &route, || ()).await });
-        Monitor(link)
+        ControlLink::new(link)
     }
 }
 

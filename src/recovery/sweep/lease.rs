@@ -10,23 +10,23 @@ use crate::protocol::{Delete, Mode, Op, Reply, Store, Token, Ttl};
 use crate::replication::{Engine, Mark, Responder, Update};
 use crate::timing::{SWEEP_LEASE_RENEWAL, SWEEP_LEASE_TTL};
 
-pub struct Lease<'a> {
+pub struct SweepLease<'a> {
     engine: &'a Engine,
     token: Cell<Token>,
 }
 
-impl<'a> Lease<'a> {
-    pub async fn take(engine: &'a Engine) -> Option<Self> {
+impl<'a> SweepLease<'a> {
+    pub async fn acquire(engine: &'a Engine) -> Option<Self> {
         let lease = Self { engine, token: Cell::default() };
-        lease.store(Mode::Add, None).await.then_some(lease)
+        lease.try_store(Mode::Add, None).await.then_some(lease)
     }
 
     /// Renews the lease, and returns when another sidecar has it.
-    pub async fn keep(&self) {
+    pub async fn renew_until_lost(&self) {
         loop {
             sleep(SWEEP_LEASE_RENEWAL).await;
-            let renewed = self.store(Mode::Set, Some(self.token.get())).await;
-            if !renewed && !self.store(Mode::Add, None).await {
+            let renewed = self.try_store(Mode::Set, Some(self.token.get())).await;
+            if !renewed && !self.try_store(Mode::Add, None).await {
                 return;
             }
         }
@@ -36,7 +36,7 @@ impl<'a> Lease<'a> {
         self.run(Op::Delete(Delete { cas: Some(self.token.get()), ..Delete::default() })).await;
     }
 
-    async fn store(&self, mode: Mode, cas: Option<Token>) -> bool {
+    async fn try_store(&self, mode: Mode, cas: Option<Token>) -> bool {
         let store = Store { cas, ..Store::new(mode, Bytes::new(), 0, Ttl::from(SWEEP_LEASE_TTL)) };
         let Reply::Stored { token, .. } = self.run(Op::Store(store)).await else { return false };
         self.token.set(token);

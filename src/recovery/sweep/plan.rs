@@ -2,11 +2,12 @@
 
 use std::collections::BTreeSet;
 
-use super::Ledger;
 use crate::clock::Timestamp;
 use crate::cluster::{DebtId, NodeId, NodeView, RingId, View};
+use crate::recovery::ledger::Ledger;
 use crate::timing::{RING_CLEARED_AFTER, RING_UNUSED_AFTER, RING_UNUSED_AFTER_IF_UNKNOWN};
 
+/// The reasons to sweep, one to a field.
 #[derive(Debug, Default, PartialEq)]
 pub struct Plan {
     /// Nodes that lack keys.
@@ -32,10 +33,14 @@ impl Plan {
         });
 
         let (rings, own) = (ledger.rings_in_use(), view.layout().id());
-        let others = || rings.iter().filter(|(id, ..)| *id != own);
-        let last_heard = others().map(|r| r.1.seen).chain(rings.iter().map(|r| r.1.born)).max();
-        let blind = view.rings.iter().any(|placement| placement.nodes.contains(&None));
-        let quiet_after = if blind { RING_UNUSED_AFTER_IF_UNKNOWN } else { RING_UNUSED_AFTER };
+        let others = || rings.iter().filter(|ring| ring.id != own);
+        let last_heard = others()
+            .map(|ring| ring.dates.seen)
+            .chain(rings.iter().map(|ring| ring.dates.born))
+            .max();
+        let lacks_address = view.rings.iter().any(|placement| placement.nodes.contains(&None));
+        let quiet_after =
+            if lacks_address { RING_UNUSED_AFTER_IF_UNKNOWN } else { RING_UNUSED_AFTER };
         let movable = all_reachable
             && trusted > 0
             && view.layout().copies >= view.quorum
@@ -44,10 +49,10 @@ impl Plan {
         // A node that joins is filled by the move, unless that is held up.
         let held_up = rings
             .last()
-            .is_none_or(|newest| now.since(newest.1.born) > RING_UNUSED_AFTER_IF_UNKNOWN);
-        let fill = reachable().filter(|(place, node)| {
+            .is_none_or(|newest| now.since(newest.dates.born) > RING_UNUSED_AFTER_IF_UNKNOWN);
+        let fill = reachable().filter(|(id, node)| {
             node.trust.whole_since.is_none()
-                && (movable || held_up || view.oldest_ring().nodes.contains(&Some(*place)))
+                && (movable || held_up || view.oldest_ring().nodes.contains(&Some(*id)))
         });
         let clear = ledger.rings().iter().filter(|(_, dates)| {
             dates.has_leftovers()
@@ -55,9 +60,9 @@ impl Plan {
                 && now.since(dates.retired) > RING_CLEARED_AFTER
         });
         Self {
-            fill: fill.map(|(place, _)| place).collect(),
+            fill: fill.map(|(id, _)| id).collect(),
             debts: debts.collect(),
-            retire: others().filter(|_| movable).map(|(id, ..)| *id).collect(),
+            retire: others().filter(|_| movable).map(|ring| ring.id).collect(),
             clear: clear.filter(|_| trusted > 0).map(|(id, _)| *id).collect(),
         }
     }
@@ -66,6 +71,13 @@ impl Plan {
         *self == Self::default()
     }
 
+    /// Whether the keys of which this node is a replica have to be checked.
+    pub fn checks_keys_of(&self, node: NodeId) -> bool {
+        self.is_target(node)
+    }
+
+    /// Whether the sweep brings this node up to date. A target is named in the status, and gets a
+    /// `filled` mark at the end.
     pub fn is_target(&self, node: NodeId) -> bool {
         !self.retire.is_empty() || self.fill.contains(&node) || self.is_behind(node)
     }

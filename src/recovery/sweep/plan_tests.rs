@@ -1,41 +1,8 @@
-use std::sync::Arc;
 use std::time::Duration;
 
-use super::super::ledger::{Debt, RingDates};
 use super::*;
-use crate::cluster::{Layout, Node, Placement, Ring, Route, Trust};
-use crate::node::Endpoint;
-
-fn layout(nodes: usize) -> Layout {
-    Layout { copies: nodes.min(3), nodes: (0..nodes).map(|i| (i.to_string(), None)).collect() }
-}
-
-/// One letter a node: `u`p, `d`own, `e`mpty, `b`ehind, or `r`estarted and not filled.
-fn view(states: &str) -> View {
-    let node = |(place, state): (usize, char)| NodeView {
-        node: Arc::new(Node::new(place.to_string())),
-        route: (state != 'd').then(|| Route {
-            endpoint: Endpoint { host: String::new(), socket: ([127, 0, 0, 1], 1).into() },
-            generation: 1,
-            server: Default::default(),
-        }),
-        in_own_zone: false,
-        trust: Trust {
-            whole_since: (!"de".contains(state)).then_some(Timestamp(if state == 'r' {
-                9
-            } else {
-                0
-            })),
-            behind_since: (state == 'b').then_some(Timestamp(5)),
-        },
-    };
-    let ring = Arc::new(Ring::new(layout(states.len())));
-    View {
-        nodes: states.chars().enumerate().map(node).collect(),
-        rings: vec![Placement { ring, nodes: (0..states.len()).map(NodeId).map(Some).collect() }],
-        ..View::empty(Arc::default())
-    }
-}
+use crate::recovery::fixtures::{layout, view};
+use crate::recovery::ledger::{Debt, RingDates};
 
 #[test]
 fn a_node_is_emptied_only_if_the_others_are_sure_to_hold_its_keys() {

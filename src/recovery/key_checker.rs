@@ -1,28 +1,42 @@
 //! Bringing a batch of keys into line on their replicas, at a bounded rate.
 
 use std::cell::Cell;
+use std::rc::Rc;
 use std::time::Duration;
 
 use futures_util::future::join_all;
 use tokio::time::{Instant, sleep_until};
 
-use super::Supervisor;
 use crate::config::Settings;
 use crate::protocol::Key;
-use crate::replication::{Outline, by_size, outline, reconcile};
+use crate::replication::{Context, Outline, by_size, outline, reconcile};
 
 /// Small enough that a client's request never queues long behind it on a node.
 pub const BATCH: usize = 64;
 /// Time that was not used is made up for, within this much.
 const BURST: Duration = Duration::from_millis(2);
 
-#[derive(Default)]
-pub struct Pacer {
+#[derive(Debug, Default)]
+pub struct Checked {
+    pub repaired: u64,
+    /// Keys that have to be tried again.
+    pub inconclusive: Vec<Key>,
+}
+
+/// Replays and sweeps share one, and so one rate limit.
+pub struct KeyChecker {
+    context: Rc<Context>,
+    /// When the rate limit next lets work through.
     free_at: Cell<Option<Instant>>,
 }
 
-impl Pacer {
-    pub async fn spend(&self, keys: usize, bytes: u64, settings: &Settings) {
+impl KeyChecker {
+    pub fn new(context: Rc<Context>) -> Self {
+        Self { context, free_at: Cell::default() }
+    }
+
+    /// Counts work that has been done against the rate limit, and waits until that allows more.
+    pub async fn throttle(&self, keys: usize, bytes: u64, settings: &Settings) {
         let now = Instant::now();
         let by_keys = keys as f64 / f64::from(settings.sweep_keys_per_second.max(1));
         let by_bytes = bytes as f64 / settings.sweep_bytes_per_second.max(1) as f64;
@@ -34,33 +48,23 @@ impl Pacer {
             sleep_until(free_at).await;
         }
     }
-}
 
-#[derive(Default)]
-pub struct Checked {
-    pub repaired: u64,
-    /// Keys that have to be tried again.
-    pub inconclusive: Vec<Key>,
-}
-
-impl Supervisor {
     /// Compares fingerprints first, so that only values that differ are moved.
-    pub(super) async fn check(&self, keys: &[Key]) -> Checked {
-        let settings = self.board.view().settings.clone();
-        let mut differing = outline(&self.engine.context, keys).await;
+    pub async fn check(&self, keys: &[Key]) -> Checked {
+        let settings = self.context.board.view().settings.clone();
+        let mut differing = outline(&self.context, keys).await;
         differing.retain(|(_, outline)| matches!(outline, Outline::Unsettled { .. }));
-        let (mut checked, mut unpaid_keys) = (Checked::default(), keys.len());
+        let (mut checked, mut uncounted_keys) = (Checked::default(), keys.len());
         for run in by_size(&differing) {
-            let results =
-                join_all(run.iter().map(|(key, _)| reconcile(&self.engine.context, key))).await;
+            let results = join_all(run.iter().map(|(key, _)| reconcile(&self.context, key))).await;
             for ((key, _), result) in run.iter().zip(results) {
                 checked.repaired += u64::from(result.changed);
                 checked.inconclusive.extend((!result.conclusive).then(|| Key::clone(key)));
             }
             let bytes = run.iter().map(|(_, outline)| outline.size()).sum();
-            self.pacer.spend(std::mem::take(&mut unpaid_keys), bytes, &settings).await;
+            self.throttle(std::mem::take(&mut uncounted_keys), bytes, &settings).await;
         }
-        self.pacer.spend(unpaid_keys, 0, &settings).await;
+        self.throttle(uncounted_keys, 0, &settings).await;
         checked
     }
 }

@@ -1,0 +1,69 @@
+//! The I/O of admission.
+
+use std::rc::Rc;
+
+use futures_util::StreamExt;
+use futures_util::stream::FuturesUnordered;
+use tokio::time::Instant;
+
+use super::intake::{DialResult, Env, take_in_batch};
+use super::machine::{Action, Admission, Dial};
+use crate::recovery::prober::Prober;
+use crate::recovery::state::ClusterState;
+
+pub struct Admitter {
+    state: Rc<ClusterState>,
+    prober: Rc<Prober>,
+}
+
+impl Admitter {
+    pub fn new(state: Rc<ClusterState>, prober: Rc<Prober>) -> Self {
+        Self { state, prober }
+    }
+
+    /// Nodes are dialed side by side, so one that is slow to answer keeps no other out.
+    pub async fn run(&self) {
+        let (mut admission, mut running) = (Admission::default(), FuturesUnordered::new());
+        loop {
+            let (view, now) = (self.state.board().view(), Instant::now());
+            match self.state.edit_unpublished(|roster| admission.step(roster, &view, now)) {
+                Action::Conclude(batch) => self.conclude(batch),
+                Action::Dial { dials, wake_at } => {
+                    running.extend(dials.into_iter().map(|dial| self.dial(dial)));
+                    tokio::select! {
+                        biased;
+                        Some(result) = running.next() => admission.dial_ended(result),
+                        () = self.state.wait_for_admission_work(wake_at) => {}
+                    }
+                }
+            }
+        }
+    }
+
+    async fn dial(&self, Dial { node, endpoints }: Dial) -> DialResult {
+        let started = self.state.board().clock.now();
+        let mut handshake = Err("it has no address".into());
+        for endpoint in endpoints {
+            handshake = self.prober.handshake(&node, endpoint).await;
+            if handshake.is_ok() {
+                break;
+            }
+        }
+        DialResult { node, started, handshake }
+    }
+
+    fn conclude(&self, batch: Vec<DialResult>) {
+        let board = self.state.board();
+        let (view, now) = (board.view(), board.clock.now());
+        let started = batch.iter().map(|dial| dial.started).min().unwrap_or(now);
+        let are_first_nodes = self.state.update(|roster| {
+            let had_none = !roster.has_connection();
+            take_in_batch(roster, batch, &Env { view: &view, now, instant: Instant::now() });
+            had_none && roster.has_connection()
+        });
+        if are_first_nodes {
+            board.set_marks_read_at(started);
+        }
+        board.write_ledger.notify_one();
+    }
+}

@@ -1,0 +1,38 @@
+//! Clusters for tests, made from a short description.
+
+use std::sync::Arc;
+
+use crate::clock::Timestamp;
+use crate::cluster::{Layout, Node, NodeId, NodeView, Placement, Ring, Route, Trust, View};
+use crate::node::Endpoint;
+
+pub fn layout(nodes: usize) -> Layout {
+    Layout { copies: nodes.min(3), nodes: (0..nodes).map(|i| (i.to_string(), None)).collect() }
+}
+
+/// One letter a node: `u`p, `d`own, `e`mpty, `b`ehind, or `r`estarted and not filled.
+pub fn view(states: &str) -> View {
+    let node = |(place, state): (usize, char)| NodeView {
+        node: Arc::new(Node::new(place.to_string())),
+        route: (state != 'd').then(|| Route {
+            endpoint: Endpoint { host: String::new(), socket: ([127, 0, 0, 1], 1).into() },
+            generation: 1,
+            server: Default::default(),
+        }),
+        in_own_zone: false,
+        trust: Trust {
+            whole_since: (!"de".contains(state)).then_some(Timestamp(if state == 'r' {
+                9
+            } else {
+                0
+            })),
+            behind_since: (state == 'b').then_some(Timestamp(5)),
+        },
+    };
+    let ring = Arc::new(Ring::new(layout(states.len())));
+    View {
+        nodes: states.chars().enumerate().map(node).collect(),
+        rings: vec![Placement { ring, nodes: (0..states.len()).map(NodeId).map(Some).collect() }],
+        ..View::empty(Arc::default())
+    }
+}
