@@ -1,9 +1,13 @@
-//! Wall-clock time, from the system or from a simulation.
+//! Points in time, and the clocks that tell them.
 
 use std::ops::{Add, Sub};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use tokio::time::Instant;
+
+use crate::timing::HORIZON;
 
 /// Nanoseconds since the Unix epoch.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -11,6 +15,7 @@ pub struct Timestamp(pub u64);
 
 impl Timestamp {
     pub const ZERO: Self = Self(0);
+    pub const MAX: Self = Self(u64::MAX);
 
     pub fn from_secs(seconds: u64) -> Self {
         Self(seconds.saturating_mul(1_000_000_000))
@@ -52,23 +57,97 @@ impl Sub<Duration> for Timestamp {
     }
 }
 
-#[derive(Clone, Copy, Debug)]
+/// A host's wall clock, which can be wrong and can jump.
+#[derive(Clone, Debug)]
 pub enum Clock {
     System,
-    /// Shows `start` at `origin` and follows tokio's clock, which a simulation can pause.
-    Simulated {
-        origin: Instant,
-        start: Timestamp,
-    },
+    Simulated(Arc<SteadyClock>),
 }
 
 impl Clock {
     pub fn now(&self) -> Timestamp {
-        match *self {
+        match self {
             Self::System => {
                 Timestamp::ZERO + SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default()
             }
-            Self::Simulated { origin, start } => start + origin.elapsed(),
+            Self::Simulated(clock) => clock.now(),
         }
+    }
+
+    /// What it shows at some instant just past. A thread can be held up between reading two clocks,
+    /// so this is the quickest of a few tries.
+    pub fn sample(&self) -> (Instant, Timestamp) {
+        let read = || (Instant::now(), self.now(), Instant::now());
+        let quickest = (0..2)
+            .map(|_| read())
+            .fold(read(), |best, next| if next.2 - next.0 < best.2 - best.0 { next } else { best });
+        (quickest.0, quickest.1)
+    }
+}
+
+/// Follows the monotonic clock, which a simulation can pause, and jumps only when it is set.
+#[derive(Debug)]
+pub struct SteadyClock {
+    started: Instant,
+    /// What it would have shown at `started`, as it is set now.
+    start: AtomicU64,
+}
+
+impl SteadyClock {
+    pub fn new(now: Timestamp) -> Self {
+        Self { started: Instant::now(), start: AtomicU64::new(now.0) }
+    }
+
+    #[inline]
+    pub fn now(&self) -> Timestamp {
+        self.at(Instant::now())
+    }
+
+    #[inline]
+    pub fn at(&self, instant: Instant) -> Timestamp {
+        Timestamp(self.start.load(Ordering::Relaxed)) + (instant - self.started)
+    }
+
+    /// Makes `time` what it showed at that instant.
+    pub fn set(&self, instant: Instant, time: Timestamp) {
+        self.start.store((time - (instant - self.started)).0, Ordering::Relaxed);
+    }
+}
+
+/// The time by which a sidecar dates its writes. It starts from the host's clock and then runs by
+/// itself, until the supervisor has evidence to set it by.
+#[derive(Debug)]
+pub struct SidecarClock {
+    pub host: Clock,
+    own: SteadyClock,
+    /// Most of the clocks that the sidecar can read agree with it.
+    is_confirmed: AtomicBool,
+}
+
+impl SidecarClock {
+    pub fn new(host: Clock) -> Self {
+        let (instant, time) = host.sample();
+        let own = SteadyClock { started: instant, start: AtomicU64::new(time.0) };
+        Self { host, own, is_confirmed: AtomicBool::new(false) }
+    }
+
+    #[inline]
+    pub fn now(&self) -> Timestamp {
+        self.own.now()
+    }
+
+    pub fn at(&self, instant: Instant) -> Timestamp {
+        self.own.at(instant)
+    }
+
+    pub fn set(&self, instant: Instant, time: Timestamp, is_confirmed: bool) {
+        self.own.set(instant, time);
+        self.is_confirmed.store(is_confirmed, Ordering::Release);
+    }
+
+    /// Any later date was made by a wrong clock. A sidecar whose own time is in doubt judges none.
+    #[inline]
+    pub fn horizon(&self, now: Timestamp) -> Timestamp {
+        if self.is_confirmed.load(Ordering::Acquire) { now + HORIZON } else { Timestamp::MAX }
     }
 }

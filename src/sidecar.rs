@@ -37,7 +37,7 @@ impl Sidecar {
         });
         Self {
             board: Arc::new(Board::new(View::empty(settings), dialer, clock)),
-            statistics: Arc::new(Statistics::new(supervisor.clone(), clock.now())),
+            statistics: Arc::new(Statistics::new(supervisor.clone())),
             supervisor,
             hot,
             lister: Arc::default(),

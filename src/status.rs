@@ -14,6 +14,12 @@ pub struct ClusterStatus {
     pub ring: String,
     /// The sweep that this sidecar is running.
     pub sweep: Option<SweepStatus>,
+    /// How far the host's clock is ahead of the time that the sidecar goes by.
+    #[serde(default)]
+    pub clock_offset_seconds: f64,
+    /// One of the warnings is about a clock.
+    #[serde(default)]
+    pub clock_in_doubt: bool,
     /// Conditions that need an operator.
     pub warnings: Vec<String>,
 }

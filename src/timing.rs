@@ -27,6 +27,40 @@ at_most!(NODE_TICK, NODE_TICK => SHORTEST_NODE_TTL);
 
 /// How far sidecars' clocks may differ for a flush to fall between the right writes.
 pub const CLOCK_SKEW: Duration = ms(25);
+/// A sidecar's time and its host's clock count as the same while they are this close.
+pub const CLOCKS_AGREE: Duration = ms(50);
+at_most!(CLOCK_SKEW, CLOCK_SKEW => CLOCKS_AGREE);
+
+/// The true time is at most this much before, or after, the `time` that a sound node reports. That
+/// is its start time plus its uptime, both in whole seconds, and it is advanced once a second.
+pub const NODE_TIME_AHEAD: Duration = NODE_TICK;
+pub const NODE_TIME_BEHIND: Duration = ms(3000);
+/// A time that is in use is given up only when it is this much further out. One that is on the
+/// edge would otherwise be taken and dropped in turn.
+pub const NODE_TIME_MARGIN: Duration = ms(1500);
+/// A node that thaws can report an old time until its next tick, so a time that was once confirmed
+/// is given up only when the nodes have disputed it for this long.
+pub const DISPUTE_LASTS: Duration = ms(2000);
+at_most!(NODE_TICK, BEACON_INTERVAL, BEACON_INTERVAL => DISPUTE_LASTS);
+
+/// A date this far ahead of a confirmed time was made by a clock that the nodes would have refuted.
+pub const HORIZON: Duration = ms(10_000);
+at_most!(NODE_TIME_AHEAD, NODE_TIME_BEHIND, NODE_TIME_MARGIN, NODE_TIME_MARGIN, LEDGER_SPREAD => HORIZON);
+
+/// A sidecar that has a time to offer leaves it on the nodes at least this often.
+pub const BEACON_INTERVAL: Duration = ms(500);
+/// One whose own clock is wrong reads it this often, which is how closely it can follow.
+pub const BEACON_POLL: Duration = ms(10);
+at_most!(BEACON_POLL, BEACON_POLL => CLOCK_SKEW);
+/// It listens for this long before it takes itself to be alone.
+pub const BEACON_AWAITED: Duration = ms(1200);
+at_most!(BEACON_INTERVAL, BEACON_INTERVAL => BEACON_AWAITED);
+pub const BEACON_TTL: Duration = ms(3000);
+at_most!(NODE_TICK, BEACON_AWAITED => BEACON_TTL);
+
+/// A full node is taken to keep an item for at least this long after it is written, be it a value,
+/// a tombstone or a mark.
+pub const SHORTEST_STAY: Duration = ms(2000);
 
 // Updates and tombstones.
 
@@ -38,16 +72,26 @@ pub const BACKDATE: Duration = ms(1000);
 /// How long a node keeps a tombstone, when no replica can be unaware of it for long.
 pub const TOMBSTONE_TTL: Duration = ms(4000);
 at_most!(NODE_TICK, READ_VALIDITY, BACKDATE => TOMBSTONE_TTL);
+at_most!(READ_VALIDITY => SHORTEST_STAY);
 
 /// A copy this young cannot have been deleted without a trace: its tombstone would still be there.
 pub const YOUNG_COPY: Duration = ms(2000);
 at_most!(NODE_TICK, YOUNG_COPY => TOMBSTONE_TTL);
+at_most!(YOUNG_COPY => SHORTEST_STAY);
+/// The shortest TTL of a write that replaces an item, and that a replica has missed. It lasts until
+/// the copy on that replica is no longer young, and until every sidecar has read the debt.
+pub const MISSED_WRITE_TTL: Duration = ms(3000);
+at_most!(NODE_TICK, YOUNG_COPY => MISSED_WRITE_TTL);
+at_most!(NODE_TICK, LEDGER_SPREAD => MISSED_WRITE_TTL);
+// One that replaces nothing follows any earlier write by a tick, and is itself kept for another.
+at_most!(YOUNG_COPY, NODE_TICK, NODE_TICK => SHORTEST_NODE_TTL.saturating_mul(2));
 
 /// How long the mark lasts that says that an arbiter was replaced.
 pub const DEPOSED_MARK_TTL: Duration = ms(10_000);
 /// For how long after a write the lack of that mark shows that its arbiter was not replaced.
-pub const DEPOSED_MARK_TRUSTED: Duration = ms(4000);
+pub const DEPOSED_MARK_TRUSTED: Duration = ms(2000);
 at_most!(NODE_TICK, DEPOSED_MARK_TRUSTED => DEPOSED_MARK_TTL);
+at_most!(DEPOSED_MARK_TRUSTED => SHORTEST_STAY);
 
 /// The longest that requests wait for a slow replica before they try to do without it.
 const LONGEST_PATIENCE: Duration = ms(1000);
@@ -72,9 +116,23 @@ pub const FLUSH_CHECK_INTERVAL: Duration = ms(40);
 /// Another request may share a read for this long, which is well inside its flush check.
 pub const READ_SHARED_FOR: Duration = ms(5);
 at_most!(READ_SHARED_FOR, READ_SHARED_FOR => CLOCK_SKEW);
-/// A flush is dated `CLOCK_SKEW` ahead on its own clock, so no clock sees it this far ahead.
+/// A flush is dated `CLOCK_SKEW` ahead on its own clock, so no clock sees it this far ahead. Writes
+/// wait for its date, but no longer than this.
 pub const FLUSH_LEAD: Duration = ms(60);
 at_most!(CLOCK_SKEW, CLOCK_SKEW => FLUSH_LEAD);
+/// A flush is answered this long after its mark is written. By then every sidecar reads the mark
+/// before any key, and every clock has passed its date.
+pub const FLUSH_ANSWERED_AFTER: Duration = ms(65);
+at_most!(FLUSH_CHECK_INTERVAL, CLOCK_SKEW => FLUSH_ANSWERED_AFTER);
+at_most!(CLOCK_SKEW, CLOCK_SKEW => FLUSH_ANSWERED_AFTER);
+/// Flushed copies stay on the nodes for this long. The promises on them shut out updates that read
+/// the key before the flush.
+pub const FLUSHED_COPY_KEPT: Duration = ms(2100);
+at_most!(FLUSH_ANSWERED_AFTER, CLOCK_SKEW, READ_VALIDITY => FLUSHED_COPY_KEPT);
+
+/// A flush that a wrong clock dated is forgotten when no node has shown it for this long.
+pub const MISDATED_FLUSH_HONOURED: Duration = ms(4000);
+at_most!(LEDGER_SPREAD, LEDGER_SPREAD => MISDATED_FLUSH_HONOURED);
 
 // The ledger.
 
@@ -83,6 +141,7 @@ pub const LEDGER_POLL: Duration = ms(1000);
 /// By this long after a fact is recorded, every running sidecar has read it.
 pub const LEDGER_SPREAD: Duration = ms(2000);
 at_most!(LEDGER_POLL, LEDGER_POLL => LEDGER_SPREAD);
+at_most!(LEDGER_SPREAD => SHORTEST_STAY);
 
 /// How long a sidecar's sign of life lasts while it owes a debt. It is renewed with each poll.
 pub const DEBTOR_MARK_TTL: Duration = ms(4000);

@@ -6,13 +6,13 @@ use std::process::{Child, Command};
 use std::time::Duration;
 
 use bytes::BytesMut;
-use memquorum::clock::{Clock, Timestamp};
+use memquorum::clock::{Clock, SteadyClock, Timestamp};
 use memquorum::embedded::{Connection, Crawler, Node, Nodes};
 use memquorum::node::Dialer;
 use rand::prelude::*;
 use tempfile::TempDir;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::time::{Instant, advance};
+use tokio::time::advance;
 
 struct Memcached {
     process: Child,
@@ -159,7 +159,7 @@ fn a_dump_names_the_keys_as_memcached_does() {
 
 #[tokio::test(start_paused = true)]
 async fn items_expire_on_the_tick_of_the_node() {
-    let clock = Clock::Simulated { origin: Instant::now(), start: Timestamp::from_secs(1 << 30) };
+    let clock = Clock::Simulated(SteadyClock::new(Timestamp::from_secs(1 << 30)).into());
     let mut node = Embedded::new(clock, Duration::from_millis(300));
     node.ask(&set("k", 1, "T2"));
     for (wait, reply) in [(299, "HD t2"), (1, "HD t1"), (999, "HD t1"), (1, "EN")] {

@@ -45,6 +45,13 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} gets no list of nodes from {{ $labels.source }}."
 
+      - alert: MemquorumClockInDoubt
+        expr: memquorum_clock_in_doubt == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} has found a clock that is wrong; see its /status."
+
       - alert: MemquorumReloadFailed
         expr: memquorum_reload_failed == 1
         for: 5m

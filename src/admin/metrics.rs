@@ -154,6 +154,13 @@ fn sidecar(out: &mut Families, report: &Report) -> fmt::Result {
         "Conditions in /status that need an operator.",
         cluster.warnings.len() as u64,
     )?;
+    let (offset, doubt) = (cluster.clock_offset_seconds, u64::from(cluster.clock_in_doubt));
+    out.one(
+        "clock_offset_seconds",
+        "How far the host's clock is ahead of the time in use.",
+        offset,
+    )?;
+    out.one("clock_in_doubt", "1 while /status has a warning about a clock.", doubt)?;
     let refused = u64::from(report.reload_error.is_some());
     out.one("reload_failed", "1 if the last reload was refused.", refused)?;
 

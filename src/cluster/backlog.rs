@@ -25,11 +25,11 @@ pub struct Backlog {
 }
 
 impl Backlog {
-    /// Notes a missed write, of one key or of all. Past `limit` bytes the keys are forgotten.
-    pub fn note(&mut self, key: Option<&Key>, limit: usize) {
-        match key.map(Key::as_bytes) {
-            Some(key) if self.keys.contains(key) => {}
-            Some(key) if !self.overflowed && self.bytes + key.len() + OVERHEAD <= limit => {
+    /// Notes a missed write. Past `limit` bytes the keys are forgotten.
+    pub fn note(&mut self, key: &Key, limit: usize) {
+        match key.as_bytes() {
+            key if self.keys.contains(key) => {}
+            key if !self.overflowed && self.bytes + key.len() + OVERHEAD <= limit => {
                 self.bytes += key.len() + OVERHEAD;
                 self.keys.insert(key.into());
             }
@@ -88,7 +88,7 @@ impl Backlog {
     /// Ends a loan, taking back the keys that could not be replayed.
     pub fn replayed(&mut self, failed: &[Key]) {
         self.lent = 0;
-        failed.iter().for_each(|key| self.note(Some(key), usize::MAX));
+        failed.iter().for_each(|key| self.note(key, usize::MAX));
     }
 
     /// Starts afresh. A write that is missed from now on needs a new debt.
@@ -109,9 +109,9 @@ mod tests {
     fn a_full_backlog_forgets_its_keys_but_not_its_debt() {
         let (mut backlog, limit) = (Backlog::default(), 10 * (2 + OVERHEAD));
         backlog.open_debt(DebtId(1));
-        (0..30).for_each(|i| backlog.note(Some(&key(i % 10)), limit));
+        (0..30).for_each(|i| backlog.note(&key(i % 10), limit));
         assert_eq!((backlog.len(), backlog.has_overflowed()), (10, false));
-        backlog.note(Some(&key(10)), limit);
+        backlog.note(&key(10), limit);
         assert_eq!((backlog.len(), backlog.has_overflowed()), (0, true));
         assert!(backlog.is_unrecorded());
         assert_eq!(backlog.close(), Some(DebtId(1)));
@@ -121,7 +121,7 @@ mod tests {
     #[test]
     fn a_key_stays_owed_until_it_is_replayed() {
         let mut backlog = Backlog::default();
-        (0..3).for_each(|i| backlog.note(Some(&key(i)), usize::MAX));
+        (0..3).for_each(|i| backlog.note(&key(i), usize::MAX));
         let lent = backlog.lend(3);
         assert!(!backlog.is_empty());
         backlog.replayed(&lent[2..]);

@@ -4,15 +4,18 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex};
 
 use tokio::sync::Notify;
+use tokio::time::Instant;
 
-use super::{Node, Route, View};
-use crate::clock::{Clock, Timestamp};
+use super::flush_news::SharedFlushNews;
+use super::{Flushes, Node, Route, View};
+use crate::clock::{Clock, SidecarClock, Timestamp};
 use crate::node::{Dialer, Link, NodeError, Owner, Timing, pump};
 use crate::sync::lock;
 
 pub struct Board {
-    pub clock: Clock,
+    pub clock: SidecarClock,
     pub dialer: Arc<dyn Dialer>,
+    pub flush_news: SharedFlushNews,
     view: Mutex<Arc<View>>,
     /// Grows with each view, so that a worker checks for a new one without the lock.
     serial: AtomicU64,
@@ -27,15 +30,18 @@ pub struct Board {
     pub examine_nodes: Notify,
     /// Tells the supervisor that the ledger has something to record.
     pub write_ledger: Notify,
-    /// Tells the supervisor to read the marks now.
+    /// Tells the supervisor to check every node and read its marks now.
     pub read_marks: Notify,
+    /// Tells the supervisor that a request waits for a ledger that has changed.
+    pub read_ledger: Notify,
 }
 
 impl Board {
     pub fn new(view: View, dialer: Arc<dyn Dialer>, clock: Clock) -> Self {
         Self {
-            clock,
+            clock: SidecarClock::new(clock),
             dialer,
+            flush_news: SharedFlushNews::default(),
             view: Mutex::new(Arc::new(view)),
             serial: AtomicU64::new(1),
             marks_read_at: AtomicU64::new(0),
@@ -45,6 +51,7 @@ impl Board {
             examine_nodes: Notify::new(),
             write_ledger: Notify::new(),
             read_marks: Notify::new(),
+            read_ledger: Notify::new(),
         }
     }
 
@@ -61,6 +68,12 @@ impl Board {
         *lock(&self.view) = Arc::new(view);
         self.serial.fetch_add(1, Ordering::Release);
         self.view_changed.notify_waiters();
+    }
+
+    /// Makes these count on every thread at once.
+    pub fn learn_flushes(&self, heard: Flushes) {
+        let horizon = self.clock.horizon(self.clock.now());
+        self.flush_news.change(|news| news.hear(heard, horizon, Instant::now()));
     }
 
     /// The current view takes in all that the marks said at this time.

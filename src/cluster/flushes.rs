@@ -38,6 +38,12 @@ impl Flushes {
         Self { done: later.done.max(earlier.floor(later.issued)), ..later }
     }
 
+    /// Without the commands that a wrong clock dated. They would void every write until that date.
+    pub fn within(self, horizon: Timestamp) -> Self {
+        let done = if self.done > horizon { Timestamp::ZERO } else { self.done };
+        if self.issued > horizon { Self::immediate(done, done) } else { Self { done, ..self } }
+    }
+
     pub fn encode(&self) -> String {
         format!("{} {} {}", self.done.0, self.issued.0, self.due.0)
     }
@@ -74,6 +80,18 @@ mod tests {
             assert_eq!(merged, later.merge(delayed));
             assert_eq!(merged, Flushes::decode(merged.encode().as_bytes()));
             assert_eq!(merged.floor(at(now)), at(floor), "{later:?} at {now}");
+        }
+    }
+
+    #[test]
+    fn a_flush_that_was_given_in_the_future_is_dropped_but_one_that_is_due_then_is_not() {
+        let (at, sound) = (Timestamp, Flushes::immediate(Timestamp(6), Timestamp(5)));
+        for (later, floor) in [
+            (Flushes::immediate(at(91), at(90)), 0),
+            (Flushes::delayed(at(95), at(90)), 6),
+            (Flushes::delayed(at(95), at(10)), 95),
+        ] {
+            assert_eq!(sound.merge(later).within(at(50)).floor(at(100)), at(floor), "{later:?}");
         }
     }
 }

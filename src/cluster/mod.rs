@@ -2,6 +2,7 @@
 
 mod backlog;
 mod board;
+mod flush_news;
 mod flushes;
 mod health;
 mod node;
@@ -10,8 +11,9 @@ mod view;
 
 pub use backlog::{Backlog, DebtId};
 pub use board::Board;
+pub use flush_news::FlushNews;
 pub use flushes::Flushes;
 pub use health::{Health, is_supported};
 pub use node::Node;
 pub use ring::{Layout, Ring, RingId, RingIndex};
-pub use view::{NodeId, NodeView, Placement, Replica, Role, Route, Trust, View};
+pub use view::{NodeId, NodeView, Placement, Replaces, Replica, Role, Route, Trust, View};

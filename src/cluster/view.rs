@@ -6,12 +6,12 @@ use std::time::Duration;
 
 use smallvec::SmallVec;
 
-use super::{Flushes, Layout, Node, Ring};
+use super::{Layout, Node, Ring};
 use crate::clock::Timestamp;
 use crate::config::Settings;
 use crate::node::{Endpoint, Server, Timing};
 use crate::protocol::Key;
-use crate::timing::TOMBSTONE_TTL;
+use crate::timing::{MISSED_WRITE_TTL, TOMBSTONE_TTL};
 
 const DEFAULT_ITEM_SIZE: usize = 1 << 20;
 const BACKLOG_BYTES: usize = 24 << 20;
@@ -29,7 +29,6 @@ pub struct View {
     pub rings: Vec<Placement>,
     /// Which of them this sidecar's own settings give.
     pub own_ring: usize,
-    pub flushes: Flushes,
     /// The fewest replicas that a request must reach: a majority under `require_majority`, or one.
     pub quorum: usize,
     /// No node has been told to refuse `flush_all`.
@@ -49,6 +48,10 @@ pub struct NodeView {
     pub route: Option<Route>,
     pub in_own_zone: bool,
     pub trust: Trust,
+    /// It holds nothing from before this time, so an earlier flush has left nothing on it.
+    pub data_since: Timestamp,
+    /// The CAS value of its ledger, as it was when this view took that in.
+    pub ledger_cas: Option<u64>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -115,6 +118,14 @@ pub struct Replica {
     pub role: Role,
 }
 
+/// What a write found in its place on the replicas that it reached.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Replaces {
+    Nothing,
+    /// An item, or it is not known.
+    Something,
+}
+
 impl View {
     pub fn empty(settings: Arc<Settings>) -> Self {
         let ring = Arc::new(Ring::new(Layout::new(&[], settings.replicas)));
@@ -123,7 +134,6 @@ impl View {
             nodes: Vec::new(),
             rings: vec![Placement { ring, nodes: Vec::new() }],
             own_ring: 0,
-            flushes: Flushes::default(),
             quorum: 1,
             flushable: true,
             evicts: true,
@@ -225,22 +235,34 @@ impl View {
             || ring.nodes.iter().filter(is_down).count() * 2 < ring.copies()
     }
 
+    /// Whether a flush whose mark is on the nodes that were `reached` holds for every key.
+    pub fn has_quorum_for_all_keys(&self, reached: impl Fn(NodeId) -> bool) -> bool {
+        let is_covered = |ring: &Placement| {
+            let missed = ring.nodes.iter().filter(|node| !node.is_some_and(&reached)).count();
+            missed * 2 < ring.copies()
+        };
+        self.ids().filter(|&node| reached(node)).count() >= self.quorum
+            && (!self.settings.require_majority
+                || is_covered(self.own_ring()) && is_covered(self.oldest_ring()))
+    }
+
     pub fn timing(&self) -> Timing {
         Timing { timeout: self.settings.timeout, keepalive: self.settings.health_interval }
     }
 
     /// How long nodes must keep a write that these replicas miss, even one that expires sooner, so
-    /// that it outlasts their old copies; `None` if there are none.
+    /// that it outlasts their old copies; `None` if its own TTL will do.
     ///
-    /// A tombstone's usual life is long enough for every sidecar to read a debt in the ledger.
-    /// Keeping writes for longer would only fill the nodes that are left.
+    /// Keeping writes for longer fills the nodes that are left. Once the debt is in the ledger,
+    /// only a young copy is still believed, and there is none unless the write replaces something.
     #[inline]
-    pub fn retention(&self, missing: &[NodeId]) -> Option<Duration> {
-        let span = |&node: &NodeId| match self[node].node.backlog().is_recorded() {
-            true => TOMBSTONE_TTL,
-            false => self.settings.tombstone_ttl.max(TOMBSTONE_TTL),
+    pub fn retention(&self, missing: &[NodeId], replaces: Replaces) -> Option<Duration> {
+        let span = |&node: &NodeId| match (self[node].node.backlog().is_recorded(), replaces) {
+            (true, Replaces::Nothing) => None,
+            (true, Replaces::Something) => Some(MISSED_WRITE_TTL),
+            (false, _) => Some(self.settings.tombstone_ttl.max(TOMBSTONE_TTL)),
         };
-        missing.iter().map(span).max()
+        missing.iter().filter_map(span).max()
     }
 
     /// The bytes that each node's backlog may take.

@@ -21,6 +21,11 @@ impl Connection {
         self.input.put_slice(bytes);
     }
 
+    /// What has arrived of the commands that are still to run.
+    pub fn unread(&self) -> &[u8] {
+        self.input.get(self.skip..).unwrap_or_default()
+    }
+
     /// Runs the next command and appends its reply. False if no whole command has arrived.
     pub fn step(&mut self, node: &mut Node, out: &mut BytesMut) -> bool {
         let skipped = self.skip.min(self.input.len());

@@ -26,7 +26,10 @@ pub struct Node {
     pub crawler: Crawler,
     /// What `stats` gives as its process.
     pub pid: u32,
+    /// It has no memory for a new item.
+    pub is_full: bool,
     store: Store,
+    flushes: u64,
     clock: Clock,
     phase: Duration,
     started: u64,
@@ -36,7 +39,8 @@ impl Node {
     /// Its clock counts whole seconds, and ticks `phase` after each second of `clock`.
     pub fn new(bytes: usize, clock: Clock, phase: Duration) -> Self {
         let (pid, started) = (std::process::id(), (clock.now() - phase).as_secs());
-        Self { crawler: Crawler::On, pid, store: Store::new(bytes), clock, phase, started }
+        let store = Store::new(bytes);
+        Self { crawler: Crawler::On, pid, is_full: false, store, flushes: 0, clock, phase, started }
     }
 
     fn now(&self) -> u64 {
@@ -97,6 +101,10 @@ impl Node {
     }
 
     fn apply(&mut self, meta: &Meta, value: &[u8]) -> Result<Option<u64>, &'static [u8; 2]> {
+        if self.is_full {
+            self.store.remove(&meta.key);
+            return Ok(None);
+        }
         let now = self.now();
         let (value, flags, expires) = match (meta.mode, self.store.peek(&meta.key, now)) {
             (Mode::Add, Some(_)) | (Mode::Append, None) => return Err(b"NS"),
@@ -129,12 +137,14 @@ impl Node {
 
     pub(super) fn flush(&mut self, out: &mut BytesMut) {
         self.store.flush();
+        self.flushes += 1;
         out.put_slice(b"OK\r\n");
     }
 
     pub(super) fn stats(&self, out: &mut BytesMut) {
         let now = self.now();
         put_number(out, b"STAT pid ", self.pid.into());
+        put_number(out, b"\r\nSTAT cmd_flush ", self.flushes);
         put_number(out, b"\r\nSTAT uptime ", now.saturating_sub(self.started));
         put_number(out, b"\r\nSTAT time ", now.max(self.started));
         put_number(out, b"\r\nSTAT curr_items ", self.store.len() as u64);

@@ -12,7 +12,7 @@ use crate::clock::Timestamp;
 use crate::config::Settings;
 use crate::metrics::Event;
 use crate::protocol::{Fetch, Key, Op, Reply, Ttl};
-use crate::recovery;
+use crate::recovery::Flush;
 use crate::replication::{Engine, ReadId, Responder, Update, key_on_nodes, needs_update};
 use crate::status::HotKey;
 use crate::sync::lock;
@@ -119,11 +119,19 @@ impl Router {
         if loader.is_some() { Pace::Slow } else { Pace::Prompt }
     }
 
-    pub async fn flush(&self, delay: Ttl) -> Reply {
-        let reply = recovery::flush(&self.engine.context, delay).await;
-        let now = self.engine.context.now();
-        self.shared.near_cache.flush(delay.deadline(now).unwrap_or(now));
-        reply
+    /// Requests that are submitted after this call come after the flush.
+    pub fn flush(self: &Rc<Self>, delay: Ttl, responder: Responder) {
+        let flush = match Flush::begin(&self.engine.context, delay) {
+            Ok(flush) => flush,
+            Err(failure) => return responder.complete(Reply::Failed(failure)),
+        };
+        let router = self.clone();
+        tokio::task::spawn_local(async move {
+            let reply = flush.finish().await;
+            let now = router.engine.context.now();
+            router.shared.near_cache.flush(delay.deadline(now).unwrap_or(now));
+            responder.complete(reply);
+        });
     }
 
     #[inline]

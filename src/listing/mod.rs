@@ -19,7 +19,7 @@ use tokio::time::timeout;
 use tracing::debug;
 
 use crate::cluster::NodeId;
-use crate::node::{DumpError, dump};
+use crate::node::{DumpError, DumpedItem, dump};
 use crate::protocol::{Failure, Key, Listed, Reply};
 use crate::replication::{Context, Outline, Peer, Peers, by_size, client_key, outline, peek};
 use key_set::KeySet;
@@ -113,7 +113,7 @@ async fn gather(context: &Context) -> Result<KeySet, Failure> {
 
 /// Tells whether the node listed its keys, and did not go down instead.
 async fn add_keys(context: &Context, peer: &Peer, keys: &RefCell<KeySet>) -> Result<bool, Failure> {
-    let add = |key: Key| keys.borrow_mut().insert(&key);
+    let add = |item: DumpedItem| keys.borrow_mut().insert(&item.key);
     let mut dumping = pin!(dump(&*context.board.dialer, &peer.route.endpoint, add));
     let error = loop {
         let view_changed = context.board.view_changed.notified();

@@ -21,7 +21,8 @@ pub enum Answer {
     Done(Found),
     /// A miss, or a write whose condition did not hold.
     No,
-    /// An error about this one command. After a refused write, the node may still hold the old item.
+    /// An error about this one command. After a refused write, the node may still hold the old
+    /// item.
     Refused(Failure),
     Stats(Box<Stats>),
     /// The node is slow and the caller chose not to wait for it.

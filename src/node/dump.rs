@@ -33,6 +33,14 @@ pub enum DumpError {
     Spool(io::Error),
 }
 
+/// One line of a node's list.
+#[derive(Debug, PartialEq)]
+pub struct DumpedItem {
+    pub key: Key,
+    /// Zero if the node does not say.
+    pub cas: u64,
+}
+
 /// A node's keys, in an unlinked temporary file once they outgrow a small buffer.
 pub struct KeyList(BufReader<SpooledTempFile>);
 
@@ -54,11 +62,12 @@ impl KeyList {
 pub async fn dump_keys(
     dialer: &dyn Dialer,
     endpoint: &Endpoint,
-    mut wanted: impl FnMut(&Key) -> bool,
+    mut wanted: impl FnMut(&DumpedItem) -> bool,
 ) -> Result<KeyList, DumpError> {
     let mut spool = BufWriter::new(SpooledTempFile::new(KEPT_IN_MEMORY));
-    let keep = |key: Key| {
-        if wanted(&key) {
+    let keep = |item: DumpedItem| {
+        if wanted(&item) {
+            let key = item.key;
             spool.write_all(&[key.as_bytes().len() as u8])?;
             spool.write_all(key.as_bytes())?;
         }
@@ -76,7 +85,7 @@ pub async fn dump_keys(
 pub async fn dump(
     dialer: &dyn Dialer,
     endpoint: &Endpoint,
-    mut keep: impl FnMut(Key) -> io::Result<()>,
+    mut keep: impl FnMut(DumpedItem) -> io::Result<()>,
 ) -> Result<(), DumpError> {
     for _ in 0..BUSY_RETRIES {
         match dump_once(dialer, endpoint, &mut keep).await {
@@ -90,7 +99,7 @@ pub async fn dump(
 async fn dump_once(
     dialer: &dyn Dialer,
     endpoint: &Endpoint,
-    keep: &mut impl FnMut(Key) -> io::Result<()>,
+    keep: &mut impl FnMut(DumpedItem) -> io::Result<()>,
 ) -> Result<(), DumpError> {
     let mut stream = within_silence(dialer.connect(endpoint)).await?;
     within_silence(stream.write_all(b"lru_crawler metadump hash\r\n")).await?;
@@ -103,8 +112,8 @@ async fn dump_once(
             if line.trim_ascii_end() == b"OK" {
                 continue;
             }
-            let Some(key) = parse_line(line.trim_ascii_end())? else { return Ok(()) };
-            keep(key).map_err(DumpError::Spool)?;
+            let Some(item) = parse_line(line.trim_ascii_end())? else { return Ok(()) };
+            keep(item).map_err(DumpError::Spool)?;
         }
         if input.len() > MAX_LINE {
             return Err(NodeError::unexpected(&input).into());
@@ -127,12 +136,16 @@ fn rewind(spool: BufWriter<SpooledTempFile>) -> io::Result<KeyList> {
     Ok(KeyList(BufReader::new(file)))
 }
 
-/// The key on one line of a dump, or `None` at its end.
-fn parse_line(line: &[u8]) -> Result<Option<Key>, DumpError> {
+/// The item on one line of a dump, or `None` at its end.
+fn parse_line(line: &[u8]) -> Result<Option<DumpedItem>, DumpError> {
     if let Some(rest) = line.strip_prefix(b"key=") {
-        let escaped = rest.split(|&byte| byte == b' ').next().unwrap_or_default();
-        let key = Key::new(&std::borrow::Cow::from(percent_decode(escaped)));
-        return Ok(Some(key.ok_or_else(|| NodeError::unexpected(b"a key of a bad length"))?));
+        let mut words = rest.split(|&byte| byte == b' ');
+        let key =
+            Key::new(&std::borrow::Cow::from(percent_decode(words.next().unwrap_or_default())));
+        let key = key.ok_or_else(|| NodeError::unexpected(b"a key of a bad length"))?;
+        let cas =
+            words.find_map(|word| str::from_utf8(word.strip_prefix(b"cas=")?).ok()?.parse().ok());
+        return Ok(Some(DumpedItem { key, cas: cas.unwrap_or(0) }));
     }
     let starts = |words: &[&str]| words.iter().any(|word| line.starts_with(word.as_bytes()));
     match line {
@@ -184,8 +197,8 @@ mod tests {
 
     #[test]
     fn a_dump_line_gives_a_key_or_the_reason_why_not() {
-        let key = parse_line(b"key=a%20b%0A%FF exp=-1 la=1").unwrap();
-        assert_eq!(key, Key::new(b"a b\n\xff"));
+        let item = parse_line(b"key=a%20b%0A%FF exp=-1 la=1 cas=7").unwrap();
+        assert_eq!(item, Key::new(b"a b\n\xff").map(|key| DumpedItem { key, cas: 7 }));
         assert!(matches!(parse_line(b"END"), Ok(None)));
         assert!(matches!(parse_line(b"BUSY currently processing"), Err(DumpError::Busy)));
         assert!(matches!(parse_line(b"ERROR locked try again later"), Err(DumpError::Busy)));

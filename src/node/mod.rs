@@ -21,7 +21,7 @@ pub use address::{Address, Endpoint};
 pub use answer::{Answer, AnswerParser, Found, Parsed, Stats};
 pub use command::{Command, Condition, MAX_ESCAPED_KEY_LEN, Verb, Want, Write};
 pub use dialer::{Dialer, Stream};
-pub use dump::{DumpError, KeyList, dump, dump_keys};
+pub use dump::{DumpError, DumpedItem, KeyList, dump, dump_keys};
 pub use error::NodeError;
 pub use link::{Asked, Link, Listener, Owner, Patience, Timing};
 pub use member::Member;

@@ -108,7 +108,8 @@ impl<'a, O: Owner> Watch<'a, O> {
                 if tick * (self.silent_ticks - 1) >= timeout * timeouts {
                     return Poll::Ready(NodeError::Timeout(timeout * timeouts));
                 }
-                // A link that is full of large values is busy, and asking again would fill the others.
+                // A link that is full of large values is busy, and asking again would fill the
+                // others.
                 if hedge(link, std::mem::take(&mut self.moved) >= LARGEST_BUFFER) {
                     self.lagged_at = Some(now);
                 }

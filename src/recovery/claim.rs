@@ -8,6 +8,7 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
+use crate::clock::Timestamp;
 use crate::cluster::Route;
 use crate::node::ProcessId;
 use crate::timing::CLAIM_TTL;
@@ -26,7 +27,7 @@ impl Machine {
     }
 }
 
-/// Of two claims on a name, that with the higher serial wins. No clock is involved.
+/// Of two claims on a name, that with the higher serial wins.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Claim {
     /// Odd while the claim is challenged.
@@ -35,10 +36,16 @@ pub struct Claim {
 }
 
 impl Claim {
-    /// A claim that wins over `last`, and over renewals of it that are still on their way.
-    pub fn after(last: Option<Self>, machine: Machine) -> Self {
+    /// A claim on a name that has none in any ledger within reach. One from before the nodes were
+    /// emptied may still turn up, so serials start at the time.
+    pub fn first(machine: Machine, now: Timestamp) -> Self {
+        Self { serial: (now.0 / 1000) & !1, machine }
+    }
+
+    /// A claim that wins over this one, and over renewals of it that are still on their way.
+    pub fn replaced_by(self, machine: Machine) -> Self {
         const LEAD: u64 = 1000;
-        Self { serial: last.map_or(0, |last| (last.serial & !1).saturating_add(LEAD)), machine }
+        Self { serial: (self.serial & !1).saturating_add(LEAD), machine }
     }
 
     pub fn is_challenged(self) -> bool {
@@ -112,7 +119,7 @@ mod tests {
     #[test]
     fn a_machine_takes_a_name_from_another_only_on_evidence_that_the_name_has_moved() {
         use Verdict::{Claimed, Replacement, Superseded, Uncontested};
-        let claim = Some(Claim::after(None, machine(1, 1)));
+        let claim = Some(Claim::first(machine(1, 1), Timestamp::ZERO));
         let other = Candidate {
             machine: machine(2, 2),
             previous: None,
@@ -142,8 +149,8 @@ mod tests {
 
     #[test]
     fn a_renewal_beats_a_challenge_and_a_new_claim_beats_both() {
-        let first = Claim::after(None, machine(2, 2));
-        let (challenged, next) = (first.challenged(), Claim::after(Some(first), machine(1, 1)));
+        let first = Claim::first(machine(2, 2), Timestamp::ZERO);
+        let (challenged, next) = (first.challenged(), first.replaced_by(machine(1, 1)));
         assert!(
             [first, challenged, challenged.renewed(), first.renewed().renewed(), next].is_sorted()
         );

@@ -11,10 +11,9 @@ use bytes::Bytes;
 use futures_util::future::join_all;
 
 use super::marks::Coverage;
-use super::node_record::Connection;
 use super::state::ClusterState;
 use crate::cluster::DebtId;
-use crate::node::{Answer, Command, Condition, Link, Patience, Want, Write};
+use crate::node::{Answer, Command, Condition, Patience, Want, Write};
 use crate::protocol::Ttl;
 use crate::replication::{Context, Mark};
 use crate::timing::{DEBTOR_MARK_TTL, LEDGER_POLL};
@@ -46,7 +45,8 @@ impl Debtors {
 
     /// Says that this sidecar is still there to pay its debts.
     pub fn renew_own_marks(&self) {
-        let (roster, links) = (self.state.roster(), self.first_links(DEBTOR_MARK_NODES));
+        let roster = self.state.roster();
+        let links = roster.first_links(DEBTOR_MARK_NODES);
         for record in roster.nodes.values() {
             let mut backlog = record.node.backlog();
             let Some(debt) = backlog.debt() else { continue };
@@ -63,12 +63,6 @@ impl Debtors {
                 link.send(Command::Set(&Mark::Debtor(debt).key(), mark), None, 0, Patience::Wait);
             }
         }
-    }
-
-    fn first_links(&self, count: usize) -> Vec<Rc<Link>> {
-        let roster = self.state.roster();
-        let links = roster.connections().map(Connection::link).filter(|link| link.is_open());
-        links.take(count).cloned().collect()
     }
 
     /// Reads the debtors' marks of the debts to reachable nodes.
@@ -92,7 +86,7 @@ impl Debtors {
             debts.rotate_left(start);
             debts.truncate(DEBTS_PER_SAMPLE);
         }
-        let links = self.first_links(DEBTOR_MARK_NODES + 2);
+        let links = self.state.roster().first_links(DEBTOR_MARK_NODES + 2);
         // The node that is behind may be the one that its debtor cannot reach.
         let enough = self.state.roster().layout.nodes.len().clamp(1, 2);
         let reads = debts.iter().map(|debt| {

@@ -1,31 +1,38 @@
 //! Reading the marks on the nodes, and giving each node the facts that it lacks.
 
+use std::collections::BTreeSet;
 use std::rc::Rc;
 use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::future::join_all;
+use futures_util::stream::FuturesUnordered;
+use futures_util::{FutureExt, StreamExt};
 use tokio::task::spawn_local;
-use tokio::time::{Instant, timeout};
+use tokio::time::{Instant, timeout_at};
 
 use super::contents::Contents;
 use super::debtors::Debtors;
+use super::filled::{FilledMark, Incarnation, Receipt};
 use super::flush::merge_flush_mark;
 use super::ledger::Ledger;
-use super::marks::{Coverage, Delivery, Marks, read_marks, write_ledger};
+use super::marks::{Coverage, Delivery, Marks, Unanswered, read_marks, write_ledger};
 use super::node_record::Connection;
 use super::prober::{Prober, stats};
 use super::roster::Roster;
 use super::state::ClusterState;
-use crate::node::{Command, Link, Options};
+use super::time::NodeTime;
+use crate::clock::Timestamp;
+use crate::node::{Command, Condition, Link, Options};
 use crate::replication::Context;
-use crate::timing::{CLAIM_RENEWAL, LEDGER_POLL};
+use crate::timing::{CLAIM_RENEWAL, LEDGER_POLL, LEDGER_SPREAD};
 
 /// Every fact is written to every node, so a few of them tell all.
 const NODES_PER_POLL: usize = 5;
 
 /// A reading of one node's marks that is about to be made.
 struct NodePoll {
+    name: String,
     generation: u64,
     link: Rc<Link>,
     last: Marks,
@@ -38,6 +45,7 @@ struct HealthCheck {
     latency: Duration,
     contents: Contents,
     options: Options,
+    time: Option<NodeTime>,
 }
 
 pub struct MarkExchange {
@@ -58,9 +66,13 @@ impl MarkExchange {
     }
 
     pub async fn run(&self) {
+        let mut polled_at = Instant::now();
         loop {
             let interval = self.state.roster().settings.health_interval.min(LEDGER_POLL);
-            let urgent = timeout(interval, self.state.board().read_marks.notified()).await.is_ok();
+            let urgent = timeout_at(polled_at + interval, self.state.board().read_marks.notified())
+                .await
+                .is_ok();
+            polled_at = Instant::now();
             self.poll(if urgent { Coverage::All } else { Coverage::Sample }).await;
             self.debtors.renew_own_marks();
             self.state.edit_unpublished(announce_moves);
@@ -68,33 +80,66 @@ impl MarkExchange {
         }
     }
 
+    /// Reads the ledgers for requests that wait. Each node's is published as it comes, so that a
+    /// slow node holds up none that can do without it.
+    pub async fn serve_requests(&self) {
+        let (mut running, mut busy) = (FuturesUnordered::new(), BTreeSet::new());
+        loop {
+            tokio::select! {
+                biased;
+                Some(generation) = running.next() => {
+                    busy.remove(&generation);
+                    self.state.publish();
+                }
+                () = self.state.board().read_ledger.notified() => {
+                    // After a pause, or a step of the time, only a full poll makes the ledger new.
+                    let board = self.state.board();
+                    if board.clock.now().since(board.marks_read_at()) >= LEDGER_SPREAD {
+                        board.read_marks.notify_one();
+                    }
+                    for poll in self.choose_polls(Coverage::All) {
+                        let generation = poll.generation;
+                        if busy.insert(generation) {
+                            let poll = NodePoll { with_health_check: false, ..poll };
+                            running.push(self.poll_node(poll).map(move |_| generation));
+                        }
+                    }
+                }
+            }
+        }
+    }
+
     /// Reads the nodes' marks, and publishes what follows from them. A sample always includes the
     /// nodes that are due a health check or are being filled.
     pub async fn poll(&self, coverage: Coverage) {
         let board = self.state.board();
-        let started = board.clock.now();
+        let started = Instant::now();
         let polls = self.choose_polls(coverage).into_iter().map(|poll| self.poll_node(poll));
         let answered = join_all(polls).await.iter().any(Option::is_some);
+        self.state.check_clock();
         self.state.publish();
         if answered {
-            board.set_marks_read_at(started);
+            board.set_marks_read_at(board.clock.at(started));
         }
     }
 
     fn choose_polls(&self, coverage: Coverage) -> Vec<NodePoll> {
         let (roster, view) = (self.state.roster(), self.state.board().view());
-        let connections: Vec<_> = roster.connections().collect();
+        let connections: Vec<_> = (roster.nodes.iter())
+            .filter_map(|(name, record)| Some((name, record.connection()?)))
+            .collect();
         let first = self.context.random::<u32>() as usize % connections.len().max(1);
         let is_filling = |generation| {
             let mut filling = view.nodes.iter().filter(|node| node.trust.whole_since.is_none());
             filling.any(|node| node.route.as_ref().is_some_and(|r| r.generation == generation))
         };
-        let polls = connections.iter().enumerate().filter_map(|(index, connection)| {
+        let polls = connections.iter().enumerate().filter_map(|(index, &(name, connection))| {
             let generation = connection.route.generation;
             let with_health_check = coverage == Coverage::All
                 || connection.probed_at.elapsed() >= roster.settings.health_interval;
             let drawn = (index + first) % connections.len() < NODES_PER_POLL;
             (with_health_check || drawn || is_filling(generation)).then(|| NodePoll {
+                name: name.clone(),
                 generation,
                 link: connection.link().clone(),
                 last: connection.marks.clone(),
@@ -106,46 +151,66 @@ impl MarkExchange {
 
     /// `None` if the node did not answer, or has failed since.
     async fn poll_node(&self, poll: NodePoll) -> Option<()> {
-        let NodePoll { generation, link, last, with_health_check } = poll;
-        let flushes_before = self
-            .state
-            .roster()
-            .connections()
-            .find(|c| c.route.generation == generation)?
-            .contents
-            .flushes;
+        let NodePoll { name, generation, link, last, with_health_check } = poll;
         let mut health = None;
         if with_health_check {
             let (started, latency) = (Instant::now(), self.prober.ping(&link).await?);
             let (general, settings) = (link.ask(Command::Stats), link.ask(Command::Settings));
             health = stats(general.await).zip(stats(settings.await)).map(|(general, settings)| {
                 let (contents, options) = (Contents::new(&general), Options::new(&settings));
-                HealthCheck { started, latency, contents, options }
+                HealthCheck {
+                    started,
+                    latency,
+                    contents,
+                    options,
+                    time: NodeTime::new(&general, started),
+                }
             });
         }
-        let (known, was_filled) = (last.ledger.clone(), last.filled);
-        let mut marks = read_marks(&link, Some(last), self.state.board().clock.now()).await.ok()?;
-        // A link never outlives its node's process. With no flush, the mark was only evicted.
-        if let (Some(filled), None) = (was_filled, marks.filled) {
-            let flushes = Contents::new(&*stats(link.ask(Command::Stats).await)?).flushes;
-            if flushes.is_some() && flushes == flushes_before {
-                filled.write(&link).await;
-                marks.filled = was_filled;
-            }
+        let known = last.ledger.clone();
+        let mut marks = read_marks(&link, Some(last)).await.ok()?;
+        if marks.filled.is_none() {
+            marks.filled = self.restore_filled(&name, &link).await.ok()?;
         }
         self.state.edit_unpublished(|roster| {
             if !Rc::ptr_eq(&known, &marks.ledger) {
                 roster.ledger.merge(&marks.ledger);
             }
-            roster.flushes = roster.flushes.merge(marks.flushes);
+            self.state.board().learn_flushes(marks.flushes);
+            let flushes = health.as_ref().and_then(|health| health.contents.flushes);
+            if let (Some(incarnation), Some(cas), Some(mark)) =
+                (Incarnation::new(link.server().process, flushes), marks.filled_cas, marks.filled)
+            {
+                let receipt = Receipt::after(roster.ledger.receipt(&name), incarnation, cas, mark);
+                roster.ledger.record_receipt(&name, receipt);
+            }
             let connection = roster.connection_mut(generation)?;
             connection.marks = marks;
-            if let Some(HealthCheck { started, latency, contents, options }) = health {
+            if let Some(HealthCheck { started, latency, contents, options, time }) = health {
                 (connection.probed_at, connection.latency) = (started, latency);
                 (connection.contents, connection.options) = (contents, options);
+                roster.record_mut(generation)?.time = time;
             }
             Some(())
         })
+    }
+
+    /// Puts back a `filled` mark that has just been found missing, if it was only evicted.
+    async fn restore_filled(
+        &self,
+        name: &str,
+        link: &Link,
+    ) -> Result<Option<FilledMark>, Unanswered> {
+        let (receipt, process) = (self.state.roster().ledger.receipt(name), link.server().process);
+        let Some(receipt) = receipt.filter(|r| Some(r.incarnation.process) == process) else {
+            return Ok(None);
+        };
+        let general = stats(link.ask(Command::Stats).await).ok_or(Unanswered)?;
+        let mark = receipt.evicted_mark(Incarnation::new(process, Contents::new(&general).flushes));
+        if let Some(mark) = mark {
+            mark.write(link, Condition::Missing).await;
+        }
+        Ok(mark)
     }
 
     /// Gives each node what it lacked when it was last read. One node that has the whole ledger
@@ -153,16 +218,20 @@ impl MarkExchange {
     pub async fn gossip(&self) -> Delivery {
         let writes: Vec<_> = {
             let roster = self.state.roster();
-            let (ledger, flushes) = (Rc::new(roster.ledger.clone()), roster.flushes);
+            let now = self.context.now();
+            let (mut ledger, horizon) =
+                (roster.ledger.clone(), self.context.board.clock.horizon(now));
+            ledger.pull_back_dates(now, horizon);
+            let (ledger, flushes) = (Rc::new(ledger), self.context.flushes().within(horizon));
             let whole = Bytes::from(ledger.encode());
             let writes = roster.connections().map(|connection| {
                 let (link, marks) = (connection.link().clone(), connection.marks.clone());
                 let (generation, ledger, whole) =
                     (connection.route.generation, ledger.clone(), whole.clone());
                 async move {
-                    let delivery = write_ledger(&link, &marks, &ledger, &whole).await;
-                    if marks.flushes.merge(flushes) != marks.flushes {
-                        merge_flush_mark(&link, flushes).await;
+                    let delivery = write_ledger(&link, &marks, &ledger, &whole, horizon).await;
+                    if marks.flushes.within(horizon).merge(flushes) != marks.flushes {
+                        merge_flush_mark(&link, &self.context).await;
                     }
                     if delivery == Delivery::Confirmed {
                         self.note_delivered(generation, &marks, &ledger);
@@ -211,7 +280,14 @@ fn announce_moves(roster: &mut Roster) {
         note.record_claim(name, claim);
         let link = replaced.link().clone();
         spawn_local(async move {
-            write_ledger(&link, &Marks::default(), &note, &Bytes::from(note.encode())).await
+            write_ledger(
+                &link,
+                &Marks::default(),
+                &note,
+                &Bytes::from(note.encode()),
+                Timestamp::MAX,
+            )
+            .await
         });
     }
 }

@@ -28,6 +28,8 @@ pub fn view(states: &str) -> View {
             })),
             behind_since: (state == 'b').then_some(Timestamp(5)),
         },
+        data_since: Timestamp::ZERO,
+        ledger_cas: None,
     };
     let ring = Arc::new(Ring::new(layout(states.len())));
     View {

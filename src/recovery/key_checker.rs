@@ -16,6 +16,14 @@ pub const BATCH: usize = 64;
 /// Time that was not used is made up for, within this much.
 const BURST: Duration = Duration::from_millis(2);
 
+/// Which keys are read in full.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Depth {
+    /// Those whose replicas differ.
+    Differing,
+    Every,
+}
+
 #[derive(Debug, Default)]
 pub struct Checked {
     pub repaired: u64,
@@ -50,10 +58,14 @@ impl KeyChecker {
     }
 
     /// Compares fingerprints first, so that only values that differ are moved.
-    pub async fn check(&self, keys: &[Key]) -> Checked {
+    pub async fn check(&self, keys: &[Key], depth: Depth) -> Checked {
         let settings = self.context.board.view().settings.clone();
         let mut differing = outline(&self.context, keys).await;
-        differing.retain(|(_, outline)| matches!(outline, Outline::Unsettled { .. }));
+        differing.retain(|(_, outline)| match outline {
+            Outline::Missing => false,
+            Outline::Same { .. } => depth == Depth::Every,
+            Outline::Unsettled { .. } => true,
+        });
         let (mut checked, mut uncounted_keys) = (Checked::default(), keys.len());
         for run in by_size(&differing) {
             let results = join_all(run.iter().map(|(key, _)| reconcile(&self.context, key))).await;

@@ -2,13 +2,14 @@
 //! and which machine each name stands for. Facts only accumulate, so ledgers merge in any order,
 //! and a node's grows by appending.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::Write as _;
 use std::time::Duration;
 
 use percent_encoding::{AsciiSet, CONTROLS, percent_decode_str, utf8_percent_encode};
 
 use super::claim::{Claim, Machine};
+use super::filled::{FilledMark, Incarnation, Receipt};
 use crate::clock::Timestamp;
 use crate::cluster::{DebtId, Layout, RingId};
 use crate::node::ProcessId;
@@ -76,6 +77,7 @@ pub struct Ledger {
     /// When a node last began to stand for each name.
     names: BTreeMap<String, Timestamp>,
     claims: BTreeMap<String, Claim>,
+    receipts: BTreeMap<String, Receipt>,
     /// The copies of each key that the cluster is meant to have, and since when.
     copies: Option<(Timestamp, usize)>,
 }
@@ -119,6 +121,16 @@ impl Ledger {
     pub(super) fn record_claim(&mut self, name: &str, claim: Claim) {
         if Some(claim) > self.claim(name) {
             self.claims.insert(name.into(), claim);
+        }
+    }
+
+    pub(super) fn receipt(&self, name: &str) -> Option<Receipt> {
+        self.receipts.get(name).copied()
+    }
+
+    pub(super) fn record_receipt(&mut self, name: &str, receipt: Receipt) {
+        if Some(receipt) > self.receipt(name) {
+            self.receipts.insert(name.into(), receipt);
         }
     }
 
@@ -178,9 +190,32 @@ impl Ledger {
         other.rings.iter().for_each(|(id, dates)| self.date_ring(*id, *dates));
         other.names.iter().for_each(|(name, at)| self.take_name(name, *at));
         other.claims.iter().for_each(|(name, claim)| self.record_claim(name, *claim));
+        other.receipts.iter().for_each(|(name, receipt)| self.record_receipt(name, *receipt));
         self.copies = self.copies.max(other.copies);
         for (id, layout) in &other.layouts {
             self.layouts.entry(*id).or_insert_with(|| layout.clone());
+        }
+    }
+
+    /// Of all the dates on which something waits.
+    pub(super) fn latest_date(&self) -> Timestamp {
+        let rings = self.rings.values().flat_map(|d| [d.born, d.seen, d.retired, d.cleared]);
+        let debts = self.debts.values().map(|debt| debt.since);
+        let others = self.paid.values().chain(self.names.values()).copied();
+        rings.chain(debts).chain(others).max().unwrap_or_default()
+    }
+
+    /// Moves dates that a wrong clock put past the `horizon` to `now`, and keeps their order.
+    pub(super) fn pull_back_dates(&mut self, now: Timestamp, horizon: Timestamp) {
+        let rings = (self.rings.values_mut())
+            .flat_map(|d| [&mut d.born, &mut d.seen, &mut d.retired, &mut d.cleared]);
+        let debts = self.debts.values_mut().map(|debt| &mut debt.since);
+        let dates = rings.chain(debts).chain(self.paid.values_mut()).chain(self.names.values_mut());
+        let wrong: Vec<&mut Timestamp> = dates.filter(|date| **date > horizon).collect();
+        let order: BTreeSet<Timestamp> = wrong.iter().map(|date| **date).collect();
+        let places: BTreeMap<Timestamp, u64> = order.into_iter().zip(0..).collect();
+        for date in wrong {
+            *date = now + Duration::from_nanos(places[date]);
         }
     }
 
@@ -193,6 +228,7 @@ impl Ledger {
         let is_placed = |name: &String| self.layouts.values().any(|l| l.nodes.contains_key(name));
         self.names.retain(|name, _| is_placed(name));
         self.claims.retain(|name, _| is_placed(name));
+        self.receipts.retain(|name, _| is_placed(name));
         // This many debts were left by sidecars that are gone, and the oldest of those gets its
         // node a sweep that makes up for the rest.
         if self.debts.len() > MAX_DEBTS {
@@ -215,6 +251,7 @@ impl Ledger {
         news.layouts.retain(|id, _| !other.layouts.contains_key(id));
         news.names.retain(|name, at| *at > other.name_taken_at(name));
         news.claims.retain(|name, claim| Some(*claim) > other.claim(name));
+        news.receipts.retain(|name, receipt| Some(*receipt) > other.receipt(name));
         news.copies.take_if(|copies| Some(*copies) <= other.copies);
         news
     }
@@ -236,6 +273,11 @@ impl Ledger {
         }
         for (name, Claim { serial, machine: Machine { process, socket } }) in &self.claims {
             let _ = writeln!(out, "claim {:016x} {serial} {socket} {}", process.0, escaped(name));
+        }
+        for (name, Receipt { serial, incarnation, cas, mark }) in &self.receipts {
+            let (process, flushes, name) =
+                (incarnation.process.0, incarnation.flushes, escaped(name));
+            let _ = writeln!(out, "receipt {process:016x} {flushes} {serial} {cas} {mark} {name}");
         }
         if let Some((at, copies)) = self.copies {
             let _ = writeln!(out, "copies {:016x} {copies}", at.0);
@@ -275,6 +317,14 @@ impl Ledger {
                 let machine =
                     Machine { process: ProcessId(id), socket: words.next()?.parse().ok()? };
                 self.record_claim(&plain(words.next()?)?, Claim { serial, machine });
+            }
+            "receipt" => {
+                let incarnation = Incarnation { process: ProcessId(id), flushes: number()? };
+                let (serial, cas, mark) = (number()?, number()?, FilledMark::read(&mut words)?);
+                self.record_receipt(
+                    &plain(words.next()?)?,
+                    Receipt { serial, incarnation, cas, mark },
+                );
             }
             "copies" => {
                 let copies = usize::try_from(number()?).ok().filter(|&n| n <= MAX_RING_NODES)?;

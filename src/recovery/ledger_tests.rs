@@ -97,3 +97,18 @@ fn a_crowded_ledger_keeps_each_nodes_oldest_debt() {
     assert_eq!(ledger.behind_since("quiet"), Some(Timestamp(1)));
     assert_eq!(ledger.behind_since("busy"), Some(Timestamp(2)));
 }
+
+#[test]
+fn dates_in_the_future_are_pulled_back_and_rings_keep_their_order() {
+    let (mut ledger, at) = (Ledger::default(), Timestamp::from_secs);
+    let [older, newer] = [4, 3].map(crate::recovery::fixtures::layout);
+    ledger.use_ring(&older, at(9000), Duration::ZERO);
+    ledger.use_ring(&newer, at(10), Duration::ZERO);
+    ledger.owe(DebtId(1), Debt { since: at(5), node: "a".into() });
+    ledger.owe(DebtId(2), Debt { since: at(9000), node: "b".into() });
+    ledger.pull_back_dates(at(11), at(21));
+    assert_eq!(ledger.latest_date().as_secs(), 11);
+    assert_eq!(["a", "b"].map(|node| ledger.behind_since(node)), [Some(at(5)), Some(at(11))]);
+    let rings: Vec<_> = ledger.rings_in_use().iter().map(|ring| ring.id).collect();
+    assert_eq!(rings, [older.id(), newer.id()]);
+}

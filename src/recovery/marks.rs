@@ -3,11 +3,13 @@
 use std::rc::Rc;
 
 use bytes::Bytes;
+use tokio::time::Instant;
 
+use super::filled::FilledMark;
 use super::ledger::Ledger;
 use crate::clock::Timestamp;
 use crate::cluster::Flushes;
-use crate::node::{Answer, Asked, Command, Condition, Found, Link, Want, Write};
+use crate::node::{Answer, Command, Condition, Found, Link, Want, Write};
 use crate::protocol::Ttl;
 use crate::replication::Mark;
 
@@ -34,43 +36,17 @@ pub enum Delivery {
 #[derive(Clone, Copy, Debug)]
 pub struct Unanswered;
 
-/// What a node says of its own completeness.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct FilledMark {
-    /// When the data that it was filled from began.
-    pub data_since: Timestamp,
-    /// Zero, unless it could not be given the keys from before this time.
-    pub whole_since: Timestamp,
-    /// When it began to stand for its name, or zero after a flush. Another node may have done so
-    /// since.
-    pub named_at: Timestamp,
-}
-
-impl FilledMark {
-    pub fn write(self, link: &Link) -> Asked {
-        let body =
-            format!("{} {} {}", self.data_since.0, self.whole_since.0, self.named_at.0).into();
-        link.ask(Command::Set(
-            &Mark::Filled.key(),
-            Write::mark(Condition::Always, Ttl::FOREVER, &body),
-        ))
-    }
-
-    fn decode(stored: &[u8]) -> Option<Self> {
-        let mut words = str::from_utf8(stored).ok()?.split(' ');
-        let mut time = || words.next()?.parse().ok().map(Timestamp);
-        Some(Self { data_since: time()?, whole_since: time()?, named_at: time()? })
-    }
-}
-
 /// One node's marks, as they were last read.
 #[derive(Clone, Debug, Default)]
 pub struct Marks {
     pub filled: Option<FilledMark>,
+    /// `None` also when that mark is only known from its receipt.
+    pub filled_cas: Option<u64>,
     pub flushes: Flushes,
-    pub read_at: Timestamp,
+    pub flushes_cas: u64,
+    pub read_at: Option<Instant>,
     pub ledger: Rc<Ledger>,
-    ledger_cas: Option<u64>,
+    pub ledger_cas: Option<u64>,
     ledger_len: usize,
 }
 
@@ -82,26 +58,26 @@ impl Marks {
 }
 
 /// Fetches the ledger only if it has changed since the `last` reading.
-pub async fn read_marks(
-    link: &Link,
-    last: Option<Marks>,
-    now: Timestamp,
-) -> Result<Marks, Unanswered> {
+pub async fn read_marks(link: &Link, last: Option<Marks>) -> Result<Marks, Unanswered> {
     let get = |mark: Mark, want| link.ask(Command::Get(&mark.key(), want));
-    let mut marks = Marks { read_at: now, ..last.unwrap_or_default() };
+    let mut marks = Marks { read_at: Some(Instant::now()), ..last.unwrap_or_default() };
     let cas = found(get(Mark::Ledger, Want::Cas).await)?.map(|ledger| ledger.cas);
     let changed = cas.is_none() || cas != marks.ledger_cas;
     let ledger = changed.then(|| get(Mark::Ledger, Want::Everything));
     let (flushes, filled) =
-        (get(Mark::Flushes, Want::FlagsAndValue), get(Mark::Filled, Want::FlagsAndValue));
+        (get(Mark::Flushes, Want::Everything), get(Mark::Filled, Want::Everything));
     if let Some(ledger) = ledger {
         let stored = found(ledger.await)?;
         marks.ledger_cas = stored.as_ref().map(|stored| stored.cas);
         let text = stored.map(|stored| stored.value).unwrap_or_default();
         (marks.ledger, marks.ledger_len) = (Rc::new(Ledger::decode(&text)), text.len());
     }
-    marks.flushes = found(flushes.await)?.map(|f| Flushes::decode(&f.value)).unwrap_or_default();
-    marks.filled = found(filled.await)?.and_then(|filled| FilledMark::decode(&filled.value));
+    let flushes = found(flushes.await)?.unwrap_or_default();
+    (marks.flushes, marks.flushes_cas) = (Flushes::decode(&flushes.value), flushes.cas);
+    let filled = found(filled.await)?;
+    marks.filled_cas = filled.as_ref().map(|filled| filled.cas);
+    marks.filled =
+        filled.and_then(|filled| FilledMark::read(str::from_utf8(&filled.value).ok()?.split(' ')));
     Ok(marks)
 }
 
@@ -115,13 +91,20 @@ pub fn found(answer: Answer) -> Result<Option<Found>, Unanswered> {
 }
 
 /// Appends what the node lacks of `ledger`, which any number of sidecars can do at once, or
-/// replaces a ledger that has grown long with the `whole` of ours.
-pub async fn write_ledger(link: &Link, marks: &Marks, ledger: &Ledger, whole: &Bytes) -> Delivery {
+/// replaces a ledger with the `whole` of ours if it has grown long or has dates past the `horizon`.
+pub async fn write_ledger(
+    link: &Link,
+    marks: &Marks,
+    ledger: &Ledger,
+    whole: &Bytes,
+    horizon: Timestamp,
+) -> Delivery {
     let write = async |condition, body: &Bytes| {
         let write = Write::mark(condition, Ttl::FOREVER, body);
         matches!(link.ask(Command::Set(&Mark::Ledger.key(), write)).await, Answer::Done(_))
     };
-    if marks.ledger_len > 2 * whole.len() + LEDGER_SLACK
+    let is_long = marks.ledger_len > 2 * whole.len() + LEDGER_SLACK;
+    if (is_long || marks.ledger.latest_date() > horizon)
         && write(Condition::as_seen(marks.ledger_cas), whole).await
     {
         return Delivery::Confirmed;

@@ -14,6 +14,7 @@
 //! | `debtors` | tells which debts still have a sidecar to pay them |
 //! | `replayer` | replays what a node missed |
 //! | `sweep` | fills nodes, pays abandoned debts and moves keys between rings |
+//! | `time` | keeps a time that can be defended |
 //! | `key_checker` | repairs a batch of keys, for replays and sweeps |
 
 mod admission;
@@ -22,6 +23,7 @@ mod contents;
 mod debt_recorder;
 mod debtors;
 mod exchange;
+mod filled;
 #[cfg(test)]
 mod fixtures;
 mod flush;
@@ -39,9 +41,10 @@ mod roster;
 mod state;
 mod supervisor;
 mod sweep;
+mod time;
 
 pub use contents::Contents;
-pub use flush::flush;
+pub use flush::{Flush, expect_flush};
 pub use handle::SupervisorHandle;
 pub use ledger::Ledger;
 pub use report::Report;

@@ -11,6 +11,7 @@ use super::claim::{Claim, Machine};
 use super::contents::Contents;
 use super::lookup::Lookup;
 use super::marks::Marks;
+use super::time::NodeTime;
 use crate::cluster::{Health, Node, Route};
 use crate::node::{Link, Member, Options};
 use crate::status::NodeState;
@@ -31,6 +32,8 @@ pub struct NodeRecord {
     pub replaced: Option<ReplacedMachine>,
     pub challenge: Option<Challenge>,
     pub version: Option<String>,
+    /// What its clock last said. That still counts for a while after it has failed.
+    pub time: Option<NodeTime>,
     pub reported: Option<ReportedState>,
 }
 
@@ -71,6 +74,7 @@ impl NodeRecord {
             replaced: None,
             challenge: None,
             version: None,
+            time: None,
             reported: None,
         }
     }
@@ -137,6 +141,7 @@ impl Connection {
 pub struct Handshake {
     pub connection: Connection,
     pub version: String,
+    pub time: Option<NodeTime>,
 }
 
 /// The machine that stood for a node's name before.

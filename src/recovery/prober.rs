@@ -14,6 +14,7 @@ use super::contents::Contents;
 use super::marks::read_marks;
 use super::node_record::{Connection, ControlLink, Handshake};
 use super::state::ClusterState;
+use super::time::NodeTime;
 use crate::cluster::{Node, Route, is_supported};
 use crate::node::{
     Answer, Command, Condition, Endpoint, Link, Options, Server, Stats, UNKNOWN_ERROR, Want, Write,
@@ -62,9 +63,10 @@ impl Prober {
             return Err(format!("memcached {version} is too old; upgrade it to {OLDEST} or later"));
         }
         let latency = self.probe(link).await.ok_or_else(failure)?;
-        let (settings, general) = (link.ask(Command::Settings), link.ask(Command::Stats));
-        let marks =
-            read_marks(link, None, self.context.board.clock.now()).await.map_err(|_| failure())?;
+        let settings = link.ask(Command::Settings);
+        let marks = read_marks(link, None).await.map_err(|_| failure())?;
+        // After the marks, so that a flush that took one has been counted.
+        let (asked, general) = (Instant::now(), link.ask(Command::Stats));
         let settings = stats(settings.await).ok_or_else(failure)?;
         let general = stats(general.await).ok_or_else(failure)?;
         if settings.text("cas_enabled") == Some("no") {
@@ -76,7 +78,7 @@ impl Prober {
         let probed_at = Instant::now();
         let connection =
             Connection { route, control, marks, options, contents, latency, probed_at };
-        Ok(Handshake { connection, version })
+        Ok(Handshake { connection, version, time: NodeTime::new(&general, asked) })
     }
 
     /// Reads, writes and deletes a key that does not exist, under conditions that cannot hold.

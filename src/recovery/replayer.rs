@@ -6,7 +6,7 @@ use std::time::Duration;
 use tracing::info;
 
 use super::debtors::Debtors;
-use super::key_checker::{BATCH, KeyChecker};
+use super::key_checker::{BATCH, Depth, KeyChecker};
 use super::state::ClusterState;
 use crate::cluster::Node;
 use crate::replication::Context;
@@ -77,7 +77,7 @@ impl Replayer {
             }
             None => {
                 let losses = self.losses(generation);
-                let mut failed = self.checker.check(&keys).await.inconclusive;
+                let mut failed = self.checker.check(&keys, Depth::Differing).await.inconclusive;
                 if losses.is_none() || self.losses(generation) != losses {
                     failed.clone_from(&keys);
                 }

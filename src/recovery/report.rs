@@ -10,6 +10,7 @@ use super::ledger::RingInUse;
 use super::lookup::Lookup;
 use super::node_record::{Reachability, ReportedState};
 use super::roster::Roster;
+use super::time::ClockReport;
 use crate::clock::Timestamp;
 use crate::cluster::{Node, Trust, View};
 use crate::status::{ClusterStatus, NodeState, NodeStatus, SweepStatus};
@@ -67,6 +68,7 @@ impl Report {
         roster: &mut Roster,
         view: &View,
         sweep: &SweepReport,
+        clock: ClockReport,
         now: Timestamp,
     ) -> Self {
         let moving =
@@ -113,12 +115,15 @@ impl Report {
         warnings.extend(ring_warning(roster, now));
         warnings.extend(majority_warning(roster, view));
         warnings.extend(dns_warning(roster));
+        warnings.extend(clock.warning.map(String::from));
         let status = ClusterStatus {
             ready: reachable >= view.quorum,
             nodes: shown,
             replicas: view.layout().copies,
             ring: view.layout().id().to_string(),
             sweep: sweep.running.clone(),
+            clock_offset_seconds: clock.offset_seconds,
+            clock_in_doubt: clock.warning.is_some(),
             warnings,
         };
         Self { status, nodes, contents: cluster_contents(roster) }

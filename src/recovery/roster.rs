@@ -1,23 +1,29 @@
 //! All that the supervisor knows of the nodes, and the view that follows from it.
 
 use std::collections::BTreeMap;
+use std::rc::Rc;
 use std::sync::Arc;
+use std::time::Duration;
 
 use tokio::time::Instant;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::claim::Claim;
+use super::filled::FilledMark;
 use super::ledger::{Debt, Ledger};
 use super::lookup::Lookup;
-use super::marks::FilledMark;
 use super::node_record::{Connection, NodeRecord, Reachability};
+use super::time::NodeTime;
 use crate::clock::Timestamp;
 use crate::cluster::{DebtId, Flushes, Layout, NodeId, NodeView, Placement, Ring, Trust, View};
 use crate::config::{Replicas, Settings};
-use crate::node::Member;
+use crate::node::{Link, Member};
 use crate::timing::{LEDGER_SPREAD, NAME_SLACK, RING_HEARTBEAT};
 
 pub const SUPERSEDED: &str = "other sidecars have followed its name to another machine";
+/// For how long the time of a node that is down still counts. The sidecar's own clock has to carry
+/// it forward, and drifts.
+const NODE_TIME_KEPT: Duration = Duration::from_secs(600);
 
 pub struct Roster {
     pub settings: Arc<Settings>,
@@ -25,6 +31,7 @@ pub struct Roster {
     /// The members, and former members for as long as a ring in use has them.
     pub nodes: BTreeMap<String, NodeRecord>,
     pub ledger: Ledger,
+    /// A copy of the board's.
     pub flushes: Flushes,
     /// Members have been given, even if there are none.
     has_members: bool,
@@ -74,7 +81,7 @@ impl Roster {
                 continue;
             };
             match self.ledger.claim(name) {
-                None => self.ledger.record_claim(name, Claim::after(None, machine)),
+                None => self.ledger.record_claim(name, Claim::first(machine, now)),
                 Some(claim) if claim.machine.process == machine.process => {
                     if claim.is_challenged() {
                         self.ledger.record_claim(name, claim.renewed());
@@ -92,8 +99,8 @@ impl Roster {
     }
 
     /// While two machines stood for one name, each missed writes that no sidecar noted. The debt
-    /// for those is dated ahead, so that its sweep starts once every sidecar has read the new claim.
-    /// One that is still ahead serves as well.
+    /// for those is dated ahead, so that its sweep starts once every sidecar has read the new
+    /// claim. One that is still ahead serves as well.
     pub fn owe_sweep(&mut self, name: &str, now: Timestamp) {
         let (debts, since) = (self.ledger.debts(), now + LEDGER_SPREAD);
         if !debts.values().any(|debt| debt.node == name && debt.since > now) {
@@ -120,8 +127,34 @@ impl Roster {
 
     /// `None` once the node has failed, even if it has since returned.
     pub fn connection_mut(&mut self, generation: u64) -> Option<&mut Connection> {
-        let mut connections = self.nodes.values_mut().filter_map(|record| record.connection_mut());
-        connections.find(|connection| connection.route.generation == generation)
+        self.record_mut(generation)?.connection_mut()
+    }
+
+    pub fn record_mut(&mut self, generation: u64) -> Option<&mut NodeRecord> {
+        let is_current = |c: &Connection| c.route.generation == generation;
+        self.nodes.values_mut().find(|record| record.connection().is_some_and(is_current))
+    }
+
+    /// The links to the first nodes that are up. Sidecars that see the same nodes pick the same.
+    pub fn first_links(&self, count: usize) -> Vec<Rc<Link>> {
+        let links = self.connections().map(Connection::link).filter(|link| link.is_open());
+        links.take(count).cloned().collect()
+    }
+
+    pub fn node_times(&self) -> Vec<NodeTime> {
+        let times = self.nodes.values().filter_map(|record| {
+            record.time.filter(|time| record.is_up() || time.answered.elapsed() < NODE_TIME_KEPT)
+        });
+        times.collect()
+    }
+
+    /// Undoes what a clock that was far ahead has left in the marks. A node whose `filled` mark it
+    /// dated is filled again.
+    pub fn pull_back_dates(&mut self, now: Timestamp, horizon: Timestamp) {
+        self.ledger.pull_back_dates(now, horizon);
+        for connection in self.nodes.values_mut().filter_map(NodeRecord::connection_mut) {
+            connection.marks.filled.take_if(|filled| filled.latest_date() > horizon);
+        }
     }
 
     /// Marks down the nodes on whose current route a link has failed.
@@ -193,7 +226,8 @@ impl Roster {
             self.ledger.take_name(name, filled.named_at);
             let since = self.ledger.name_taken_at(name);
             let current_as_of = filled.named_at.max(filled.data_since).max(self.flushes.floor(now));
-            if since > current_as_of && marks.read_at > since + NAME_SLACK {
+            let read_at = marks.read_at.map_or(Timestamp::ZERO, |at| now - at.elapsed());
+            if since > current_as_of && read_at > since + NAME_SLACK {
                 // Every sidecar gives it the same id.
                 let id = xxh3_64(format!("{name} {} {}", filled.named_at.0, since.0).as_bytes());
                 self.ledger.owe(DebtId(id), Debt { since, node: name.clone() });
@@ -211,19 +245,20 @@ impl Roster {
             .unwrap_or(now.max(taken_at))
     }
 
-    /// When the data that the cluster holds began. A node that dates it later has lost some.
-    pub fn data_since(&self, now: Timestamp) -> Option<Timestamp> {
+    /// When the data that the cluster holds began, if there was a flush at `floor`. A node that
+    /// dates it later has lost some.
+    pub fn data_since(&self, floor: Timestamp) -> Option<Timestamp> {
         let rings = self.ledger.rings_in_use();
         let oldest = rings.first().map_or(&self.layout, |ring| ring.layout);
         let nodes = oldest.nodes.keys().filter_map(|name| self.nodes.get(name));
         let data_since =
             nodes.filter_map(|record| Some(record.connection()?.marks.filled?.data_since)).min();
-        data_since.map(|data_since| data_since.max(self.flushes.floor(now)))
+        data_since.map(|data_since| data_since.max(floor))
     }
 
     /// Rings are costly to build, so those of the `last` view are used again.
     pub fn view(&self, last: &View, now: Timestamp) -> View {
-        let data_since = self.data_since(now);
+        let data_since = self.data_since(self.flushes.floor(now));
         let nodes = self.nodes.values().map(|record| {
             let connection = record.connection();
             let filled = connection.and_then(|connection| connection.marks.filled);
@@ -239,6 +274,8 @@ impl Roster {
                     whole_since: filled.filter(is_whole).map(|filled| filled.whole_since),
                     behind_since: self.ledger.behind_since(&record.member.name),
                 },
+                data_since: filled.map(|filled| filled.data_since).unwrap_or_default(),
+                ledger_cas: connection.and_then(|connection| connection.marks.ledger_cas),
             }
         });
         let mut layouts: Vec<&Layout> =
@@ -262,7 +299,6 @@ impl Roster {
             nodes: nodes.collect(),
             rings: layouts.into_iter().map(placement).collect(),
             own_ring,
-            flushes: self.flushes,
             quorum: if self.settings.require_majority { self.intended_copies() / 2 + 1 } else { 1 },
             flushable: options().all(|node| node.flushable),
             evicts: options().all(|node| node.evicts),

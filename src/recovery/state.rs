@@ -1,6 +1,6 @@
 //! The state that the parts of the supervisor share, and the one place where it is published.
 
-use std::cell::{Ref, RefCell};
+use std::cell::{Cell, Ref, RefCell};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -10,6 +10,7 @@ use tokio::time::{Instant, timeout, timeout_at};
 use super::handle::SupervisorHandle;
 use super::report::{Report, SweepReport};
 use super::roster::Roster;
+use super::time::TimeState;
 use crate::cluster::Board;
 use crate::status::SweepStatus;
 use crate::sync::lock;
@@ -19,6 +20,9 @@ pub struct ClusterState {
     handle: Arc<SupervisorHandle>,
     roster: RefCell<Roster>,
     sweep: RefCell<SweepReport>,
+    pub time: TimeState,
+    /// What the last report said of the clock.
+    clock_warning: Cell<Option<&'static str>>,
     /// Tells admission to read the roster again.
     admission_work: Notify,
     /// The same, for the resolver.
@@ -29,10 +33,12 @@ impl ClusterState {
     pub fn new(board: Arc<Board>, handle: Arc<SupervisorHandle>) -> Self {
         let roster = Roster::new(lock(&handle.settings).clone());
         Self {
+            time: TimeState::new(board.clone()),
             board,
             handle,
             roster: RefCell::new(roster),
             sweep: RefCell::default(),
+            clock_warning: Cell::default(),
             admission_work: Notify::new(),
             lookup_work: Notify::new(),
         }
@@ -67,11 +73,16 @@ impl ClusterState {
         let (roster, now) = (&mut *self.roster.borrow_mut(), self.board.clock.now());
         roster.notice_failures();
         let result = change(roster);
+        let horizon = self.board.clock.horizon(now);
+        roster.flushes = self.board.flush_news.get().flushes.within(horizon);
+        roster.pull_back_dates(now, horizon);
         roster.enforce_claims(now);
         roster.maintain_ledger(now);
         let last = self.board.view();
         let view = roster.view(&last, now);
-        let report = Report::new(roster, &view, &self.sweep.borrow(), now);
+        let clock = self.time.report();
+        self.clock_warning.set(clock.warning);
+        let report = Report::new(roster, &view, &self.sweep.borrow(), clock, now);
         lock(&self.handle.report).replace(report);
         if view != *last {
             if view.rings != last.rings {
@@ -80,7 +91,7 @@ impl ClusterState {
             self.board.publish(view);
             self.wake_resolver_and_admission();
         }
-        if roster.has_tried_every_member() {
+        if roster.has_tried_every_member() && !self.time.keeper().is_listening(self.time.moment()) {
             self.handle.started.cancel();
         }
         result
@@ -95,6 +106,19 @@ impl ClusterState {
     /// An [`update`](Self::update) with no change of its own.
     pub fn publish(&self) {
         self.update(|_| ());
+    }
+
+    /// Holds the sidecar's time against what the nodes last said of theirs.
+    pub fn check_clock(&self) {
+        self.time.check(self.roster().node_times());
+    }
+
+    /// Publishes if there is news of the clock, or if the start may be waiting for it.
+    pub fn publish_clock(&self) {
+        let is_news = self.time.report().warning != self.clock_warning.get();
+        if is_news || !self.handle.started.is_cancelled() {
+            self.publish();
+        }
     }
 
     /// Shows the progress of the running sweep at once.

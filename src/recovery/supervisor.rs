@@ -3,6 +3,7 @@
 use std::rc::Rc;
 use std::sync::Arc;
 
+use futures_util::future::join;
 use tokio::task::JoinSet;
 
 use super::admission::driver::Admitter;
@@ -16,6 +17,7 @@ use super::replayer::Replayer;
 use super::resolver::NameResolver;
 use super::state::ClusterState;
 use super::sweep::sweeper::Sweeper;
+use super::time::driver::ClockWatcher;
 use crate::replication::Engine;
 
 pub struct Supervisor {
@@ -27,6 +29,7 @@ pub struct Supervisor {
     recorder: DebtRecorder,
     replayer: Replayer,
     sweeper: Sweeper,
+    clock: ClockWatcher,
 }
 
 impl Supervisor {
@@ -52,6 +55,7 @@ impl Supervisor {
                 debtors.clone(),
                 exchange.clone(),
             ),
+            clock: ClockWatcher::new(state.clone(), context.clone()),
             replayer: Replayer::new(state.clone(), context, debtors.clone(), checker.clone()),
             sweeper: Sweeper::new(state.clone(), engine, debtors, exchange.clone(), checker),
             state,
@@ -62,18 +66,28 @@ impl Supervisor {
 
     /// Never returns.
     pub async fn run(self) {
-        let Self { state, resolver, admitter, prober, exchange, recorder, replayer, sweeper } =
-            self;
+        let Self {
+            state,
+            resolver,
+            admitter,
+            prober,
+            exchange,
+            recorder,
+            replayer,
+            sweeper,
+            clock,
+        } = self;
         // Each is a task of its own, so that a busy sweep does not keep polling the others.
         let mut loops = JoinSet::new();
         loops.spawn_local(async move { state.run().await });
         loops.spawn_local(async move { resolver.run().await });
         loops.spawn_local(async move { admitter.run().await });
         loops.spawn_local(async move { prober.run().await });
-        loops.spawn_local(async move { exchange.run().await });
+        loops.spawn_local(async move { join(exchange.run(), exchange.serve_requests()).await.0 });
         loops.spawn_local(async move { recorder.run().await });
         loops.spawn_local(async move { replayer.run().await });
         loops.spawn_local(async move { sweeper.run().await });
+        loops.spawn_local(async move { clock.run().await });
         if let Some(Err(failure)) = loops.join_next().await
             && failure.is_panic()
         {

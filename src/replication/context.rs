@@ -9,9 +9,9 @@ use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 use tokio::time::timeout;
 
-use super::peers::{LinkShared, Peers};
+use super::peers::Peers;
 use crate::clock::Timestamp;
-use crate::cluster::{Board, Flushes, NodeId, View};
+use crate::cluster::{Board, FlushNews, Flushes, NodeId, View};
 use crate::metrics::Meter;
 use crate::protocol::Key;
 
@@ -23,7 +23,11 @@ pub struct Context {
     peers: RefCell<Rc<Peers>>,
     /// That of the board's view when `peers` was made.
     serial: Cell<u64>,
-    links: Rc<LinkShared>,
+    /// Raised whenever a link writes.
+    batch: Rc<Cell<u64>>,
+    /// A copy of the board's, and the serial that it had.
+    flush_news: Cell<FlushNews>,
+    flush_serial: Cell<u64>,
     rng: RefCell<SmallRng>,
 }
 
@@ -37,7 +41,9 @@ impl Context {
             meter,
             seed,
             serial: Cell::new(0),
-            links: Rc::new(LinkShared { batch: Cell::new(rng.random()), flushes: Rc::default() }),
+            batch: Rc::new(Cell::new(rng.random())),
+            flush_news: Cell::default(),
+            flush_serial: Cell::new(0),
             rng: RefCell::new(rng),
         })
     }
@@ -84,30 +90,41 @@ impl Context {
     #[cold]
     fn follow_view(&self) {
         self.serial.set(self.board.serial());
-        let peers = self.peers.borrow().follow(&self.board, &self.links);
-        self.learn_flushes(peers.view.flushes);
+        let peers = self.peers.borrow().follow(&self.board, &self.batch);
         self.peers.replace(Rc::new(peers));
     }
 
     /// Changes whenever a link writes. What was queued under the current number is still unsent.
     #[inline]
     pub(super) fn batch(&self) -> u64 {
-        self.links.batch.get()
+        self.batch.get()
+    }
+
+    #[inline]
+    pub fn flush_news(&self) -> FlushNews {
+        let serial = self.board.flush_news.serial();
+        if self.flush_serial.replace(serial) != serial {
+            self.flush_news.set(self.board.flush_news.get());
+        }
+        self.flush_news.get()
     }
 
     #[inline]
     pub fn flushes(&self) -> Flushes {
-        self.links.flushes.get()
+        self.flush_news().flushes
     }
 
-    pub fn learn_flushes(&self, flushes: Flushes) {
-        self.links.flushes.set(self.flushes().merge(flushes));
+    /// Later dates on copies are wrong. While a misdated flush counts, all writes are dated after
+    /// it.
+    #[inline]
+    pub fn horizon(&self, now: Timestamp) -> Timestamp {
+        self.board.clock.horizon(now.max(self.flushes().floor(now)))
     }
 
-    /// Notes that these nodes missed a write of `key`, or of all keys. Returns whether the other
-    /// sidecars can already tell; if not, [`debts_recorded`](Self::debts_recorded) must come
-    /// before the write is acknowledged.
-    pub fn note_missed(&self, view: &View, nodes: &[NodeId], key: Option<&Key>) -> bool {
+    /// Notes that these nodes missed a write of `key`. Returns whether the other sidecars can
+    /// already tell; if not, [`debts_recorded`](Self::debts_recorded) must come before the write is
+    /// acknowledged.
+    pub fn note_missed(&self, view: &View, nodes: &[NodeId], key: &Key) -> bool {
         let mut recorded = true;
         for node in nodes.iter().map(|&node| &view[node].node) {
             node.count_missed_write();

@@ -1,4 +1,4 @@
-//! What one replica holds, and its stored form. `docs/architecture.md` has the layout.
+//! What one replica holds, and its stored form. `docs/format.md` has the layout.
 
 use std::time::Duration;
 
@@ -23,6 +23,8 @@ const RECACHE_WON: u8 = 1 << 4;
 const ARBITER: u8 = 1 << 5;
 const UPDATED: u8 = 1 << 6;
 const PROMISED: u8 = 1 << 7;
+/// In the client's flags, for which a placeholder has no other use.
+const FOLLOWS_FLUSH: u32 = 1;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Kind {
@@ -109,7 +111,7 @@ impl Entry {
     #[inline]
     pub fn node_ttl(&self, now: Timestamp, retention: Option<Duration>) -> Ttl {
         let seconds = match self.seconds_left(now) {
-            _ if self.is_gone(now) => retention.unwrap_or(TOMBSTONE_TTL).as_secs(),
+            _ if self.is_gone(now) => retention.unwrap_or_default().max(TOMBSTONE_TTL).as_secs(),
             None => return Ttl::FOREVER,
             Some(left) => retention.unwrap_or(SHORTEST_NODE_TTL).as_secs().max(left.into()),
         };
@@ -179,6 +181,26 @@ impl Copy {
     /// Holds a promise on a replica that has no copy.
     pub fn placeholder(promised: Ballot, now: Timestamp) -> Self {
         Self { promised, entry: Entry::tombstone(Token(now.0)), ..Self::default() }
+    }
+
+    /// A placeholder whose promise is dated at a flush. It tells whoever reads it of that flush,
+    /// even if the flush's mark has yet to arrive.
+    pub fn flush_placeholder(promised: Ballot, now: Timestamp) -> Self {
+        let mut copy = Self::placeholder(promised, now);
+        copy.entry.flags = FOLLOWS_FLUSH;
+        copy
+    }
+
+    /// The date of the flush that it tells of, if it is such a placeholder.
+    pub fn flush_floor(&self) -> Option<Timestamp> {
+        (self.version == Version::NONE && self.entry.flags == FOLLOWS_FLUSH)
+            .then_some(self.promised.time)
+    }
+
+    /// Whether its ballot was dated by a clock that was far ahead.
+    #[inline]
+    pub fn is_misdated(&self, horizon: Timestamp) -> bool {
+        self.promised.time > horizon
     }
 
     pub fn is_foreign(&self) -> bool {

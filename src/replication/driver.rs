@@ -62,7 +62,8 @@ pub async fn reconcile(context: &Context, key: &Key) -> Reconciled {
 
 /// A read phase alone, which changes nothing on the nodes and does not count as a use of the item.
 pub(super) async fn observe(context: &Context, key: &Key) -> (Rc<Peers>, Attempt) {
-    let (world, options) = (World::new(context), ReadOptions { quiet: true, ..Default::default() });
+    let options = ReadOptions { quiet: true, with_marks: true, ..ReadOptions::default() };
+    let world = World::new(context);
     let (phase, batch) = ReadPhase::start(key, &options, &world.env(Duration::ZERO));
     let answers = exchange(context, &world.peers, key, batch).await;
     let attempt = phase.finish(key, answers, &world.env(Duration::ZERO));
@@ -88,7 +89,7 @@ async fn drive(context: &Context, key: &Key, task: Task) -> Outcome {
             }
             Action::Retry { after, read_ledger } => {
                 if read_ledger {
-                    context.board.read_marks.notify_one();
+                    context.board.read_ledger.notify_one();
                 }
                 if !after.is_zero() {
                     sleep(after).await;
@@ -103,7 +104,7 @@ async fn drive(context: &Context, key: &Key, task: Task) -> Outcome {
     if outcome.was_slow {
         peers.exclude_lagging(view.replicas(key).iter().map(|replica| replica.node));
     }
-    if !context.note_missed(view, &outcome.missed, Some(key)) {
+    if !context.note_missed(view, &outcome.missed, key) {
         context.debts_recorded(view, &outcome.missed).await;
     }
     outcome
@@ -124,10 +125,12 @@ impl<'a> World<'a> {
     }
 
     fn env(&self, elapsed: Duration) -> Env<'_> {
+        let now = self.context.now();
         Env {
             view: &self.peers.view,
             links: &*self.peers,
-            now: self.context.now(),
+            now,
+            horizon: self.context.horizon(now),
             elapsed,
             flushes: self.context.flushes(),
             ledger_read_at: self.ledger_read_at,
@@ -142,10 +145,7 @@ async fn exchange(context: &Context, peers: &Peers, key: &Key, batch: Batch) -> 
         let peer = peers.open(node)?;
         let link = &peer.link;
         Some(match request {
-            Request::Read { quiet, check_flushes, patience } => {
-                if check_flushes {
-                    peer.flush_check.send(link, now);
-                }
+            Request::Read { quiet, patience } => {
                 peer.flush_check.send_if_due(link, now);
                 let want = if quiet { Want::EverythingQuietly } else { Want::Everything };
                 link.ask_with(Command::Get(key, want), patience)
@@ -162,6 +162,16 @@ async fn exchange(context: &Context, peers: &Peers, key: &Key, batch: Batch) -> 
             }
             Request::ReadDeposed(ballot) => {
                 link.ask(Command::Get(&Mark::Deposed(ballot).key(), Want::Flags))
+            }
+            Request::ReadFlushes(patience) => {
+                peer.flush_check.send(link, now);
+                link.ask_with(Command::Get(&Mark::Flushes.key(), Want::Everything), patience)
+            }
+            Request::ReadLedgerCas(patience) => {
+                link.ask_with(Command::Get(&Mark::Ledger.key(), Want::Cas), patience)
+            }
+            Request::ReadLanded(nonce) => {
+                link.ask(Command::Get(&Mark::Landed(nonce).key(), Want::FlagsAndValue))
             }
         })
     };

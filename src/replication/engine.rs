@@ -46,7 +46,9 @@ impl Engine {
     /// Carries out any operation but a pure read. Those on one key take effect in this order.
     #[inline]
     pub fn change(&self, key: Key, op: Op, responder: Responder, now: Timestamp) {
-        if op.is_plain_write() && !self.updates.is_busy(&key) {
+        let news = self.context.flush_news();
+        let must_wait = news.is_ahead(now) || news.is_expected(now) || self.updates.is_busy(&key);
+        if op.is_plain_write() && !must_wait {
             self.writer.write(key, op, responder, now);
         } else {
             self.update(key, Update::Client(op), responder);

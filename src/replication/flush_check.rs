@@ -2,10 +2,11 @@
 
 use std::cell::Cell;
 use std::rc::Rc;
+use std::sync::Arc;
 
 use super::keys::Mark;
 use crate::clock::Timestamp;
-use crate::cluster::Flushes;
+use crate::cluster::{Board, Flushes};
 use crate::node::{Answer, Command, Link, Listener, Patience, Want};
 use crate::protocol::Key;
 use crate::timing::FLUSH_CHECK_INTERVAL;
@@ -13,13 +14,12 @@ use crate::timing::FLUSH_CHECK_INTERVAL;
 pub struct FlushCheck {
     key: Key,
     sent_at: Cell<Timestamp>,
-    /// All that the thread knows, from any link.
-    known: Rc<Cell<Flushes>>,
+    board: Arc<Board>,
 }
 
 impl FlushCheck {
-    pub fn new(known: Rc<Cell<Flushes>>) -> Rc<Self> {
-        Rc::new(Self { key: Mark::Flushes.key(), sent_at: Cell::default(), known })
+    pub fn new(board: Arc<Board>) -> Rc<Self> {
+        Rc::new(Self { key: Mark::Flushes.key(), sent_at: Cell::default(), board })
     }
 
     pub fn is_unsent(&self) -> bool {
@@ -44,9 +44,7 @@ impl FlushCheck {
 impl Listener for FlushCheck {
     fn answered(self: Rc<Self>, _: u64, answer: Answer) {
         match answer {
-            Answer::Done(mark) => {
-                self.known.set(self.known.get().merge(Flushes::decode(&mark.value)))
-            }
+            Answer::Done(mark) => self.board.learn_flushes(Flushes::decode(&mark.value)),
             Answer::No => {}
             // The mark was not read, so the next read of this node has to ask again.
             _ => self.sent_at.set(Timestamp::ZERO),

@@ -3,8 +3,8 @@
 use super::context::Context;
 use super::copy::{Copy, Kind};
 use super::driver::observe;
-use super::snapshot::{ReplicaState, Snapshot};
-use crate::clock::Timestamp;
+use super::replica_state::ReplicaState;
+use super::snapshot::Snapshot;
 use crate::cluster::NodeId;
 use crate::protocol::Key;
 use crate::status::CopyReport;
@@ -16,7 +16,7 @@ pub async fn inspect(context: &Context, key: &Key) -> Vec<CopyReport> {
     let describe = |node: NodeId| {
         let held = snapshot.iter().map(|(_, held)| held).find(|held| held.replica.node == node);
         let report = match held {
-            Some(held) => report(held, snapshot, context.flushes().floor(snapshot.now)),
+            Some(held) => report(held, snapshot),
             None => CopyReport { state: "unreachable".into(), ..CopyReport::default() },
         };
         CopyReport { node: view[node].node.name.clone(), ..report }
@@ -24,13 +24,13 @@ pub async fn inspect(context: &Context, key: &Key) -> Vec<CopyReport> {
     view.replicas(key).iter().map(|replica| describe(replica.node)).collect()
 }
 
-fn report(held: &ReplicaState, snapshot: &Snapshot, floor: Timestamp) -> CopyReport {
+fn report(held: &ReplicaState, snapshot: &Snapshot) -> CopyReport {
     let Some(found) = &held.found else {
         return CopyReport { state: "missing".into(), ..CopyReport::default() };
     };
     let copy = Copy::decode(found, snapshot.now);
     let state = match copy.entry.kind {
-        Kind::Value if copy.version.ballot.time < floor => "flushed",
+        Kind::Value if copy.version.ballot.time < snapshot.floor() => "flushed",
         Kind::Value if copy.entry.is_gone(snapshot.now) => "expired",
         Kind::Value if copy.is_foreign() => "foreign",
         Kind::Value => "value",

@@ -27,6 +27,10 @@ pub enum Mark {
     Debtor(DebtId),
     /// That this ballot's arbiter was replaced a moment ago.
     Deposed(Ballot),
+    /// The stamp of the last plain write that this node has had from the writer with this nonce.
+    Landed(u32),
+    /// The time, as some sidecar had it a moment ago.
+    Beacon,
     /// Never written: a probe expects a miss.
     Probe(u64),
 }
@@ -40,6 +44,8 @@ impl Mark {
             Self::Lease => "lease".into(),
             Self::Debtor(debt) => format!("debtor {:016x}", debt.0),
             Self::Deposed(ballot) => format!("deposed {ballot}"),
+            Self::Landed(nonce) => format!("landed {nonce:08x}"),
+            Self::Beacon => "beacon".into(),
             Self::Probe(nonce) => format!("probe {nonce:016x}"),
         };
         short_key(format!("{MARK}{name}").as_bytes())

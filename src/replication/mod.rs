@@ -8,7 +8,8 @@
 //!
 //! Everything that takes more than one round trip is a `transaction`: a state machine with no I/O,
 //! which `driver` connects to the nodes. It rests on three pure decisions: which copy wins
-//! (`snapshot`), what an update does to it (`update`), and whether an earlier write took effect.
+//! (`validity`, `snapshot`), what an update does to it (`update`), and whether an earlier write
+//! took effect.
 
 mod adopt;
 mod context;
@@ -22,11 +23,14 @@ mod outline;
 mod peek;
 mod peers;
 mod read;
+mod replica_state;
 mod responder;
 mod snapshot;
+mod stamps;
 mod transaction;
 mod update;
 mod update_queue;
+mod validity;
 mod version;
 mod write;
 
@@ -42,5 +46,5 @@ pub use peek::peek;
 pub use peers::{Peer, Peers};
 pub use read::ReadId;
 pub use responder::{Responder, Sink};
-pub use transaction::{NO_MAJORITY, NO_NODE};
+pub use transaction::{NO_MAJORITY, NO_NODE, UNKNOWN};
 pub use update::{Loaded, Update, needs_update};

@@ -42,7 +42,8 @@ async fn agreed_copy(context: &Context, key: &Key, fingerprint: u32) -> Option<C
     let peer = peers.view.replicas(key).iter().find_map(|replica| peers.open(replica.node))?;
     peer.flush_check.send_if_due(&peer.link, context.now());
     match peer.link.ask(Command::Get(key, Want::EverythingQuietly)).await {
-        Answer::Done(found) => Copy::decode_own(fingerprint, found.value),
+        Answer::Done(found) => Copy::decode_own(fingerprint, found.value)
+            .filter(|copy| !copy.is_misdated(context.horizon(context.now()))),
         _ => None,
     }
 }

@@ -6,15 +6,10 @@ use std::sync::Arc;
 
 use super::flush_check::FlushCheck;
 use super::transaction::{LinkState, Links};
-use crate::cluster::{Board, Flushes, Node, NodeId, NodeView, RingIndex, Route, View};
+use crate::clock::Timestamp;
+use crate::cluster::{Board, Node, NodeId, NodeView, RingIndex, Route, View};
+use crate::config::Reads;
 use crate::node::{Answer, Command, Link};
-
-/// What all the links of one thread write to.
-pub(super) struct LinkShared {
-    /// Raised whenever a link writes.
-    pub batch: Cell<u64>,
-    pub flushes: Rc<Cell<Flushes>>,
-}
 
 pub struct Peer {
     pub link: Link,
@@ -22,6 +17,8 @@ pub struct Peer {
     pub route: Route,
     pub(super) in_own_zone: Cell<bool>,
     pub(super) flush_check: Rc<FlushCheck>,
+    /// It has been sent plain writes since the last `landed` mark.
+    pub(super) has_unmarked_writes: Cell<bool>,
     /// It has kept an update waiting, so others do without it for as long as it lags.
     excluded: Cell<bool>,
 }
@@ -31,20 +28,21 @@ impl Peer {
         node: &Arc<Node>,
         route: &Route,
         board: &Arc<Board>,
-        shared: &Rc<LinkShared>,
+        batch: &Rc<Cell<u64>>,
     ) -> Rc<Self> {
         let peer = Rc::new(Self {
             link: Link::default(),
             node: node.clone(),
             route: route.clone(),
             in_own_zone: Cell::default(),
-            flush_check: FlushCheck::new(shared.flushes.clone()),
+            flush_check: FlushCheck::new(board.clone()),
+            has_unmarked_writes: Cell::new(false),
             excluded: Cell::new(false),
         });
         peer.link.set_server(route.server);
-        let (own, board, shared) = (peer.clone(), board.clone(), shared.clone());
+        let (own, board, batch) = (peer.clone(), board.clone(), batch.clone());
         tokio::task::spawn_local(async move {
-            let writing = || shared.batch.set(shared.batch.get().wrapping_add(1));
+            let writing = || batch.set(batch.get().wrapping_add(1));
             board.run_link(&own.link, &own.node, &own.route, writing).await;
         });
         peer
@@ -62,22 +60,25 @@ pub struct Peers {
     peers: Vec<Option<Rc<Peer>>>,
     /// In the order of the own ring's nodes, those that are trusted.
     trusted: Vec<Option<Rc<Peer>>>,
+    /// Reads ask one replica, and some node could not be given every key, so a miss proves nothing.
+    pub(super) doubts_misses: bool,
 }
 
 impl Peers {
     pub(super) fn none(view: Arc<View>) -> Self {
-        Self { view, peers: Vec::new(), trusted: Vec::new() }
+        Self { view, peers: Vec::new(), trusted: Vec::new(), doubts_misses: false }
     }
 
-    /// Keeps the links that the board's view still has a use for, and closes the others.
-    pub(super) fn follow(&self, board: &Arc<Board>, shared: &Rc<LinkShared>) -> Self {
+    /// Keeps the links that the board's view still has a use for, and closes the others. Each
+    /// raises `batch` when it writes.
+    pub(super) fn follow(&self, board: &Arc<Board>, batch: &Rc<Cell<u64>>) -> Self {
         let view = board.view();
         let mut old: Vec<&Rc<Peer>> = self.peers.iter().flatten().collect();
         let link = |NodeView { node, route, in_own_zone, .. }: &NodeView| {
             let route = route.as_ref()?;
             let peer = match old.iter().position(|peer| peer.route.generation == route.generation) {
                 Some(index) => old.remove(index).clone(),
-                None => Peer::start(node, route, board, shared),
+                None => Peer::start(node, route, board, batch),
             };
             peer.in_own_zone.set(*in_own_zone);
             Some(peer)
@@ -86,7 +87,9 @@ impl Peers {
         old.iter().for_each(|peer| peer.link.close());
         let trusted = (view.own_ring().nodes.iter())
             .map(|node| peers[node.filter(|&node| view[node].trust.is_trusted())?.0].clone());
-        Self { trusted: trusted.collect(), view, peers }
+        let has_gaps = view.nodes.iter().any(|node| node.trust.whole_since > Some(Timestamp::ZERO));
+        let doubts_misses = has_gaps && view.settings.reads == Reads::One;
+        Self { trusted: trusted.collect(), doubts_misses, view, peers }
     }
 
     /// The open link to a node of the own ring, if the node lacks nothing and holds nothing stale.

@@ -1,4 +1,4 @@
-//! The first round of a read: one replica gives the value, the rest of a majority confirm it.
+//! The one round trip of a read: one replica gives the value, the rest of a majority confirm it.
 
 use std::cell::RefCell;
 use std::ptr;
@@ -19,7 +19,7 @@ use crate::config::Reads;
 use crate::metrics::Event;
 use crate::node::{Answer, Command, Listener, Patience, Want};
 use crate::protocol::{Key, Reply};
-use crate::timing::READ_SHARED_FOR;
+use crate::timing::{LEDGER_SPREAD, READ_SHARED_FOR};
 
 /// Each holds a value from every replica, of a size that is not known beforehand.
 const RESOLVES_AT_ONCE: usize = 32;
@@ -128,7 +128,10 @@ impl Reader {
                 local = local.or(peer.in_own_zone.get().then_some(peer));
             }
         }
-        let wanted = if view.settings.reads == Reads::One { 1 } else { view.majority() };
+        // One replica is enough only while the ledger would tell if it were behind.
+        let is_one_enough = view.settings.reads == Reads::One
+            && now.since(self.context.board.marks_read_at()) < LEDGER_SPREAD;
+        let wanted = if is_one_enough { 1 } else { view.majority() };
         if usable < wanted.max(view.quorum) {
             return 0;
         }
@@ -214,11 +217,14 @@ impl Listener for Reader {
         }
         // Equal flags say nothing of foreign values, so those are always compared in full.
         let reply = match read.seen {
-            Seen::Miss => Some(Reply::NotFound),
+            Seen::Miss => (!self.context.peers().doubts_misses).then_some(Reply::NotFound),
             Seen::Fingerprint(fingerprint) => {
                 let copy = Copy::decode_own(fingerprint, std::mem::take(&mut read.stored));
-                let copy = copy.filter(|Copy { entry, .. }| {
-                    !entry.has_just_expired(read.started) && !entry.is_fresh_tombstone(read.started)
+                let now = read.started;
+                let copy = copy.filter(|copy| {
+                    !copy.entry.has_just_expired(now)
+                        && !copy.entry.is_fresh_tombstone(now)
+                        && !copy.is_misdated(self.context.horizon(now))
                 });
                 copy.map(|copy| self.reply_from(copy, read.started))
             }

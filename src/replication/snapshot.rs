@@ -4,11 +4,13 @@ use std::ops::{Index, IndexMut};
 use std::time::Duration;
 
 use super::copy::Copy;
+use super::replica_state::ReplicaState;
+use super::validity::{Basis, Criteria, drop_invalid, placeholder};
 use super::version::{Ballot, Version};
 use crate::clock::Timestamp;
-use crate::cluster::{NodeId, Replica, Role, Trust};
+use crate::cluster::{NodeId, Role};
 use crate::node::Found;
-use crate::timing::{BACKDATE, NODE_TICK, YOUNG_COPY};
+use crate::timing::{BACKDATE, FLUSHED_COPY_KEPT, MISSED_WRITE_TTL, NODE_TICK, YOUNG_COPY};
 
 /// A replica's place in one [`Snapshot`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -18,42 +20,6 @@ impl ReplicaIndex {
     pub const FIRST: Self = Self(0);
 }
 
-/// What one replica answered.
-#[derive(Clone, Debug)]
-pub struct ReplicaState {
-    pub replica: Replica,
-    pub trust: Trust,
-    /// The item as the node has it.
-    pub found: Option<Found>,
-    /// `None` also when the item was found but counts for nothing.
-    pub copy: Option<Copy>,
-}
-
-impl ReplicaState {
-    pub fn new(replica: Replica, trust: Trust, found: Option<Found>, now: Timestamp) -> Self {
-        let copy = found.as_ref().map(|found| Copy::decode(found, now));
-        Self { replica, trust, found, copy }
-    }
-
-    pub fn version(&self) -> Version {
-        self.copy.as_ref().map_or(Version::NONE, |copy| copy.version)
-    }
-
-    pub fn promised(&self) -> Ballot {
-        self.copy.as_ref().map_or(Ballot::default(), |copy| copy.promised)
-    }
-
-    fn is_empty(&self) -> bool {
-        self.version() == Version::NONE
-    }
-
-    /// Whether this replica would hold any current copy that `other` holds.
-    fn outranks(&self, other: &Self) -> bool {
-        let (own, others) = (self.replica.role, other.replica.role);
-        self.trust.is_trusted() && own < others || own == others && self.trust.outranks(other.trust)
-    }
-}
-
 /// What a replica needs before an answer may be given.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Repair {
@@ -61,6 +27,8 @@ pub enum Repair {
     Write,
     /// To lose a copy that counts for nothing.
     Remove,
+    /// A placeholder that tells of a flush, in place of a copy that the flush has voided.
+    Cover,
     /// To keep its copy for longer: while it is updated, or until a replica that missed it is
     /// known to be behind.
     Extend,
@@ -85,6 +53,7 @@ pub struct Snapshot {
     pub winner: Option<Copy>,
     pub now: Timestamp,
     floor: Timestamp,
+    basis: Basis,
     /// The winner is in its last second, when replicas that lack it are left alone.
     in_last_second: bool,
     /// The winner has expired here, but perhaps not on another clock or node, or for an update
@@ -93,17 +62,19 @@ pub struct Snapshot {
 }
 
 impl Snapshot {
-    pub fn new(replicas: Vec<ReplicaState>, floor: Timestamp, now: Timestamp) -> Self {
+    pub fn new(mut replicas: Vec<ReplicaState>, criteria: Criteria) -> Self {
+        let copies = replicas.iter().filter_map(|state| state.copy.as_ref());
+        let sound = copies.filter(|copy| !copy.is_misdated(criteria.horizon));
+        let floor = sound.filter_map(Copy::flush_floor).fold(criteria.floor, Ord::max);
         let mut snapshot = Self {
+            basis: drop_invalid(&mut replicas, Criteria { floor, ..criteria }),
             replicas,
             winner: None,
-            now,
+            now: criteria.now,
             floor,
             in_last_second: false,
             expiry_is_unsettled: false,
         };
-        snapshot.drop_flushed();
-        snapshot.drop_unconfirmed();
         let holders = snapshot.replicas.iter().filter(|state| !state.is_empty());
         snapshot.winner = holders.max_by_key(|state| state.version()).and_then(|s| s.copy.clone());
         snapshot.follow_expiry();
@@ -136,32 +107,6 @@ impl Snapshot {
         items.find(|item| Copy::decode_own(item.flags, item.value.clone()).is_none())
     }
 
-    /// A flushed copy counts for nothing, but a promise on it that was made after the flush does.
-    fn drop_flushed(&mut self) {
-        for state in
-            self.replicas.iter_mut().filter(|state| state.version().ballot.time < self.floor)
-        {
-            state.copy =
-                state.copy.take().filter(|copy| copy.promised.time >= self.floor).map(|c| Copy {
-                    arbiter: c.arbiter,
-                    ..Copy::placeholder(c.promised, Timestamp(c.entry.token.0))
-                });
-        }
-    }
-
-    /// A copy that only doubtful replicas hold may be one whose tombstone has expired.
-    fn drop_unconfirmed(&mut self) {
-        let doubted =
-            |state: &ReplicaState| self.replicas.iter().any(|witness| witness.outranks(state));
-        if self.replicas.iter().any(|state| !state.is_empty() && !doubted(state)) {
-            return;
-        }
-        let doubts: Vec<bool> = self.replicas.iter().map(doubted).collect();
-        for (state, doubted) in self.replicas.iter_mut().zip(doubts) {
-            state.copy.take_if(|copy| doubted && copy.entry.age(self.now) >= YOUNG_COPY);
-        }
-    }
-
     /// Once a replica has dropped an item, a read may have missed it, so it must stay gone.
     fn follow_expiry(&mut self) {
         let Some(winner) = &mut self.winner else { return };
@@ -174,7 +119,7 @@ impl Snapshot {
         if !winner.is_foreign() {
             self.expiry_is_unsettled = dropped || entry.has_just_expired(now);
         } else if dropped {
-            // It may have no room for a promise, so only this look takes it for gone.
+            // It may have no room for a promise, so it is taken for gone without a tombstone.
             winner.entry.expires = Some(now);
         }
     }
@@ -223,15 +168,41 @@ impl Snapshot {
         Ballot { time, term: highest_promise.term.saturating_add(1), nonce }
     }
 
-    /// Whether the winner is a plain write younger than `window` that has yet to reach some
-    /// replica. It would land there on top of any update.
-    pub fn awaits_plain_write(&self, window: Duration) -> bool {
-        let newest = self.newest();
-        let copies = || self.replicas.iter().filter_map(|state| state.copy.as_ref());
-        let originals = || copies().filter(|copy| copy.version == newest && copy.fanout > 0);
-        let sent = originals().map(|copy| usize::from(copy.fanout)).max().unwrap_or(0);
-        self.now.since(newest.ballot.time) < window
-            && originals().count() < sent.min(self.replicas.len())
+    /// Holds a promise on a replica that has no copy.
+    pub fn placeholder(&self, promised: Ballot) -> Copy {
+        placeholder(promised, self.floor, self.now)
+    }
+
+    /// Whatever was first written before this has been flushed.
+    pub fn floor(&self) -> Timestamp {
+        self.floor
+    }
+
+    /// The plain writes, younger than `window`, that may yet land on a replica on top of an update.
+    /// Once the winner has landed everywhere, an older write is no longer looked for.
+    pub fn landing_writes(&self, window: Duration) -> Vec<Ballot> {
+        let originals = || {
+            let copies = self.replicas.iter().filter_map(|state| state.copy.as_ref());
+            copies
+                .filter(|copy| copy.fanout > 0 && self.now.since(copy.version.ballot.time) < window)
+        };
+        let count = |write: &Copy, with_marks: bool| {
+            let has_had = |state: &&ReplicaState| {
+                state.copy.as_ref().is_some_and(|c| c.version == write.version && c.fanout > 0)
+                    || with_marks && state.marks.has_landed(write.version.ballot)
+            };
+            self.replicas.iter().filter(has_had).count()
+        };
+        let sent = |write: &Copy| usize::from(write.fanout).min(self.replicas.len());
+        let winner = originals().find(|copy| copy.version == self.newest());
+        if winner.is_none_or(|winner| count(winner, false) >= sent(winner)) {
+            return Vec::new();
+        }
+        let landing = originals().filter(|write| count(write, true) < sent(write));
+        let mut writes: Vec<Ballot> = landing.map(|write| write.version.ballot).collect();
+        writes.sort_unstable();
+        writes.dedup();
+        writes
     }
 
     /// Whether the winner is a value that some replica knows nothing of.
@@ -240,24 +211,32 @@ impl Snapshot {
             && self.replicas.iter().any(ReplicaState::is_empty)
     }
 
-    /// Whether a flush may have happened that this thread has not yet read of: a ballot is dated
-    /// after the winner, or the tombstones that hid the winner may have been flushed.
-    pub fn hints_at_flush(&self) -> bool {
+    /// Whether the winner could be one that a flush or a debt rules out, of which this sidecar has
+    /// yet to read. The marks must then be read together with the copies.
+    pub fn needs_marks(&self) -> bool {
         self.winner.is_some() && self.highest_promise().time != self.newest().ballot.time
-            || self.may_have_been_emptied()
+            || self.basis == Basis::Marks
+            || self.filled_without_trace().next().is_some()
     }
 
-    /// Whether the winner is a value, and a replica that has been filled looks as a flush would
-    /// leave it: empty, or with a key that an `add` has started again, dated back.
-    fn may_have_been_emptied(&self) -> bool {
-        let looks_emptied = |state: &ReplicaState| {
+    /// Whether a ledger that could speak against the winner has changed since it was read.
+    pub fn has_unread_ledger(&self) -> bool {
+        let is_unread = |state: &ReplicaState| !state.marks.has_same_ledger;
+        self.filled_without_trace().any(is_unread)
+            || self.basis == Basis::Marks && self.replicas.iter().any(is_unread)
+    }
+
+    /// The filled replicas that show no trace of a live winner: they are empty, or an `add` has
+    /// started the key again on them. They may have had a tombstone for it, and lost that early.
+    fn filled_without_trace(&self) -> impl Iterator<Item = &ReplicaState> {
+        let is_live = self.winner.as_ref().is_some_and(|winner| !winner.entry.is_gone(self.now));
+        self.replicas.iter().filter(move |state| {
             let Ballot { time, term, .. } = state.promised();
-            state.trust.whole_since.is_some()
+            is_live
+                && state.trust.whole_since.is_some()
                 && state.replica.role != Role::Joining
                 && (state.is_empty() || term > 0 && time < self.newest().ballot.time)
-        };
-        self.winner.as_ref().is_some_and(|winner| !winner.entry.is_gone(self.now))
-            && self.replicas.iter().any(looks_emptied)
+        })
     }
 
     /// The replicas that fall short of `target`.
@@ -271,14 +250,27 @@ impl Snapshot {
             !target.is_own_write && (self.in_last_second || winner.entry.is_gone(self.now))
         });
         if state.is_empty() && as_good_as_missing {
-            return (state.found.is_some() && state.copy.is_none()).then_some(Repair::Remove);
+            return match state.found.is_some() && state.copy.is_none() {
+                false => None,
+                // Sidecars that have yet to hear of the flush must not see what we have replaced.
+                true if self.keeps_flushed(state) => target.is_own_write.then_some(Repair::Cover),
+                true => Some(Repair::Remove),
+            };
         }
         if state.version() < target.version {
             return Some(Repair::Write);
         }
         let left = Duration::from_secs(state.found.as_ref()?.ttl?.into());
-        (state.version() == target.version && left + YOUNG_COPY < target.retention?)
-            .then_some(Repair::Extend)
+        let needed = target.retention?.saturating_sub(YOUNG_COPY).max(MISSED_WRITE_TTL);
+        (state.version() == target.version && left < needed).then_some(Repair::Extend)
+    }
+
+    /// Flushed copies stay for now. On an emptied replica, a write could succeed that an update
+    /// from before the flush sends on the condition that there is no item.
+    fn keeps_flushed(&self, state: &ReplicaState) -> bool {
+        let is_flushed = |found| Copy::decode(found, self.now).version.ballot.time < self.floor;
+        self.floor.distance(self.now) < FLUSHED_COPY_KEPT
+            && state.found.as_ref().is_some_and(is_flushed)
     }
 }
 

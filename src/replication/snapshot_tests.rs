@@ -1,5 +1,7 @@
 use super::super::copy::{Entry, Kind};
+use super::super::replica_state::SeenMarks;
 use super::*;
+use crate::cluster::{Replica, Trust};
 use crate::protocol::Token;
 
 const NOW: Timestamp = Timestamp(1_800_000_000_000_000_000);
@@ -8,6 +10,12 @@ const BEHIND: Trust = Trust { behind_since: Some(Timestamp(5)), ..FULL };
 const FILLING: Trust = Trust { whole_since: None, ..FULL };
 /// Restarted, and not filled, after the other fell behind.
 const WHOLE_TOO_LATE: Trust = Trust { whole_since: Some(Timestamp(6)), ..FULL };
+const PLAIN: Criteria = Criteria {
+    now: NOW,
+    floor: Timestamp::ZERO,
+    horizon: Timestamp(NOW.0 + 10_000_000_000),
+    write_quorum: None,
+};
 
 fn value(age_ms: u64) -> Option<Copy> {
     let time = NOW - Duration::from_millis(age_ms);
@@ -29,11 +37,17 @@ fn tombstone(age_ms: u64) -> Option<Copy> {
 
 fn state(role: Role, trust: Trust, copy: Option<Copy>) -> ReplicaState {
     let found = copy.as_ref().map(|_| Found { ttl: Some(4), ..Found::default() });
-    ReplicaState { replica: Replica { node: NodeId(0), role }, trust, found, copy }
+    ReplicaState {
+        replica: Replica { node: NodeId(0), role },
+        trust,
+        found,
+        copy,
+        marks: SeenMarks::default(),
+    }
 }
 
 fn snapshot(copies: [Option<Copy>; 3]) -> Snapshot {
-    Snapshot::new(copies.map(|copy| state(Role::Steady, FULL, copy)).into(), Timestamp::ZERO, NOW)
+    Snapshot::new(copies.map(|copy| state(Role::Steady, FULL, copy)).into(), PLAIN)
 }
 
 fn read(snapshot: &Snapshot) -> (bool, Vec<(ReplicaIndex, Repair)>) {
@@ -71,6 +85,7 @@ fn a_lone_copy_is_dropped_only_if_a_replica_that_would_have_it_does_not() {
         ((Steady, FULL), (Steady, FULL), 9000, true),
         ((Steady, BEHIND), (Steady, FULL), 9000, false),
         ((Steady, BEHIND), (Steady, FULL), 100, true),
+        ((Steady, Trust { behind_since: Some(NOW), ..FULL }), (Steady, FULL), 100, false),
         ((Steady, BEHIND), (Steady, BEHIND), 9000, true),
         ((Steady, BEHIND), (Steady, FILLING), 9000, true),
         ((Steady, BEHIND), (Steady, WHOLE_TOO_LATE), 9000, true),
@@ -85,17 +100,99 @@ fn a_lone_copy_is_dropped_only_if_a_replica_that_would_have_it_does_not() {
             vec![state(holder.0, holder.1, value(age_ms)), state(witness.0, witness.1, None)];
         let repair =
             if kept { (ReplicaIndex(1), Repair::Write) } else { (ReplicaIndex(0), Repair::Remove) };
-        let snapshot = Snapshot::new(replicas, Timestamp::ZERO, NOW);
+        let snapshot = Snapshot::new(replicas, PLAIN);
         assert_eq!(read(&snapshot), (kept, vec![repair]), "{holder:?} {witness:?}");
     }
 }
 
 #[test]
-fn a_copy_from_before_a_flush_is_removed_and_the_next_ballot_comes_after_the_flush() {
-    let floor = NOW - Duration::from_millis(10);
-    let snapshot = Snapshot::new(vec![state(Role::Steady, FULL, value(20))], floor, NOW);
-    assert_eq!(read(&snapshot), (false, vec![(ReplicaIndex(0), Repair::Remove)]));
-    assert_eq!(snapshot.next_ballot(1).time, floor);
+fn under_require_majority_a_copy_that_a_majority_could_have_replaced_is_dropped() {
+    for (copies, write_quorum, kept) in [
+        ([value(9000), None, None], Some(2), false),
+        ([value(9000), value(9000), None], Some(2), true),
+        ([value(100), None, None], Some(2), false),
+        ([value(9000), None, None], None, true),
+    ] {
+        let replica = |copy: Option<Copy>| {
+            state(Role::Steady, if copy.is_some() { BEHIND } else { FILLING }, copy)
+        };
+        let snapshot =
+            Snapshot::new(copies.map(replica).into(), Criteria { write_quorum, ..PLAIN });
+        assert_eq!(snapshot.winner.is_some(), kept);
+    }
+}
+
+#[test]
+fn a_key_that_was_started_again_beats_what_a_replica_that_is_behind_had_before() {
+    let behind = Trust { behind_since: Some(NOW), ..FULL };
+    let added = with(value(10), |copy| {
+        copy.version = Version { ballot: snapshot([None, None, None]).next_ballot(1), count: 1 };
+        copy.promised = copy.version.ballot;
+    });
+    for (trust, age_ms, add_wins) in [(behind, 500, true), (behind, 5, false), (FULL, 500, false)] {
+        let replicas = vec![stored(FULL, added.clone()), stored(trust, value(age_ms))];
+        let snapshot = Snapshot::new(replicas, PLAIN);
+        assert_eq!(snapshot.newest().count == 1, add_wins, "{trust:?} {age_ms}");
+        assert!(snapshot.needs_marks());
+    }
+}
+
+fn stored(trust: Trust, copy: Option<Copy>) -> ReplicaState {
+    let found = copy.map(|copy| Found {
+        value: copy.header().as_bytes().to_vec().into(),
+        flags: copy.version.fingerprint(),
+        cas: 5,
+        ttl: Some(30),
+        ..Found::default()
+    });
+    ReplicaState::new(Replica { node: NodeId(0), role: Role::Steady }, trust, found, NOW)
+}
+
+#[test]
+fn a_flushed_copy_counts_for_nothing_and_is_removed_once_no_update_can_rest_on_it() {
+    for (flushed_ms_ago, repairs) in [(10, vec![]), (3000, vec![(ReplicaIndex(0), Repair::Remove)])]
+    {
+        let floor = NOW - Duration::from_millis(flushed_ms_ago);
+        let snapshot = Snapshot::new(vec![stored(FULL, value(9000))], Criteria { floor, ..PLAIN });
+        assert_eq!(read(&snapshot), (false, repairs));
+        assert!(snapshot.next_ballot(1).time >= floor);
+    }
+}
+
+#[test]
+fn a_promise_that_follows_a_flush_tells_of_it() {
+    let flushed = Criteria { floor: NOW - Duration::from_millis(10), ..PLAIN };
+    for (criteria, hit) in [(flushed, false), (PLAIN, true)] {
+        let elector = Snapshot::new(vec![stored(FULL, None)], criteria);
+        let promise = Some(elector.placeholder(elector.next_ballot(1)));
+        let replicas = vec![stored(FULL, promise), stored(FULL, value(9000))];
+        assert_eq!(read(&Snapshot::new(replicas, PLAIN)).0, hit);
+    }
+}
+
+#[test]
+fn a_copy_from_the_future_yields_to_any_write_or_flush_that_may_have_followed_it() {
+    let tomorrow = NOW + Duration::from_secs(86_400);
+    let future = with(value(0), |copy| {
+        copy.version = Version::plain(tomorrow, 1);
+        (copy.promised, copy.entry.token) = (copy.version.ballot, Token(tomorrow.0));
+        copy.entry.expires = Some(tomorrow + NODE_TICK * 30);
+    });
+    for (holder, other, flush_cas, wins) in [
+        (FULL, stored(FULL, None), 0, true),
+        (FULL, stored(BEHIND, value(9000)), 0, true),
+        (FULL, stored(FULL, value(9000)), 0, false),
+        (BEHIND, stored(FULL, None), 0, false),
+        (FULL, stored(FULL, None), 4, true),
+        (FULL, stored(FULL, None), 6, false),
+    ] {
+        let marks = SeenMarks { flush_cas, ..SeenMarks::default() };
+        let holder = ReplicaState { marks, ..stored(holder, future.clone()) };
+        let snapshot = Snapshot::new(vec![holder, other], PLAIN);
+        assert_eq!(snapshot.newest().ballot.time == tomorrow, wins, "{snapshot:?}");
+        let left = snapshot.winner.and_then(|winner| winner.entry.seconds_left(NOW));
+        assert_eq!(left, wins.then_some(30));
+    }
 }
 
 #[test]
@@ -129,12 +226,12 @@ fn a_copy_that_its_node_is_about_to_drop_is_extended_before_an_update() {
 }
 
 #[test]
-fn a_value_that_beats_a_backdated_add_or_nothing_may_have_outlived_a_flush() {
+fn a_value_that_beats_a_backdated_add_or_nothing_may_have_been_deleted_or_flushed() {
     let added =
         || with(value(1000), |copy| copy.promised = snapshot([None, None, None]).next_ballot(0));
-    assert!(snapshot([value(50), None, None]).may_have_been_emptied());
-    assert!(snapshot([value(50), added(), added()]).may_have_been_emptied());
-    assert!(!snapshot([value(50), value(1000), value(1000)]).may_have_been_emptied());
+    assert!(snapshot([value(50), None, None]).needs_marks());
+    assert!(snapshot([value(50), added(), added()]).needs_marks());
+    assert!(!snapshot([value(50), value(1000), value(1000)]).needs_marks());
 }
 
 #[test]
@@ -148,7 +245,17 @@ fn an_update_waits_only_for_a_young_plain_write_that_has_not_landed_everywhere()
         ([to_two(), to_two(), None], false),
         ([value(200), value(200), None], false),
     ] {
-        assert_eq!(snapshot(copies).awaits_plain_write(Duration::from_millis(100)), waits);
+        assert_eq!(snapshot(copies).landing_writes(Duration::from_millis(100)).is_empty(), !waits);
+    }
+}
+
+#[test]
+fn writes_that_crossed_have_landed_once_their_marks_say_so() {
+    for (marked_ms_ago, landing) in [(9, 2), (2, 1), (1, 0)] {
+        let mut snapshot = snapshot([value(1), value(1), value(2)]);
+        let until = NOW - Duration::from_millis(marked_ms_ago);
+        snapshot.replicas.iter_mut().for_each(|state| state.marks.landed.push((1, until)));
+        assert_eq!(snapshot.landing_writes(Duration::from_millis(100)).len(), landing);
     }
 }
 

@@ -3,26 +3,39 @@
 use std::cell::RefCell;
 use std::collections::VecDeque;
 use std::rc::Rc;
+use std::time::Duration;
 
 use hashbrown::HashMap;
 use hashbrown::hash_map::Entry;
+use tokio::time::{Instant, sleep};
 
 use super::context::Context;
 use super::driver;
 use super::responder::Responder;
 use super::update::Update;
 use super::write::Writer;
+use crate::clock::Timestamp;
 use crate::metrics::Event;
 use crate::protocol::{Key, Reply};
+use crate::timing::FLUSH_LEAD;
 
 /// The most updates that one transaction applies.
 const MAX_COMBINED: usize = 256;
+const FLUSH_POLL: Duration = Duration::from_millis(1);
+
+struct Waiting {
+    update: Update,
+    responder: Responder,
+    arrived: Instant,
+    /// Names the flush that was expected when it arrived, which it has to follow.
+    follows: Timestamp,
+}
 
 pub struct UpdateQueues {
     context: Rc<Context>,
     writer: Rc<Writer>,
     /// What waits for each key that is being updated. Connections limit how much that can be.
-    waiting: RefCell<HashMap<Key, VecDeque<(Update, Responder)>>>,
+    waiting: RefCell<HashMap<Key, VecDeque<Waiting>>>,
 }
 
 impl UpdateQueues {
@@ -36,18 +49,27 @@ impl UpdateQueues {
     }
 
     pub fn push(self: &Rc<Self>, key: Key, update: Update, responder: Responder) {
+        let follows = self.context.flush_news().expected_until;
+        let waiting = Waiting { update, responder, arrived: Instant::now(), follows };
         match self.waiting.borrow_mut().entry(key) {
-            Entry::Occupied(mut queue) => queue.get_mut().push_back((update, responder)),
+            Entry::Occupied(mut queue) => queue.get_mut().push_back(waiting),
             Entry::Vacant(queue) => {
                 tokio::task::spawn_local(self.clone().drain(queue.key().clone()));
-                queue.insert([(update, responder)].into());
+                queue.insert([waiting].into());
             }
         }
     }
 
     async fn drain(self: Rc<Self>, key: Key) {
-        let combines = |next: &Update| !matches!(next, Update::Client(op) if op.is_plain_write());
-        while let Some((first, responder)) = self.pop(&key, |_| true) {
+        let combines = |next: &Waiting| {
+            !matches!(&next.update, Update::Client(op) if op.is_plain_write())
+                && !self.is_held(next)
+        };
+        while let Some(first) = self.pop(&key, |_| true) {
+            while self.is_held(&first) {
+                sleep(FLUSH_POLL).await;
+            }
+            let Waiting { update: first, responder, .. } = first;
             let (mut updates, mut responders) = match first {
                 Update::Client(op) if op.is_plain_write() => {
                     self.writer.write(key.clone(), op, responder, self.context.now());
@@ -56,7 +78,7 @@ impl UpdateQueues {
                 first => (vec![first], vec![responder]),
             };
             while updates.len() < MAX_COMBINED
-                && let Some((update, responder)) = self.pop(&key, combines)
+                && let Some(Waiting { update, responder, .. }) = self.pop(&key, combines)
             {
                 updates.push(update);
                 responders.push(responder);
@@ -71,7 +93,14 @@ impl UpdateQueues {
         self.waiting.borrow_mut().remove(&key);
     }
 
-    fn pop(&self, key: &Key, wanted: impl Fn(&Update) -> bool) -> Option<(Update, Responder)> {
-        self.waiting.borrow_mut().get_mut(key)?.pop_front_if(|(update, _)| wanted(update))
+    /// Whether it has to wait for a flush. One flush after another cannot hold it for ever.
+    fn is_held(&self, waiting: &Waiting) -> bool {
+        let (news, now) = (self.context.flush_news(), self.context.now());
+        (news.is_ahead(now) || news.is_expected(now) && news.expected_until == waiting.follows)
+            && waiting.arrived.elapsed() < FLUSH_LEAD * 2
+    }
+
+    fn pop(&self, key: &Key, wanted: impl Fn(&Waiting) -> bool) -> Option<Waiting> {
+        self.waiting.borrow_mut().get_mut(key)?.pop_front_if(|next| wanted(next))
     }
 }

@@ -1,7 +1,8 @@
 //! Plain writes: to every reachable replica at once, in one round trip.
 
-use std::cell::{Cell, RefCell};
+use std::cell::RefCell;
 use std::rc::Rc;
+use std::time::Duration;
 
 use bytes::Buf;
 use slab::Slab;
@@ -11,26 +12,25 @@ use super::copy::{Copy, Entry, Kind, max_value};
 use super::driver;
 use super::peers::Peers;
 use super::responder::Responder;
-use super::transaction::{NO_MAJORITY, NO_NODE};
+use super::stamps::Stamps;
+use super::transaction::{NO_MAJORITY, NO_NODE, UNKNOWN};
 use super::version::Version;
 use crate::clock::Timestamp;
-use crate::cluster::NodeId;
-use crate::node::{self, Answer, Command, Condition, Listener, Patience};
+use crate::cluster::{NodeId, Replaces};
+use crate::node::{self, Answer, Command, Condition, Listener, Patience, Want};
 use crate::protocol::{Failure, Key, Op, Output, Reply, Token, Ttl};
-use crate::timing::FLUSH_LEAD;
 
 /// An answer's id is the write's place in the table, above the node's id.
 const NODE_BITS: u32 = 24;
-/// A plain write's time is also its token, so two of them must not meet. Each thread takes one of
-/// the even nanoseconds in a step of this many, by its seed; updates take the odd ones.
-const STAMP_STEP: u64 = 32;
+/// In place of a node's id, for the answer to whether the write replaces an item.
+const EARLIER_ITEM: usize = (1 << NODE_BITS) - 1;
 
 pub struct Writer {
     context: Rc<Context>,
     writes: RefCell<Slab<Write>>,
     /// Where a write's command line is spelled, once for all replicas.
     line: RefCell<Output>,
-    last_stamp: Cell<Timestamp>,
+    stamps: Rc<Stamps>,
 }
 
 struct Write {
@@ -42,6 +42,7 @@ struct Write {
     size: Option<usize>,
     /// How long the nodes keep it.
     ttl: Ttl,
+    replaces: Replaces,
     outstanding: usize,
     stored: usize,
     /// The replicas that were not reached, and then those that refused too.
@@ -51,8 +52,8 @@ struct Write {
 
 impl Writer {
     pub fn new(context: Rc<Context>) -> Rc<Self> {
-        let (writes, line, last_stamp) = Default::default();
-        Rc::new(Self { context, writes, line, last_stamp })
+        let stamps = Stamps::new(context.clone());
+        Rc::new(Self { context, writes: RefCell::default(), line: RefCell::default(), stamps })
     }
 
     /// `op` is a plain write. A value that is too large to read or to store removes the old one.
@@ -72,7 +73,7 @@ impl Writer {
             return responder.complete(Reply::Failed(NO_MAJORITY));
         }
 
-        let version = Version::plain(self.stamp(now), self.context.random());
+        let version = self.stamps.next(now);
         let mut entry = Entry::tombstone(Token(version.ballot.time.0));
         if let Op::Store(store) = op
             && store.value.len() <= max_value(view.item_size, &key)
@@ -80,7 +81,10 @@ impl Writer {
             (entry.kind, entry.value, entry.flags) = (Kind::Value, store.value, store.flags);
             entry.expires = store.ttl.deadline(now);
         }
-        let ttl = entry.node_ttl(now, view.retention(&missed));
+        let ttl = entry.node_ttl(now, view.retention(&missed, Replaces::Nothing));
+        // Where that is too short to replace an item, each replica is first asked if it has one.
+        let asks = is_shorter(ttl, view.retention(&missed, Replaces::Something));
+        let replaces = if asks { Replaces::Nothing } else { Replaces::Something };
         let size = (entry.kind == Kind::Value).then_some(entry.value.len());
         let copy = Copy::plain(version, entry, outstanding);
 
@@ -92,8 +96,13 @@ impl Writer {
             .spell_line(&key, line);
         for (node, peer) in nodes().filter_map(|node| Some((node, peers.open(node)?))) {
             let command = Command::Spelled { line: line.chunk(), header: header.as_bytes(), body };
-            let id = (slot.key() as u64) << NODE_BITS | node.0 as u64;
-            peer.link.send(command, Some(self.clone()), id, Patience::Wait);
+            let id = |low: usize| (slot.key() as u64) << NODE_BITS | low as u64;
+            if asks {
+                let ask = Command::Get(&key, Want::Outline);
+                peer.link.send(ask, Some(self.clone()), id(EARLIER_ITEM), Patience::Wait);
+            }
+            peer.link.send(command, Some(self.clone()), id(node.0), Patience::Wait);
+            self.stamps.note_sent(peer);
             header.clear_arbiter();
         }
         line.advance(line.remaining());
@@ -105,26 +114,12 @@ impl Writer {
             version,
             size,
             ttl,
+            replaces,
             outstanding,
             stored,
             missed,
             refusal,
         });
-    }
-
-    /// A time for a plain write: after this thread's last, and after any flush.
-    #[inline]
-    fn stamp(&self, now: Timestamp) -> Timestamp {
-        // A flush is dated ahead. Writes until then are packed in just after it, in their order.
-        let floor = self.context.flushes().floor(now);
-        let after_flush =
-            Timestamp(floor.0.saturating_add((now + FLUSH_LEAD).0.saturating_sub(floor.0) / 64));
-        let earliest = self.last_stamp.get().max(after_flush);
-        let next = now.0.max(earliest.0.saturating_add(1));
-        let slot = self.context.seed.wrapping_mul(2);
-        let stamp = Timestamp(next.saturating_add(slot.wrapping_sub(next) % STAMP_STEP));
-        self.last_stamp.set(stamp);
-        stamp
     }
 
     #[inline]
@@ -144,10 +139,9 @@ impl Writer {
             return write.responder.complete(reply);
         }
         // The old value must not outlast it, on a replica that missed it or refused it.
-        let retention = view.retention(&write.missed).map_or(0, |span| span.as_secs());
-        let needs_securing =
-            is_late || is_refused || (1..retention).contains(&write.ttl.0.unsigned_abs());
-        let is_recorded = self.context.note_missed(view, &write.missed, Some(&write.key));
+        let retention = view.retention(&write.missed, write.replaces);
+        let needs_securing = is_late || is_refused || is_shorter(write.ttl, retention);
+        let is_recorded = self.context.note_missed(view, &write.missed, &write.key);
         if is_recorded && !needs_securing {
             return write.responder.complete(reply);
         }
@@ -162,16 +156,31 @@ impl Writer {
     }
 }
 
+#[inline]
+fn is_shorter(ttl: Ttl, retention: Option<Duration>) -> bool {
+    retention.is_some_and(|span| (1..span.as_secs()).contains(&ttl.0.unsigned_abs()))
+}
+
 impl Listener for Writer {
     fn answered(self: Rc<Self>, id: u64, answer: Answer) {
         let slot = (id >> NODE_BITS) as usize;
         let node = NodeId((id & ((1 << NODE_BITS) - 1)) as usize);
         let mut writes = self.writes.borrow_mut();
         let Some(write) = writes.get_mut(slot) else { return };
+        // It comes before the write's own answer on the same link.
+        if node.0 == EARLIER_ITEM {
+            if answer != Answer::No {
+                write.replaces = Replaces::Something;
+            }
+            return;
+        }
         match answer {
             Answer::Done(_) => write.stored += 1,
             Answer::Refused(why) => write.refusal.get_or_insert((why, Vec::new())).1.push(node),
-            _ => write.missed.push(node),
+            _ => {
+                write.missed.push(node);
+                self.stamps.start_new_run();
+            }
         }
         write.outstanding -= 1;
         if write.outstanding == 0 {
@@ -199,7 +208,7 @@ impl Write {
                 Reply::Stored { token: Token(self.version.ballot.time.0), size }
             }
             (_, Some((failure, _))) => Reply::Failed(*failure),
-            (_, None) => Reply::Failed(if self.stored == 0 { NO_NODE } else { NO_MAJORITY }),
+            (_, None) => Reply::Failed(UNKNOWN),
         }
     }
 }

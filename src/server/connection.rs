@@ -19,6 +19,7 @@ use crate::listing::{Listing, STALLED};
 use crate::metrics::{Command, Event, Meter, Outcome};
 use crate::node::flush_output;
 use crate::protocol::{Action, Decoder, Encoder, Output, Reply, Request, Style};
+use crate::recovery::expect_flush;
 use crate::replication::Responder;
 
 /// Some clients send a whole batch before they read any reply, so while a client is not reading,
@@ -39,6 +40,8 @@ pub struct Connection<'a, S> {
     pipeline: Rc<RefCell<Pipeline>>,
     /// Decoded, and waiting for an earlier request.
     next: Option<Box<Request>>,
+    /// That request is a flush, and the other connections have been told of it.
+    expects_flush: bool,
     /// The keys that are being listed, which come before any later request.
     listing: Option<Box<(Listing, Style)>>,
     intake: Intake,
@@ -74,6 +77,7 @@ impl<'a, S: AsyncRead + AsyncWrite + Unpin> Connection<'a, S> {
             encoder: Encoder::default(),
             pipeline: Rc::default(),
             next: None,
+            expects_flush: false,
             listing: None,
             intake: Intake::Open,
             broken: false,
@@ -230,9 +234,14 @@ impl<'a, S: AsyncRead + AsyncWrite + Unpin> Connection<'a, S> {
                 let access = Access::of(op);
                 (access, pipeline.admits(key, access))
             }
-            Action::Flush(_) | Action::Stats(_) | Action::List(_) => {
-                (Access::All, pipeline.slots.is_empty())
+            Action::Flush(_) => {
+                let may_start = pipeline.admits_flush();
+                if !may_start && !std::mem::replace(&mut self.expects_flush, true) {
+                    expect_flush(&self.worker.router.engine.context);
+                }
+                (Access::All, may_start)
             }
+            Action::Stats(_) | Action::List(_) => (Access::All, pipeline.slots.is_empty()),
             Action::Answer(_) | Action::Close(_) => (Access::None, true),
         };
         if self.broken && (access.is_read() || matches!(request.action, Action::List(_))) {
@@ -258,11 +267,9 @@ impl<'a, S: AsyncRead + AsyncWrite + Unpin> Connection<'a, S> {
             Action::Flush(delay) => {
                 let slot = Slot::new(style, Access::All, State::Waiting, now);
                 let id = pipeline.push(Slot { command: Some(Command::Flush), ..slot });
-                let (responder, router) =
-                    (Responder::new(self.pipeline.clone(), id), router.clone());
-                tokio::task::spawn_local(
-                    async move { responder.complete(router.flush(delay).await) },
-                );
+                drop(pipeline);
+                self.expects_flush = false;
+                router.flush(delay, Responder::new(self.pipeline.clone(), id));
                 return Ok(());
             }
             Action::Stats(group) => {

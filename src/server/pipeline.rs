@@ -125,6 +125,11 @@ impl Pipeline {
         self.order.admits(key, access, unfinished.map(|slot| (slot.key.as_ref(), slot.access)))
     }
 
+    /// A flush takes effect as it starts, so one need not wait for another to be answered.
+    pub fn admits_flush(&self) -> bool {
+        self.slots.iter().all(|slot| slot.is_done() || slot.command == Some(Command::Flush))
+    }
+
     /// Returns the slot's id.
     #[inline]
     pub fn push(&mut self, slot: Slot) -> u64 {

@@ -4,6 +4,8 @@ use std::sync::{Arc, Mutex};
 
 use futures_util::future::join_all;
 
+use tokio::time::Instant;
+
 use crate::clock::Timestamp;
 use crate::cluster::View;
 use crate::config::Reads;
@@ -24,7 +26,7 @@ pub struct Capacity {
 }
 
 pub struct Statistics {
-    started: Timestamp,
+    started: Instant,
     supervisor: Arc<SupervisorHandle>,
     meters: Mutex<Vec<Arc<Meter>>>,
     /// The totals at the last `stats reset`. Metrics are not reset.
@@ -33,9 +35,9 @@ pub struct Statistics {
 }
 
 impl Statistics {
-    pub fn new(supervisor: Arc<SupervisorHandle>, started: Timestamp) -> Self {
+    pub fn new(supervisor: Arc<SupervisorHandle>) -> Self {
         Self {
-            started,
+            started: Instant::now(),
             supervisor,
             meters: Mutex::default(),
             baseline: Mutex::default(),
@@ -86,7 +88,7 @@ impl Statistics {
 
         let mut fields = vec![
             ("pid", std::process::id().to_string()),
-            ("uptime", now.since(self.started).as_secs().to_string()),
+            ("uptime", self.started.elapsed().as_secs().to_string()),
             ("time", now.as_secs().to_string()),
             ("version", MEMCACHED_VERSION.into()),
             ("memquorum_version", env!("CARGO_PKG_VERSION").into()),

@@ -122,8 +122,11 @@ fn the_configs_within_the_docs_and_the_kubernetes_example_are_valid() {
     let in_page = page.split("```toml").skip(1).map(|rest| rest.split("```"));
     let configs = Vec::from_iter(in_manifest.chain(in_page).filter_map(|mut parts| parts.next()));
     assert!(configs.len() > 2);
+    let secret = tempfile::NamedTempFile::new().unwrap();
+    fs::write(&secret, "password").unwrap();
     for config in configs {
         let file = tempfile::NamedTempFile::new().unwrap();
+        let config = config.replace("/run/secrets/memcached", secret.path().to_str().unwrap());
         fs::write(&file, config).unwrap();
         Config::load(file.path()).unwrap();
     }

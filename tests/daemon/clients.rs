@@ -108,5 +108,8 @@ fn the_version_is_three_numbers_before_any_space() {
     let mut client = proxy.client();
     let (reply, stat) = (client.ask("version"), client.stats()["version"].clone());
     assert_eq!(reply.split(' ').nth(1), Some(&*stat));
-    assert_eq!(stat.split('.').map(|number| number.parse::<u8>().unwrap()).count(), 3);
+    assert_eq!(
+        stat.split('.').map(|number| number.parse::<u8>().is_ok()).collect::<Vec<_>>(),
+        [true; 3]
+    );
 }

@@ -1,6 +1,7 @@
 //! Tests of the real binary against real memcached processes, one module per topic.
 
 mod clients;
+mod clocks;
 mod differential;
 mod failures;
 mod greedy_clients;

@@ -100,3 +100,18 @@ fn the_page_shows_states_and_charts_and_keeps_names_and_keys_as_text() {
     }
     assert!(!["<img", "<u>", "<b>"].iter().any(|tag| dom.contains(tag)), "{dom}");
 }
+
+#[test]
+fn the_debug_log_tells_the_story_of_an_update_without_its_key_or_value() {
+    let nodes = Memcached::cluster(3);
+    let proxy = Proxy::start(&nodes, "log.level = \"debug\"");
+    assert_eq!(proxy.client().store("add", "private-key", "private-value", 0), "STORED");
+    nodes[2].client().ask("delete private-key");
+    assert_eq!(proxy.client().store("add", "private-key", "other", 0), "NOT_STORED");
+    wait_for("the repair in the log", || proxy.log().contains("repairing a replica"));
+    let log = proxy.log();
+    for phase in ["read", "elect", "promise", "commit", "repair"] {
+        assert!(log.contains(&format!("phase=\"{phase}\"")), "no {phase} in {log}");
+    }
+    assert!(!log.contains("private"));
+}

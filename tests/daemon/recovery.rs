@@ -104,7 +104,8 @@ fn a_node_that_missed_a_flush_serves_nothing_from_before_it() {
     other.client().set("after", "v");
     relays[0].heal();
     cut_off.settle();
-    assert_eq!(nodes[0].client().count_held(&data), 0);
+    assert_eq!(cut_off.client().count_held(&data.clone().into_iter().take(20).collect()), 0);
+    wait_for("the flushed keys to go", || nodes[0].client().count_held(&data) == 0);
     nodes[1..].iter_mut().for_each(Memcached::kill);
     assert_eq!(other.client().get("after").unwrap(), "v");
 }

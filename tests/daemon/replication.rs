@@ -204,14 +204,15 @@ fn a_delayed_flush_takes_effect_without_the_sidecar_that_was_told() {
 }
 
 #[test]
-fn a_flush_empties_the_nodes_and_holds_for_every_sidecar() {
+fn a_flush_holds_for_every_sidecar_and_frees_the_nodes() {
     let (nodes, data) = (Memcached::cluster(3), data(50));
     let proxies = fleet(&nodes, 2);
     proxies[0].client().write_all(&data, 0, 0);
     assert_eq!(proxies[0].client().ask("flush_all"), "OK");
-    assert!(nodes.iter().all(|node| node.client().count_held(&data) == 0));
     proxies[1].client().set("key:1", "after");
     assert_eq!(proxies[0].client().count_held(&data), 1);
+    wait_for("the sweep", || nodes.iter().all(|node| node.client().count_held(&data) == 1));
+    assert_eq!(proxies[0].client().get("key:1").unwrap(), "after");
     proxies.iter().for_each(Proxy::settle);
 }
 

@@ -1,4 +1,4 @@
-//! The schedule of a run: one fault at a time, each with clients racing across its edges.
+//! The schedule of a run: its faults, each with clients racing across its edges.
 
 use std::rc::Rc;
 use std::time::Duration;
@@ -8,10 +8,12 @@ use rand::prelude::*;
 use tokio::time::{Instant, sleep, timeout};
 use tracing::info;
 
+use crate::background::{Background, far_off};
 use crate::checker::{Kind, Violation};
-use crate::fleet::Fleet;
+use crate::fleet::{Fleet, shifted};
 use crate::history::History;
-use crate::network::{Condition, Cut};
+use crate::host::Condition;
+use crate::network::Cut;
 use crate::plan::{NODES, Plan, Story};
 use crate::process::Life;
 use crate::random::{Random, span};
@@ -45,6 +47,10 @@ pub struct Director {
 
 impl Director {
     pub async fn start(&mut self) -> Result<(), Violation> {
+        if self.plan.wrong_node_clock {
+            let time = shifted(self.fleet.network.lock().true_time(), far_off(&mut self.random));
+            self.fleet.network.lock().restart(0, time);
+        }
         for number in 0..self.plan.sidecars {
             self.fleet.start(number, &mut self.random);
         }
@@ -59,6 +65,10 @@ impl Director {
 
     pub async fn tell_story(&mut self) -> Result<(), Violation> {
         self.workload.fill().await;
+        let background = Background::start(&self.plan, &self.fleet, &mut self.random);
+        if self.plan.full_nodes || self.plan.short_lives {
+            self.history.first_fault = Some(self.fleet.origin.elapsed());
+        }
         self.pass(50, 3000).await;
         match self.plan.story {
             Story::Calm => {
@@ -73,6 +83,13 @@ impl Director {
                     self.settle().await?;
                 }
             }
+            Story::OverlappingFaults => {
+                for _ in 0..2 {
+                    self.overlapping_faults().await;
+                    self.settle().await?;
+                    self.pass(1, 6000).await;
+                }
+            }
             Story::Faults | Story::Resizes => {
                 for _ in 0..self.random.random_range(2..=4) {
                     self.episode().await;
@@ -82,6 +99,8 @@ impl Director {
                 }
             }
         }
+        drop(background);
+        self.settle().await?;
         self.workload.idle().await;
         self.workload.read_all().await;
         Ok(())
@@ -94,7 +113,18 @@ impl Director {
             _ => {}
         }
         let node = *self.fleet.members.borrow().choose(&mut self.random).unwrap();
-        let fault = match self.random.random_range(0..14) {
+        match self.random.random_range(0..7) {
+            0 if self.random.random() => self.isolate_sidecar().await,
+            0 => self.upset_sidecars().await,
+            _ => {
+                let fault = self.draw_fault();
+                self.outage(node, fault).await;
+            }
+        }
+    }
+
+    fn draw_fault(&mut self) -> Fault {
+        match self.random.random_range(0..12) {
             0 | 1 => Fault::Kill,
             2 => Fault::PowerLoss,
             3 | 4 => Fault::Freeze,
@@ -102,11 +132,36 @@ impl Director {
             6 => Fault::Resets,
             7 | 8 => Fault::Partition(Cut::Both, true),
             9 | 10 => Fault::Partition(Cut::Both, false),
-            11 => Fault::Partition(Cut::Replies, self.random.random()),
-            12 => return self.isolate_sidecar().await,
-            _ => return self.upset_sidecars().await,
-        };
-        self.outage(node, fault).await;
+            _ => Fault::Partition(Cut::Replies, self.random.random()),
+        }
+    }
+
+    /// Nodes fail and return in any order. Only one loses its data, so every write survives on
+    /// some replica.
+    async fn overlapping_faults(&mut self) {
+        self.disturb().await;
+        self.history.overlapping_faults.push(self.fleet.origin.elapsed()..Duration::MAX);
+        let mortal = self.random.random_range(0..self.plan.members);
+        for _ in 0..self.random.random_range(3..=8) {
+            let (node, fault) = (self.random.random_range(0..self.plan.members), self.draw_fault());
+            self.edge().await;
+            self.fleet.network.lock().heal_node(node);
+            if self.random.random_ratio(1, 3)
+                || node != mortal && matches!(fault, Fault::Kill | Fault::PowerLoss)
+            {
+                info!("fault over for n{node}");
+            } else {
+                info!("fault: {fault:?} of n{node}");
+                self.inject(node, fault);
+                if matches!(fault, Fault::Kill | Fault::PowerLoss) {
+                    self.history.emptied_amid_faults.push(self.fleet.origin.elapsed());
+                }
+            }
+            self.pass(2, 6000).await;
+            self.maybe_flush(0.1).await;
+        }
+        info!("fault over");
+        (0..NODES).for_each(|node| self.fleet.network.lock().heal_node(node));
     }
 
     async fn outage(&mut self, node: usize, fault: Fault) {
@@ -145,6 +200,10 @@ impl Director {
             network.set_condition(node, Condition::Running);
             network.heal();
         }
+        // Sidecars avoid a node for a second after it was slow, so its fault lasts that long.
+        if let Fault::Slow = fault {
+            self.pass(1000, 1100).await;
+        }
         match self.random.random_range(0..8) {
             0 => self.upset_sidecars().await,
             1 if self.plan.crawler => self.busy_crawler().await,
@@ -163,6 +222,7 @@ impl Director {
             }
             Fault::Freeze => network.set_condition(node, Condition::Frozen),
             Fault::Slow => {
+                self.history.slow_nodes.push(self.fleet.origin.elapsed()..Duration::MAX);
                 network.set_condition(node, Condition::Slow(span(&mut self.random, 10, 300)));
             }
             Fault::Partition(cut, all) => {
@@ -201,6 +261,18 @@ impl Director {
         }
     }
 
+    /// Kills a sidecar between any two of the writes to nodes that are under way.
+    async fn kill_sidecar(&mut self) {
+        let sent = self.fleet.network.lock().sent.clone();
+        for _ in 0..self.random.random_range(0..24) {
+            let _ = timeout(Duration::from_millis(2), sent.notified()).await;
+        }
+        if let Some(process) = self.fleet.serving().choose(&mut self.random) {
+            info!("fault: s{} is killed", process.number);
+            self.fleet.start(process.number, &mut self.random);
+        }
+    }
+
     /// No sidecar is left that saw the outage begin.
     async fn restart_all(&mut self) {
         self.edge().await;
@@ -213,12 +285,13 @@ impl Director {
     /// A sidecar that reaches no node owes its clients nothing, but must do no harm on its return.
     async fn isolate_sidecar(&mut self) {
         self.disturb().await;
-        let process = self.fleet.all().choose(&mut self.random).unwrap().clone();
+        let Some(process) = self.fleet.serving().choose(&mut self.random).cloned() else { return };
         process.serving.set(false);
         self.workload.idle().await;
         info!("fault: s{} is cut from every node", process.number);
         (0..NODES).for_each(|node| self.fleet.network.lock().cut(process.number, node, Cut::Both));
-        self.pass(1000, 15_000).await;
+        let end = Instant::now() + span(&mut self.random, 1000, 15_000);
+        self.wait_until(end).await;
         info!("fault over");
         self.fleet.network.lock().heal();
         let deadline = Instant::now() + RECOVERY;
@@ -300,6 +373,9 @@ impl Director {
     async fn pass(&mut self, from_ms: u64, to_ms: u64) {
         let end = Instant::now() + span(&mut self.random, from_ms, to_ms);
         self.workload.burst();
+        if self.plan.short_lives && self.random.random_ratio(1, 2) {
+            self.kill_sidecar().await;
+        }
         self.wait_until(end).await;
     }
 
@@ -326,7 +402,10 @@ impl Director {
             self.wait_until(Instant::now() + Duration::from_millis(250)).await;
         }
         let now = self.fleet.origin.elapsed();
-        self.history.outages.iter_mut().for_each(|outage| outage.end = outage.end.min(now));
+        let History { outages, overlapping_faults, slow_nodes, .. } = &mut self.history;
+        for span in outages.iter_mut().chain(overlapping_faults).chain(slow_nodes) {
+            span.end = span.end.min(now);
+        }
         info!("fault: none, every node is up");
         Ok(())
     }

@@ -5,7 +5,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
-use memquorum::clock::{Clock, Timestamp};
+use memquorum::clock::{Clock, SteadyClock, Timestamp};
 use memquorum::config::Settings;
 use memquorum::sidecar::Sidecar;
 use memquorum::status::NodeState;
@@ -17,24 +17,42 @@ use crate::process::{Life, Process};
 use crate::random::Random;
 use crate::socket::{Interface, member};
 
-/// What a true clock shows when a run begins.
-pub const EPOCH: Timestamp = Timestamp(1_800_000_000_000_000_000);
-
 pub struct Fleet {
     pub network: Network,
     pub settings: Settings,
     pub origin: Instant,
     pub skew: Duration,
+    /// The wall clock of each sidecar's host, which outlives the sidecar.
+    pub clocks: Vec<HostClock>,
     /// The nodes that a sidecar is told of when it starts.
     pub members: RefCell<Vec<usize>>,
     pub processes: RefCell<Vec<Rc<Process>>>,
 }
 
+pub struct HostClock {
+    clock: Arc<SteadyClock>,
+    /// The same, as it would be had it never gone wrong.
+    right: SteadyClock,
+}
+
+impl HostClock {
+    pub fn new(time: Timestamp) -> Self {
+        Self { clock: SteadyClock::new(time).into(), right: SteadyClock::new(time) }
+    }
+
+    pub fn set_off_by(&self, millis: i64) {
+        self.clock.set(Instant::now(), shifted(self.right.now(), millis));
+    }
+}
+
+pub fn shifted(time: Timestamp, millis: i64) -> Timestamp {
+    Timestamp(time.0.strict_add_signed(millis * 1_000_000))
+}
+
 impl Fleet {
     /// Starts the sidecar of this number, after killing the one that had it.
     pub fn start(&self, number: usize, random: &mut Random) {
-        let offset = self.skew.mul_f64(random.random());
-        let clock = Clock::Simulated { origin: self.origin, start: EPOCH - self.skew / 2 + offset };
+        let clock = Clock::Simulated(self.clocks[number].clock.clone());
         let dialer = Arc::new(Interface { network: self.network.clone(), sidecar: number });
         let sidecar = Sidecar::new(self.settings.clone(), dialer, clock, random.random());
         self.tell(&sidecar);

@@ -1,8 +1,14 @@
 //! What clients asked and were told, and when.
 
+use std::collections::BTreeMap;
 use std::fmt;
 use std::ops::Range;
 use std::time::Duration;
+
+use memquorum::timing::{FLUSH_LEAD, LEDGER_SPREAD};
+
+/// How long a write of a killed sidecar may still be on its way to a slow node.
+pub const IN_TRANSIT: Duration = Duration::from_millis(500);
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Data {
@@ -74,8 +80,17 @@ impl Call {
         matches!(self.outcome, Outcome::Error(_) | Outcome::Killed)
     }
 
+    /// Such a call must have had no effect.
+    pub fn is_refused(&self) -> bool {
+        matches!(&self.outcome, Outcome::Error(text) if text.ends_with("reachable"))
+    }
+
     pub fn overlaps(&self, other: &Self) -> bool {
         other.start < self.end && (other.is_unknown() || self.start < other.end)
+    }
+
+    pub fn falls_in(&self, spans: &[Range<Duration>]) -> bool {
+        spans.iter().any(|span| span.start <= self.end.time && self.start.time < span.end)
     }
 
     pub fn is_read(&self) -> bool {
@@ -91,6 +106,13 @@ impl fmt::Display for Call {
     }
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct FlushMark {
+    pub written: Duration,
+    pub node: usize,
+    pub floor: Duration,
+}
+
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct History {
     pub calls: Vec<Call>,
@@ -102,6 +124,60 @@ pub struct History {
     pub outages: Vec<Range<Duration>>,
     /// From then on keys may be lost, because nodes that were emptied could not be filled.
     pub lossy_from: Option<Duration>,
+    /// While more than one node has failed, `require_majority` may refuse any request.
+    pub overlapping_faults: Vec<Range<Duration>>,
+    /// When a node lost its data amid such faults.
+    pub emptied_amid_faults: Vec<Duration>,
+    /// When a node evicted each key, or dropped it in refusing a write.
+    pub evictions: BTreeMap<String, Vec<Duration>>,
+    pub refusals: Vec<Duration>,
+    pub reads_one: bool,
+    /// The outages in which a node answers, but late.
+    pub slow_nodes: Vec<Range<Duration>>,
+    /// Each write of a flush mark, the earliest first.
+    pub flush_marks: Vec<FlushMark>,
+}
+
+impl History {
+    /// How often a copy of this key was evicted before that time.
+    pub fn evictions_before(&self, key: &str, time: Duration) -> usize {
+        self.evictions.get(key).map_or(0, |times| times.iter().filter(|&&at| at < time).count())
+    }
+
+    /// The latest time at which a call can take effect.
+    pub fn last_effect(&self, call: &Call) -> Duration {
+        match (&call.input, &call.outcome) {
+            _ if !call.is_unknown() => call.end.time,
+            (Input::Flush, _) => self.last_effect_of_flush(call),
+            (Input::Set(..), _) | (_, Outcome::Error(_)) => Duration::MAX,
+            // A later write has built on this update, or shut it out.
+            _ => {
+                let later = self.calls.iter().filter(|later| {
+                    later.key == call.key
+                        && later.start.time > call.end.time + IN_TRANSIT
+                        && matches!(later.outcome, Outcome::Done | Outcome::Number(_))
+                        && !matches!(later.input, Input::Touch(_))
+                });
+                later.map(|later| later.end.time).min().unwrap_or(Duration::MAX)
+            }
+        }
+    }
+
+    /// Every sidecar knows of a flush soon after its mark is on two nodes. One whose sidecar died
+    /// before it left a mark is lost for good.
+    fn last_effect_of_flush(&self, flush: &Call) -> Duration {
+        let marks = || self.flush_marks.iter().filter(|mark| mark.floor >= flush.start.time);
+        let has_left_mark = marks().any(|mark| mark.floor <= flush.end.time + FLUSH_LEAD);
+        if flush.outcome == Outcome::Killed && !has_left_mark {
+            return flush.end.time;
+        }
+        let second = marks().next().and_then(|first| marks().find(|mark| mark.node != first.node));
+        second.map_or(Duration::MAX, |second| flush.end.time.max(second.written) + LEDGER_SPREAD)
+    }
+
+    pub fn is_evicted_between(&self, key: &str, from: Duration, to: Duration) -> bool {
+        self.evictions.get(key).is_some_and(|times| times.iter().any(|at| (from..=to).contains(at)))
+    }
 }
 
 /// Keys with this prefix take plain sets that overlap; on all others they are kept apart.

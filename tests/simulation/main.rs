@@ -1,12 +1,13 @@
 //! A deterministic simulation of several sidecars, their clients and their nodes, under faults.
 //! `docs/simulation.md` says what is checked and how to replay a seed.
 
+mod background;
 mod checker;
 mod client;
 mod faults;
 mod fleet;
 mod history;
-mod membership;
+mod host;
 mod network;
 mod plan;
 mod process;
@@ -24,7 +25,7 @@ use crate::run::run;
 
 const QUICK: std::ops::Range<u64> = 0..30;
 /// Seeds that have found a bug which no scene stages.
-const KEPT: &[u64] = &[215, 300, 1677, 3021, 3054, 4884, 6262, 7606];
+const KEPT: &[u64] = &[1034, 1141, 2326, 4728, 6017, 6947, 12219];
 
 /// `SEEDS` is one seed, which is then logged at the level `LOG`, or a range such as `0..10000`.
 fn chosen_seeds() -> (Vec<u64>, Option<Level>) {

@@ -1,4 +1,4 @@
-//! The nodes, and the wires between them and the sidecars.
+//! The wires between the sidecars and the nodes.
 
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet, BinaryHeap, VecDeque};
@@ -8,29 +8,21 @@ use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
 use bytes::{Buf, Bytes, BytesMut};
-use memquorum::clock::Clock;
-use memquorum::embedded::{Connection, Crawler, Node};
+use memquorum::clock::Timestamp;
+use memquorum::embedded::{Connection, Crawler};
 use rand::prelude::*;
 use tokio::io::ReadBuf;
 use tokio::sync::Notify;
 use tokio::time::{Instant, advance, timeout_at};
 use tracing::trace;
 
+use crate::host::{Condition, Host};
 use crate::random::Random;
 
+/// What a true clock shows when a run begins.
+pub const EPOCH: Timestamp = Timestamp(1_800_000_000_000_000_000);
 /// Tokio's timers are this coarse, so the network moves the clock itself for shorter waits.
 const TICK: Duration = Duration::from_millis(1);
-const NODE_BYTES: usize = 64 << 20;
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Condition {
-    Running,
-    /// Takes up to this long to get to what it has received.
-    Slow(Duration),
-    /// Accepts connections and bytes, and runs them when it thaws.
-    Frozen,
-    Dead,
-}
 
 /// Which way a partition holds packets back. They pass when it heals, if the socket is still open.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -45,11 +37,6 @@ pub enum Name {
     At(usize),
     Failing,
     Silent,
-}
-
-struct Host {
-    node: Node,
-    condition: Condition,
 }
 
 /// Packets in one direction, each with the time at which it arrives.
@@ -72,9 +59,9 @@ struct Wire {
 
 pub struct Fabric {
     random: Random,
-    clock: Clock,
+    origin: Instant,
     latency: Duration,
-    hosts: Vec<Host>,
+    pub hosts: Vec<Host>,
     /// By sidecar and node.
     cuts: BTreeMap<(usize, usize), Cut>,
     names: BTreeMap<(usize, usize), Name>,
@@ -85,19 +72,21 @@ pub struct Fabric {
     changed: Arc<Notify>,
     /// Signalled at each new connection, which is when a sidecar's view is about to change.
     pub dialled: Arc<Notify>,
+    /// Signalled whenever a sidecar writes to a node.
+    pub sent: Arc<Notify>,
 }
 
 #[derive(Clone)]
 pub struct Network(Arc<Mutex<Fabric>>);
 
 impl Network {
-    pub fn new(nodes: usize, clock: Clock, mut random: Random) -> Self {
-        let host = |_| Host { node: new_node(clock, &mut random), condition: Condition::Running };
+    pub fn new(nodes: usize, mut random: Random) -> Self {
+        let host = |_| Host::new(EPOCH, &mut random);
         Self(Arc::new(Mutex::new(Fabric {
             hosts: (0..nodes).map(host).collect(),
             latency: Duration::from_micros(*[100, 400, 1500].choose(&mut random).unwrap()),
             random,
-            clock,
+            origin: Instant::now(),
             cuts: BTreeMap::new(),
             names: BTreeMap::new(),
             wires: BTreeMap::new(),
@@ -106,6 +95,7 @@ impl Network {
             woke_reader: false,
             changed: Arc::default(),
             dialled: Arc::default(),
+            sent: Arc::default(),
         })))
     }
 
@@ -139,24 +129,24 @@ impl Network {
     }
 }
 
-fn new_node(clock: Clock, random: &mut Random) -> Node {
-    let phase = Duration::from_micros(random.random_range(0..1_000_000));
-    let mut node = Node::new(NODE_BYTES, clock, phase);
-    node.pid = random.random();
-    node
-}
-
 /// Faults.
 impl Fabric {
+    pub fn true_time(&self) -> Timestamp {
+        EPOCH + self.origin.elapsed()
+    }
+
     pub fn set_condition(&mut self, node: usize, condition: Condition) {
         if condition == Condition::Dead {
-            self.reset(node, 1.0);
-            let crawler = self.hosts[node].node.crawler;
-            self.hosts[node].node = new_node(self.clock, &mut self.random);
-            self.hosts[node].node.crawler = crawler;
+            self.restart(node, self.true_time());
         }
         self.hosts[node].condition = condition;
         self.resume();
+    }
+
+    /// The node is back at once, empty, with its clock at this time.
+    pub fn restart(&mut self, node: usize, time: Timestamp) {
+        self.reset(node, 1.0);
+        self.hosts[node].restart(time, &mut self.random);
     }
 
     pub fn set_crawler(&mut self, node: usize, crawler: Crawler) {
@@ -172,12 +162,13 @@ impl Fabric {
     }
 
     pub fn hosts_holding(&mut self, key: &str) -> Vec<usize> {
-        let holds = |host: &mut Host| {
-            let (mut connection, mut reply) = (Connection::default(), BytesMut::new());
-            connection.receive(format!("mg {key} u\r\n").as_bytes());
-            connection.step(&mut host.node, &mut reply) && reply.starts_with(b"HD")
-        };
+        let holds = |host: &mut Host| host.ask(&format!("mg {key} u")).starts_with(b"HD");
         self.hosts.iter_mut().map(holds).enumerate().filter(|h| h.1).map(|h| h.0).collect()
+    }
+
+    pub fn heal_node(&mut self, node: usize) {
+        self.cuts.retain(|&(_, cut), _| cut != node);
+        self.set_condition(node, Condition::Running);
     }
 
     pub fn heal(&mut self) {
@@ -251,6 +242,7 @@ impl Fabric {
             _ => Duration::ZERO,
         };
         self.send_split(id, Bytes::copy_from_slice(bytes), |wire| &mut wire.requests, delay);
+        self.sent.notify_waiters();
         Ok(bytes.len())
     }
 
@@ -341,10 +333,8 @@ impl Fabric {
         if host.condition == Condition::Frozen {
             return;
         }
-        let mut replies = BytesMut::new();
-        if let Some(server) = &mut wire.server {
-            while server.step(&mut host.node, &mut replies) {}
-        }
+        let server = wire.server.as_mut();
+        let replies = server.map(|server| host.serve(server, &mut self.random)).unwrap_or_default();
         if !replies.is_empty() {
             trace!("s{sidecar} < n{node} #{id} {}", replies.escape_ascii());
         }

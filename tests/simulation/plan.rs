@@ -2,7 +2,8 @@
 
 use std::time::Duration;
 
-use memquorum::config::{Replicas, Settings};
+use memquorum::config::{Reads, Replicas, Settings};
+use memquorum::timing::CLOCK_SKEW;
 use rand::prelude::*;
 
 use crate::random::Random;
@@ -16,6 +17,8 @@ pub enum Story {
     Faults,
     RollingRestart,
     Resizes,
+    /// Several nodes fail at once, under `require_majority`.
+    OverlappingFaults,
 }
 
 #[derive(Clone, Debug)]
@@ -25,6 +28,15 @@ pub struct Plan {
     pub members: usize,
     pub replicas: Replicas,
     pub require_majority: bool,
+    pub reads: Reads,
+    /// Nodes evict, and refuse an item now and then.
+    pub full_nodes: bool,
+    /// One sidecar's clock goes wrong, again and again.
+    pub wrong_clocks: bool,
+    /// Or else one node's is far off.
+    pub wrong_node_clock: bool,
+    /// Sidecars are killed every few seconds.
+    pub short_lives: bool,
     pub crawler: bool,
     pub flushes: bool,
     pub skew: Duration,
@@ -34,10 +46,11 @@ pub struct Plan {
 
 impl Plan {
     pub fn new(random: &mut Random) -> Self {
-        let story = match random.random_range(0..10) {
+        let story = match random.random_range(0..12) {
             0 => Story::Calm,
             1 => Story::RollingRestart,
             2 | 3 => Story::Resizes,
+            4 | 5 => Story::OverlappingFaults,
             _ => Story::Faults,
         };
         let (members, replicas) = match random.random_range(0..10) {
@@ -47,12 +60,21 @@ impl Plan {
             }
             _ => (3, Replicas::All),
         };
+        let wrong_clock = random.random_range(0..10);
         Self {
             story,
             sidecars: random.random_range(2..=4),
             members,
             replicas,
-            require_majority: false,
+            require_majority: story == Story::OverlappingFaults,
+            reads: match story != Story::OverlappingFaults && random.random_ratio(1, 8) {
+                true => Reads::One,
+                false => Reads::Majority,
+            },
+            full_nodes: random.random_ratio(1, 3),
+            wrong_clocks: wrong_clock < 2,
+            wrong_node_clock: wrong_clock == 2,
+            short_lives: random.random_ratio(1, 5),
             crawler: story != Story::Faults || random.random_ratio(5, 6),
             flushes: random.random_ratio(1, 3),
             skew: Duration::from_micros(random.random_range(100..5000)),
@@ -61,11 +83,18 @@ impl Plan {
         }
     }
 
+    /// How far apart the sidecars may be in time. One that has to learn it from the others gets
+    /// within the skew that is tolerated.
+    pub fn skew_allowed(&self) -> Duration {
+        if self.wrong_clocks { CLOCK_SKEW } else { self.skew }
+    }
+
     pub fn settings(&self) -> Settings {
-        let Self { replicas, require_majority, tombstone_ttl, health_interval, .. } = *self;
+        let Self { replicas, require_majority, reads, tombstone_ttl, health_interval, .. } = *self;
         Settings {
             replicas,
             require_majority,
+            reads,
             tombstone_ttl,
             health_interval,
             ..Settings::default()

@@ -86,6 +86,9 @@ impl Process {
     }
 
     pub fn set_life(&self, life: Life) {
+        if self.life.get() == Life::Killed {
+            return;
+        }
         if self.life.replace(life) == Life::Paused {
             self.pauses.set(self.pauses.get() + 1);
         }

@@ -5,7 +5,7 @@ use std::rc::Rc;
 use std::sync::Once;
 use std::{fmt, panic};
 
-use memquorum::clock::Clock;
+use memquorum::config::Reads;
 use memquorum::embedded::Crawler;
 use rand::prelude::*;
 use tokio::runtime::Builder;
@@ -16,9 +16,9 @@ use tracing_subscriber::fmt::format::Writer;
 
 use crate::checker::{self, Kind, Violation};
 use crate::faults::Director;
-use crate::fleet::{EPOCH, Fleet};
-use crate::history::History;
-use crate::network::Network;
+use crate::fleet::{Fleet, HostClock};
+use crate::history::{FlushMark, History};
+use crate::network::{EPOCH, Network};
 use crate::plan::{NODES, Plan};
 use crate::random::Random;
 use crate::workload::Workload;
@@ -61,28 +61,50 @@ async fn simulate(plan: Plan, mut random: Random, log: Option<Level>, script: im
     let _log = log.map(|level| tracing::subscriber::set_default(logger(level, origin)));
     info!("{plan:?}");
 
-    let clock = Clock::Simulated { origin, start: EPOCH };
-    let network = Network::new(NODES, clock, Random::from_rng(&mut random));
+    let network = Network::new(NODES, Random::from_rng(&mut random));
     if !plan.crawler {
         (0..NODES).for_each(|node| network.lock().set_crawler(node, Crawler::Off));
     }
     spawn_local(network.clone().run());
+    let earliest = network.lock().true_time() - plan.skew / 2;
+    let clock = |_| HostClock::new(earliest + plan.skew.mul_f64(random.random()));
     let fleet = Rc::new(Fleet {
+        clocks: (0..plan.sidecars).map(clock).collect(),
         network,
         settings: plan.settings(),
         origin,
-        skew: plan.skew,
+        skew: plan.skew_allowed(),
         members: RefCell::new((0..plan.members).collect()),
         processes: RefCell::default(),
     });
     let workload = Workload::new(fleet.clone(), Random::from_rng(&mut random));
-    let history = History { skew: plan.skew, ..History::default() };
+    let history =
+        History { skew: fleet.skew, reads_one: plan.reads == Reads::One, ..History::default() };
     let mut director = Director { plan, fleet, workload, random, history, outages: 0 };
     let verdict = match director.start().await {
         Ok(()) => script(&mut director).await,
         stuck => stuck,
     };
     let calls = director.workload.recorder.calls.take();
+    for (key, at) in director.fleet.network.lock().hosts.iter().flat_map(|host| &host.dropped) {
+        director.history.evictions.entry(key.clone()).or_default().push(*at - origin);
+    }
+    for (node, host) in director.fleet.network.lock().hosts.iter().enumerate() {
+        director.history.refusals.extend(host.refused_at.iter().map(|&at| at - origin));
+        director.history.flush_marks.extend(host.floors.iter().map(|&(floor, at)| FlushMark {
+            written: at - origin,
+            node,
+            floor: floor.since(EPOCH),
+        }));
+    }
+    director.history.flush_marks.sort();
+    // A write that one node missed and another lost cannot be told from one that was deleted.
+    let History { overlapping_faults, emptied_amid_faults, evictions, .. } = &mut director.history;
+    let mut lossy = overlapping_faults.clone();
+    lossy.retain(|span| emptied_amid_faults.iter().any(|at| span.contains(at)));
+    for write in calls.iter().filter(|call| !call.is_read() && call.falls_in(&lossy)) {
+        evictions.entry(write.key.clone()).or_default().push(write.end.time);
+    }
     Run { plan: director.plan, history: History { calls, ..director.history }, verdict }
 }
 

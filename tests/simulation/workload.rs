@@ -11,7 +11,7 @@ use tokio::time::sleep;
 
 use crate::client::Recorder;
 use crate::fleet::Fleet;
-use crate::history::{Data, Input, OVERLAP_PREFIX, Outcome};
+use crate::history::{Data, IN_TRANSIT, Input, OVERLAP_PREFIX, Outcome};
 use crate::process::Process;
 use crate::random::{Random, span};
 
@@ -19,8 +19,6 @@ const HOT_KEYS: usize = 4;
 const COLD_KEYS: usize = 12;
 /// Keeps the checker's search small. Clients beyond this many on one key turn away.
 const MAX_IN_FLIGHT: usize = 7;
-/// How long the set of a killed sidecar may still be on its way to a slow node.
-const IN_TRANSIT: Duration = Duration::from_millis(500);
 
 #[derive(Clone, Copy, PartialEq)]
 enum Use {

@@ -6,7 +6,7 @@ use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 use tokio::time::Instant;
 
-use super::intake::{DialResult, Env, take_in_batch};
+use super::intake::{DialResult, Env, note_times, take_in_batch};
 use super::machine::{Action, Admission, Dial};
 use crate::recovery::prober::Prober;
 use crate::recovery::state::ClusterState;
@@ -41,7 +41,7 @@ impl Admitter {
     }
 
     async fn dial(&self, Dial { node, endpoints }: Dial) -> DialResult {
-        let started = self.state.board().clock.now();
+        let started = Instant::now();
         let mut handshake = Err("it has no address".into());
         for endpoint in endpoints {
             handshake = self.prober.handshake(&node, endpoint).await;
@@ -53,16 +53,22 @@ impl Admitter {
     }
 
     fn conclude(&self, batch: Vec<DialResult>) {
+        // First the clock, so that nothing is dated by a time that these nodes refute.
+        self.state.edit_unpublished(|roster| note_times(roster, &batch));
+        self.state.check_clock();
         let board = self.state.board();
+        for handshake in batch.iter().filter_map(|dial| dial.handshake.as_ref().ok()) {
+            board.learn_flushes(handshake.connection.marks.flushes);
+        }
         let (view, now) = (board.view(), board.clock.now());
-        let started = batch.iter().map(|dial| dial.started).min().unwrap_or(now);
+        let started = batch.iter().map(|dial| dial.started).min();
         let are_first_nodes = self.state.update(|roster| {
             let had_none = !roster.has_connection();
             take_in_batch(roster, batch, &Env { view: &view, now, instant: Instant::now() });
             had_none && roster.has_connection()
         });
-        if are_first_nodes {
-            board.set_marks_read_at(started);
+        if let Some(started) = started.filter(|_| are_first_nodes) {
+            board.set_marks_read_at(board.clock.at(started));
         }
         board.write_ledger.notify_one();
     }

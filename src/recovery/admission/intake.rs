@@ -9,6 +9,7 @@ use tracing::warn;
 use crate::clock::Timestamp;
 use crate::cluster::{Node, View};
 use crate::recovery::claim::{Candidate, Claim, Machine, Verdict, judge};
+use crate::recovery::filled::Incarnation;
 use crate::recovery::node_record::{Challenge, Connection, Handshake, NodeRecord, Reachability};
 use crate::recovery::roster::{Roster, SUPERSEDED};
 use crate::timing::NAME_SLACK;
@@ -18,7 +19,7 @@ pub const FLAPPING: &str =
 
 pub struct DialResult {
     pub node: Arc<Node>,
-    pub started: Timestamp,
+    pub started: Instant,
     /// Or why the last of its addresses could not be used.
     pub handshake: Result<Handshake, String>,
 }
@@ -32,11 +33,18 @@ pub struct Env<'a> {
     pub instant: Instant,
 }
 
+pub fn note_times(roster: &mut Roster, batch: &[DialResult]) {
+    for DialResult { node, handshake, .. } in batch {
+        if let (Some(record), Ok(handshake)) = (roster.nodes.get_mut(&node.name), handshake) {
+            record.time = handshake.time;
+        }
+    }
+}
+
 pub fn take_in_batch(roster: &mut Roster, batch: Vec<DialResult>, env: &Env) {
     // What a node knows counts even if the node itself is then left out.
     for handshake in batch.iter().filter_map(|dial| dial.handshake.as_ref().ok()) {
         roster.ledger.merge(&handshake.connection.marks.ledger);
-        roster.flushes = roster.flushes.merge(handshake.connection.marks.flushes);
     }
     for dial in batch {
         take_in(roster, dial, env);
@@ -54,7 +62,11 @@ pub fn is_needed(view: &View, name: &str) -> bool {
 fn take_in(roster: &mut Roster, dial: DialResult, env: &Env) {
     let DialResult { node, started, handshake } = dial;
     let (name, interval) = (&node.name, roster.settings.health_interval);
-    let vetted = handshake.and_then(|handshake| {
+    let vetted = handshake.and_then(|mut handshake| {
+        let Connection { marks, route, contents, .. } = &mut handshake.connection;
+        let incarnation = Incarnation::new(route.server.process, contents.flushes);
+        marks.filled =
+            marks.filled.or_else(|| roster.ledger.receipt(name)?.evicted_mark(incarnation));
         let verdict = vet(roster, name, &handshake.connection, env.instant)?;
         Ok((handshake, verdict))
     });
@@ -64,7 +76,7 @@ fn take_in(roster: &mut Roster, dial: DialResult, env: &Env) {
     };
     debug_assert!(record.dialing && !record.is_up());
     record.dialing = false;
-    let (Handshake { connection, version }, verdict) = match vetted {
+    let (Handshake { connection, version, .. }, verdict) = match vetted {
         Ok(vetted) => vetted,
         Err(reason) => {
             record.health.still_down(env.instant, interval);
@@ -94,10 +106,11 @@ fn take_in(roster: &mut Roster, dial: DialResult, env: &Env) {
     record.reachability = Reachability::Up(Box::new(connection));
     record.version = Some(version);
     if is_empty {
-        roster.ledger.take_name(name, started - NAME_SLACK);
+        roster.ledger.take_name(name, env.now - (env.instant - started) - NAME_SLACK);
     }
     if let Some(machine) = machine.filter(|_| verdict != Verdict::Claimed) {
-        roster.ledger.record_claim(name, Claim::after(claim, machine));
+        let next = claim.map_or(Claim::first(machine, env.now), |last| last.replaced_by(machine));
+        roster.ledger.record_claim(name, next);
     }
     if verdict == Verdict::Replacement {
         roster.owe_sweep(name, env.now);

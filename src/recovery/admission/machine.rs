@@ -17,7 +17,8 @@ pub struct Dial {
 }
 
 pub enum Action {
-    /// Start these. Then `step` when a dial has ended, the roster has changed or `wake_at` has come.
+    /// Start these. Then `step` when a dial has ended, the roster has changed or `wake_at` has
+    /// come.
     Dial { dials: Vec<Dial>, wake_at: Option<Instant> },
     /// Take in this batch, and then `step` under the new view.
     Conclude(Vec<DialResult>),

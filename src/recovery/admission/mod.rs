@@ -15,7 +15,7 @@
 //! 1. A node has one dial at a time, and none while it is up.
 //! 2. A sidecar that has no node takes none in while another dial is under way.
 //! 3. Results are held back only while the sidecar has no node, and one has answered.
-//! 4. The flush marks and ledgers of a whole batch are merged before any of its nodes is judged.
+//! 4. The ledgers of a whole batch are merged before any of its nodes is judged.
 
 pub mod driver;
 mod intake;

@@ -10,8 +10,10 @@ use tracing::info;
 
 use super::io::{Action, Completion, Env, Event, Interrupted, KeySource, Progress, SweepEnd};
 use super::machine::Sweep;
+use super::plan::may_purge;
+use crate::clock::Timestamp;
 use crate::cluster::NodeId;
-use crate::node::{Command, DumpError, KeyList, Want, dump_keys};
+use crate::node::{Command, Condition, DumpError, DumpedItem, KeyList, Want, dump_keys};
 use crate::protocol::Key;
 use crate::recovery::exchange::MarkExchange;
 use crate::recovery::key_checker::{BATCH, KeyChecker};
@@ -80,7 +82,9 @@ impl<'a> SweepDriver<'a> {
                 }
                 Action::NextKeys => Event::Keys(self.next_keys()),
                 Action::Adopt(node, strays) => Event::Adopted(self.adopt(node, strays).await),
-                Action::Check(keys) => Event::Checked(self.checker.check(&keys).await),
+                Action::Check(keys) => {
+                    Event::Checked(self.checker.check(&keys, sweep.depth()).await)
+                }
                 Action::RemoveStrays(node, strays, progress) => {
                     join_all(strays.iter().map(|key| remove(self.open[&node], key))).await;
                     self.checker.throttle(strays.len(), 0, &self.peers.view.settings).await;
@@ -88,7 +92,9 @@ impl<'a> SweepDriver<'a> {
                     Event::Done
                 }
                 Action::WriteFilled(marks) => {
-                    let writes = marks.iter().map(|(node, mark)| mark.write(&self.open[node].link));
+                    let writes = marks
+                        .iter()
+                        .map(|(node, mark)| mark.write(&self.open[node].link, Condition::Always));
                     Event::Answered(join_all(writes).await)
                 }
                 Action::ReadMarks => {
@@ -102,7 +108,10 @@ impl<'a> SweepDriver<'a> {
                 }
                 Action::Finish(SweepEnd::Interrupted(reason)) => return Err(reason),
             };
-            let (now, undisturbed) = (self.state.board().clock.now(), self.is_undisturbed());
+            let now = self.state.board().clock.now();
+            // A purge gives way to all other work.
+            let undisturbed = self.is_undisturbed()
+                && (sweep.purged_floor().is_none() || may_purge(&self.state.board().view()));
             action = sweep.resume(event, &Env { roster: &self.state.roster(), now, undisturbed });
         }
     }
@@ -124,8 +133,9 @@ impl<'a> SweepDriver<'a> {
 
     async fn crawl(&mut self, node: NodeId, sweep: &Sweep<'_>) -> Result<(), DumpError> {
         let (dialer, mut passed_over) = (&*self.state.board().dialer, 0);
-        let wanted = |key: &Key| {
-            let wanted = sweep.wants(node, key);
+        let purge_below = self.purge_below(node, sweep);
+        let wanted = |item: &DumpedItem| {
+            let wanted = item.cas < purge_below && sweep.wants(node, &item.key);
             passed_over += u64::from(!wanted);
             wanted
         };
@@ -133,6 +143,17 @@ impl<'a> SweepDriver<'a> {
         self.advance(Progress { checked: passed_over, repaired: 0 });
         self.list = Some(result?);
         Ok(())
+    }
+
+    /// A purge has no use for what the node stored after the flush's mark.
+    fn purge_below(&self, node: NodeId, sweep: &Sweep<'_>) -> u64 {
+        let roster = self.state.roster();
+        let cas = sweep.purged_floor().and_then(|floor| {
+            let marks = &roster.nodes.get(&self.open[&node].node.name)?.connection()?.marks;
+            // That of a delayed flush is stored long before its date.
+            (marks.flushes.floor(Timestamp::ZERO) >= floor).then_some(marks.flushes_cas)
+        });
+        cas.unwrap_or(u64::MAX)
     }
 
     /// A list is dropped at its end, so that no two take up the temporary directory at once.

@@ -4,9 +4,9 @@ use crate::clock::Timestamp;
 use crate::cluster::{DebtId, NodeId, RingId};
 use crate::node::{Answer, DumpError};
 use crate::protocol::Key;
+use crate::recovery::filled::FilledMark;
 use crate::recovery::key_checker::Checked;
 use crate::recovery::ledger::{Ledger, RingDates};
-use crate::recovery::marks::FilledMark;
 use crate::recovery::roster::Roster;
 
 /// The world at one step.

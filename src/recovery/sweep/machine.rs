@@ -8,8 +8,8 @@ use crate::clock::Timestamp;
 use crate::cluster::{NodeId, View};
 use crate::node::{Answer, DumpError};
 use crate::protocol::Key;
-use crate::recovery::key_checker::Checked;
-use crate::recovery::marks::FilledMark;
+use crate::recovery::filled::FilledMark;
+use crate::recovery::key_checker::{Checked, Depth};
 use crate::replication::Mark;
 
 /// What the sweep is waiting for.
@@ -160,6 +160,16 @@ impl<'a> Sweep<'a> {
                 || replicas.iter().all(|replica| replica.node != node))
     }
 
+    /// The date of the flush, if this sweep is a purge.
+    pub fn purged_floor(&self) -> Option<Timestamp> {
+        (!self.plan.purge.is_empty()).then_some(self.plan.floor)
+    }
+
+    /// Replicas that agree on a flushed copy must lose it too.
+    pub fn depth(&self) -> Depth {
+        if self.plan.purge.is_empty() { Depth::Differing } else { Depth::Every }
+    }
+
     /// What the operator has to put right, however the sweep ended.
     pub fn into_warnings(self) -> Vec<String> {
         self.warnings
@@ -228,7 +238,7 @@ impl<'a> Sweep<'a> {
 
     fn write_filled(&mut self, env: &Env) -> Action {
         debug_assert!(env.undisturbed && self.position.started == self.position.nodes.len());
-        let data_since = env.roster.data_since(env.now).unwrap_or(self.began);
+        let data_since = env.roster.data_since(self.plan.floor).unwrap_or(self.began);
         let marks = self.targets().map(|node| {
             let partly = self.position.unlisted.iter().any(|&other| other != node);
             let known =

@@ -1,5 +1,6 @@
 //! Sweeps: listing the nodes' keys and checking each on its replicas. One procedure fills an
-//! empty node, rids a stale one of what was deleted, and moves keys between rings.
+//! empty node, rids a stale one of what was deleted, moves keys between rings, and frees the memory
+//! of what was flushed.
 //!
 //! The `sweeper` sweeps when the `plan` has work and it gets the `lease`, as often as the
 //! `schedule` says. One sweep is a state `machine` with no I/O: events and the time go in, and an

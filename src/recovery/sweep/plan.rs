@@ -5,7 +5,9 @@ use std::collections::BTreeSet;
 use crate::clock::Timestamp;
 use crate::cluster::{DebtId, NodeId, NodeView, RingId, View};
 use crate::recovery::ledger::Ledger;
-use crate::timing::{RING_CLEARED_AFTER, RING_UNUSED_AFTER, RING_UNUSED_AFTER_IF_UNKNOWN};
+use crate::timing::{
+    FLUSHED_COPY_KEPT, RING_CLEARED_AFTER, RING_UNUSED_AFTER, RING_UNUSED_AFTER_IF_UNKNOWN,
+};
 
 /// The reasons to sweep, one to a field.
 #[derive(Debug, Default, PartialEq)]
@@ -18,6 +20,10 @@ pub struct Plan {
     pub retire: Vec<RingId>,
     /// Rings whose leftover copies are to be removed.
     pub clear: Vec<RingId>,
+    /// Nodes whose flushed copies are to be removed.
+    pub purge: Vec<NodeId>,
+    /// The date of that flush, or zero.
+    pub floor: Timestamp,
 }
 
 impl Plan {
@@ -64,7 +70,19 @@ impl Plan {
             debts: debts.collect(),
             retire: others().filter(|_| movable).map(|ring| ring.id).collect(),
             clear: clear.filter(|_| trusted > 0).map(|(id, _)| *id).collect(),
+            ..Self::default()
         }
+    }
+
+    /// If there is no other work, plans to purge the nodes that hold what a flush at `floor` has
+    /// voided. Nodes that list no keys evict such copies before any other.
+    pub fn or_purge(self, view: &View, floor: Timestamp, now: Timestamp) -> Self {
+        let is_due = self.is_empty() && now.since(floor) > FLUSHED_COPY_KEPT && may_purge(view);
+        let holders = view
+            .members()
+            .filter(|(_, node)| is_due && node.route.is_some() && node.data_since < floor);
+        let purge: Vec<NodeId> = holders.map(|(id, _)| id).collect();
+        if purge.is_empty() { self } else { Self { purge, floor, ..self } }
     }
 
     pub fn is_empty(&self) -> bool {
@@ -79,12 +97,24 @@ impl Plan {
     /// Whether the sweep brings this node up to date. A target is named in the status, and gets a
     /// `filled` mark at the end.
     pub fn is_target(&self, node: NodeId) -> bool {
-        !self.retire.is_empty() || self.fill.contains(&node) || self.is_behind(node)
+        !self.retire.is_empty()
+            || self.fill.contains(&node)
+            || self.is_behind(node)
+            || self.purge.contains(&node)
     }
 
     pub fn is_behind(&self, node: NodeId) -> bool {
         self.debts.iter().any(|&(_, behind)| behind == node)
     }
+}
+
+/// Whether no other sweep can be needed soon, and every key can be judged.
+pub fn may_purge(view: &View) -> bool {
+    let is_settled = |node: &NodeView| match node.route {
+        Some(_) => node.trust.is_trusted(),
+        None => !view.settings.require_majority,
+    };
+    view.lists_keys && view.rings.len() == 1 && view.nodes.iter().all(is_settled)
 }
 
 /// What to do with a node that missed unknown writes and cannot list its keys.

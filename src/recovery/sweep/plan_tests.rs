@@ -68,3 +68,18 @@ fn keys_move_once_the_old_ring_is_quiet_and_leftovers_go_after_that() {
     assert!(plan(&ledger, "uuuu", 107).is_empty());
     assert_eq!(plan(&ledger, "uuuu", 108).clear, [old]);
 }
+
+#[test]
+fn flushed_copies_are_purged_a_while_later_when_no_node_is_syncing() {
+    let at = Timestamp::from_secs;
+    for (states, floor, now, purged) in [
+        ("uuu", 0, 20, 0),
+        ("uuu", 10, 11, 0),
+        ("uuu", 10, 20, 3),
+        ("ubu", 10, 20, 0),
+        ("uud", 10, 20, 2),
+    ] {
+        let plan = Plan::default().or_purge(&view(states), at(floor), at(now));
+        assert_eq!((plan.purge.len(), plan.is_empty()), (purged, purged == 0), "{states} at {now}");
+    }
+}

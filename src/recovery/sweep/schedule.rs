@@ -7,7 +7,7 @@ use crate::timing::LEDGER_POLL;
 pub const SHORTEST_PAUSE: Duration = Duration::from_millis(250);
 const LONGEST_PAUSE: Duration = Duration::from_secs(30);
 
-/// How things stand after one turn of the sweeper's loop.
+/// How things stand after one pass of the sweeper's loop.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Outlook {
     /// There is one ring and no debt.

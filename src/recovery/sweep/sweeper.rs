@@ -61,7 +61,11 @@ impl Sweeper {
 
     fn plan(&self, view: &View) -> Plan {
         let now = self.state.board().clock.now();
-        Plan::new(view, &self.state.roster().ledger, &self.debtors.abandoned(), now)
+        Plan::new(view, &self.state.roster().ledger, &self.debtors.abandoned(), now).or_purge(
+            view,
+            self.engine.context.flushes().floor(now),
+            now,
+        )
     }
 
     /// The outlook when no sweep has fallen short.

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::cluster::{Node, NodeId};
+use crate::cluster::{Node, NodeId, Replaces, View};
 use crate::protocol::Failure;
 use crate::replication::snapshot::Snapshot;
 use crate::replication::version::Version;
@@ -16,14 +16,23 @@ pub struct Attempt {
     pub absent: Vec<NodeId>,
     /// Replicas that were too slow to wait for.
     pub skipped: usize,
-    /// A replica's connection was replaced before it answered, and it can be asked again.
-    pub interrupted: bool,
+    /// An absent replica can be asked again: it was left out for lagging, or its connection was
+    /// replaced before it answered.
+    pub can_reach_more: bool,
     /// The replicas that answered are enough for a client to be answered.
     pub has_quorum: bool,
     /// How long before the read phase the ledger was read.
     pub ledger_age: Duration,
     /// The nodes that have refused the item in this attempt.
     pub refusals: Refusals,
+    pub replaces: Replaces,
+}
+
+impl Attempt {
+    /// How long nodes must keep what this attempt writes.
+    pub fn retention(&self, view: &View) -> Option<Duration> {
+        view.retention(&self.absent, self.replaces)
+    }
 }
 
 /// A node's error about the item.

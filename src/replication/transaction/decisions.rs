@@ -80,8 +80,8 @@ impl Decisions {
                 _ if decision.is_final => true,
                 Fate::Included => true,
                 Fate::Excluded => false,
-                // It came just before the plain write, unless another arbiter had taken over and
-                // given its place to someone else.
+                // It counts as just before the plain write, unless a new arbiter may have committed
+                // another update at the same count.
                 Fate::Overwritten if decision.is_own && is_stored => {
                     let Some((_, was_deposed)) = deposed.iter().find(|d| d.0 == version.ballot)
                     else {

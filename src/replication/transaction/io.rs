@@ -12,6 +12,7 @@ use crate::replication::copy::Header;
 use crate::replication::update::Update;
 use crate::replication::version::Ballot;
 
+/// A request that fails with this or with `NO_MAJORITY` has had no effect.
 pub const NO_NODE: Failure = Failure::Server("no node is reachable");
 pub const NO_MAJORITY: Failure = Failure::Server("too few nodes are reachable");
 pub const UNKNOWN: Failure = Failure::Server("a node failed and the outcome is unknown");
@@ -63,6 +64,8 @@ pub struct Env<'a> {
     /// Since the transaction was made, on a clock that does not jump.
     pub elapsed: Duration,
     pub flushes: Flushes,
+    /// Later dates were made by a wrong clock.
+    pub horizon: Timestamp,
     /// The view takes in all that the ledger said at this time.
     pub ledger_read_at: Timestamp,
 }
@@ -79,8 +82,6 @@ pub enum Request {
     Read {
         /// Do not count as a use of the item.
         quiet: bool,
-        /// Read the flush mark first, however lately that was done.
-        check_flushes: bool,
         patience: Patience,
     },
     Store {
@@ -97,6 +98,11 @@ pub enum Request {
     /// Leave a mark that this ballot's arbiter is being replaced.
     MarkDeposed(Ballot),
     ReadDeposed(Ballot),
+    /// Read the flush mark, however lately that was done. [`Env::flushes`] then takes it in.
+    ReadFlushes(Patience),
+    ReadLedgerCas(Patience),
+    /// Read the `landed` mark of the writer with this nonce.
+    ReadLanded(u32),
 }
 
 /// Requests that go out together. Those for one node reach it in this order.

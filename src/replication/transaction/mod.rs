@@ -17,14 +17,16 @@
 //! 3. On one replica, promises never go back, and a successor's version is above the winner's.
 //! 4. Updates are applied again only when every earlier write of them is known not to count.
 //! 5. No client is answered until every replica that was read holds the version that the answer
-//!    rests on, or a later one, or holds nothing where that version says no more.
+//!    rests on, or a later one, or is empty if that version is deleted or expiring.
 
 mod attempt;
 mod decisions;
 mod fate;
 mod io;
+mod phase;
 mod proposal;
 mod read_phase;
+mod readiness;
 mod retry;
 #[cfg(test)]
 mod tests;
@@ -37,7 +39,9 @@ use rand::{RngExt, SeedableRng};
 use tracing::debug;
 
 pub use attempt::Attempt;
-pub use io::{Action, Batch, Env, LinkState, Links, NO_MAJORITY, NO_NODE, Outcome, Request, Task};
+pub use io::{
+    Action, Batch, Env, LinkState, Links, NO_MAJORITY, NO_NODE, Outcome, Request, Task, UNKNOWN,
+};
 pub use read_phase::{ReadOptions, ReadPhase};
 
 use super::copy::{Copy, Entry, max_value};
@@ -47,41 +51,16 @@ use super::version::{Ballot, Version};
 use crate::cluster::NodeId;
 use crate::node::{Answer, Condition};
 use crate::protocol::{Failure, Fetch, Key, Op, Reply, Token};
-use crate::timing::{READ_VALIDITY, TOMBSTONE_TTL, patience};
+use crate::timing::{FLUSH_LEAD, patience};
 use attempt::Held;
 use decisions::{Decision, Decisions, Review};
 use fate::WriteId;
-use io::{CONTENDED, UNKNOWN};
+use io::CONTENDED;
+use phase::{Phase, Purpose};
 use proposal::{Proposal, Stage};
+use readiness::{Readiness, Verdict};
 use retry::{Retries, Retry};
 use writes::{WriteOutcome, Writes};
-
-/// What the transaction is waiting for.
-#[derive(Debug)]
-enum Phase {
-    /// For `begin`.
-    Idle,
-    Read(ReadPhase),
-    /// Whether the last of these ballots had its arbiter replaced.
-    CheckDeposed(Attempt, Vec<(Ballot, bool)>),
-    Propose(Attempt, Box<Proposal>, Purpose, Writes),
-    Repair(Attempt, Writes),
-    /// A plain write of a tombstone, over a foreign value that has no room for a header.
-    Overwrite(Attempt),
-    /// The removal of stale copies from nodes that refused the item.
-    RemoveRefused(Outcome),
-}
-
-/// Why a successor is proposed.
-#[derive(Debug)]
-enum Purpose {
-    /// It is what the updates make of the winner; these are their replies, worked out at this time.
-    Update(Vec<Reply>, Duration),
-    /// It is a tombstone for a winner that has expired, which puts the expiry in order with updates.
-    Expire,
-    /// It is the winner again, to finish an election that another sidecar left open.
-    FinishElection,
-}
 
 pub struct Transaction<'a> {
     key: &'a Key,
@@ -94,8 +73,10 @@ pub struct Transaction<'a> {
     decisions: Decisions,
     retries: Retries,
     rng: SmallRng,
-    /// It answers for a write, so replicas that it cannot reach have missed one.
-    wrote: bool,
+    readiness: Readiness,
+    /// It is responsible for a write, its own or one that it took over, so absent replicas get a
+    /// debt.
+    owns_write: bool,
     changed: bool,
     conclusive: bool,
     needs_repair: bool,
@@ -104,7 +85,7 @@ pub struct Transaction<'a> {
 impl<'a> Transaction<'a> {
     pub fn new(key: &'a Key, task: Task, seed: u64) -> Self {
         let (hedged, quiet) = (matches!(task, Task::Resolve), matches!(task, Task::Reconcile));
-        let wrote = matches!(task, Task::Secure);
+        let owns_write = matches!(task, Task::Secure);
         let (updates, waited_before) = match task {
             Task::Resolve => {
                 (vec![Update::Client(Op::Fetch(Fetch::default()))], Some(Duration::ZERO))
@@ -123,7 +104,8 @@ impl<'a> Transaction<'a> {
             decisions: Decisions::default(),
             retries: Retries::default(),
             rng: SmallRng::seed_from_u64(seed),
-            wrote,
+            readiness: Readiness::default(),
+            owns_write,
             changed: false,
             conclusive: false,
             needs_repair: false,
@@ -180,35 +162,15 @@ impl<'a> Transaction<'a> {
 
     /// Goes on only if what was read is enough to decide on.
     fn after_read(&mut self, attempt: Attempt, env: &Env) -> Action {
-        let (snapshot, majority) = (&attempt.snapshot, env.view.majority());
-        let lacks_majority = snapshot.trusted() < majority;
-        // A ledger that is older than tombstones could hide that the winner's replica is behind.
-        if attempt.ledger_age + READ_VALIDITY > TOMBSTONE_TTL && snapshot.would_revive() {
-            return self.retry(attempt, Retry::AwaitLedger, env);
-        }
-        if attempt.interrupted && lacks_majority {
-            return self.retry(attempt, Retry::BackOff, env);
-        }
-        if attempt.skipped > 0 && (lacks_majority || !attempt.has_quorum || snapshot.is_contested())
-        {
-            self.options.hedged = false;
-            return self.retry(attempt, Retry::ReadAgain, env);
-        }
-        if snapshot.hints_at_flush() && !self.options.check_flushes {
-            self.options.check_flushes = true;
-            return self.retry(attempt, Retry::ReadAgain, env);
-        }
-        let failure = match attempt.refusals.of_at_least(1) {
-            // Nodes that are up and refuse to show their copies may hold what the others evicted.
-            Some(refusal) if snapshot.answered() < majority => refusal,
-            _ if snapshot.answered() == 0 => {
-                let unreachable = if self.wrote { UNKNOWN } else { NO_NODE };
-                self.options.refusals.of_at_least(1).unwrap_or(unreachable)
+        match self.readiness.check(&attempt, &mut self.options, env) {
+            Verdict::Ready => self.review(attempt, Vec::new(), env),
+            Verdict::Retry(retry) => self.retry(attempt, retry, env),
+            // These two would say that nothing was written.
+            Verdict::Fail(NO_NODE | NO_MAJORITY) if self.owns_write => {
+                self.finish(attempt, Err(UNKNOWN), env)
             }
-            _ if !attempt.has_quorum => NO_MAJORITY,
-            _ => return self.review(attempt, Vec::new(), env),
-        };
-        self.finish(attempt, Err(failure), env)
+            Verdict::Fail(failure) => self.finish(attempt, Err(failure), env),
+        }
     }
 
     /// Finds out whether an earlier attempt has done the work already.
@@ -244,7 +206,8 @@ impl<'a> Transaction<'a> {
             self.decisions.push(Decision { replies, write, is_own: false, is_final, made_at });
             return self.replicate(attempt, env);
         };
-        // A node drops the item that it has no room to rewrite, so the last holders are spared.
+        // A node drops the item that it has no room to rewrite, so stop once a majority has
+        // refused.
         if let Some(refusal) = self.options.refusals.of_at_least(env.view.majority())
             && !entry.is_gone(now)
         {
@@ -267,7 +230,7 @@ impl<'a> Transaction<'a> {
         let version = Version::plain(time, self.rng.random());
         let copy =
             Copy::plain(version, Entry::tombstone(Token(time.0)), attempt.snapshot.answered());
-        let ttl = copy.entry.node_ttl(env.now, env.view.retention(&attempt.absent));
+        let ttl = copy.entry.node_ttl(env.now, attempt.retention(env.view));
         let batch = to_each(&attempt, |is_first| Request::Store {
             condition: Condition::Always,
             flags: version.fingerprint(),
@@ -277,16 +240,24 @@ impl<'a> Transaction<'a> {
         });
         let (write, made_at) = (WriteId::of(&copy, true), env.elapsed);
         self.decisions.push(Decision { replies, write, is_own: true, is_final: true, made_at });
-        self.wrote = true;
+        self.owns_write = true;
         self.send(Phase::Overwrite(attempt), batch, env)
     }
 
     fn propose(&mut self, attempt: Attempt, entry: Entry, purpose: Purpose, env: &Env) -> Action {
-        // A plain write that is still landing would overwrite the successor where it comes late.
         let (snapshot, timeout) = (&attempt.snapshot, env.view.settings.timeout);
-        if snapshot.awaits_plain_write(timeout)
-            && self.retries.waited_for(snapshot.newest(), env.elapsed) < timeout
+        let flush_ahead = snapshot.floor().since(env.now);
+        if !flush_ahead.is_zero() && flush_ahead <= FLUSH_LEAD && env.elapsed < FLUSH_LEAD {
+            return self.retry(attempt, Retry::AwaitFlush(flush_ahead), env);
+        }
+        // A plain write that is still landing would overwrite the successor where it comes late.
+        let landing = snapshot.landing_writes(timeout);
+        if !landing.is_empty() && self.retries.waited_for(snapshot.newest(), env.elapsed) < timeout
         {
+            let news = landing.iter().filter(|write| !self.options.writers.contains(&write.nonce));
+            let mut writers: Vec<u32> = news.map(|write| write.nonce).collect();
+            writers.extend(self.options.writers.iter().take(snapshot.answered()));
+            self.options.writers = writers;
             return self.retry(attempt, Retry::BackOff, env);
         }
         self.advance(attempt, Box::new(Proposal::new(entry)), purpose, env)
@@ -331,7 +302,7 @@ impl<'a> Transaction<'a> {
             Purpose::FinishElection => return self.retry(attempt, Retry::BackOff, env),
             Purpose::Expire => return self.retry(attempt, Retry::ReadAgain, env),
         }
-        self.wrote = true;
+        self.owns_write = true;
         if !write.is_stored {
             return self.retry(attempt, Retry::ReadAgain, env);
         }
@@ -342,12 +313,12 @@ impl<'a> Transaction<'a> {
     /// Gives every replica what the last decision rests on.
     fn replicate(&mut self, attempt: Attempt, env: &Env) -> Action {
         let (snapshot, winner) = (&attempt.snapshot, attempt.snapshot.winner.as_ref());
-        // A reply that rests on such a tombstone takes over the duties of its writer, who may have
-        // died before it recorded that a replica missed it.
-        self.wrote |= !self.updates.is_empty()
+        // The writer of a fresh tombstone may have died before it recorded who missed it, so a
+        // reply that rests on one does that.
+        self.owns_write |= !self.updates.is_empty()
             && !attempt.absent.is_empty()
             && winner.is_some_and(|winner| winner.entry.is_fresh_tombstone(snapshot.now));
-        let retention = env.view.retention(&attempt.absent).filter(|_| self.wrote);
+        let retention = attempt.retention(env.view).filter(|_| self.owns_write);
         let repairs = snapshot.repairs(Target { retention, ..self.target(&attempt) });
         if let Some(winner) = winner.filter(|_| !repairs.is_empty() && snapshot.is_contested()) {
             let entry = winner.entry.clone();
@@ -355,7 +326,7 @@ impl<'a> Transaction<'a> {
         }
         self.changed |= !repairs.is_empty();
         self.conclusive = attempt.absent.is_empty() || snapshot.trusted() > 0;
-        for (replica, repair) in repairs.iter().filter(|_| !self.wrote) {
+        for (replica, repair) in repairs.iter().filter(|_| !self.owns_write) {
             let node = &env.view[snapshot[*replica].replica.node].node;
             debug!(node = node.name, ?repair, "repairing a replica");
             node.count_repair();
@@ -368,7 +339,7 @@ impl<'a> Transaction<'a> {
     fn target(&self, attempt: &Attempt) -> Target {
         let newest = attempt.snapshot.newest();
         let decided = self.decisions.last().map_or(newest, |decision| decision.write.version);
-        Target { version: decided.min(newest), is_own_write: self.wrote, retention: None }
+        Target { version: decided.min(newest), is_own_write: self.owns_write, retention: None }
     }
 
     fn is_replicated(&self, attempt: &Attempt) -> bool {
@@ -378,7 +349,11 @@ impl<'a> Transaction<'a> {
     fn retry(&mut self, mut attempt: Attempt, retry: Retry, env: &Env) -> Action {
         let timeout = env.view.settings.timeout;
         let Some(after) = self.retries.next(retry, env.elapsed, timeout, &mut self.rng) else {
-            return self.finish(attempt, Err(if self.wrote { UNKNOWN } else { CONTENDED }), env);
+            return self.finish(
+                attempt,
+                Err(if self.owns_write { UNKNOWN } else { CONTENDED }),
+                env,
+            );
         };
         debug!(?retry, ?after, "trying again");
         self.options.refusals.take_over(&mut attempt.refusals);
@@ -398,7 +373,7 @@ impl<'a> Transaction<'a> {
             Ok(_) => self.removals(&attempt, conclusive, env),
             Err(_) => Batch::new(),
         };
-        let has_missed = self.wrote && attempt.snapshot.answered() > 0;
+        let has_missed = self.owns_write && attempt.snapshot.answered() > 0;
         let outcome = Outcome {
             replies,
             missed: if has_missed { attempt.absent } else { Vec::new() },
@@ -445,25 +420,6 @@ impl<'a> Transaction<'a> {
         }
         debug!(phase = self.phase.name(), requests = batch.len(), "entering a phase");
         Action::Send(batch)
-    }
-}
-
-impl Phase {
-    fn name(&self) -> &'static str {
-        match self {
-            Self::Idle => "idle",
-            Self::Read(_) => "read",
-            Self::CheckDeposed(..) => "check-deposed",
-            Self::Propose(_, proposal, ..) => match proposal.stage {
-                Some(Stage::Extend) => "extend",
-                Some(Stage::Elect) => "elect",
-                Some(Stage::Promise) => "promise",
-                Some(Stage::Commit) | None => "commit",
-            },
-            Self::Repair(..) => "repair",
-            Self::Overwrite(_) => "overwrite",
-            Self::RemoveRefused(_) => "remove-refused",
-        }
     }
 }
 

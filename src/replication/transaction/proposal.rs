@@ -11,6 +11,7 @@ use super::fate::WriteId;
 use super::io::Env;
 use super::writes::Writes;
 use crate::replication::copy::{Copy, Entry};
+use crate::replication::replica_state::ReplicaState;
 use crate::replication::snapshot::{ReplicaIndex, Snapshot};
 use crate::replication::version::{Ballot, Version};
 
@@ -60,16 +61,13 @@ impl Proposal {
             None => {
                 let (first, ballot) = (ReplicaIndex::FIRST, snapshot.next_ballot(rng.random()));
                 let elected = Copy { arbiter: true, ..promising(snapshot, first, ballot) };
+                mark_deposed(&mut writes, &snapshot[first], ballot, env);
                 writes.store(first, elected, attempt, env);
                 Stage::Elect
             }
             Some(_) if unpromised.peek().is_some() => {
                 for (replica, state) in unpromised {
-                    // The earlier arbiter's writer must be able to learn of this, even after a
-                    // plain write has replaced every copy.
-                    if state.promised().time == ballot.time {
-                        writes.mark_deposed(state.replica.node, state.promised(), env);
-                    }
+                    mark_deposed(&mut writes, state, ballot, env);
                     writes.store(replica, promising(snapshot, replica, ballot), attempt, env);
                 }
                 Stage::Promise
@@ -99,11 +97,19 @@ impl Proposal {
     }
 }
 
+/// The earlier arbiter's writers must be able to learn of a new `ballot`, even after a plain write
+/// has replaced every copy.
+fn mark_deposed(writes: &mut Writes, state: &ReplicaState, ballot: Ballot, env: &Env) {
+    if state.promised().time == ballot.time {
+        writes.mark_deposed(state.replica.node, state.promised(), env);
+    }
+}
+
 /// A replica's own copy with a new promise on it.
 fn promising(snapshot: &Snapshot, replica: ReplicaIndex, promised: Ballot) -> Copy {
     debug_assert!(promised >= snapshot[replica].promised(), "promises never go back");
     match &snapshot[replica].copy {
         Some(copy) => Copy { promised, arbiter: false, ..copy.clone() },
-        None => Copy::placeholder(promised, snapshot.now),
+        None => snapshot.placeholder(promised),
     }
 }

@@ -5,10 +5,13 @@ use std::time::Duration;
 use super::attempt::{Attempt, Held, Refusals};
 use super::io::{Batch, Env, LinkState, Request};
 use crate::clock::Timestamp;
-use crate::cluster::{NodeId, Replica, Role};
+use crate::cluster::{Flushes, NodeId, NodeView, Replaces, Replica, Role};
 use crate::node::{Answer, Patience};
 use crate::protocol::Key;
-use crate::replication::snapshot::{ReplicaState, Snapshot};
+use crate::replication::replica_state::{ReplicaState, SeenMarks};
+use crate::replication::snapshot::Snapshot;
+use crate::replication::stamps::landed_until;
+use crate::replication::validity::Criteria;
 use crate::timing::patience;
 
 #[derive(Clone, Debug, Default)]
@@ -19,8 +22,10 @@ pub struct ReadOptions {
     pub waited: Option<Duration>,
     /// Do not count as a use of the item.
     pub quiet: bool,
-    /// Read the flush mark afresh.
-    pub check_flushes: bool,
+    /// Read the flush mark afresh, and see whether the ledger has changed.
+    pub with_marks: bool,
+    /// Read the `landed` marks of the writers with these nonces.
+    pub writers: Vec<u32>,
     /// The nodes that have refused the item. They count as unreachable.
     pub refusals: Refusals,
 }
@@ -28,7 +33,10 @@ pub struct ReadOptions {
 #[derive(Debug)]
 pub struct ReadPhase {
     asked: Vec<Replica>,
+    with_marks: bool,
+    writers: Vec<u32>,
     absent: Vec<NodeId>,
+    has_excluded: bool,
     skipped: usize,
     started: Timestamp,
     ledger_read_at: Timestamp,
@@ -53,33 +61,56 @@ impl ReadPhase {
         let may_exclude = can_spare && options.waited.is_some();
         let is_overdue = options.waited >= Some(patience(view.settings.timeout));
 
-        let (started, ledger_read_at) = (env.now, env.ledger_read_at);
-        let mut phase =
-            Self { asked: Vec::new(), absent: Vec::new(), skipped: 0, started, ledger_read_at };
+        let mut phase = Self {
+            asked: Vec::new(),
+            with_marks: options.with_marks,
+            writers: options.writers.clone(),
+            absent: Vec::new(),
+            has_excluded: false,
+            skipped: 0,
+            started: env.now,
+            ledger_read_at: env.ledger_read_at,
+        };
         for replica in replicas {
             match state(&replica) {
                 LinkState::Closed => phase.absent.push(replica.node),
                 LinkState::Lagging | LinkState::Excluded if hedged => phase.skipped += 1,
-                LinkState::Excluded if may_exclude => phase.absent.push(replica.node),
-                LinkState::Lagging if may_exclude && is_overdue => phase.absent.push(replica.node),
+                LinkState::Excluded if may_exclude => phase.exclude(replica.node),
+                LinkState::Lagging if may_exclude && is_overdue => phase.exclude(replica.node),
                 _ => phase.asked.push(replica),
             }
         }
-        let ReadOptions { quiet, check_flushes, .. } = *options;
         let patience = if hedged { Patience::Hedge } else { Patience::Wait };
-        let read =
-            |replica: &Replica| (replica.node, Request::Read { quiet, check_flushes, patience });
-        let batch = phase.asked.iter().map(read).collect();
+        let mut batch = Batch::with_capacity(phase.asked.len());
+        for &Replica { node, .. } in &phase.asked {
+            // A write that has landed shows in the copy. A debt is recorded after the write that
+            // it is for, so the ledger comes last.
+            batch.extend(phase.writers.iter().map(|&nonce| (node, Request::ReadLanded(nonce))));
+            batch.push((node, Request::Read { quiet: options.quiet, patience }));
+            if phase.with_marks {
+                batch.push((node, Request::ReadFlushes(patience)));
+                batch.push((node, Request::ReadLedgerCas(patience)));
+            }
+        }
         (phase, batch)
     }
 
+    fn exclude(&mut self, node: NodeId) {
+        self.absent.push(node);
+        self.has_excluded = true;
+    }
+
     pub fn finish(self, key: &Key, answers: Vec<Answer>, env: &Env) -> Attempt {
-        let Self { asked, mut absent, mut skipped, started, ledger_read_at } = self;
-        let (mut replicas, mut refusals) = (Vec::with_capacity(asked.len()), Refusals::default());
-        let mut interrupted = false;
-        for (replica, answer) in asked.into_iter().zip(answers) {
+        let (mut absent, mut skipped, started) = (self.absent.clone(), self.skipped, self.started);
+        let (mut replicas, mut refusals) = (Vec::new(), Refusals::default());
+        let (mut answers, mut can_reach_more) = (answers.into_iter(), self.has_excluded);
+        for &replica in &self.asked {
             let node = &env.view[replica.node];
-            let state = |found| ReplicaState::new(replica, node.trust, found, started);
+            let (answer, marks) = self.take_answers(&mut answers, node, env.flushes.floor(started));
+            let state = |found| ReplicaState {
+                marks,
+                ..ReplicaState::new(replica, node.trust, found, started)
+            };
             match answer {
                 Answer::Done(found) => replicas.push(state(Some(found))),
                 Answer::No => replicas.push(state(None)),
@@ -89,16 +120,65 @@ impl ReadPhase {
                     absent.push(replica.node);
                 }
                 Answer::Lost | Answer::Stats(_) => {
-                    interrupted |= env.is_open(replica.node);
+                    can_reach_more |= env.is_open(replica.node);
                     absent.push(replica.node);
                 }
             }
         }
         // A ballot dated after a delayed flush shows that its time has come on some clock.
-        let latest = replicas.iter().map(|state| state.promised().time).fold(started, Ord::max);
-        let snapshot = Snapshot::new(replicas, env.flushes.floor(latest), started);
+        let dates = replicas.iter().map(|state| state.promised().time);
+        let latest = dates.filter(|&date| date <= env.horizon).fold(started, Ord::max);
+        let criteria = Criteria {
+            now: started,
+            floor: env.flushes.floor(latest),
+            horizon: env.horizon,
+            write_quorum: env.view.settings.require_majority.then_some(env.view.quorum),
+        };
+        let is_new = replicas.iter().all(|state| state.found.is_none());
+        let replaces = if is_new { Replaces::Nothing } else { Replaces::Something };
+        let snapshot = Snapshot::new(replicas, criteria);
         let has_quorum = env.view.can_answer(key, |node| snapshot.has(node));
-        let ledger_age = started.since(ledger_read_at);
-        Attempt { snapshot, absent, skipped, interrupted, has_quorum, ledger_age, refusals }
+        let ledger_age = started.since(self.ledger_read_at);
+        Attempt {
+            snapshot,
+            absent,
+            skipped,
+            can_reach_more,
+            has_quorum,
+            ledger_age,
+            refusals,
+            replaces,
+        }
+    }
+
+    /// Takes one replica's answers: that about the key, and those about its marks.
+    fn take_answers(
+        &self,
+        answers: &mut impl Iterator<Item = Answer>,
+        node: &NodeView,
+        floor: Timestamp,
+    ) -> (Answer, SeenMarks) {
+        let (mut next, mut marks) =
+            (|| answers.next().unwrap_or(Answer::Lost), SeenMarks::default());
+        for &nonce in &self.writers {
+            if let Answer::Done(mark) = next() {
+                marks.landed.push((nonce, landed_until(&mark.value)));
+            }
+        }
+        let answer = next();
+        if self.with_marks {
+            marks.flush_cas = match next() {
+                _ if floor == Timestamp::ZERO => 0,
+                Answer::Done(mark) if Flushes::decode(&mark.value).floor(self.started) >= floor => {
+                    mark.cas
+                }
+                _ => u64::MAX,
+            };
+            marks.has_same_ledger = match next() {
+                Answer::Done(ledger) => node.ledger_cas == Some(ledger.cas),
+                answer => answer == Answer::No && node.ledger_cas.is_none(),
+            };
+        }
+        (answer, marks)
     }
 }

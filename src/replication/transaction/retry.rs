@@ -21,6 +21,8 @@ pub enum Retry {
     BackOff,
     /// The ledger is too old to say whether a replica is behind.
     AwaitLedger,
+    /// A flush is dated this far ahead, and no write may be dated before its time has come.
+    AwaitFlush(Duration),
 }
 
 /// All times are the transaction's elapsed time.
@@ -48,10 +50,11 @@ impl Retries {
         if self.spent > GIVE_UP_AFTER + timeout * 2 {
             return None;
         }
-        if retry == Retry::ReadAgain {
-            return Some(Duration::ZERO);
+        match retry {
+            Retry::ReadAgain => return Some(Duration::ZERO),
+            Retry::AwaitFlush(wait) => return Some(wait),
+            Retry::BackOff | Retry::AwaitLedger => self.backoffs += 1,
         }
-        self.backoffs += 1;
         Some(self.backoffs.checked_sub(QUICK_RETRIES + 1).map_or(Duration::ZERO, |excess| {
             let millis = rng.random_range(0..LONGEST_BACKOFF_MS.min(excess / 2 + 1));
             Duration::from_millis(millis.into()) + Duration::from_micros(1)

@@ -10,7 +10,8 @@ use crate::cluster::NodeId;
 use crate::node::{Answer, Condition, Found};
 use crate::protocol::Ttl;
 use crate::replication::copy::{Copy, Header, foreign_ttl, ttl_of};
-use crate::replication::snapshot::{Repair, ReplicaIndex, ReplicaState};
+use crate::replication::replica_state::ReplicaState;
+use crate::replication::snapshot::{Repair, ReplicaIndex};
 use crate::replication::version::Ballot;
 use crate::timing::READ_VALIDITY;
 
@@ -51,6 +52,10 @@ impl Writes {
                 (Repair::Extend, _, ReplicaState { copy: Some(copy), .. }) => {
                     writes.store(replica, copy.clone(), attempt, env);
                 }
+                (Repair::Cover, ..) => {
+                    let flushed = Ballot { time: snapshot.floor(), ..Ballot::default() };
+                    writes.store(replica, snapshot.placeholder(flushed), attempt, env);
+                }
                 (Repair::Remove, _, state @ ReplicaState { found: Some(found), .. }) => {
                     let expected = Expected { replica, copy: None, ttl: Ttl::FOREVER };
                     let request = Request::Remove { cas: Some(found.cas) };
@@ -74,9 +79,9 @@ impl Writes {
 
     pub fn store(&mut self, replica: ReplicaIndex, copy: Copy, attempt: &Attempt, env: &Env) {
         let (now, held) = (attempt.snapshot.now, &attempt.snapshot[replica]);
-        let mut ttl = copy.entry.node_ttl(now, env.view.retention(&attempt.absent));
-        // A copy that is rewritten in place may be covering a write that another sidecar's
-        // replica missed, so it keeps the time that it had left.
+        let mut ttl = copy.entry.node_ttl(now, attempt.retention(env.view));
+        // Another sidecar may have lengthened this copy's TTL because a replica missed it, so a
+        // rewrite in place never shortens it.
         if let Some(left) = held.found.as_ref().and_then(|found| found.ttl)
             && ttl != Ttl::FOREVER
             && held.version() == copy.version

@@ -15,11 +15,16 @@ struct World {
     state: State,
     /// The calls in progress that have taken effect, as sorted indexes.
     done: Vec<usize>,
-    /// The same for calls of unknown outcome, which stay in progress for ever.
+    /// The same for calls of unknown outcome, which stay in progress for long.
     spent: Vec<usize>,
 }
 
-pub fn check<'a>(calls: &[&'a Call], history: &'a History) -> Verdict<'a> {
+/// The `loose_reads` need no place in the order, but clients use the tokens that they show.
+pub fn check<'a>(
+    calls: &[&'a Call],
+    loose_reads: &[&'a Call],
+    history: &'a History,
+) -> Verdict<'a> {
     let mut events = Vec::new();
     for (index, call) in calls.iter().enumerate() {
         events.push((call.start, index));
@@ -27,8 +32,13 @@ pub fn check<'a>(calls: &[&'a Call], history: &'a History) -> Verdict<'a> {
     }
     events.sort();
 
-    let mut search =
-        Search { calls, model: Model::new(calls, history), open: Vec::new(), unknown: Vec::new() };
+    let mut search = Search {
+        calls,
+        model: Model::new(calls, loose_reads, history),
+        last_effects: calls.iter().map(|call| history.last_effect(call)).collect(),
+        open: Vec::new(),
+        unknown: Vec::new(),
+    };
     let mut worlds = vec![World { state: State::default(), done: Vec::new(), spent: Vec::new() }];
     for (moment, index) in events {
         let call = calls[index];
@@ -37,6 +47,7 @@ pub fn check<'a>(calls: &[&'a Call], history: &'a History) -> Verdict<'a> {
         } else if moment == call.start {
             search.open.push(index);
         } else {
+            search.retire(&mut worlds, moment.time);
             let next = search.finish(&worlds, index, moment.time);
             if next.is_empty() {
                 let states: Vec<_> = worlds.iter().take(4).map(|world| &world.state).collect();
@@ -63,11 +74,30 @@ pub fn check<'a>(calls: &[&'a Call], history: &'a History) -> Verdict<'a> {
 struct Search<'a, 'b> {
     calls: &'b [&'a Call],
     model: Model<'a>,
+    last_effects: Vec<Duration>,
     open: Vec<usize>,
     unknown: Vec<usize>,
 }
 
 impl Search<'_, '_> {
+    /// Drops the calls of unknown outcome that can no longer take effect. A flush may have done so
+    /// with no reply to show it yet.
+    fn retire(&mut self, worlds: &mut Vec<World>, now: Duration) {
+        let oldest = self.open.iter().map(|&open| self.calls[open].start.time).min().unwrap_or(now);
+        let over = self.unknown.extract_if(.., |&mut index| self.last_effects[index] < oldest);
+        for index in over.collect::<Vec<_>>() {
+            let call = self.calls[index];
+            for mut world in std::mem::take(worlds) {
+                world.spent.retain(|&other| other != index);
+                if call.input == Input::Flush && self.last_effects[index] > call.end.time {
+                    let flushed = self.model.step(&world.state, call, now).into_iter();
+                    worlds.extend(flushed.map(|state| World { state, ..world.clone() }));
+                }
+                worlds.push(world);
+            }
+        }
+    }
+
     /// The worlds that follow from `worlds` in which the call `ending` has taken effect.
     fn finish(&self, worlds: &[World], ending: usize, now: Duration) -> Vec<World> {
         let mut queue: VecDeque<World> = worlds.iter().cloned().collect();
@@ -119,7 +149,7 @@ impl Search<'_, '_> {
                 chosen.push(index);
             }
         }
-        // Nodes are emptied one by one, so a flush can also remove what was written after its
+        // Sidecars hear of a flush one by one, so it can also remove what was written after its
         // first effect.
         let begun = world.done.iter().chain(&world.spent);
         chosen.extend(begun.filter(|&&index| calls[index].input == Input::Flush));

@@ -2,12 +2,15 @@
 
 mod linear;
 mod model;
+mod one_replica;
 mod overlap;
 mod tests;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 use std::time::Duration;
+
+use memquorum::timing::LEDGER_SPREAD;
 
 use crate::history::{Call, History, Input, OVERLAP_PREFIX, Outcome};
 
@@ -42,11 +45,16 @@ pub fn check(history: &History) -> Result<(), Violation> {
     for key in keys {
         let concerns = |call: &&Call| call.key == key || call.input == Input::Flush;
         let mut calls: Vec<&Call> = history.calls.iter().filter(concerns).collect();
-        calls.retain(|call| !(call.is_read() && call.is_unknown()));
+        calls.retain(|call| !(call.is_read() && call.is_unknown() || call.is_refused()));
         calls.sort_by_key(|call| call.start);
-        let order = if key.starts_with(OVERLAP_PREFIX) { overlap::check } else { linear::check };
+        let (loose, strict): (Vec<&Call>, Vec<&Call>) =
+            calls.iter().partition(|call| one_replica::is_loose(call, &calls, history));
         check_tokens(&calls)
-            .and_then(|()| order(&calls, history))
+            .and_then(|()| one_replica::check(&loose, &strict, history))
+            .and_then(|()| match key.starts_with(OVERLAP_PREFIX) {
+                true => overlap::check(&strict, history),
+                false => linear::check(&strict, &loose, history),
+            })
             .map_err(|(call, why)| wrong(call, &why, &calls))?;
     }
     Ok(())
@@ -56,13 +64,23 @@ pub fn check(history: &History) -> Result<(), Violation> {
 type Verdict<'a> = Result<(), (&'a Call, String)>;
 
 fn check_service(call: &Call, history: &History) -> Result<(), Violation> {
-    let may_fail = !call.is_read()
-        && !matches!(call.input, Input::Set(..))
-        && history.first_fault.is_some_and(|fault| fault <= call.end.time);
+    let is_update = !call.is_read() && !matches!(call.input, Input::Set(..));
+    let was_refused = history.is_evicted_between(&call.key, call.start.time, call.end.time)
+        && matches!(&call.outcome, Outcome::Error(text) if text.contains("out of memory"));
+    let is_past_one_fault = call.falls_in(&history.overlapping_faults);
+    let may_fail = is_update && history.first_fault.is_some_and(|fault| fault <= call.end.time)
+        || !call.is_read() && was_refused
+        || is_past_one_fault;
+    // A node that has refused a write is behind for a moment, so requests need the slow one.
+    let lately = call.start.time.saturating_sub(LEDGER_SPREAD)..call.end.time;
+    let may_be_slow = call.paused
+        || is_past_one_fault
+        || call.falls_in(&history.slow_nodes)
+            && history.refusals.iter().any(|at| lately.contains(at));
     let kind = match call.outcome {
         Outcome::Garbled(_) => Kind::Error,
         Outcome::Error(_) if !may_fail => Kind::Error,
-        _ if !call.paused && call.end.time - call.start.time >= TOO_SLOW => Kind::Slow,
+        _ if !may_be_slow && call.end.time - call.start.time >= TOO_SLOW => Kind::Slow,
         _ => return Ok(()),
     };
     Err(Violation { kind, detail: call.to_string() })

@@ -1,5 +1,6 @@
 //! One key of one memcached.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use crate::history::{Call, Data, History, Input, Outcome};
@@ -15,6 +16,14 @@ pub struct Item {
     token: Option<u64>,
     /// The earliest and the latest time at which it expires.
     expiry: Option<(Duration, Duration)>,
+    /// How many evictions of its key came before it was written, and so cannot have taken it.
+    evictions_before: usize,
+}
+
+impl Item {
+    fn may_expire(&self, now: Duration) -> bool {
+        self.expiry.is_some_and(|(earliest, _)| earliest <= now)
+    }
 }
 
 type Slot = Option<Item>;
@@ -30,20 +39,30 @@ pub struct Model<'a> {
     history: &'a History,
     shown: Vec<&'a str>,
     flushes: Vec<&'a Call>,
+    /// What the tokens stand for that only reads of one replica have shown.
+    loose_tokens: BTreeMap<u64, &'a Data>,
 }
 
 impl<'a> Model<'a> {
-    pub fn new(calls: &[&'a Call], history: &'a History) -> Self {
+    pub fn new(calls: &[&'a Call], loose_reads: &[&'a Call], history: &'a History) -> Self {
         let value = |call: &&'a Call| match &call.outcome {
             Outcome::Hit(data, _) => Some(data.value.as_str()),
             _ => None,
         };
         let flushes = calls.iter().copied().filter(|call| call.input == Input::Flush).collect();
-        Self { history, shown: calls.iter().filter_map(value).collect(), flushes }
+        let token = |call: &&'a Call| match &call.outcome {
+            Outcome::Hit(data, token) => Some(((*token)?, data)),
+            _ => None,
+        };
+        let shown = calls.iter().chain(loose_reads).filter_map(value).collect();
+        let loose_tokens = loose_reads.iter().filter_map(token).collect();
+        Self { history, shown, flushes, loose_tokens }
     }
 
     pub fn overlaps_flush(&self, call: &Call) -> bool {
-        self.flushes.iter().any(|flush| call.overlaps(flush))
+        self.flushes
+            .iter()
+            .any(|flush| call.overlaps(flush) && call.start.time <= self.history.last_effect(flush))
     }
 
     /// The states that `call` can leave, given its outcome, if it takes effect by `now`.
@@ -58,25 +77,31 @@ impl<'a> Model<'a> {
             let on_doomed = self.step_slot(doomed, call, now);
             states.extend(on_doomed.map(|doomed| State { doomed, ..state.clone() }));
         }
-        // The replicas that were asked may lack a key that another still holds.
-        if (self.is_lossy(now) || self.overlaps_flush(call))
-            && self.apply(&None, call, now) == Some(None)
-        {
+        // The replicas that a read asked may lack a key that another still holds. An update that
+        // finds none must leave none.
+        let may_miss = call.is_read()
+            && item.as_ref().is_some_and(|item| {
+                self.may_be_lost(item, call, now) || self.history.reads_one && item.may_expire(now)
+            });
+        if (may_miss || self.overlaps_flush(call)) && self.apply(&None, call, now) == Some(None) {
             states.push(state.clone());
         }
         states
     }
 
-    fn is_lossy(&self, now: Duration) -> bool {
+    fn may_be_lost(&self, item: &Item, call: &Call, now: Duration) -> bool {
         self.history.lossy_from.is_some_and(|from| from <= now)
+            || self.history.evictions_before(&call.key, now) > item.evictions_before
     }
 
     fn step_slot(&self, slot: &Slot, call: &Call, now: Duration) -> impl Iterator<Item = Slot> {
         let expiry = slot.as_ref().and_then(|item| item.expiry);
         let may_stay = expiry.is_none_or(|(_, latest)| call.start.time <= latest);
-        let may_go = self.is_lossy(now) || expiry.is_some_and(|(earliest, _)| earliest <= now);
+        let may_go = slot
+            .as_ref()
+            .is_some_and(|item| item.may_expire(now) || self.may_be_lost(item, call, now));
         let stayed = may_stay.then(|| self.apply(slot, call, now));
-        let gone = (may_go && slot.is_some()).then(|| self.apply(&None, call, now));
+        let gone = may_go.then(|| self.apply(&None, call, now));
         stayed.into_iter().chain(gone).flatten()
     }
 
@@ -89,7 +114,7 @@ impl<'a> Model<'a> {
                 .then(|| (call.start.time + ttl - EARLY, latest + ttl + self.history.skew))
         };
         let store = |data: &Data, ttl: u32| {
-            says(Outcome::Done).map(|()| Some(self.item(Some(data.clone()), expiry(ttl))))
+            says(Outcome::Done).map(|()| Some(self.item(Some(data.clone()), expiry(ttl), call)))
         };
         let refuse = |outcome: Outcome| says(outcome).map(|()| state.clone());
 
@@ -111,10 +136,18 @@ impl<'a> Model<'a> {
             (Input::Cas(data, ttl, token), Some(item)) if item.token == Some(*token) => {
                 store(data, *ttl)
             }
+            // Such a read may have shown a first try at this value, under another token.
+            (Input::Cas(data, ttl, token), Some(item))
+                if call.outcome != Outcome::Exists
+                    && item.data.is_some()
+                    && self.loose_tokens.get(token).copied() == item.data.as_ref() =>
+            {
+                store(data, *ttl)
+            }
             (Input::Cas(..), Some(_)) => refuse(Outcome::Exists),
             (Input::Append(tail), Some(item)) => says(Outcome::Done).map(|()| {
                 let data = item.data.clone().map(|data| Data { value: data.value + tail, ..data });
-                Some(self.item(data, item.expiry))
+                Some(self.item(data, item.expiry, call))
             }),
             (Input::Incr, Some(item)) => {
                 let number = |data: &Data| Some((data.value.parse::<u64>().ok()? + 1, data.flags));
@@ -122,7 +155,11 @@ impl<'a> Model<'a> {
                     return refuse(Outcome::NotANumber);
                 };
                 says(Outcome::Number(number))?;
-                Some(Some(self.item(Some(Data { value: number.to_string(), flags }), item.expiry)))
+                Some(Some(self.item(
+                    Some(Data { value: number.to_string(), flags }),
+                    item.expiry,
+                    call,
+                )))
             }
             (Input::Touch(ttl), Some(item)) => {
                 says(Outcome::Done).map(|()| Some(Item { expiry: expiry(*ttl), ..item.clone() }))
@@ -130,11 +167,12 @@ impl<'a> Model<'a> {
         }
     }
 
-    fn item(&self, data: Option<Data>, expiry: Option<(Duration, Duration)>) -> Item {
+    fn item(&self, data: Option<Data>, expiry: Option<(Duration, Duration)>, call: &Call) -> Item {
         let matters = |data: &Data| {
             data.value.parse::<u64>().is_ok()
                 || self.shown.iter().any(|shown| shown.starts_with(&data.value))
         };
-        Item { data: data.filter(matters), token: None, expiry }
+        let evictions_before = self.history.evictions_before(&call.key, call.start.time);
+        Item { data: data.filter(matters), token: None, expiry, evictions_before }
     }
 }

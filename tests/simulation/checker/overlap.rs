@@ -3,9 +3,6 @@
 //! Of two sets that overlap, give or take the clock skew, reads may show either until an update
 //! has compared all replicas. Every other write replaces what was written before it.
 
-use std::ops::Range;
-use std::time::Duration;
-
 use super::Verdict;
 use crate::history::{Call, Data, History, Input, Outcome};
 
@@ -17,14 +14,16 @@ pub fn check<'a>(calls: &[&'a Call], history: &'a History) -> Verdict<'a> {
     let lasts =
         |write: &&Call| write.input == Input::Flush || !flushes().any(|f| write.overlaps(f));
     let lasting: Vec<&Call> = writes.iter().copied().filter(lasts).collect();
-    let is_lossy = |call: &Call| history.lossy_from.is_some_and(|from| from <= call.end.time);
     let mut previous: Option<&Call> = None;
 
     for &read in calls.iter().filter(|call| call.is_read()) {
-        if shown(read).is_none() && is_lossy(read) {
+        let acknowledged = || lasting.iter().filter(|w| !w.is_unknown() && w.end < read.start);
+        let written_at = acknowledged().map(|write| write.start.time).max().unwrap_or_default();
+        let may_be_lost = history.lossy_from.is_some_and(|from| from <= read.end.time)
+            || history.is_evicted_between(&read.key, written_at, read.end.time);
+        if shown(read).is_none() && may_be_lost {
             continue;
         }
-        let acknowledged = || lasting.iter().filter(|w| !w.is_unknown() && w.end < read.start);
         let explains = |write: &&Call| {
             written(write) == shown(read)
                 && write.start < read.end
@@ -42,11 +41,8 @@ pub fn check<'a>(calls: &[&'a Call], history: &'a History) -> Verdict<'a> {
             let settles = |update: &&Call| {
                 let apart = |w: &&Call| w.start > last || !w.is_unknown() && w.end < update.start;
                 // In an outage it may not have reached every replica.
-                let spans = |outage: &Range<Duration>| {
-                    outage.start <= update.end.time && update.start.time < outage.end
-                };
                 update.outcome == Outcome::NotStored
-                    && !history.outages.iter().any(spans)
+                    && !update.falls_in(&history.outages)
                     && update.end < previous.start
                     && writes.iter().all(apart)
             };
@@ -58,7 +54,7 @@ pub fn check<'a>(calls: &[&'a Call], history: &'a History) -> Verdict<'a> {
     Ok(())
 }
 
-fn replaces(later: &Call, earlier: &Call, history: &History) -> bool {
+pub fn replaces(later: &Call, earlier: &Call, history: &History) -> bool {
     let both_sets = matches!((&later.input, &earlier.input), (Input::Set(..), Input::Set(..)));
     // A set is dated when its turn comes, which in a pipeline can be just before its reply.
     let within_skew = both_sets && later.start.time <= earlier.end.time + history.skew;

@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::{Kind, check};
 use crate::history::Input::{self, Append, Delete, Flush, Get, Gets, Incr, Touch};
 use crate::history::Outcome::{self, Done, Exists, Killed, Missing, NotStored, Number};
-use crate::history::{Call, Data, History, Moment, OVERLAP_PREFIX};
+use crate::history::{Call, Data, FlushMark, History, Moment, OVERLAP_PREFIX};
 
 type Row = (u64, u64, Input, Outcome);
 
@@ -223,4 +223,66 @@ fn overlapping_sets_may_show_either_value_until_an_update() {
     ];
     judge(OVERLAP_PREFIX, &rows[..4], (22, Get), &[hit("a"), hit("b")], &[hit("old"), Missing]);
     judge(OVERLAP_PREFIX, &rows, (42, Get), &[hit("b")], &[hit("a")]);
+}
+
+fn ms(millis: u64) -> Duration {
+    Duration::from_millis(millis)
+}
+
+#[test]
+fn an_eviction_excuses_a_miss_of_what_was_written_before_it_and_nothing_else() {
+    let rows = [(0, 1, set("a"), Done), (10, 11, set("b"), Done)];
+    for key in ["k", OVERLAP_PREFIX] {
+        for (evicted_at, outcome, expected) in [
+            (15, Missing, None),
+            (5, Missing, Some(Kind::Wrong)),
+            (15, hit("a"), Some(Kind::Wrong)),
+        ] {
+            let history = history(key, &[&rows[..], &[(20, 21, Get, outcome)]].concat());
+            let evictions = [(key.into(), vec![ms(evicted_at)])].into();
+            assert_eq!(verdict(&History { evictions, ..history }), expected);
+        }
+    }
+}
+
+#[test]
+fn an_evicted_key_may_come_back_after_a_read_missed_it_but_not_after_an_update_did() {
+    for (input, expected) in [(Get, None), (Incr, Some(Kind::Wrong))] {
+        let rows = [(0, 1, set("1"), Done), (10, 11, input, Missing), (20, 21, Get, hit("1"))];
+        let evictions = [("k".into(), vec![ms(5)])].into();
+        assert_eq!(verdict(&History { evictions, ..history("k", &rows) }), expected);
+    }
+}
+
+#[test]
+fn a_read_of_one_replica_may_be_stale_only_at_the_start_of_an_outage() {
+    for (read_at, outage_ends, expected) in
+        [(1000, 9000, None), (3000, 9000, Some(Kind::Wrong)), (1900, 500, Some(Kind::Wrong))]
+    {
+        let earlier = Data { flags: 1, ..data("a") };
+        let rows = [
+            (0, 1, Input::Set(earlier.clone(), 0), Done),
+            (10, 11, set("b"), Done),
+            (read_at, read_at + 1, Get, Outcome::Hit(earlier, None)),
+        ];
+        let outages = Vec::from([ms(5)..ms(outage_ends)]);
+        assert_eq!(verdict(&History { reads_one: true, outages, ..history("k", &rows) }), expected);
+    }
+}
+
+#[test]
+fn a_refused_call_has_no_effect() {
+    let refused = Outcome::Error("too few nodes are reachable".into());
+    let rows = [(0, 1, set("1"), Done), (2, 3, Incr, refused)];
+    judge("k", &rows, (4, Get), &[hit("1")], &[hit("2")]);
+}
+
+#[test]
+fn a_flush_whose_sidecar_was_killed_counts_only_if_it_left_a_mark() {
+    let rows = [(0, 1, set("a"), Done), (2, 3, Flush, Killed), (9000, 9001, Get, Missing)];
+    for (nodes, expected) in [(0, Some(Kind::Wrong)), (1, None), (3, None)] {
+        let mark = |node| FlushMark { written: ms(3), node, floor: ms(27) };
+        let flush_marks = (0..nodes).map(mark).collect();
+        assert_eq!(verdict(&History { flush_marks, ..history("k", &rows) }), expected);
+    }
 }

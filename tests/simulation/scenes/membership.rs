@@ -4,11 +4,11 @@
 use memquorum::config::Replicas;
 use memquorum::status::NodeState;
 
+use super::{kill, lock, send, set, settle, stage, stage_with, strict, wait, warnings, within};
 use crate::faults::Director;
 use crate::history::{Data, Input, Outcome};
-use crate::network::{Condition, Cut, Name};
-use crate::plan::Plan;
-use crate::scenes::{send, set, stage, stage_with, wait};
+use crate::host::Condition;
+use crate::network::{Cut, Name};
 
 /// The default `discovery.interval`.
 const INTERVAL: u64 = 10_000;
@@ -16,27 +16,6 @@ const INTERVAL: u64 = 10_000;
 fn state(director: &Director, sidecar: usize, node: usize) -> NodeState {
     let nodes = director.fleet.all()[sidecar].sidecar.status().nodes;
     nodes.iter().find(|shown| shown.name == format!("n{node}")).unwrap().state
-}
-
-fn warnings(director: &Director, sidecar: usize) -> String {
-    director.fleet.all()[sidecar].sidecar.status().warnings.join("\n")
-}
-
-async fn within(millis: u64, what: &str, condition: impl Fn() -> bool) {
-    for _ in 0..millis / 10 {
-        if condition() {
-            return;
-        }
-        wait(10).await;
-    }
-    panic!("{what}: not within {millis} ms");
-}
-
-async fn settle(director: &Director, sidecars: &[usize]) {
-    let processes = director.fleet.all();
-    let all_up = || sidecars.iter().all(|&s| director.fleet.sees_all_up(&processes[s]));
-    wait(300).await;
-    within(60_000, "every node up", all_up).await;
 }
 
 fn name(director: &Director, sidecars: &[usize], node: usize, name: Name) {
@@ -48,20 +27,8 @@ fn list(director: &Director, members: &[usize]) {
     director.fleet.all().iter().for_each(|process| director.fleet.tell(&process.sidecar));
 }
 
-fn kill(director: &Director, nodes: &[usize]) {
-    nodes.iter().for_each(|&n| director.fleet.network.lock().set_condition(n, Condition::Dead));
-}
-
-fn lock() -> Input {
-    Input::Add(Data { value: "held".into(), flags: 0 }, 0)
-}
-
 async fn is_refused(director: &Director, sidecar: usize, key: &str) -> bool {
     matches!(send(director, sidecar, key, lock()).await, Outcome::Error(_))
-}
-
-fn strict(replicas: Replicas, members: usize) -> impl Fn(Plan) -> Plan {
-    move |plan| Plan { require_majority: true, replicas, members, ..plan }
 }
 
 #[test]

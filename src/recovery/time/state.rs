@@ -1,0 +1,67 @@
+//! The timekeeper, joined to the clock that it sets.
+
+use std::cell::{Ref, RefCell};
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::sync::Notify;
+use tokio::time::timeout;
+
+use super::clocks::NodeTime;
+use super::keeper::{Moment, Timekeeper};
+use crate::clock::Timestamp;
+use crate::cluster::Board;
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct ClockReport {
+    /// How far the host's clock is ahead of the sidecar's time.
+    pub offset_seconds: f64,
+    pub warning: Option<&'static str>,
+}
+
+pub struct TimeState {
+    board: Arc<Board>,
+    keeper: RefCell<Timekeeper>,
+    /// Wakes all that wait for the sidecar's time to part from its host's clock.
+    fault: Notify,
+}
+
+impl TimeState {
+    pub fn new(board: Arc<Board>) -> Self {
+        Self { board, keeper: RefCell::default(), fault: Notify::new() }
+    }
+
+    /// Not to be held across an await.
+    pub fn keeper(&self) -> Ref<'_, Timekeeper> {
+        self.keeper.borrow()
+    }
+
+    pub fn moment(&self) -> Moment {
+        let (instant, host) = self.board.clock.host.sample();
+        Moment { instant, own: self.board.clock.at(instant), host }
+    }
+
+    pub fn check(&self, nodes: Vec<NodeTime>) {
+        self.set(|keeper, now| keeper.check(nodes, now));
+    }
+
+    /// Sets the sidecar's time to what the keeper decides.
+    pub fn set(&self, decide: impl FnOnce(&mut Timekeeper, Moment) -> Timestamp) {
+        let (keeper, mut now) = (&mut *self.keeper.borrow_mut(), self.moment());
+        now.own = decide(keeper, now);
+        self.board.clock.set(now.instant, now.own, keeper.is_confirmed(now));
+        if !now.is_on_host() {
+            self.fault.notify_waiters();
+        }
+    }
+
+    pub fn report(&self) -> ClockReport {
+        let now @ Moment { own, host, .. } = self.moment();
+        let offset_seconds = host.since(own).as_secs_f64() - own.since(host).as_secs_f64();
+        ClockReport { offset_seconds, warning: self.keeper().warning(now) }
+    }
+
+    pub async fn wait_for_fault(&self, longest: Duration) {
+        let _ = timeout(longest, self.fault.notified()).await;
+    }
+}

@@ -1,0 +1,58 @@
+//! The states of a transaction.
+
+use std::time::Duration;
+
+use super::attempt::Attempt;
+use super::io::Outcome;
+use super::proposal::{Proposal, Stage};
+use super::read_phase::ReadPhase;
+use super::writes::Writes;
+use crate::protocol::Reply;
+use crate::replication::version::Ballot;
+
+/// What the transaction is waiting for.
+#[derive(Debug)]
+pub enum Phase {
+    /// For `begin`.
+    Idle,
+    Read(ReadPhase),
+    /// Whether the last of these ballots had its arbiter replaced.
+    CheckDeposed(Attempt, Vec<(Ballot, bool)>),
+    Propose(Attempt, Box<Proposal>, Purpose, Writes),
+    Repair(Attempt, Writes),
+    /// A plain write of a tombstone, over a foreign value that has no room for a header.
+    Overwrite(Attempt),
+    /// The removal of stale copies from nodes that refused the item.
+    RemoveRefused(Outcome),
+}
+
+/// Why a successor is proposed.
+#[derive(Debug)]
+pub enum Purpose {
+    /// It is what the updates make of the winner; these are their replies, worked out at this time.
+    Update(Vec<Reply>, Duration),
+    /// It is a tombstone for a winner that has expired, which puts the expiry in order with
+    /// updates.
+    Expire,
+    /// It is the winner again, to finish an election that another sidecar left open.
+    FinishElection,
+}
+
+impl Phase {
+    pub fn name(&self) -> &'static str {
+        match self {
+            Self::Idle => "idle",
+            Self::Read(_) => "read",
+            Self::CheckDeposed(..) => "check-deposed",
+            Self::Propose(_, proposal, ..) => match proposal.stage {
+                Some(Stage::Extend) => "extend",
+                Some(Stage::Elect) => "elect",
+                Some(Stage::Promise) => "promise",
+                Some(Stage::Commit) | None => "commit",
+            },
+            Self::Repair(..) => "repair",
+            Self::Overwrite(_) => "overwrite",
+            Self::RemoveRefused(_) => "remove-refused",
+        }
+    }
+}

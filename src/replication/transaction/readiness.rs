@@ -1,0 +1,60 @@
+//! Whether what a read phase found is enough to decide on, and if not, how to read again.
+
+use super::attempt::Attempt;
+use super::io::{Env, NO_MAJORITY, NO_NODE};
+use super::read_phase::ReadOptions;
+use super::retry::Retry;
+use crate::clock::Timestamp;
+use crate::protocol::Failure;
+use crate::timing::{READ_VALIDITY, TOMBSTONE_TTL};
+
+pub enum Verdict {
+    Ready,
+    Retry(Retry),
+    Fail(Failure),
+}
+
+#[derive(Debug, Default)]
+pub struct Readiness {
+    /// When the transaction first found that a ledger had changed.
+    ledger_changed_at: Option<Timestamp>,
+}
+
+impl Readiness {
+    /// Changes `options` where the next read phase has to differ.
+    pub fn check(&mut self, attempt: &Attempt, options: &mut ReadOptions, env: &Env) -> Verdict {
+        let (snapshot, majority) = (&attempt.snapshot, env.view.majority());
+        let lacks_majority = snapshot.trusted() < majority;
+        // Since the ledger was read, a tombstone could have come and gone, and left a debt unseen.
+        if attempt.ledger_age + READ_VALIDITY > TOMBSTONE_TTL && snapshot.would_revive() {
+            return Verdict::Retry(Retry::AwaitLedger);
+        }
+        if attempt.can_reach_more && lacks_majority {
+            return Verdict::Retry(Retry::BackOff);
+        }
+        if attempt.skipped > 0 && (lacks_majority || !attempt.has_quorum || snapshot.is_contested())
+        {
+            options.hedged = false;
+            return Verdict::Retry(Retry::ReadAgain);
+        }
+        if snapshot.needs_marks() && !options.with_marks {
+            options.with_marks = true;
+            return Verdict::Retry(Retry::ReadAgain);
+        }
+        // One reading of the ledger is enough, or a ledger that keeps changing would hold it up.
+        if snapshot.has_unread_ledger()
+            && env.ledger_read_at <= *self.ledger_changed_at.get_or_insert(env.now)
+        {
+            return Verdict::Retry(Retry::AwaitLedger);
+        }
+        match attempt.refusals.of_at_least(1) {
+            // Nodes that are up and refuse to show their copies may hold what the others evicted.
+            Some(refusal) if snapshot.answered() < majority => Verdict::Fail(refusal),
+            _ if snapshot.answered() == 0 => {
+                Verdict::Fail(options.refusals.of_at_least(1).unwrap_or(NO_NODE))
+            }
+            _ if !attempt.has_quorum => Verdict::Fail(NO_MAJORITY),
+            _ => Verdict::Ready,
+        }
+    }
+}

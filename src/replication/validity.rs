@@ -1,0 +1,139 @@
+//! Which of a key's copies count, before the highest of them is taken for the winner.
+
+use std::time::Duration;
+
+use super::copy::Copy;
+use super::replica_state::ReplicaState;
+use super::version::Ballot;
+use crate::clock::Timestamp;
+use crate::timing::{BACKDATE, TOMBSTONE_TTL, YOUNG_COPY};
+
+/// What the copies are judged against.
+#[derive(Clone, Copy, Debug)]
+pub struct Criteria {
+    pub now: Timestamp,
+    /// Whatever was first written before this has been flushed.
+    pub floor: Timestamp,
+    /// Later dates were made by a wrong clock.
+    pub horizon: Timestamp,
+    /// Under `require_majority`, how many replicas take each write.
+    pub write_quorum: Option<usize>,
+}
+
+/// What the judgement of the copies rests on.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Basis {
+    /// What has long been known.
+    Settled,
+    /// The marks, which must therefore be as this sidecar last read them.
+    Marks,
+}
+
+/// Takes the copies that count for nothing out of `replicas`.
+pub fn drop_invalid(replicas: &mut [ReplicaState], criteria: Criteria) -> Basis {
+    let Criteria { now, floor, horizon, .. } = criteria;
+    let has_misdated =
+        replicas.iter().flat_map(|state| &state.copy).any(|c| c.is_misdated(horizon));
+    drop_flushed(replicas, floor);
+    drop_misdated(replicas, horizon);
+    let has_dropped_new = drop_possibly_deleted(replicas, criteria);
+    cap_misdated_expiry(replicas, now, horizon);
+    if has_misdated || has_dropped_new { Basis::Marks } else { Basis::Settled }
+}
+
+/// A flushed copy counts for nothing, but a promise on it that was made after the flush does.
+fn drop_flushed(replicas: &mut [ReplicaState], floor: Timestamp) {
+    for state in replicas.iter_mut().filter(|state| state.version().ballot.time < floor) {
+        let promising = state.copy.take().filter(|copy| copy.promised.time >= floor);
+        state.copy = promising.map(|Copy { arbiter, promised, entry, .. }| Copy {
+            arbiter,
+            ..placeholder(promised, floor, Timestamp(entry.token.0))
+        });
+    }
+}
+
+/// A date far ahead says nothing of when a copy was written, and would beat every later write
+/// and flush. So such a copy yields to a sound one on a replica that is not outranked, and to a
+/// flush mark that its node stored after it.
+fn drop_misdated(replicas: &mut [ReplicaState], horizon: Timestamp) {
+    let is_misdated =
+        |state: &ReplicaState| state.copy.as_ref().is_some_and(|c| c.is_misdated(horizon));
+    let prevails = |state: &ReplicaState| match is_misdated(state) {
+        true => state.found.as_ref().is_some_and(|found| found.cas < state.marks.flush_cas),
+        false => !state.is_empty() && !is_outranked(replicas, state),
+    };
+    if replicas.iter().any(prevails) {
+        replicas.iter_mut().filter(|state| is_misdated(state)).for_each(|s| s.copy = None);
+    }
+}
+
+/// A misdated copy's expiry is as far out as its date, but its node counts the true TTL.
+fn cap_misdated_expiry(replicas: &mut [ReplicaState], now: Timestamp, horizon: Timestamp) {
+    for ReplicaState { copy, found, .. } in replicas {
+        if let Some(copy) = copy.as_mut().filter(|copy| copy.is_misdated(horizon))
+            && let Some(left) = found.as_ref().and_then(|found| found.ttl)
+        {
+            let on_node = now + Duration::from_secs(left.into());
+            copy.entry.expires = copy.entry.expires.map(|expires| expires.min(on_node));
+        }
+    }
+}
+
+fn is_outranked(replicas: &[ReplicaState], state: &ReplicaState) -> bool {
+    replicas.iter().any(|witness| witness.outranks(state))
+}
+
+/// A copy that only outranked replicas hold may be one whose tombstone has expired. Returns whether
+/// it dropped one so new that a debt for its own write may still be unread.
+///
+/// Under `require_majority` it takes no witness to doubt a replica that is behind. It is enough
+/// that the replicas without a copy could have been the majority of a write that it missed.
+fn drop_possibly_deleted(replicas: &mut [ReplicaState], criteria: Criteria) -> bool {
+    let holders = || replicas.iter().filter(|state| !state.is_empty());
+    let is_outvoted =
+        criteria.write_quorum.is_some_and(|quorum| replicas.len() - holders().count() >= quorum);
+    let is_doubted = |state: &ReplicaState| {
+        is_outranked(replicas, state) || is_outvoted && state.trust.behind_since.is_some()
+    };
+    let is_dropped = |state: &ReplicaState| {
+        let Some(copy) = state.copy.as_ref().filter(|_| is_doubted(state)) else { return false };
+        let mut sound = holders().filter(|other| !is_doubted(other)).flat_map(|other| &other.copy);
+        sound.all(|other| starts_again_after(other, copy))
+            && !may_be_landing(copy, state.trust.behind_since, criteria)
+    };
+    let dropped: Vec<bool> = replicas.iter().map(is_dropped).collect();
+    let mut has_dropped_new = false;
+    for (state, is_dropped) in replicas.iter_mut().zip(dropped) {
+        if let Some(copy) = state.copy.take_if(|_| is_dropped) {
+            has_dropped_new |= copy.entry.age(criteria.now) < TOMBSTONE_TTL;
+        }
+    }
+    has_dropped_new
+}
+
+/// Whether `copy` comes from an update that found no key after `older` was written. Such an update
+/// is dated back, so its version can be the lower.
+fn starts_again_after(copy: &Copy, older: &Copy) -> bool {
+    let (Ballot { time, term, .. }, older_time) = (copy.version.ballot, older.version.ballot.time);
+    term > 0
+        && (time..time + BACKDATE).contains(&older_time)
+        && time != older_time
+        && copy.entry.token.0 > older.entry.token.0
+}
+
+/// Whether it may be a write that has yet to reach the others. A tombstone for it would still be
+/// there, unless a node has dropped that in refusing a write, which `require_majority` allows for.
+fn may_be_landing(copy: &Copy, behind_since: Option<Timestamp>, criteria: Criteria) -> bool {
+    let written = Timestamp(copy.entry.token.0);
+    criteria.write_quorum.is_none()
+        && criteria.now.since(written) < YOUNG_COPY
+        && (behind_since.unwrap_or_default()..=criteria.horizon).contains(&written)
+}
+
+/// Holds a promise on a replica that has no copy.
+pub fn placeholder(promised: Ballot, floor: Timestamp, now: Timestamp) -> Copy {
+    match promised.time == floor {
+        true => Copy::flush_placeholder(promised, now),
+        false => Copy::placeholder(promised, now),
+    }
+}

@@ -1,0 +1,137 @@
+//! One node: its items, its clock, and its shortage of memory.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use bytes::BytesMut;
+use memquorum::clock::{Clock, SteadyClock, Timestamp};
+use memquorum::embedded::{Connection, Node};
+use rand::prelude::*;
+use tokio::time::Instant;
+use tracing::info;
+
+use crate::random::Random;
+
+const NODE_BYTES: usize = 64 << 20;
+/// `memquorum mark flushes`
+const FLUSH_MARK: &str = "bWVtcXVvcnVtIG1hcmsgZmx1c2hlcw==";
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Condition {
+    Running,
+    /// Takes up to this long to get to what it has received.
+    Slow(Duration),
+    /// Accepts connections and bytes, and runs them when it thaws.
+    Frozen,
+    Dead,
+}
+
+/// A key as a meta command spells it. A mark's is in base64.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Spelled {
+    pub key: String,
+    pub is_mark: bool,
+}
+
+pub struct Host {
+    pub node: Node,
+    pub condition: Condition,
+    /// The share of writes for which it has no memory.
+    pub refusals: f64,
+    /// When each key was last written.
+    written: BTreeMap<Spelled, Instant>,
+    /// The keys that it has evicted, or dropped when it refused a write, and when.
+    pub dropped: Vec<(String, Instant)>,
+    /// When it refused a write of a client's key.
+    pub refused_at: Vec<Instant>,
+    /// The floor in its flush mark, after each write of that.
+    pub floors: Vec<(Timestamp, Instant)>,
+}
+
+impl Host {
+    pub fn new(time: Timestamp, random: &mut Random) -> Self {
+        Self {
+            node: new_node(time, random),
+            condition: Condition::Running,
+            refusals: 0.0,
+            written: BTreeMap::new(),
+            dropped: Vec::new(),
+            refused_at: Vec::new(),
+            floors: Vec::new(),
+        }
+    }
+
+    /// Empties it, and starts its clock at this time.
+    pub fn restart(&mut self, time: Timestamp, random: &mut Random) {
+        let crawler = self.node.crawler;
+        self.node = new_node(time, random);
+        self.node.crawler = crawler;
+        self.written.clear();
+    }
+
+    /// Runs the commands that have arrived whole.
+    pub fn serve(&mut self, connection: &mut Connection, random: &mut Random) -> BytesMut {
+        let mut replies = BytesMut::new();
+        loop {
+            let written = written_key(connection.unread());
+            self.node.is_full =
+                written.is_some() && self.refusals > 0.0 && random.random_bool(self.refusals);
+            let ran = connection.step(&mut self.node, &mut replies);
+            match (ran, written) {
+                (false, _) => return replies,
+                (true, Some(spelled)) if self.node.is_full => {
+                    info!("fault: a node refuses {}", spelled.key);
+                    self.refused_at.extend((!spelled.is_mark).then(Instant::now));
+                    self.dropped.push((spelled.key, Instant::now()));
+                }
+                (true, Some(spelled)) => {
+                    if spelled.key == FLUSH_MARK {
+                        self.note_floor();
+                    }
+                    self.written.insert(spelled, Instant::now());
+                }
+                (true, None) => {}
+            }
+        }
+    }
+
+    fn note_floor(&mut self) {
+        let reply = self.ask(&format!("mg {FLUSH_MARK} b v u"));
+        let floor = String::from_utf8_lossy(&reply).split_whitespace().nth(2).map(str::parse);
+        self.floors.extend(floor.map(|floor| (Timestamp(floor.unwrap()), Instant::now())));
+    }
+
+    /// The keys that have not been written for this long.
+    pub fn older_than(&self, age: Duration) -> Vec<Spelled> {
+        self.written.iter().filter(|(_, at)| at.elapsed() >= age).map(|w| w.0.clone()).collect()
+    }
+
+    pub fn evict(&mut self, spelled: &Spelled) {
+        let flag = if spelled.is_mark { " b" } else { "" };
+        self.written.remove(spelled);
+        if self.ask(&format!("md {}{flag}", spelled.key)).starts_with(b"HD") {
+            self.dropped.push((spelled.key.clone(), Instant::now()));
+        }
+    }
+
+    pub fn ask(&mut self, command: &str) -> BytesMut {
+        let (mut connection, mut reply) = (Connection::default(), BytesMut::new());
+        connection.receive(format!("{command}\r\n").as_bytes());
+        self.node.is_full = false;
+        assert!(connection.step(&mut self.node, &mut reply));
+        reply
+    }
+}
+
+fn new_node(time: Timestamp, random: &mut Random) -> Node {
+    let phase = Duration::from_micros(random.random_range(0..1_000_000));
+    let mut node = Node::new(NODE_BYTES, Clock::Simulated(SteadyClock::new(time).into()), phase);
+    node.pid = random.random();
+    node
+}
+
+fn written_key(commands: &[u8]) -> Option<Spelled> {
+    let line = commands.strip_prefix(b"ms ")?.split(|&byte| byte == b'\r').next()?;
+    let mut words = str::from_utf8(line).ok()?.split(' ');
+    Some(Spelled { key: words.next()?.into(), is_mark: words.any(|flag| flag == "b") })
+}

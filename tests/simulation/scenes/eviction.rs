@@ -1,0 +1,167 @@
+//! Scenes about nodes that are short of memory, or have lost what they held.
+
+use std::time::Duration;
+
+use memquorum::config::Replicas;
+
+use super::{ask_node, cut, get, heal, kill, send, set, settle, stage, stage_with, strict, wait};
+use crate::faults::Director;
+use crate::history::{Data, Input, Outcome};
+use crate::host::{Condition, Spelled};
+use crate::plan::Plan;
+
+fn evict(director: &Director, nodes: &[usize], key: &str) {
+    let item = Spelled { key: key.into(), is_mark: false };
+    nodes.iter().for_each(|&node| director.fleet.network.lock().hosts[node].evict(&item));
+}
+
+fn evict_marks(director: &Director, node: usize) {
+    let host = &mut director.fleet.network.lock().hosts[node];
+    let marks = host.older_than(Duration::ZERO).into_iter().filter(|item| item.is_mark);
+    marks.for_each(|mark| host.evict(&mark));
+}
+
+fn restart_empty(director: &Director, node: usize) {
+    kill(director, &[node]);
+    director.fleet.network.lock().set_condition(node, Condition::Running);
+}
+
+/// Has a sidecar find out which nodes it cannot reach.
+async fn notice(director: &Director, sidecar: usize) {
+    for _ in 0..2 {
+        send(director, sidecar, &format!("noise{sidecar}"), Input::Delete).await;
+    }
+}
+
+#[test]
+fn an_outage_does_not_keep_tombstones_or_short_lived_values_for_longer() {
+    let patient = |plan| Plan { tombstone_ttl: Duration::from_secs(600), ..plan };
+    stage_with(1, patient, async |director, _| {
+        kill(director, &[2]);
+        notice(director, 0).await;
+        send(director, 0, "brief", set(0, 1)).await;
+        send(director, 0, "deleted", set(0, 0)).await;
+        send(director, 0, "deleted", Input::Delete).await;
+        send(director, 0, "lock", Input::Add(Data { value: "1".into(), flags: 0 }, 1)).await;
+        for (key, millis) in [("brief", 2010), ("lock", 0), ("deleted", 2000)] {
+            wait(millis).await;
+            assert_eq!(ask_node(director, 0, &format!("mg {key}")), "EN\r\n");
+        }
+    });
+}
+
+#[test]
+fn a_key_that_an_update_found_absent_stays_absent() {
+    stage(3, async |director, take| {
+        send(director, 0, "k", set(0, 0)).await;
+        wait(2500).await;
+        evict(director, &[0, 1], "k");
+        cut(director, &[0], 2);
+        let update = [Input::Incr, Input::Touch(0), Input::Append("0".into())];
+        assert_ne!(send(director, 0, "k", update[take as usize].clone()).await, Outcome::Done);
+        wait(6000).await;
+        heal(director);
+        settle(director, &[0, 1, 2]).await;
+        for turn in 0..12 {
+            assert_eq!(get(director, turn % 3, "k").await, None);
+        }
+    });
+}
+
+#[test]
+fn a_delete_holds_when_its_tombstones_are_evicted_before_the_ledger_is_next_read() {
+    stage(6, async |director, _| {
+        send(director, 0, "k", set(0, 0)).await;
+        wait(2500).await;
+        cut(director, &[0], 2);
+        assert_eq!(send(director, 0, "k", Input::Delete).await, Outcome::Done);
+        evict(director, &[0, 1], "k");
+        for turn in 0..12 {
+            assert_eq!(get(director, 1 + turn % 2, "k").await, None);
+        }
+    });
+}
+
+#[test]
+fn a_debt_and_a_flush_outlast_the_eviction_of_every_mark() {
+    stage(2, async |director, _| {
+        send(director, 0, "flushed", set(0, 0)).await;
+        send(director, 0, "", Input::Flush).await;
+        send(director, 0, "deleted", set(0, 0)).await;
+        cut(director, &[0, 1, 2], 2);
+        send(director, 0, "deleted", Input::Delete).await;
+        (0..3).for_each(|node| evict_marks(director, node));
+        wait(6000).await;
+        (0..3).for_each(|sidecar| director.restart(sidecar));
+        heal(director);
+        wait(300).await;
+        for turn in 0..12 {
+            assert_eq!(get(director, turn % 3, ["flushed", "deleted"][turn % 2]).await, None);
+        }
+    });
+}
+
+#[test]
+fn a_node_that_is_empty_or_behind_is_no_witness_under_require_majority() {
+    stage_with(4, strict(Replicas::All, 3), async |director, take| {
+        send(director, 0, "k", set(0, 0)).await;
+        wait(2500).await;
+        cut(director, &[0, 1, 2], 0);
+        send(director, 0, "k", set(1, 0)).await;
+        wait(1500).await;
+        cut(director, &[0, 1, 2], 1);
+        restart_empty(director, 2);
+        // The new value is out of reach for a while, or is lost altogether.
+        if take % 2 == 0 {
+            restart_empty(director, 1);
+        }
+        director.fleet.network.lock().heal_node(0);
+        wait(4000).await;
+        // The checker allows for neither, so these reads are judged here.
+        let recorded = director.workload.recorder.calls.borrow().clone();
+        assert_ne!(get(director, 0, "k").await, Some(0));
+        heal(director);
+        settle(director, &[0, 1, 2]).await;
+        for sidecar in 0..3 {
+            assert_eq!(get(director, sidecar, "k").await, (take % 2 == 1).then_some(1));
+        }
+        director.workload.recorder.calls.replace(recorded);
+        send(director, 0, "other", Input::Get).await;
+    });
+}
+
+#[test]
+fn a_short_lived_write_that_a_node_missed_outlasts_the_young_value_that_it_replaced() {
+    stage(6, async |director, take| {
+        cut(director, &[0], 2);
+        if take % 2 == 0 {
+            notice(director, 0).await;
+        }
+        send(director, 1, "k", set(0, 0)).await;
+        wait(10).await;
+        send(director, 0, "k", set(1, 1)).await;
+        for turn in 0..40 {
+            wait(100).await;
+            assert_ne!(get(director, 1 + turn % 2, "k").await, Some(0));
+        }
+    });
+}
+
+#[test]
+fn nodes_that_evicted_their_filled_marks_still_show_up_a_stale_node_to_new_sidecars() {
+    stage(2, async |director, _| {
+        send(director, 0, "k", set(0, 0)).await;
+        cut(director, &[0, 1, 2], 2);
+        send(director, 0, "k", Input::Delete).await;
+        wait(6000).await;
+        for node in 0..2 {
+            // `memquorum mark filled`
+            assert_eq!(ask_node(director, node, "md bWVtcXVvcnVtIG1hcmsgZmlsbGVk b"), "HD\r\n");
+        }
+        (0..3).for_each(|sidecar| director.restart(sidecar));
+        wait(3000).await;
+        heal(director);
+        settle(director, &[0, 1, 2]).await;
+        assert_eq!(get(director, 1, "k").await, None);
+    });
+}

@@ -1,0 +1,127 @@
+//! Faults and races that random runs meet too seldom, staged so that they do not depend on a lucky
+//! seed.
+
+mod clocks;
+mod eviction;
+mod flushes;
+mod membership;
+mod races;
+
+use std::time::Duration;
+
+use memquorum::config::{Reads, Replicas};
+use rand::SeedableRng;
+use tokio::time::sleep;
+
+use crate::faults::Director;
+use crate::history::{Data, Input, Outcome};
+use crate::host::Condition;
+use crate::network::Cut;
+use crate::plan::{Plan, Story};
+use crate::random::Random;
+use crate::run::run_script;
+
+/// Plays a scene on three nodes and three sidecars, under several seeds, for the checker to judge.
+fn stage(takes: u64, scene: impl AsyncFn(&Director, u64)) {
+    stage_with(takes, |plan| plan, scene);
+}
+
+fn stage_with(takes: u64, change: impl Fn(Plan) -> Plan, scene: impl AsyncFn(&Director, u64)) {
+    for take in 0..takes {
+        let mut random = Random::seed_from_u64(take);
+        let plan = Plan {
+            story: Story::Calm,
+            sidecars: 3,
+            members: 3,
+            replicas: Replicas::All,
+            require_majority: false,
+            reads: Reads::Majority,
+            full_nodes: false,
+            wrong_clocks: false,
+            wrong_node_clock: false,
+            short_lives: false,
+            crawler: true,
+            ..Plan::new(&mut random)
+        };
+        let run = run_script(
+            change(plan),
+            random,
+            crate::log_level(),
+            async |director: &mut Director| {
+                director.history.first_fault = Some(Duration::ZERO);
+                scene(director, take).await;
+                Ok(())
+            },
+        );
+        assert!(run.history.calls.len() > 2);
+        run.verdict.unwrap_or_else(|violation| panic!("take {take}: {violation}"));
+    }
+}
+
+async fn send(director: &Director, sidecar: usize, key: &str, input: Input) -> Outcome {
+    let process = &director.fleet.all()[sidecar];
+    let key = if input == Input::Flush { "" } else { key };
+    director.workload.recorder.exchange(process, vec![(key.into(), input)]).await.remove(0).outcome
+}
+
+fn set(value: usize, ttl: u32) -> Input {
+    Input::Set(Data { value: value.to_string(), flags: 0 }, ttl)
+}
+
+async fn wait(millis: u64) {
+    sleep(Duration::from_millis(millis)).await;
+}
+
+fn warnings(director: &Director, sidecar: usize) -> String {
+    director.fleet.all()[sidecar].sidecar.status().warnings.join("\n")
+}
+
+async fn within(millis: u64, what: &str, condition: impl Fn() -> bool) {
+    for _ in 0..millis / 10 {
+        if condition() {
+            return;
+        }
+        wait(10).await;
+    }
+    panic!("{what}: not within {millis} ms");
+}
+
+async fn settle(director: &Director, sidecars: &[usize]) {
+    let processes = director.fleet.all();
+    let all_up = || sidecars.iter().all(|&s| director.fleet.sees_all_up(&processes[s]));
+    wait(300).await;
+    within(60_000, "every node up", all_up).await;
+}
+
+fn kill(director: &Director, nodes: &[usize]) {
+    nodes.iter().for_each(|&n| director.fleet.network.lock().set_condition(n, Condition::Dead));
+}
+
+fn lock() -> Input {
+    Input::Add(Data { value: "held".into(), flags: 0 }, 0)
+}
+
+fn strict(replicas: Replicas, members: usize) -> impl Fn(Plan) -> Plan {
+    move |plan| Plan { require_majority: true, replicas, members, ..plan }
+}
+
+fn cut(director: &Director, sidecars: &[usize], node: usize) {
+    sidecars.iter().for_each(|&s| director.fleet.network.lock().cut(s, node, Cut::Both));
+}
+
+fn heal(director: &Director) {
+    director.fleet.network.lock().heal();
+}
+
+/// The value that a `get` shows.
+async fn get(director: &Director, sidecar: usize, key: &str) -> Option<usize> {
+    match send(director, sidecar, key, Input::Get).await {
+        Outcome::Hit(data, _) => data.value.parse().ok(),
+        _ => None,
+    }
+}
+
+/// Sends one command straight to a node.
+fn ask_node(director: &Director, node: usize, command: &str) -> String {
+    String::from_utf8_lossy(&director.fleet.network.lock().hosts[node].ask(command)).into()
+}

@@ -1,0 +1,122 @@
+//! Scenes about requests that race each other, or an expiry.
+
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use tokio::time::Instant;
+
+use super::{ask_node, cut, heal, send, set, stage, wait};
+use crate::history::{Data, Input, Outcome};
+use crate::host::Condition;
+use crate::network::Cut;
+
+#[test]
+fn an_item_that_one_sidecar_saw_expire_is_gone_for_all() {
+    stage(4, async |director, take| {
+        director.fleet.network.lock().cut(0, take as usize % 3, Cut::Both);
+        send(director, 1, "k", set(0, 3)).await;
+        for _ in 0..32 {
+            wait(100).await;
+            for sidecar in [1, 2, 0] {
+                send(director, sidecar, "k", Input::Get).await;
+            }
+        }
+    });
+}
+
+#[test]
+fn an_expiry_is_final_on_clocks_that_differ() {
+    stage(4, async |director, _| {
+        send(director, 0, "k", set(0, 1)).await;
+        wait(985).await;
+        for turn in 0..60 {
+            send(director, turn % 3, "k", Input::Get).await;
+        }
+    });
+}
+
+#[test]
+fn a_node_that_answers_just_in_time_does_not_hold_up_updates() {
+    stage(4, async |director, _| {
+        send(director, 0, "k", set(0, 0)).await;
+        director.fleet.network.lock().set_condition(0, Condition::Slow(Duration::from_millis(95)));
+        let count = async |sidecar| {
+            for _ in 0..15 {
+                send(director, sidecar, "k", Input::Incr).await;
+            }
+        };
+        join_all((0..3).map(count)).await;
+    });
+}
+
+#[test]
+fn an_update_does_not_wait_for_sets_that_crossed_and_have_landed() {
+    stage(4, async |director, _| {
+        let key = "counter";
+        // The older set is held back from one node until the newer has landed there.
+        cut(director, &[0], 0);
+        let newer = async {
+            wait(10).await;
+            send(director, 1, key, set(1, 0)).await;
+            heal(director);
+        };
+        tokio::join!(send(director, 0, key, set(0, 0)), newer);
+        let began = Instant::now();
+        assert_eq!(send(director, 2, key, Input::Incr).await, Outcome::Number(2));
+        assert!(began.elapsed() < director.fleet.settings.timeout / 2, "{:?}", began.elapsed());
+    });
+}
+
+/// Writers count on one key and then on another, so a reader that goes the other way round must
+/// never find the second ahead.
+#[test]
+fn a_pipeline_keeps_its_order_across_keys() {
+    stage(12, async |director, take| {
+        send(director, 0, "first", set(0, 0)).await;
+        send(director, 0, "second", Input::Set(Data { value: String::new(), flags: 0 }, 0)).await;
+        let slow = Condition::Slow(Duration::from_millis(take % 4 * 5));
+        director.fleet.network.lock().set_condition(take as usize % 3, slow);
+        let pipeline = async |sidecar: usize, commands: [(&str, Input); 2]| {
+            let commands = commands.map(|(key, input)| (key.into(), input)).into();
+            director.workload.recorder.exchange(&director.fleet.all()[sidecar], commands).await
+        };
+        let write = async |sidecar| {
+            for _ in 0..15 {
+                let commands = [("first", Input::Incr), ("second", Input::Append("x".into()))];
+                pipeline(sidecar, commands).await;
+            }
+        };
+        let read = async {
+            for _ in 0..30 {
+                let calls = pipeline(2, [("second", Input::Get), ("first", Input::Incr)]).await;
+                let (Outcome::Hit(second, _), Outcome::Number(first)) =
+                    (&calls[0].outcome, &calls[1].outcome)
+                else {
+                    panic!("{calls:?}");
+                };
+                let all = director.workload.recorder.calls.borrow();
+                let own = all.iter().filter(|c| c.sidecar == 2 && c.key == "first").count();
+                assert!(second.value.len() + own <= *first as usize, "{calls:?}");
+            }
+        };
+        tokio::join!(write(0), write(1), read);
+    });
+}
+
+#[test]
+fn an_update_asks_a_slow_node_again_when_another_has_failed() {
+    stage(6, async |director, _| {
+        send(director, 0, "k", set(0, 0)).await;
+        // A short stall makes the sidecar do without the first node.
+        director.fleet.network.lock().set_condition(0, Condition::Slow(Duration::from_millis(95)));
+        for _ in 0..4 {
+            send(director, 0, "k", Input::Incr).await;
+        }
+        director.fleet.network.lock().set_condition(0, Condition::Running);
+        cut(director, &[0], 2);
+        let Outcome::Number(count) = send(director, 0, "k", Input::Incr).await else { panic!() };
+        for node in [0, 1] {
+            assert!(ask_node(director, node, "mg k v").ends_with(&format!("{count}\r\n")));
+        }
+    });
+}
