@@ -24,21 +24,27 @@ use crate::timing::{FLUSH_LEAD, SHORTEST_NODE_TTL};
 /// A plain write's time is also its token, so two of them must not meet. Each thread takes one of
 /// the even nanoseconds in a step of this many, by its seed; updates take the odd ones.
 const STAMP_STEP: u64 = 32;
-/// One mark covers the writes of this long, which makes it cheap under load.
+/// One mark covers the writes of this long.
 const MARK_AFTER: Duration = Duration::from_millis(5);
+/// Or of this long, if the last covered many. Each mark costs a timer and a write on every link.
+const MARK_AFTER_WHEN_BUSY: Duration = Duration::from_millis(25);
+const MANY_WRITES: u32 = 16;
 
 pub struct Stamps {
     context: Rc<Context>,
     /// Names a run of writes whose stamps rise, and which reach each node in that order.
     nonce: Cell<u32>,
     last: Cell<Timestamp>,
-    is_mark_due: Cell<bool>,
+    /// The writes since the last mark, and how many that one covered.
+    unmarked: Cell<u32>,
+    last_covered: Cell<u32>,
 }
 
 impl Stamps {
     pub fn new(context: Rc<Context>) -> Rc<Self> {
         let nonce = Cell::new(context.random());
-        Rc::new(Self { context, nonce, last: Cell::default(), is_mark_due: Cell::new(false) })
+        let (last, unmarked, last_covered) = Default::default();
+        Rc::new(Self { context, nonce, last, unmarked, last_covered })
     }
 
     /// A version after this thread's last, and after any flush.
@@ -53,7 +59,7 @@ impl Stamps {
         let next = earliest.max(self.last.get().0.saturating_add(1));
         let slot = self.context.seed.wrapping_mul(2);
         self.last.set(Timestamp(next.saturating_add(slot.wrapping_sub(next) % STAMP_STEP)));
-        if !self.is_mark_due.replace(true) {
+        if self.unmarked.replace(self.unmarked.get().saturating_add(1)) == 0 {
             tokio::task::spawn_local(self.clone().mark_soon());
         }
         Version::plain(self.last.get(), self.nonce.get())
@@ -70,8 +76,9 @@ impl Stamps {
     }
 
     async fn mark_soon(self: Rc<Self>) {
-        sleep(MARK_AFTER).await;
-        self.is_mark_due.set(false);
+        let is_busy = self.last_covered.get() >= MANY_WRITES;
+        sleep(if is_busy { MARK_AFTER_WHEN_BUSY } else { MARK_AFTER }).await;
+        self.last_covered.set(self.unmarked.take());
         let (peers, key) = (self.context.peers(), Mark::Landed(self.nonce.get()).key());
         // No update waits for a write that is older than the timeout.
         let ttl = Ttl::from(peers.view.settings.timeout + SHORTEST_NODE_TTL);

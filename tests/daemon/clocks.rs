@@ -24,7 +24,7 @@ fn sidecar_on(clock: &Path, nodes: &[Memcached]) -> Proxy {
     let config = format!("[replication]\ntimeout = \"2s\"\n{}", static_source(nodes));
     let mut proxy = Proxy::with_command(command, &config);
     proxy.allow("clock");
-    proxy.settle();
+    proxy.settle_on(&["n0", "n1", "n2"]);
     proxy
 }
 
