@@ -112,8 +112,8 @@ impl Timekeeper {
     /// What this sidecar has to tell the others, if anything.
     pub fn beacon(&self, now: Moment) -> Option<Beacon> {
         let source = if now.is_on_host() { Source::Host } else { Source::Derived };
-        let is_of_use =
-            source == Source::Host || !self.hears_a_host(now) && !self.is_listening(now);
+        // One that still listens speaks too, so that sidecars which start together agree in time.
+        let is_of_use = source == Source::Host || !self.hears_a_host(now);
         (is_of_use && self.is_confirmed(now)).then_some(Beacon { time: now.own, source })
     }
 

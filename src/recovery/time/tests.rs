@@ -111,6 +111,7 @@ fn an_estimate_is_refined_by_beacons_that_the_nodes_allow() {
     let mut bench = Bench::new(DAY);
     assert_eq!(bench.check(DAY, &[0; 3]), -1000);
     assert!(bench.keeper.is_listening(bench.moment(DAY)));
+    assert_eq!(bench.keeper.beacon(bench.moment(DAY)).unwrap().source, Source::Derived);
     for (beacon, source, time) in [
         (60_000, Source::Host, -1000),
         (-600, Source::Derived, -600),
