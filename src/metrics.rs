@@ -71,6 +71,8 @@ named! {
         BadRequest = "bad_requests",
         CoalescedRead = "coalesced_reads",
         CombinedUpdate = "combined_updates",
+        ReservedUpdate = "reserved_updates",
+        EarlyWrite = "early_writes",
         HedgedRead = "hedged_reads",
         NearCacheHit = "near_cache_hits",
         NearCacheMiss = "near_cache_misses",

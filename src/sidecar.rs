@@ -76,6 +76,11 @@ impl Sidecar {
         self.supervisor.started.cancelled().await;
     }
 
+    /// Whether some replica has yet to confirm a write that was answered.
+    pub fn has_trailing_writes(&self) -> bool {
+        self.board.trailing_writes.load(Ordering::Relaxed) > 0
+    }
+
     /// Leaves any sweep, and the care of the key index, for another sidecar to go on with.
     pub fn begin_stop(&self) {
         self.supervisor.stopping.cancel();
@@ -83,7 +88,8 @@ impl Sidecar {
 
     /// Whether that is done, and the key index has every key that was written here.
     pub fn has_handed_over(&self) -> bool {
-        self.supervisor.has_left_leases.is_cancelled() && self.board.new_keys.are_all_stored()
+        self.supervisor.has_left_leases.is_cancelled()
+            && (self.board.view().lists_keys || self.board.new_keys.are_all_stored())
     }
 
     /// Call it once on each thread that serves requests, where `spawn_local` works.

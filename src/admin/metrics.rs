@@ -102,6 +102,10 @@ fn meaning(event: Event) -> &'static str {
         Event::BadRequest => "Malformed or unknown commands.",
         Event::CoalescedRead => "Reads that shared another read's fetch.",
         Event::CombinedUpdate => "Updates that shared another update's write.",
+        Event::ReservedUpdate => {
+            "Updates that wrote to every replica at once, under a reservation."
+        }
+        Event::EarlyWrite => "Sets that were answered when a majority had them.",
         Event::HedgedRead => "Reads that asked another replica because one was slow.",
         Event::NearCacheHit => "Reads answered from the near cache.",
         Event::NearCacheMiss => "Reads of near-cached prefixes that went to the nodes.",

@@ -1,6 +1,6 @@
 //! Where the supervisor and the workers leave things for each other.
 
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex};
 
 use tokio::sync::Notify;
@@ -18,6 +18,8 @@ pub struct Board {
     pub dialer: Arc<dyn Dialer>,
     pub flush_news: SharedFlushNews,
     pub new_keys: NewKeys,
+    /// Writes that were answered, and that some replica has yet to confirm or be given a debt for.
+    pub trailing_writes: AtomicUsize,
     view: Mutex<Arc<View>>,
     /// Grows with each view, so that a worker checks for a new one without the lock.
     serial: AtomicU64,
@@ -45,6 +47,7 @@ impl Board {
             dialer,
             flush_news: SharedFlushNews::default(),
             new_keys: NewKeys::default(),
+            trailing_writes: AtomicUsize::new(0),
             view: Mutex::new(Arc::new(view)),
             serial: AtomicU64::new(1),
             marks_read_at: AtomicU64::new(0),

@@ -37,6 +37,8 @@ pub struct View {
     pub evicts: bool,
     /// Every node lists its keys, so there is no need of the key index.
     pub lists_keys: bool,
+    /// No node has been swept yet, so any of them may still refuse the list that it offers.
+    pub is_unswept: bool,
     /// The smallest `item_size_max` among the nodes.
     pub item_size: usize,
     /// The least memory that a node says it has.
@@ -85,6 +87,12 @@ impl NodeView {
             refill: Refill::Complete,
             fence: Fence::default(),
         }
+    }
+
+    /// Names its route, among those of all nodes and views. `None` while it is down.
+    #[inline]
+    pub fn generation(&self) -> Option<u64> {
+        self.route.as_ref().map(|route| route.generation)
     }
 }
 
@@ -181,6 +189,7 @@ impl View {
             flushable: true,
             evicts: true,
             lists_keys: true,
+            is_unswept: false,
             item_size: DEFAULT_ITEM_SIZE,
             memory: usize::MAX,
         }
@@ -207,6 +216,10 @@ impl View {
         replicas
     }
 
+    pub fn is_replica(&self, node: NodeId, key: &Key) -> bool {
+        self.replicas(key).iter().any(|replica| replica.node == node)
+    }
+
     /// Old keys would only cost a joining replica memory if its ring were then given up.
     pub fn is_worth_filling(&self, key: &Key, replica: &Replica, joining: Joining) -> bool {
         replica.role != Role::Joining
@@ -226,6 +239,11 @@ impl View {
     /// The members and the former members.
     pub fn ids(&self) -> impl Iterator<Item = NodeId> + use<> {
         (0..self.nodes.len()).map(NodeId)
+    }
+
+    /// Those of them that are not down.
+    pub fn reachable(&self) -> impl Iterator<Item = NodeId> {
+        self.ids().filter(|&node| self[node].route.is_some())
     }
 
     /// The nodes of this sidecar's own ring.

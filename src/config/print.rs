@@ -76,6 +76,7 @@ fn engine(f: &mut Formatter<'_>, settings: &Settings) -> fmt::Result {
         Replicas::Count(count) => writeln!(f, "\n[replication]\nreplicas = {count}")?,
     }
     writeln!(f, "reads = {}", quoted(word(&settings.reads)))?;
+    writeln!(f, "writes = {}", quoted(word(&settings.writes)))?;
     writeln!(f, "require_majority = {}", settings.require_majority)?;
     writeln!(f, "timeout = {}", span(settings.timeout))?;
     writeln!(f, "tombstone_ttl = {}", span(settings.tombstone_ttl))?;

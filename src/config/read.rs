@@ -125,7 +125,7 @@ fn node_auth(field: Field) -> Result<Auth> {
 }
 
 fn engine(root: &Table, default: Settings) -> Result<Settings> {
-    let keys = ["replicas", "reads", "require_majority", "timeout", "tombstone_ttl"];
+    let keys = ["replicas", "reads", "writes", "require_majority", "timeout", "tombstone_ttl"];
     let replication = root.section("replication", &keys)?;
     let clients = root.section("clients", &["list_keys", "long_cas_tokens"])?;
     // With TLS to the nodes turned off, the rest of its table has never had to be valid.
@@ -137,6 +137,7 @@ fn engine(root: &Table, default: Settings) -> Result<Settings> {
         zone: root.optional("zone", |f| f.name())?,
         replicas: replication.or("replicas", default.replicas, replicas)?,
         reads: replication.or("reads", default.reads, |f| f.choice())?,
+        writes: replication.or("writes", default.writes, |f| f.choice())?,
         require_majority: replication
             .or("require_majority", default.require_majority, |f| f.boolean())?,
         timeout: replication

@@ -10,6 +10,7 @@ pub struct Settings {
     pub zone: Option<String>,
     pub replicas: Replicas,
     pub reads: Reads,
+    pub writes: Writes,
     pub require_majority: bool,
     pub timeout: Duration,
     pub tombstone_ttl: Duration,
@@ -38,6 +39,7 @@ impl Default for Settings {
             zone: None,
             replicas: Replicas::All,
             reads: Reads::Majority,
+            writes: Writes::All,
             require_majority: false,
             timeout: Duration::from_millis(100),
             tombstone_ttl: Duration::from_secs(600),
@@ -66,6 +68,13 @@ pub enum Replicas {
 pub enum Reads {
     Majority,
     One,
+}
+
+/// Which replicas a write waits for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
+pub enum Writes {
+    All,
+    Majority,
 }
 
 #[derive(Clone, Debug, PartialEq)]

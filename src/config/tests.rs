@@ -11,6 +11,7 @@ max_connections = 1_000
 drain_timeout = "1.5s"
 replication.replicas = 3
 replication.reads = "one"
+replication.writes = "majority"
 replication.require_majority = true
 replication.timeout = "250 ms"
 replication.tombstone_ttl = "1h 30m"
@@ -86,6 +87,7 @@ fn every_key_reaches_its_setting() {
             zone: Some("z1".into()),
             replicas: Replicas::Count(3),
             reads: Reads::One,
+            writes: Writes::Majority,
             require_majority: true,
             timeout: ms(250),
             tombstone_ttl: s(5400),
@@ -166,6 +168,7 @@ fn an_error_names_the_file_the_line_the_key_and_what_is_allowed() {
         ("zone = \"a\\nb\"", "1: zone", "no control characters"),
         ("replication.replicas = 0", "1: replication.replicas", "\"all\" or a whole number"),
         ("replication.reads = 'two'", "1: replication.reads", "\"majority\", \"one\""),
+        ("replication.writes = 'one'", "1: replication.writes", "\"all\", \"majority\""),
         ("replication.timeout = 100", "1: replication.timeout", "unit, from \"1ms\" to \"1m\""),
         ("replication.timeout = '0s'", "1: replication.timeout", "from \"1ms\""),
         ("admin.serve_keys = 'yes'", "1: admin.serve_keys", "true or false"),

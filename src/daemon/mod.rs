@@ -205,6 +205,9 @@ impl Daemon {
             let connections = self.threads.connections();
             warn!(connections, "drain_timeout has passed; closing connections that await replies");
         }
+        if !until(deadline, || !self.sidecar.has_trailing_writes()).await {
+            warn!("drain_timeout has passed; a slow node may miss the last writes");
+        }
         // What the nodes missed is known best here, and is lost with this process.
         let backlog = || self.sidecar.status().nodes.iter().map(|node| node.backlog).sum::<usize>();
         if !until(deadline.min(Instant::now() + RECOVERY_WAIT), || backlog() == 0).await {

@@ -17,7 +17,7 @@ use super::origin::OriginError;
 use crate::config::Loader;
 use crate::metrics::Event;
 use crate::protocol::{Key, Reply, Token};
-use crate::replication::{Loaded, Responder, Update, key_on_nodes};
+use crate::replication::{Loaded, ReadFor, Responder, Update, key_on_nodes};
 use crate::sync::lock;
 
 /// A lease outlasts its load by this much, for the write that ends it.
@@ -111,7 +111,12 @@ impl Router {
         for responder in waiting {
             if hit {
                 // It may have come after that reply was read, and after a write that replaced it.
-                self.read(key_on_nodes(key.clone()), responder, self.engine.context.now());
+                self.read(
+                    key_on_nodes(key.clone()),
+                    ReadFor::Value,
+                    responder,
+                    self.engine.context.now(),
+                );
             } else {
                 responder.complete(reply.clone());
             }

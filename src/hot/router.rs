@@ -13,7 +13,7 @@ use crate::config::Settings;
 use crate::metrics::Event;
 use crate::protocol::{Fetch, Key, Op, Reply, Ttl};
 use crate::recovery::Flush;
-use crate::replication::{Engine, ReadId, Responder, Update, key_on_nodes, needs_update};
+use crate::replication::{Engine, ReadFor, ReadId, Responder, Update, key_on_nodes, needs_update};
 use crate::status::HotKey;
 use crate::sync::lock;
 
@@ -78,6 +78,7 @@ impl Router {
         self: &Rc<Self>,
         key: Key,
         op: Op,
+        read_for: ReadFor,
         responder: Responder,
         settings: &Settings,
         now: Timestamp,
@@ -114,7 +115,7 @@ impl Router {
         if near {
             self.read_near(key, responder, now);
         } else {
-            self.read(key, responder, now);
+            self.read(key, read_for, responder, now);
         }
         if loader.is_some() { Pace::Slow } else { Pace::Prompt }
     }
@@ -135,11 +136,11 @@ impl Router {
     }
 
     #[inline]
-    pub(super) fn read(&self, key: Key, responder: Responder, now: Timestamp) {
+    pub(super) fn read(&self, key: Key, read_for: ReadFor, responder: Responder, now: Timestamp) {
         let recent = &self.recent_reads[key.digest() as usize % RECENT_READS];
         match self.engine.share_read(recent.get(), &key, responder, now) {
             Ok(()) => self.engine.context.meter.count(Event::CoalescedRead),
-            Err(responder) => recent.set(self.engine.read(key, responder, now)),
+            Err(responder) => recent.set(self.engine.read(key, read_for, responder, now)),
         }
     }
 
@@ -162,7 +163,7 @@ impl Router {
             }
             responder.complete(reply);
         };
-        self.read(key, Responder::calling(remember), now);
+        self.read(key, ReadFor::Value, Responder::calling(remember), now);
     }
 
     /// Drops the key from the near cache when the write is done, before its writer hears of that.

@@ -18,6 +18,8 @@ pub enum Command<'a> {
     /// A `Set` whose line was spelled once, by [`Write::spell_line`], for several nodes.
     Spelled {
         line: &'a [u8],
+        /// The answer is to have the item's new CAS value.
+        wants_cas: bool,
         header: &'a [u8],
         body: &'a Bytes,
     },
@@ -70,6 +72,8 @@ pub enum Want {
     EverythingQuietly,
     /// Flags, size and CAS, without counting as a use of the item.
     Outline,
+    /// Flags and TTL, without counting as a use of the item.
+    FlagsAndTtl,
     /// CAS and the time since its last use, without counting as one.
     LastAccess,
 }
@@ -128,16 +132,19 @@ impl Command<'_> {
                     Want::FlagsAndCas => out.put(b" f c\r\n"),
                     Want::Everything => out.put(b" f v c t\r\n"),
                     Want::EverythingQuietly => out.put(b" f v c t u\r\n"),
+                    Want::FlagsAndTtl => out.put(b" f t u\r\n"),
                     Want::LastAccess => out.put(b" c l u\r\n"),
                     Want::Outline => out.put(b" f s c u\r\n"),
                 }
             }
             Self::Set(key, write) => {
                 write.spell_line(key, out);
+                out.put(b"\r\n");
                 put_item(out, write.header, write.body);
             }
-            Self::Spelled { line, header, body } => {
+            Self::Spelled { line, wants_cas, header, body } => {
                 out.put(line);
+                out.put(if wants_cas { b" c\r\n" } else { b"\r\n" });
                 put_item(out, header, body);
             }
             Self::Delete(key, cas) => {
@@ -163,6 +170,7 @@ impl<'a> Write<'a> {
         Self { condition, flags: 0, ttl, header: &[], body }
     }
 
+    /// Spells the command's line, up to its end.
     #[inline]
     pub fn spell_line(&self, key: &Key, out: &mut Output) {
         begin(out, b"ms ", key, Some(self.header.len() + self.body.len()));
@@ -181,7 +189,6 @@ impl<'a> Write<'a> {
                 out.put_number(cas);
             }
         }
-        out.put(b"\r\n");
     }
 }
 

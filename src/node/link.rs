@@ -9,12 +9,17 @@ use std::time::Duration;
 
 use bytes::Buf;
 
-use super::{Answer, Command, NodeError, Server, Verb};
+use super::watch::TICKS_PER_PATIENCE;
+use super::{Answer, Command, NodeError, RoundTrips, Server, Verb};
 use crate::protocol::Output;
 
 /// Receives answers. It is never called from inside [`Link::send`].
 pub trait Listener {
     fn answered(self: Rc<Self>, id: u64, answer: Answer);
+
+    /// The node has stalled before it answered this command, which was sent with
+    /// [`Patience::Hedge`]. An answer still follows.
+    fn stalled(self: Rc<Self>, _id: u64) {}
 }
 
 /// Whoever runs a link: gives it its timing, and hears of the node's conduct.
@@ -45,7 +50,8 @@ pub struct Timing {
 pub enum Patience {
     /// Waits for an answer or for the timeout.
     Wait,
-    /// Takes [`Answer::Late`] well before the timeout, and asks another node.
+    /// Hears of a stall, and takes [`Answer::Late`] well before the timeout. It can ask another
+    /// node.
     Hedge,
 }
 
@@ -72,6 +78,11 @@ pub(super) struct Queue {
 }
 
 impl Queue {
+    /// How long the oldest command has waited.
+    pub fn ticks_waited(&self) -> u32 {
+        self.pending.front().map_or(0, |oldest| self.tick.wrapping_sub(oldest.queued_at_tick))
+    }
+
     /// Where the unsent commands end that fit in `limit` bytes, or else where the first one does.
     pub fn end_of_batch(&self, limit: u64) -> u64 {
         let first = self.pending.partition_point(|command| command.end <= self.sent);
@@ -86,6 +97,8 @@ impl Queue {
 #[derive(Default)]
 pub struct Link {
     pub(super) queue: RefCell<Queue>,
+    pub(super) round_trips: RefCell<RoundTrips>,
+    pub(super) stalled: Cell<bool>,
     pub(super) lagging: Cell<bool>,
     pub(super) last_refusal: RefCell<Option<String>>,
     server: Cell<Server>,
@@ -117,7 +130,22 @@ impl Link {
         !self.closed.get()
     }
 
-    /// Whether the node has lately been slow to answer.
+    pub fn round_trips(&self) -> RoundTrips {
+        *self.round_trips.borrow()
+    }
+
+    /// Whether the node owes an answer, and has been silent for several round trips.
+    #[inline]
+    pub fn is_stalled(&self) -> bool {
+        self.stalled.get()
+    }
+
+    /// Whether a command has been waiting for as long as requests wait for a slow node.
+    pub fn is_backed_up(&self) -> bool {
+        self.queue.borrow().ticks_waited() >= TICKS_PER_PATIENCE
+    }
+
+    /// Whether the node has lately kept a command waiting for a good part of the timeout.
     pub fn is_lagging(&self) -> bool {
         self.lagging.get()
     }
@@ -179,10 +207,17 @@ impl Link {
         !self.queue.borrow().pending.is_empty()
     }
 
+    /// How many bytes have been sent, and where the last command ended that was answered.
+    #[inline]
+    pub(super) fn progress(&self) -> (u64, u64) {
+        let queue = self.queue.borrow();
+        (queue.sent, queue.answered)
+    }
+
     /// Whether a command is in transit: sent, whole or in part, and not answered, or the reverse.
     pub(super) fn awaits_sent_command(&self) -> bool {
-        let queue = self.queue.borrow();
-        queue.sent != queue.answered
+        let (sent, answered) = self.progress();
+        sent != answered
     }
 
     #[inline]

@@ -10,6 +10,7 @@ use bytes::BytesMut;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::time::{Instant, sleep};
 
+use super::stopwatch::Stopwatch;
 use super::watch::Watch;
 use super::wire::Wire;
 use super::{
@@ -88,16 +89,20 @@ async fn exchange<O: Owner>(
     watch: &mut Watch<'_, O>,
     owner: &O,
 ) -> Result<(), NodeError> {
+    let timer = pin!(sleep(Duration::ZERO));
+    let mut stopwatch = Stopwatch::new(timer, link);
     poll_fn(|cx| {
         if !link.is_open() {
             return Poll::Ready(Ok(()));
         }
-        watch.received(wire.read(cx, link, owner)?);
+        let received = wire.read(cx, link, owner)?;
+        watch.received(received);
         watch.sent(wire.write(cx, link, owner)?);
         if !link.is_open() {
             return Poll::Ready(Ok(()));
         }
         link.wake_pump_by(cx.waker());
+        stopwatch.poll(cx, received);
         watch.poll(cx, 1).map(Err)
     })
     .await

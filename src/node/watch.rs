@@ -14,8 +14,8 @@ use crate::timing::patience;
 
 /// Time is counted in ticks that the link's task has seen, with the socket read before each.
 /// However long the sidecar itself is paused or busy, that costs a node one tick.
-const TICKS_PER_PATIENCE: u32 = 8;
-const TICKS_TO_HEDGE: u32 = 3;
+pub const TICKS_PER_PATIENCE: u32 = 8;
+const TICKS_TO_LAG: u32 = 3;
 /// How long reads avoid a node after it was slow.
 const LAG_MEMORY: Duration = Duration::from_secs(1);
 
@@ -110,7 +110,7 @@ impl<'a, O: Owner> Watch<'a, O> {
                 }
                 // A link that is full of large values is busy, and asking again would fill the
                 // others.
-                if hedge(link, std::mem::take(&mut self.moved) >= LARGEST_BUFFER) {
+                if count_tick(link, std::mem::take(&mut self.moved) >= LARGEST_BUFFER) {
                     self.lagged_at = Some(now);
                 }
             }
@@ -131,12 +131,11 @@ impl<'a, O: Owner> Watch<'a, O> {
 }
 
 /// Counts a tick. If the oldest command is overdue, releases those who will not wait behind it.
-fn hedge(link: &Link, busy: bool) -> bool {
+fn count_tick(link: &Link, busy: bool) -> bool {
     let released: Vec<_> = {
         let queue = &mut *link.queue.borrow_mut();
         queue.tick = queue.tick.wrapping_add(1);
-        let waited = queue.pending.front().map(|p| queue.tick.wrapping_sub(p.queued_at_tick));
-        if busy || waited < Some(TICKS_TO_HEDGE) {
+        if busy || queue.ticks_waited() < TICKS_TO_LAG {
             return false;
         }
         let hedged = queue.pending.iter_mut().filter(|p| p.patience == Patience::Hedge);

@@ -17,6 +17,17 @@ pub(super) enum Encoding {
 
 impl Style {
     pub(super) const SILENT: Self = Self(Encoding::Silent);
+
+    /// Whether the reply to a hit has the item's CAS token.
+    #[inline]
+    pub fn shows_token(&self) -> bool {
+        match &self.0 {
+            Encoding::Text(verb) => *verb == text::Verb::Gets,
+            Encoding::Meta(style) => style.shows_token(),
+            Encoding::Binary(_) => true,
+            Encoding::Silent => false,
+        }
+    }
 }
 
 impl From<text::Verb> for Style {

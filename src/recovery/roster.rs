@@ -333,6 +333,7 @@ impl Roster {
             flushable: options().all(|node| node.flushable),
             evicts: options().all(|node| node.evicts),
             lists_keys: self.connections().all(Connection::lists_keys),
+            is_unswept: self.connections().all(|connection| connection.marks.filled.is_none()),
             item_size: options().filter_map(|node| node.item_size).min().unwrap_or(last.item_size),
             memory: options().filter_map(|node| node.memory).min().unwrap_or(last.memory),
         }

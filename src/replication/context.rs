@@ -10,6 +10,7 @@ use rand::{RngExt, SeedableRng};
 use tokio::time::timeout;
 
 use super::peers::Peers;
+use super::recent::RecentCopies;
 use crate::clock::Timestamp;
 use crate::cluster::{Access, Board, FlushNews, Flushes, NodeId, View};
 use crate::metrics::Meter;
@@ -29,6 +30,7 @@ pub struct Context {
     flush_news: Cell<FlushNews>,
     flush_serial: Cell<u64>,
     rng: RefCell<SmallRng>,
+    pub(super) recent: RefCell<RecentCopies>,
 }
 
 impl Context {
@@ -45,6 +47,7 @@ impl Context {
             flush_news: Cell::default(),
             flush_serial: Cell::new(0),
             rng: RefCell::new(rng),
+            recent: RefCell::default(),
         })
     }
 
@@ -57,7 +60,7 @@ impl Context {
                 let Some(context) = context.upgrade() else { return };
                 for (_, peer) in context.peers().all_open() {
                     if peer.flush_check.is_unsent() {
-                        peer.flush_check.send(&peer.link, context.now());
+                        peer.warm_up(context.now());
                     }
                 }
                 drop(context);

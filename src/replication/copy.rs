@@ -174,13 +174,14 @@ impl Header {
         &self.bytes[..self.len]
     }
 
-    pub fn clear_arbiter(&mut self) {
-        self.bytes[1] &= !ARBITER;
+    #[inline]
+    pub fn set_arbiter(&mut self, is_arbiter: bool) {
+        self.bytes[1] = self.bytes[1] & !ARBITER | if is_arbiter { ARBITER } else { 0 };
     }
 }
 
 impl Copy {
-    /// A plain write as it goes to the first of so many `replicas`.
+    /// A plain write to so many `replicas`, as it goes to its arbiter.
     #[inline]
     pub fn plain(version: Version, entry: Entry, replicas: usize) -> Self {
         let fanout = u8::try_from(replicas).unwrap_or(u8::MAX);
@@ -210,6 +211,11 @@ impl Copy {
     #[inline]
     pub fn is_misdated(&self, horizon: Timestamp) -> bool {
         self.promised.time > horizon
+    }
+
+    /// Whether an update has reserved it, and is about to write its successor.
+    pub fn is_reserved(&self) -> bool {
+        self.promised.nonce == Ballot::RESERVED && self.promised > self.version.ballot
     }
 
     pub fn is_foreign(&self) -> bool {

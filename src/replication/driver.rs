@@ -11,12 +11,15 @@ use tracing::{Instrument, debug_span};
 use super::context::Context;
 use super::keys::Mark;
 use super::peers::Peers;
+use super::recent::Sighting;
 use super::transaction::{
-    Action, Attempt, Batch, Env, Outcome, ReadOptions, ReadPhase, Request, Task, Transaction,
+    Action, ArbitersCopy, Attempt, Batch, Env, Outcome, ReadOptions, ReadPhase, Request, Task,
+    Transaction,
 };
 use super::update::Update;
 use crate::clock::Timestamp;
-use crate::cluster::Joining;
+use crate::cluster::{Joining, View};
+use crate::metrics::Event;
 use crate::node::{Answer, Asked, Command, Condition, Want, Write};
 use crate::protocol::{Failure, Key, Reply};
 use crate::timing::DEPOSED_MARK_TTL;
@@ -43,7 +46,8 @@ pub(super) async fn apply(
     key: &Key,
     updates: Vec<Update>,
 ) -> Result<Vec<Reply>, Failure> {
-    let outcome = run(context, key, Task::Update(updates)).await;
+    let recalled = context.recent.borrow_mut().recall(key, context.now());
+    let outcome = run(context, key, Task::Update(updates, recalled)).await;
     if outcome.needs_repair {
         Box::pin(reconcile(context, key, Joining::Fill)).await;
     }
@@ -67,7 +71,7 @@ pub(super) async fn observe(context: &Context, key: &Key) -> (Rc<Peers>, Attempt
     let world = World::new(context);
     let (phase, batch) = ReadPhase::start(key, &options, &world.env(Duration::ZERO));
     let answers = exchange(context, &world.peers, key, batch).await;
-    let attempt = phase.finish(key, answers, &world.env(Duration::ZERO));
+    let attempt = phase.finish(key, answers.into_iter(), None, &world.env(Duration::ZERO));
     (world.peers, attempt)
 }
 
@@ -81,6 +85,7 @@ async fn run(context: &Context, key: &Key, task: Task) -> Outcome {
 async fn drive(context: &Context, key: &Key, task: Task) -> Outcome {
     let (started, mut world) = (Instant::now(), World::new(context));
     let is_for_client = !matches!(task, Task::Reconcile(_)) && !Mark::is_mark(key);
+    let is_update = matches!(task, Task::Update(..));
     let mut transaction = Transaction::new(key, task, context.random());
     let mut action = transaction.begin(&world.env(Duration::ZERO));
     let outcome = loop {
@@ -106,6 +111,9 @@ async fn drive(context: &Context, key: &Key, task: Task) -> Outcome {
     if let Some(access) = outcome.access.filter(|_| is_for_client) {
         context.note_key(key, access, context.now());
     }
+    if is_update && is_for_client {
+        remember(context, view, key, &outcome);
+    }
     if outcome.was_slow {
         peers.exclude_lagging(view.replicas(key).iter().map(|replica| replica.node));
     }
@@ -113,6 +121,24 @@ async fn drive(context: &Context, key: &Key, task: Task) -> Outcome {
         context.debts_recorded(view, &outcome.missed).await;
     }
     outcome
+}
+
+/// Leaves what an update has learnt for the next one of its key.
+fn remember(context: &Context, view: &View, key: &Key, outcome: &Outcome) {
+    let mut recent = context.recent.borrow_mut();
+    if let Some(ArbitersCopy { node, cas, copy, at }) = &outcome.arbiters_copy
+        && let Some(generation) = view[*node].generation()
+    {
+        let (header, fingerprint) = (copy.header(), copy.version.fingerprint());
+        let item = [header.as_bytes(), &copy.entry.value];
+        recent.note(key, Sighting { generation, cas: Some(*cas), fingerprint, item, at: *at });
+    }
+    if outcome.was_contended {
+        recent.note_contention(key, context.now());
+    }
+    if outcome.was_reserved {
+        context.meter.count(Event::ReservedUpdate);
+    }
 }
 
 /// The view and the links under which one attempt runs.
@@ -126,7 +152,9 @@ impl<'a> World<'a> {
     fn new(context: &'a Context) -> Self {
         // In this order, the view is at least as new as that reading of the ledger.
         let ledger_read_at = context.board.marks_read_at();
-        Self { context, ledger_read_at, peers: context.peers() }
+        let peers = context.peers();
+        peers.measure(context.now());
+        Self { context, ledger_read_at, peers }
     }
 
     fn env(&self, elapsed: Duration) -> Env<'_> {

@@ -5,7 +5,7 @@ use std::rc::Rc;
 use super::Responder;
 use super::context::Context;
 use super::copy::max_value;
-use super::read::{ReadId, Reader};
+use super::read::{ReadFor, ReadId, Reader};
 use super::update::Update;
 use super::update_queue::UpdateQueues;
 use super::write::Writer;
@@ -27,8 +27,14 @@ impl Engine {
     }
 
     #[inline]
-    pub fn read(&self, key: Key, responder: Responder, now: Timestamp) -> ReadId {
-        self.reader.read(key, responder, now)
+    pub fn read(
+        &self,
+        key: Key,
+        read_for: ReadFor,
+        responder: Responder,
+        now: Timestamp,
+    ) -> ReadId {
+        self.reader.read(key, read_for, responder, now)
     }
 
     /// Shares an earlier read of the same key, or gives the responder back if it is too late to.
@@ -51,6 +57,9 @@ impl Engine {
         if op.is_plain_write() && !must_wait {
             self.writer.write(key, op, responder, now);
         } else {
+            if matches!(&op, Op::Store(store) if store.cas.is_some()) {
+                self.reader.note_cas(now);
+            }
             self.update(key, Update::Client(op), responder);
         }
     }

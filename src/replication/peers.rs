@@ -3,22 +3,30 @@
 use std::cell::Cell;
 use std::rc::Rc;
 use std::sync::Arc;
+use std::time::Duration;
 
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
+use super::distance::{Distance, distances};
 use super::flush_check::FlushCheck;
 use super::transaction::{LinkState, Links};
 use crate::clock::Timestamp;
 use crate::cluster::{Board, Fence, Node, NodeId, NodeView, Refill, RingIndex, Route, View};
 use crate::config::Reads;
-use crate::node::{Answer, Command, Link};
+use crate::node::{Answer, Command, Link, Patience, RoundTrips};
 use crate::protocol::Key;
+
+/// While there are requests, nodes are compared this often.
+const COMPARE_EVERY: Duration = Duration::from_millis(10);
+/// Reads pass over the nodes that are far, so those are timed with a no-op this often.
+const PROBE_EVERY: Duration = Duration::from_millis(100);
 
 pub struct Peer {
     pub link: Link,
     pub node: Arc<Node>,
     pub route: Route,
     pub(super) in_own_zone: Cell<bool>,
+    pub(super) distance: Cell<Distance>,
     pub(super) flush_check: Rc<FlushCheck>,
     /// It has been sent plain writes since the last `landed` mark.
     pub(super) has_unmarked_writes: Cell<bool>,
@@ -36,6 +44,7 @@ impl Peer {
             node: node.clone(),
             route: route.clone(),
             in_own_zone: Cell::default(),
+            distance: Cell::default(),
             flush_check: FlushCheck::new(board.clone()),
             has_unmarked_writes: Cell::new(false),
         });
@@ -52,6 +61,23 @@ impl Peer {
     pub async fn answers(&self) -> bool {
         self.link.ask(Command::Noop).await != Answer::Lost
     }
+
+    /// Connects, and learns how far the node is.
+    pub(super) fn warm_up(self: &Rc<Self>, now: Timestamp) {
+        self.flush_check.send(&self.link, now);
+        let peer = self.clone();
+        tokio::task::spawn_local(async move {
+            for _ in 0..RoundTrips::NEEDED {
+                peer.answers().await;
+            }
+        });
+    }
+
+    /// Whether requests should do without it where they can.
+    #[inline]
+    pub(super) fn is_avoided(&self) -> bool {
+        self.link.is_lagging() || self.link.is_stalled() || self.distance.get().is_slow
+    }
 }
 
 pub struct Peers {
@@ -65,13 +91,23 @@ pub struct Peers {
     pub(super) doubts_misses: bool,
     /// Changes when a node may have lost its items. `None` if there is no need of the key index.
     pub(super) index_epoch: Option<u64>,
-    pub(super) has_fences: bool,
+    has_fences: bool,
+    compared_at: Cell<Timestamp>,
+    probed_at: Cell<Timestamp>,
 }
 
 impl Peers {
     pub(super) fn none(view: Arc<View>) -> Self {
-        let (peers, trusted) = Default::default();
-        Self { view, peers, trusted, doubts_misses: false, index_epoch: None, has_fences: false }
+        Self {
+            view,
+            peers: Vec::new(),
+            trusted: Vec::new(),
+            doubts_misses: false,
+            index_epoch: None,
+            has_fences: false,
+            compared_at: Cell::default(),
+            probed_at: Cell::default(),
+        }
     }
 
     /// Keeps the links that the board's view still has a use for, and closes the others. Each
@@ -98,7 +134,7 @@ impl Peers {
             Reads::One => has_gaps || partial > 0,
             Reads::Majority => partial >= view.majority(),
         };
-        let index_epoch = (!view.lists_keys).then(|| {
+        let index_epoch = (!view.lists_keys || view.is_unswept).then(|| {
             view.nodes.iter().fold(0, |epoch, NodeView { route, trust, .. }| {
                 let generation = route.as_ref().map_or(0, |route| route.generation);
                 let filled_at = trust.whole_since.unwrap_or(Timestamp::MAX).0;
@@ -106,7 +142,32 @@ impl Peers {
             })
         });
         let has_fences = view.nodes.iter().any(|node| node.fence != Fence::default());
-        Self { trusted: trusted.collect(), doubts_misses, index_epoch, has_fences, view, peers }
+        let trusted = trusted.collect();
+        Self { trusted, doubts_misses, index_epoch, has_fences, peers, ..Self::none(view) }
+    }
+
+    /// Keeps each peer's `distance` up to date. Every request calls it.
+    #[inline]
+    pub(super) fn measure(&self, now: Timestamp) {
+        if now.distance(self.compared_at.get()) >= COMPARE_EVERY {
+            self.compare(now);
+        }
+    }
+
+    #[cold]
+    fn compare(&self, now: Timestamp) {
+        self.compared_at.set(now);
+        let is_probe_due = now.distance(self.probed_at.get()) >= PROBE_EVERY;
+        if is_probe_due {
+            self.probed_at.set(now);
+        }
+        let round_trips: Vec<_> = self.all_open().map(|(_, p)| p.link.round_trips()).collect();
+        for ((_, peer), distance) in self.all_open().zip(distances(&round_trips)) {
+            peer.distance.set(distance);
+            if is_probe_due && distance.tier > 0 {
+                peer.link.send(Command::Noop, None, 0, Patience::Wait);
+            }
+        }
     }
 
     /// The open link to a node of the own ring, if the node lacks nothing and holds nothing stale.
@@ -125,10 +186,14 @@ impl Peers {
         (0..self.peers.len()).map(NodeId).filter_map(|node| Some((node, self.open(node)?)))
     }
 
-    /// The lowest CAS value with which a copy of `key` counts on the node of this `peer`.
-    pub(super) fn fence_limit(&self, peer: &Peer, key: &Key) -> u64 {
-        let node = self.view.nodes.iter().find(|node| node.node == peer.node);
-        node.map_or(0, |node| node.fence.limit(key))
+    /// The lowest CAS value with which a copy of `key` counts on this node of the own ring.
+    #[inline]
+    pub(super) fn fence_limit(&self, place: RingIndex, key: &Key) -> u64 {
+        if !self.has_fences {
+            return 0;
+        }
+        let node = self.view.own_ring().nodes[usize::from(place.0)];
+        node.map_or(0, |node| self.view[node].fence.limit(key))
     }
 
     /// Grows whenever a link loses commands, which it can do and stay open.
@@ -150,7 +215,7 @@ impl Links for Peers {
     fn state(&self, node: NodeId) -> LinkState {
         let Some(peer) = self.open(node) else { return LinkState::Closed };
         if !peer.link.is_lagging() {
-            LinkState::Prompt
+            if peer.distance.get().is_slow { LinkState::Slow } else { LinkState::Prompt }
         } else if peer.node.is_excluded() {
             peer.node.exclude();
             LinkState::Excluded

@@ -1,19 +1,24 @@
 //! The one round trip of a read: one replica gives the value, the rest of a majority confirm it.
+//! If one of them stalls, the read is *hedged*: another is asked, and the first to agree count.
 
-use std::cell::RefCell;
-use std::ptr;
+use std::cell::{Cell, RefCell};
 use std::rc::Rc;
+use std::time::Duration;
 
-use bytes::Bytes;
 use slab::Slab;
+use smallvec::SmallVec;
 use tokio::sync::Semaphore;
 
 use super::context::Context;
 use super::copy::Copy;
 use super::driver;
+use super::peers::Peers;
+use super::read_choice::{Candidate, Lead, candidates};
+use super::recent::Sighting;
 use super::responder::Responder;
+use super::tally::{Tally, Verdict};
 use crate::clock::Timestamp;
-use crate::cluster::{Access, Role};
+use crate::cluster::{Access, RingIndex, Role};
 use crate::config::Reads;
 use crate::metrics::Event;
 use crate::node::{Answer, Command, Listener, Patience, Want};
@@ -22,41 +27,53 @@ use crate::timing::{LEDGER_SPREAD, READ_SHARED_FOR};
 
 /// Each holds a value from every replica, of a size that is not known beforehand.
 const RESOLVES_AT_ONCE: usize = 32;
-/// An answer's id is the read's place in the table. Above that is the place of its replica's limit
-/// in `fences`, counted from one.
+/// An answer's id is the read's place in the table. Above that is its replica's place in `asked`.
 const PLACE_BITS: u32 = 32;
+/// One read in so many may be hedged, so that hedges cannot feed an overload.
+const READS_PER_HEDGE: u32 = 32;
+/// The hedges that a worker starts with, and the most that it can save up for one stall.
+const FIRST_HEDGES: u32 = 8;
+const MOST_HEDGES: u32 = 256;
+/// Many clients ask for a token with every read, and never use one. So reads prepare for a `cas`
+/// only on a worker that has had one this lately.
+const CAS_EXPECTED_FOR: Duration = Duration::from_secs(60);
 
 pub struct Reader {
     context: Rc<Context>,
     reads: RefCell<Slab<Read>>,
     resolves: Semaphore,
+    /// In reads.
+    hedge_credit: Cell<u32>,
+    cas_expected_until: Cell<Timestamp>,
 }
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct ReadId(u32);
 
+/// What the client will get of the item.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum ReadFor {
+    Value,
+    /// Its token too, so a `cas` may follow.
+    Token,
+}
+
 struct Read {
     key: Key,
-    responder: Responder,
+    /// `None` once it is answered.
+    responder: Option<Responder>,
     /// Other requests that share it.
     joined: Vec<Responder>,
     /// The batch in which it goes out.
     batch: u64,
     started: Timestamp,
+    peers: Rc<Peers>,
+    asked: SmallVec<[RingIndex; 4]>,
+    /// The answers that are still to come, and a resolve. It keeps its place until they are over.
     outstanding: usize,
-    /// For each replica that was asked and has a fence, the lowest CAS value that counts.
-    fences: Vec<u64>,
-    seen: Seen,
-    stored: Bytes,
-}
-
-/// What the replicas have said so far.
-#[derive(Clone, Copy, PartialEq)]
-enum Seen {
-    Nothing,
-    Miss,
-    Fingerprint(u32),
-    Disagreement,
+    lead: Lead,
+    /// `None` once it is answered or being resolved.
+    tally: Option<Tally>,
 }
 
 impl Reader {
@@ -65,29 +82,46 @@ impl Reader {
             context,
             reads: RefCell::default(),
             resolves: Semaphore::new(RESOLVES_AT_ONCE),
+            hedge_credit: Cell::new(FIRST_HEDGES * READS_PER_HEDGE),
+            cas_expected_until: Cell::default(),
         })
     }
 
-    pub fn read(self: &Rc<Self>, key: Key, responder: Responder, now: Timestamp) -> ReadId {
+    pub fn note_cas(&self, now: Timestamp) {
+        self.cas_expected_until.set(now + CAS_EXPECTED_FOR);
+    }
+
+    pub fn read(
+        self: &Rc<Self>,
+        key: Key,
+        read_for: ReadFor,
+        responder: Responder,
+        now: Timestamp,
+    ) -> ReadId {
+        let peers = self.context.peers();
+        peers.measure(now);
+        self.hedge_credit.set((self.hedge_credit.get() + 1).min(MOST_HEDGES * READS_PER_HEDGE));
+        let expects_cas = read_for == ReadFor::Token
+            && now < self.cas_expected_until.get()
+            && peers.view.settings.reads == Reads::Majority;
         let mut reads = self.reads.borrow_mut();
         let entry = reads.vacant_entry();
         let id = entry.key();
-        let mut fences = Vec::new();
-        let outstanding = self.ask_quorum(&key, id as u64, &mut fences, now);
-        entry.insert(Read {
+        let read = entry.insert(Read {
             key,
-            responder,
+            responder: Some(responder),
             joined: Vec::new(),
             batch: self.context.batch(),
             started: now,
-            outstanding,
-            fences,
-            seen: Seen::Nothing,
-            stored: Bytes::new(),
+            peers: peers.clone(),
+            asked: SmallVec::new(),
+            outstanding: 0,
+            lead: if expects_cas { Lead::Arbiter } else { Lead::Nearest },
+            tally: None,
         });
-        drop(reads);
-        if outstanding == 0 {
-            self.resolve_read(id);
+        self.ask_quorum(id, read, &peers);
+        if read.outstanding == 0 {
+            self.resolve(id, read);
         }
         ReadId(id as u32)
     }
@@ -106,6 +140,7 @@ impl Reader {
             Some(read)
                 if read.batch == self.context.batch()
                     && read.key == *key
+                    && read.responder.is_some()
                     && now.distance(read.started) < READ_SHARED_FOR =>
             {
                 read.joined.push(responder);
@@ -115,148 +150,194 @@ impl Reader {
         }
     }
 
-    /// Returns how many replicas it asked: none, unless enough of them can be taken at their word.
+    /// Asks none, unless enough replicas can be taken at their word.
     #[inline]
-    fn ask_quorum(
-        self: &Rc<Self>,
-        key: &Key,
-        id: u64,
-        fences: &mut Vec<u64>,
-        now: Timestamp,
-    ) -> usize {
-        let peers = &*self.context.peers();
-        let view = &*peers.view;
+    fn ask_quorum(self: &Rc<Self>, id: usize, read: &mut Read, peers: &Peers) {
+        let (view, key, now) = (&*peers.view, &read.key, read.started);
         if view.rings.len() > 1
             && (view.replicas(key).iter().any(|replica| replica.role != Role::Steady)
                 || !view.has_quorum(key, |node| peers.open(node).is_some()))
         {
-            return 0;
-        }
-        let replicas = view.own_ring().ring.replicas(key);
-        let (mut usable, mut prompt, mut local) = (0, 0, None);
-        for peer in replicas.iter().filter_map(|&node| peers.trusted(node)) {
-            usable += 1;
-            if !peer.link.is_lagging() {
-                prompt += 1;
-                local = local.or(peer.in_own_zone.get().then_some(peer));
-            }
+            return;
         }
         // One replica is enough only while the ledger would tell if it were behind.
         let is_one_enough = view.settings.reads == Reads::One
             && now.since(self.context.board.marks_read_at()) < LEDGER_SPREAD;
         let wanted = if is_one_enough { 1 } else { view.majority() };
-        if usable < wanted.max(view.quorum) {
-            return 0;
+        // A whole batch has one turn, so that its reads share as few writes as they can.
+        let candidates = candidates(peers, key, read.lead, read.batch);
+        if candidates.len() < wanted.max(view.quorum) {
+            return;
         }
-        let patience = if prompt > wanted { Patience::Hedge } else { Patience::Wait };
-
-        // One draw serves a whole batch, so that its reads share as few writes as they can.
-        let draw = self.context.batch().wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32;
-        let (last, first) = replicas.split_at(((draw * replicas.len() as u64) >> 32) as usize);
-        let others =
-            first.iter().chain(last).filter_map(|&node| peers.trusted(node)).filter(|peer| {
-                (prompt < wanted || !peer.link.is_lagging())
-                    && local.is_none_or(|l| !ptr::eq(l, *peer))
-            });
-        let (mut want, mut with_cas) = (Want::FlagsAndValue, Want::Everything);
-        for peer in local.into_iter().chain(others).take(wanted) {
-            let limit = if peers.has_fences { peers.fence_limit(peer, key) } else { 0 };
-            let (command, id) = if limit == 0 {
-                (Command::Get(key, want), id)
-            } else {
-                fences.push(limit);
-                (Command::Get(key, with_cas), id | (fences.len() as u64) << PLACE_BITS)
-            };
-            peer.flush_check.send_if_due(&peer.link, now);
-            peer.link.send(command, Some(self.clone()), id, patience);
-            (want, with_cas) = (Want::Flags, Want::FlagsAndCas);
+        let has_spare = candidates.get(wanted).is_some_and(|spare| !spare.lags());
+        let patience = if has_spare { Patience::Hedge } else { Patience::Wait };
+        read.tally = Some(Tally::new(wanted, candidates.len()));
+        let mut want =
+            if read.lead == Lead::Arbiter { Want::Everything } else { Want::FlagsAndValue };
+        for candidate in candidates.iter().take(wanted) {
+            self.ask(id, read, candidate, want, patience, now);
+            want = Want::Flags;
         }
-        wanted
     }
 
-    #[inline]
-    fn reply_from(&self, key: &Key, copy: Copy, started: Timestamp) -> Reply {
-        if copy.entry.is_live(started)
-            && copy.version.ballot.time >= self.context.flushes().floor(started)
-        {
-            self.context.note_key(key, Access::Read, started);
-            Reply::Item(copy.entry.into_item(started))
-        } else {
-            Reply::NotFound
+    #[inline(always)]
+    fn ask(
+        self: &Rc<Self>,
+        id: usize,
+        read: &mut Read,
+        &Candidate { place, peer, .. }: &Candidate,
+        want: Want,
+        patience: Patience,
+        now: Timestamp,
+    ) {
+        let want = match want {
+            _ if read.peers.fence_limit(place, &read.key) == 0 => want,
+            Want::Flags => Want::FlagsAndCas,
+            _ => Want::Everything,
+        };
+        let id = id as u64 | (read.asked.len() as u64) << PLACE_BITS;
+        peer.flush_check.send_if_due(&peer.link, now);
+        peer.link.send(Command::Get(&read.key, want), Some(self.clone()), id, patience);
+        read.asked.push(place);
+        read.outstanding += 1;
+    }
+
+    /// Asks the best replica that has not been asked, and tells whether there was one.
+    #[cold]
+    fn ask_another(self: &Rc<Self>, id: usize, read: &mut Read, want: Want) -> bool {
+        // Under a newer view, the others may no longer be trusted.
+        let peers = self.context.peers();
+        if !Rc::ptr_eq(&peers, &read.peers) {
+            return false;
         }
+        let candidates = candidates(&peers, &read.key, Lead::Nearest, read.batch);
+        let Some(next) = candidates.iter().find(|next| !read.asked.contains(&next.place)) else {
+            return false;
+        };
+        self.ask(id, read, next, want, Patience::Wait, self.context.now());
+        true
+    }
+
+    /// The reply that the copy gives on which the replicas agree, if it can be taken as it is.
+    #[inline]
+    fn reply_from(&self, read: &Read, tally: Tally) -> Option<Reply> {
+        let (key, now) = (&read.key, read.started);
+        let (giver, found) = tally.into_item()?;
+        let stored = (read.lead == Lead::Arbiter && found.cas != 0).then(|| found.value.clone());
+        // Equal flags say nothing of foreign values, so those are always compared in full.
+        let copy = Copy::decode_own(found.flags, found.value).filter(|copy| {
+            !copy.entry.has_just_expired(now)
+                && !copy.entry.is_fresh_tombstone(now)
+                && !copy.is_misdated(self.context.horizon(now))
+        })?;
+        if !copy.entry.is_live(now) || copy.version.ballot.time < self.context.flushes().floor(now)
+        {
+            return Some(Reply::NotFound);
+        }
+        if let Some(stored) = stored.filter(|_| copy.arbiter)
+            && let Some(peer) = read.peers.trusted(giver)
+        {
+            let (generation, cas) = (peer.route.generation, Some(found.cas));
+            let (fingerprint, item) = (found.flags, [&stored[..], &[]]);
+            let sighting = Sighting { generation, cas, fingerprint, item, at: now };
+            self.context.recent.borrow_mut().note(key, sighting);
+        }
+        self.context.note_key(key, Access::Read, now);
+        Some(Reply::Item(copy.entry.into_item(now)))
     }
 
     #[cold]
-    fn resolve_read(self: &Rc<Self>, id: usize) {
-        let Some(key) = self.reads.borrow().get(id).map(|read| read.key.clone()) else { return };
-        let reader = self.clone();
+    fn resolve(self: &Rc<Self>, id: usize, read: &mut Read) {
+        (read.tally, read.outstanding) = (None, read.outstanding + 1);
+        let (reader, key) = (self.clone(), read.key.clone());
         tokio::task::spawn_local(async move {
             let _permit = reader.resolves.acquire().await;
             let reply = driver::resolve(&reader.context, &key).await;
-            reader.finish_read(id, reply);
+            reader.release(id, Some(reply));
         });
     }
 
+    /// Counts an answer or a resolve as over, and gives the clients their reply if this is it.
     #[inline]
-    fn finish_read(&self, id: usize, reply: Reply) {
-        let Some(Read { responder, joined, .. }) = self.reads.borrow_mut().try_remove(id) else {
-            return;
-        };
+    fn release(&self, id: usize, reply: Option<Reply>) {
+        let mut reads = self.reads.borrow_mut();
+        let Some(read) = reads.get_mut(id) else { return };
+        let responder = read.responder.take_if(|_| reply.is_some());
+        let joined = if reply.is_some() { std::mem::take(&mut read.joined) } else { Vec::new() };
+        read.outstanding -= 1;
+        if read.outstanding == 0 {
+            reads.remove(id);
+        }
+        drop(reads);
+        let Some((responder, reply)) = responder.zip(reply) else { return };
         if joined.is_empty() {
             return responder.complete(reply);
         }
-        std::iter::once(responder)
-            .chain(joined)
-            .for_each(|responder| responder.complete(reply.clone()));
+        for responder in std::iter::once(responder).chain(joined) {
+            responder.complete(reply.clone());
+        }
+    }
+
+    /// Takes one replica's answer, and returns the reply if that settles it.
+    #[inline]
+    fn count(
+        self: &Rc<Self>,
+        id: usize,
+        read: &mut Read,
+        place: RingIndex,
+        answer: Answer,
+    ) -> Option<Reply> {
+        let tally = read.tally.as_mut()?;
+        let verdict = match answer {
+            Answer::Done(found) if found.cas < read.peers.fence_limit(place, &read.key) => {
+                Verdict::Differ
+            }
+            Answer::Done(found) => tally.count_hit(place, found),
+            Answer::No => tally.count_miss(),
+            Answer::Late => {
+                self.context.meter.count(Event::HedgedRead);
+                Verdict::Differ
+            }
+            Answer::Refused(_) | Answer::Stats(_) | Answer::Lost => Verdict::Differ,
+        };
+        let reply = match verdict {
+            Verdict::Open if read.outstanding > 1 => return None,
+            // A miss on the one replica that was asked may be an eviction.
+            Verdict::Open if self.ask_another(id, read, Want::Flags) => return None,
+            Verdict::Open | Verdict::Differ => None,
+            Verdict::Miss => (!self.context.peers().doubts_misses).then_some(Reply::NotFound),
+            Verdict::Hit => read.tally.take().and_then(|tally| self.reply_from(read, tally)),
+        };
+        match reply {
+            Some(_) => read.tally = None,
+            None => self.resolve(id, read),
+        }
+        reply
     }
 }
 
 impl Listener for Reader {
     fn answered(self: Rc<Self>, id: u64, answer: Answer) {
-        let (id, fence) = (id as u32 as usize, ((id >> PLACE_BITS) as usize).checked_sub(1));
-        let mut reads = self.reads.borrow_mut();
-        let Some(read) = reads.get_mut(id) else { return };
-        let limit = fence.and_then(|place| read.fences.get(place).copied()).unwrap_or(0);
-        let said = match answer {
-            Answer::Done(found) if found.cas < limit => Seen::Disagreement,
-            Answer::Done(found) => {
-                if !found.value.is_empty() {
-                    read.stored = found.value;
-                }
-                Seen::Fingerprint(found.flags)
-            }
-            Answer::No => Seen::Miss,
-            Answer::Late => {
+        let (id, nth) = (id as u32 as usize, (id >> PLACE_BITS) as usize);
+        let reply = {
+            let mut reads = self.reads.borrow_mut();
+            let Some(read) = reads.get_mut(id) else { return };
+            self.count(id, read, read.asked[nth], answer)
+        };
+        self.release(id, reply);
+    }
+
+    fn stalled(self: Rc<Self>, id: u64) {
+        let (id, mut reads) = (id as u32 as usize, self.reads.borrow_mut());
+        if let Some(read) = reads.get_mut(id)
+            && let Some(tally) = &read.tally
+            && let Some(credit) = self.hedge_credit.get().checked_sub(READS_PER_HEDGE)
+        {
+            let want = if tally.has_value() { Want::Flags } else { Want::FlagsAndValue };
+            if self.ask_another(id, read, want) {
+                self.hedge_credit.set(credit);
                 self.context.meter.count(Event::HedgedRead);
-                Seen::Disagreement
             }
-            Answer::Refused(_) | Answer::Stats(_) | Answer::Lost => Seen::Disagreement,
-        };
-        let agrees = read.seen == Seen::Nothing || read.seen == said;
-        read.seen = if agrees { said } else { Seen::Disagreement };
-        read.outstanding -= 1;
-        if read.outstanding > 0 {
-            return;
-        }
-        // Equal flags say nothing of foreign values, so those are always compared in full.
-        let reply = match read.seen {
-            Seen::Miss => (!self.context.peers().doubts_misses).then_some(Reply::NotFound),
-            Seen::Fingerprint(fingerprint) => {
-                let copy = Copy::decode_own(fingerprint, std::mem::take(&mut read.stored));
-                let now = read.started;
-                let copy = copy.filter(|copy| {
-                    !copy.entry.has_just_expired(now)
-                        && !copy.entry.is_fresh_tombstone(now)
-                        && !copy.is_misdated(self.context.horizon(now))
-                });
-                copy.map(|copy| self.reply_from(&read.key, copy, read.started))
-            }
-            Seen::Nothing | Seen::Disagreement => None,
-        };
-        drop(reads);
-        match reply {
-            Some(reply) => self.finish_read(id, reply),
-            None => self.resolve_read(id),
         }
     }
 }

@@ -160,6 +160,14 @@ impl Snapshot {
             .map(ReplicaIndex)
     }
 
+    /// Whether the key is waiting for the update that has reserved it.
+    pub fn is_reserved(&self) -> bool {
+        let highest_promise = self.highest_promise();
+        let mut copies = self.replicas.iter().flat_map(|state| &state.copy);
+        copies.any(|copy| copy.is_reserved() && copy.promised == highest_promise)
+            && self.arbiter().is_none()
+    }
+
     pub fn next_ballot(&self, nonce: u32) -> Ballot {
         let highest_promise = self.highest_promise();
         let first = (self.now - BACKDATE).max(self.floor);

@@ -17,6 +17,16 @@ pub struct Ballot {
     pub nonce: u32,
 }
 
+impl Ballot {
+    /// The nonce of a reservation, which no election draws.
+    pub const RESERVED: u32 = 0;
+
+    /// The ballot that reserves a key whose highest is this one. Any election outbids it.
+    pub fn reservation(self) -> Self {
+        Self { term: self.term.saturating_add(1), nonce: Self::RESERVED, ..self }
+    }
+}
+
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Version {
     pub ballot: Ballot,

@@ -1,30 +1,43 @@
 //! Plain writes: to every reachable replica at once, in one round trip.
+//!
+//! With `writes = "majority"` the client may be answered before the last replicas have answered.
+//! The write is then *trailing*, and ends as any other does.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::rc::Rc;
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use bytes::Buf;
 use slab::Slab;
+use smallvec::SmallVec;
 
 use super::context::Context;
 use super::copy::{Copy, Entry, Kind, max_value};
 use super::driver;
 use super::peers::Peers;
+use super::recent::Sighting;
+use super::replaced::Replaced;
 use super::responder::Responder;
 use super::stamps::Stamps;
 use super::transaction::{NO_MAJORITY, NO_NODE, UNKNOWN};
 use super::version::Version;
 use crate::clock::Timestamp;
 use crate::cluster::{Access, NodeId, Replaces};
+use crate::config::Writes;
+use crate::metrics::Event;
 use crate::node::{self, Answer, Command, Condition, Listener, Patience, Want};
 use crate::protocol::{Failure, Key, Op, Output, Reply, Token, Ttl};
-use crate::timing::patience;
+use crate::timing::{MISSED_WRITE_TTL, patience};
 
 /// An answer's id is the write's place in the table, above the node's id.
 const NODE_BITS: u32 = 24;
-/// In place of a node's id, for the answer to whether the write replaces an item.
+/// In place of a node's id, for the answer about the item that the write replaces.
 const EARLIER_ITEM: usize = (1 << NODE_BITS) - 1;
+/// The most that a worker's trailing writes hold, in bytes. Past that, writes wait for all.
+const TRAILING_LIMIT: usize = 8 << 20;
+/// What a trailing write holds besides its value: its record, its commands, and perhaps a repair.
+const TRAILING_OVERHEAD: usize = 1024;
 
 pub struct Writer {
     context: Rc<Context>,
@@ -32,18 +45,22 @@ pub struct Writer {
     /// Where a write's command line is spelled, once for all replicas.
     line: RefCell<Output>,
     stamps: Rc<Stamps>,
+    trailing_bytes: Cell<usize>,
 }
 
 struct Write {
     key: Key,
-    responder: Responder,
+    /// `None` once it is trailing.
+    responder: Option<Responder>,
     peers: Rc<Peers>,
     version: Version,
     /// `None` for the tombstone that an oversized value leaves.
     size: Option<usize>,
     /// How long the nodes keep it.
     ttl: Ttl,
-    replaces: Replaces,
+    replaced: Replaced,
+    /// The replicas that have stored it, for as long as it may yet be answered early.
+    confirmed: Option<SmallVec<[NodeId; 2]>>,
     outstanding: usize,
     stored: usize,
     /// The replicas that were not reached, and then those that refused too.
@@ -54,12 +71,14 @@ struct Write {
 impl Writer {
     pub fn new(context: Rc<Context>) -> Rc<Self> {
         let stamps = Stamps::new(context.clone());
-        Rc::new(Self { context, writes: RefCell::default(), line: RefCell::default(), stamps })
+        let (writes, line, trailing_bytes) = Default::default();
+        Rc::new(Self { context, writes, line, stamps, trailing_bytes })
     }
 
     /// `op` is a plain write. A value that is too large to read or to store removes the old one.
     pub fn write(self: &Rc<Self>, key: Key, op: Op, responder: Responder, now: Timestamp) {
         let peers = self.context.peers();
+        peers.measure(now);
         let view = &*peers.view;
         let replicas = view.replicas(&key);
         let nodes = || replicas.iter().map(|replica| replica.node);
@@ -83,9 +102,12 @@ impl Writer {
             entry.expires = store.ttl.deadline(now);
         }
         let ttl = entry.node_ttl(now, view.retention(&missed, Replaces::Nothing));
-        // Where that is too short to replace an item, each replica is first asked if it has one.
-        let asks = is_shorter(ttl, view.retention(&missed, Replaces::Something));
-        let replaces = if asks { Replaces::Nothing } else { Replaces::Something };
+        let may_be_early = view.settings.writes == Writes::Majority
+            && view.rings.len() == 1
+            && missed.is_empty()
+            && outstanding > view.majority();
+        // What it replaces also matters where its TTL is too short to replace an item.
+        let asks = may_be_early || is_shorter(ttl, view.retention(&missed, Replaces::Something));
         let size = (entry.kind == Kind::Value).then_some(entry.value.len());
         let copy = Copy::plain(version, entry, outstanding);
 
@@ -95,36 +117,77 @@ impl Writer {
         let line = &mut *self.line.borrow_mut();
         node::Write { condition: Condition::Always, flags, ttl, header: header.as_bytes(), body }
             .spell_line(&key, line);
-        for (node, peer) in nodes().filter_map(|node| Some((node, peers.open(node)?))) {
-            let command = Command::Spelled { line: line.chunk(), header: header.as_bytes(), body };
+        let open = || nodes().filter_map(|node| Some((node, peers.open(node)?)));
+        let arbiter = open().find(|(_, peer)| !peer.is_avoided()).or(open().next());
+        for (node, peer) in open() {
             let id = |low: usize| (slot.key() as u64) << NODE_BITS | low as u64;
             if asks {
-                let ask = Command::Get(&key, Want::Outline);
+                let ask = Command::Get(&key, Want::FlagsAndTtl);
                 peer.link.send(ask, Some(self.clone()), id(EARLIER_ITEM), Patience::Wait);
             }
+            let is_arbiter = arbiter.is_some_and(|(arbiter, _)| arbiter == node);
+            header.set_arbiter(is_arbiter);
+            let (line, header) = (line.chunk(), header.as_bytes());
+            let command = Command::Spelled { line, wants_cas: is_arbiter, header, body };
             peer.link.send(command, Some(self.clone()), id(node.0), Patience::Wait);
             self.stamps.note_sent(peer);
-            header.clear_arbiter();
+            if is_arbiter {
+                let (generation, item) = (peer.route.generation, [header, body]);
+                let sighting =
+                    Sighting { generation, cas: None, fingerprint: flags, item, at: now };
+                self.context.recent.borrow_mut().note(&key, sighting);
+            }
         }
         line.advance(line.remaining());
-        let (stored, refusal) = (0, None);
         slot.insert(Write {
             key,
-            responder,
-            peers,
+            responder: Some(responder),
             version,
             size,
             ttl,
-            replaces,
+            replaced: Replaced::default(),
+            confirmed: may_be_early.then(SmallVec::new),
             outstanding,
-            stored,
+            stored: 0,
             missed,
-            refusal,
+            refusal: None,
+            peers,
         });
     }
 
+    /// Makes a write a trailing one, if a majority has stored it and it may be one, and returns
+    /// its reply.
+    fn reply_early(&self, write: &mut Write) -> Option<(Responder, Reply)> {
+        let (peers, view) = (&write.peers, &*write.peers.view);
+        let confirmed = write.confirmed.take_if(|nodes| {
+            nodes.iter().filter(|&&node| view[node].trust.is_trusted()).count() >= view.majority()
+        })?;
+        let replicas = view.own_ring().replicas(&write.key);
+        let awaited: SmallVec<[NodeId; 2]> = replicas.filter(|n| !confirmed.contains(n)).collect();
+        let trailing = self.trailing_bytes.get() + write.held_bytes();
+        // A write that lands later than this needs its sidecar to put that right.
+        let keeps_up = |&node: &NodeId| peers.open(node).is_some_and(|p| !p.link.is_backed_up());
+        // A debt shows up an old item as well as a longer life does.
+        let is_covered_by_debt = || {
+            awaited.iter().all(|&node| view[node].node.backlog().is_recorded())
+                && !is_shorter(write.ttl, Some(MISSED_WRITE_TTL))
+                && self.context.note_missed(view, &awaited, &write.key)
+        };
+        let is_safe = write.missed.is_empty()
+            && write.refusal.is_none()
+            && trailing <= TRAILING_LIMIT
+            && awaited.iter().all(keeps_up)
+            && !write.replaced.differs()
+            && (write.replaced.is_outlasted_by(write.life()) || is_covered_by_debt());
+        let responder = write.responder.take_if(|_| is_safe)?;
+        self.trailing_bytes.set(trailing);
+        self.context.board.trailing_writes.fetch_add(1, Ordering::Relaxed);
+        self.context.meter.count(Event::EarlyWrite);
+        Some((responder, write.reply()))
+    }
+
     #[inline]
-    fn finish(&self, mut write: Write) {
+    fn finish(self: &Rc<Self>, mut write: Write) {
         let (reply, view, now) = (write.reply(), &*write.peers.view, self.context.now());
         self.context.note_key(&write.key, Access::Write, now);
         let is_refused = match write.refusal.take() {
@@ -132,29 +195,41 @@ impl Writer {
                 write.missed.extend(nodes);
                 true
             }
-            None if write.stored == 0 => return write.responder.complete(reply),
+            None if write.stored == 0 => return self.end(write, reply),
             _ => false,
         };
-        // A write this late may have landed on updates or replays that had stopped waiting for it.
-        let is_late = now.since(write.version.ballot.time) >= patience(view.settings.timeout);
+        // A write this late may have landed on updates or replays that had stopped waiting for it,
+        // and a trailing one on a write that began after its reply.
+        let is_late = now.since(write.version.ballot.time) >= patience(view.settings.timeout)
+            || write.responder.is_none() && write.replaced.differs();
         if write.missed.is_empty() && !is_late {
-            return write.responder.complete(reply);
+            return self.end(write, reply);
         }
         // The old value must not outlast it, on a replica that missed it or refused it.
-        let retention = view.retention(&write.missed, write.replaces);
+        let retention = view.retention(&write.missed, write.replaced.replaces());
         let needs_securing = is_late || is_refused || is_shorter(write.ttl, retention);
         let is_recorded = self.context.note_missed(view, &write.missed, &write.key);
         if is_recorded && !needs_securing {
-            return write.responder.complete(reply);
+            return self.end(write, reply);
         }
-        let context = self.context.clone();
+        let writer = self.clone();
         tokio::task::spawn_local(async move {
             if needs_securing {
-                driver::secure(&context, &write.key).await;
+                driver::secure(&writer.context, &write.key).await;
             }
-            context.debts_recorded(&write.peers.view, &write.missed).await;
-            write.responder.complete(reply);
+            writer.context.debts_recorded(&write.peers.view, &write.missed).await;
+            writer.end(write, reply);
         });
+    }
+
+    #[inline]
+    fn end(&self, write: Write, reply: Reply) {
+        let held = write.held_bytes();
+        if let Some(responder) = write.responder {
+            return responder.complete(reply);
+        }
+        self.trailing_bytes.set(self.trailing_bytes.get() - held);
+        self.context.board.trailing_writes.fetch_sub(1, Ordering::Relaxed);
     }
 }
 
@@ -171,13 +246,19 @@ impl Listener for Writer {
         let Some(write) = writes.get_mut(slot) else { return };
         // It comes before the write's own answer on the same link.
         if node.0 == EARLIER_ITEM {
-            if answer != Answer::No {
-                write.replaces = Replaces::Something;
-            }
-            return;
+            return write.replaced.note(&answer);
         }
         match answer {
-            Answer::Done(_) => write.stored += 1,
+            Answer::Done(found) => {
+                write.stored += 1;
+                if found.cas != 0 {
+                    let (recent, fingerprint) = (&self.context.recent, write.version.fingerprint());
+                    recent.borrow_mut().note_cas(&write.key, fingerprint, found.cas);
+                }
+                if let Some(confirmed) = &mut write.confirmed {
+                    confirmed.push(node);
+                }
+            }
             Answer::Refused(why) => write.refusal.get_or_insert((why, Vec::new())).1.push(node),
             _ => {
                 write.missed.push(node);
@@ -189,11 +270,27 @@ impl Listener for Writer {
             let write = writes.remove(slot);
             drop(writes);
             self.finish(write);
+        } else if write.confirmed.is_some()
+            && let Some((responder, reply)) = self.reply_early(write)
+        {
+            drop(writes);
+            responder.complete(reply);
         }
     }
 }
 
 impl Write {
+    /// How long nodes keep it; `None` is for ever.
+    fn life(&self) -> Option<Duration> {
+        let written = self.version.ballot.time;
+        self.ttl.deadline(written).map(|end| end.since(written))
+    }
+
+    #[inline]
+    fn held_bytes(&self) -> usize {
+        TRAILING_OVERHEAD + self.size.unwrap_or(0)
+    }
+
     #[inline]
     fn has_quorum(&self) -> bool {
         let refused = self.refusal.as_ref().map_or(&[][..], |(_, nodes)| nodes);

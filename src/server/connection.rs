@@ -20,7 +20,7 @@ use crate::metrics::{Command, Event, Meter, Outcome};
 use crate::node::flush_output;
 use crate::protocol::{Action, Decoder, Encoder, Output, Reply, Request, Style};
 use crate::recovery::expect_flush;
-use crate::replication::Responder;
+use crate::replication::{ReadFor, Responder};
 
 /// Some clients send a whole batch before they read any reply, so while a client is not reading,
 /// its requests are still taken off the socket, up to this much for all of a worker's clients.
@@ -179,6 +179,7 @@ impl<'a, S: AsyncRead + AsyncWrite + Unpin> Connection<'a, S> {
             router.submit(
                 key,
                 op,
+                ReadFor::Value,
                 Responder::new(self.pipeline.clone(), id),
                 &peers.view.settings,
                 now,
@@ -260,7 +261,8 @@ impl<'a, S: AsyncRead + AsyncWrite + Unpin> Connection<'a, S> {
                 let id = pipeline.push(Slot::for_op(&key, &op, access, style, now));
                 drop(pipeline);
                 let responder = Responder::new(self.pipeline.clone(), id);
-                let pace = router.submit(key, op, responder, &view.settings, now);
+                let read_for = if style.shows_token() { ReadFor::Token } else { ReadFor::Value };
+                let pace = router.submit(key, op, read_for, responder, &view.settings, now);
                 self.pipeline.borrow_mut().slots.back_mut().into_iter().for_each(|s| s.pace = pace);
                 return Ok(());
             }

@@ -16,7 +16,7 @@ use super::connection::Connection;
 use crate::hot::Router;
 use crate::listing::Lister;
 use crate::protocol::{Key, Op, Reply, Token};
-use crate::replication::{Responder, inspect, key_on_nodes};
+use crate::replication::{ReadFor, Responder, inspect, key_on_nodes};
 use crate::status::CopyReport;
 
 #[derive(Clone)]
@@ -64,7 +64,7 @@ impl Worker {
         let (peers, now) = (self.router.engine.context.peers(), self.router.engine.context.now());
         let settings = &peers.view.settings;
         let mut reply = Responder::wait(|responder| {
-            self.router.submit(key, op, responder, settings, now);
+            self.router.submit(key, op, ReadFor::Value, responder, settings, now);
         })
         .await;
         if !settings.long_cas_tokens {

@@ -31,6 +31,10 @@ enum Fault {
     PowerLoss,
     Freeze,
     Slow,
+    /// It is steadily further away, from every sidecar or from some.
+    Distant,
+    /// It freezes again and again, each time for less than the timeout.
+    Stalls,
     /// From every sidecar, or only from some.
     Partition(Cut, bool),
     Resets,
@@ -123,7 +127,7 @@ impl Director {
     }
 
     fn draw_fault(&mut self) -> Fault {
-        match self.random.random_range(0..12) {
+        match self.random.random_range(0..15) {
             0 | 1 => Fault::Kill,
             2 => Fault::PowerLoss,
             3 | 4 => Fault::Freeze,
@@ -131,6 +135,8 @@ impl Director {
             6 => Fault::Resets,
             7 | 8 => Fault::Partition(Cut::Both, true),
             9 | 10 => Fault::Partition(Cut::Both, false),
+            11 | 12 => Fault::Distant,
+            13 => Fault::Stalls,
             _ => Fault::Partition(Cut::Replies, self.random.random()),
         }
     }
@@ -172,9 +178,13 @@ impl Director {
         for _ in 0..self.random.random_range(1..=3) {
             self.pass(2, 1000).await;
             self.maybe_flush(0.2).await;
-            if let Fault::Resets = fault {
-                self.edge().await;
-                self.inject(node, fault);
+            match fault {
+                Fault::Resets => {
+                    self.edge().await;
+                    self.inject(node, fault);
+                }
+                Fault::Stalls => self.stall(node).await,
+                _ => {}
             }
         }
         if long {
@@ -216,6 +226,17 @@ impl Director {
                 self.history.slow_nodes.push(self.fleet.origin.elapsed()..Duration::MAX);
                 network.set_condition(node, Condition::Slow(span(&mut self.random, 10, 300)));
             }
+            Fault::Distant => {
+                self.history.slow_nodes.push(self.fleet.origin.elapsed()..Duration::MAX);
+                let (delay, count) =
+                    (span(&mut self.random, 5, 40), self.random.random_range(1..=sidecars + 2));
+                for sidecar in (0..sidecars).sample(&mut self.random, count) {
+                    network.delay(sidecar, node, delay);
+                }
+            }
+            Fault::Stalls => {
+                self.history.slow_nodes.push(self.fleet.origin.elapsed()..Duration::MAX)
+            }
             Fault::Partition(cut, all) => {
                 let count = if all { sidecars } else { self.random.random_range(1..sidecars) };
                 for sidecar in (0..sidecars).sample(&mut self.random, count) {
@@ -224,6 +245,16 @@ impl Director {
                 }
             }
             Fault::Resets => network.reset(node, 0.6),
+        }
+    }
+
+    async fn stall(&mut self, node: usize) {
+        for _ in 0..3 {
+            self.edge().await;
+            self.fleet.network.lock().set_condition(node, Condition::Frozen);
+            sleep(span(&mut self.random, 3, 40)).await;
+            self.fleet.network.lock().set_condition(node, Condition::Running);
+            sleep(span(&mut self.random, 1, 100)).await;
         }
     }
 

@@ -20,6 +20,7 @@ use crate::socket::{Interface, member};
 pub struct Fleet {
     pub network: Network,
     pub settings: Settings,
+    pub workers: Option<usize>,
     pub origin: Instant,
     pub skew: Duration,
     /// The wall clock of each sidecar's host, which outlives the sidecar.
@@ -58,7 +59,8 @@ impl Fleet {
         let dialer = Arc::new(Interface { network: self.network.clone(), sidecar: number });
         let sidecar = Sidecar::new(self.settings.clone(), dialer, clock, random.random());
         self.tell(&sidecar);
-        let process = Process::spawn(number, sidecar, random.random_range(1..=2));
+        let workers = self.workers.unwrap_or_else(|| random.random_range(1..=2));
+        let process = Process::spawn(number, sidecar, workers);
         self.note_stop(number);
         let mut processes = self.processes.borrow_mut();
         match processes.get_mut(number) {

@@ -139,9 +139,21 @@ impl Host {
         }
     }
 
+    /// The command that stores this key's item again, as it is now.
+    pub fn save(&mut self, key: &str) -> Vec<u8> {
+        let reply = self.ask(&format!("mg {key} v f"));
+        let (line, item) = reply.split_at(reply.iter().position(|&byte| byte == b'\r').unwrap());
+        let size_and_flags = str::from_utf8(&line[b"VA ".len()..]).unwrap().replace('f', "F");
+        [format!("ms {key} {size_and_flags}").as_bytes(), item].concat()
+    }
+
     pub fn ask(&mut self, command: &str) -> BytesMut {
+        self.run(format!("{command}\r\n").as_bytes())
+    }
+
+    pub fn run(&mut self, command: &[u8]) -> BytesMut {
         let (mut connection, mut reply) = (Connection::default(), BytesMut::new());
-        connection.receive(format!("{command}\r\n").as_bytes());
+        connection.receive(command);
         self.node.is_full = false;
         assert!(connection.step(&mut self.node, &mut reply));
         reply

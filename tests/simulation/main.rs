@@ -19,6 +19,8 @@ mod workload;
 
 use std::env;
 
+use clap::ValueEnum;
+use memquorum::config::Writes;
 use tracing::Level;
 
 use crate::run::run;
@@ -39,6 +41,11 @@ fn chosen_seeds() -> (Vec<u64>, Option<Level>) {
     }
 }
 
+fn chosen_writes() -> Option<Writes> {
+    let setting = |word: String| Writes::from_str(&word, false).expect("WRITES is all or majority");
+    env::var("WRITES").ok().map(setting)
+}
+
 fn log_level() -> Option<Level> {
     env::var("LOG").ok().map(|name| name.parse().expect("LOG is info, debug or trace"))
 }
@@ -48,7 +55,7 @@ fn every_history_keeps_the_promises() {
     let (seeds, log) = chosen_seeds();
     let (mut calls, mut unknown, mut failed) = (0, 0, Vec::new());
     for &seed in &seeds {
-        let run = run(seed, log);
+        let run = run(seed, chosen_writes(), log);
         calls += run.history.calls.len();
         unknown += run.history.calls.iter().filter(|call| call.is_unknown()).count();
         if let Err(violation) = run.verdict {
@@ -64,7 +71,7 @@ fn every_history_keeps_the_promises() {
 #[test]
 fn a_seed_gives_the_same_history_twice() {
     for seed in 0..4 {
-        let (first, second) = (run(seed, None).history, run(seed, None).history);
+        let (first, second) = (run(seed, None, None).history, run(seed, None, None).history);
         assert!(first.calls.len() > 50);
         assert!(first == second, "seed {seed} gave two histories");
     }

@@ -21,6 +21,8 @@ use crate::random::Random;
 
 /// What a true clock shows when a run begins.
 pub const EPOCH: Timestamp = Timestamp(1_800_000_000_000_000_000);
+/// No packet takes longer, but for a fault.
+pub const LONGEST_TRIP: Duration = Duration::from_millis(13);
 /// Tokio's timers are this coarse, so the network moves the clock itself for shorter waits.
 const TICK: Duration = Duration::from_millis(1);
 
@@ -64,6 +66,7 @@ pub struct Fabric {
     pub hosts: Vec<Host>,
     /// By sidecar and node.
     cuts: BTreeMap<(usize, usize), Cut>,
+    delays: BTreeMap<(usize, usize), Duration>,
     names: BTreeMap<(usize, usize), Name>,
     wires: BTreeMap<u64, Wire>,
     next_wire: u64,
@@ -88,6 +91,7 @@ impl Network {
             random,
             origin: Instant::now(),
             cuts: BTreeMap::new(),
+            delays: BTreeMap::new(),
             names: BTreeMap::new(),
             wires: BTreeMap::new(),
             next_wire: 0,
@@ -157,6 +161,11 @@ impl Fabric {
         self.cuts.insert((sidecar, node), cut);
     }
 
+    /// All that the sidecar sends to the node takes this much longer to arrive.
+    pub fn delay(&mut self, sidecar: usize, node: usize, delay: Duration) {
+        self.delays.insert((sidecar, node), delay);
+    }
+
     pub fn name(&mut self, sidecar: usize, node: usize, name: Name) {
         self.names.insert((sidecar, node), name);
     }
@@ -168,11 +177,13 @@ impl Fabric {
 
     pub fn heal_node(&mut self, node: usize) {
         self.cuts.retain(|&(_, cut), _| cut != node);
+        self.delays.retain(|&(_, delayed), _| delayed != node);
         self.set_condition(node, Condition::Running);
     }
 
     pub fn heal(&mut self) {
         self.cuts.clear();
+        self.delays.clear();
         self.resume();
     }
 
@@ -239,7 +250,7 @@ impl Fabric {
         }
         let delay = match self.hosts[wire.node].condition {
             Condition::Slow(most) => most.mul_f64(self.random.random()),
-            _ => Duration::ZERO,
+            _ => self.delays.get(&(wire.sidecar, wire.node)).copied().unwrap_or_default(),
         };
         self.send_split(id, Bytes::copy_from_slice(bytes), |wire| &mut wire.requests, delay);
         self.sent.notify_waiters();

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use memquorum::config::{Reads, Replicas, Settings};
+use memquorum::config::{Reads, Replicas, Settings, Writes};
 use memquorum::embedded::Crawler;
 use memquorum::timing::CLOCK_SKEW;
 use rand::prelude::*;
@@ -26,10 +26,13 @@ pub enum Story {
 pub struct Plan {
     pub story: Story,
     pub sidecars: usize,
+    /// In each sidecar. Otherwise it has one or two, drawn when it starts.
+    pub workers: Option<usize>,
     pub members: usize,
     pub replicas: Replicas,
     pub require_majority: bool,
     pub reads: Reads,
+    pub writes: Writes,
     /// Nodes evict, and refuse an item now and then.
     pub full_nodes: bool,
     /// One sidecar's clock goes wrong, again and again.
@@ -65,6 +68,7 @@ impl Plan {
         Self {
             story,
             sidecars: random.random_range(2..=4),
+            workers: None,
             members,
             replicas,
             require_majority: story == Story::OverlappingFaults,
@@ -85,6 +89,7 @@ impl Plan {
             skew: Duration::from_micros(random.random_range(100..5000)),
             tombstone_ttl: Duration::from_secs(random.random_range(4..=5)),
             health_interval: Duration::from_millis(*[1000, 5000].choose(random).unwrap()),
+            writes: if random.random() { Writes::All } else { Writes::Majority },
         }
     }
 
@@ -100,6 +105,7 @@ impl Plan {
             replicas,
             require_majority,
             reads,
+            writes: self.writes,
             tombstone_ttl,
             health_interval,
             ..Settings::default()

@@ -5,7 +5,7 @@ use std::rc::Rc;
 use std::sync::Once;
 use std::{fmt, panic};
 
-use memquorum::config::Reads;
+use memquorum::config::{Reads, Writes};
 use memquorum::embedded::Crawler;
 use memquorum::timing::INDEX_WINDOW;
 use rand::prelude::*;
@@ -36,9 +36,12 @@ pub struct Run {
 }
 
 /// With a level, the engine's log and the simulation's are printed, in simulated time.
-pub fn run(seed: u64, log: Option<Level>) -> Run {
+/// `writes` takes the place of the setting that the seed would give.
+pub fn run(seed: u64, writes: Option<Writes>, log: Option<Level>) -> Run {
     let mut random = Random::seed_from_u64(seed);
-    run_script(Plan::new(&mut random), random, log, async |director| director.tell_story().await)
+    let plan = Plan::new(&mut random);
+    let plan = Plan { writes: writes.unwrap_or(plan.writes), ..plan };
+    run_script(plan, random, log, async |director| director.tell_story().await)
 }
 
 /// What happens once the sidecars have started.
@@ -71,6 +74,7 @@ async fn simulate(plan: Plan, mut random: Random, log: Option<Level>, script: im
         clocks: (0..plan.sidecars).map(clock).collect(),
         network,
         settings: plan.settings(),
+        workers: plan.workers,
         origin,
         skew: plan.skew_allowed(),
         members: RefCell::new((0..plan.members).collect()),
@@ -78,8 +82,12 @@ async fn simulate(plan: Plan, mut random: Random, log: Option<Level>, script: im
         stops: RefCell::default(),
     });
     let workload = Workload::new(fleet.clone(), Random::from_rng(&mut random));
-    let history =
-        History { skew: fleet.skew, reads_one: plan.reads == Reads::One, ..History::default() };
+    let history = History {
+        skew: fleet.skew,
+        reads_one: plan.reads == Reads::One,
+        writes_majority: plan.writes == Writes::Majority,
+        ..History::default()
+    };
     let mut director = Director { plan, fleet, workload, random, history };
     let verdict = match director.start().await {
         Ok(()) => script(&mut director).await,

@@ -1,4 +1,5 @@
-//! What the clients do: bursts of racing calls on a few hot keys, and rare ones on cold keys.
+//! What the clients do: bursts of racing calls on a few hot keys, and on new ones, and rare
+//! calls on cold keys.
 
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
@@ -12,11 +13,12 @@ use tokio::time::sleep;
 use crate::client::Recorder;
 use crate::fleet::Fleet;
 use crate::history::{Data, IN_TRANSIT, Input, OVERLAP_PREFIX, Outcome};
-use crate::process::Process;
+use crate::process::{Life, Process};
 use crate::random::{Random, span};
 
 const HOT_KEYS: usize = 4;
 const COLD_KEYS: usize = 12;
+const NEW_KEY_READ_AFTER: Duration = Duration::from_millis(800);
 /// Keeps the checker's search small. Clients beyond this many on one key turn away.
 const MAX_IN_FLIGHT: usize = 7;
 
@@ -40,11 +42,26 @@ struct KeyState {
     in_flight: usize,
 }
 
+impl KeyState {
+    fn new(name: String, usage: Use, random: &mut Random) -> Self {
+        let expires = usage != Use::Overlap && random.random_ratio(1, 3);
+        Self { name, usage, expires, token: None, next_set: Duration::ZERO, in_flight: 0 }
+    }
+}
+
+/// Which sidecars a client's calls go through.
+#[derive(Clone, Copy, PartialEq)]
+enum Route {
+    Any,
+    /// Always the same, which can then recall the key.
+    One,
+}
+
 pub struct Workload {
     fleet: Rc<Fleet>,
     pub recorder: Recorder,
     random: RefCell<Random>,
-    /// The hot keys, then the cold ones.
+    /// The hot keys, then the cold ones, and then the new ones as they come.
     keys: RefCell<Vec<KeyState>>,
     serial: Cell<u32>,
     running: Cell<usize>,
@@ -60,14 +77,7 @@ impl Workload {
                 3 => (OVERLAP_PREFIX, Use::Overlap),
                 _ => ("cold", Use::Text),
             };
-            KeyState {
-                name: format!("{prefix}{index}-{}", random.random::<u8>()),
-                usage,
-                expires: usage != Use::Overlap && random.random_ratio(1, 3),
-                token: None,
-                next_set: Duration::ZERO,
-                in_flight: 0,
-            }
+            KeyState::new(format!("{prefix}{index}-{}", random.random::<u8>()), usage, &mut random)
         };
         Rc::new(Self {
             keys: RefCell::new((0..HOT_KEYS + COLD_KEYS).map(key).collect()),
@@ -79,15 +89,25 @@ impl Workload {
         })
     }
 
-    /// Starts a few clients that race on one hot key, and one that visits cold keys.
+    /// Starts a few clients that race on one hot key, one that visits cold keys, and now and then
+    /// some that use a new key.
     pub fn burst(self: &Rc<Self>) {
-        let mut random = self.random.borrow_mut();
+        let random = &mut *self.random.borrow_mut();
         let hot = random.random_range(0..HOT_KEYS);
         for _ in 0..random.random_range(2..=4) {
-            self.spawn_client(vec![hot; random.random_range(1..=4)]);
+            self.spawn_client(vec![hot; random.random_range(1..=4)], Route::Any);
         }
-        let cold = (HOT_KEYS..HOT_KEYS + COLD_KEYS).sample(&mut *random, 2);
-        self.spawn_client(cold[..random.random_range(0..=2)].to_vec());
+        let cold = (HOT_KEYS..HOT_KEYS + COLD_KEYS).sample(random, 2);
+        self.spawn_client(cold[..random.random_range(0..=2)].to_vec(), Route::Any);
+        if random.random_ratio(1, 3) {
+            let new = self.keys.borrow().len();
+            let usage = *[Use::Lock, Use::Lock, Use::Text, Use::Counter].choose(random).unwrap();
+            self.keys.borrow_mut().push(KeyState::new(format!("new{new}"), usage, random));
+            for _ in 0..random.random_range(1..=3) {
+                self.spawn_client(vec![new; random.random_range(2..=6)], Route::One);
+            }
+            self.read_soon(new);
+        }
     }
 
     pub fn flush(self: &Rc<Self>) {
@@ -118,7 +138,8 @@ impl Workload {
                 self.send(process, key, inputs).await;
             }
         };
-        join_all((0..HOT_KEYS + COLD_KEYS).map(read)).await;
+        let count = self.keys.borrow().len();
+        join_all((0..count).map(read)).await;
     }
 
     /// Returns at a moment when no client is waiting.
@@ -137,8 +158,9 @@ impl Workload {
         });
     }
 
-    fn spawn_client(self: &Rc<Self>, keys: Vec<usize>) {
+    fn spawn_client(self: &Rc<Self>, keys: Vec<usize>, route: Route) {
         self.spawn(async move |this| {
+            let own = this.pick_sidecar().filter(|_| route == Route::One);
             for key in keys {
                 let (think, depth) = {
                     let mut random = this.random.borrow_mut();
@@ -149,9 +171,21 @@ impl Workload {
                     sleep(think).await;
                 }
                 let has_room = this.keys.borrow()[key].in_flight + depth <= MAX_IN_FLIGHT;
-                if let Some(process) = this.pick_sidecar().filter(|_| has_room) {
+                let own = own.clone().filter(|own| own.serving.get() && own.life() != Life::Killed);
+                if let Some(process) = own.or_else(|| this.pick_sidecar()).filter(|_| has_room) {
                     this.send(&process, key, (0..depth).map(|_| this.choose(key)).collect()).await;
                 }
+            }
+        });
+    }
+
+    /// Nobody else comes back to a new key. A delete of it that is cut short would run out unseen,
+    /// which is a limit that the checker makes no allowance for.
+    fn read_soon(self: &Rc<Self>, key: usize) {
+        self.spawn(async move |this| {
+            sleep(NEW_KEY_READ_AFTER).await;
+            if let Some(process) = this.pick_sidecar() {
+                this.send(&process, key, vec![Input::Get]).await;
             }
         });
     }

@@ -20,6 +20,13 @@ pub(super) struct Style {
     value: bool,
 }
 
+impl Style {
+    #[inline]
+    pub(super) fn shows_token(&self) -> bool {
+        self.returns.as_bytes().contains(&b'c')
+    }
+}
+
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 enum Verb {
     /// The value is left out if the item's token is `unless`. No item's is 0.

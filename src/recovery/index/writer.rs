@@ -42,8 +42,12 @@ impl IndexWriter {
         loop {
             board.new_keys.arrived.notified().await;
             sleep(INDEX_BATCH).await;
+            // Names that were noted in case a node hides its keys wait until that is known.
+            while board.view().lists_keys && board.view().is_unswept {
+                sleep(INDEX_BATCH).await;
+            }
             let names = board.new_keys.take();
-            let mut left = &names[..];
+            let mut left = if board.view().lists_keys { &[] } else { &names[..] };
             while !left.is_empty() {
                 let size = Sizes::OF_LOGS.after(self.bytes, self.all_logs_bytes(), &board.view());
                 let (segment, taken) = Sizes::OF_LOGS.pack(left, size);

@@ -90,7 +90,7 @@ impl<'a> SweepDriver<'a> {
     /// Takes up a sweep that was left unfinished, if the plan has one, or else starts a new one.
     pub async fn prepare(&mut self, plan: Plan) -> Result<Sweep<'a>, Interrupted> {
         let view = &*self.peers.view;
-        if self.open.len() != view.nodes.iter().filter(|node| node.route.is_some()).count() {
+        if self.open.len() != view.reachable().count() {
             return Err(Interrupted::Changed);
         }
         let reads = self
@@ -289,8 +289,7 @@ impl<'a> SweepDriver<'a> {
     async fn tidy(&self, Tidying { keys, fences, strays }: Tidying) {
         let view = &self.peers.view;
         let renewals = fences.iter().map(async |(node, next)| {
-            let is_own =
-                |key: &&Key| view.replicas(key).iter().any(|replica| replica.node == *node);
+            let is_own = |key: &&Key| view.is_replica(*node, key);
             let own: Vec<Key> = keys.iter().filter(is_own).cloned().collect();
             copies::renew(self.context, self.link(*node), &own, &view[*node].fence, next).await
         });

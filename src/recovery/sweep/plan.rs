@@ -150,9 +150,8 @@ impl Plan {
 
     /// The nodes that keep the checkpoint: the targets, or all if there is none.
     pub fn keepers(&self, view: &View) -> impl Iterator<Item = NodeId> {
-        let reachable = || view.ids().filter(|&node| view[node].route.is_some());
-        let has_targets = reachable().any(|node| self.is_target(node));
-        reachable().filter(move |&node| !has_targets || self.is_target(node))
+        let has_targets = view.reachable().any(|node| self.is_target(node));
+        view.reachable().filter(move |&node| !has_targets || self.is_target(node))
     }
 
     /// Whether the sweep brings this node up to date. A target is named in the status, and gets a

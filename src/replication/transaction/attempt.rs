@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::io::ArbitersCopy;
 use crate::cluster::{Node, NodeId, Replaces, View};
 use crate::protocol::Failure;
 use crate::replication::snapshot::Snapshot;
@@ -32,6 +33,15 @@ impl Attempt {
     /// How long nodes must keep what this attempt writes.
     pub fn retention(&self, view: &View) -> Option<Duration> {
         view.retention(&self.absent, self.replaces)
+    }
+
+    /// The arbiter's copy, if that is the winner.
+    pub fn take_arbiters_copy(&mut self) -> Option<ArbitersCopy> {
+        let (newest, at) = (self.snapshot.newest(), self.snapshot.now);
+        let arbiter = self.snapshot.arbiter()?;
+        let state = &mut self.snapshot[arbiter];
+        let copy = state.copy.take_if(|copy| copy.version == newest)?;
+        Some(ArbitersCopy { node: state.replica.node, cas: state.found.as_ref()?.cas, copy, at })
     }
 }
 

@@ -16,12 +16,28 @@ use crate::timing::DEPOSED_MARK_TRUSTED;
 pub struct Decision {
     pub replies: Vec<Reply>,
     pub write: WriteId,
+    /// The write that it was made with, once `write` is a later one that was built on that.
+    pub first_write: Option<WriteId>,
     /// The write is this transaction's own, so the replies cannot just be worked out again.
     pub is_own: bool,
     /// Nothing can undo it any more.
     pub is_final: bool,
+    /// A majority stored it in its commit, so any later arbiter has built on it.
+    pub is_chosen: bool,
     /// In the transaction's elapsed time.
     pub made_at: Duration,
+}
+
+impl Decision {
+    /// Replies that rest on a write of this transaction.
+    pub fn own(replies: Vec<Reply>, write: WriteId, made_at: Duration) -> Self {
+        let (first_write, is_final, is_chosen) = (None, false, false);
+        Self { replies, write, first_write, is_own: true, is_final, is_chosen, made_at }
+    }
+
+    fn rebase(&mut self, write: WriteId) {
+        self.first_write.get_or_insert(std::mem::replace(&mut self.write, write));
+    }
 }
 
 #[derive(Debug, PartialEq, Eq)]
@@ -56,7 +72,7 @@ impl Decisions {
     /// The winner has been written again, and the last decision now rests on that write.
     pub fn rebase_last(&mut self, write: WriteId) {
         if let Some(decision) = self.0.last_mut() {
-            decision.write = write;
+            decision.rebase(write);
         }
     }
 
@@ -75,11 +91,22 @@ impl Decisions {
         let mut is_unknown = false;
         for index in (0..self.0.len()).rev() {
             let decision = &mut self.0[index];
+            // What was built on a write can be shut out while the write itself stays in.
+            if !decision.is_final && decision.write.fate(winner, highest_promise) == Fate::Excluded
+            {
+                decision.write = decision.first_write.take().unwrap_or(decision.write);
+            }
             let WriteId { version, is_stored, .. } = decision.write;
+            let is_recent = elapsed - decision.made_at < DEPOSED_MARK_TRUSTED;
             let stands = match decision.write.fate(winner, highest_promise) {
                 _ if decision.is_final => true,
                 Fate::Included => true,
                 Fate::Excluded => false,
+                Fate::Unknown if decision.is_chosen && is_recent => true,
+                Fate::Overwritten if decision.is_chosen && is_recent => {
+                    decision.is_final = true;
+                    true
+                }
                 // It counts as just before the plain write, unless a new arbiter may have committed
                 // another update at the same count.
                 Fate::Overwritten if decision.is_own && is_stored => {
@@ -87,8 +114,7 @@ impl Decisions {
                     else {
                         return Review::AskDeposed(version.ballot);
                     };
-                    decision.is_final =
-                        !was_deposed && elapsed - decision.made_at < DEPOSED_MARK_TRUSTED;
+                    decision.is_final = !was_deposed && is_recent;
                     is_unknown |= !decision.is_final;
                     decision.is_final
                 }
@@ -104,7 +130,7 @@ impl Decisions {
                     winner.filter(|winner| winner.version.ballot != version.ballot)
                     && !decision.is_final
                 {
-                    decision.write = WriteId::of(winner, true);
+                    decision.rebase(WriteId::of(winner, true));
                 }
                 self.0 = vec![self.0.swap_remove(index)];
                 return Review::Stands;

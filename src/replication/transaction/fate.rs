@@ -8,7 +8,7 @@ use crate::replication::version::{Ballot, Version};
 pub struct WriteId {
     pub version: Version,
     pub tag: u32,
-    /// The arbiter is known to have stored it.
+    /// The arbiter is known to have stored it; under a reservation, any replica.
     pub is_stored: bool,
 }
 
@@ -30,14 +30,18 @@ impl WriteId {
 
     pub fn fate(&self, winner: Option<&Copy>, highest_promise: Ballot) -> Fate {
         let Version { ballot, count } = self.version;
-        if highest_promise.time != ballot.time {
-            return Fate::Overwritten;
-        }
+        let since = winner.and_then(|winner| winner.version.count.checked_sub(count));
+        let tag = since.and_then(|since| winner?.tags.get(usize::try_from(since).ok()?));
         let Some(winner) = winner.filter(|winner| winner.version.ballot.time == ballot.time) else {
-            return Fate::Excluded;
+            // An election that has met a promise on an empty replica goes on under that one's date.
+            return match highest_promise.time == ballot.time {
+                true => Fate::Excluded,
+                false if count > 0 && tag == Some(&self.tag) => Fate::Included,
+                false => Fate::Overwritten,
+            };
         };
-        let Some(since) = winner.version.count.checked_sub(count) else { return Fate::Excluded };
-        match usize::try_from(since).ok().and_then(|since| winner.tags.get(since)) {
+        match tag {
+            _ if since.is_none() => Fate::Excluded,
             Some(&tag) if tag == self.tag => Fate::Included,
             Some(_) => Fate::Excluded,
             // One arbiter's updates form one chain.
@@ -68,6 +72,7 @@ mod tests {
             (version(1, 0, 50), [0; 4], false, Fate::Unknown),
             (version(1, 1, 50), [0; 4], true, Fate::Unknown),
             (version(2, 0, 0), [0; 4], true, Fate::Overwritten),
+            (version(2, 2, 6), [8, 7, 0, 0], true, Fate::Included),
         ] {
             let write = WriteId { version: version(1, 0, 5), tag: 7, is_stored };
             let winner = Copy { version: winner, tags, ..Copy::default() };

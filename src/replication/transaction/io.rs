@@ -4,11 +4,12 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
+use super::reservation::Recalled;
 use crate::clock::Timestamp;
 use crate::cluster::{Access, Flushes, Joining, NodeId, View};
 use crate::node::{Condition, Patience};
 use crate::protocol::{Failure, Reply, Ttl};
-use crate::replication::copy::Header;
+use crate::replication::copy::{Copy, Header};
 use crate::replication::update::Update;
 use crate::replication::version::Ballot;
 
@@ -24,7 +25,7 @@ pub enum Task {
     /// A client's read, after the replicas that it asked have disagreed.
     Resolve,
     /// Updates, to be applied in this order and as one write.
-    Update(Vec<Update>),
+    Update(Vec<Update>, Option<Recalled>),
     /// A client's plain write that was late, or that must outlast what a replica has instead.
     Secure,
     /// Only the repair, for a replay or a sweep.
@@ -35,7 +36,7 @@ impl Task {
     pub fn name(&self) -> &'static str {
         match self {
             Self::Resolve => "resolve",
-            Self::Update(_) => "update",
+            Self::Update(..) => "update",
             Self::Secure => "secure",
             Self::Reconcile(_) => "reconcile",
         }
@@ -46,7 +47,9 @@ impl Task {
 pub enum LinkState {
     Closed,
     Prompt,
-    /// The node has lately been slow to answer.
+    /// The node takes far longer than the others, though it is not near the timeout.
+    Slow,
+    /// It has lately kept a command waiting for a good part of the timeout.
     Lagging,
     /// It lags, and has already kept another update waiting.
     Excluded,
@@ -105,6 +108,13 @@ pub enum Request {
     ReadLanded(u32),
 }
 
+impl Request {
+    pub fn store(copy: &Copy, condition: Condition, ttl: Ttl) -> Self {
+        let (flags, header) = (copy.version.fingerprint(), Some(copy.header()));
+        Self::Store { condition, flags, ttl, header, body: copy.entry.value.clone() }
+    }
+}
+
 /// Requests that go out together. Those for one node reach it in this order.
 pub type Batch = Vec<(NodeId, Request)>;
 
@@ -137,4 +147,19 @@ pub struct Outcome {
     pub was_slow: bool,
     /// Replicas have dropped the item that they had no room to rewrite, and should get it back.
     pub needs_repair: bool,
+    /// What the arbiter holds after updates that went through.
+    pub arbiters_copy: Option<ArbitersCopy>,
+    /// Another writer was at the key too, or just before.
+    pub was_contended: bool,
+    /// Its successor went to all replicas at once.
+    pub was_reserved: bool,
+}
+
+#[derive(Debug)]
+pub struct ArbitersCopy {
+    pub node: NodeId,
+    pub cas: u64,
+    pub copy: Copy,
+    /// It was the winner at this time, or later.
+    pub at: Timestamp,
 }

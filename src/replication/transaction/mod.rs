@@ -9,12 +9,17 @@
 //!   └──────────────── a conflict, or an unknown outcome ────────────────────┘
 //! ```
 //!
+//! The first read phase of an update may carry a [`reservation`]. If that holds, Commit writes to
+//! every replica, and leaves nothing to repair.
+//!
 //! Its invariants, of which debug builds assert those that one sidecar can see:
 //!
 //! 1. Every write of a copy is conditional on what this attempt read from that replica, and rests
-//!    on a read that is younger than `READ_VALIDITY`.
-//! 2. A new version is written to the arbiter first, and to others only once it is stored there.
+//!    on a read that is younger than `READ_VALIDITY`. A reservation is conditional on its guess.
+//! 2. A new version is written to the arbiter first, and to others only once it is stored there,
+//!    unless a reservation has made sure that nobody else can write that version.
 //! 3. On one replica, promises never go back, and a successor's version is above the winner's.
+//!    Only the maker of a reservation may take that back.
 //! 4. Updates are applied again only when every earlier write of them is known not to count.
 //! 5. No client is answered until every replica that was read holds the version that the answer
 //!    rests on, or a later one, or is empty if that version is deleted or expiring.
@@ -27,6 +32,7 @@ mod phase;
 mod proposal;
 mod read_phase;
 mod readiness;
+mod reservation;
 mod retry;
 #[cfg(test)]
 mod tests;
@@ -40,12 +46,14 @@ use tracing::debug;
 
 pub use attempt::Attempt;
 pub use io::{
-    Action, Batch, Env, LinkState, Links, NO_MAJORITY, NO_NODE, Outcome, Request, Task, UNKNOWN,
+    Action, ArbitersCopy, Batch, Env, LinkState, Links, NO_MAJORITY, NO_NODE, Outcome, Request,
+    Task, UNKNOWN,
 };
 pub use read_phase::{ReadOptions, ReadPhase};
+pub use reservation::Recalled;
 
 use super::copy::{Copy, Entry, max_value};
-use super::snapshot::{Repair, ReplicaIndex, Target};
+use super::snapshot::{Repair, ReplicaIndex, Snapshot, Target};
 use super::update::{Draft, Update};
 use super::version::{Ballot, Version};
 use crate::cluster::{Access, Joining, NodeId};
@@ -59,8 +67,12 @@ use io::CONTENDED;
 use phase::{Phase, Purpose};
 use proposal::{Proposal, Stage};
 use readiness::{Readiness, Verdict};
+use reservation::Reservation;
 use retry::{Retries, Retry};
 use writes::{WriteOutcome, Writes};
+
+/// Whoever wrote a key this lately is likely to write it again.
+const RIVAL_IS_NEAR: Duration = Duration::from_millis(100);
 
 pub struct Transaction<'a> {
     key: &'a Key,
@@ -72,6 +84,10 @@ pub struct Transaction<'a> {
     joining: Option<Joining>,
     options: ReadOptions,
     phase: Phase,
+    recalled: Option<Recalled>,
+    /// How many attempts have been begun.
+    attempts: u32,
+    reservation: Option<Reservation>,
     decisions: Decisions,
     retries: Retries,
     rng: SmallRng,
@@ -82,6 +98,8 @@ pub struct Transaction<'a> {
     changed: bool,
     conclusive: bool,
     needs_repair: bool,
+    follows_rival: bool,
+    was_reserved: bool,
 }
 
 impl<'a> Transaction<'a> {
@@ -89,11 +107,15 @@ impl<'a> Transaction<'a> {
         let joining = if let Task::Reconcile(joining) = task { Some(joining) } else { None };
         let (hedged, quiet) = (matches!(task, Task::Resolve), joining.is_some());
         let owns_write = matches!(task, Task::Secure);
+        let mut recalled = None;
         let (updates, waited_before) = match task {
             Task::Resolve => {
                 (vec![Update::Client(Op::Fetch(Fetch::default()))], Some(Duration::ZERO))
             }
-            Task::Update(updates) => (updates, Some(Duration::ZERO)),
+            Task::Update(updates, guess) => {
+                recalled = guess;
+                (updates, Some(Duration::ZERO))
+            }
             // Its client has usually waited a timeout already.
             Task::Secure => (Vec::new(), Some(Duration::MAX)),
             Task::Reconcile(_) => (Vec::new(), None),
@@ -105,6 +127,9 @@ impl<'a> Transaction<'a> {
             joining,
             options: ReadOptions { hedged, quiet, ..ReadOptions::default() },
             phase: Phase::Idle,
+            recalled,
+            attempts: 0,
+            reservation: None,
             decisions: Decisions::default(),
             retries: Retries::default(),
             rng: SmallRng::seed_from_u64(seed),
@@ -113,6 +138,8 @@ impl<'a> Transaction<'a> {
             changed: false,
             conclusive: false,
             needs_repair: false,
+            follows_rival: false,
+            was_reserved: false,
         }
     }
 
@@ -120,7 +147,17 @@ impl<'a> Transaction<'a> {
     pub fn begin(&mut self, env: &Env) -> Action {
         debug_assert!(matches!(self.phase, Phase::Idle));
         self.options.waited = self.waited_before.map(|before| before.saturating_add(env.elapsed));
-        let (phase, batch) = ReadPhase::start(self.key, &self.options, env);
+        let (phase, mut batch) = ReadPhase::start(self.key, &self.options, env);
+        self.attempts += 1;
+        let recalled = self.recalled.as_ref();
+        if self.attempts == 1
+            && let Some((reservation, writes)) = phase.with_reach(|reach| {
+                Reservation::plan(self.key, &self.updates, recalled, reach, env)
+            })
+        {
+            self.reservation = Some(reservation);
+            batch.splice(..0, writes);
+        }
         self.send(Phase::Read(phase), batch, env)
     }
 
@@ -128,7 +165,17 @@ impl<'a> Transaction<'a> {
     pub fn resume(&mut self, answers: Vec<Answer>, env: &Env) -> Action {
         match std::mem::replace(&mut self.phase, Phase::Idle) {
             Phase::Idle => self.begin(env),
-            Phase::Read(phase) => self.after_read(phase.finish(self.key, answers, env), env),
+            Phase::Read(phase) => {
+                let mut answers = answers.into_iter();
+                if let Some(reservation) = &mut self.reservation {
+                    reservation.take_answers(&mut answers);
+                }
+                self.reservation.take_if(|reservation| !reservation.was_made());
+                self.after_read(
+                    phase.finish(self.key, answers, self.reservation.as_ref(), env),
+                    env,
+                )
+            }
             Phase::CheckDeposed(attempt, mut deposed) => {
                 // If no replica can say, it may have been.
                 let is_marked = answers.iter().any(|answer| matches!(answer, Answer::Done(_)));
@@ -140,7 +187,7 @@ impl<'a> Transaction<'a> {
             Phase::Propose(mut attempt, proposal, purpose, writes) => {
                 let outcome = writes.finish(answers, &mut attempt, env);
                 match (proposal.stage, outcome) {
-                    (Some(Stage::Commit), WriteOutcome::Stored | WriteOutcome::Unknown) => {
+                    (Some(Stage::Commit), _) => {
                         self.after_commit(attempt, *proposal, purpose, outcome, env)
                     }
                     (_, WriteOutcome::Stored) => self.advance(attempt, proposal, purpose, env),
@@ -166,6 +213,10 @@ impl<'a> Transaction<'a> {
 
     /// Goes on only if what was read is enough to decide on.
     fn after_read(&mut self, attempt: Attempt, env: &Env) -> Action {
+        if let Some(winner) = attempt.snapshot.winner.as_ref().filter(|_| self.attempts == 1) {
+            let is_own = self.recalled.as_ref().is_some_and(|r| r.copy.version == winner.version);
+            self.follows_rival = !is_own && winner.entry.age(env.now) < RIVAL_IS_NEAR;
+        }
         match self.readiness.check(&attempt, &mut self.options, env) {
             Verdict::Ready => self.review(attempt, Vec::new(), env),
             Verdict::Retry(retry) => self.retry(attempt, retry, env),
@@ -206,8 +257,9 @@ impl<'a> Transaction<'a> {
         let unchanged = || current.unwrap_or(Entry::tombstone(Token(now.0)));
         let Some(entry) = draft.finish().or((!self.decisions.is_empty()).then(unchanged)) else {
             let write = WriteId::of(winner.unwrap_or(&Copy::default()), true);
-            let (is_final, made_at) = (write.version.is_plain(), env.elapsed);
-            self.decisions.push(Decision { replies, write, is_own: false, is_final, made_at });
+            let (is_final, decision) =
+                (write.version.is_plain(), Decision::own(replies, write, env.elapsed));
+            self.decisions.push(Decision { is_own: false, is_final, ..decision });
             return self.replicate(attempt, env);
         };
         // A node drops the item that it has no room to rewrite, so stop once a majority has
@@ -235,15 +287,11 @@ impl<'a> Transaction<'a> {
         let copy =
             Copy::plain(version, Entry::tombstone(Token(time.0)), attempt.snapshot.answered());
         let ttl = copy.entry.node_ttl(env.now, attempt.retention(env.view));
-        let batch = to_each(&attempt, |is_first| Request::Store {
-            condition: Condition::Always,
-            flags: version.fingerprint(),
-            ttl,
-            header: Some(Copy { arbiter: is_first, ..copy.clone() }.header()),
-            body: copy.entry.value.clone(),
+        let batch = to_each(&attempt, |is_first| {
+            Request::store(&Copy { arbiter: is_first, ..copy.clone() }, Condition::Always, ttl)
         });
-        let (write, made_at) = (WriteId::of(&copy, true), env.elapsed);
-        self.decisions.push(Decision { replies, write, is_own: true, is_final: true, made_at });
+        let decision = Decision::own(replies, WriteId::of(&copy, true), env.elapsed);
+        self.decisions.push(Decision { is_final: true, ..decision });
         self.owns_write = true;
         self.send(Phase::Overwrite(attempt), batch, env)
     }
@@ -254,9 +302,13 @@ impl<'a> Transaction<'a> {
         if !flush_ahead.is_zero() && flush_ahead <= FLUSH_LEAD && env.elapsed < FLUSH_LEAD {
             return self.retry(attempt, Retry::AwaitFlush(flush_ahead), env);
         }
+        if self.yields_to_reservation(snapshot, env) {
+            return self.retry(attempt, Retry::BackOff, env);
+        }
         // A plain write that is still landing would overwrite the successor where it comes late.
         let landing = snapshot.landing_writes(timeout);
-        if !landing.is_empty() && self.retries.waited_for(snapshot.newest(), env.elapsed) < timeout
+        if !landing.is_empty()
+            && self.retries.landing_write.so_far(snapshot.newest(), env.elapsed) < timeout
         {
             let news = landing.iter().filter(|write| !self.options.writers.contains(&write.nonce));
             let mut writers: Vec<u32> = news.map(|write| write.nonce).collect();
@@ -267,6 +319,17 @@ impl<'a> Transaction<'a> {
         self.advance(attempt, Box::new(Proposal::new(entry)), purpose, env)
     }
 
+    /// Another's reservation is waited for, since an election would leave its update in doubt.
+    /// Rivals that each have a part of one would wait for each other, so they do not.
+    fn yields_to_reservation(&mut self, snapshot: &Snapshot, env: &Env) -> bool {
+        let has_part = |own: &Reservation| snapshot.iter().any(|(_, state)| own.is_on(state, env));
+        let reserved = Version { ballot: snapshot.highest_promise(), ..snapshot.newest() };
+        snapshot.is_reserved()
+            && !self.reservation.as_ref().is_some_and(has_part)
+            && self.retries.reservation.so_far(reserved, env.elapsed)
+                < patience(env.view.settings.timeout)
+    }
+
     fn advance(
         &mut self,
         attempt: Attempt,
@@ -274,7 +337,7 @@ impl<'a> Transaction<'a> {
         purpose: Purpose,
         env: &Env,
     ) -> Action {
-        let mut writes = proposal.advance(&attempt, env, &mut self.rng);
+        let mut writes = proposal.advance(&attempt, self.reservation.as_ref(), env, &mut self.rng);
         if !writes.is_complete() {
             return self.retry(attempt, Retry::BackOff, env);
         }
@@ -282,7 +345,6 @@ impl<'a> Transaction<'a> {
         self.send(Phase::Propose(attempt, proposal, purpose, writes), batch, env)
     }
 
-    /// The arbiter has stored the successor, or may have.
     fn after_commit(
         &mut self,
         mut attempt: Attempt,
@@ -291,23 +353,26 @@ impl<'a> Transaction<'a> {
         outcome: WriteOutcome,
         env: &Env,
     ) -> Action {
-        let write = proposal.write_id(outcome == WriteOutcome::Stored);
+        let version = proposal.successor.version;
+        let holders =
+            attempt.snapshot.iter().filter(|(_, state)| state.version() == version).count();
+        if holders == 0 && outcome == WriteOutcome::NotStored {
+            return self.retry(attempt, Retry::BackOff, env);
+        }
+        let write = proposal.write_id(holders > 0);
+        self.was_reserved |= proposal.is_reserved;
         match purpose {
             Purpose::Update(replies, made_at) => {
-                self.decisions.push(Decision {
-                    replies,
-                    write,
-                    is_own: true,
-                    is_final: false,
-                    made_at,
-                });
+                let is_chosen = proposal.is_reserved && holders >= env.view.majority();
+                self.decisions
+                    .push(Decision { is_chosen, ..Decision::own(replies, write, made_at) });
             }
             Purpose::FinishElection if write.is_stored => self.decisions.rebase_last(write),
             Purpose::FinishElection => return self.retry(attempt, Retry::BackOff, env),
             Purpose::Expire => return self.retry(attempt, Retry::ReadAgain, env),
         }
         self.owns_write = true;
-        if !write.is_stored {
+        if outcome != WriteOutcome::Stored {
             return self.retry(attempt, Retry::ReadAgain, env);
         }
         attempt.snapshot.winner = Some(proposal.successor);
@@ -324,6 +389,9 @@ impl<'a> Transaction<'a> {
             && winner.is_some_and(|winner| winner.entry.is_fresh_tombstone(snapshot.now));
         let retention = attempt.retention(env.view).filter(|_| self.owns_write);
         let repairs = self.repairs(&attempt, retention, env);
+        if !repairs.is_empty() && self.yields_to_reservation(snapshot, env) {
+            return self.retry(attempt, Retry::BackOff, env);
+        }
         if let Some(winner) = winner.filter(|_| !repairs.is_empty() && snapshot.is_contested()) {
             let entry = winner.entry.clone();
             return self.propose(attempt, entry, Purpose::FinishElection, env);
@@ -394,6 +462,9 @@ impl<'a> Transaction<'a> {
             false => attempt.snapshot.winner.as_ref().map(|_| Access::Read),
         };
         let outcome = Outcome {
+            arbiters_copy: replies.as_ref().ok().and_then(|_| attempt.take_arbiters_copy()),
+            was_contended: self.follows_rival || self.retries.has_backed_off(),
+            was_reserved: self.was_reserved,
             replies,
             access,
             missed: if has_missed { attempt.absent } else { Vec::new() },

@@ -1,4 +1,4 @@
-//! Writing a successor to the winning copy, on the arbiter alone.
+//! Writing a successor to the winning copy, on the arbiter first.
 //!
 //! The arbiter's own CAS decides between racing updates. If no reachable replica is the arbiter,
 //! one is elected first, as in the first phase of Paxos.
@@ -9,9 +9,9 @@ use rand::rngs::SmallRng;
 use super::attempt::Attempt;
 use super::fate::WriteId;
 use super::io::Env;
+use super::reservation::Reservation;
 use super::writes::Writes;
 use crate::replication::copy::{Copy, Entry};
-use crate::replication::replica_state::ReplicaState;
 use crate::replication::snapshot::{ReplicaIndex, Snapshot};
 use crate::replication::version::{Ballot, Version};
 
@@ -27,7 +27,7 @@ pub enum Stage {
     /// Has the other replicas promise to take no lower ballot, which shuts out earlier arbiters.
     /// Each promise is conditional, so the winner stays the winner.
     Promise,
-    /// Writes the successor to the arbiter.
+    /// Writes the successor to the arbiter; under a reservation, to every replica.
     Commit,
 }
 
@@ -37,15 +37,23 @@ pub struct Proposal {
     pub stage: Option<Stage>,
     /// Its version, promise and tags are set when it is committed.
     pub successor: Copy,
+    /// It was committed under a reservation.
+    pub is_reserved: bool,
 }
 
 impl Proposal {
     pub fn new(entry: Entry) -> Self {
-        Self { stage: None, successor: Copy { entry, ..Copy::default() } }
+        Self { stage: None, successor: Copy { entry, ..Copy::default() }, is_reserved: false }
     }
 
     /// Goes on to the next stage that is needed, after the last has succeeded on every replica.
-    pub fn advance(&mut self, attempt: &Attempt, env: &Env, rng: &mut SmallRng) -> Writes {
+    pub fn advance(
+        &mut self,
+        attempt: &Attempt,
+        own: Option<&Reservation>,
+        env: &Env,
+        rng: &mut SmallRng,
+    ) -> Writes {
         let (snapshot, mut writes) = (&attempt.snapshot, Writes::default());
         let ballot = snapshot.highest_promise();
         let is_live = !self.successor.entry.is_gone(snapshot.now);
@@ -59,15 +67,16 @@ impl Proposal {
                 Stage::Extend
             }
             None => {
-                let (first, ballot) = (ReplicaIndex::FIRST, snapshot.next_ballot(rng.random()));
+                let nonce = rng.random_range(Ballot::RESERVED + 1..=u32::MAX);
+                let (first, ballot) = (ReplicaIndex::FIRST, snapshot.next_ballot(nonce));
                 let elected = Copy { arbiter: true, ..promising(snapshot, first, ballot) };
-                mark_deposed(&mut writes, &snapshot[first], ballot, env);
+                mark_deposed(&mut writes, snapshot, first, ballot, env);
                 writes.store(first, elected, attempt, env);
                 Stage::Elect
             }
             Some(_) if unpromised.peek().is_some() => {
-                for (replica, state) in unpromised {
-                    mark_deposed(&mut writes, state, ballot, env);
+                for (replica, _) in unpromised {
+                    mark_deposed(&mut writes, snapshot, replica, ballot, env);
                     writes.store(replica, promising(snapshot, replica, ballot), attempt, env);
                 }
                 Stage::Promise
@@ -82,6 +91,12 @@ impl Proposal {
                 successor.tags = [rng.random(), newest, second, third];
                 debug_assert!(successor.version >= snapshot.newest(), "versions never go back");
                 writes.store(arbiter, successor.clone(), attempt, env);
+                self.is_reserved = own.is_some_and(|own| own.is_held(snapshot, env));
+                if self.is_reserved {
+                    for (replica, _) in snapshot.iter().filter(|&(replica, _)| replica != arbiter) {
+                        writes.store(replica, successor.relayed(), attempt, env);
+                    }
+                }
                 Stage::Commit
             }
         };
@@ -99,8 +114,16 @@ impl Proposal {
 
 /// The earlier arbiter's writers must be able to learn of a new `ballot`, even after a plain write
 /// has replaced every copy.
-fn mark_deposed(writes: &mut Writes, state: &ReplicaState, ballot: Ballot, env: &Env) {
-    if state.promised().time == ballot.time {
+fn mark_deposed(
+    writes: &mut Writes,
+    snapshot: &Snapshot,
+    replica: ReplicaIndex,
+    ballot: Ballot,
+    env: &Env,
+) {
+    let state = &snapshot[replica];
+    let continued = [ballot.time, snapshot.newest().ballot.time];
+    if state.promised() != Ballot::default() && continued.contains(&state.promised().time) {
         writes.mark_deposed(state.replica.node, state.promised(), env);
     }
 }

@@ -2,10 +2,14 @@
 
 use std::time::Duration;
 
+use smallvec::SmallVec;
+
 use super::attempt::{Attempt, Held, Refusals};
 use super::io::{Batch, Env, LinkState, Request};
+use super::reservation::{Reach, Reservation};
 use crate::clock::Timestamp;
 use crate::cluster::{Flushes, NodeId, NodeView, Replaces, Replica, Role};
+use crate::config::Writes;
 use crate::node::{Answer, Patience};
 use crate::protocol::Key;
 use crate::replication::replica_state::{ReplicaState, SeenMarks};
@@ -48,6 +52,12 @@ impl ReadPhase {
         let state = |replica: &Replica| match options.refusals.by(&view[replica.node].node) {
             Some(_) => LinkState::Closed,
             None => env.links.state(replica.node),
+        };
+        let waits_for_all = view.settings.writes == Writes::All;
+        let state = |replica: &Replica| match state(replica) {
+            LinkState::Slow if waits_for_all => LinkState::Prompt,
+            LinkState::Slow | LinkState::Lagging if !waits_for_all => LinkState::Excluded,
+            other => other,
         };
         let is_prompt_and_trusted = |replica: &&Replica| {
             view[replica.node].trust.is_trusted() && state(replica) == LinkState::Prompt
@@ -95,15 +105,26 @@ impl ReadPhase {
         (phase, batch)
     }
 
+    pub fn with_reach<T>(&self, use_it: impl FnOnce(Reach) -> T) -> T {
+        let asked: SmallVec<[NodeId; 6]> = self.asked.iter().map(|replica| replica.node).collect();
+        use_it(Reach { asked: &asked, absent: &self.absent })
+    }
+
     fn exclude(&mut self, node: NodeId) {
         self.absent.push(node);
         self.has_excluded = true;
     }
 
-    pub fn finish(self, key: &Key, answers: Vec<Answer>, env: &Env) -> Attempt {
+    pub fn finish(
+        self,
+        key: &Key,
+        mut answers: impl Iterator<Item = Answer>,
+        own: Option<&Reservation>,
+        env: &Env,
+    ) -> Attempt {
         let (mut absent, mut skipped, started) = (self.absent.clone(), self.skipped, self.started);
         let (mut replicas, mut refusals) = (Vec::new(), Refusals::default());
-        let (mut answers, mut can_reach_more) = (answers.into_iter(), self.has_excluded);
+        let mut can_reach_more = self.has_excluded;
         for &replica in &self.asked {
             let node = &env.view[replica.node];
             let (answer, marks) = self.take_answers(&mut answers, node, env.flushes.floor(started));
@@ -128,6 +149,9 @@ impl ReadPhase {
                 }
             }
         }
+        if let Some(own) = own {
+            own.resolve(&mut replicas, env);
+        }
         // A ballot dated after a delayed flush shows that its time has come on some clock.
         let dates = replicas.iter().map(|state| state.promised().time);
         let latest = dates.filter(|&date| date <= env.horizon).fold(started, Ord::max);
@@ -137,7 +161,10 @@ impl ReadPhase {
             horizon: env.horizon,
             write_quorum: env.view.settings.require_majority.then_some(env.view.quorum),
         };
-        let is_new = replicas.iter().all(|state| state.found.is_none());
+        let had_nothing = |state: &ReplicaState| {
+            state.found.is_none() || own.is_some_and(|own| own.has_filled(state, env))
+        };
+        let is_new = replicas.iter().all(had_nothing);
         let replaces = if is_new { Replaces::Nothing } else { Replaces::Something };
         let snapshot = Snapshot::new(replicas, criteria);
         let has_quorum = env.view.can_answer(key, |node| snapshot.has(node));

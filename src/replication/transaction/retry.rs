@@ -31,8 +31,8 @@ pub struct Retries {
     backoffs: u32,
     last_ended: Duration,
     spent: Duration,
-    /// The plain write that is being waited for, and since when.
-    awaited: Option<(Version, Duration)>,
+    pub landing_write: Wait,
+    pub reservation: Wait,
 }
 
 impl Retries {
@@ -61,9 +61,20 @@ impl Retries {
         }))
     }
 
-    /// How long this plain write has been waited for. Its own date could be far ahead.
-    pub fn waited_for(&mut self, write: Version, elapsed: Duration) -> Duration {
-        self.awaited.take_if(|(version, _)| *version != write);
-        elapsed - self.awaited.get_or_insert((write, elapsed)).1
+    /// Whether it has lost a race, or waited for another writer.
+    pub fn has_backed_off(&self) -> bool {
+        self.backoffs > 0
+    }
+}
+
+/// Which version is being waited for, and since when.
+#[derive(Debug, Default)]
+pub struct Wait(Option<(Version, Duration)>);
+
+impl Wait {
+    /// How long this version has been waited for. Its own date could be far ahead.
+    pub fn so_far(&mut self, version: Version, elapsed: Duration) -> Duration {
+        self.0.take_if(|(awaited, _)| *awaited != version);
+        elapsed - self.0.get_or_insert((version, elapsed)).1
     }
 }

@@ -90,6 +90,22 @@ fn keys_outlast_their_sidecars_and_every_node_however_they_came_to_exist() {
     });
 }
 
+/// A node's settings offer a list, and only the first sweep finds that it gives none.
+#[test]
+fn a_key_from_before_the_first_sweep_is_indexed_if_nodes_hide_their_keys() {
+    let hidden = |plan| Plan { crawler: Crawler::Hidden, ..plan };
+    stage_with(3, hidden, async |director, _| {
+        director.workload.idle().await;
+        (0..3).for_each(|node| restart_empty(director, node));
+        (0..3).for_each(|sidecar| director.restart(sidecar));
+        within(2000, "sidecars that serve", || director.fleet.serving().len() == 3).await;
+        write(director, 0..3).await;
+        settle(director, &[0, 1, 2]).await;
+        restart_each_node(director).await;
+        read(director, 0..3).await;
+    });
+}
+
 #[test]
 fn a_key_that_is_written_just_before_a_node_restarts_is_part_of_its_refill() {
     stage_with(4, unlisted, async |director, _| {

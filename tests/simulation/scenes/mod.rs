@@ -5,15 +5,18 @@ mod clocks;
 mod eviction;
 mod flushes;
 mod index;
+mod majority;
 mod membership;
 mod races;
+mod round_trips;
 
 use std::time::Duration;
 
-use memquorum::config::{Reads, Replicas};
+use memquorum::config::{Reads, Replicas, Writes};
 use memquorum::embedded::Crawler;
+use memquorum::metrics::Event;
 use rand::SeedableRng;
-use tokio::time::sleep;
+use tokio::time::{Instant, sleep};
 
 use crate::faults::Director;
 use crate::history::{Data, Input, Outcome};
@@ -38,6 +41,7 @@ fn stage_with(takes: u64, change: impl Fn(Plan) -> Plan, scene: impl AsyncFn(&Di
             replicas: Replicas::All,
             require_majority: false,
             reads: Reads::Majority,
+            writes: Writes::All,
             full_nodes: false,
             wrong_clocks: false,
             wrong_node_clock: false,
@@ -109,6 +113,22 @@ fn strict(replicas: Replicas, members: usize) -> impl Fn(Plan) -> Plan {
 
 fn cut(director: &Director, sidecars: &[usize], node: usize) {
     sidecars.iter().for_each(|&s| director.fleet.network.lock().cut(s, node, Cut::Both));
+}
+
+fn delay(director: &Director, sidecars: &[usize], node: usize, millis: u64) {
+    let delay = Duration::from_millis(millis);
+    sidecars.iter().for_each(|&s| director.fleet.network.lock().delay(s, node, delay));
+}
+
+/// How long it takes, in simulated milliseconds.
+async fn timed(calls: impl Future) -> u128 {
+    let began = Instant::now();
+    calls.await;
+    began.elapsed().as_millis()
+}
+
+fn count(director: &Director, sidecar: usize, event: Event) -> u64 {
+    director.fleet.all()[sidecar].sidecar.totals().event(event)
 }
 
 fn heal(director: &Director) {

@@ -125,7 +125,8 @@ fn an_update_asks_a_slow_node_again_when_another_has_failed() {
 #[test]
 fn a_delete_whose_sidecar_died_holds_if_anybody_saw_it_and_is_otherwise_void() {
     stage(6, async |director, take| {
-        send(director, 0, "k", set(7, 0)).await;
+        // Through another sidecar, so that the delete reads first and reaches the nodes in turn.
+        send(director, 1, "k", set(7, 0)).await;
         let reaches = async |node| {
             while ask_node(director, node, "mg k v").ends_with("7\r\n") {
                 advance(Duration::from_micros(10)).await;

@@ -1,5 +1,7 @@
 //! The decisions of one sweep.
 
+mod completion;
+
 use std::collections::{BTreeMap, BTreeSet};
 
 use tracing::info;
@@ -14,8 +16,7 @@ use crate::clock::Timestamp;
 use crate::cluster::{Fence, Joining, NodeId, View};
 use crate::node::{Answer, DumpError};
 use crate::protocol::Key;
-use crate::recovery::fence_record::{FenceRecord, Holder, Limits};
-use crate::recovery::filled::{FilledMark, SweepNote};
+use crate::recovery::fence_record::Limits;
 use crate::recovery::key_checker::{Checked, Depth};
 use crate::recovery::roster::Roster;
 use crate::replication::Mark;
@@ -168,13 +169,17 @@ impl<'a> Sweep<'a> {
 
     /// Whether the plan has a use for a key that `node` lists.
     pub fn wants(&self, node: NodeId, key: &Key) -> bool {
-        !Mark::is_mark(key) && (self.needs_check(key) || !self.is_replica(node, key))
+        !Mark::is_mark(key) && (self.needs_check(key) || !self.view.is_replica(node, key))
     }
 
     /// Whether a node that gives no list is to be asked for a key. Asking every node for every key
     /// is worth it only to remove strays.
     pub fn may_hold(&self, node: NodeId, key: &Key) -> bool {
-        if self.is_replica(node, key) { self.needs_check(key) } else { !self.plan.clear.is_empty() }
+        if self.view.is_replica(node, key) {
+            self.needs_check(key)
+        } else {
+            !self.plan.clear.is_empty()
+        }
     }
 
     /// Whether a key has to be brought into line on its replicas.
@@ -206,7 +211,7 @@ impl<'a> Sweep<'a> {
     }
 
     pub fn targets(&self) -> impl Iterator<Item = NodeId> {
-        self.reachable().filter(|&node| self.plan.is_target(node))
+        self.view.reachable().filter(|&node| self.plan.is_target(node))
     }
 
     fn enter(&mut self, phase: Phase, action: Action) -> Action {
@@ -216,7 +221,7 @@ impl<'a> Sweep<'a> {
 
     fn next_source(&mut self, env: &Env) -> Action {
         // Targets come first: an empty one is quick to list while it still is empty.
-        let mut nodes: Vec<NodeId> = self.reachable().collect();
+        let mut nodes: Vec<NodeId> = self.view.reachable().collect();
         nodes.sort_by_key(|&node| !self.plan.is_target(node));
         for node in nodes {
             if self.listings.contains_key(&node) {
@@ -240,7 +245,7 @@ impl<'a> Sweep<'a> {
                 && self.view[other].trust.is_trusted()
                 && self.listings.get(&other) != Some(&Listing::Skipped)
         };
-        let others = self.view.nodes.len() - self.reachable().filter(is_source).count();
+        let others = self.view.nodes.len() - self.view.reachable().filter(is_source).count();
         let is_spare = !self.plan.is_target(node)
             && self.plan.clear.is_empty()
             && others < self.view.oldest_ring().copies();
@@ -279,26 +284,6 @@ impl<'a> Sweep<'a> {
         self.enter(Phase::Sort, Action::Sort)
     }
 
-    /// A node that is behind may hold a stale copy of any key, and one that gains keys may have
-    /// held them long ago. Without its list, that cannot be ruled out.
-    fn next_fence(&self, node: NodeId, env: &Env) -> Option<(Limits, Fence)> {
-        let (name, start) = (self.name(node), *self.start_cas.get(&node)?);
-        let (own, oldest) = (&self.view.own_ring().ring, &self.view.oldest_ring().ring);
-        let mut added = Limits::default();
-        if self.plan.is_behind(node) {
-            added.all_below = start;
-        } else if !self.plan.retire.is_empty() && own.gives_more_to(name, oldest) {
-            added.moves.insert(oldest.layout().id(), start);
-        } else {
-            return None;
-        }
-        let mut limits = env.roster.limits(name).cloned().unwrap_or_default();
-        limits.merge(&added);
-        let rings = || self.view[node].fence.moves.iter().map(|fence| &fence.ring).chain([oldest]);
-        let fence = limits.fence(name, |id| rings().find(|ring| ring.layout().id() == id).cloned());
-        Some((limits, fence))
-    }
-
     fn after_sort(&mut self, census: Census) -> Action {
         self.census = census;
         if self.checkpoint.position == Position::default()
@@ -335,31 +320,9 @@ impl<'a> Sweep<'a> {
     }
 
     fn tidy(&mut self, Batch { end, keys, strays, progress }: Batch) -> Action {
-        debug_assert!(strays.iter().all(|(node, key)| !self.is_replica(*node, key)));
+        debug_assert!(strays.iter().all(|(node, key)| !self.view.is_replica(*node, key)));
         let fences = self.fences.iter().map(|(&node, (_, fence))| (node, fence.clone())).collect();
         self.enter(Phase::Tidy(end, progress), Action::Tidy(Tidying { keys, fences, strays }))
-    }
-
-    fn write_filled(&mut self, env: &Env) -> Action {
-        let data_since = env.roster.data_since(self.plan.floor).unwrap_or(self.checkpoint.began);
-        let marks = self.targets().map(|node| {
-            // The key index may lack some keys, so a miss says nothing of the time before.
-            let partly = self.unlisted().any(|other| other != node);
-            let known =
-                self.view[node].trust.whole_since.filter(|_| !self.plan.fill.contains(&node));
-            let whole_since = known.unwrap_or(if partly { env.now } else { Timestamp::ZERO });
-            let hides_keys = self.view[node].offers_list && self.unlisted().any(|n| n == node);
-            let note = Some(SweepNote { at: env.now, unindexed: self.unindexed, hides_keys });
-            let named_at = env.roster.named_at(self.name(node), env.now);
-            (node, FilledMark { data_since, whole_since, named_at, note })
-        });
-        let marks: Vec<(NodeId, FilledMark)> = marks.collect();
-        match self.completion(&marks, env) {
-            Ok(completion) => {
-                self.enter(Phase::WriteFilled(completion), Action::WriteFilled(marks))
-            }
-            Err(reason) => interrupt(reason),
-        }
     }
 
     /// What a flush has voided is counted by the nodes, and need not be copied.
@@ -370,59 +333,15 @@ impl<'a> Sweep<'a> {
         estimates::unindexed(self.view, index, &self.counts, &self.counts(roster))
     }
 
-    fn completion(
-        &self,
-        marks: &[(NodeId, FilledMark)],
-        env: &Env,
-    ) -> Result<Completion, Interrupted> {
-        let layout = self.view.layout();
-        let mut completion = Completion {
-            began: self.checkpoint.began,
-            ended: env.now,
-            retired: self.plan.retire.clone(),
-            cleared: self.plan.clear.clone(),
-            fully_replicated: layout.copies == layout.nodes.len(),
-            ..Completion::default()
-        };
-        for &(node, FilledMark { named_at, .. }) in marks {
-            let name = self.name(node);
-            // A fence that stays is recorded again, under the node's new mark.
-            let next = self.fences.get(&node).map(|(limits, _)| limits);
-            let Some(limits) = next.or_else(|| env.roster.limits(name)).cloned() else { continue };
-            let process = self.view[node].route.as_ref().and_then(|route| route.server.process);
-            let process = process.ok_or_else(|| Interrupted::Unfenceable(name.into()))?;
-            let last = env.roster.ledger.fence(name);
-            let serial = last.map_or(0, |last| last.holder.serial.saturating_add(1));
-            let holder = Holder { serial, process, named_at };
-            completion.fences.push((name.into(), FenceRecord { holder, limits }));
-        }
-        for &(debt, node) in &self.plan.debts {
-            match self.fences.contains_key(&node) {
-                true => completion.fenced.push(debt),
-                false => completion.paid.push(debt),
-            }
-        }
-        Ok(completion)
-    }
-
     fn counts(&self, roster: &Roster) -> Counts {
         let contents = |node| Some(roster.nodes.get(self.name(node))?.connection()?.contents);
-        self.reachable().filter_map(|node| Some((node, contents(node)?))).collect()
-    }
-
-    fn reachable(&self) -> impl Iterator<Item = NodeId> + use<'a> {
-        let view = self.view;
-        view.ids().filter(|&node| view[node].route.is_some())
+        self.view.reachable().filter_map(|node| Some((node, contents(node)?))).collect()
     }
 
     fn unlisted(&self) -> impl Iterator<Item = NodeId> {
         let unlisted =
             self.listings.iter().filter(|(_, listing)| **listing == Listing::Unavailable);
         unlisted.map(|(&node, _)| node)
-    }
-
-    fn is_replica(&self, node: NodeId, key: &Key) -> bool {
-        self.view.replicas(key).iter().any(|replica| replica.node == node)
     }
 
     fn name(&self, node: NodeId) -> &'a str {

@@ -1,4 +1,7 @@
-//! Races between transactions, as tables. A script says whose requests reach the nodes next.
+//! Races between transactions, on fake nodes. A script says whose requests arrive next.
+
+mod races;
+mod reservations;
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -7,8 +10,8 @@ use bytes::Bytes;
 
 use super::*;
 use crate::clock::Timestamp;
-use crate::cluster::{Flushes, Layout, Node, NodeView, Placement, Ring, Trust, View};
-use crate::node::Found;
+use crate::cluster::{Flushes, Layout, Node, NodeView, Placement, Ring, Route, Trust, View};
+use crate::node::{Endpoint, Found, Server};
 use crate::protocol::{Arithmetic, Delete, Direction, Mode, Steps, Store, Ttl};
 use crate::replication::copy::Kind;
 
@@ -67,7 +70,8 @@ struct Sidecar<'a> {
     transaction: Transaction<'a>,
     cut: Cut,
     flushes: Flushes,
-    action: Option<Action>,
+    /// The requests that are on their way, and the answers to those that have arrived.
+    round: Vec<(NodeId, Option<Request>, Answer)>,
     phases: Vec<&'static str>,
     reply: Option<String>,
 }
@@ -77,6 +81,8 @@ struct Race<'a> {
     nodes: [FakeNode; NODES],
     sidecars: Vec<Sidecar<'a>>,
     elapsed: Duration,
+    /// How long a round trip takes.
+    pace: Duration,
 }
 
 impl<'a> Race<'a> {
@@ -87,6 +93,11 @@ impl<'a> Race<'a> {
         let node = |id: usize| NodeView {
             trust: Trust { whole_since: Some(Timestamp::ZERO), behind_since: None },
             ledger_cas: Some(0),
+            route: Some(Route {
+                endpoint: Endpoint { host: String::new(), socket: ([127, 0, 0, 1], 1).into() },
+                generation: id as u64,
+                server: Server::default(),
+            }),
             ..NodeView::new(Arc::new(Node::new(id.to_string())))
         };
         // So that node 0 is the key's first replica.
@@ -100,17 +111,23 @@ impl<'a> Race<'a> {
         let sidecar = |((op, cut), seed): (&(Op, Option<usize>), u64)| Sidecar {
             transaction: Transaction::new(
                 key,
-                Task::Update(vec![Update::Client(op.clone())]),
+                Task::Update(vec![Update::Client(op.clone())], None),
                 seed,
             ),
             cut: Cut(*cut),
             flushes: Flushes::default(),
-            action: None,
+            round: Vec::new(),
             phases: Vec::new(),
             reply: None,
         };
         let sidecars = sidecars.iter().zip(0..).map(sidecar).collect();
-        let mut race = Self { view, nodes: Default::default(), sidecars, elapsed: Duration::ZERO };
+        let mut race = Self {
+            view,
+            nodes: Default::default(),
+            sidecars,
+            elapsed: Duration::ZERO,
+            pace: Duration::from_millis(1),
+        };
         if let Some(value) = value {
             race.set(value, NOW - Duration::from_secs(60));
         }
@@ -135,11 +152,28 @@ impl<'a> Race<'a> {
         }
     }
 
+    /// These sidecars recall what node 0 holds now.
+    fn recalled_by(mut self, sidecars: &[usize]) -> Self {
+        let item = self.nodes[0].item.as_ref().unwrap();
+        let (cas, copy) = (item.cas, Copy::decode(item, NOW));
+        for &index in sidecars {
+            self.sidecars[index].transaction.recalled =
+                Some(Recalled { generation: 0, cas, copy: copy.clone(), is_contended: false });
+        }
+        self
+    }
+
     /// One round trip of one sidecar. If `answers_lost`, the nodes act and it hears nothing.
     fn step(&mut self, index: usize, answers_lost: bool) {
-        let Sidecar { transaction, cut, flushes, action, phases, reply } =
-            &mut self.sidecars[index];
-        self.elapsed += Duration::from_millis(1);
+        self.deliver(index, None, answers_lost);
+    }
+
+    /// A sidecar's requests reach one node, or all. With its last answer it goes on.
+    fn deliver(&mut self, index: usize, to: Option<usize>, answers_lost: bool) {
+        let Sidecar { transaction, cut, flushes, round, phases, reply } = &mut self.sidecars[index];
+        if reply.is_some() {
+            return;
+        }
         let now = NOW + self.elapsed;
         let env = Env {
             view: &self.view,
@@ -150,23 +184,38 @@ impl<'a> Race<'a> {
             horizon: Timestamp::MAX,
             ledger_read_at: now,
         };
-        let batch = match action.take() {
-            Some(Action::Send(batch)) => batch,
-            _ if reply.is_some() => return,
-            _ => match transaction.begin(&env) {
-                Action::Send(batch) => batch,
-                other => panic!("{other:?}"),
-            },
-        };
-        phases.push(transaction.phase.name());
-        let answer = |(node, request): (NodeId, Request)| {
-            let answer = self.nodes[node.0].answer(request);
-            if answers_lost { Answer::Lost } else { answer }
-        };
-        match transaction.resume(batch.into_iter().map(answer).collect(), &env) {
-            Action::Finish(outcome) => *reply = Some(spell(outcome.replies)),
-            next => *action = Some(next),
+        let unanswered = |(node, request)| (node, Some(request), Answer::Lost);
+        if round.is_empty() {
+            let Action::Send(batch) = transaction.begin(&env) else { panic!("nothing to read") };
+            round.extend(batch.into_iter().map(unanswered));
         }
+        for (node, request, answer) in round.iter_mut() {
+            if let Some(request) = request.take_if(|_| to.is_none_or(|to| to == node.0)) {
+                let given = self.nodes[node.0].answer(request);
+                *answer = if answers_lost { Answer::Lost } else { given };
+            }
+        }
+        if round.iter().any(|(_, request, _)| request.is_some()) {
+            return;
+        }
+        self.elapsed += self.pace;
+        phases.push(transaction.phase.name());
+        match transaction.resume(round.drain(..).map(|(.., answer)| answer).collect(), &env) {
+            Action::Send(batch) => round.extend(batch.into_iter().map(unanswered)),
+            Action::Retry { .. } => {}
+            Action::Finish(outcome) => *reply = Some(spell(outcome.replies)),
+        }
+    }
+
+    /// Delivers requests one node at a time, in an order that the seed gives, until all are done.
+    fn shuffle(mut self, rng: &mut SmallRng) -> Self {
+        while self.sidecars.iter().any(|sidecar| sidecar.reply.is_none()) {
+            let index = rng.random_range(0..self.sidecars.len());
+            for _ in 0..rng.random_range(1..=6) {
+                self.deliver(index, Some(rng.random_range(0..NODES)), false);
+            }
+        }
+        self
     }
 
     /// `a` and `b` take a step, and `A` and `B` one whose answers are lost. `s` is a plain set of
@@ -187,7 +236,7 @@ impl<'a> Race<'a> {
             }
         }
         for index in 0..self.sidecars.len() {
-            (0..50).for_each(|_| self.step(index, false));
+            (0..200).for_each(|_| self.step(index, false));
         }
         self
     }
@@ -224,99 +273,4 @@ fn add(value: &'static str) -> Op {
 
 fn key() -> Key {
     Key::new(b"key").unwrap()
-}
-
-#[test]
-fn an_update_takes_only_the_phases_that_it_needs() {
-    for (value, op, cut, phases) in [
-        (Some("1"), incr(), None, "read commit repair"),
-        (Some("1"), incr(), Some(2), "read commit repair"),
-        (Some("1"), incr(), Some(0), "read elect promise commit repair"),
-        (Some("1"), add("2"), None, "read"),
-        (None, add("2"), None, "read elect promise commit repair"),
-        (None, incr(), None, "read"),
-        // The replica that is away may hold the key, so its absence is written down.
-        (None, incr(), Some(2), "read elect promise commit repair"),
-    ] {
-        let key = key();
-        let race = Race::new(&key, value, &[(op, cut)]).play("");
-        assert_eq!(race.sidecars[0].phases.join(" "), phases, "{value:?} {cut:?}");
-    }
-}
-
-#[test]
-fn racing_increments_apply_exactly_once_or_say_that_they_cannot_tell() {
-    for (script, b_is_cut_from, result) in [
-        // Both read, and the arbiter's CAS picks one.
-        ("abab", None, "2 3 -> [3]"),
-        ("abba", None, "3 2 -> [3]"),
-        // The second builds on a commit that is on the arbiter alone.
-        ("aabbb", None, "2 3 -> [3]"),
-        // A commit whose answer is lost is found again by its tag.
-        ("aAbbb", None, "2 3 -> [3]"),
-        // The second elects another arbiter, and the first's commit is shut out.
-        ("aabbbbb", Some(0), "3 2 -> [3]"),
-        // The first's repair comes before the promises, so the election is lost.
-        ("aaba", Some(0), "2 3 -> [3]"),
-        // The arbiter restarts with the only copy of a commit.
-        ("aarbbbbbb", None, "3 2 -> [3]"),
-        // A plain write covers a commit. With the arbiter in office, the commit came before it.
-        ("aas", None, "2 51 -> [51]"),
-        // With the arbiter replaced, or the commit unconfirmed, that cannot be told.
-        ("aabbbbbs", Some(0), "unknown 2 -> [50]"),
-        // The second has elected the only other replica that held the key.
-        ("aaebbbbbbs", Some(0), "unknown 2 -> [50]"),
-        ("aAs", None, "unknown 51 -> [51]"),
-    ] {
-        let key = key();
-        let race = Race::new(&key, Some("1"), &[(incr(), None), (incr(), b_is_cut_from)]);
-        assert_eq!(race.play(script).result(), result, "{script}");
-    }
-}
-
-#[test]
-fn a_flush_does_not_let_an_update_from_before_it_bring_a_value_back() {
-    for (script, result) in [
-        // The first has not heard of the flush, and meets a promise that was made after it.
-        ("fbb", "NotFound Stored -> [new]"),
-        ("fabb", "NotFound Stored -> [new]"),
-        // The first has committed before the flush.
-        ("aafbbbbbF", "2 Stored -> [new]"),
-    ] {
-        let key = key();
-        let race = Race::new(&key, Some("1"), &[(incr(), None), (add("new"), None)]);
-        assert_eq!(race.play(script).result(), result, "{script}");
-    }
-}
-
-#[test]
-fn an_update_that_a_flush_cuts_short_leaves_no_older_value_to_be_read() {
-    let key = key();
-    // The first's repair loses to that of the second, whose commit it has built on.
-    let race = Race::new(&key, Some("1"), &[(incr(), None), (incr(), None)]).play("bbabaafF");
-    assert_eq!(race.result(), "3 2 -> []");
-}
-
-#[test]
-fn in_any_order_and_under_any_one_cut_a_lock_has_one_taker_and_a_delete_one_winner() {
-    let delete = || Op::Delete(Delete::default());
-    for order in 0..1_u32 << 10 {
-        let script: String =
-            (0..10).map(|bit| if order >> bit & 1 == 0 { 'a' } else { 'b' }).collect();
-        for cut in [None, Some(0), Some(1)] {
-            let key = key();
-            let result =
-                |value, a, b| Race::new(&key, value, &[(a, None), (b, cut)]).play(&script).result();
-            let lock = result(None, add("a"), add("b"));
-            assert!(
-                ["Stored NotStored -> [a]", "NotStored Stored -> [b]"].contains(&&*lock),
-                "{script} {cut:?}: {lock}"
-            );
-            let gone = result(Some("1"), delete(), delete());
-            assert!(
-                ["Deleted NotFound -> []", "NotFound Deleted -> []"].contains(&&*gone),
-                "{script} {cut:?}: {gone}"
-            );
-        }
-    }
 }

@@ -1,0 +1,65 @@
+//! How long a node has lately taken to answer on one link.
+
+use std::time::Duration;
+
+const KEPT: usize = 5;
+
+/// The last few round trips. One stall, however long, changes neither of its figures.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct RoundTrips {
+    /// The newest first.
+    last: [Duration; KEPT],
+    count: usize,
+}
+
+impl RoundTrips {
+    /// With fewer than this many, nothing is said of the node.
+    pub const NEEDED: usize = 3;
+
+    #[inline]
+    pub(super) fn note(&mut self, round_trip: Duration) {
+        self.last.copy_within(..KEPT - 1, 1);
+        self.last[0] = round_trip;
+        self.count = KEPT.min(self.count + 1);
+    }
+
+    /// The median.
+    pub fn usual(mut self) -> Option<Duration> {
+        let known = &mut self.last[..self.count];
+        known.sort_unstable();
+        (known.len() >= Self::NEEDED).then(|| known[known.len() / 2])
+    }
+
+    pub fn shortest(&self) -> Option<Duration> {
+        self.last[..self.count].iter().copied().min().filter(|_| self.count >= Self::NEEDED)
+    }
+}
+
+#[cfg(test)]
+impl RoundTrips {
+    pub fn of_micros(oldest_first: &[u64]) -> Self {
+        let mut round_trips = Self::default();
+        oldest_first.iter().for_each(|&micros| round_trips.note(Duration::from_micros(micros)));
+        round_trips
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_stall_is_passed_over_and_a_lasting_change_is_not() {
+        for (samples, usual, shortest) in [
+            (&[900, 900][..], None, None),
+            (&[900, 100, 200], Some(200), Some(100)),
+            (&[100, 100, 100, 25_000, 25_000], Some(100), Some(100)),
+            (&[100, 100, 100, 900, 900, 900], Some(900), Some(100)),
+            (&[100, 900, 900, 900, 900, 900], Some(900), Some(900)),
+        ] {
+            let round_trips = RoundTrips::of_micros(samples);
+            assert_eq!(round_trips.usual(), usual.map(Duration::from_micros), "{samples:?}");
+            assert_eq!(round_trips.shortest(), shortest.map(Duration::from_micros), "{samples:?}");
+        }
+    }
+}

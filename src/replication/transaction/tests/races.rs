@@ -1,0 +1,99 @@
+//! Updates that race each other, a plain write or a flush.
+
+use super::*;
+
+#[test]
+fn an_update_takes_only_the_phases_that_it_needs() {
+    for (value, op, cut, phases) in [
+        (Some("1"), incr(), None, "read commit repair"),
+        (Some("1"), incr(), Some(2), "read commit repair"),
+        (Some("1"), incr(), Some(0), "read elect promise commit repair"),
+        (Some("1"), add("2"), None, "read"),
+        (None, add("2"), None, "read commit"),
+        (None, add("2"), Some(0), "read commit"),
+        (None, incr(), None, "read"),
+        // The replica that is away may hold the key, so its absence is written down.
+        (None, incr(), Some(2), "read elect promise commit repair"),
+    ] {
+        let key = key();
+        let race = Race::new(&key, value, &[(op, cut)]).play("");
+        assert_eq!(race.sidecars[0].phases.join(" "), phases, "{value:?} {cut:?}");
+    }
+}
+
+#[test]
+fn racing_increments_apply_exactly_once_or_say_that_they_cannot_tell() {
+    for (script, b_is_cut_from, result) in [
+        // Both read, and the arbiter's CAS picks one.
+        ("abab", None, "2 3 -> [3]"),
+        ("abba", None, "3 2 -> [3]"),
+        // The second builds on a commit that is on the arbiter alone.
+        ("aabbb", None, "2 3 -> [3]"),
+        // A commit whose answer is lost is found again by its tag.
+        ("aAbbb", None, "2 3 -> [3]"),
+        // The second elects another arbiter, and the first's commit is shut out.
+        ("aabbbbb", Some(0), "3 2 -> [3]"),
+        // The first's repair comes before the promises, so the election is lost.
+        ("aaba", Some(0), "2 3 -> [3]"),
+        // The arbiter restarts with the only copy of a commit.
+        ("aarbbbbbb", None, "3 2 -> [3]"),
+        // A plain write covers a commit. With the arbiter in office, the commit came before it.
+        ("aas", None, "2 51 -> [51]"),
+        // With the arbiter replaced, or the commit unconfirmed, that cannot be told.
+        ("aabbbbbs", Some(0), "unknown 2 -> [50]"),
+        // The second has elected the only other replica that held the key.
+        ("aaebbbbbbs", Some(0), "unknown 2 -> [50]"),
+        ("aAs", None, "unknown 51 -> [51]"),
+    ] {
+        let key = key();
+        let race = Race::new(&key, Some("1"), &[(incr(), None), (incr(), b_is_cut_from)]);
+        assert_eq!(race.play(script).result(), result, "{script}");
+    }
+}
+
+#[test]
+fn a_flush_does_not_let_an_update_from_before_it_bring_a_value_back() {
+    for (script, result) in [
+        // The first has not heard of the flush, and meets a promise that was made after it.
+        ("fbb", "NotFound Stored -> [new]"),
+        ("fabb", "NotFound Stored -> [new]"),
+        // The first has committed before the flush.
+        ("aafbbbbbF", "2 Stored -> [new]"),
+    ] {
+        let key = key();
+        let race = Race::new(&key, Some("1"), &[(incr(), None), (add("new"), None)]);
+        assert_eq!(race.play(script).result(), result, "{script}");
+    }
+}
+
+#[test]
+fn an_update_that_a_flush_cuts_short_leaves_no_older_value_to_be_read() {
+    let key = key();
+    // The first's repair loses to that of the second, whose commit it has built on.
+    let race = Race::new(&key, Some("1"), &[(incr(), None), (incr(), None)]).play("bbabaafF");
+    assert_eq!(race.result(), "3 2 -> []");
+}
+
+#[test]
+fn in_any_order_and_under_any_one_cut_a_lock_has_one_taker_and_a_delete_one_winner() {
+    let delete = || Op::Delete(Delete::default());
+    for order in 0..1_u32 << 10 {
+        let script: String =
+            (0..10).map(|bit| if order >> bit & 1 == 0 { 'a' } else { 'b' }).collect();
+        for cut in [None, Some(0), Some(1)] {
+            let key = key();
+            let result =
+                |value, a, b| Race::new(&key, value, &[(a, None), (b, cut)]).play(&script).result();
+            let lock = result(None, add("a"), add("b"));
+            assert!(
+                ["Stored NotStored -> [a]", "NotStored Stored -> [b]"].contains(&&*lock),
+                "{script} {cut:?}: {lock}"
+            );
+            let gone = result(Some("1"), delete(), delete());
+            assert!(
+                ["Deleted NotFound -> []", "NotFound Deleted -> []"].contains(&&*gone),
+                "{script} {cut:?}: {gone}"
+            );
+        }
+    }
+}

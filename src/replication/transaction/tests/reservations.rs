@@ -1,0 +1,82 @@
+//! Updates that guess what they will read.
+
+use super::*;
+
+#[test]
+fn a_right_guess_saves_a_round_trip_and_a_wrong_one_costs_none() {
+    for (op, script, phases, result) in [
+        (incr(), "", "read commit", "2 -> [2]"),
+        (incr(), "s", "read commit repair", "51 -> [51]"),
+        (add("2"), "", "read", "NotStored -> [1]"),
+        // The reservation outlasts a second read phase, and a lost answer does not.
+        (incr(), "e", "read read promise commit", "2 -> [2]"),
+        (incr(), "aA", "read commit read", "2 -> [2]"),
+    ] {
+        let key = key();
+        let race = Race::new(&key, Some("1"), &[(op, None)]).recalled_by(&[0]).play(script);
+        assert_eq!(race.sidecars[0].phases.join(" "), phases, "{script}");
+        assert_eq!(race.result(), result, "{script}");
+    }
+}
+
+#[test]
+fn an_add_of_a_key_that_one_replica_lacks_takes_its_reservation_back() {
+    let key = key();
+    let race = Race::new(&key, Some("1"), &[(add("2"), None)]).play("e");
+    assert_eq!(race.result(), "NotStored -> [1]");
+    let copies = race.nodes.each_ref().map(|node| Copy::decode(node.item.as_ref().unwrap(), NOW));
+    assert!(copies.iter().all(|copy| copy.version.is_plain() && copy.promised.term == 0));
+}
+
+#[test]
+fn a_reservation_is_waited_for_and_then_outbid() {
+    let key = key();
+    let race = || Race::new(&key, Some("1"), &[(incr(), None), (incr(), None)]).recalled_by(&[0]);
+    let prompt = race().play("abbbbba");
+    assert!(!prompt.sidecars[1].phases.contains(&"elect"));
+    assert_eq!(prompt.result(), "2 3 -> [3]");
+    let stalled = race().play(&format!("a{}", "b".repeat(120)));
+    assert!(stalled.sidecars[1].phases.contains(&"elect"));
+    assert_eq!(stalled.result(), "3 2 -> [3]");
+}
+
+/// A third of the runs have no fault. In the others sidecars are cut from a node each, and in half
+/// of those they are too slow to be waited for.
+#[test]
+fn in_any_order_of_packets_reserved_updates_apply_exactly_once() {
+    let mut unknown = 0;
+    for seed in 0..6000 {
+        let (key, rng) = (key(), &mut SmallRng::seed_from_u64(seed));
+        let is_new = rng.random();
+        let mut sidecar = |name| {
+            let cut = Some(rng.random_range(0..2 * NODES)).filter(|&n| n < NODES && seed % 3 > 0);
+            (if is_new && !str::is_empty(name) { add(name) } else { incr() }, cut)
+        };
+        let sidecars = ["100", "200", "300", "", "", ""].map(&mut sidecar);
+        let mut race = match is_new {
+            true => Race::new(&key, None, &sidecars),
+            false => Race::new(&key, Some("100"), &sidecars).recalled_by(&[0, 1, 2]),
+        };
+        race.pace = Duration::from_micros(if seed % 3 == 2 { 15_000 } else { 100 });
+        let result = race.shuffle(rng).result();
+        let count = |word| result.matches(word).count();
+        let (replies, last) = result.split_once(" -> ").unwrap();
+        let mut numbers: Vec<usize> = replies.split(' ').flat_map(str::parse).collect();
+        numbers.sort_unstable();
+        let last: usize = last.trim_matches(['[', ']']).parse().unwrap();
+        assert!(numbers.is_sorted_by(|a, b| a < b), "seed {seed}: {result}");
+        assert!(
+            numbers.iter().all(|&n| n <= last && n / 100 == last / 100),
+            "seed {seed}: {result}"
+        );
+        let applied = numbers.len()..=numbers.len() + count("unknown");
+        assert!(applied.contains(&(last % 100)), "seed {seed}: {result}");
+        assert!(
+            count(" Stored") + usize::from(result.starts_with("Stored")) <= 1,
+            "seed {seed}: {result}"
+        );
+        assert!(seed % 3 > 0 || count("unknown") == 0, "seed {seed}: {result}");
+        unknown += count("unknown");
+    }
+    assert!(unknown < 300, "{unknown} of 36,000 could not tell");
+}
