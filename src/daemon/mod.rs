@@ -9,6 +9,7 @@ mod logging;
 mod reload;
 mod signals;
 mod threads;
+mod turns;
 
 use std::error::Error;
 use std::io;

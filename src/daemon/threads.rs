@@ -10,12 +10,14 @@ use tokio::task::spawn_local;
 use tokio_util::sync::CancellationToken;
 
 use super::listener::Accepted;
+use super::turns;
 use crate::sidecar::Sidecar;
 
 pub fn runtime() -> io::Result<LocalRuntime> {
     // Blocking threads only look up names, and must not pile up behind a resolver that hangs.
     Builder::new_current_thread()
         .enable_all()
+        .on_thread_park(turns::end_turn)
         .max_blocking_threads(64)
         .build_local(LocalOptions::default())
 }
@@ -104,6 +106,7 @@ async fn serve(
     drain: CancellationToken,
 ) {
     let worker = sidecar.worker();
+    turns::pace_by(&worker);
     while let Some((client, seat)) = inbox.recv().await {
         // A token of its own, so that clients do not contend for the lock of a shared one.
         let (worker, drain) = (worker.clone(), drain.child_token());

@@ -130,6 +130,11 @@ impl Link {
         !self.closed.get()
     }
 
+    /// How many commands await their answers.
+    pub fn pending(&self) -> usize {
+        self.queue.borrow().pending.len()
+    }
+
     pub fn round_trips(&self) -> RoundTrips {
         *self.round_trips.borrow()
     }

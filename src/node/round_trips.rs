@@ -3,6 +3,8 @@
 use std::time::Duration;
 
 const KEPT: usize = 5;
+/// By one part in this many with each round trip, so that it doubles in some thousands.
+const UNLOADED_RISES_BY: u32 = 4096;
 
 /// The last few round trips. One stall, however long, changes neither of its figures.
 #[derive(Clone, Copy, Debug, Default)]
@@ -10,6 +12,8 @@ pub struct RoundTrips {
     /// The newest first.
     last: [Duration; KEPT],
     count: usize,
+    /// Follows any shorter one at once, and longer ones slowly.
+    unloaded: Duration,
 }
 
 impl RoundTrips {
@@ -20,6 +24,8 @@ impl RoundTrips {
     pub(super) fn note(&mut self, round_trip: Duration) {
         self.last.copy_within(..KEPT - 1, 1);
         self.last[0] = round_trip;
+        let risen = self.unloaded + self.unloaded / UNLOADED_RISES_BY;
+        self.unloaded = if self.count == 0 { round_trip } else { round_trip.min(risen) };
         self.count = KEPT.min(self.count + 1);
     }
 
@@ -28,6 +34,11 @@ impl RoundTrips {
         let known = &mut self.last[..self.count];
         known.sort_unstable();
         (known.len() >= Self::NEEDED).then(|| known[known.len() / 2])
+    }
+
+    /// How much of the usual one is spent waiting at the node, and not on the way.
+    pub fn queueing(&self) -> Duration {
+        self.usual().unwrap_or_default().saturating_sub(self.unloaded)
     }
 
     pub fn shortest(&self) -> Option<Duration> {
@@ -47,6 +58,14 @@ impl RoundTrips {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn distance_is_not_taken_for_queueing() {
+        let queueing = |samples: &[u64]| RoundTrips::of_micros(samples).queueing().as_micros();
+        assert_eq!(queueing(&[10_000; 9]), 0);
+        assert!((890..=900).contains(&queueing(&[100, 1000, 1000, 1000])));
+        assert_eq!(queueing(&[&[100][..], &[1000; 10_000]].concat()), 0);
+    }
 
     #[test]
     fn a_stall_is_passed_over_and_a_lasting_change_is_not() {

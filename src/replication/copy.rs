@@ -215,7 +215,8 @@ impl Copy {
 
     /// Whether an update has reserved it, and is about to write its successor.
     pub fn is_reserved(&self) -> bool {
-        self.promised.nonce == Ballot::RESERVED && self.promised > self.version.ballot
+        let Ballot { term, nonce, .. } = self.promised;
+        term > 0 && nonce == Ballot::RESERVED && self.promised > self.version.ballot
     }
 
     pub fn is_foreign(&self) -> bool {

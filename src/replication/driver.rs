@@ -13,8 +13,8 @@ use super::keys::Mark;
 use super::peers::Peers;
 use super::recent::Sighting;
 use super::transaction::{
-    Action, ArbitersCopy, Attempt, Batch, Env, Outcome, ReadOptions, ReadPhase, Request, Task,
-    Transaction,
+    Action, ArbitersCopy, Attempt, Batch, Env, Lessons, Outcome, ReadOptions, ReadPhase, Request,
+    Task, Transaction,
 };
 use super::update::Update;
 use crate::clock::Timestamp;
@@ -46,8 +46,8 @@ pub(super) async fn apply(
     key: &Key,
     updates: Vec<Update>,
 ) -> Result<Vec<Reply>, Failure> {
-    let recalled = context.recent.borrow_mut().recall(key, context.now());
-    let outcome = run(context, key, Task::Update(updates, recalled)).await;
+    let guess = context.recent.borrow_mut().guess(key, context.now());
+    let outcome = run(context, key, Task::Update(updates, guess)).await;
     if outcome.needs_repair {
         Box::pin(reconcile(context, key, Joining::Fill)).await;
     }
@@ -112,7 +112,7 @@ async fn drive(context: &Context, key: &Key, task: Task) -> Outcome {
         context.note_key(key, access, context.now());
     }
     if is_update && is_for_client {
-        remember(context, view, key, &outcome);
+        remember(context, view, key, &outcome.lessons);
     }
     if outcome.was_slow {
         peers.exclude_lagging(view.replicas(key).iter().map(|replica| replica.node));
@@ -124,19 +124,22 @@ async fn drive(context: &Context, key: &Key, task: Task) -> Outcome {
 }
 
 /// Leaves what an update has learnt for the next one of its key.
-fn remember(context: &Context, view: &View, key: &Key, outcome: &Outcome) {
+fn remember(context: &Context, view: &View, key: &Key, lessons: &Lessons) {
     let mut recent = context.recent.borrow_mut();
-    if let Some(ArbitersCopy { node, cas, copy, at }) = &outcome.arbiters_copy
+    if let Some(ArbitersCopy { node, cas, copy, at }) = &lessons.arbiters_copy
         && let Some(generation) = view[*node].generation()
     {
         let (header, fingerprint) = (copy.header(), copy.version.fingerprint());
         let item = [header.as_bytes(), &copy.entry.value];
         recent.note(key, Sighting { generation, cas: Some(*cas), fingerprint, item, at: *at });
     }
-    if outcome.was_contended {
+    if lessons.was_contended {
         recent.note_contention(key, context.now());
     }
-    if outcome.was_reserved {
+    if lessons.was_outbid {
+        recent.note_outbid(context.now());
+    }
+    if lessons.was_reserved {
         context.meter.count(Event::ReservedUpdate);
     }
 }

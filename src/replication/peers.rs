@@ -20,6 +20,8 @@ use crate::protocol::Key;
 const COMPARE_EVERY: Duration = Duration::from_millis(10);
 /// Reads pass over the nodes that are far, so those are timed with a no-op this often.
 const PROBE_EVERY: Duration = Duration::from_millis(100);
+/// With fewer under way, a worker has too little to gather for its own load to be the cause.
+const MANY_COMMANDS: usize = 64;
 
 pub struct Peer {
     pub link: Link,
@@ -194,6 +196,16 @@ impl Peers {
         }
         let node = self.view.own_ring().nodes[usize::from(place.0)];
         node.map_or(0, |node| self.view[node].fence.limit(key))
+    }
+
+    /// How long commands are waiting at the least busy of the nodes in use, if many are under way.
+    pub fn queueing(&self) -> Duration {
+        let links = || self.peers.iter().flatten().map(|peer| &peer.link);
+        if links().map(Link::pending).sum::<usize>() < MANY_COMMANDS {
+            return Duration::ZERO;
+        }
+        let in_use = links().filter(|link| link.pending() > 0);
+        in_use.map(|link| link.round_trips().queueing()).min().unwrap_or_default()
     }
 
     /// Grows whenever a link loses commands, which it can do and stay open.

@@ -8,17 +8,22 @@ use std::time::Duration;
 use bytes::Bytes;
 
 use super::copy::Copy;
-use super::transaction::Recalled;
+use super::transaction::{Guess, Recalled};
 use crate::clock::Timestamp;
 use crate::protocol::Key;
 use crate::timing::RECALLED_FOR;
 
-/// With the next limit, a worker keeps at most 6 MiB. Keys that share a place replace each other.
+/// With the next limit, a worker keeps at most 6 MiB. A new key replaces the oldest.
 const PLACES: usize = 4096;
+/// Of two keys that share a pointer, the earlier is forgotten.
+const POINTERS: usize = 4 * PLACES;
 /// Of a stored item. The update sends it to the arbiter once more, so a larger one is not worth it.
 const LARGEST_ITEM: usize = 1024;
 /// For this long after another writer was met on a key, updates of it read first.
 const CONTENTION_REMEMBERED: Duration = Duration::from_secs(1);
+/// A sidecar of the first release elects an arbiter over any reservation that it meets, which can
+/// leave an update in doubt. For this long after that, no update reserves its key.
+const OUTBID_REMEMBERED: Duration = Duration::from_secs(600);
 
 /// An arbiter's item.
 #[derive(Clone, Copy)]
@@ -36,8 +41,19 @@ pub struct Sighting<'a> {
 
 #[derive(Default)]
 pub struct RecentCopies {
-    /// Empty on a thread that serves no clients.
+    /// Filled in turn, which costs a stream of new keys far less than places at random would.
     places: Vec<Place>,
+    next: usize,
+    /// By the keys' digests. Empty on a thread that serves no clients.
+    pointers: Vec<Pointer>,
+    outbid_until: Timestamp,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Pointer {
+    place: u16,
+    /// More of the digest, so that most other keys are told apart without a look at the place.
+    check: u16,
 }
 
 #[derive(Clone, Default)]
@@ -56,13 +72,7 @@ struct Place {
 impl RecentCopies {
     #[inline]
     pub fn note(&mut self, key: &Key, sighting: Sighting) {
-        if self.places.is_empty() {
-            self.places.resize(PLACES, Place::default());
-        }
-        let (place, [head, tail]) = (&mut self.places[index(key)], sighting.item);
-        if place.digest != key.digest() {
-            (place.digest, place.contended_until) = (key.digest(), Timestamp::ZERO);
-        }
+        let (place, [head, tail]) = (self.place_for(key), sighting.item);
         place.bytes.clear();
         if head.len() + tail.len() > LARGEST_ITEM {
             return;
@@ -91,7 +101,18 @@ impl RecentCopies {
         }
     }
 
-    pub fn recall(&mut self, key: &Key, now: Timestamp) -> Option<Recalled> {
+    pub fn note_outbid(&mut self, now: Timestamp) {
+        self.outbid_until = now + OUTBID_REMEMBERED;
+    }
+
+    pub fn guess(&mut self, key: &Key, now: Timestamp) -> Guess {
+        if now < self.outbid_until {
+            return Guess::None;
+        }
+        self.recall(key, now).map_or(Guess::Unseen, Guess::Recalled)
+    }
+
+    fn recall(&mut self, key: &Key, now: Timestamp) -> Option<Recalled> {
         let place = self.place_of(key).filter(|place| now.distance(place.at) < RECALLED_FOR)?;
         let (held_key, item) = place.bytes.split_at_checked(place.key_len.into())?;
         if held_key != key.as_bytes() {
@@ -107,13 +128,40 @@ impl RecentCopies {
 
     #[inline]
     fn place_of(&mut self, key: &Key) -> Option<&mut Place> {
-        self.places.get_mut(index(key)).filter(|place| place.digest == key.digest())
+        let index = self.find(key)?;
+        self.places.get_mut(index)
+    }
+
+    /// The key's place, or else the oldest.
+    #[inline]
+    fn place_for(&mut self, key: &Key) -> &mut Place {
+        if let Some(index) = self.find(key) {
+            return &mut self.places[index];
+        }
+        if self.places.is_empty() {
+            self.places.resize(PLACES, Place::default());
+            self.pointers.resize(POINTERS, Pointer::default());
+        }
+        let (index, (slot, check)) = (self.next, pointer_of(key));
+        self.next = (index + 1) % PLACES;
+        self.pointers[slot] = Pointer { place: index as u16, check };
+        let place = &mut self.places[index];
+        (place.digest, place.contended_until) = (key.digest(), Timestamp::ZERO);
+        place
+    }
+
+    #[inline]
+    fn find(&self, key: &Key) -> Option<usize> {
+        let (slot, check) = pointer_of(key);
+        let index = self.pointers.get(slot).filter(|pointer| pointer.check == check)?.place.into();
+        self.places.get(index).filter(|place: &&Place| place.digest == key.digest()).map(|_| index)
     }
 }
 
+/// Where the key's pointer is, and its check.
 #[inline]
-fn index(key: &Key) -> usize {
-    key.digest() as usize % PLACES
+fn pointer_of(key: &Key) -> (usize, u16) {
+    (key.digest() as usize % POINTERS, (key.digest() >> 48) as u16)
 }
 
 #[cfg(test)]

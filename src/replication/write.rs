@@ -11,6 +11,7 @@ use std::time::Duration;
 use bytes::Buf;
 use slab::Slab;
 use smallvec::SmallVec;
+use tokio::time::sleep;
 
 use super::context::Context;
 use super::copy::{Copy, Entry, Kind, max_value};
@@ -164,26 +165,40 @@ impl Writer {
         })?;
         let replicas = view.own_ring().replicas(&write.key);
         let awaited: SmallVec<[NodeId; 2]> = replicas.filter(|n| !confirmed.contains(n)).collect();
-        let trailing = self.trailing_bytes.get() + write.held_bytes();
         // A write that lands later than this needs its sidecar to put that right.
         let keeps_up = |&node: &NodeId| peers.open(node).is_some_and(|p| !p.link.is_backed_up());
-        // A debt shows up an old item as well as a longer life does.
-        let is_covered_by_debt = || {
-            awaited.iter().all(|&node| view[node].node.backlog().is_recorded())
-                && !is_shorter(write.ttl, Some(MISSED_WRITE_TTL))
-                && self.context.note_missed(view, &awaited, &write.key)
-        };
-        let is_safe = write.missed.is_empty()
-            && write.refusal.is_none()
-            && trailing <= TRAILING_LIMIT
-            && awaited.iter().all(keeps_up)
-            && !write.replaced.differs()
-            && (write.replaced.is_outlasted_by(write.life()) || is_covered_by_debt());
-        let responder = write.responder.take_if(|_| is_safe)?;
-        self.trailing_bytes.set(trailing);
-        self.context.board.trailing_writes.fetch_add(1, Ordering::Relaxed);
+        if !write.missed.is_empty()
+            || write.refusal.is_some()
+            || write.replaced.differs()
+            || !awaited.iter().all(keeps_up)
+        {
+            return None;
+        }
+        if !write.replaced.is_outlasted_by(write.life()) {
+            // A debt shows up an old item as well as a longer life does. A node that is not slow
+            // is waited for instead, or its debt would never be paid.
+            let is_owed = |&node: &NodeId| {
+                let is_slow = peers.open(node).is_some_and(|peer| peer.distance.get().is_slow);
+                is_slow && view[node].node.backlog().is_recorded()
+            };
+            let may_owe =
+                awaited.iter().all(is_owed) && !is_shorter(write.ttl, Some(MISSED_WRITE_TTL));
+            if !may_owe || !self.context.note_missed(view, &awaited, &write.key) {
+                return None;
+            }
+        }
+        let responder = self.begin_trailing(write)?;
         self.context.meter.count(Event::EarlyWrite);
         Some((responder, write.reply()))
+    }
+
+    /// Takes the write's responder, if it has one and there is room for another trailing write.
+    fn begin_trailing(&self, write: &mut Write) -> Option<Responder> {
+        let trailing = self.trailing_bytes.get() + write.held_bytes();
+        let responder = write.responder.take_if(|_| trailing <= TRAILING_LIMIT)?;
+        self.trailing_bytes.set(trailing);
+        self.context.board.trailing_writes.fetch_add(1, Ordering::Relaxed);
+        Some(responder)
     }
 
     #[inline]
@@ -198,10 +213,8 @@ impl Writer {
             None if write.stored == 0 => return self.end(write, reply),
             _ => false,
         };
-        // A write this late may have landed on updates or replays that had stopped waiting for it,
-        // and a trailing one on a write that began after its reply.
-        let is_late = now.since(write.version.ballot.time) >= patience(view.settings.timeout)
-            || write.responder.is_none() && write.replaced.differs();
+        // A write this late may have landed on updates or replays that had stopped waiting for it.
+        let is_late = now.since(write.version.ballot.time) >= patience(view.settings.timeout);
         if write.missed.is_empty() && !is_late {
             return self.end(write, reply);
         }
@@ -223,7 +236,30 @@ impl Writer {
     }
 
     #[inline]
-    fn end(&self, write: Write, reply: Reply) {
+    fn end(self: &Rc<Self>, write: Write, reply: Reply) {
+        if write.replaced.differs() && write.peers.view.settings.writes == Writes::Majority {
+            return self.end_crossed(write, reply);
+        }
+        self.release(write, reply);
+    }
+
+    /// This write and one that was answered early may land on a replica in the wrong order. So the
+    /// key is repaired once both have had the time to land.
+    #[cold]
+    fn end_crossed(self: &Rc<Self>, mut write: Write, reply: Reply) {
+        if let Some(responder) = self.begin_trailing(&mut write) {
+            responder.complete(reply.clone());
+        }
+        let writer = self.clone();
+        tokio::task::spawn_local(async move {
+            sleep(patience(write.peers.view.settings.timeout)).await;
+            driver::secure(&writer.context, &write.key).await;
+            writer.release(write, reply);
+        });
+    }
+
+    #[inline]
+    fn release(&self, write: Write, reply: Reply) {
         let held = write.held_bytes();
         if let Some(responder) = write.responder {
             return responder.complete(reply);

@@ -5,6 +5,7 @@ use std::future::poll_fn;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::task::Poll;
+use std::time::Duration;
 
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::task::{JoinHandle, spawn_local};
@@ -57,6 +58,11 @@ impl Worker {
             waker.wake();
         }));
         poll_fn(|cx| connection.poll(cx, draining.get())).await;
+    }
+
+    /// How long its commands are queueing at the nodes, if it has many under way.
+    pub fn queueing(&self) -> Duration {
+        self.router.engine.context.peers().queueing()
     }
 
     /// Takes the same way as a client's request.

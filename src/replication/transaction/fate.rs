@@ -30,24 +30,31 @@ impl WriteId {
 
     pub fn fate(&self, winner: Option<&Copy>, highest_promise: Ballot) -> Fate {
         let Version { ballot, count } = self.version;
-        let since = winner.and_then(|winner| winner.version.count.checked_sub(count));
-        let tag = since.and_then(|since| winner?.tags.get(usize::try_from(since).ok()?));
         let Some(winner) = winner.filter(|winner| winner.version.ballot.time == ballot.time) else {
             // An election that has met a promise on an empty replica goes on under that one's date.
-            return match highest_promise.time == ballot.time {
-                true => Fate::Excluded,
-                false if count > 0 && tag == Some(&self.tag) => Fate::Included,
-                false => Fate::Overwritten,
+            let is_redated = |winner| count > 0 && self.tag_in(winner) == Some(self.tag);
+            return if highest_promise.time == ballot.time {
+                Fate::Excluded
+            } else if winner.is_some_and(is_redated) {
+                Fate::Included
+            } else {
+                Fate::Overwritten
             };
         };
-        match tag {
-            _ if since.is_none() => Fate::Excluded,
-            Some(&tag) if tag == self.tag => Fate::Included,
+        match self.tag_in(winner) {
+            Some(tag) if tag == self.tag => Fate::Included,
             Some(_) => Fate::Excluded,
+            None if winner.version.count < count => Fate::Excluded,
             // One arbiter's updates form one chain.
             None if self.is_stored && winner.version.ballot == ballot => Fate::Included,
             None => Fate::Unknown,
         }
+    }
+
+    /// The tag that `copy` has for the update with this one's count, if it is among its last four.
+    fn tag_in(&self, copy: &Copy) -> Option<u32> {
+        let since = copy.version.count.checked_sub(self.version.count)?;
+        copy.tags.get(usize::try_from(since).ok()?).copied()
     }
 }
 

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
-use super::reservation::Recalled;
+use super::guess::Guess;
 use crate::clock::Timestamp;
 use crate::cluster::{Access, Flushes, Joining, NodeId, View};
 use crate::node::{Condition, Patience};
@@ -25,7 +25,7 @@ pub enum Task {
     /// A client's read, after the replicas that it asked have disagreed.
     Resolve,
     /// Updates, to be applied in this order and as one write.
-    Update(Vec<Update>, Option<Recalled>),
+    Update(Vec<Update>, Guess),
     /// A client's plain write that was late, or that must outlast what a replica has instead.
     Secure,
     /// Only the repair, for a replay or a sweep.
@@ -147,12 +147,20 @@ pub struct Outcome {
     pub was_slow: bool,
     /// Replicas have dropped the item that they had no room to rewrite, and should get it back.
     pub needs_repair: bool,
-    /// What the arbiter holds after updates that went through.
+    pub lessons: Lessons,
+}
+
+/// What an update has found that bears on the next one's guess.
+#[derive(Debug, Default)]
+pub struct Lessons {
+    /// What the arbiter holds, if the updates went through.
     pub arbiters_copy: Option<ArbitersCopy>,
     /// Another writer was at the key too, or just before.
     pub was_contended: bool,
     /// Its successor went to all replicas at once.
     pub was_reserved: bool,
+    /// An arbiter was elected over its reservation without a wait, as the first release does.
+    pub was_outbid: bool,
 }
 
 #[derive(Debug)]

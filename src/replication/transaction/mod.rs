@@ -27,6 +27,7 @@
 mod attempt;
 mod decisions;
 mod fate;
+mod guess;
 mod io;
 mod phase;
 mod proposal;
@@ -45,12 +46,12 @@ use rand::{RngExt, SeedableRng};
 use tracing::debug;
 
 pub use attempt::Attempt;
+pub use guess::{Guess, Recalled};
 pub use io::{
-    Action, ArbitersCopy, Batch, Env, LinkState, Links, NO_MAJORITY, NO_NODE, Outcome, Request,
-    Task, UNKNOWN,
+    Action, ArbitersCopy, Batch, Env, Lessons, LinkState, Links, NO_MAJORITY, NO_NODE, Outcome,
+    Request, Task, UNKNOWN,
 };
 pub use read_phase::{ReadOptions, ReadPhase};
-pub use reservation::Recalled;
 
 use super::copy::{Copy, Entry, max_value};
 use super::snapshot::{Repair, ReplicaIndex, Snapshot, Target};
@@ -84,10 +85,12 @@ pub struct Transaction<'a> {
     joining: Option<Joining>,
     options: ReadOptions,
     phase: Phase,
-    recalled: Option<Recalled>,
-    /// How many attempts have been begun.
-    attempts: u32,
+    /// Until the first read phase is over.
+    guess: Guess,
     reservation: Option<Reservation>,
+    /// The ballot of a reserved commit that the arbiter turned down, until the next read phase.
+    turned_down: Option<Ballot>,
+    lessons: Lessons,
     decisions: Decisions,
     retries: Retries,
     rng: SmallRng,
@@ -98,8 +101,6 @@ pub struct Transaction<'a> {
     changed: bool,
     conclusive: bool,
     needs_repair: bool,
-    follows_rival: bool,
-    was_reserved: bool,
 }
 
 impl<'a> Transaction<'a> {
@@ -107,13 +108,13 @@ impl<'a> Transaction<'a> {
         let joining = if let Task::Reconcile(joining) = task { Some(joining) } else { None };
         let (hedged, quiet) = (matches!(task, Task::Resolve), joining.is_some());
         let owns_write = matches!(task, Task::Secure);
-        let mut recalled = None;
+        let mut guess = Guess::None;
         let (updates, waited_before) = match task {
             Task::Resolve => {
                 (vec![Update::Client(Op::Fetch(Fetch::default()))], Some(Duration::ZERO))
             }
-            Task::Update(updates, guess) => {
-                recalled = guess;
+            Task::Update(updates, given) => {
+                guess = given;
                 (updates, Some(Duration::ZERO))
             }
             // Its client has usually waited a timeout already.
@@ -127,9 +128,10 @@ impl<'a> Transaction<'a> {
             joining,
             options: ReadOptions { hedged, quiet, ..ReadOptions::default() },
             phase: Phase::Idle,
-            recalled,
-            attempts: 0,
+            guess,
             reservation: None,
+            turned_down: None,
+            lessons: Lessons::default(),
             decisions: Decisions::default(),
             retries: Retries::default(),
             rng: SmallRng::seed_from_u64(seed),
@@ -138,8 +140,6 @@ impl<'a> Transaction<'a> {
             changed: false,
             conclusive: false,
             needs_repair: false,
-            follows_rival: false,
-            was_reserved: false,
         }
     }
 
@@ -148,33 +148,23 @@ impl<'a> Transaction<'a> {
         debug_assert!(matches!(self.phase, Phase::Idle));
         self.options.waited = self.waited_before.map(|before| before.saturating_add(env.elapsed));
         let (phase, mut batch) = ReadPhase::start(self.key, &self.options, env);
-        self.attempts += 1;
-        let recalled = self.recalled.as_ref();
-        if self.attempts == 1
-            && let Some((reservation, writes)) = phase.with_reach(|reach| {
-                Reservation::plan(self.key, &self.updates, recalled, reach, env)
-            })
-        {
-            self.reservation = Some(reservation);
-            batch.splice(..0, writes);
-        }
-        self.send(Phase::Read(phase), batch, env)
+        let bid = self.guess.bid(self.key, &self.updates, &phase, env).map(Box::new);
+        batch.extend(bid.iter().flat_map(|bid| bid.requests()));
+        self.send(Phase::Read(phase, bid), batch, env)
     }
 
     /// Takes the answers to the last [`Action::Send`], in the order of its requests.
-    pub fn resume(&mut self, answers: Vec<Answer>, env: &Env) -> Action {
+    pub fn resume(&mut self, mut answers: Vec<Answer>, env: &Env) -> Action {
         match std::mem::replace(&mut self.phase, Phase::Idle) {
             Phase::Idle => self.begin(env),
-            Phase::Read(phase) => {
-                let mut answers = answers.into_iter();
-                if let Some(reservation) = &mut self.reservation {
-                    reservation.take_answers(&mut answers);
+            Phase::Read(phase, bid) => {
+                if let Some(bid) = bid {
+                    let own = answers.drain(answers.len().saturating_sub(bid.nodes.len())..);
+                    self.reservation = Reservation::new(*bid, own, env);
                 }
-                self.reservation.take_if(|reservation| !reservation.was_made());
-                self.after_read(
-                    phase.finish(self.key, answers, self.reservation.as_ref(), env),
-                    env,
-                )
+                let own = self.reservation.as_mut();
+                let attempt = phase.finish(self.key, answers.into_iter(), own, env);
+                self.after_read(attempt, env)
             }
             Phase::CheckDeposed(attempt, mut deposed) => {
                 // If no replica can say, it may have been.
@@ -202,7 +192,9 @@ impl<'a> Transaction<'a> {
                 }
                 _ => self.retry(attempt, Retry::ReadAgain, env),
             },
-            Phase::Overwrite(attempt) => self.retry(attempt, Retry::ReadAgain, env),
+            Phase::Restore(attempt) | Phase::Overwrite(attempt) => {
+                self.retry(attempt, Retry::ReadAgain, env)
+            }
             Phase::RemoveRefused(mut outcome) => {
                 outcome.conclusive &=
                     answers.iter().all(|a| matches!(a, Answer::Done(_) | Answer::No));
@@ -213,9 +205,12 @@ impl<'a> Transaction<'a> {
 
     /// Goes on only if what was read is enough to decide on.
     fn after_read(&mut self, attempt: Attempt, env: &Env) -> Action {
-        if let Some(winner) = attempt.snapshot.winner.as_ref().filter(|_| self.attempts == 1) {
-            let is_own = self.recalled.as_ref().is_some_and(|r| r.copy.version == winner.version);
-            self.follows_rival = !is_own && winner.entry.age(env.now) < RIVAL_IS_NEAR;
+        self.learn_from(&attempt.snapshot, env);
+        if let Some(own) = &mut self.reservation {
+            let restorations = own.take_restorations(&attempt.snapshot);
+            if !restorations.is_empty() {
+                return self.send(Phase::Restore(attempt), restorations, env);
+            }
         }
         match self.readiness.check(&attempt, &mut self.options, env) {
             Verdict::Ready => self.review(attempt, Vec::new(), env),
@@ -228,6 +223,23 @@ impl<'a> Transaction<'a> {
         }
     }
 
+    /// Looks for signs of other writers.
+    fn learn_from(&mut self, snapshot: &Snapshot, env: &Env) {
+        let is_recent = |copy: &Copy| copy.entry.age(env.now) < RIVAL_IS_NEAR;
+        let recent = snapshot.winner.as_ref().filter(|winner| is_recent(winner));
+        self.lessons.was_contended |= match std::mem::replace(&mut self.guess, Guess::None) {
+            Guess::None => false,
+            Guess::Unseen => recent.is_some(),
+            Guess::Recalled(own) => recent.is_some_and(|copy| copy.version != own.copy.version),
+        };
+        let highest = snapshot.highest_promise();
+        let is_elected = |own: Ballot| {
+            highest.time == own.time && highest > own && highest.nonce != Ballot::RESERVED
+        };
+        self.lessons.was_outbid |= self.turned_down.take().is_some_and(is_elected)
+            && env.elapsed < patience(env.view.settings.timeout);
+    }
+
     /// Finds out whether an earlier attempt has done the work already.
     fn review(&mut self, attempt: Attempt, mut deposed: Vec<(Ballot, bool)>, env: &Env) -> Action {
         match self.decisions.review(&attempt.snapshot, &deposed, env.elapsed) {
@@ -236,7 +248,9 @@ impl<'a> Transaction<'a> {
             Review::Unknown => self.finish(attempt, Err(UNKNOWN), env),
             Review::AskDeposed(ballot) => {
                 deposed.push((ballot, true));
-                let batch = to_each(&attempt, |_| Request::ReadDeposed(ballot));
+                // An election marks the promise that it replaces, which may be a reservation's.
+                let read = |ballot| to_each(&attempt, |_| Request::ReadDeposed(ballot));
+                let batch = [ballot, ballot.reservation()].into_iter().flat_map(read).collect();
                 self.send(Phase::CheckDeposed(attempt, deposed), batch, env)
             }
         }
@@ -337,7 +351,7 @@ impl<'a> Transaction<'a> {
         purpose: Purpose,
         env: &Env,
     ) -> Action {
-        let mut writes = proposal.advance(&attempt, self.reservation.as_ref(), env, &mut self.rng);
+        let mut writes = proposal.advance(&attempt, self.reservation.as_mut(), env, &mut self.rng);
         if !writes.is_complete() {
             return self.retry(attempt, Retry::BackOff, env);
         }
@@ -356,11 +370,18 @@ impl<'a> Transaction<'a> {
         let version = proposal.successor.version;
         let holders =
             attempt.snapshot.iter().filter(|(_, state)| state.version() == version).count();
+        let is_on_arbiter = |arbiter| attempt.snapshot[arbiter].version() == version;
+        if proposal.is_reserved
+            && outcome == WriteOutcome::NotStored
+            && !attempt.snapshot.arbiter().is_some_and(is_on_arbiter)
+        {
+            self.turned_down = Some(version.ballot);
+        }
         if holders == 0 && outcome == WriteOutcome::NotStored {
             return self.retry(attempt, Retry::BackOff, env);
         }
         let write = proposal.write_id(holders > 0);
-        self.was_reserved |= proposal.is_reserved;
+        self.lessons.was_reserved |= proposal.is_reserved;
         match purpose {
             Purpose::Update(replies, made_at) => {
                 let is_chosen = proposal.is_reserved && holders >= env.view.majority();
@@ -461,10 +482,11 @@ impl<'a> Transaction<'a> {
             true => Some(Access::Write),
             false => attempt.snapshot.winner.as_ref().map(|_| Access::Read),
         };
+        let mut lessons = std::mem::take(&mut self.lessons);
+        lessons.arbiters_copy = replies.as_ref().ok().and_then(|_| attempt.take_arbiters_copy());
+        lessons.was_contended |= self.retries.has_backed_off();
         let outcome = Outcome {
-            arbiters_copy: replies.as_ref().ok().and_then(|_| attempt.take_arbiters_copy()),
-            was_contended: self.follows_rival || self.retries.has_backed_off(),
-            was_reserved: self.was_reserved,
+            lessons,
             replies,
             access,
             missed: if has_missed { attempt.absent } else { Vec::new() },

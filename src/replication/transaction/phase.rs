@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use super::attempt::Attempt;
+use super::guess::Bid;
 use super::io::Outcome;
 use super::proposal::{Proposal, Stage};
 use super::read_phase::ReadPhase;
@@ -15,7 +16,9 @@ use crate::replication::version::Ballot;
 pub enum Phase {
     /// For `begin`.
     Idle,
-    Read(ReadPhase),
+    Read(ReadPhase, Option<Box<Bid>>),
+    /// The return of copies that nodes have dropped in refusing a reservation.
+    Restore(Attempt),
     /// Whether the last of these ballots had its arbiter replaced.
     CheckDeposed(Attempt, Vec<(Ballot, bool)>),
     Propose(Attempt, Box<Proposal>, Purpose, Writes),
@@ -42,7 +45,8 @@ impl Phase {
     pub fn name(&self) -> &'static str {
         match self {
             Self::Idle => "idle",
-            Self::Read(_) => "read",
+            Self::Read(..) => "read",
+            Self::Restore(_) => "restore",
             Self::CheckDeposed(..) => "check-deposed",
             Self::Propose(_, proposal, ..) => match proposal.stage {
                 Some(Stage::Extend) => "extend",

@@ -50,7 +50,7 @@ impl Proposal {
     pub fn advance(
         &mut self,
         attempt: &Attempt,
-        own: Option<&Reservation>,
+        own: Option<&mut Reservation>,
         env: &Env,
         rng: &mut SmallRng,
     ) -> Writes {
@@ -91,7 +91,7 @@ impl Proposal {
                 successor.tags = [rng.random(), newest, second, third];
                 debug_assert!(successor.version >= snapshot.newest(), "versions never go back");
                 writes.store(arbiter, successor.clone(), attempt, env);
-                self.is_reserved = own.is_some_and(|own| own.is_held(snapshot, env));
+                self.is_reserved = own.is_some_and(|own| own.spend(snapshot, env));
                 if self.is_reserved {
                     for (replica, _) in snapshot.iter().filter(|&(replica, _)| replica != arbiter) {
                         writes.store(replica, successor.relayed(), attempt, env);

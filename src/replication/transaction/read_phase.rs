@@ -2,11 +2,9 @@
 
 use std::time::Duration;
 
-use smallvec::SmallVec;
-
 use super::attempt::{Attempt, Held, Refusals};
 use super::io::{Batch, Env, LinkState, Request};
-use super::reservation::{Reach, Reservation};
+use super::reservation::Reservation;
 use crate::clock::Timestamp;
 use crate::cluster::{Flushes, NodeId, NodeView, Replaces, Replica, Role};
 use crate::config::Writes;
@@ -49,16 +47,7 @@ pub struct ReadPhase {
 impl ReadPhase {
     pub fn start(key: &Key, options: &ReadOptions, env: &Env) -> (Self, Batch) {
         let (view, replicas) = (env.view, env.view.replicas(key));
-        let state = |replica: &Replica| match options.refusals.by(&view[replica.node].node) {
-            Some(_) => LinkState::Closed,
-            None => env.links.state(replica.node),
-        };
-        let waits_for_all = view.settings.writes == Writes::All;
-        let state = |replica: &Replica| match state(replica) {
-            LinkState::Slow if waits_for_all => LinkState::Prompt,
-            LinkState::Slow | LinkState::Lagging if !waits_for_all => LinkState::Excluded,
-            other => other,
-        };
+        let state = |replica: &Replica| link_state(replica.node, options, env);
         let is_prompt_and_trusted = |replica: &&Replica| {
             view[replica.node].trust.is_trusted() && state(replica) == LinkState::Prompt
         };
@@ -105,9 +94,12 @@ impl ReadPhase {
         (phase, batch)
     }
 
-    pub fn with_reach<T>(&self, use_it: impl FnOnce(Reach) -> T) -> T {
-        let asked: SmallVec<[NodeId; 6]> = self.asked.iter().map(|replica| replica.node).collect();
-        use_it(Reach { asked: &asked, absent: &self.absent })
+    pub fn asked(&self) -> impl Iterator<Item = NodeId> {
+        self.asked.iter().map(|replica| replica.node)
+    }
+
+    pub fn absent(&self) -> &[NodeId] {
+        &self.absent
     }
 
     fn exclude(&mut self, node: NodeId) {
@@ -119,7 +111,7 @@ impl ReadPhase {
         self,
         key: &Key,
         mut answers: impl Iterator<Item = Answer>,
-        own: Option<&Reservation>,
+        mut own: Option<&mut Reservation>,
         env: &Env,
     ) -> Attempt {
         let (mut absent, mut skipped, started) = (self.absent.clone(), self.skipped, self.started);
@@ -149,8 +141,8 @@ impl ReadPhase {
                 }
             }
         }
-        if let Some(own) = own {
-            own.resolve(&mut replicas, env);
+        if let Some(own) = &mut own {
+            own.apply_to(&mut replicas, env);
         }
         // A ballot dated after a delayed flush shows that its time has come on some clock.
         let dates = replicas.iter().map(|state| state.promised().time);
@@ -162,7 +154,7 @@ impl ReadPhase {
             write_quorum: env.view.settings.require_majority.then_some(env.view.quorum),
         };
         let had_nothing = |state: &ReplicaState| {
-            state.found.is_none() || own.is_some_and(|own| own.has_filled(state, env))
+            state.found.is_none() || own.as_ref().is_some_and(|own| own.has_filled(state, env))
         };
         let is_new = replicas.iter().all(had_nothing);
         let replaces = if is_new { Replaces::Nothing } else { Replaces::Something };
@@ -210,5 +202,17 @@ impl ReadPhase {
             };
         }
         (answer, marks)
+    }
+}
+
+/// How a node counts for this transaction.
+fn link_state(node: NodeId, options: &ReadOptions, env: &Env) -> LinkState {
+    if options.refusals.by(&env.view[node].node).is_some() {
+        return LinkState::Closed;
+    }
+    match (env.links.state(node), env.view.settings.writes) {
+        (LinkState::Slow, Writes::All) => LinkState::Prompt,
+        (LinkState::Slow | LinkState::Lagging, Writes::Majority) => LinkState::Excluded,
+        (state, _) => state,
     }
 }

@@ -2,7 +2,7 @@
 //!
 //! An update has to win a race before it may write to all replicas. As a rule it reads first, and
 //! then races with its commit. Where it can guess what it would read, it races at once, with a
-//! *reservation* that goes out in front of its read phase:
+//! *reservation* that goes out along with its read phase:
 //!
 //! - A key whose arbiter's copy it recalls is reserved there. That copy is written again, on the
 //!   recalled CAS value, with a higher promise and without the arbiter bit. Nobody else can then
@@ -19,179 +19,119 @@
 
 use smallvec::SmallVec;
 
+use super::guess::Bid;
 use super::io::{Batch, Env, LinkState, Request};
-use crate::cluster::{NodeId, Replaces};
-use crate::node::{Answer, Condition};
-use crate::protocol::{Fetch, Key, Mode, Op, Store};
-use crate::replication::copy::{Copy, max_value};
+use super::writes::seconds;
+use crate::cluster::NodeId;
+use crate::node::{Answer, Condition, Found};
+use crate::replication::copy::{Copy, ttl_to_keep};
 use crate::replication::replica_state::ReplicaState;
 use crate::replication::snapshot::Snapshot;
-use crate::replication::update::{Draft, Update};
-use crate::replication::version::Ballot;
-use crate::timing::{BACKDATE, SHORTEST_NODE_TTL};
-
-/// Of so many updates of a key, one reads first. A client that updates it without pause would
-/// otherwise hold a reservation whenever another writer tried to commit.
-const TURNS: u64 = 8;
-
-/// What a key's arbiter held a moment ago.
-#[derive(Clone, Debug)]
-pub struct Recalled {
-    /// That of the route to its node.
-    pub generation: u64,
-    pub cas: u64,
-    pub copy: Copy,
-    /// Others are writing the key too. They would have to wait for a reservation, or depose its
-    /// arbiter.
-    pub is_contended: bool,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Kind {
-    OnArbiter,
-    OfNewKey,
-}
 
 #[derive(Debug)]
 pub struct Reservation {
-    kind: Kind,
-    /// The generations of the routes on which it was sent, until those have answered.
-    sent: SmallVec<[u64; 3]>,
-    /// Those on which it was stored, each with its CAS value.
+    is_of_new_key: bool,
+    /// The generations of the routes on which it was stored, each with its CAS value there.
     stored: SmallVec<[(u64, u64); 3]>,
-}
-
-/// The replicas that a read phase is about to ask, and those that it has to do without.
-#[derive(Clone, Copy)]
-pub struct Reach<'a> {
-    pub asked: &'a [NodeId],
-    pub absent: &'a [NodeId],
+    /// The nodes that had no room for it.
+    refused: Vec<NodeId>,
+    /// What it wrote, for the read phase that it went out with, which came just before it.
+    unseen: Option<(Copy, Option<u32>)>,
+    /// Its one commit has been sent.
+    is_spent: bool,
 }
 
 impl Reservation {
-    /// The reservation that is worth trying for these updates, if any, and its writes.
-    pub fn plan(
-        key: &Key,
-        updates: &[Update],
-        recalled: Option<&Recalled>,
-        reach: Reach,
-        env: &Env,
-    ) -> Option<(Self, Batch)> {
-        let view = env.view;
-        // A node that has no room for a write drops the item, even if the condition does not hold.
-        let is_calm = view.evicts
-            && view.rings.len() == 1
-            && reach.asked.len() >= view.majority()
-            && env.flushes.floor(env.now) < env.now - BACKDATE;
-        if !is_calm {
-            return None;
-        }
-        let (kind, batch) = match recalled {
-            Some(recalled) => (Kind::OnArbiter, on_arbiter(key, updates, recalled, reach, env)?),
-            None => (Kind::OfNewKey, of_new_key(updates, reach, env)?),
-        };
-        let sent = batch.iter().map(|&(node, _)| view[node].generation()).collect::<Option<_>>()?;
-        Some((Self { kind, sent, stored: SmallVec::new() }, batch))
-    }
-
-    /// Takes the answers to its writes, which come first, unless it has had them.
-    pub fn take_answers(&mut self, answers: &mut impl Iterator<Item = Answer>) {
-        for generation in std::mem::take(&mut self.sent) {
-            if let Some(Answer::Done(found)) = answers.next() {
-                self.stored.push((generation, found.cas));
+    /// Takes the answers to a bid's requests. `None` if they have changed nothing.
+    pub fn new(bid: Bid, answers: impl Iterator<Item = Answer>, env: &Env) -> Option<Self> {
+        let (mut stored, mut refused) = (SmallVec::new(), Vec::new());
+        for (&node, answer) in bid.nodes.iter().zip(answers) {
+            match (answer, env.view[node].generation()) {
+                (Answer::Done(found), Some(generation)) => stored.push((generation, found.cas)),
+                (Answer::Refused(_), _) => refused.push(node),
+                _ => {}
             }
         }
+        let unseen = Some((bid.copy, seconds(bid.ttl)));
+        let is_of_new_key = bid.condition == Condition::Missing;
+        (!stored.is_empty() || !refused.is_empty()).then_some(Self {
+            is_of_new_key,
+            stored,
+            refused,
+            unseen,
+            is_spent: false,
+        })
     }
 
-    /// Whether it was stored anywhere.
-    pub fn was_made(&self) -> bool {
-        !self.stored.is_empty()
-    }
-
-    /// Rewrites the copies that it is still on, as they are to the update that made it.
-    pub fn resolve(&self, replicas: &mut [ReplicaState], env: &Env) {
+    /// Brings what was read up to date with it, and shows the copies that it is on as they are to
+    /// the update that made it.
+    pub fn apply_to(&mut self, replicas: &mut [ReplicaState], env: &Env) {
+        if let Some((copy, ttl)) = self.unseen.take() {
+            for state in replicas.iter_mut() {
+                if let Some(cas) = self.cas_on(state, env) {
+                    state.found = Some(Found { cas, ttl, ..Found::default() });
+                    state.copy = Some(copy.clone());
+                }
+            }
+        }
+        if self.is_spent {
+            return;
+        }
         let is_complete = replicas.iter().all(|state| self.is_on(state, env));
-        let is_slow =
-            |state: &ReplicaState| env.links.state(state.replica.node) != LinkState::Prompt;
-        let arbiter = replicas.iter().position(|state| !is_slow(state)).unwrap_or(0);
+        let is_prompt =
+            |state: &ReplicaState| env.links.state(state.replica.node) == LinkState::Prompt;
+        let arbiter = replicas.iter().position(is_prompt).unwrap_or(0);
         for (index, state) in replicas.iter_mut().enumerate() {
             if !self.is_on(state, env) {
                 continue;
             }
-            state.copy = state.copy.take().and_then(|copy| match self.kind {
-                Kind::OnArbiter => {
-                    Some(Copy { promised: copy.version.ballot, arbiter: true, ..copy })
-                }
+            state.copy = state.copy.take().and_then(|copy| match self.is_of_new_key {
+                false => Some(Copy { promised: copy.version.ballot, arbiter: true, ..copy }),
                 // Unless all have promised, nothing is ever written in its ballot.
-                Kind::OfNewKey => is_complete.then_some(Copy { arbiter: index == arbiter, ..copy }),
+                true => is_complete.then_some(Copy { arbiter: index == arbiter, ..copy }),
             });
         }
     }
 
+    /// The writes that put back the copies which nodes have dropped in refusing it.
+    pub fn take_restorations(&mut self, snapshot: &Snapshot) -> Batch {
+        let refused = std::mem::take(&mut self.refused);
+        let restoration = |(_, state): (_, &ReplicaState)| {
+            let node = Some(state.replica.node).filter(|node| refused.contains(node))?;
+            let (found, copy) = state.found.as_ref().zip(state.copy.as_ref())?;
+            let (condition, ttl) = (Condition::Missing, ttl_to_keep(found, snapshot.now));
+            let request = match Copy::decode_own(found.flags, found.value.clone()) {
+                // It may have lost a commit that came after the read, so it is arbiter no longer.
+                Some(_) => Request::store(&Copy { arbiter: false, ..copy.clone() }, condition, ttl),
+                None => {
+                    let (flags, body) = (found.flags, found.value.clone());
+                    Request::Store { condition, flags, ttl, header: None, body }
+                }
+            };
+            Some((node, request))
+        };
+        snapshot.iter().filter_map(restoration).collect()
+    }
+
     /// Whether the next version is this update's alone, so that all replicas may get it at once.
-    pub fn is_held(&self, snapshot: &Snapshot, env: &Env) -> bool {
-        snapshot.arbiter().is_some_and(|arbiter| self.is_on(&snapshot[arbiter], env))
+    /// That holds for one commit.
+    pub fn spend(&mut self, snapshot: &Snapshot, env: &Env) -> bool {
+        let is_held = snapshot.arbiter().is_some_and(|arbiter| self.is_on(&snapshot[arbiter], env));
+        is_held && !std::mem::replace(&mut self.is_spent, true)
     }
 
     /// Whether the replica still holds the very item that it wrote there.
     pub fn is_on(&self, state: &ReplicaState, env: &Env) -> bool {
-        let generation = env.view[state.replica.node].generation();
-        let item = generation.zip(state.found.as_ref().map(|found| found.cas));
-        item.is_some_and(|item| self.stored.contains(&item))
+        state.found.as_ref().is_some_and(|found| Some(found.cas) == self.cas_on(state, env))
     }
 
     /// Whether the replica had no item until it came.
     pub fn has_filled(&self, state: &ReplicaState, env: &Env) -> bool {
-        self.kind == Kind::OfNewKey && self.is_on(state, env)
+        self.is_of_new_key && self.is_on(state, env)
     }
-}
 
-fn on_arbiter(
-    key: &Key,
-    updates: &[Update],
-    recalled: &Recalled,
-    reach: Reach,
-    env: &Env,
-) -> Option<Batch> {
-    let (view, copy) = (env.view, &recalled.copy);
-    let node = *reach.asked.iter().find(|&&n| view[n].generation() == Some(recalled.generation))?;
-    let is_worth_it = reach.asked.len() > 1
-        && !recalled.is_contended
-        && copy.version.count % TURNS != TURNS - 1
-        && view[node].trust.is_trusted()
-        && copy.arbiter
-        && copy.promised == copy.version.ballot
-        && (env.flushes.floor(env.now)..=env.horizon).contains(&copy.promised.time)
-        && copy.entry.expires.is_none_or(|expires| expires.since(env.now) > SHORTEST_NODE_TTL);
-    if !is_worth_it {
-        return None;
+    fn cas_on(&self, state: &ReplicaState, env: &Env) -> Option<u64> {
+        let generation = env.view[state.replica.node].generation()?;
+        self.stored.iter().find(|(own, _)| *own == generation).map(|&(_, cas)| cas)
     }
-    // A reservation that no successor follows would hold up the next writer.
-    let max_value = max_value(view.item_size, key);
-    let mut draft = Draft::new(Some(copy.entry.clone()), env.now, max_value, false);
-    for update in updates {
-        draft.apply(update);
-    }
-    draft.finish()?;
-    let reserved = Copy { promised: copy.promised.reservation(), arbiter: false, ..copy.clone() };
-    let ttl = copy.entry.node_ttl(env.now, view.retention(reach.absent, Replaces::Something));
-    Some(vec![(node, Request::store(&reserved, Condition::Unchanged(recalled.cas), ttl))])
-}
-
-fn of_new_key(updates: &[Update], reach: Reach, env: &Env) -> Option<Batch> {
-    let creates = match updates.first()? {
-        Update::Client(Op::Store(Store { mode: Mode::Add, value, .. })) => {
-            value.len() < env.view.item_size / 2
-        }
-        Update::Client(Op::Fetch(Fetch { vivify: Some(_), .. })) | Update::BeginLoad { .. } => true,
-        _ => false,
-    };
-    if !creates || !reach.asked.iter().all(|&node| env.view[node].trust.is_trusted()) {
-        return None;
-    }
-    let ballot = Ballot { time: env.now - BACKDATE, ..Ballot::default() }.reservation();
-    let placeholder = Copy::placeholder(ballot, env.now);
-    let ttl = placeholder.entry.node_ttl(env.now, None);
-    let write = |&node| (node, Request::store(&placeholder, Condition::Missing, ttl));
-    Some(reach.asked.iter().map(write).collect())
 }

@@ -141,7 +141,7 @@ impl Writes {
             let node = &env.view[state.replica.node].node;
             let outcome = match answer {
                 Answer::Done(Found { cas, .. }) => {
-                    let ttl = u32::try_from(ttl.0).ok().filter(|&ttl| ttl != 0);
+                    let ttl = seconds(ttl);
                     state.found = copy.is_some().then(|| Found { cas, ttl, ..Found::default() });
                     state.copy = copy;
                     WriteOutcome::Stored
@@ -165,4 +165,9 @@ impl Writes {
         }
         worst
     }
+}
+
+/// What a node would say is left of a TTL that it has just been given.
+pub fn seconds(ttl: Ttl) -> Option<u32> {
+    u32::try_from(ttl.0).ok().filter(|&seconds| seconds != 0)
 }

@@ -117,3 +117,36 @@ fn a_value_does_not_outlast_a_shorter_lived_one_whose_sidecar_died() {
         assert_eq!(send(director, 1, "k", Input::Incr).await, Outcome::Missing);
     });
 }
+
+#[test]
+fn sets_that_shorten_lives_do_not_keep_a_debt_open() {
+    stage(3, async |director, _| {
+        cut(director, &[0], 2);
+        send(director, 0, "k", set(0, 0)).await;
+        wait(500).await;
+        heal(director);
+        // It is the last to answer, and not slow.
+        delay(director, &[0], 2, 2);
+        for turn in 0..600 {
+            send(director, 0, "k", set(turn, 9000 - 2 * turn as u32)).await;
+            wait(5).await;
+        }
+        assert!(director.fleet.is_settled());
+    });
+}
+
+#[test]
+fn a_late_set_of_a_dead_sidecar_does_not_outlast_the_next() {
+    stage(12, async |director, _| {
+        send(director, 0, "k", set(0, 0)).await;
+        wait(20).await;
+        delay(director, &[0], 2, 60);
+        send(director, 0, "k", set(1, 0)).await;
+        director.restart(0);
+        heal(director);
+        wait(6).await;
+        send(director, 1, "k", set(2, 3)).await;
+        wait(6000).await;
+        assert_eq!(send(director, 2, "k", Input::Incr).await, Outcome::Missing);
+    });
+}

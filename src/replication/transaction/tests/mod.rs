@@ -23,6 +23,8 @@ struct FakeNode {
     item: Option<Found>,
     deposed: BTreeSet<Ballot>,
     last_cas: u64,
+    /// It has no room for the next write, and drops the item then.
+    is_full: bool,
 }
 
 impl FakeNode {
@@ -37,6 +39,10 @@ impl FakeNode {
         let done = Answer::Done(Found::default());
         match request {
             Request::Read { .. } => self.item.clone().map_or(Answer::No, Answer::Done),
+            Request::Store { .. } if std::mem::take(&mut self.is_full) => {
+                self.item = None;
+                Answer::Refused(Failure::OutOfMemory)
+            }
             Request::Store { condition, flags, header: Some(header), body, .. }
                 if condition == Condition::as_seen(cas) =>
             {
@@ -111,7 +117,7 @@ impl<'a> Race<'a> {
         let sidecar = |((op, cut), seed): (&(Op, Option<usize>), u64)| Sidecar {
             transaction: Transaction::new(
                 key,
-                Task::Update(vec![Update::Client(op.clone())], None),
+                Task::Update(vec![Update::Client(op.clone())], Guess::Unseen),
                 seed,
             ),
             cut: Cut(*cut),
@@ -157,8 +163,12 @@ impl<'a> Race<'a> {
         let item = self.nodes[0].item.as_ref().unwrap();
         let (cas, copy) = (item.cas, Copy::decode(item, NOW));
         for &index in sidecars {
-            self.sidecars[index].transaction.recalled =
-                Some(Recalled { generation: 0, cas, copy: copy.clone(), is_contended: false });
+            self.sidecars[index].transaction.guess = Guess::Recalled(Recalled {
+                generation: 0,
+                cas,
+                copy: copy.clone(),
+                is_contended: false,
+            });
         }
         self
     }
@@ -219,7 +229,7 @@ impl<'a> Race<'a> {
     }
 
     /// `a` and `b` take a step, and `A` and `B` one whose answers are lost. `s` is a plain set of
-    /// 50, `r` restarts node 0, `e` has node 2 evict,
+    /// 50, `r` restarts node 0, `e` has node 2 evict and `E` node 1, `n` has every node refuse a write,
     /// `f` is a flush that `b` has heard of, and `F` tells `a`. Then each
     /// sidecar in turn runs to its end.
     fn play(mut self, script: &str) -> Self {
@@ -229,6 +239,8 @@ impl<'a> Race<'a> {
                 'b' | 'B' => self.step(1, step == 'B'),
                 's' => self.set("50", NOW + self.elapsed),
                 'e' => self.nodes[2].item = None,
+                'E' => self.nodes[1].item = None,
+                'n' => self.nodes.iter_mut().for_each(|node| node.is_full = true),
                 'r' => self.nodes[0].item = None,
                 'f' => self.sidecars[1].flushes = Flushes::immediate(NOW, NOW),
                 'F' => self.sidecars[0].flushes = self.sidecars[1].flushes,

@@ -80,3 +80,36 @@ fn in_any_order_of_packets_reserved_updates_apply_exactly_once() {
     }
     assert!(unknown < 300, "{unknown} of 36,000 could not tell");
 }
+
+#[test]
+fn a_key_that_every_node_drops_in_refusing_a_reservation_is_put_back() {
+    let key = key();
+    let race = Race::new(&key, Some("1"), &[(add("2"), None)]).play("n");
+    assert_eq!(race.result(), "NotStored -> [1]");
+}
+
+/// The second elects over the reservation, and finds no copy of its ballot to mark.
+#[test]
+fn a_reserved_commit_that_lost_does_not_count_under_a_later_set() {
+    let key = key();
+    let race = Race::new(&key, Some("1"), &[(incr(), None), (incr(), Some(2))]).recalled_by(&[0]);
+    let race = race.play(&format!("aE{}as", "b".repeat(120)));
+    assert_eq!(race.result(), "unknown 2 -> [50]");
+}
+
+#[test]
+fn an_election_that_did_not_wait_for_a_reservation_is_noticed() {
+    for (wait, is_noticed) in [(false, true), (true, false)] {
+        let key = key();
+        let sidecars = [(incr(), None), (incr(), None)];
+        let mut race = Race::new(&key, Some("1"), &sidecars).recalled_by(&[0]);
+        race.step(0, false);
+        let began = race.elapsed;
+        (0..120).for_each(|_| race.step(1, false));
+        if !wait {
+            race.elapsed = began;
+        }
+        (0..2).for_each(|_| race.step(0, false));
+        assert_eq!(race.sidecars[0].transaction.lessons.was_outbid, is_noticed);
+    }
+}
