@@ -191,17 +191,8 @@ impl Link {
 
     /// Queues a command now, whenever its answer is awaited.
     pub fn ask(&self, command: Command<'_>) -> Asked {
-        self.ask_with(command, Patience::Wait)
-    }
-
-    pub fn ask_with(&self, command: Command<'_>, patience: Patience) -> Asked {
-        let slot = Rc::new(Slot::default());
-        if self.is_open() {
-            self.send(command, Some(slot.clone()), 0, patience);
-        } else {
-            slot.clone().answered(0, Answer::Lost);
-        }
-        Asked(slot)
+        let send = |listener| self.send(command, Some(listener), 0, Patience::Wait);
+        Asked::by(self.is_open().then_some(send))
     }
 }
 
@@ -270,6 +261,18 @@ impl Listener for Slot {
 
 /// The answer to a command that is already queued.
 pub struct Asked(Rc<Slot>);
+
+impl Asked {
+    /// The answer that `send` asks for. With no way to send, that is [`Answer::Lost`].
+    pub fn by(send: Option<impl FnOnce(Rc<dyn Listener>)>) -> Self {
+        let slot = Rc::new(Slot::default());
+        match send {
+            Some(send) => send(slot.clone()),
+            None => slot.answer.set(Some(Answer::Lost)),
+        }
+        Self(slot)
+    }
+}
 
 impl Future for Asked {
     type Output = Answer;

@@ -1,28 +1,32 @@
 //! Runs a [`Transaction`] against the nodes. It decides nothing: it sends what the transaction asks
 //! for, and gives it the answers and the time.
+//!
+//! A transaction goes on from the link that has its last answer, so it needs a task only to wait.
 
+use std::cell::RefCell;
 use std::rc::Rc;
 use std::time::Duration;
 
-use bytes::Bytes;
+use futures_util::future::join_all;
+use tokio::sync::oneshot;
+use tokio::task::spawn_local;
 use tokio::time::{Instant, sleep};
-use tracing::{Instrument, debug_span};
+use tracing::{Span, debug_span};
 
 use super::context::Context;
 use super::keys::Mark;
 use super::peers::Peers;
 use super::recent::Sighting;
+use super::requests::send;
 use super::transaction::{
-    Action, ArbitersCopy, Attempt, Batch, Env, Lessons, Outcome, ReadOptions, ReadPhase, Request,
-    Task, Transaction,
+    Action, ArbitersCopy, Attempt, Batch, Env, Lessons, Outcome, ReadOptions, ReadPhase, Task,
+    Transaction,
 };
-use super::update::Update;
 use crate::clock::Timestamp;
 use crate::cluster::{Joining, View};
 use crate::metrics::Event;
-use crate::node::{Answer, Asked, Command, Condition, Want, Write};
-use crate::protocol::{Failure, Key, Reply};
-use crate::timing::DEPOSED_MARK_TTL;
+use crate::node::{Answer, Asked, Listener};
+use crate::protocol::{Key, Reply};
 
 /// What bringing one key's replicas into line came to.
 #[derive(Clone, Copy, Debug, Default)]
@@ -33,34 +37,20 @@ pub struct Reconciled {
 }
 
 /// A read whose replicas disagreed.
-pub(super) async fn resolve(context: &Context, key: &Key) -> Reply {
+pub(super) async fn resolve(context: &Rc<Context>, key: &Key) -> Reply {
     match run(context, key, Task::Resolve).await.replies {
         Ok(mut replies) => replies.pop().unwrap_or(Reply::NotFound),
         Err(failure) => Reply::Failed(failure),
     }
 }
 
-/// One reply for each update.
-pub(super) async fn apply(
-    context: &Context,
-    key: &Key,
-    updates: Vec<Update>,
-) -> Result<Vec<Reply>, Failure> {
-    let guess = context.recent.borrow_mut().guess(key, context.now());
-    let outcome = run(context, key, Task::Update(updates, guess)).await;
-    if outcome.needs_repair {
-        Box::pin(reconcile(context, key, Joining::Fill)).await;
-    }
-    outcome.replies
-}
-
 /// Does what it can to make a plain write, or whatever followed it, last on every replica.
-pub(super) async fn secure(context: &Context, key: &Key) {
+pub(super) async fn secure(context: &Rc<Context>, key: &Key) {
     run(context, key, Task::Secure).await;
 }
 
 /// Gives every reachable replica the winning copy, and removes copies that count for nothing.
-pub async fn reconcile(context: &Context, key: &Key, joining: Joining) -> Reconciled {
+pub async fn reconcile(context: &Rc<Context>, key: &Key, joining: Joining) -> Reconciled {
     let Outcome { changed, conclusive, .. } = run(context, key, Task::Reconcile(joining)).await;
     Reconciled { changed, conclusive }
 }
@@ -68,63 +58,164 @@ pub async fn reconcile(context: &Context, key: &Key, joining: Joining) -> Reconc
 /// A read phase alone, which changes nothing on the nodes and does not count as a use of the item.
 pub(super) async fn observe(context: &Context, key: &Key) -> (Rc<Peers>, Attempt) {
     let options = ReadOptions { quiet: true, with_marks: true, ..ReadOptions::default() };
-    let world = World::new(context);
-    let (phase, batch) = ReadPhase::start(key, &options, &world.env(Duration::ZERO));
-    let answers = exchange(context, &world.peers, key, batch).await;
-    let attempt = phase.finish(key, answers.into_iter(), None, &world.env(Duration::ZERO));
-    (world.peers, attempt)
+    let (started, now) = (Instant::now(), context.now());
+    let world = World::new(context, now);
+    let (phase, batch) = ReadPhase::start(key, &options, &world.env(context, started));
+    let ask = |(node, request)| {
+        let peer = world.peers.open(node);
+        Asked::by(peer.map(|peer| move |listener| send(peer, key, &request, listener, 0, now)))
+    };
+    let answers = join_all(batch.into_iter().map(ask)).await;
+    let attempt = phase.finish(key, answers.into_iter(), None, &world.env(context, started));
+    (world.peers, *attempt)
 }
 
-/// Keys are not logged, so the span names one by its hash.
-async fn run(context: &Context, key: &Key, task: Task) -> Outcome {
+async fn run(context: &Rc<Context>, key: &Key, task: Task) -> Outcome {
+    let (sender, receiver) = oneshot::channel();
+    start(context, key.clone(), task, |_, outcome| drop(sender.send(outcome)));
+    match receiver.await {
+        Ok(outcome) => outcome,
+        // The thread's other tasks are being dropped, and this one is next.
+        Err(_) => std::future::pending().await,
+    }
+}
+
+/// Runs a transaction to its end, and calls `then`, perhaps before it returns. By that time the
+/// replicas that missed its write have their debts.
+pub(super) fn start<F>(context: &Rc<Context>, key: Key, task: Task, then: F)
+where
+    F: FnOnce(&Key, Outcome) + 'static,
+{
+    // Keys are not logged, so the span names one by its hash.
     let span =
         debug_span!("transaction", task = task.name(), key = format_args!("{:016x}", key.digest()));
-    drive(context, key, task).instrument(span).await
+    let started = Instant::now();
+    let run = Rc::new(Run {
+        is_for_client: !matches!(task, Task::Reconcile(_)) && !Mark::is_mark(&key),
+        is_update: matches!(task, Task::Update(..)),
+        state: RefCell::new(State {
+            answers: Vec::new(),
+            outstanding: 0,
+            world: World::new(context, context.board.clock.at(started)),
+            transaction: Transaction::new(key.clone(), task, context.random()),
+            then: Some(then),
+        }),
+        context: context.clone(),
+        key,
+        started,
+        span,
+    });
+    run.advance();
 }
 
-async fn drive(context: &Context, key: &Key, task: Task) -> Outcome {
-    let (started, mut world) = (Instant::now(), World::new(context));
-    let is_for_client = !matches!(task, Task::Reconcile(_)) && !Mark::is_mark(key);
-    let is_update = matches!(task, Task::Update(..));
-    let mut transaction = Transaction::new(key, task, context.random());
-    let mut action = transaction.begin(&world.env(Duration::ZERO));
-    let outcome = loop {
-        action = match action {
-            Action::Send(batch) => {
-                let answers = exchange(context, &world.peers, key, batch).await;
-                transaction.resume(answers, &world.env(started.elapsed()))
-            }
-            Action::Retry { after, read_ledger } => {
-                if read_ledger {
-                    context.board.read_ledger.notify_one();
+struct Run<F> {
+    context: Rc<Context>,
+    key: Key,
+    started: Instant,
+    span: Span,
+    is_for_client: bool,
+    is_update: bool,
+    state: RefCell<State<F>>,
+}
+
+struct State<F> {
+    /// To the last batch, in its order.
+    answers: Vec<Answer>,
+    outstanding: usize,
+    world: World,
+    transaction: Transaction,
+    then: Option<F>,
+}
+
+impl<F: FnOnce(&Key, Outcome) + 'static> Run<F> {
+    /// Goes on until the transaction has to wait, or is over.
+    fn advance(self: &Rc<Self>) {
+        let (context, entered) = (&*self.context, self.span.enter());
+        let mut state = self.state.borrow_mut();
+        loop {
+            let State { answers, outstanding, world, transaction, .. } = &mut *state;
+            let env = world.env(context, self.started);
+            match transaction.resume(answers, &env) {
+                Action::Send(batch) => {
+                    answers.clear();
+                    answers.resize(batch.len(), Answer::Lost);
+                    *outstanding = self.send_all(&batch, &world.peers, env.now);
+                    if *outstanding > 0 {
+                        return;
+                    }
                 }
-                if !after.is_zero() {
-                    sleep(after).await;
+                Action::Retry { after, read_ledger } => {
+                    if read_ledger {
+                        context.board.read_ledger.notify_one();
+                    }
+                    if !after.is_zero() {
+                        return drop(spawn_local(self.clone().retry_after(after)));
+                    }
+                    *world = World::new(context, env.now);
                 }
-                world = World::new(context);
-                transaction.begin(&world.env(started.elapsed()))
+                Action::Finish(outcome) => {
+                    let (now, peers, then) = (env.now, world.peers.clone(), state.then.take());
+                    drop((state, entered));
+                    return then.map_or((), |then| self.finish(outcome, peers, now, then));
+                }
             }
-            Action::Finish(outcome) => break outcome,
-        };
-    };
-    let (peers, view) = (&world.peers, &world.peers.view);
-    if let Some(access) = outcome.access.filter(|_| is_for_client) {
-        context.note_key(key, access, context.now());
+        }
     }
-    if is_update && is_for_client {
-        remember(context, view, key, &outcome.lessons);
+
+    /// Returns how many of the requests had an open link to go on.
+    fn send_all(self: &Rc<Self>, batch: &Batch, peers: &Peers, now: Timestamp) -> usize {
+        let mut sent = 0;
+        for ((node, request), id) in batch.iter().zip(0..) {
+            if let Some(peer) = peers.open(*node) {
+                send(peer, &self.key, request, self.clone(), id, now);
+                sent += 1;
+            }
+        }
+        sent
     }
-    if outcome.was_slow {
-        peers.exclude_lagging(view.replicas(key).iter().map(|replica| replica.node));
+
+    async fn retry_after(self: Rc<Self>, wait: Duration) {
+        sleep(wait).await;
+        self.state.borrow_mut().world = World::new(&self.context, self.context.now());
+        self.advance();
     }
-    if !context.note_missed(view, &outcome.missed, key) {
-        context.debts_recorded(view, &outcome.missed).await;
+
+    fn finish(self: &Rc<Self>, outcome: Outcome, peers: Rc<Peers>, now: Timestamp, then: F) {
+        let (context, key, view) = (&*self.context, &self.key, &peers.view);
+        if let Some(access) = outcome.access.filter(|_| self.is_for_client) {
+            context.note_key(key, access, now);
+        }
+        if self.is_update && self.is_for_client {
+            remember(context, view, key, &self.state.borrow().transaction.lessons, now);
+        }
+        if outcome.was_slow {
+            peers.exclude_lagging(view.replicas(key).iter().map(|replica| replica.node));
+        }
+        if context.note_missed(view, &outcome.missed, key) {
+            return then(key, outcome);
+        }
+        let run = self.clone();
+        spawn_local(async move {
+            run.context.debts_recorded(&peers.view, &outcome.missed).await;
+            then(&run.key, outcome);
+        });
     }
-    outcome
+}
+
+impl<F: FnOnce(&Key, Outcome) + 'static> Listener for Run<F> {
+    fn answered(self: Rc<Self>, id: u64, answer: Answer) {
+        let mut state = self.state.borrow_mut();
+        state.answers[id as usize] = answer;
+        state.outstanding -= 1;
+        if state.outstanding == 0 {
+            drop(state);
+            self.advance();
+        }
+    }
 }
 
 /// Leaves what an update has learnt for the next one of its key.
-fn remember(context: &Context, view: &View, key: &Key, lessons: &Lessons) {
+fn remember(context: &Context, view: &View, key: &Key, lessons: &Lessons, now: Timestamp) {
     let mut recent = context.recent.borrow_mut();
     if let Some(ArbitersCopy { node, cas, copy, at }) = &lessons.arbiters_copy
         && let Some(generation) = view[*node].generation()
@@ -134,10 +225,10 @@ fn remember(context: &Context, view: &View, key: &Key, lessons: &Lessons) {
         recent.note(key, Sighting { generation, cas: Some(*cas), fingerprint, item, at: *at });
     }
     if lessons.was_contended {
-        recent.note_contention(key, context.now());
+        recent.note_contention(key, now);
     }
     if lessons.was_outbid {
-        recent.note_outbid(context.now());
+        recent.note_outbid(now);
     }
     if lessons.was_reserved {
         context.meter.count(Event::ReservedUpdate);
@@ -145,79 +236,32 @@ fn remember(context: &Context, view: &View, key: &Key, lessons: &Lessons) {
 }
 
 /// The view and the links under which one attempt runs.
-struct World<'a> {
-    context: &'a Context,
+struct World {
     ledger_read_at: Timestamp,
     peers: Rc<Peers>,
 }
 
-impl<'a> World<'a> {
-    fn new(context: &'a Context) -> Self {
+impl World {
+    fn new(context: &Context, now: Timestamp) -> Self {
         // In this order, the view is at least as new as that reading of the ledger.
         let ledger_read_at = context.board.marks_read_at();
         let peers = context.peers();
-        peers.measure(context.now());
-        Self { context, ledger_read_at, peers }
+        peers.measure(now);
+        Self { ledger_read_at, peers }
     }
 
-    fn env(&self, elapsed: Duration) -> Env<'_> {
-        let now = self.context.now();
+    #[inline]
+    fn env(&self, context: &Context, started: Instant) -> Env<'_> {
+        let instant = Instant::now();
+        let now = context.board.clock.at(instant);
         Env {
             view: &self.peers.view,
             links: &*self.peers,
             now,
-            horizon: self.context.horizon(now),
-            elapsed,
-            flushes: self.context.flushes(),
+            horizon: context.horizon(now),
+            elapsed: instant - started,
+            flushes: context.flushes(),
             ledger_read_at: self.ledger_read_at,
         }
     }
-}
-
-/// Sends every request at once, and returns the answers in the same order.
-async fn exchange(context: &Context, peers: &Peers, key: &Key, batch: Batch) -> Vec<Answer> {
-    let now = context.now();
-    let send = |(node, request)| -> Option<Asked> {
-        let peer = peers.open(node)?;
-        let link = &peer.link;
-        Some(match request {
-            Request::Read { quiet, patience } => {
-                peer.flush_check.send_if_due(link, now);
-                let want = if quiet { Want::EverythingQuietly } else { Want::Everything };
-                link.ask_with(Command::Get(key, want), patience)
-            }
-            Request::Store { condition, flags, ttl, header, body } => {
-                let header = header.as_ref().map_or(&[][..], |header| header.as_bytes());
-                link.ask(Command::Set(key, Write { condition, flags, ttl, header, body: &body }))
-            }
-            Request::Remove { cas } => link.ask(Command::Delete(key, cas)),
-            Request::MarkDeposed(ballot) => {
-                let nothing = Bytes::new();
-                let mark = Write::mark(Condition::Always, DEPOSED_MARK_TTL.into(), &nothing);
-                link.ask(Command::Set(&Mark::Deposed(ballot).key(), mark))
-            }
-            Request::ReadDeposed(ballot) => {
-                link.ask(Command::Get(&Mark::Deposed(ballot).key(), Want::Flags))
-            }
-            Request::ReadFlushes(patience) => {
-                peer.flush_check.send(link, now);
-                link.ask_with(Command::Get(&Mark::Flushes.key(), Want::Everything), patience)
-            }
-            Request::ReadLedgerCas(patience) => {
-                link.ask_with(Command::Get(&Mark::Ledger.key(), Want::FlagsAndCas), patience)
-            }
-            Request::ReadLanded(nonce) => {
-                link.ask(Command::Get(&Mark::Landed(nonce).key(), Want::FlagsAndValue))
-            }
-        })
-    };
-    let asked: Vec<Option<Asked>> = batch.into_iter().map(send).collect();
-    let mut answers = Vec::with_capacity(asked.len());
-    for asked in asked {
-        answers.push(match asked {
-            Some(asked) => asked.await,
-            None => Answer::Lost,
-        });
-    }
-    answers
 }

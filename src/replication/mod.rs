@@ -28,6 +28,7 @@ mod read_choice;
 mod recent;
 mod replaced;
 mod replica_state;
+mod requests;
 mod responder;
 mod snapshot;
 mod stamps;

@@ -7,16 +7,20 @@ use std::time::Duration;
 
 use hashbrown::HashMap;
 use hashbrown::hash_map::Entry;
+use smallvec::{SmallVec, smallvec};
+use tokio::task::spawn_local;
 use tokio::time::{Instant, sleep};
 
 use super::context::Context;
 use super::driver;
 use super::responder::Responder;
+use super::transaction::{Outcome, Task};
 use super::update::Update;
 use super::write::Writer;
 use crate::clock::Timestamp;
+use crate::cluster::Joining;
 use crate::metrics::Event;
-use crate::protocol::{Key, Reply};
+use crate::protocol::{Failure, Key, Op, Reply};
 use crate::timing::FLUSH_LEAD;
 
 /// The most updates that one transaction applies.
@@ -36,11 +40,25 @@ pub struct UpdateQueues {
     writer: Rc<Writer>,
     /// What waits for each key that is being updated. Connections limit how much that can be.
     waiting: RefCell<HashMap<Key, VecDeque<Waiting>>>,
+    /// The keys that have something waiting and nothing under way. They are started once the
+    /// worker has taken in its clients' requests, so that those combine.
+    ready: RefCell<Vec<Key>>,
 }
+
+/// What a key's queue has next.
+enum Next {
+    Nothing,
+    /// It has to wait for a flush.
+    Held,
+    Write(Op, Responder),
+    Updates(Vec<Update>, Responders),
+}
+
+type Responders = SmallVec<[Responder; 1]>;
 
 impl UpdateQueues {
     pub fn new(context: Rc<Context>, writer: Rc<Writer>) -> Rc<Self> {
-        Rc::new(Self { context, writer, waiting: RefCell::default() })
+        Rc::new(Self { context, writer, waiting: RefCell::default(), ready: RefCell::default() })
     }
 
     #[inline]
@@ -54,53 +72,104 @@ impl UpdateQueues {
         match self.waiting.borrow_mut().entry(key) {
             Entry::Occupied(mut queue) => queue.get_mut().push_back(waiting),
             Entry::Vacant(queue) => {
-                tokio::task::spawn_local(self.clone().drain(queue.key().clone()));
+                self.make_ready(queue.key().clone());
                 queue.insert([waiting].into());
             }
         }
     }
 
-    async fn drain(self: Rc<Self>, key: Key) {
-        let combines = |next: &Waiting| {
-            !matches!(&next.update, Update::Client(op) if op.is_plain_write())
-                && !self.is_held(next)
-        };
-        while let Some(first) = self.pop(&key, |_| true) {
-            while self.is_held(&first) {
-                sleep(FLUSH_POLL).await;
-            }
-            let Waiting { update: first, responder, .. } = first;
-            let (mut updates, mut responders) = match first {
-                Update::Client(op) if op.is_plain_write() => {
-                    self.writer.write(key.clone(), op, responder, self.context.now());
-                    continue;
+    fn make_ready(self: &Rc<Self>, key: Key) {
+        let mut ready = self.ready.borrow_mut();
+        if ready.is_empty() {
+            let queues = self.clone();
+            spawn_local(async move {
+                for key in queues.ready.take() {
+                    queues.start(key);
                 }
-                first => (vec![first], vec![responder]),
-            };
-            while updates.len() < MAX_COMBINED
-                && let Some(Waiting { update, responder, .. }) = self.pop(&key, combines)
-            {
-                updates.push(update);
-                responders.push(responder);
-            }
-            self.context.meter.add(Event::CombinedUpdate, updates.len() - 1);
-            let replies = driver::apply(&self.context, &key, updates).await;
-            let replies = replies.unwrap_or_else(|why| vec![Reply::Failed(why); responders.len()]);
-            for (responder, reply) in responders.into_iter().zip(replies) {
-                responder.complete(reply);
+            });
+        }
+        ready.push(key);
+    }
+
+    fn start(self: &Rc<Self>, key: Key) {
+        loop {
+            let now = self.context.now();
+            match self.take_next(&key, now) {
+                Next::Nothing => return drop(self.waiting.borrow_mut().remove(&key)),
+                Next::Held => {
+                    let queues = self.clone();
+                    spawn_local(async move {
+                        sleep(FLUSH_POLL).await;
+                        queues.start(key);
+                    });
+                    return;
+                }
+                Next::Write(op, responder) => self.writer.write(key.clone(), op, responder, now),
+                Next::Updates(updates, responders) => {
+                    self.context.meter.add(Event::CombinedUpdate, updates.len() - 1);
+                    let guess = self.context.recent.borrow_mut().guess(&key, now);
+                    let (task, queues) = (Task::Update(updates, guess), self.clone());
+                    let then = move |key: &Key, outcome| queues.finish(key, outcome, responders);
+                    return driver::start(&self.context, key, task, then);
+                }
             }
         }
-        self.waiting.borrow_mut().remove(&key);
+    }
+
+    fn take_next(&self, key: &Key, now: Timestamp) -> Next {
+        let mut waiting = self.waiting.borrow_mut();
+        let Some(queue) = waiting.get_mut(key) else { return Next::Nothing };
+        let Some(first) = queue.pop_front_if(|first| !self.is_held(first, now)) else {
+            return if queue.is_empty() { Next::Nothing } else { Next::Held };
+        };
+        let (mut updates, mut responders) = match first.update {
+            Update::Client(op) if op.is_plain_write() => return Next::Write(op, first.responder),
+            update => (vec![update], smallvec![first.responder] as Responders),
+        };
+        let combines = |next: &mut Waiting| {
+            !matches!(&next.update, Update::Client(op) if op.is_plain_write())
+                && !self.is_held(next, now)
+        };
+        while updates.len() < MAX_COMBINED
+            && let Some(Waiting { update, responder, .. }) = queue.pop_front_if(combines)
+        {
+            updates.push(update);
+            responders.push(responder);
+        }
+        Next::Updates(updates, responders)
+    }
+
+    fn finish(self: Rc<Self>, key: &Key, outcome: Outcome, responders: Responders) {
+        if !outcome.needs_repair {
+            return self.reply(key, outcome.replies, responders);
+        }
+        let key = key.clone();
+        spawn_local(async move {
+            driver::reconcile(&self.context, &key, Joining::Fill).await;
+            self.reply(&key, outcome.replies, responders);
+        });
+    }
+
+    fn reply(
+        self: &Rc<Self>,
+        key: &Key,
+        replies: Result<Vec<Reply>, Failure>,
+        responders: Responders,
+    ) {
+        let replies = replies.unwrap_or_else(|why| vec![Reply::Failed(why); responders.len()]);
+        for (responder, reply) in responders.into_iter().zip(replies) {
+            responder.complete(reply);
+        }
+        match self.waiting.borrow_mut().entry(key.clone()) {
+            Entry::Occupied(queue) if queue.get().is_empty() => drop(queue.remove()),
+            _ => self.make_ready(key.clone()),
+        }
     }
 
     /// Whether it has to wait for a flush. One flush after another cannot hold it for ever.
-    fn is_held(&self, waiting: &Waiting) -> bool {
-        let (news, now) = (self.context.flush_news(), self.context.now());
+    fn is_held(&self, waiting: &Waiting, now: Timestamp) -> bool {
+        let news = self.context.flush_news();
         (news.is_ahead(now) || news.is_expected(now) && news.expected_until == waiting.follows)
             && waiting.arrived.elapsed() < FLUSH_LEAD * 2
-    }
-
-    fn pop(&self, key: &Key, wanted: impl Fn(&Waiting) -> bool) -> Option<Waiting> {
-        self.waiting.borrow_mut().get_mut(key)?.pop_front_if(|next| wanted(next))
     }
 }

@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use smallvec::SmallVec;
+
 use super::copy::Copy;
 use super::replica_state::ReplicaState;
 use super::version::Ballot;
@@ -101,7 +103,7 @@ fn drop_possibly_deleted(replicas: &mut [ReplicaState], criteria: Criteria) -> b
         sound.all(|other| starts_again_after(other, copy))
             && !may_be_landing(copy, state.trust.behind_since, criteria)
     };
-    let dropped: Vec<bool> = replicas.iter().map(is_dropped).collect();
+    let dropped: SmallVec<[bool; 8]> = replicas.iter().map(is_dropped).collect();
     let mut has_dropped_new = false;
     for (state, is_dropped) in replicas.iter_mut().zip(dropped) {
         if let Some(copy) = state.copy.take_if(|_| is_dropped) {

@@ -5,6 +5,8 @@
 
 use std::time::Duration;
 
+use smallvec::{SmallVec, smallvec};
+
 use super::fate::{Fate, WriteId};
 use crate::protocol::Reply;
 use crate::replication::snapshot::Snapshot;
@@ -54,7 +56,7 @@ pub enum Review {
 
 /// The last is the one being carried through; those before it may yet turn up.
 #[derive(Debug, Default)]
-pub struct Decisions(Vec<Decision>);
+pub struct Decisions(SmallVec<[Decision; 1]>);
 
 impl Decisions {
     pub fn push(&mut self, decision: Decision) {
@@ -132,7 +134,7 @@ impl Decisions {
                 {
                     decision.rebase(WriteId::of(winner, true));
                 }
-                self.0 = vec![self.0.swap_remove(index)];
+                self.0 = smallvec![self.0.swap_remove(index)];
                 return Review::Stands;
             }
         }

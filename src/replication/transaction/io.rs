@@ -59,7 +59,7 @@ pub trait Links {
     fn state(&self, node: NodeId) -> LinkState;
 }
 
-/// The world at one step. The view stays the same from one `begin` to the next.
+/// The world at one step. The view stays the same for a whole attempt.
 pub struct Env<'a> {
     pub view: &'a View,
     pub links: &'a dyn Links,
@@ -122,7 +122,7 @@ pub type Batch = Vec<(NodeId, Request)>;
 pub enum Action {
     /// Then `resume`, with an answer for each request.
     Send(Batch),
-    /// Then `begin`, under the newest view.
+    /// Then `resume`, under the newest view.
     Retry {
         after: Duration,
         /// Have the ledger read meanwhile.
@@ -147,7 +147,6 @@ pub struct Outcome {
     pub was_slow: bool,
     /// Replicas have dropped the item that they had no room to rewrite, and should get it back.
     pub needs_repair: bool,
-    pub lessons: Lessons,
 }
 
 /// What an update has found that bears on the next one's guess.

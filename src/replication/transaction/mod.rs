@@ -75,8 +75,8 @@ use writes::{WriteOutcome, Writes};
 /// Whoever wrote a key this lately is likely to write it again.
 const RIVAL_IS_NEAR: Duration = Duration::from_millis(100);
 
-pub struct Transaction<'a> {
-    key: &'a Key,
+pub struct Transaction {
+    key: Key,
     /// Empty if no client waits for a reply from it.
     updates: Vec<Update>,
     /// How long its client had waited when it was made, if it has one.
@@ -90,7 +90,8 @@ pub struct Transaction<'a> {
     reservation: Option<Reservation>,
     /// The ballot of a reserved commit that the arbiter turned down, until the next read phase.
     turned_down: Option<Ballot>,
-    lessons: Lessons,
+    /// Whole once it has finished.
+    pub lessons: Lessons,
     decisions: Decisions,
     retries: Retries,
     rng: SmallRng,
@@ -103,8 +104,8 @@ pub struct Transaction<'a> {
     needs_repair: bool,
 }
 
-impl<'a> Transaction<'a> {
-    pub fn new(key: &'a Key, task: Task, seed: u64) -> Self {
+impl Transaction {
+    pub fn new(key: Key, task: Task, seed: u64) -> Self {
         let joining = if let Task::Reconcile(joining) = task { Some(joining) } else { None };
         let (hedged, quiet) = (matches!(task, Task::Resolve), joining.is_some());
         let owns_write = matches!(task, Task::Secure);
@@ -144,17 +145,18 @@ impl<'a> Transaction<'a> {
     }
 
     /// Starts an attempt.
-    pub fn begin(&mut self, env: &Env) -> Action {
+    fn begin(&mut self, env: &Env) -> Action {
         debug_assert!(matches!(self.phase, Phase::Idle));
         self.options.waited = self.waited_before.map(|before| before.saturating_add(env.elapsed));
-        let (phase, mut batch) = ReadPhase::start(self.key, &self.options, env);
-        let bid = self.guess.bid(self.key, &self.updates, &phase, env).map(Box::new);
+        let (phase, mut batch) = ReadPhase::start(&self.key, &self.options, env);
+        let bid = self.guess.bid(&self.key, &self.updates, &phase, env).map(Box::new);
         batch.extend(bid.iter().flat_map(|bid| bid.requests()));
         self.send(Phase::Read(phase, bid), batch, env)
     }
 
-    /// Takes the answers to the last [`Action::Send`], in the order of its requests.
-    pub fn resume(&mut self, mut answers: Vec<Answer>, env: &Env) -> Action {
+    /// Takes the answers to the last [`Action::Send`], in the order of its requests. At first and
+    /// after an [`Action::Retry`] there are none, and it starts an attempt.
+    pub fn resume(&mut self, answers: &mut Vec<Answer>, env: &Env) -> Action {
         match std::mem::replace(&mut self.phase, Phase::Idle) {
             Phase::Idle => self.begin(env),
             Phase::Read(phase, bid) => {
@@ -163,7 +165,7 @@ impl<'a> Transaction<'a> {
                     self.reservation = Reservation::new(*bid, own, env);
                 }
                 let own = self.reservation.as_mut();
-                let attempt = phase.finish(self.key, answers.into_iter(), own, env);
+                let attempt = phase.finish(&self.key, answers.drain(..), own, env);
                 self.after_read(attempt, env)
             }
             Phase::CheckDeposed(attempt, mut deposed) => {
@@ -178,7 +180,7 @@ impl<'a> Transaction<'a> {
                 let outcome = writes.finish(answers, &mut attempt, env);
                 match (proposal.stage, outcome) {
                     (Some(Stage::Commit), _) => {
-                        self.after_commit(attempt, *proposal, purpose, outcome, env)
+                        self.after_commit(attempt, proposal, purpose, outcome, env)
                     }
                     (_, WriteOutcome::Stored) => self.advance(attempt, proposal, purpose, env),
                     _ => self.retry(attempt, Retry::BackOff, env),
@@ -204,7 +206,7 @@ impl<'a> Transaction<'a> {
     }
 
     /// Goes on only if what was read is enough to decide on.
-    fn after_read(&mut self, attempt: Attempt, env: &Env) -> Action {
+    fn after_read(&mut self, attempt: Box<Attempt>, env: &Env) -> Action {
         self.learn_from(&attempt.snapshot, env);
         if let Some(own) = &mut self.reservation {
             let restorations = own.take_restorations(&attempt.snapshot);
@@ -241,7 +243,12 @@ impl<'a> Transaction<'a> {
     }
 
     /// Finds out whether an earlier attempt has done the work already.
-    fn review(&mut self, attempt: Attempt, mut deposed: Vec<(Ballot, bool)>, env: &Env) -> Action {
+    fn review(
+        &mut self,
+        attempt: Box<Attempt>,
+        mut deposed: Vec<(Ballot, bool)>,
+        env: &Env,
+    ) -> Action {
         match self.decisions.review(&attempt.snapshot, &deposed, env.elapsed) {
             Review::Stands => self.replicate(attempt, env),
             Review::NoneStands => self.decide(attempt, env),
@@ -257,14 +264,14 @@ impl<'a> Transaction<'a> {
     }
 
     /// Applies the updates to the winner, as one memcached would.
-    fn decide(&mut self, attempt: Attempt, env: &Env) -> Action {
+    fn decide(&mut self, attempt: Box<Attempt>, env: &Env) -> Action {
         let (winner, now) = (attempt.snapshot.winner.as_ref(), attempt.snapshot.now);
         if attempt.snapshot.expiry_is_unsettled && !self.updates.is_empty() {
             let token = winner.map(|winner| winner.entry.token).unwrap_or_default();
             return self.propose(attempt, Entry::tombstone(token), Purpose::Expire, env);
         }
         let (current, max_value) =
-            (winner.map(|winner| winner.entry.clone()), max_value(env.view.item_size, self.key));
+            (winner.map(|winner| winner.entry.clone()), max_value(env.view.item_size, &self.key));
         let mut draft = Draft::new(current.clone(), now, max_value, !attempt.absent.is_empty());
         let replies = self.updates.iter().map(|update| draft.apply(update)).collect();
         // An earlier write that may still turn up has to be shut out, even if nothing else changes.
@@ -295,7 +302,7 @@ impl<'a> Transaction<'a> {
         self.propose(attempt, entry, Purpose::Update(replies, env.elapsed), env)
     }
 
-    fn overwrite(&mut self, attempt: Attempt, replies: Vec<Reply>, env: &Env) -> Action {
+    fn overwrite(&mut self, attempt: Box<Attempt>, replies: Vec<Reply>, env: &Env) -> Action {
         let time = env.now.max(env.flushes.floor(env.now));
         let version = Version::plain(time, self.rng.random());
         let copy =
@@ -310,7 +317,13 @@ impl<'a> Transaction<'a> {
         self.send(Phase::Overwrite(attempt), batch, env)
     }
 
-    fn propose(&mut self, attempt: Attempt, entry: Entry, purpose: Purpose, env: &Env) -> Action {
+    fn propose(
+        &mut self,
+        attempt: Box<Attempt>,
+        entry: Entry,
+        purpose: Purpose,
+        env: &Env,
+    ) -> Action {
         let (snapshot, timeout) = (&attempt.snapshot, env.view.settings.timeout);
         let flush_ahead = snapshot.floor().since(env.now);
         if !flush_ahead.is_zero() && flush_ahead <= FLUSH_LEAD && env.elapsed < FLUSH_LEAD {
@@ -346,7 +359,7 @@ impl<'a> Transaction<'a> {
 
     fn advance(
         &mut self,
-        attempt: Attempt,
+        attempt: Box<Attempt>,
         mut proposal: Box<Proposal>,
         purpose: Purpose,
         env: &Env,
@@ -361,8 +374,8 @@ impl<'a> Transaction<'a> {
 
     fn after_commit(
         &mut self,
-        mut attempt: Attempt,
-        proposal: Proposal,
+        mut attempt: Box<Attempt>,
+        proposal: Box<Proposal>,
         purpose: Purpose,
         outcome: WriteOutcome,
         env: &Env,
@@ -401,7 +414,7 @@ impl<'a> Transaction<'a> {
     }
 
     /// Gives every replica what the last decision rests on.
-    fn replicate(&mut self, attempt: Attempt, env: &Env) -> Action {
+    fn replicate(&mut self, attempt: Box<Attempt>, env: &Env) -> Action {
         let (snapshot, winner) = (&attempt.snapshot, attempt.snapshot.winner.as_ref());
         // The writer of a fresh tombstone may have died before it recorded who missed it, so a
         // reply that rests on one does that.
@@ -444,13 +457,13 @@ impl<'a> Transaction<'a> {
             repairs.retain(|&(replica, _)| {
                 let state = &snapshot[replica];
                 state.found.is_some()
-                    || env.view.is_worth_filling(self.key, &state.replica, joining)
+                    || env.view.is_worth_filling(&self.key, &state.replica, joining)
             });
         }
         repairs
     }
 
-    fn retry(&mut self, mut attempt: Attempt, retry: Retry, env: &Env) -> Action {
+    fn retry(&mut self, mut attempt: Box<Attempt>, retry: Retry, env: &Env) -> Action {
         let timeout = env.view.settings.timeout;
         let Some(after) = self.retries.next(retry, env.elapsed, timeout, &mut self.rng) else {
             return self.finish(
@@ -466,7 +479,7 @@ impl<'a> Transaction<'a> {
 
     fn finish(
         &mut self,
-        mut attempt: Attempt,
+        mut attempt: Box<Attempt>,
         replies: Result<Vec<Reply>, Failure>,
         env: &Env,
     ) -> Action {
@@ -482,11 +495,10 @@ impl<'a> Transaction<'a> {
             true => Some(Access::Write),
             false => attempt.snapshot.winner.as_ref().map(|_| Access::Read),
         };
-        let mut lessons = std::mem::take(&mut self.lessons);
-        lessons.arbiters_copy = replies.as_ref().ok().and_then(|_| attempt.take_arbiters_copy());
-        lessons.was_contended |= self.retries.has_backed_off();
+        self.lessons.arbiters_copy =
+            replies.as_ref().ok().and_then(|_| attempt.take_arbiters_copy());
+        self.lessons.was_contended |= self.retries.has_backed_off();
         let outcome = Outcome {
-            lessons,
             replies,
             access,
             missed: if has_missed { attempt.absent } else { Vec::new() },
@@ -529,7 +541,7 @@ impl<'a> Transaction<'a> {
     fn send(&mut self, phase: Phase, batch: Batch, env: &Env) -> Action {
         self.phase = phase;
         if batch.is_empty() {
-            return self.resume(Vec::new(), env);
+            return self.resume(&mut Vec::new(), env);
         }
         debug!(phase = self.phase.name(), requests = batch.len(), "entering a phase");
         Action::Send(batch)

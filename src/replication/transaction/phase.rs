@@ -14,17 +14,17 @@ use crate::replication::version::Ballot;
 /// What the transaction is waiting for.
 #[derive(Debug)]
 pub enum Phase {
-    /// For `begin`.
+    /// For its next attempt to begin.
     Idle,
     Read(ReadPhase, Option<Box<Bid>>),
     /// The return of copies that nodes have dropped in refusing a reservation.
-    Restore(Attempt),
+    Restore(Box<Attempt>),
     /// Whether the last of these ballots had its arbiter replaced.
-    CheckDeposed(Attempt, Vec<(Ballot, bool)>),
-    Propose(Attempt, Box<Proposal>, Purpose, Writes),
-    Repair(Attempt, Writes),
+    CheckDeposed(Box<Attempt>, Vec<(Ballot, bool)>),
+    Propose(Box<Attempt>, Box<Proposal>, Purpose, Writes),
+    Repair(Box<Attempt>, Writes),
     /// A plain write of a tombstone, over a foreign value that has no room for a header.
-    Overwrite(Attempt),
+    Overwrite(Box<Attempt>),
     /// The removal of stale copies from nodes that refused the item.
     RemoveRefused(Outcome),
 }

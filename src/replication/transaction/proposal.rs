@@ -54,7 +54,7 @@ impl Proposal {
         env: &Env,
         rng: &mut SmallRng,
     ) -> Writes {
-        let (snapshot, mut writes) = (&attempt.snapshot, Writes::default());
+        let (snapshot, mut writes) = (&attempt.snapshot, Writes::with_room_for(1));
         let ballot = snapshot.highest_promise();
         let is_live = !self.successor.entry.is_gone(snapshot.now);
         let expiring =

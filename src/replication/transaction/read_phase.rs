@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use smallvec::SmallVec;
+
 use super::attempt::{Attempt, Held, Refusals};
 use super::io::{Batch, Env, LinkState, Request};
 use super::reservation::Reservation;
@@ -34,7 +36,7 @@ pub struct ReadOptions {
 
 #[derive(Debug)]
 pub struct ReadPhase {
-    asked: Vec<Replica>,
+    asked: SmallVec<[Replica; 3]>,
     with_marks: bool,
     writers: Vec<u32>,
     absent: Vec<NodeId>,
@@ -61,7 +63,7 @@ impl ReadPhase {
         let is_overdue = options.waited >= Some(patience(view.settings.timeout));
 
         let mut phase = Self {
-            asked: Vec::new(),
+            asked: SmallVec::new(),
             with_marks: options.with_marks,
             writers: options.writers.clone(),
             absent: Vec::new(),
@@ -113,9 +115,10 @@ impl ReadPhase {
         mut answers: impl Iterator<Item = Answer>,
         mut own: Option<&mut Reservation>,
         env: &Env,
-    ) -> Attempt {
+    ) -> Box<Attempt> {
         let (mut absent, mut skipped, started) = (self.absent.clone(), self.skipped, self.started);
-        let (mut replicas, mut refusals) = (Vec::new(), Refusals::default());
+        let (mut replicas, mut refusals) =
+            (Vec::with_capacity(self.asked.len()), Refusals::default());
         let mut can_reach_more = self.has_excluded;
         for &replica in &self.asked {
             let node = &env.view[replica.node];
@@ -161,7 +164,7 @@ impl ReadPhase {
         let snapshot = Snapshot::new(replicas, criteria);
         let has_quorum = env.view.can_answer(key, |node| snapshot.has(node));
         let ledger_age = started.since(self.ledger_read_at);
-        Attempt {
+        Box::new(Attempt {
             snapshot,
             absent,
             skipped,
@@ -170,7 +173,7 @@ impl ReadPhase {
             ledger_age,
             refusals,
             replaces,
-        }
+        })
     }
 
     /// Takes one replica's answers: that about the key, and those about its marks.

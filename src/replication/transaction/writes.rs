@@ -34,7 +34,7 @@ struct Expected {
     ttl: Ttl,
 }
 
-#[derive(Debug, Default)]
+#[derive(Debug)]
 pub struct Writes {
     batch: Batch,
     /// For each request. A mark changes no replica's copy, and its answer does not matter.
@@ -44,8 +44,13 @@ pub struct Writes {
 }
 
 impl Writes {
+    pub fn with_room_for(count: usize) -> Self {
+        let (batch, expected) = (Batch::with_capacity(count), Vec::with_capacity(count));
+        Self { batch, expected, incomplete: false }
+    }
+
     pub fn repairs(repairs: &[(ReplicaIndex, Repair)], attempt: &Attempt, env: &Env) -> Self {
-        let (mut writes, snapshot) = (Self::default(), &attempt.snapshot);
+        let (mut writes, snapshot) = (Self::with_room_for(repairs.len()), &attempt.snapshot);
         for &(replica, repair) in repairs {
             match (repair, &snapshot.winner, &snapshot[replica]) {
                 (Repair::Write, Some(winner), _) => writes.relay(replica, winner, attempt, env),
@@ -131,11 +136,16 @@ impl Writes {
     }
 
     /// Brings the snapshot up to date with the writes that succeeded.
-    pub fn finish(self, answers: Vec<Answer>, attempt: &mut Attempt, env: &Env) -> WriteOutcome {
+    pub fn finish(
+        self,
+        answers: &mut Vec<Answer>,
+        attempt: &mut Attempt,
+        env: &Env,
+    ) -> WriteOutcome {
         debug_assert_eq!(answers.len(), self.expected.len());
         let mut worst =
             if self.incomplete { WriteOutcome::NotStored } else { WriteOutcome::Stored };
-        for (expected, answer) in self.expected.into_iter().zip(answers) {
+        for (expected, answer) in self.expected.into_iter().zip(answers.drain(..)) {
             let Some(Expected { replica, copy, ttl }) = expected else { continue };
             let state = &mut attempt.snapshot[replica];
             let node = &env.view[state.replica.node].node;

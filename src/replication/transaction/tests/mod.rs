@@ -72,8 +72,8 @@ impl Links for Cut {
     }
 }
 
-struct Sidecar<'a> {
-    transaction: Transaction<'a>,
+struct Sidecar {
+    transaction: Transaction,
     cut: Cut,
     flushes: Flushes,
     /// The requests that are on their way, and the answers to those that have arrived.
@@ -82,18 +82,18 @@ struct Sidecar<'a> {
     reply: Option<String>,
 }
 
-struct Race<'a> {
+struct Race {
     view: View,
     nodes: [FakeNode; NODES],
-    sidecars: Vec<Sidecar<'a>>,
+    sidecars: Vec<Sidecar>,
     elapsed: Duration,
     /// How long a round trip takes.
     pace: Duration,
 }
 
-impl<'a> Race<'a> {
+impl Race {
     /// Each sidecar has an update, and perhaps a node that it is cut from.
-    fn new(key: &'a Key, value: Option<&'static str>, sidecars: &[(Op, Option<usize>)]) -> Self {
+    fn new(key: &Key, value: Option<&'static str>, sidecars: &[(Op, Option<usize>)]) -> Self {
         let names = (0..NODES).map(|node| (node.to_string(), None)).collect();
         let ring = Arc::new(Ring::new(Layout { copies: NODES, nodes: names }));
         let node = |id: usize| NodeView {
@@ -116,7 +116,7 @@ impl<'a> Race<'a> {
             View { nodes: (0..NODES).map(node).collect(), rings, ..View::empty(Arc::default()) };
         let sidecar = |((op, cut), seed): (&(Op, Option<usize>), u64)| Sidecar {
             transaction: Transaction::new(
-                key,
+                key.clone(),
                 Task::Update(vec![Update::Client(op.clone())], Guess::Unseen),
                 seed,
             ),
@@ -210,7 +210,7 @@ impl<'a> Race<'a> {
         }
         self.elapsed += self.pace;
         phases.push(transaction.phase.name());
-        match transaction.resume(round.drain(..).map(|(.., answer)| answer).collect(), &env) {
+        match transaction.resume(&mut round.drain(..).map(|(.., answer)| answer).collect(), &env) {
             Action::Send(batch) => round.extend(batch.into_iter().map(unanswered)),
             Action::Retry { .. } => {}
             Action::Finish(outcome) => *reply = Some(spell(outcome.replies)),
