@@ -163,7 +163,7 @@ pub struct Copy {
     pub entry: Entry,
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Header {
     bytes: [u8; MAX_HEADER_LEN],
     len: usize,
@@ -324,6 +324,25 @@ impl Copy {
         };
         Self { version, promised: version.ballot, entry, ..Self::default() }
     }
+}
+
+/// Whether two items have the same header, but for the arbiter bit. If one decodes, both then hold
+/// the same version, since that is never written with two values.
+#[inline]
+pub fn is_same_copy(one: &Found, other: &Found) -> bool {
+    let length = one.value.len().min(MAX_HEADER_LEN);
+    let (Some([FORMAT, bits, rest @ ..]), Some([FORMAT, other_bits, other_rest @ ..])) =
+        (one.value.get(..length), other.value.get(..length))
+    else {
+        return false;
+    };
+    one.flags == other.flags && bits | ARBITER == other_bits | ARBITER && rest == other_rest
+}
+
+/// Whether an item that has a header has the arbiter bit in it.
+#[inline]
+pub fn is_arbiters(item: &Found) -> bool {
+    item.value.get(1).is_some_and(|bits| bits & ARBITER != 0)
 }
 
 #[inline]

@@ -217,7 +217,7 @@ impl<F: FnOnce(&Key, Outcome) + 'static> Listener for Run<F> {
 /// Leaves what an update has learnt for the next one of its key.
 fn remember(context: &Context, view: &View, key: &Key, lessons: &Lessons, now: Timestamp) {
     let mut recent = context.recent.borrow_mut();
-    if let Some(ArbitersCopy { node, cas, copy, at }) = &lessons.arbiters_copy
+    if let Some(ArbitersCopy { node, cas, copy, at }) = lessons.arbiters_copy.as_deref()
         && let Some(generation) = view[*node].generation()
     {
         let (header, fingerprint) = (copy.header(), copy.version.fingerprint());

@@ -109,7 +109,7 @@ impl RecentCopies {
         if now < self.outbid_until {
             return Guess::None;
         }
-        self.recall(key, now).map_or(Guess::Unseen, Guess::Recalled)
+        self.recall(key, now).map_or(Guess::Unseen, |recalled| Guess::Recalled(Box::new(recalled)))
     }
 
     fn recall(&mut self, key: &Key, now: Timestamp) -> Option<Recalled> {

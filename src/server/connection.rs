@@ -48,8 +48,8 @@ pub struct Connection<'a, S> {
     /// The socket has failed. The writes that had come by then are still carried out, since a
     /// client may send an unlock and leave without waiting.
     broken: bool,
-    /// When the request of the last reply came.
-    batch: Timestamp,
+    /// When the request of the last reply came, and its kind.
+    last_answered: (Timestamp, Access),
     /// This connection's part of the worker's read-ahead.
     read_ahead: usize,
 }
@@ -81,7 +81,7 @@ impl<'a, S: AsyncRead + AsyncWrite + Unpin> Connection<'a, S> {
             listing: None,
             intake: Intake::Open,
             broken: false,
-            batch: Timestamp::ZERO,
+            last_answered: (Timestamp::ZERO, Access::None),
             read_ahead: 0,
         }
     }
@@ -310,14 +310,19 @@ impl<'a, S: AsyncRead + AsyncWrite + Unpin> Connection<'a, S> {
                 engine.context.now()
             });
             self.encoder.encode(&slot.style, slot.key.as_ref(), reply, &mut self.output);
-            self.batch = slot.received;
+            self.last_answered = (slot.received, slot.access);
             count(&engine.context.meter, slot, reply, now);
         }) {}
         if self.broken {
             self.output = Output::default();
         }
         let queued = self.output.remaining();
-        let more_soon = |next: &Slot| next.pace == Pace::Prompt && next.received == self.batch;
+        let (received, access) = self.last_answered;
+        // Updates of one kind that came together take the same round trips.
+        let more_soon = |next: &Slot| {
+            next.received == received
+                && (next.pace == Pace::Prompt || next.is_update() && next.access == access)
+        };
         let held_back = queued < HELD_BACK && pipeline.slots.front().is_some_and(more_soon);
         if queued > 0 && !held_back {
             let _ = flush_output(&mut self.stream, cx, &mut self.output)?;

@@ -57,7 +57,7 @@ impl Slot {
     }
 
     #[inline]
-    fn is_update(&self) -> bool {
+    pub fn is_update(&self) -> bool {
         matches!(self.access, Access::Update(_))
     }
 

@@ -20,7 +20,7 @@ pub enum Guess {
     None,
     /// The key has not been seen lately, so an update that creates one is likely to find none.
     Unseen,
-    Recalled(Recalled),
+    Recalled(Box<Recalled>),
 }
 
 /// What a key's arbiter held a moment ago.

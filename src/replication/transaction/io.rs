@@ -153,7 +153,7 @@ pub struct Outcome {
 #[derive(Debug, Default)]
 pub struct Lessons {
     /// What the arbiter holds, if the updates went through.
-    pub arbiters_copy: Option<ArbitersCopy>,
+    pub arbiters_copy: Option<Box<ArbitersCopy>>,
     /// Another writer was at the key too, or just before.
     pub was_contended: bool,
     /// Its successor went to all replicas at once.

@@ -10,7 +10,8 @@
 //! ```
 //!
 //! The first read phase of an update may carry a [`reservation`]. If that holds, Commit writes to
-//! every replica, and leaves nothing to repair.
+//! every replica, and leaves nothing to repair. This file has the read, `commit` the middle and
+//! `finish` the end; `agreement` runs the same phases more cheaply where the replicas all agree.
 //!
 //! Its invariants, of which debug builds assert those that one sidecar can see:
 //!
@@ -24,9 +25,12 @@
 //! 5. No client is answered until every replica that was read holds the version that the answer
 //!    rests on, or a later one, or is empty if that version is deleted or expiring.
 
+mod agreement;
 mod attempt;
+mod commit;
 mod decisions;
 mod fate;
+mod finish;
 mod guess;
 mod io;
 mod phase;
@@ -41,8 +45,8 @@ mod writes;
 
 use std::time::Duration;
 
+use rand::SeedableRng;
 use rand::rngs::SmallRng;
-use rand::{RngExt, SeedableRng};
 use tracing::debug;
 
 pub use attempt::Attempt;
@@ -53,24 +57,21 @@ pub use io::{
 };
 pub use read_phase::{ReadOptions, ReadPhase};
 
-use super::copy::{Copy, Entry, max_value};
-use super::snapshot::{Repair, ReplicaIndex, Snapshot, Target};
-use super::update::{Draft, Update};
-use super::version::{Ballot, Version};
-use crate::cluster::{Access, Joining, NodeId};
-use crate::node::{Answer, Condition};
-use crate::protocol::{Failure, Fetch, Key, Op, Reply, Token};
-use crate::timing::{FLUSH_LEAD, patience};
-use attempt::Held;
-use decisions::{Decision, Decisions, Review};
-use fate::WriteId;
-use io::CONTENDED;
-use phase::{Phase, Purpose};
-use proposal::{Proposal, Stage};
+use super::copy::Copy;
+use super::snapshot::Snapshot;
+use super::update::Update;
+use super::version::Ballot;
+use crate::cluster::Joining;
+use crate::node::Answer;
+use crate::protocol::{Fetch, Key, Op};
+use crate::timing::patience;
+use decisions::{Decisions, Review};
+use phase::Phase;
+use proposal::Stage;
 use readiness::{Readiness, Verdict};
 use reservation::Reservation;
 use retry::{Retries, Retry};
-use writes::{WriteOutcome, Writes};
+use writes::WriteOutcome;
 
 /// Whoever wrote a key this lately is likely to write it again.
 const RIVAL_IS_NEAR: Duration = Duration::from_millis(100);
@@ -87,7 +88,9 @@ pub struct Transaction {
     phase: Phase,
     /// Until the first read phase is over.
     guess: Guess,
-    reservation: Option<Reservation>,
+    /// It is an update, in its first read phase.
+    seeks_agreement: bool,
+    reservation: Option<Box<Reservation>>,
     /// The ballot of a reserved commit that the arbiter turned down, until the next read phase.
     turned_down: Option<Ballot>,
     /// Whole once it has finished.
@@ -109,7 +112,7 @@ impl Transaction {
         let joining = if let Task::Reconcile(joining) = task { Some(joining) } else { None };
         let (hedged, quiet) = (matches!(task, Task::Resolve), joining.is_some());
         let owns_write = matches!(task, Task::Secure);
-        let mut guess = Guess::None;
+        let (seeks_agreement, mut guess) = (matches!(task, Task::Update(..)), Guess::None);
         let (updates, waited_before) = match task {
             Task::Resolve => {
                 (vec![Update::Client(Op::Fetch(Fetch::default()))], Some(Duration::ZERO))
@@ -130,6 +133,7 @@ impl Transaction {
             options: ReadOptions { hedged, quiet, ..ReadOptions::default() },
             phase: Phase::Idle,
             guess,
+            seeks_agreement,
             reservation: None,
             turned_down: None,
             lessons: Lessons::default(),
@@ -162,9 +166,14 @@ impl Transaction {
             Phase::Read(phase, bid) => {
                 if let Some(bid) = bid {
                     let own = answers.drain(answers.len().saturating_sub(bid.nodes.len())..);
-                    self.reservation = Reservation::new(*bid, own, env);
+                    self.reservation = Reservation::new(*bid, own, env).map(Box::new);
                 }
-                let own = self.reservation.as_mut();
+                if std::mem::take(&mut self.seeks_agreement)
+                    && let Some(action) = self.try_agreement(&phase, answers, env)
+                {
+                    return action;
+                }
+                let own = self.reservation.as_deref_mut();
                 let attempt = phase.finish(&self.key, answers.drain(..), own, env);
                 self.after_read(attempt, env)
             }
@@ -194,6 +203,10 @@ impl Transaction {
                 }
                 _ => self.retry(attempt, Retry::ReadAgain, env),
             },
+            Phase::AgreedCommit(agreement, purpose) => {
+                self.after_agreed_commit(agreement, purpose, answers, env)
+            }
+            Phase::AgreedRepair(agreement) => self.after_agreed_repair(*agreement, answers, env),
             Phase::Restore(attempt) | Phase::Overwrite(attempt) => {
                 self.retry(attempt, Retry::ReadAgain, env)
             }
@@ -207,7 +220,8 @@ impl Transaction {
 
     /// Goes on only if what was read is enough to decide on.
     fn after_read(&mut self, attempt: Box<Attempt>, env: &Env) -> Action {
-        self.learn_from(&attempt.snapshot, env);
+        self.note_rivals(attempt.snapshot.winner.as_ref(), env);
+        self.note_outbidding(&attempt.snapshot, env);
         if let Some(own) = &mut self.reservation {
             let restorations = own.take_restorations(&attempt.snapshot);
             if !restorations.is_empty() {
@@ -225,15 +239,18 @@ impl Transaction {
         }
     }
 
-    /// Looks for signs of other writers.
-    fn learn_from(&mut self, snapshot: &Snapshot, env: &Env) {
-        let is_recent = |copy: &Copy| copy.entry.age(env.now) < RIVAL_IS_NEAR;
-        let recent = snapshot.winner.as_ref().filter(|winner| is_recent(winner));
+    /// Sees whether another writer has just been at the key.
+    fn note_rivals(&mut self, winner: Option<&Copy>, env: &Env) {
+        let recent = winner.filter(|winner| winner.entry.age(env.now) < RIVAL_IS_NEAR);
         self.lessons.was_contended |= match std::mem::replace(&mut self.guess, Guess::None) {
             Guess::None => false,
             Guess::Unseen => recent.is_some(),
             Guess::Recalled(own) => recent.is_some_and(|copy| copy.version != own.copy.version),
         };
+    }
+
+    /// Sees whether a commit was turned down because another writer did not wait for it.
+    fn note_outbidding(&mut self, snapshot: &Snapshot, env: &Env) {
         let highest = snapshot.highest_promise();
         let is_elected = |own: Ballot| {
             highest.time == own.time && highest > own && highest.nonce != Ballot::RESERVED
@@ -261,280 +278,6 @@ impl Transaction {
                 self.send(Phase::CheckDeposed(attempt, deposed), batch, env)
             }
         }
-    }
-
-    /// Applies the updates to the winner, as one memcached would.
-    fn decide(&mut self, attempt: Box<Attempt>, env: &Env) -> Action {
-        let (winner, now) = (attempt.snapshot.winner.as_ref(), attempt.snapshot.now);
-        if attempt.snapshot.expiry_is_unsettled && !self.updates.is_empty() {
-            let token = winner.map(|winner| winner.entry.token).unwrap_or_default();
-            return self.propose(attempt, Entry::tombstone(token), Purpose::Expire, env);
-        }
-        let (current, max_value) =
-            (winner.map(|winner| winner.entry.clone()), max_value(env.view.item_size, &self.key));
-        let mut draft = Draft::new(current.clone(), now, max_value, !attempt.absent.is_empty());
-        let replies = self.updates.iter().map(|update| draft.apply(update)).collect();
-        // An earlier write that may still turn up has to be shut out, even if nothing else changes.
-        let unchanged = || current.unwrap_or(Entry::tombstone(Token(now.0)));
-        let Some(entry) = draft.finish().or((!self.decisions.is_empty()).then(unchanged)) else {
-            let write = WriteId::of(winner.unwrap_or(&Copy::default()), true);
-            let (is_final, decision) =
-                (write.version.is_plain(), Decision::own(replies, write, env.elapsed));
-            self.decisions.push(Decision { is_own: false, is_final, ..decision });
-            return self.replicate(attempt, env);
-        };
-        // A node drops the item that it has no room to rewrite, so stop once a majority has
-        // refused.
-        if let Some(refusal) = self.options.refusals.of_at_least(env.view.majority())
-            && !entry.is_gone(now)
-        {
-            self.needs_repair = true;
-            return self.finish(attempt, Err(refusal), env);
-        }
-        // Such a value cannot carry a promise, so all that an update can do to it is remove it.
-        if winner.is_some_and(|winner| winner.is_foreign() && winner.entry.value.len() > max_value)
-        {
-            return match entry.is_gone(now) {
-                true => self.overwrite(attempt, replies, env),
-                false => self.finish(attempt, Err(Failure::TooLarge), env),
-            };
-        }
-        self.propose(attempt, entry, Purpose::Update(replies, env.elapsed), env)
-    }
-
-    fn overwrite(&mut self, attempt: Box<Attempt>, replies: Vec<Reply>, env: &Env) -> Action {
-        let time = env.now.max(env.flushes.floor(env.now));
-        let version = Version::plain(time, self.rng.random());
-        let copy =
-            Copy::plain(version, Entry::tombstone(Token(time.0)), attempt.snapshot.answered());
-        let ttl = copy.entry.node_ttl(env.now, attempt.retention(env.view));
-        let batch = to_each(&attempt, |is_first| {
-            Request::store(&Copy { arbiter: is_first, ..copy.clone() }, Condition::Always, ttl)
-        });
-        let decision = Decision::own(replies, WriteId::of(&copy, true), env.elapsed);
-        self.decisions.push(Decision { is_final: true, ..decision });
-        self.owns_write = true;
-        self.send(Phase::Overwrite(attempt), batch, env)
-    }
-
-    fn propose(
-        &mut self,
-        attempt: Box<Attempt>,
-        entry: Entry,
-        purpose: Purpose,
-        env: &Env,
-    ) -> Action {
-        let (snapshot, timeout) = (&attempt.snapshot, env.view.settings.timeout);
-        let flush_ahead = snapshot.floor().since(env.now);
-        if !flush_ahead.is_zero() && flush_ahead <= FLUSH_LEAD && env.elapsed < FLUSH_LEAD {
-            return self.retry(attempt, Retry::AwaitFlush(flush_ahead), env);
-        }
-        if self.yields_to_reservation(snapshot, env) {
-            return self.retry(attempt, Retry::BackOff, env);
-        }
-        // A plain write that is still landing would overwrite the successor where it comes late.
-        let landing = snapshot.landing_writes(timeout);
-        if !landing.is_empty()
-            && self.retries.landing_write.so_far(snapshot.newest(), env.elapsed) < timeout
-        {
-            let news = landing.iter().filter(|write| !self.options.writers.contains(&write.nonce));
-            let mut writers: Vec<u32> = news.map(|write| write.nonce).collect();
-            writers.extend(self.options.writers.iter().take(snapshot.answered()));
-            self.options.writers = writers;
-            return self.retry(attempt, Retry::BackOff, env);
-        }
-        self.advance(attempt, Box::new(Proposal::new(entry)), purpose, env)
-    }
-
-    /// Another's reservation is waited for, since an election would leave its update in doubt.
-    /// Rivals that each have a part of one would wait for each other, so they do not.
-    fn yields_to_reservation(&mut self, snapshot: &Snapshot, env: &Env) -> bool {
-        let has_part = |own: &Reservation| snapshot.iter().any(|(_, state)| own.is_on(state, env));
-        let reserved = Version { ballot: snapshot.highest_promise(), ..snapshot.newest() };
-        snapshot.is_reserved()
-            && !self.reservation.as_ref().is_some_and(has_part)
-            && self.retries.reservation.so_far(reserved, env.elapsed)
-                < patience(env.view.settings.timeout)
-    }
-
-    fn advance(
-        &mut self,
-        attempt: Box<Attempt>,
-        mut proposal: Box<Proposal>,
-        purpose: Purpose,
-        env: &Env,
-    ) -> Action {
-        let mut writes = proposal.advance(&attempt, self.reservation.as_mut(), env, &mut self.rng);
-        if !writes.is_complete() {
-            return self.retry(attempt, Retry::BackOff, env);
-        }
-        let batch = writes.take_batch();
-        self.send(Phase::Propose(attempt, proposal, purpose, writes), batch, env)
-    }
-
-    fn after_commit(
-        &mut self,
-        mut attempt: Box<Attempt>,
-        proposal: Box<Proposal>,
-        purpose: Purpose,
-        outcome: WriteOutcome,
-        env: &Env,
-    ) -> Action {
-        let version = proposal.successor.version;
-        let holders =
-            attempt.snapshot.iter().filter(|(_, state)| state.version() == version).count();
-        let is_on_arbiter = |arbiter| attempt.snapshot[arbiter].version() == version;
-        if proposal.is_reserved
-            && outcome == WriteOutcome::NotStored
-            && !attempt.snapshot.arbiter().is_some_and(is_on_arbiter)
-        {
-            self.turned_down = Some(version.ballot);
-        }
-        if holders == 0 && outcome == WriteOutcome::NotStored {
-            return self.retry(attempt, Retry::BackOff, env);
-        }
-        let write = proposal.write_id(holders > 0);
-        self.lessons.was_reserved |= proposal.is_reserved;
-        match purpose {
-            Purpose::Update(replies, made_at) => {
-                let is_chosen = proposal.is_reserved && holders >= env.view.majority();
-                self.decisions
-                    .push(Decision { is_chosen, ..Decision::own(replies, write, made_at) });
-            }
-            Purpose::FinishElection if write.is_stored => self.decisions.rebase_last(write),
-            Purpose::FinishElection => return self.retry(attempt, Retry::BackOff, env),
-            Purpose::Expire => return self.retry(attempt, Retry::ReadAgain, env),
-        }
-        self.owns_write = true;
-        if outcome != WriteOutcome::Stored {
-            return self.retry(attempt, Retry::ReadAgain, env);
-        }
-        attempt.snapshot.winner = Some(proposal.successor);
-        self.replicate(attempt, env)
-    }
-
-    /// Gives every replica what the last decision rests on.
-    fn replicate(&mut self, attempt: Box<Attempt>, env: &Env) -> Action {
-        let (snapshot, winner) = (&attempt.snapshot, attempt.snapshot.winner.as_ref());
-        // The writer of a fresh tombstone may have died before it recorded who missed it, so a
-        // reply that rests on one does that.
-        self.owns_write |= !self.updates.is_empty()
-            && !attempt.absent.is_empty()
-            && winner.is_some_and(|winner| winner.entry.is_fresh_tombstone(snapshot.now));
-        let retention = attempt.retention(env.view).filter(|_| self.owns_write);
-        let repairs = self.repairs(&attempt, retention, env);
-        if !repairs.is_empty() && self.yields_to_reservation(snapshot, env) {
-            return self.retry(attempt, Retry::BackOff, env);
-        }
-        if let Some(winner) = winner.filter(|_| !repairs.is_empty() && snapshot.is_contested()) {
-            let entry = winner.entry.clone();
-            return self.propose(attempt, entry, Purpose::FinishElection, env);
-        }
-        self.changed |= !repairs.is_empty();
-        self.conclusive = attempt.absent.is_empty() || snapshot.trusted() > 0;
-        for (replica, repair) in repairs.iter().filter(|_| !self.owns_write) {
-            let node = &env.view[snapshot[*replica].replica.node].node;
-            debug!(node = node.name, ?repair, "repairing a replica");
-            node.count_repair();
-        }
-        let mut writes = Writes::repairs(&repairs, &attempt, env);
-        let batch = writes.take_batch();
-        self.send(Phase::Repair(attempt, writes), batch, env)
-    }
-
-    fn repairs(
-        &self,
-        attempt: &Attempt,
-        retention: Option<Duration>,
-        env: &Env,
-    ) -> Vec<(ReplicaIndex, Repair)> {
-        let (snapshot, newest) = (&attempt.snapshot, attempt.snapshot.newest());
-        let decided = self.decisions.last().map_or(newest, |decision| decision.write.version);
-        let target =
-            Target { version: decided.min(newest), is_own_write: self.owns_write, retention };
-        let mut repairs = snapshot.repairs(target);
-        if let Some(joining) = self.joining {
-            repairs.retain(|&(replica, _)| {
-                let state = &snapshot[replica];
-                state.found.is_some()
-                    || env.view.is_worth_filling(&self.key, &state.replica, joining)
-            });
-        }
-        repairs
-    }
-
-    fn retry(&mut self, mut attempt: Box<Attempt>, retry: Retry, env: &Env) -> Action {
-        let timeout = env.view.settings.timeout;
-        let Some(after) = self.retries.next(retry, env.elapsed, timeout, &mut self.rng) else {
-            return self.finish(
-                attempt,
-                Err(if self.owns_write { UNKNOWN } else { CONTENDED }),
-                env,
-            );
-        };
-        debug!(?retry, ?after, "trying again");
-        self.options.refusals.take_over(&mut attempt.refusals);
-        Action::Retry { after, read_ledger: retry == Retry::AwaitLedger }
-    }
-
-    fn finish(
-        &mut self,
-        mut attempt: Box<Attempt>,
-        replies: Result<Vec<Reply>, Failure>,
-        env: &Env,
-    ) -> Action {
-        debug!(failure = ?replies.as_ref().err(), elapsed = ?env.elapsed, "finished");
-        self.options.refusals.take_over(&mut attempt.refusals);
-        let conclusive = replies.is_ok() && self.conclusive;
-        let batch = match replies {
-            Ok(_) => self.removals(&attempt, conclusive, env),
-            Err(_) => Batch::new(),
-        };
-        let has_missed = self.owns_write && attempt.snapshot.answered() > 0;
-        let access = match self.owns_write || self.changed {
-            true => Some(Access::Write),
-            false => attempt.snapshot.winner.as_ref().map(|_| Access::Read),
-        };
-        self.lessons.arbiters_copy =
-            replies.as_ref().ok().and_then(|_| attempt.take_arbiters_copy());
-        self.lessons.was_contended |= self.retries.has_backed_off();
-        let outcome = Outcome {
-            replies,
-            access,
-            missed: if has_missed { attempt.absent } else { Vec::new() },
-            changed: self.changed,
-            conclusive,
-            was_slow: self.waited_before.is_some()
-                && env.elapsed >= patience(env.view.settings.timeout),
-            needs_repair: self.needs_repair,
-        };
-        self.send(Phase::RemoveRefused(outcome), batch, env)
-    }
-
-    /// A node that refused the item may still hold a stale copy, which would outlast a tombstone.
-    fn removals(&self, attempt: &Attempt, conclusive: bool, env: &Env) -> Batch {
-        let removal = |&id: &NodeId| {
-            let node = &env.view[id];
-            let cas = match self.options.refusals.by(&node.node)?.held {
-                Held::Item { cas, version }
-                    if version == Version::NONE || version < attempt.snapshot.newest() =>
-                {
-                    Some(cas)
-                }
-                // It is about to be trusted again. Removing a copy unseen may cost it a newer one,
-                // which is no worse than an eviction, since a trusted replica has answered.
-                Held::Unseen
-                    if self.waited_before.is_none()
-                        && conclusive
-                        && node.trust.behind_since.is_some() =>
-                {
-                    None
-                }
-                _ => return None,
-            };
-            Some((id, Request::Remove { cas }))
-        };
-        attempt.absent.iter().filter_map(removal).collect()
     }
 
     /// Enters a phase. One that has nothing to send is over at once.

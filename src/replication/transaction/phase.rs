@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use super::agreement::Agreement;
 use super::attempt::Attempt;
 use super::guess::Bid;
 use super::io::Outcome;
@@ -23,6 +24,9 @@ pub enum Phase {
     CheckDeposed(Box<Attempt>, Vec<(Ballot, bool)>),
     Propose(Box<Attempt>, Box<Proposal>, Purpose, Writes),
     Repair(Box<Attempt>, Writes),
+    /// The same commit and repair, where all replicas held the same.
+    AgreedCommit(Box<Agreement>, Purpose),
+    AgreedRepair(Box<Agreement>),
     /// A plain write of a tombstone, over a foreign value that has no room for a header.
     Overwrite(Box<Attempt>),
     /// The removal of stale copies from nodes that refused the item.
@@ -54,7 +58,8 @@ impl Phase {
                 Some(Stage::Promise) => "promise",
                 Some(Stage::Commit) | None => "commit",
             },
-            Self::Repair(..) => "repair",
+            Self::AgreedCommit(..) => "commit",
+            Self::Repair(..) | Self::AgreedRepair(_) => "repair",
             Self::Overwrite(_) => "overwrite",
             Self::RemoveRefused(_) => "remove-refused",
         }

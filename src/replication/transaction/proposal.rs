@@ -82,13 +82,9 @@ impl Proposal {
                 Stage::Promise
             }
             Some(arbiter) => {
-                let [newest, second, third, _] =
-                    snapshot.winner.as_ref().map_or([0; 4], |w| w.tags);
-                let successor = &mut self.successor;
-                successor.version =
-                    Version { ballot, count: snapshot.newest().count.saturating_add(1) };
-                (successor.promised, successor.arbiter) = (ballot, true);
-                successor.tags = [rng.random(), newest, second, third];
+                let entry = std::mem::take(&mut self.successor.entry);
+                self.successor = successor(entry, snapshot.winner.as_ref(), ballot, rng);
+                let successor = &self.successor;
                 debug_assert!(successor.version >= snapshot.newest(), "versions never go back");
                 writes.store(arbiter, successor.clone(), attempt, env);
                 self.is_reserved = own.is_some_and(|own| own.spend(snapshot, env));
@@ -110,6 +106,15 @@ impl Proposal {
         debug_assert_eq!(self.stage, Some(Stage::Commit));
         WriteId::of(&self.successor, is_stored)
     }
+}
+
+/// The arbiter's copy of the version that follows the `winner`, in this ballot.
+pub fn successor(entry: Entry, winner: Option<&Copy>, ballot: Ballot, rng: &mut SmallRng) -> Copy {
+    let (count, [newest, second, third, _]) =
+        winner.map_or((0, [0; 4]), |winner| (winner.version.count, winner.tags));
+    let (version, tags) =
+        (Version { ballot, count: count.saturating_add(1) }, [rng.random(), newest, second, third]);
+    Copy { version, promised: ballot, arbiter: true, fanout: 0, tags, entry }
 }
 
 /// The earlier arbiter's writers must be able to learn of a new `ballot`, even after a plain write

@@ -104,6 +104,10 @@ impl ReadPhase {
         &self.absent
     }
 
+    pub fn started(&self) -> Timestamp {
+        self.started
+    }
+
     fn exclude(&mut self, node: NodeId) {
         self.absent.push(node);
         self.has_excluded = true;

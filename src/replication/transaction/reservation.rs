@@ -68,7 +68,7 @@ impl Reservation {
     pub fn apply_to(&mut self, replicas: &mut [ReplicaState], env: &Env) {
         if let Some((copy, ttl)) = self.unseen.take() {
             for state in replicas.iter_mut() {
-                if let Some(cas) = self.cas_on(state, env) {
+                if let Some(cas) = self.cas_on(state.replica.node, env) {
                     state.found = Some(Found { cas, ttl, ..Found::default() });
                     state.copy = Some(copy.clone());
                 }
@@ -120,9 +120,20 @@ impl Reservation {
         is_held && !std::mem::replace(&mut self.is_spent, true)
     }
 
+    /// The same, straight after the read phase that it went out with. Returns its CAS value, if it
+    /// is on this arbiter's copy.
+    pub fn spend_on(&mut self, arbiter: NodeId, env: &Env) -> Option<u64> {
+        let cas = self.cas_on(arbiter, env).filter(|_| !self.is_of_new_key)?;
+        (self.unseen, self.is_spent) = (None, true);
+        Some(cas)
+    }
+
     /// Whether the replica still holds the very item that it wrote there.
     pub fn is_on(&self, state: &ReplicaState, env: &Env) -> bool {
-        state.found.as_ref().is_some_and(|found| Some(found.cas) == self.cas_on(state, env))
+        state
+            .found
+            .as_ref()
+            .is_some_and(|found| Some(found.cas) == self.cas_on(state.replica.node, env))
     }
 
     /// Whether the replica had no item until it came.
@@ -130,8 +141,8 @@ impl Reservation {
         self.is_of_new_key && self.is_on(state, env)
     }
 
-    fn cas_on(&self, state: &ReplicaState, env: &Env) -> Option<u64> {
-        let generation = env.view[state.replica.node].generation()?;
+    fn cas_on(&self, node: NodeId, env: &Env) -> Option<u64> {
+        let generation = env.view[node].generation()?;
         self.stored.iter().find(|(own, _)| *own == generation).map(|&(_, cas)| cas)
     }
 }

@@ -1,12 +1,14 @@
 //! One batch of conditional writes. Each holds only if its replica is as the snapshot has it, so
 //! none can overwrite what this attempt has not seen.
 
+use std::sync::Arc;
+
 use bytes::Bytes;
 use tracing::debug;
 
-use super::attempt::{Attempt, Held};
+use super::attempt::{Attempt, Held, Refusals};
 use super::io::{Batch, Env, Request};
-use crate::cluster::NodeId;
+use crate::cluster::{Node, NodeId};
 use crate::node::{Answer, Condition, Found};
 use crate::protocol::Ttl;
 use crate::replication::copy::{Copy, Header, foreign_ttl, ttl_of};
@@ -23,6 +25,32 @@ pub enum WriteOutcome {
     NotStored,
     /// The connection failed, so it may have been carried out, or may yet be.
     Unknown,
+}
+
+impl WriteOutcome {
+    /// Also counts a conflict, or keeps a refusal together with what the node `held`.
+    #[inline]
+    pub fn of(
+        answer: &Answer,
+        node: &Arc<Node>,
+        held: impl FnOnce() -> Held,
+        refusals: &mut Refusals,
+    ) -> Self {
+        match *answer {
+            Answer::Done(_) => Self::Stored,
+            Answer::No => {
+                debug!(node = node.name, "conflict: another writer came first");
+                node.count_conflict();
+                Self::NotStored
+            }
+            Answer::Refused(failure) => {
+                debug!(node = node.name, ?failure, "the node refused the write");
+                refusals.push(node, failure, held());
+                Self::NotStored
+            }
+            Answer::Lost | Answer::Late | Answer::Stats(_) => Self::Unknown,
+        }
+    }
 }
 
 /// What a replica holds if a write succeeds.
@@ -148,30 +176,17 @@ impl Writes {
         for (expected, answer) in self.expected.into_iter().zip(answers.drain(..)) {
             let Some(Expected { replica, copy, ttl }) = expected else { continue };
             let state = &mut attempt.snapshot[replica];
-            let node = &env.view[state.replica.node].node;
-            let outcome = match answer {
-                Answer::Done(Found { cas, .. }) => {
-                    let ttl = seconds(ttl);
-                    state.found = copy.is_some().then(|| Found { cas, ttl, ..Found::default() });
-                    state.copy = copy;
-                    WriteOutcome::Stored
-                }
-                Answer::No => {
-                    debug!(node = node.name, "conflict: another writer came first");
-                    node.count_conflict();
-                    WriteOutcome::NotStored
-                }
-                Answer::Refused(failure) => {
-                    debug!(node = node.name, ?failure, "the node refused the write");
-                    let (item, version) = (state.found.as_ref(), state.version());
-                    let held =
-                        item.map_or(Held::Nothing, |item| Held::Item { cas: item.cas, version });
-                    attempt.refusals.push(node, failure, held);
-                    WriteOutcome::NotStored
-                }
-                Answer::Lost | Answer::Late | Answer::Stats(_) => WriteOutcome::Unknown,
+            let held = || {
+                let (item, version) = (state.found.as_ref(), state.version());
+                item.map_or(Held::Nothing, |item| Held::Item { cas: item.cas, version })
             };
-            worst = worst.max(outcome);
+            let node = &env.view[state.replica.node].node;
+            worst = worst.max(WriteOutcome::of(&answer, node, held, &mut attempt.refusals));
+            if let Answer::Done(Found { cas, .. }) = answer {
+                let ttl = seconds(ttl);
+                state.found = copy.is_some().then(|| Found { cas, ttl, ..Found::default() });
+                state.copy = copy;
+            }
         }
         worst
     }

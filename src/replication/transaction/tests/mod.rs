@@ -1,5 +1,6 @@
 //! Races between transactions, on fake nodes. A script says whose requests arrive next.
 
+mod agreement;
 mod races;
 mod reservations;
 
@@ -7,13 +8,19 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use rand::RngExt;
 
 use super::*;
 use crate::clock::Timestamp;
-use crate::cluster::{Flushes, Layout, Node, NodeView, Placement, Ring, Route, Trust, View};
-use crate::node::{Endpoint, Found, Server};
-use crate::protocol::{Arithmetic, Delete, Direction, Mode, Steps, Store, Ttl};
-use crate::replication::copy::Kind;
+use crate::cluster::{
+    Flushes, Layout, Node, NodeId, NodeView, Placement, Ring, Route, Trust, View,
+};
+use crate::node::{Condition, Endpoint, Found, Server};
+use crate::protocol::{
+    Arithmetic, Delete, Direction, Failure, Mode, Reply, Steps, Store, Token, Ttl,
+};
+use crate::replication::copy::{Entry, Kind};
+use crate::replication::version::Version;
 
 const NOW: Timestamp = Timestamp(1_800_000_000_000_000_000);
 const NODES: usize = 3;
@@ -89,6 +96,8 @@ struct Race {
     elapsed: Duration,
     /// How long a round trip takes.
     pace: Duration,
+    /// Every action of every transaction.
+    log: Vec<String>,
 }
 
 impl Race {
@@ -133,6 +142,7 @@ impl Race {
             sidecars,
             elapsed: Duration::ZERO,
             pace: Duration::from_millis(1),
+            log: Vec::new(),
         };
         if let Some(value) = value {
             race.set(value, NOW - Duration::from_secs(60));
@@ -163,12 +173,12 @@ impl Race {
         let item = self.nodes[0].item.as_ref().unwrap();
         let (cas, copy) = (item.cas, Copy::decode(item, NOW));
         for &index in sidecars {
-            self.sidecars[index].transaction.guess = Guess::Recalled(Recalled {
+            self.sidecars[index].transaction.guess = Guess::Recalled(Box::new(Recalled {
                 generation: 0,
                 cas,
                 copy: copy.clone(),
                 is_contended: false,
-            });
+            }));
         }
         self
     }
@@ -210,7 +220,19 @@ impl Race {
         }
         self.elapsed += self.pace;
         phases.push(transaction.phase.name());
-        match transaction.resume(&mut round.drain(..).map(|(.., answer)| answer).collect(), &env) {
+        let action =
+            transaction.resume(&mut round.drain(..).map(|(.., answer)| answer).collect(), &env);
+        self.log.push(match &action {
+            // Only a reconciliation's caller looks at `changed`.
+            Action::Finish(Outcome { replies, missed, access, was_slow, needs_repair, .. }) => {
+                format!(
+                    "{:?}",
+                    (replies, missed, access, was_slow, needs_repair, &transaction.lessons)
+                )
+            }
+            action => format!("{action:?}"),
+        });
+        match action {
             Action::Send(batch) => round.extend(batch.into_iter().map(unanswered)),
             Action::Retry { .. } => {}
             Action::Finish(outcome) => *reply = Some(spell(outcome.replies)),
@@ -230,23 +252,25 @@ impl Race {
 
     /// `a` and `b` take a step, and `A` and `B` one whose answers are lost. `s` is a plain set of
     /// 50, `r` restarts node 0, `e` has node 2 evict and `E` node 1, `n` has every node refuse a write,
-    /// `f` is a flush that `b` has heard of, and `F` tells `a`. Then each
-    /// sidecar in turn runs to its end.
-    fn play(mut self, script: &str) -> Self {
-        for step in script.chars() {
-            match step {
-                'a' | 'A' => self.step(0, step == 'A'),
-                'b' | 'B' => self.step(1, step == 'B'),
-                's' => self.set("50", NOW + self.elapsed),
-                'e' => self.nodes[2].item = None,
-                'E' => self.nodes[1].item = None,
-                'n' => self.nodes.iter_mut().for_each(|node| node.is_full = true),
-                'r' => self.nodes[0].item = None,
-                'f' => self.sidecars[1].flushes = Flushes::immediate(NOW, NOW),
-                'F' => self.sidecars[0].flushes = self.sidecars[1].flushes,
-                _ => panic!("no such step: {step}"),
-            }
+    /// `f` is a flush that `b` has heard of, and `F` tells `a`.
+    fn take(&mut self, step: char) {
+        match step {
+            'a' | 'A' => self.step(0, step == 'A'),
+            'b' | 'B' => self.step(1, step == 'B'),
+            's' => self.set("50", NOW + self.elapsed),
+            'e' => self.nodes[2].item = None,
+            'E' => self.nodes[1].item = None,
+            'n' => self.nodes.iter_mut().for_each(|node| node.is_full = true),
+            'r' => self.nodes[0].item = None,
+            'f' => self.sidecars[1].flushes = Flushes::immediate(NOW, NOW),
+            'F' => self.sidecars[0].flushes = self.sidecars[1].flushes,
+            _ => panic!("no such step: {step}"),
         }
+    }
+
+    /// Takes the script's steps. Then each sidecar in turn runs to its end.
+    fn play(mut self, script: &str) -> Self {
+        script.chars().for_each(|step| self.take(step));
         for index in 0..self.sidecars.len() {
             (0..200).for_each(|_| self.step(index, false));
         }
