@@ -22,6 +22,9 @@ const TIMEOUTS_TO_CONNECT: u32 = 3;
 /// A node that closes a connection sooner than this is turning it away. That also limits how
 /// often an idle link reconnects.
 const SHORTEST_CONNECTION: Duration = Duration::from_millis(100);
+/// Answers lead to new commands, on other links too. So after a read, the tasks that are ready go
+/// first, and then those that they have woken, and all their commands leave in one write.
+const YIELDS_BEFORE_WRITE: u8 = 2;
 
 /// Runs a link until it is closed or fails. It connects when the first command is queued.
 pub async fn pump(link: &Link, dialer: &dyn Dialer, endpoint: &Endpoint, owner: &impl Owner) {
@@ -91,13 +94,21 @@ async fn exchange<O: Owner>(
 ) -> Result<(), NodeError> {
     let timer = pin!(sleep(Duration::ZERO));
     let mut stopwatch = Stopwatch::new(timer, link);
+    let mut yields_left = None;
     poll_fn(|cx| {
         if !link.is_open() {
             return Poll::Ready(Ok(()));
         }
         let received = wire.read(cx, link, owner)?;
         watch.received(received);
-        watch.sent(wire.write(cx, link, owner)?);
+        yields_left = match yields_left {
+            None => (received > 0).then_some(YIELDS_BEFORE_WRITE - 1),
+            Some(left) => u8::checked_sub(left, 1),
+        };
+        match yields_left {
+            Some(_) => cx.waker().wake_by_ref(),
+            None => watch.sent(wire.write(cx, link, owner)?),
+        }
         if !link.is_open() {
             return Poll::Ready(Ok(()));
         }

@@ -60,13 +60,14 @@ pub(super) async fn observe(context: &Context, key: &Key) -> (Rc<Peers>, Attempt
     let options = ReadOptions { quiet: true, with_marks: true, ..ReadOptions::default() };
     let (started, now) = (Instant::now(), context.now());
     let world = World::new(context, now);
-    let (phase, batch) = ReadPhase::start(key, &options, &world.env(context, started));
+    let env = || world.env(context, started, Instant::now());
+    let (phase, batch) = ReadPhase::start(key, &options, &env());
     let ask = |(node, request)| {
         let peer = world.peers.open(node);
         Asked::by(peer.map(|peer| move |listener| send(peer, key, &request, listener, 0, now)))
     };
     let answers = join_all(batch.into_iter().map(ask)).await;
-    let attempt = phase.finish(key, answers.into_iter(), None, &world.env(context, started));
+    let attempt = phase.finish(key, answers.into_iter(), None, &env());
     (world.peers, *attempt)
 }
 
@@ -105,7 +106,7 @@ where
         started,
         span,
     });
-    run.advance();
+    run.advance(started);
 }
 
 struct Run<F> {
@@ -129,12 +130,12 @@ struct State<F> {
 
 impl<F: FnOnce(&Key, Outcome) + 'static> Run<F> {
     /// Goes on until the transaction has to wait, or is over.
-    fn advance(self: &Rc<Self>) {
+    fn advance(self: &Rc<Self>, mut instant: Instant) {
         let (context, entered) = (&*self.context, self.span.enter());
         let mut state = self.state.borrow_mut();
         loop {
             let State { answers, outstanding, world, transaction, .. } = &mut *state;
-            let env = world.env(context, self.started);
+            let env = world.env(context, self.started, instant);
             match transaction.resume(answers, &env) {
                 Action::Send(batch) => {
                     answers.clear();
@@ -159,6 +160,7 @@ impl<F: FnOnce(&Key, Outcome) + 'static> Run<F> {
                     return then.map_or((), |then| self.finish(outcome, peers, now, then));
                 }
             }
+            instant = Instant::now();
         }
     }
 
@@ -177,7 +179,7 @@ impl<F: FnOnce(&Key, Outcome) + 'static> Run<F> {
     async fn retry_after(self: Rc<Self>, wait: Duration) {
         sleep(wait).await;
         self.state.borrow_mut().world = World::new(&self.context, self.context.now());
-        self.advance();
+        self.advance(Instant::now());
     }
 
     fn finish(self: &Rc<Self>, outcome: Outcome, peers: Rc<Peers>, now: Timestamp, then: F) {
@@ -209,7 +211,7 @@ impl<F: FnOnce(&Key, Outcome) + 'static> Listener for Run<F> {
         state.outstanding -= 1;
         if state.outstanding == 0 {
             drop(state);
-            self.advance();
+            self.advance(Instant::now());
         }
     }
 }
@@ -251,8 +253,7 @@ impl World {
     }
 
     #[inline]
-    fn env(&self, context: &Context, started: Instant) -> Env<'_> {
-        let instant = Instant::now();
+    fn env(&self, context: &Context, started: Instant, instant: Instant) -> Env<'_> {
         let now = context.board.clock.at(instant);
         Env {
             view: &self.peers.view,

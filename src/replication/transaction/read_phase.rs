@@ -53,14 +53,14 @@ impl ReadPhase {
         let is_prompt_and_trusted = |replica: &&Replica| {
             view[replica.node].trust.is_trusted() && state(replica) == LinkState::Prompt
         };
-        let can_spare = replicas.iter().filter(is_prompt_and_trusted).count() >= view.majority();
+        let can_spare = || replicas.iter().filter(is_prompt_and_trusted).count() >= view.majority();
         let hedged = options.hedged
-            && can_spare
+            && can_spare()
             && replicas.iter().all(|replica| replica.role == Role::Steady);
         // An update takes several round trips, so a node that answers each just in time could
         // hold it for many timeouts. Such a node counts as unreachable for as long as it lags.
-        let may_exclude = can_spare && options.waited.is_some();
-        let is_overdue = options.waited >= Some(patience(view.settings.timeout));
+        let may_exclude = || options.waited.is_some() && can_spare();
+        let is_overdue = || options.waited >= Some(patience(view.settings.timeout));
 
         let mut phase = Self {
             asked: SmallVec::new(),
@@ -76,8 +76,8 @@ impl ReadPhase {
             match state(&replica) {
                 LinkState::Closed => phase.absent.push(replica.node),
                 LinkState::Lagging | LinkState::Excluded if hedged => phase.skipped += 1,
-                LinkState::Excluded if may_exclude => phase.exclude(replica.node),
-                LinkState::Lagging if may_exclude && is_overdue => phase.exclude(replica.node),
+                LinkState::Excluded if may_exclude() => phase.exclude(replica.node),
+                LinkState::Lagging if is_overdue() && may_exclude() => phase.exclude(replica.node),
                 _ => phase.asked.push(replica),
             }
         }
