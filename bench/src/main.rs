@@ -4,22 +4,28 @@
 //! from run to run, so compare only the figures within one.
 
 mod chart;
+mod distance;
 mod index;
 mod load;
 mod memory;
+mod open_loop;
 mod peers;
 mod refill;
 #[path = "../../tests/daemon/rig/mod.rs"]
 pub mod rig;
+mod round_trips;
 mod scale;
 mod soak;
 mod speed;
 mod subject;
+mod tail;
 
 use std::process::ExitCode;
 
-const BENCHMARKS: [(&str, fn()); 6] = [
+const BENCHMARKS: [(&str, fn()); 8] = [
     ("speed", speed::run),
+    ("round-trips", round_trips::run),
+    ("tail", tail::run),
     ("scale", scale::run),
     ("memory", memory::run),
     ("refill", refill::run),

@@ -6,7 +6,7 @@ use std::process::{Child, Command, Stdio};
 
 use tempfile::NamedTempFile;
 
-use crate::rig::{Memcached, free_port, wait_for};
+use crate::rig::{Member, free_port, wait_for};
 use crate::subject::Subject;
 
 pub struct Peer {
@@ -17,10 +17,10 @@ pub struct Peer {
 
 impl Peer {
     /// Shards over the nodes, with one copy of each key.
-    pub fn twemproxy(nodes: &[Memcached]) -> Self {
+    pub fn twemproxy(nodes: impl IntoIterator<Item = impl Into<Member>>) -> Self {
         let address = free_address();
         let servers: Vec<String> =
-            nodes.iter().map(|node| format!("  - {}:1\n", node.address)).collect();
+            nodes.into_iter().map(|node| format!("  - {}:1\n", node.into().address)).collect();
         let config = format!(
             "bench:\n  listen: {address}\n  hash: murmur\n  timeout: 1000\n  servers:\n{}",
             servers.concat()
@@ -31,11 +31,13 @@ impl Peer {
     }
 
     /// memcached's own proxy, writing three copies and reading two.
-    pub fn memcached_proxy(program: &str, nodes: &[Memcached]) -> Self {
+    pub fn memcached_proxy(
+        program: &str,
+        nodes: impl IntoIterator<Item = impl Into<Member>>,
+    ) -> Self {
         let address = free_address();
-        let pool = |node: &Memcached| {
-            format!("{} = {{ backends = {{ '{}' }} }},", node.name, node.address)
-        };
+        let pool =
+            |node: Member| format!("{} = {{ backends = {{ '{}' }} }},", node.name, node.address);
         let config = format!(
             "settings{{ backend_use_iothread = false }}\n\
              pools{{ {} }}\n\
@@ -43,7 +45,7 @@ impl Peer {
                default = route_allsync{{ children = {{ 'n0', 'n1', 'n2' }} }},\n\
                cmap = {{ [mcp.CMD_GET] = route_allsync{{ children = {{ 'n0', 'n1' }} }} }},\n\
              }}\n",
-            nodes.iter().map(pool).collect::<String>()
+            nodes.into_iter().map(Into::into).map(pool).collect::<String>()
         );
         let user = if rustix::process::geteuid().is_root() { " -u root" } else { "" };
         Self::start(address, &config, program, |path| {

@@ -6,8 +6,10 @@ use std::process::{Command, Stdio};
 use std::time::Duration;
 
 use crate::load::Workload;
-use crate::rig::{Memcached, Proxy};
+use crate::rig::{Member, Memcached, Proxy};
 use crate::setting;
+
+pub const MAJORITY: &str = "replication.writes = \"majority\"";
 
 #[derive(Clone, Copy)]
 pub struct Subject {
@@ -48,7 +50,10 @@ fn nodes_with(count: usize, more: &[&str]) -> Vec<Memcached> {
 }
 
 /// With one thread and the default timeout.
-pub fn memquorum(nodes: &[Memcached], settings: &str) -> (Proxy, Subject) {
+pub fn memquorum(
+    nodes: impl IntoIterator<Item = impl Into<Member>>,
+    settings: &str,
+) -> (Proxy, Subject) {
     let settings = format!("threads = 1\nreplication.timeout = \"100ms\"\n{settings}");
     let mut proxy = Proxy::start(nodes, &settings);
     proxy.allow("node is down");

@@ -14,6 +14,7 @@ mod recovery;
 mod refills;
 mod replication;
 pub mod rig;
+mod round_trips;
 
 mod admin;
 mod auth;

@@ -72,7 +72,7 @@ impl ReadPhase {
             started: env.now,
             ledger_read_at: env.ledger_read_at,
         };
-        for replica in replicas {
+        for &replica in &replicas {
             match state(&replica) {
                 LinkState::Closed => phase.absent.push(replica.node),
                 LinkState::Lagging | LinkState::Excluded if hedged => phase.skipped += 1,
