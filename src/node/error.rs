@@ -24,6 +24,8 @@ pub enum NodeError {
     Unauthenticated,
     #[error("another memcached process now answers at its address")]
     Restarted,
+    #[error("memquorum panicked over one of its answers; please report that as a bug")]
+    Panicked,
 }
 
 impl NodeError {

@@ -17,8 +17,7 @@ use crate::protocol::Output;
 pub trait Listener {
     fn answered(self: Rc<Self>, id: u64, answer: Answer);
 
-    /// The node has stalled before it answered this command, which was sent with
-    /// [`Patience::Hedge`]. An answer still follows.
+    /// The node has stalled before it answered this command. An answer still follows.
     fn stalled(self: Rc<Self>, _id: u64) {}
 }
 
@@ -50,8 +49,7 @@ pub struct Timing {
 pub enum Patience {
     /// Waits for an answer or for the timeout.
     Wait,
-    /// Hears of a stall, and takes [`Answer::Late`] well before the timeout. It can ask another
-    /// node.
+    /// Takes [`Answer::Late`] well before the timeout, and can then ask another node.
     Hedge,
 }
 

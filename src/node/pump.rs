@@ -2,6 +2,7 @@
 //! and reports any other end as a failure.
 
 use std::future::poll_fn;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::pin::pin;
 use std::task::Poll;
 use std::time::Duration;
@@ -28,7 +29,13 @@ const YIELDS_BEFORE_WRITE: u8 = 2;
 
 /// Runs a link until it is closed or fails. It connects when the first command is queued.
 pub async fn pump(link: &Link, dialer: &dyn Dialer, endpoint: &Endpoint, owner: &impl Owner) {
-    let result = run(link, dialer, endpoint, owner).await;
+    let mut running = Box::pin(run(link, dialer, endpoint, owner));
+    // Listeners run on this task. If one panics, the others must not be left waiting for ever.
+    let result = poll_fn(move |cx| {
+        let polled = catch_unwind(AssertUnwindSafe(|| running.as_mut().poll(cx)));
+        polled.unwrap_or(Poll::Ready(Err(NodeError::Panicked)))
+    })
+    .await;
     link.close();
     if let Err(error) = result {
         owner.failed(error);
@@ -114,6 +121,10 @@ async fn exchange<O: Owner>(
         }
         link.wake_pump_by(cx.waker());
         stopwatch.poll(cx, received);
+        // The node is not to blame for the time that a command waits here.
+        if yields_left.is_some() {
+            return Poll::Pending;
+        }
         watch.poll(cx, 1).map(Err)
     })
     .await
@@ -141,3 +152,7 @@ async fn expect_process(stream: &mut dyn Stream, expected: ProcessId) -> Result<
         }
     }
 }
+
+#[cfg(test)]
+#[path = "pump_tests.rs"]
+mod tests;

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use tokio::time::{Instant, Sleep};
 
-use super::{Link, Patience};
+use super::Link;
 
 const ROUND_TRIPS_TO_STALL: u32 = 3;
 /// Timers count whole milliseconds, and a host that is only busy pauses for about this long.
@@ -79,8 +79,8 @@ impl<'a> Stopwatch<'a> {
         self.link.stalled.set(true);
         let waiting: Vec<_> = {
             let queue = self.link.queue.borrow();
-            let hedged = queue.pending.iter().filter(|command| command.patience == Patience::Hedge);
-            hedged.filter_map(|command| Some((command.listener.clone()?, command.id))).collect()
+            let commands = queue.pending.iter();
+            commands.filter_map(|command| Some((command.listener.clone()?, command.id))).collect()
         };
         for (listener, id) in waiting {
             listener.stalled(id);

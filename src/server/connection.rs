@@ -10,11 +10,11 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use tokio_util::codec::Decoder as _;
 
 use super::Worker;
+use super::hold::Hold;
 use super::order::Access;
 use super::pipeline::{Pipeline, Slot, State, UNSENT_LIMIT};
 use crate::clock::Timestamp;
 use crate::cluster::View;
-use crate::hot::Pace;
 use crate::listing::{Listing, STALLED};
 use crate::metrics::{Command, Event, Meter, Outcome};
 use crate::node::flush_output;
@@ -48,8 +48,7 @@ pub struct Connection<'a, S> {
     /// The socket has failed. The writes that had come by then are still carried out, since a
     /// client may send an unlock and leave without waiting.
     broken: bool,
-    /// When the request of the last reply came, and its kind.
-    last_answered: (Timestamp, Access),
+    hold: Hold,
     /// This connection's part of the worker's read-ahead.
     read_ahead: usize,
 }
@@ -81,7 +80,7 @@ impl<'a, S: AsyncRead + AsyncWrite + Unpin> Connection<'a, S> {
             listing: None,
             intake: Intake::Open,
             broken: false,
-            last_answered: (Timestamp::ZERO, Access::None),
+            hold: Hold::default(),
             read_ahead: 0,
         }
     }
@@ -310,20 +309,15 @@ impl<'a, S: AsyncRead + AsyncWrite + Unpin> Connection<'a, S> {
                 engine.context.now()
             });
             self.encoder.encode(&slot.style, slot.key.as_ref(), reply, &mut self.output);
-            self.last_answered = (slot.received, slot.access);
+            self.hold.note_reply(slot);
             count(&engine.context.meter, slot, reply, now);
         }) {}
         if self.broken {
             self.output = Output::default();
         }
         let queued = self.output.remaining();
-        let (received, access) = self.last_answered;
-        // Updates of one kind that came together take the same round trips.
-        let more_soon = |next: &Slot| {
-            next.received == received
-                && (next.pace == Pace::Prompt || next.is_update() && next.access == access)
-        };
-        let held_back = queued < HELD_BACK && pipeline.slots.front().is_some_and(more_soon);
+        let next = pipeline.slots.front().filter(|_| (1..HELD_BACK).contains(&queued));
+        let held_back = self.hold.waits_for(next, cx);
         if queued > 0 && !held_back {
             let _ = flush_output(&mut self.stream, cx, &mut self.output)?;
             engine.context.meter.add(Event::BytesWritten, queued - self.output.remaining());

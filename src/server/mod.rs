@@ -3,6 +3,7 @@
 
 mod buffers;
 mod connection;
+mod hold;
 mod order;
 mod pipeline;
 mod stats;

@@ -152,10 +152,10 @@ impl Transaction {
             return self.retry_agreed(*agreement, retry, env);
         }
         let others = &agreement.replicas[agreement.committed()..];
-        let can_write = |&(node, _): &(NodeId, u64)| agreement.is_valid(env) && env.is_open(node);
-        if !others.iter().all(can_write) {
+        if !others.is_empty() && !agreement.is_valid(env) {
             return self.retry_agreed(*agreement, Retry::ReadAgain, env);
         }
+        // One for a link that has closed since is answered as lost.
         let batch = agreement.writes(others);
         self.send(Phase::AgreedRepair(agreement), batch, env)
     }

@@ -220,3 +220,20 @@ fn a_read_of_one_replica_finds_a_key_that_this_replica_has_evicted() {
         },
     );
 }
+
+#[test]
+fn a_reply_does_not_wait_for_a_later_update_that_is_held_up() {
+    stage(4, async |director, _| {
+        send(director, 0, "first", set(0, 0)).await;
+        send(director, 0, "held", set(0, 0)).await;
+        // The update of the second key has to wait until this set has landed.
+        delay(director, &[1], 2, 80);
+        let both = async {
+            wait(10).await;
+            let updates = ["first", "held"].map(|key| (key.into(), Input::Incr)).into();
+            director.workload.recorder.exchange(&director.fleet.all()[2], updates).await
+        };
+        let (_, calls) = tokio::join!(send(director, 1, "held", set(5, 0)), both);
+        assert!(calls[0].end.time + Duration::from_millis(20) < calls[1].end.time);
+    });
+}

@@ -206,8 +206,11 @@ impl Race {
         };
         let unanswered = |(node, request)| (node, Some(request), Answer::Lost);
         if round.is_empty() {
-            let Action::Send(batch) = transaction.begin(&env) else { panic!("nothing to read") };
-            round.extend(batch.into_iter().map(unanswered));
+            match transaction.begin(&env) {
+                Action::Send(batch) => round.extend(batch.into_iter().map(unanswered)),
+                Action::Retry { .. } => return,
+                Action::Finish(outcome) => return *reply = Some(spell(outcome.replies)),
+            }
         }
         for (node, request, answer) in round.iter_mut() {
             if let Some(request) = request.take_if(|_| to.is_none_or(|to| to == node.0)) {
