@@ -54,7 +54,7 @@ fn a_majority_answers_a_set_and_a_stopping_sidecar_waits_for_the_rest() {
 
     proxy.signal(Signal::TERM);
     assert_eq!(client.rest(), "");
-    assert_eq!(proxy.get("/healthz").status, 200, "it left with a write unconfirmed");
+    assert_eq!(proxy.get("/healthz").code, 200, "it left with a write unconfirmed");
     nodes[2].thaw();
     assert!(proxy.wait_for_exit().success());
     assert!(nodes[2].client().get("key").unwrap().ends_with("new"));
