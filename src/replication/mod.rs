@@ -2,9 +2,10 @@
 //!
 //! An [`Engine`] is one thread's way to the nodes. It has three parts:
 //!
-//! - `read`: a read that a majority agrees on, in one round trip
+//! - `read`: a read that a majority agrees on, in one round trip; `distance` and `read_choice` say
+//!   which replicas it asks
 //! - `write`: a plain `set`, in one round trip
-//! - `update_queue`: the updates of each key, in order
+//! - `update_queue`: the updates of each key, in order; `recent` lets them skip a round trip
 //!
 //! Everything that takes more than one round trip is a `transaction`: a state machine with no I/O,
 //! which `driver` connects to the nodes. It rests on three pure decisions: which copy wins
