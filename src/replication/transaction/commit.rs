@@ -145,7 +145,7 @@ impl Transaction {
     pub(super) fn after_commit(
         &mut self,
         mut attempt: Box<Attempt>,
-        proposal: Box<Proposal>,
+        proposal: Proposal,
         purpose: Purpose,
         outcome: WriteOutcome,
         env: &Env,

@@ -189,7 +189,7 @@ impl Transaction {
                 let outcome = writes.finish(answers, &mut attempt, env);
                 match (proposal.stage, outcome) {
                     (Some(Stage::Commit), _) => {
-                        self.after_commit(attempt, proposal, purpose, outcome, env)
+                        self.after_commit(attempt, *proposal, purpose, outcome, env)
                     }
                     (_, WriteOutcome::Stored) => self.advance(attempt, proposal, purpose, env),
                     _ => self.retry(attempt, Retry::BackOff, env),
