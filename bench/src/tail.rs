@@ -22,7 +22,9 @@ const REQUESTS: [(&str, Request); 3] = [
     ("get", |client, number| assert!(client.get(&key(number)).is_some())),
     ("set", |client, number| client.set(&key(number), "0")),
     ("touch", |client, number| {
-        assert_eq!(client.ask(&format!("touch {} 0", key(number))), "TOUCHED");
+        // Another time to live each time: a `touch` that changes nothing writes nothing.
+        let command = format!("touch {} {}", key(number), 3600 + number);
+        assert_eq!(client.ask(&command), "TOUCHED");
     }),
 ];
 
