@@ -75,14 +75,16 @@ fn a_replica_that_never_confirms_a_set_gets_a_debt() {
 /// The first set is slow to reach one replica, and the second another.
 #[test]
 fn a_set_that_lands_late_does_not_hide_the_next_from_a_majority() {
-    stage(6, async |director, _| {
+    stage(6, async |director, take| {
         send(director, 0, "k", set(0, 0)).await;
         wait(20).await;
-        delay(director, &[0], 2, 40);
-        delay(director, &[1], 1, 90);
+        delay(director, &[0], take as usize % 3, 40);
+        delay(director, &[1], (take as usize + 1) % 3, 90);
         send(director, 0, "k", set(1, 0)).await;
         wait(6).await;
         send(director, 1, "k", set(2, 0)).await;
+        // An earlier read would repair the key before the first set has landed.
+        wait(40).await;
         for _ in 0..40 {
             assert_eq!(get(director, 2, "k").await, Some(2));
             wait(1).await;
