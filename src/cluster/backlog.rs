@@ -33,8 +33,8 @@ pub struct Backlog {
     /// The keys are no longer known, so only a sweep can make the node whole.
     overflowed: bool,
     debt: Option<DebtId>,
-    /// Whether the nodes have the debt.
-    recorded: bool,
+    /// Since when the nodes have had the debt.
+    recorded_at: Option<Instant>,
 }
 
 impl Backlog {
@@ -69,12 +69,17 @@ impl Backlog {
 
     /// Whether writes were missed that other sidecars cannot yet know about.
     pub fn is_unrecorded(&self) -> bool {
-        !self.is_empty() && !self.recorded
+        !self.is_empty() && !self.is_recorded()
     }
 
     /// Whether other sidecars can read, in the ledger, that the node is missing writes.
     pub fn is_recorded(&self) -> bool {
-        self.recorded
+        self.recorded_at.is_some()
+    }
+
+    /// Whether they have been able to for this long.
+    pub fn is_recorded_for(&self, span: Duration) -> bool {
+        self.recorded_at.is_some_and(|at| at.elapsed() >= span)
     }
 
     pub fn debt(&self) -> Option<DebtId> {
@@ -83,11 +88,13 @@ impl Backlog {
 
     /// Puts the backlog under a new debt, which is yet to be recorded.
     pub fn open_debt(&mut self, debt: DebtId) {
-        (self.debt, self.recorded) = (Some(debt), false);
+        (self.debt, self.recorded_at) = (Some(debt), None);
     }
 
     pub fn confirm_recorded(&mut self, debt: DebtId) {
-        self.recorded |= self.debt == Some(debt);
+        if self.debt == Some(debt) {
+            self.recorded_at.get_or_insert_with(Instant::now);
+        }
     }
 
     /// Takes keys to replay; [`replayed`](Self::replayed) must follow.

@@ -29,6 +29,7 @@ const YIELDS_BEFORE_WRITE: u8 = 2;
 
 /// Runs a link until it is closed or fails. It connects when the first command is queued.
 pub async fn pump(link: &Link, dialer: &dyn Dialer, endpoint: &Endpoint, owner: &impl Owner) {
+    let _release = ReleaseListeners(link);
     let mut running = Box::pin(run(link, dialer, endpoint, owner));
     // Listeners run on this task. If one panics, the others must not be left waiting for ever.
     let result = poll_fn(move |cx| {
@@ -41,6 +42,17 @@ pub async fn pump(link: &Link, dialer: &dyn Dialer, endpoint: &Endpoint, owner: 
         owner.failed(error);
     }
     link.lose_pending();
+}
+
+/// Listeners own the links that hold them, so a pump that is dropped unfinished has to let them go.
+struct ReleaseListeners<'a>(&'a Link);
+
+impl Drop for ReleaseListeners<'_> {
+    fn drop(&mut self) {
+        let pending = std::mem::take(&mut self.0.queue.borrow_mut().pending);
+        // Not before the queue is free again: a listener may close the link as it goes.
+        drop(pending);
+    }
 }
 
 async fn run(

@@ -87,3 +87,16 @@ async fn a_node_does_not_lag_for_commands_that_a_busy_sidecar_has_yet_to_send() 
     }
     assert!(link.awaits_sent_command() && !link.is_lagging());
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_pump_that_is_dropped_lets_its_listeners_go() {
+    struct Waits;
+    impl Listener for Waits {
+        fn answered(self: Rc<Self>, _: u64, _: Answer) {}
+    }
+    let (link, owner, listener) = (Link::default(), Failure::default(), Rc::new(Waits));
+    link.send(Command::Noop, Some(listener.clone()), 0, Patience::Wait);
+    let (pump, _node) = start(&link, &owner);
+    assert_eq!(pump.now_or_never(), None);
+    assert_eq!(Rc::strong_count(&listener), 1);
+}

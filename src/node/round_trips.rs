@@ -6,7 +6,7 @@ const KEPT: usize = 5;
 /// By one part in this many with each round trip, so that it doubles in some thousands.
 const UNLOADED_RISES_BY: u32 = 4096;
 
-/// The last few round trips. One stall, however long, changes neither of its figures.
+/// The last few round trips. One stall, however long, changes neither the usual nor the shortest.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct RoundTrips {
     /// The newest first.
@@ -43,6 +43,10 @@ impl RoundTrips {
 
     pub fn shortest(&self) -> Option<Duration> {
         self.last[..self.count].iter().copied().min().filter(|_| self.count >= Self::NEEDED)
+    }
+
+    pub fn longest(&self) -> Option<Duration> {
+        self.last[..self.count].iter().copied().max().filter(|_| self.count >= Self::NEEDED)
     }
 }
 

@@ -232,6 +232,9 @@ fn remember(context: &Context, view: &View, key: &Key, lessons: &Lessons, now: T
     if lessons.was_outbid {
         recent.note_outbid(now);
     }
+    if lessons.was_refused {
+        recent.note_refusal(now);
+    }
     if lessons.was_reserved {
         context.meter.count(Event::ReservedUpdate);
     }

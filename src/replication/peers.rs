@@ -15,6 +15,7 @@ use crate::cluster::{Board, Fence, Node, NodeId, NodeView, Refill, RingIndex, Ro
 use crate::config::Reads;
 use crate::node::{Answer, Command, Link, Patience, RoundTrips};
 use crate::protocol::Key;
+use crate::timing::patience;
 
 /// While there are requests, nodes are compared this often.
 const COMPARE_EVERY: Duration = Duration::from_millis(10);
@@ -22,6 +23,8 @@ const COMPARE_EVERY: Duration = Duration::from_millis(10);
 const PROBE_EVERY: Duration = Duration::from_millis(100);
 /// With fewer under way, a worker has too little to gather for its own load to be the cause.
 const MANY_COMMANDS: usize = 64;
+/// A node is quick if this many of its round trips fit in the time that requests wait for one.
+const QUICK_ROUND_TRIPS: u32 = 8;
 
 pub struct Peer {
     pub link: Link,
@@ -234,5 +237,13 @@ impl Links for Peers {
         } else {
             LinkState::Lagging
         }
+    }
+
+    fn is_quick_again(&self, node: NodeId) -> bool {
+        let quick = patience(self.view.settings.timeout) / QUICK_ROUND_TRIPS;
+        self.open(node).map(|peer| &peer.link).is_some_and(|link| {
+            !link.is_stalled()
+                && link.round_trips().longest().is_some_and(|longest| longest < quick)
+        })
     }
 }

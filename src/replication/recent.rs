@@ -24,6 +24,8 @@ const CONTENTION_REMEMBERED: Duration = Duration::from_secs(1);
 /// A sidecar of the first release elects an arbiter over any reservation that it meets, which can
 /// leave an update in doubt. For this long after that, no update reserves its key.
 const OUTBID_REMEMBERED: Duration = Duration::from_secs(600);
+/// A node that has no room for a reservation drops the key's item. The same, after that.
+const REFUSAL_REMEMBERED: Duration = Duration::from_secs(10);
 
 /// An arbiter's item.
 #[derive(Clone, Copy)]
@@ -46,7 +48,8 @@ pub struct RecentCopies {
     next: usize,
     /// By the keys' digests. Empty on a thread that serves no clients.
     pointers: Vec<Pointer>,
-    outbid_until: Timestamp,
+    /// Until then there are no guesses.
+    paused_until: Timestamp,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -102,11 +105,15 @@ impl RecentCopies {
     }
 
     pub fn note_outbid(&mut self, now: Timestamp) {
-        self.outbid_until = now + OUTBID_REMEMBERED;
+        self.paused_until = now + OUTBID_REMEMBERED;
+    }
+
+    pub fn note_refusal(&mut self, now: Timestamp) {
+        self.paused_until = self.paused_until.max(now + REFUSAL_REMEMBERED);
     }
 
     pub fn guess(&mut self, key: &Key, now: Timestamp) -> Guess {
-        if now < self.outbid_until {
+        if now < self.paused_until {
             return Guess::None;
         }
         self.recall(key, now).map_or(Guess::Unseen, |recalled| Guess::Recalled(Box::new(recalled)))

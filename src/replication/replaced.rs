@@ -33,6 +33,11 @@ impl Replaced {
         let (held, life) = match answer {
             Answer::No => (Held::Nothing, 0),
             Answer::Done(found) => (Held::Fingerprint(found.flags), found.ttl.unwrap_or(u32::MAX)),
+            // The write is lost too, and that replica gets a debt.
+            Answer::Lost => {
+                self.has_item = true;
+                return;
+            }
             _ => (Held::Unknown, u32::MAX),
         };
         self.differs |= *self.first.get_or_insert(held) != held || held == Held::Unknown;
@@ -63,6 +68,9 @@ impl Replaced {
 mod tests {
     use super::*;
     use crate::node::Found;
+    use crate::protocol::Failure;
+
+    const REFUSED: Answer = Answer::Refused(Failure::OutOfMemory);
 
     #[test]
     fn a_write_waits_for_all_if_it_may_have_crossed_another_or_shortens_a_life() {
@@ -76,7 +84,7 @@ mod tests {
             ([item(1, None), item(1, None)], Some(60), false),
             ([item(1, None), item(2, None)], None, false),
             ([Answer::No, item(1, Some(1))], None, false),
-            ([Answer::Lost, Answer::Lost], None, false),
+            ([REFUSED, REFUSED], None, false),
         ] {
             let mut replaced = Replaced::default();
             answers.iter().for_each(|answer| replaced.note(answer));

@@ -149,6 +149,13 @@ impl Snapshot {
         self.highest_promise() > self.newest().ballot
     }
 
+    /// Whether the key was deleted or has expired so lately that a replica may still hold an older
+    /// value, with no debt to say so.
+    pub fn has_just_gone(&self) -> bool {
+        self.expiry_is_unsettled
+            || self.winner.as_ref().is_some_and(|copy| copy.entry.is_fresh_tombstone(self.now))
+    }
+
     /// The arbiter of the highest ballot, if it has answered and still has the item.
     pub fn arbiter(&self) -> Option<ReplicaIndex> {
         let highest_promise = self.highest_promise();

@@ -91,6 +91,8 @@ fn a_lone_copy_is_dropped_only_if_a_replica_that_would_have_it_does_not() {
         ((Steady, BEHIND), (Steady, WHOLE_TOO_LATE), 9000, true),
         ((Steady, BEHIND), (Joining, FULL), 9000, true),
         ((Joining, FULL), (Steady, FULL), 9000, false),
+        ((Joining, FULL), (Steady, FULL), 1500, false),
+        ((Joining, FULL), (Steady, FULL), 100, true),
         ((Joining, FULL), (Leaving, FULL), 9000, false),
         ((Leaving, FULL), (Steady, FULL), 9000, false),
         ((Leaving, FULL), (Joining, FULL), 9000, true),
@@ -129,7 +131,9 @@ fn a_key_that_was_started_again_beats_what_a_replica_that_is_behind_had_before()
         copy.version = Version { ballot: snapshot([None, None, None]).next_ballot(1), count: 1 };
         copy.promised = copy.version.ballot;
     });
-    for (trust, age_ms, add_wins) in [(behind, 500, true), (behind, 5, false), (FULL, 500, false)] {
+    for (trust, age_ms, add_wins) in
+        [(behind, 500, true), (BEHIND, 500, true), (behind, 5, false), (FULL, 500, false)]
+    {
         let replicas = vec![stored(FULL, added.clone()), stored(trust, value(age_ms))];
         let snapshot = Snapshot::new(replicas, PLAIN);
         assert_eq!(snapshot.newest().count == 1, add_wins, "{trust:?} {age_ms}");

@@ -8,7 +8,8 @@ use super::copy::Copy;
 use super::replica_state::ReplicaState;
 use super::version::Ballot;
 use crate::clock::Timestamp;
-use crate::timing::{BACKDATE, TOMBSTONE_TTL, YOUNG_COPY};
+use crate::cluster::Role;
+use crate::timing::{BACKDATE, TOMBSTONE_TTL, YOUNG_COPY, YOUNG_JOINING_COPY};
 
 /// What the copies are judged against.
 #[derive(Clone, Copy, Debug)]
@@ -99,9 +100,11 @@ fn drop_possibly_deleted(replicas: &mut [ReplicaState], criteria: Criteria) -> b
     };
     let is_dropped = |state: &ReplicaState| {
         let Some(copy) = state.copy.as_ref().filter(|_| is_doubted(state)) else { return false };
-        let mut sound = holders().filter(|other| !is_doubted(other)).flat_map(|other| &other.copy);
-        sound.all(|other| starts_again_after(other, copy))
-            && !may_be_landing(copy, state.trust.behind_since, criteria)
+        let sound = || holders().filter(|other| !is_doubted(other)).flat_map(|other| &other.copy);
+        match sound().next() {
+            Some(_) => sound().all(|other| starts_again_after(other, copy)),
+            None => !may_be_landing(copy, state, criteria),
+        }
     };
     let dropped: SmallVec<[bool; 8]> = replicas.iter().map(is_dropped).collect();
     let mut has_dropped_new = false;
@@ -125,11 +128,12 @@ fn starts_again_after(copy: &Copy, older: &Copy) -> bool {
 
 /// Whether it may be a write that has yet to reach the others. A tombstone for it would still be
 /// there, unless a node has dropped that in refusing a write, which `require_majority` allows for.
-fn may_be_landing(copy: &Copy, behind_since: Option<Timestamp>, criteria: Criteria) -> bool {
+fn may_be_landing(copy: &Copy, holder: &ReplicaState, criteria: Criteria) -> bool {
     let written = Timestamp(copy.entry.token.0);
+    let is_joining = holder.replica.role == Role::Joining;
     criteria.write_quorum.is_none()
-        && criteria.now.since(written) < YOUNG_COPY
-        && (behind_since.unwrap_or_default()..=criteria.horizon).contains(&written)
+        && criteria.now.since(written) < if is_joining { YOUNG_JOINING_COPY } else { YOUNG_COPY }
+        && (holder.trust.behind_since.unwrap_or_default()..=criteria.horizon).contains(&written)
 }
 
 /// Holds a promise on a replica that has no copy.

@@ -29,7 +29,7 @@ use crate::config::Writes;
 use crate::metrics::Event;
 use crate::node::{self, Answer, Command, Condition, Listener, Patience, Want};
 use crate::protocol::{Failure, Key, Op, Output, Reply, Token, Ttl};
-use crate::timing::{MISSED_WRITE_TTL, patience};
+use crate::timing::{LEDGER_SPREAD, MISSED_WRITE_TTL, patience};
 
 /// An answer's id is the write's place in the table, above the node's id.
 const NODE_BITS: u32 = 24;
@@ -103,12 +103,13 @@ impl Writer {
             entry.expires = store.ttl.deadline(now);
         }
         let ttl = entry.node_ttl(now, view.retention(&missed, Replaces::Nothing));
-        let may_be_early = view.settings.writes == Writes::Majority
+        let may_cross = view.settings.writes == Writes::Majority;
+        let may_be_early = may_cross
             && view.rings.len() == 1
             && missed.is_empty()
             && outstanding > view.majority();
         // What it replaces also matters where its TTL is too short to replace an item.
-        let asks = may_be_early || is_shorter(ttl, view.retention(&missed, Replaces::Something));
+        let asks = may_cross || is_shorter(ttl, view.retention(&missed, Replaces::Something));
         let size = (entry.kind == Kind::Value).then_some(entry.value.len());
         let copy = Copy::plain(version, entry, outstanding);
 
@@ -244,10 +245,16 @@ impl Writer {
     }
 
     /// This write and one that was answered early may land on a replica in the wrong order. So the
-    /// key is repaired once both have had the time to land.
+    /// key is repaired once both have had the time to land. The reply waits for that only if a read
+    /// could meanwhile ask that replica together with one that has missed this write.
     #[cold]
     fn end_crossed(self: &Rc<Self>, mut write: Write, reply: Reply) {
-        if let Some(responder) = self.begin_trailing(&mut write) {
+        let view = &write.peers.view;
+        let spread = LEDGER_SPREAD + patience(view.settings.timeout);
+        let is_distrusted = |&node: &NodeId| view[node].node.backlog().is_recorded_for(spread);
+        if write.missed.iter().all(is_distrusted)
+            && let Some(responder) = self.begin_trailing(&mut write)
+        {
             responder.complete(reply.clone());
         }
         let writer = self.clone();

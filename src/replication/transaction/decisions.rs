@@ -10,7 +10,7 @@ use smallvec::{SmallVec, smallvec};
 use super::fate::{Fate, WriteId};
 use crate::protocol::Reply;
 use crate::replication::snapshot::Snapshot;
-use crate::replication::version::Ballot;
+use crate::replication::version::{Ballot, Version};
 use crate::timing::DEPOSED_MARK_TRUSTED;
 
 /// Replies, and the write that they hold good for.
@@ -90,6 +90,8 @@ impl Decisions {
         elapsed: Duration,
     ) -> Review {
         let (winner, highest_promise) = (snapshot.winner.as_ref(), snapshot.highest_promise());
+        // That a key is absent rests on no write, so each attempt has to find it anew.
+        self.0.retain(|decision| decision.write.version != Version::NONE);
         let mut is_unknown = false;
         for index in (0..self.0.len()).rev() {
             let decision = &mut self.0[index];

@@ -57,6 +57,9 @@ pub enum LinkState {
 
 pub trait Links {
     fn state(&self, node: NodeId) -> LinkState;
+
+    /// Whether a node that lags has been answering quickly since.
+    fn is_quick_again(&self, node: NodeId) -> bool;
 }
 
 /// The world at one step. The view stays the same for a whole attempt.
@@ -160,6 +163,8 @@ pub struct Lessons {
     pub was_reserved: bool,
     /// An arbiter was elected over its reservation without a wait, as the first release does.
     pub was_outbid: bool,
+    /// A node had no room for its reservation.
+    pub was_refused: bool,
 }
 
 #[derive(Debug)]

@@ -207,9 +207,7 @@ impl Transaction {
                 self.after_agreed_commit(agreement, purpose, answers, env)
             }
             Phase::AgreedRepair(agreement) => self.after_agreed_repair(*agreement, answers, env),
-            Phase::Restore(attempt) | Phase::Overwrite(attempt) => {
-                self.retry(attempt, Retry::ReadAgain, env)
-            }
+            Phase::Overwrite(attempt) => self.retry(attempt, Retry::ReadAgain, env),
             Phase::RemoveRefused(mut outcome) => {
                 outcome.conclusive &=
                     answers.iter().all(|a| matches!(a, Answer::Done(_) | Answer::No));
@@ -222,11 +220,9 @@ impl Transaction {
     fn after_read(&mut self, attempt: Box<Attempt>, env: &Env) -> Action {
         self.note_rivals(attempt.snapshot.winner.as_ref(), env);
         self.note_outbidding(&attempt.snapshot, env);
-        if let Some(own) = &mut self.reservation {
-            let restorations = own.take_restorations(&attempt.snapshot);
-            if !restorations.is_empty() {
-                return self.send(Phase::Restore(attempt), restorations, env);
-            }
+        if self.reservation.as_deref_mut().is_some_and(Reservation::take_refusal) {
+            self.lessons.was_refused = true;
+            return self.retry(attempt, Retry::ReadAgain, env);
         }
         match self.readiness.check(&attempt, &mut self.options, env) {
             Verdict::Ready => self.review(attempt, Vec::new(), env),

@@ -18,8 +18,6 @@ pub enum Phase {
     /// For its next attempt to begin.
     Idle,
     Read(ReadPhase, Option<Box<Bid>>),
-    /// The return of copies that nodes have dropped in refusing a reservation.
-    Restore(Box<Attempt>),
     /// Whether the last of these ballots had its arbiter replaced.
     CheckDeposed(Box<Attempt>, Vec<(Ballot, bool)>),
     Propose(Box<Attempt>, Box<Proposal>, Purpose, Writes),
@@ -50,7 +48,6 @@ impl Phase {
         match self {
             Self::Idle => "idle",
             Self::Read(..) => "read",
-            Self::Restore(_) => "restore",
             Self::CheckDeposed(..) => "check-deposed",
             Self::Propose(_, proposal, ..) => match proposal.stage {
                 Some(Stage::Extend) => "extend",

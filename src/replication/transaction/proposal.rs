@@ -127,9 +127,12 @@ fn mark_deposed(
     env: &Env,
 ) {
     let state = &snapshot[replica];
-    let continued = [ballot.time, snapshot.newest().ballot.time];
-    if state.promised() != Ballot::default() && continued.contains(&state.promised().time) {
-        writes.mark_deposed(state.replica.node, state.promised(), env);
+    let (promised, dates) = (state.promised(), [ballot.time, snapshot.newest().ballot.time]);
+    let is_continued = promised != Ballot::default() && dates.contains(&promised.time);
+    // Elections for a new key each have their own date, and the loser's may still commit.
+    let is_open = promised > state.version().ballot && promised.term > 0;
+    if is_continued || is_open {
+        writes.mark_deposed(state.replica.node, promised, env);
     }
 }
 

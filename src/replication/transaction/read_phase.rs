@@ -49,7 +49,7 @@ pub struct ReadPhase {
 impl ReadPhase {
     pub fn start(key: &Key, options: &ReadOptions, env: &Env) -> (Self, Batch) {
         let (view, replicas) = (env.view, env.view.replicas(key));
-        let state = |replica: &Replica| link_state(replica.node, options, env);
+        let state = |replica: &Replica| link_state(replica.node, &replicas, options, env);
         let is_prompt_and_trusted = |replica: &&Replica| {
             view[replica.node].trust.is_trusted() && state(replica) == LinkState::Prompt
         };
@@ -212,12 +212,24 @@ impl ReadPhase {
     }
 }
 
-/// How a node counts for this transaction.
-fn link_state(node: NodeId, options: &ReadOptions, env: &Env) -> LinkState {
+/// How one of a key's replicas counts for this transaction.
+fn link_state(node: NodeId, replicas: &[Replica], options: &ReadOptions, env: &Env) -> LinkState {
     if options.refusals.by(&env.view[node].node).is_some() {
         return LinkState::Closed;
     }
+    let lags = |state| matches!(state, LinkState::Lagging | LinkState::Excluded);
+    let is_still_late = |other: &Replica| {
+        lags(env.links.state(other.node)) && !env.links.is_quick_again(other.node)
+    };
     match (env.links.state(node), env.view.settings.writes) {
+        // Only one can be done without, and that must not be the one whose trouble is over.
+        (state, _)
+            if lags(state)
+                && env.links.is_quick_again(node)
+                && replicas.iter().any(is_still_late) =>
+        {
+            LinkState::Prompt
+        }
         (LinkState::Slow, Writes::All) => LinkState::Prompt,
         (LinkState::Slow | LinkState::Lagging, Writes::Majority) => LinkState::Excluded,
         (state, _) => state,

@@ -32,8 +32,8 @@ impl Readiness {
         if attempt.can_reach_more && lacks_majority {
             return Verdict::Retry(Retry::BackOff);
         }
-        if attempt.skipped > 0 && (lacks_majority || !attempt.has_quorum || snapshot.is_contested())
-        {
+        let needs_all = || snapshot.is_contested() || snapshot.has_just_gone();
+        if attempt.skipped > 0 && (lacks_majority || !attempt.has_quorum || needs_all()) {
             options.hedged = false;
             return Verdict::Retry(Retry::ReadAgain);
         }

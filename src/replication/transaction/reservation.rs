@@ -20,11 +20,11 @@
 use smallvec::SmallVec;
 
 use super::guess::Bid;
-use super::io::{Batch, Env, LinkState, Request};
+use super::io::{Env, LinkState};
 use super::writes::seconds;
 use crate::cluster::NodeId;
 use crate::node::{Answer, Condition, Found};
-use crate::replication::copy::{Copy, ttl_to_keep};
+use crate::replication::copy::Copy;
 use crate::replication::replica_state::ReplicaState;
 use crate::replication::snapshot::Snapshot;
 
@@ -33,8 +33,8 @@ pub struct Reservation {
     is_of_new_key: bool,
     /// The generations of the routes on which it was stored, each with its CAS value there.
     stored: SmallVec<[(u64, u64); 3]>,
-    /// The nodes that had no room for it.
-    refused: Vec<NodeId>,
+    /// A node had no room for it.
+    is_refused: bool,
     /// What it wrote, for the read phase that it went out with, which came just before it.
     unseen: Option<(Copy, Option<u32>)>,
     /// Its one commit has been sent.
@@ -44,20 +44,20 @@ pub struct Reservation {
 impl Reservation {
     /// Takes the answers to a bid's requests. `None` if they have changed nothing.
     pub fn new(bid: Bid, answers: impl Iterator<Item = Answer>, env: &Env) -> Option<Self> {
-        let (mut stored, mut refused) = (SmallVec::new(), Vec::new());
+        let (mut stored, mut is_refused) = (SmallVec::new(), false);
         for (&node, answer) in bid.nodes.iter().zip(answers) {
             match (answer, env.view[node].generation()) {
                 (Answer::Done(found), Some(generation)) => stored.push((generation, found.cas)),
-                (Answer::Refused(_), _) => refused.push(node),
+                (Answer::Refused(_), _) => is_refused = true,
                 _ => {}
             }
         }
         let unseen = Some((bid.copy, seconds(bid.ttl)));
         let is_of_new_key = bid.condition == Condition::Missing;
-        (!stored.is_empty() || !refused.is_empty()).then_some(Self {
+        (!stored.is_empty() || is_refused).then_some(Self {
             is_of_new_key,
             stored,
-            refused,
+            is_refused,
             unseen,
             is_spent: false,
         })
@@ -93,24 +93,10 @@ impl Reservation {
         }
     }
 
-    /// The writes that put back the copies which nodes have dropped in refusing it.
-    pub fn take_restorations(&mut self, snapshot: &Snapshot) -> Batch {
-        let refused = std::mem::take(&mut self.refused);
-        let restoration = |(_, state): (_, &ReplicaState)| {
-            let node = Some(state.replica.node).filter(|node| refused.contains(node))?;
-            let (found, copy) = state.found.as_ref().zip(state.copy.as_ref())?;
-            let (condition, ttl) = (Condition::Missing, ttl_to_keep(found, snapshot.now));
-            let request = match Copy::decode_own(found.flags, found.value.clone()) {
-                // It may have lost a commit that came after the read, so it is arbiter no longer.
-                Some(_) => Request::store(&Copy { arbiter: false, ..copy.clone() }, condition, ttl),
-                None => {
-                    let (flags, body) = (found.flags, found.value.clone());
-                    Request::Store { condition, flags, ttl, header: None, body }
-                }
-            };
-            Some((node, request))
-        };
-        snapshot.iter().filter_map(restoration).collect()
+    /// Whether a node has just refused it. That node has dropped the item that was read from it,
+    /// and others may have found the key absent since, so the read phase counts for nothing.
+    pub fn take_refusal(&mut self) -> bool {
+        std::mem::take(&mut self.is_refused)
     }
 
     /// Whether the next version is this update's alone, so that all replicas may get it at once.

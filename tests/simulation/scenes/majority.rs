@@ -2,9 +2,11 @@
 
 use memquorum::config::Writes;
 use memquorum::metrics::Event;
+use memquorum::status::NodeState;
 
 use super::{
     ask_node, count, cut, delay, get, heal, kill, send, set, settle, stage_with, timed, wait,
+    within,
 };
 use crate::faults::Director;
 use crate::history::{Input, Outcome};
@@ -150,5 +152,25 @@ fn a_late_set_of_a_dead_sidecar_does_not_outlast_the_next() {
         send(director, 1, "k", set(2, 3)).await;
         wait(6000).await;
         assert_eq!(send(director, 2, "k", Input::Incr).await, Outcome::Missing);
+    });
+}
+
+/// The second set reaches only the replica that the first is slow to reach, and one other.
+#[test]
+fn a_set_that_lands_late_does_not_hide_one_that_a_replica_has_missed() {
+    stage(6, async |director, take| {
+        let [late, away] = [0, 1].map(|nth| (take as usize + nth) % 3);
+        send(director, 0, "k", set(0, 0)).await;
+        cut(director, &[1], away);
+        let sees_it_down = || director.fleet.all()[1].sidecar.status().nodes[away].state;
+        within(10_000, "a node down", || sees_it_down() == NodeState::Down).await;
+        delay(director, &[0], late, 40);
+        send(director, 0, "k", set(1, 0)).await;
+        wait(6).await;
+        send(director, 1, "k", set(2, 0)).await;
+        wait(40).await;
+        for _ in 0..20 {
+            assert_eq!(get(director, 2, "k").await, Some(2));
+        }
     });
 }

@@ -5,10 +5,11 @@ use std::time::Duration;
 use futures_util::future::join_all;
 use tokio::time::{Instant, advance};
 
-use super::{ask_node, cut, get, heal, send, set, stage, wait, within};
+use super::{ask_node, cut, delay, get, heal, send, set, stage, stage_with, timed, wait, within};
 use crate::history::{Data, Input, Outcome};
 use crate::host::Condition;
 use crate::network::Cut;
+use crate::plan::Plan;
 
 #[test]
 fn an_item_that_one_sidecar_saw_expire_is_gone_for_all() {
@@ -147,6 +148,51 @@ fn a_delete_whose_sidecar_died_holds_if_anybody_saw_it_and_is_otherwise_void() {
         wait(6000).await;
         let expected = if is_seen { Outcome::Missing } else { Outcome::Number(8) };
         assert_eq!(send(director, 2, "k", Input::Incr).await, expected);
+    });
+}
+
+/// The reader would rather not ask the third replica, which has just been slow.
+#[test]
+fn a_delete_whose_sidecar_died_holds_if_a_hedged_read_saw_it() {
+    stage(4, async |director, _| {
+        send(director, 1, "k", set(7, 0)).await;
+        let kill = async {
+            while ask_node(director, 0, "mg k v").ends_with("7\r\n") {
+                advance(Duration::from_micros(10)).await;
+            }
+            cut(director, &[0], 2);
+            within(50, "a second tombstone", || {
+                !ask_node(director, 1, "mg k v").ends_with("7\r\n")
+            })
+            .await;
+            director.restart(0);
+        };
+        assert_eq!(tokio::join!(send(director, 0, "k", Input::Delete), kill).0, Outcome::Killed);
+        delay(director, &[1], 2, 60);
+        send(director, 1, "other", set(0, 0)).await;
+        heal(director);
+        assert_eq!(get(director, 1, "k").await, None);
+        wait(6000).await;
+        assert_eq!(send(director, 2, "k", Input::Incr).await, Outcome::Missing);
+    });
+}
+
+#[test]
+fn updates_do_without_a_slow_node_just_after_another_has_stalled() {
+    let one_worker = |plan| Plan { workers: Some(1), ..plan };
+    stage_with(4, one_worker, async |director, _| {
+        delay(director, &[0], 1, 60);
+        send(director, 0, "k", set(0, 0)).await;
+        heal(director);
+        for _ in 0..8 {
+            send(director, 0, "k", set(0, 0)).await;
+        }
+        delay(director, &[0], 0, 90);
+        // One finds that the node is slow, and the next records its debt.
+        for _ in 0..2 {
+            send(director, 0, "k", Input::Incr).await;
+        }
+        assert!(timed(send(director, 0, "k", Input::Incr)).await < 90);
     });
 }
 

@@ -77,6 +77,10 @@ impl Links for Cut {
     fn state(&self, node: NodeId) -> LinkState {
         if self.0 == Some(node.0) { LinkState::Closed } else { LinkState::Prompt }
     }
+
+    fn is_quick_again(&self, _: NodeId) -> bool {
+        false
+    }
 }
 
 struct Sidecar {
@@ -254,7 +258,7 @@ impl Race {
     }
 
     /// `a` and `b` take a step, and `A` and `B` one whose answers are lost. `s` is a plain set of
-    /// 50, `r` restarts node 0, `e` has node 2 evict and `E` node 1, `n` has every node refuse a write,
+    /// 50, `r` restarts node 0, `n` has it refuse a write, `e` has node 2 evict and `E` node 1,
     /// `f` is a flush that `b` has heard of, and `F` tells `a`.
     fn take(&mut self, step: char) {
         match step {
@@ -263,7 +267,7 @@ impl Race {
             's' => self.set("50", NOW + self.elapsed),
             'e' => self.nodes[2].item = None,
             'E' => self.nodes[1].item = None,
-            'n' => self.nodes.iter_mut().for_each(|node| node.is_full = true),
+            'n' => self.nodes[0].is_full = true,
             'r' => self.nodes[0].item = None,
             'f' => self.sidecars[1].flushes = Flushes::immediate(NOW, NOW),
             'F' => self.sidecars[0].flushes = self.sidecars[1].flushes,

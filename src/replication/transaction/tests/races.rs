@@ -97,3 +97,15 @@ fn in_any_order_and_under_any_one_cut_a_lock_has_one_taker_and_a_delete_one_winn
         }
     }
 }
+
+/// The first finds the value only on a node that is behind, and is too late to remove it.
+#[test]
+fn a_key_is_not_reported_absent_if_its_doubted_copy_was_kept_after_all() {
+    let key = key();
+    let mut race = Race::new(&key, Some("1"), &[(incr(), None), (incr(), None)]);
+    race.view.nodes[0].trust.behind_since = Some(NOW);
+    "eEa".chars().for_each(|step| race.take(step));
+    assert_eq!(race.sidecars[0].transaction.phase.name(), "repair");
+    race.view.nodes[0].trust.behind_since = None;
+    assert_eq!(race.play(&"b".repeat(20)).result(), "3 2 -> [3]");
+}

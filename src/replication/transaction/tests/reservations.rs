@@ -82,10 +82,33 @@ fn in_any_order_of_packets_reserved_updates_apply_exactly_once() {
 }
 
 #[test]
-fn a_key_that_every_node_drops_in_refusing_a_reservation_is_put_back() {
+fn a_node_that_refuses_a_reservation_gets_its_copy_back_from_the_others() {
     let key = key();
     let race = Race::new(&key, Some("1"), &[(add("2"), None)]).play("n");
     assert_eq!(race.result(), "NotStored -> [1]");
+    assert!(race.nodes[0].item.is_some() && race.sidecars[0].transaction.lessons.was_refused);
+}
+
+#[test]
+fn a_last_copy_that_is_dropped_in_refusing_a_reservation_stays_gone() {
+    let key = key();
+    let sidecars = [(add("2"), None), (Op::Delete(Delete::default()), None)];
+    assert_eq!(
+        Race::new(&key, Some("1"), &sidecars).play("eEnab").result(),
+        "Stored NotFound -> [2]"
+    );
+}
+
+/// Each is cut from a node, and the second has begun its election when it meets the reservation.
+#[test]
+fn a_new_key_whose_reservation_was_outbid_has_no_second_taker() {
+    let key = key();
+    let mut race = Race::new(&key, None, &[(add("a"), Some(1)), (add("b"), Some(0))]);
+    race.sidecars[1].transaction.guess = Guess::None;
+    race.deliver(0, Some(0), false);
+    race.elapsed += race.pace;
+    "ba".chars().for_each(|step| race.take(step));
+    assert_eq!(race.play(&"b".repeat(120)).result(), "unknown Stored -> [b]");
 }
 
 /// The second elects over the reservation, and finds no copy of its ballot to mark.
