@@ -82,10 +82,10 @@ at_most!(READ_VALIDITY => SHORTEST_STAY);
 pub const YOUNG_COPY: Duration = ms(2000);
 at_most!(NODE_TICK, YOUNG_COPY => TOMBSTONE_TTL);
 at_most!(YOUNG_COPY => SHORTEST_STAY);
-/// The same on a replica that is joining. A sidecar that has yet to hear of it does not count it as
-/// having missed a write, and so gives that write no longer a TTL.
-pub const YOUNG_JOINING_COPY: Duration = ms(1000);
-at_most!(NODE_TICK, YOUNG_JOINING_COPY => SHORTEST_NODE_TTL);
+/// The same on a replica that is joining or leaving. A sidecar that is not using its ring does not
+/// count it as having missed a write, and so does not lengthen that write's TTL.
+pub const YOUNG_MOVING_COPY: Duration = ms(1000);
+at_most!(NODE_TICK, YOUNG_MOVING_COPY => SHORTEST_NODE_TTL);
 /// The shortest TTL of a write that replaces an item, and that a replica has missed. It lasts until
 /// the copy on that replica is no longer young, and until every sidecar has read the debt.
 pub const MISSED_WRITE_TTL: Duration = ms(3000);

@@ -94,7 +94,7 @@ fn a_lone_copy_is_dropped_only_if_a_replica_that_would_have_it_does_not() {
         ((Joining, FULL), (Steady, FULL), 1500, false),
         ((Joining, FULL), (Steady, FULL), 100, true),
         ((Joining, FULL), (Leaving, FULL), 9000, false),
-        ((Leaving, FULL), (Steady, FULL), 9000, false),
+        ((Leaving, FULL), (Steady, FULL), 1500, false),
         ((Leaving, FULL), (Joining, FULL), 9000, true),
         ((Leaving, FULL), (Steady, FILLING), 9000, true),
     ] {

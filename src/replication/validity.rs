@@ -9,7 +9,7 @@ use super::replica_state::ReplicaState;
 use super::version::Ballot;
 use crate::clock::Timestamp;
 use crate::cluster::Role;
-use crate::timing::{BACKDATE, TOMBSTONE_TTL, YOUNG_COPY, YOUNG_JOINING_COPY};
+use crate::timing::{BACKDATE, TOMBSTONE_TTL, YOUNG_COPY, YOUNG_MOVING_COPY};
 
 /// What the copies are judged against.
 #[derive(Clone, Copy, Debug)]
@@ -130,9 +130,9 @@ fn starts_again_after(copy: &Copy, older: &Copy) -> bool {
 /// there, unless a node has dropped that in refusing a write, which `require_majority` allows for.
 fn may_be_landing(copy: &Copy, holder: &ReplicaState, criteria: Criteria) -> bool {
     let written = Timestamp(copy.entry.token.0);
-    let is_joining = holder.replica.role == Role::Joining;
+    let young = if holder.replica.role == Role::Steady { YOUNG_COPY } else { YOUNG_MOVING_COPY };
     criteria.write_quorum.is_none()
-        && criteria.now.since(written) < if is_joining { YOUNG_JOINING_COPY } else { YOUNG_COPY }
+        && criteria.now.since(written) < young
         && (holder.trust.behind_since.unwrap_or_default()..=criteria.horizon).contains(&written)
 }
 

@@ -1,8 +1,7 @@
 //! The weaker check, for reads that ask one replica while the replicas may differ.
 //!
 //! Such a read may miss, or show a write that is still under way. It may show a replaced value only
-//! in an outage, and only until the news of the missed write has spread. With
-//! `writes = "majority"`, a `set` is under way until it has landed on every replica.
+//! in an outage, and only until the news of the missed write has spread.
 
 use std::ops::Range;
 use std::time::Duration;
@@ -12,7 +11,6 @@ use memquorum::timing::{LEDGER_POLL, LEDGER_SPREAD};
 use super::Verdict;
 use super::overlap::replaces;
 use crate::history::{Call, History, Input, Outcome};
-use crate::network::LONGEST_TRIP;
 
 /// Updates do without a node that was slow to answer for a second longer.
 fn may_be_behind(read: &Call, history: &History) -> bool {
@@ -20,22 +18,12 @@ fn may_be_behind(read: &Call, history: &History) -> bool {
     read.falls_in(&history.outages.iter().map(longer).collect::<Vec<_>>())
 }
 
-/// For how long after its reply a write may not have reached a replica that has no fault.
-fn landing_time(write: &Call, history: &History) -> Duration {
-    let is_early = history.writes_majority && matches!(write.input, Input::Set(..));
-    if is_early { LONGEST_TRIP } else { Duration::ZERO }
-}
-
 /// Whether `read` is one of those. All others are held to the full check.
 pub fn is_loose(read: &Call, calls: &[&Call], history: &History) -> bool {
-    let is_under_way = |write: &Call| {
-        let landed = write.end.time + landing_time(write, history);
-        read.overlaps(write) || (write.end.time..landed).contains(&read.start.time)
-    };
     history.reads_one
         && read.is_read()
         && (may_be_behind(read, history)
-            || calls.iter().any(|call| !call.is_read() && is_under_way(call)))
+            || calls.iter().any(|call| !call.is_read() && read.overlaps(call)))
 }
 
 pub fn check<'a>(reads: &[&'a Call], calls: &[&'a Call], history: &History) -> Verdict<'a> {
@@ -58,7 +46,7 @@ pub fn check<'a>(reads: &[&'a Call], calls: &[&'a Call], history: &History) -> V
         let has_replaced = |later: &&Call| {
             later.outcome == Outcome::Done
                 && !matches!(later.input, Input::Append(_) | Input::Touch(_))
-                && later.end.time + delay.max(landing_time(later, history)) < read.start.time
+                && later.end.time + delay < read.start.time
                 && replaces(later, stored, history)
                 && !is_flushed_too(later)
         };
