@@ -64,7 +64,9 @@ pub(super) async fn observe(context: &Context, key: &Key) -> (Rc<Peers>, Attempt
     let (phase, batch) = ReadPhase::start(key, &options, &env());
     let ask = |(node, request)| {
         let peer = world.peers.open(node);
-        Asked::by(peer.map(|peer| move |listener| send(peer, key, &request, listener, 0, now)))
+        Asked::by(
+            peer.map(|peer| move |listener| send(peer, key, &request, Some(listener), 0, now)),
+        )
     };
     let answers = join_all(batch.into_iter().map(ask)).await;
     let attempt = phase.finish(key, answers.into_iter(), None, &env());
@@ -169,7 +171,7 @@ impl<F: FnOnce(&Key, Outcome) + 'static> Run<F> {
         let mut sent = 0;
         for ((node, request), id) in batch.iter().zip(0..) {
             if let Some(peer) = peers.open(*node) {
-                send(peer, &self.key, request, self.clone(), id, now);
+                send(peer, &self.key, request, Some(self.clone()), id, now);
                 sent += 1;
             }
         }
@@ -194,13 +196,23 @@ impl<F: FnOnce(&Key, Outcome) + 'static> Run<F> {
             peers.exclude_lagging(view.replicas(key).iter().map(|replica| replica.node));
         }
         if context.note_missed(view, &outcome.missed, key) {
+            self.follow_up(&outcome, &peers, now);
             return then(key, outcome);
         }
         let run = self.clone();
         spawn_local(async move {
             run.context.debts_recorded(&peers.view, &outcome.missed).await;
+            run.follow_up(&outcome, &peers, run.context.now());
             then(&run.key, outcome);
         });
+    }
+
+    fn follow_up(&self, outcome: &Outcome, peers: &Peers, now: Timestamp) {
+        for (node, request) in &outcome.follow_up {
+            if let Some(peer) = peers.open(*node) {
+                send(peer, &self.key, request, None, 0, now);
+            }
+        }
     }
 }
 

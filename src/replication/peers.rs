@@ -24,7 +24,7 @@ const PROBE_EVERY: Duration = Duration::from_millis(100);
 /// With fewer under way, a worker has too little to gather for its own load to be the cause.
 const MANY_COMMANDS: usize = 64;
 /// A node is quick if this many of its round trips fit in the time that requests wait for one.
-const QUICK_ROUND_TRIPS: u32 = 8;
+const QUICK_ROUND_TRIPS: u32 = 4;
 
 pub struct Peer {
     pub link: Link,

@@ -17,12 +17,12 @@ pub fn send(
     peer: &Peer,
     key: &Key,
     request: &Request,
-    listener: Rc<dyn Listener>,
+    listener: Option<Rc<dyn Listener>>,
     id: u64,
     now: Timestamp,
 ) {
     let link = &peer.link;
-    let queue = |command: Command, patience| link.send(command, Some(listener), id, patience);
+    let queue = |command: Command, patience| link.send(command, listener, id, patience);
     match *request {
         Request::Read { quiet, patience } => {
             peer.flush_check.send_if_due(link, now);

@@ -25,7 +25,7 @@ use super::transaction::{NO_MAJORITY, NO_NODE, UNKNOWN};
 use super::version::Version;
 use crate::clock::Timestamp;
 use crate::cluster::{Access, NodeId, Replaces};
-use crate::config::Writes;
+use crate::config::{Reads, Writes};
 use crate::metrics::Event;
 use crate::node::{self, Answer, Command, Condition, Listener, Patience, Want};
 use crate::protocol::{Failure, Key, Op, Output, Reply, Token, Ttl};
@@ -175,9 +175,11 @@ impl Writer {
         {
             return None;
         }
-        if !write.replaced.is_outlasted_by(write.life()) {
-            // A debt shows up an old item as well as a longer life does. A node that is not slow
-            // is waited for instead, or its debt would never be paid.
+        // If this sidecar is killed, the last replica keeps its old item. That must neither outlast
+        // the write, nor be read alone.
+        if !write.replaced.is_outlasted_by(write.life()) || view.settings.reads == Reads::One {
+            // A debt would see to both. A node that is not slow is waited for instead, or its debt
+            // would never be paid.
             let is_owed = |&node: &NodeId| {
                 let is_slow = peers.open(node).is_some_and(|peer| peer.distance.get().is_slow);
                 is_slow && view[node].node.backlog().is_recorded()

@@ -130,8 +130,6 @@ pub struct History {
     pub evictions: BTreeMap<String, Vec<Duration>>,
     pub refusals: Vec<Duration>,
     pub reads_one: bool,
-    /// A `set` may reach a replica after its reply.
-    pub writes_majority: bool,
     /// The outages in which a node answers, but late.
     pub slow_nodes: Vec<Range<Duration>>,
     /// Each write of a flush mark, the earliest first.

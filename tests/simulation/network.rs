@@ -21,8 +21,6 @@ use crate::random::Random;
 
 /// What a true clock shows when a run begins.
 pub const EPOCH: Timestamp = Timestamp(1_800_000_000_000_000_000);
-/// No packet takes longer, but for a fault.
-pub const LONGEST_TRIP: Duration = Duration::from_millis(13);
 /// Tokio's timers are this coarse, so the network moves the clock itself for shorter waits.
 const TICK: Duration = Duration::from_millis(1);
 

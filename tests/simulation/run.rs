@@ -82,12 +82,8 @@ async fn simulate(plan: Plan, mut random: Random, log: Option<Level>, script: im
         stops: RefCell::default(),
     });
     let workload = Workload::new(fleet.clone(), Random::from_rng(&mut random));
-    let history = History {
-        skew: fleet.skew,
-        reads_one: plan.reads == Reads::One,
-        writes_majority: plan.writes == Writes::Majority,
-        ..History::default()
-    };
+    let history =
+        History { skew: fleet.skew, reads_one: plan.reads == Reads::One, ..History::default() };
     let mut director = Director { plan, fleet, workload, random, history };
     let verdict = match director.start().await {
         Ok(()) => script(&mut director).await,

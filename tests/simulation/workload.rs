@@ -179,8 +179,8 @@ impl Workload {
         });
     }
 
-    /// Nobody else comes back to a new key. A delete of it that is cut short would run out unseen,
-    /// which is a limit that the checker makes no allowance for.
+    /// Nobody else comes back to a new key. A short-lived write of it that is cut short would run
+    /// out unseen, which is a limit that the checker makes no allowance for.
     fn read_soon(self: &Rc<Self>, key: usize) {
         self.spawn(async move |this| {
             sleep(NEW_KEY_READ_AFTER).await;

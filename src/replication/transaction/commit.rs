@@ -68,6 +68,9 @@ impl Transaction {
                 false => self.finish(attempt, Err(Failure::TooLarge), env),
             };
         }
+        if let Some(winner) = winner {
+            self.tombstones.plan(&winner.entry, &entry, now);
+        }
         self.propose(attempt, entry, Purpose::Update(replies, env.elapsed), env)
     }
 

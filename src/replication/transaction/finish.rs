@@ -114,6 +114,10 @@ impl Transaction {
         self.lessons.arbiters_copy = arbiters_copy.filter(|_| replies.is_ok()).map(Box::new);
         self.lessons.was_contended |= self.retries.has_backed_off();
         Outcome {
+            follow_up: match replies {
+                Ok(_) => self.tombstones.shorten(&missed, env),
+                Err(_) => Batch::new(),
+            },
             conclusive: replies.is_ok() && self.conclusive,
             replies,
             access: match self.owns_write || self.changed {

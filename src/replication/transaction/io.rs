@@ -83,7 +83,7 @@ impl Env<'_> {
 }
 
 /// A command for one node, about the transaction's key.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub enum Request {
     Read {
         /// Do not count as a use of the item.
@@ -150,6 +150,8 @@ pub struct Outcome {
     pub was_slow: bool,
     /// Replicas have dropped the item that they had no room to rewrite, and should get it back.
     pub needs_repair: bool,
+    /// To be sent once those debts are recorded. Nobody waits for the answers.
+    pub follow_up: Batch,
 }
 
 /// What an update has found that bears on the next one's guess.

@@ -41,6 +41,7 @@ mod reservation;
 mod retry;
 #[cfg(test)]
 mod tests;
+mod tombstones;
 mod writes;
 
 use std::time::Duration;
@@ -71,6 +72,7 @@ use proposal::Stage;
 use readiness::{Readiness, Verdict};
 use reservation::Reservation;
 use retry::{Retries, Retry};
+use tombstones::LongTombstones;
 use writes::WriteOutcome;
 
 /// Whoever wrote a key this lately is likely to write it again.
@@ -96,6 +98,7 @@ pub struct Transaction {
     /// Whole once it has finished.
     pub lessons: Lessons,
     decisions: Decisions,
+    tombstones: LongTombstones,
     retries: Retries,
     rng: SmallRng,
     readiness: Readiness,
@@ -138,6 +141,7 @@ impl Transaction {
             turned_down: None,
             lessons: Lessons::default(),
             decisions: Decisions::default(),
+            tombstones: LongTombstones::default(),
             retries: Retries::default(),
             rng: SmallRng::seed_from_u64(seed),
             readiness: Readiness::default(),
@@ -161,6 +165,7 @@ impl Transaction {
     /// Takes the answers to the last [`Action::Send`], in the order of its requests. At first and
     /// after an [`Action::Retry`] there are none, and it starts an attempt.
     pub fn resume(&mut self, answers: &mut Vec<Answer>, env: &Env) -> Action {
+        self.tombstones.note(answers, env);
         match std::mem::replace(&mut self.phase, Phase::Idle) {
             Phase::Idle => self.begin(env),
             Phase::Read(phase, bid) => {
@@ -277,7 +282,10 @@ impl Transaction {
     }
 
     /// Enters a phase. One that has nothing to send is over at once.
-    fn send(&mut self, phase: Phase, batch: Batch, env: &Env) -> Action {
+    fn send(&mut self, phase: Phase, mut batch: Batch, env: &Env) -> Action {
+        if phase.spreads_version() {
+            self.tombstones.lengthen(&mut batch);
+        }
         self.phase = phase;
         if batch.is_empty() {
             return self.resume(&mut Vec::new(), env);

@@ -1,6 +1,6 @@
 //! Scenes about `writes = "majority"`, in which a replica gets a write after its reply, or never.
 
-use memquorum::config::Writes;
+use memquorum::config::{Reads, Writes};
 use memquorum::metrics::Event;
 use memquorum::status::NodeState;
 
@@ -171,6 +171,22 @@ fn a_set_that_lands_late_does_not_hide_one_that_a_replica_has_missed() {
         wait(40).await;
         for _ in 0..20 {
             assert_eq!(get(director, 2, "k").await, Some(2));
+        }
+    });
+}
+
+#[test]
+fn a_set_whose_sidecar_dies_leaves_no_replica_stale_for_reads_of_one() {
+    let settings = |plan| Plan { writes: Writes::Majority, reads: Reads::One, ..plan };
+    stage_with(6, settings, async |director, take| {
+        send(director, 0, "k", set(1, 0)).await;
+        wait(20).await;
+        cut(director, &[0], take as usize % 3);
+        assert_eq!(send(director, 0, "k", set(2, 0)).await, Outcome::Done);
+        director.restart(0);
+        wait(3000).await;
+        for _ in 0..20 {
+            assert_eq!(get(director, 1, "k").await, Some(2));
         }
     });
 }

@@ -231,11 +231,10 @@ impl Race {
             transaction.resume(&mut round.drain(..).map(|(.., answer)| answer).collect(), &env);
         self.log.push(match &action {
             // Only a reconciliation's caller looks at `changed`.
-            Action::Finish(Outcome { replies, missed, access, was_slow, needs_repair, .. }) => {
-                format!(
-                    "{:?}",
-                    (replies, missed, access, was_slow, needs_repair, &transaction.lessons)
-                )
+            Action::Finish(outcome) => {
+                let Outcome { replies, missed, access, was_slow, needs_repair, .. } = outcome;
+                let rest = (&outcome.follow_up, &transaction.lessons);
+                format!("{:?}", (replies, missed, access, was_slow, needs_repair, rest))
             }
             action => format!("{action:?}"),
         });
