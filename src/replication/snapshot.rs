@@ -3,7 +3,7 @@
 use std::ops::{Index, IndexMut};
 use std::time::Duration;
 
-use super::copy::Copy;
+use super::copy::{Copy, Kind};
 use super::replica_state::ReplicaState;
 use super::validity::{Basis, Criteria, drop_invalid, placeholder};
 use super::version::{Ballot, Version};
@@ -149,11 +149,13 @@ impl Snapshot {
         self.highest_promise() > self.newest().ballot
     }
 
-    /// Whether the key was deleted or has expired so lately that a replica may still hold an older
-    /// value, with no debt to say so.
-    pub fn has_just_gone(&self) -> bool {
-        self.expiry_is_unsettled
-            || self.winner.as_ref().is_some_and(|copy| copy.entry.is_fresh_tombstone(self.now))
+    /// Whether the winner is a tombstone whose writer may have died before every replica had it.
+    /// One that was not read could then hold the old value, with no debt to say so.
+    pub fn delete_is_unsettled(&self) -> bool {
+        self.winner.as_ref().is_some_and(|Copy { entry, .. }| {
+            entry.is_fresh_tombstone(self.now)
+                || entry.kind == Kind::Tombstone && self.replicas.iter().any(ReplicaState::is_empty)
+        })
     }
 
     /// The arbiter of the highest ballot, if it has answered and still has the item.

@@ -122,7 +122,7 @@ impl Transaction {
         let Some(entry) = entry else {
             return Some(self.finish_agreed(*agreement, Ok(replies), env));
         };
-        self.tombstones.plan(&agreement.copy.entry, &entry, agreement.read_at);
+        self.tombstones.plan(&agreement.copy.entry, &entry, env);
         let ballot = agreement.read.ballot;
         agreement.copy = successor(entry, Some(&agreement.copy), ballot, &mut self.rng);
         let batch = agreement.writes(&agreement.replicas[..agreement.committed()]);

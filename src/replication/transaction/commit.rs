@@ -69,7 +69,7 @@ impl Transaction {
             };
         }
         if let Some(winner) = winner {
-            self.tombstones.plan(&winner.entry, &entry, now);
+            self.tombstones.plan(&winner.entry, &entry, env);
         }
         self.propose(attempt, entry, Purpose::Update(replies, env.elapsed), env)
     }

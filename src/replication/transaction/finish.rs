@@ -28,11 +28,11 @@ impl Transaction {
     /// Gives every replica what the last decision rests on.
     pub(super) fn replicate(&mut self, attempt: Box<Attempt>, env: &Env) -> Action {
         let (snapshot, winner) = (&attempt.snapshot, attempt.snapshot.winner.as_ref());
-        // The writer of a fresh tombstone may have died before it recorded who missed it, so a
-        // reply that rests on one does that.
+        // The writer of a tombstone may have died before it recorded who missed it, so a reply that
+        // rests on one does that.
         self.owns_write |= !self.updates.is_empty()
             && !attempt.absent.is_empty()
-            && winner.is_some_and(|winner| winner.entry.is_fresh_tombstone(snapshot.now));
+            && snapshot.delete_is_unsettled();
         let retention = attempt.retention(env.view).filter(|_| self.owns_write);
         let repairs = self.repairs(&attempt, retention, env);
         if !repairs.is_empty() && self.yields_to_reservation(snapshot, env) {

@@ -32,7 +32,11 @@ impl Readiness {
         if attempt.can_reach_more && lacks_majority {
             return Verdict::Retry(Retry::BackOff);
         }
-        let needs_all = || snapshot.is_contested() || snapshot.has_just_gone();
+        let needs_all = || {
+            snapshot.is_contested()
+                || snapshot.expiry_is_unsettled
+                || snapshot.delete_is_unsettled()
+        };
         if attempt.skipped > 0 && (lacks_majority || !attempt.has_quorum || needs_all()) {
             options.hedged = false;
             return Verdict::Retry(Retry::ReadAgain);

@@ -2,8 +2,9 @@
 //!
 //! A sidecar can be killed when its delete has reached all replicas but one. If those tombstones
 //! then expired, reads would miss the key on them, and later find its old value on the last. So
-//! each tombstone but the arbiter's is first given the old value's TTL, which leaves one in every
-//! majority. When the update is through, they are written again with their own.
+//! each tombstone but the arbiter's is first given the old value's TTL. Any majority that the delete
+//! has reached then keeps one, and whoever reads that finishes the delete. When the update is
+//! through, they are written again with their own TTL.
 //!
 //! The arbiter's is left out so that its CAS value stays as the next update will guess it.
 
@@ -28,9 +29,12 @@ pub struct LongTombstones {
 impl LongTombstones {
     /// Takes what an update makes of the key's `current` entry.
     #[inline]
-    pub fn plan(&mut self, current: &Entry, next: &Entry, now: Timestamp) {
+    pub fn plan(&mut self, current: &Entry, next: &Entry, env: &Env) {
+        let now = env.now;
         let is_lasting = |end: Timestamp| end.since(now) > TOMBSTONE_TTL - NODE_TICK;
-        if next.is_gone(now) && !current.is_gone(now) && current.expires.is_none_or(is_lasting) {
+        let is_delete = next.is_gone(now) && !current.is_gone(now);
+        // A full node that does not evict would refuse the second write, and drop its item.
+        if is_delete && current.expires.is_none_or(is_lasting) && env.view.evicts {
             // Nodes drop items at their own ticks.
             let outlasting = |end: Timestamp| (end.since(now) + NODE_TICK * 2).as_secs();
             self.ttl =

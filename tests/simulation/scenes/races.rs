@@ -5,7 +5,10 @@ use std::time::Duration;
 use futures_util::future::join_all;
 use tokio::time::{Instant, advance};
 
-use super::{ask_node, cut, delay, get, heal, send, set, stage, stage_with, timed, wait, within};
+use super::{
+    ask_node, cut, delay, get, heal, kill, send, set, settle, stage, stage_with, timed, wait,
+    within,
+};
 use crate::faults::Director;
 use crate::history::{Data, Input, Outcome};
 use crate::host::Condition;
@@ -132,18 +135,18 @@ async fn cut_short(director: &Director, input: Input) {
             advance(Duration::from_micros(10)).await;
         }
     };
-    let kill = async {
+    let interrupt = async {
         reaches(0).await;
         cut(director, &[0], 2);
         reaches(1).await;
         director.restart(0);
     };
-    assert_eq!(tokio::join!(send(director, 0, "k", input), kill).0, Outcome::Killed);
+    assert_eq!(tokio::join!(send(director, 0, "k", input), interrupt).0, Outcome::Killed);
     assert_eq!(item(2), before);
 }
 
 #[test]
-fn a_delete_that_reached_a_majority_before_its_sidecar_died_holds() {
+fn a_delete_that_reached_a_majority_before_its_sidecar_died_does_not_run_out() {
     stage(6, async |director, take| {
         // Through another sidecar, so that the delete reads first and reaches the nodes in turn.
         send(director, 1, "k", set(7, [0, 60][take as usize % 2])).await;
@@ -153,6 +156,28 @@ fn a_delete_that_reached_a_majority_before_its_sidecar_died_holds() {
             assert_eq!(get(director, 2, "k").await, None);
         }
         assert_eq!(send(director, 2, "k", Input::Incr).await, Outcome::Missing);
+    });
+}
+
+/// Only the second replica still has a tombstone, and the third, with the value, is away or slow.
+#[test]
+fn a_delete_whose_sidecar_died_long_ago_is_finished_by_whoever_sees_it() {
+    stage(4, async |director, take| {
+        send(director, 1, "k", set(7, 0)).await;
+        cut_short(director, Input::Delete).await;
+        wait(8000).await;
+        if take % 2 == 0 {
+            cut(director, &[1], 2);
+            assert_eq!(send(director, 1, "k", Input::Incr).await, Outcome::Missing);
+        } else {
+            delay(director, &[1], 2, 60);
+            send(director, 1, "other", set(0, 0)).await;
+            assert_eq!(get(director, 1, "k").await, None);
+        }
+        heal(director);
+        settle(director, &[0, 1, 2]).await;
+        kill(director, &[1]);
+        assert_eq!(get(director, 2, "k").await, None);
     });
 }
 
