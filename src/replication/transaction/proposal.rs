@@ -132,7 +132,7 @@ fn mark_deposed(
     // Elections for a new key each have their own date, and the loser's may still commit.
     let is_open = promised > state.version().ballot && promised.term > 0;
     if is_continued || is_open {
-        writes.mark_deposed(state.replica.node, promised, env);
+        writes.mark_deposed(replica, state, env);
     }
 }
 

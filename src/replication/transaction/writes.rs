@@ -63,18 +63,25 @@ struct Expected {
 }
 
 #[derive(Debug)]
+enum Sent {
+    Item(Expected),
+    /// A `deposed` mark. It changes no copy, but a promise is not safe on a node that refuses it.
+    Mark(ReplicaIndex),
+}
+
+#[derive(Debug)]
 pub struct Writes {
     batch: Batch,
-    /// For each request. A mark changes no replica's copy, and its answer does not matter.
-    expected: Vec<Option<Expected>>,
+    /// For each request.
+    sent: Vec<Sent>,
     /// A write was left out, since its link has closed or the snapshot is too old to rest on.
     incomplete: bool,
 }
 
 impl Writes {
     pub fn with_room_for(count: usize) -> Self {
-        let (batch, expected) = (Batch::with_capacity(count), Vec::with_capacity(count));
-        Self { batch, expected, incomplete: false }
+        let (batch, sent) = (Batch::with_capacity(count), Vec::with_capacity(count));
+        Self { batch, sent, incomplete: false }
     }
 
     pub fn repairs(repairs: &[(ReplicaIndex, Repair)], attempt: &Attempt, env: &Env) -> Self {
@@ -92,7 +99,7 @@ impl Writes {
                 (Repair::Remove, _, state @ ReplicaState { found: Some(found), .. }) => {
                     let expected = Expected { replica, copy: None, ttl: Ttl::FOREVER };
                     let request = Request::Remove { cas: Some(found.cas) };
-                    writes.push(state.replica.node, request, Some(expected), env);
+                    writes.push(state.replica.node, request, Sent::Item(expected), env);
                 }
                 _ => writes.incomplete = true,
             }
@@ -139,17 +146,18 @@ impl Writes {
         let held = &attempt.snapshot[expected.replica];
         let condition = Condition::as_seen(held.found.as_ref().map(|found| found.cas));
         let request = Request::Store { condition, flags, ttl: expected.ttl, header, body };
-        self.push(held.replica.node, request, Some(expected), env);
+        self.push(held.replica.node, request, Sent::Item(expected), env);
     }
 
-    pub fn mark_deposed(&mut self, node: NodeId, ballot: Ballot, env: &Env) {
-        self.push(node, Request::MarkDeposed(ballot), None, env);
+    pub fn mark_deposed(&mut self, replica: ReplicaIndex, state: &ReplicaState, env: &Env) {
+        let request = Request::MarkDeposed(state.promised());
+        self.push(state.replica.node, request, Sent::Mark(replica), env);
     }
 
-    fn push(&mut self, node: NodeId, request: Request, expected: Option<Expected>, env: &Env) {
+    fn push(&mut self, node: NodeId, request: Request, sent: Sent, env: &Env) {
         if env.is_open(node) {
             self.batch.push((node, request));
-            self.expected.push(expected);
+            self.sent.push(sent);
         } else {
             self.incomplete = true;
         }
@@ -170,11 +178,11 @@ impl Writes {
         attempt: &mut Attempt,
         env: &Env,
     ) -> WriteOutcome {
-        debug_assert_eq!(answers.len(), self.expected.len());
+        debug_assert_eq!(answers.len(), self.sent.len());
         let mut worst =
             if self.incomplete { WriteOutcome::NotStored } else { WriteOutcome::Stored };
-        for (expected, answer) in self.expected.into_iter().zip(answers.drain(..)) {
-            let Some(Expected { replica, copy, ttl }) = expected else { continue };
+        for (sent, answer) in self.sent.into_iter().zip(answers.drain(..)) {
+            let (Sent::Item(Expected { replica, .. }) | Sent::Mark(replica)) = sent;
             let state = &mut attempt.snapshot[replica];
             let held = || {
                 let (item, version) = (state.found.as_ref(), state.version());
@@ -182,7 +190,9 @@ impl Writes {
             };
             let node = &env.view[state.replica.node].node;
             worst = worst.max(WriteOutcome::of(&answer, node, held, &mut attempt.refusals));
-            if let Answer::Done(Found { cas, .. }) = answer {
+            if let Answer::Done(Found { cas, .. }) = answer
+                && let Sent::Item(Expected { copy, ttl, .. }) = sent
+            {
                 let ttl = seconds(ttl);
                 state.found = copy.is_some().then(|| Found { cas, ttl, ..Found::default() });
                 state.copy = copy;
