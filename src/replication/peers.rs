@@ -19,7 +19,7 @@ use crate::timing::patience;
 
 /// While there are requests, nodes are compared this often.
 const COMPARE_EVERY: Duration = Duration::from_millis(10);
-/// Reads pass over the nodes that are far, so those are timed with a no-op this often.
+/// Reads pass over the nodes that are far or lag, so those are timed with a no-op this often.
 const PROBE_EVERY: Duration = Duration::from_millis(100);
 /// With fewer under way, a worker has too little to gather for its own load to be the cause.
 const MANY_COMMANDS: usize = 64;
@@ -169,7 +169,7 @@ impl Peers {
         let round_trips: Vec<_> = self.all_open().map(|(_, p)| p.link.round_trips()).collect();
         for ((_, peer), distance) in self.all_open().zip(distances(&round_trips)) {
             peer.distance.set(distance);
-            if is_probe_due && distance.tier > 0 {
+            if is_probe_due && (distance.tier > 0 || peer.link.is_lagging()) {
                 peer.link.send(Command::Noop, None, 0, Patience::Wait);
             }
         }

@@ -159,6 +159,12 @@ impl Fabric {
         self.cuts.insert((sidecar, node), cut);
     }
 
+    /// Replaces the latency that the seed drew.
+    pub fn set_latency(&mut self, latency: Duration) {
+        self.latency = latency;
+        self.wires.values_mut().for_each(|wire| wire.latency = latency);
+    }
+
     /// All that the sidecar sends to the node takes this much longer to arrive.
     pub fn delay(&mut self, sidecar: usize, node: usize, delay: Duration) {
         self.delays.insert((sidecar, node), delay);

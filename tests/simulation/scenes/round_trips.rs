@@ -15,7 +15,7 @@ use crate::history::{Data, Input, Outcome};
 use crate::host::Condition;
 use crate::plan::Plan;
 
-/// Long enough to count round trips by, whatever the seed's own latency.
+/// Long enough to count round trips by, and too short for a node to lag.
 const FAR: u64 = 20;
 
 fn one_worker(plan: Plan) -> Plan {
@@ -32,6 +32,7 @@ async fn learn_distances(director: &Director, sidecar: usize) {
 #[test]
 fn a_lock_and_an_update_of_a_recent_key_take_two_round_trips() {
     stage_with(4, one_worker, async |director, _| {
+        director.fleet.network.lock().set_latency(Duration::from_micros(100));
         (0..3).for_each(|node| delay(director, &[0], node, FAR));
         send(director, 0, "k", set(1, 0)).await;
         for (key, input) in [
