@@ -7,7 +7,7 @@ use super::io::ArbitersCopy;
 use crate::cluster::{Node, NodeId, Replaces, View};
 use crate::protocol::Failure;
 use crate::replication::snapshot::Snapshot;
-use crate::replication::version::Version;
+use crate::replication::version::{Ballot, Version};
 
 #[derive(Debug)]
 pub struct Attempt {
@@ -27,6 +27,8 @@ pub struct Attempt {
     /// The nodes that have refused the item in this attempt.
     pub refusals: Refusals,
     pub replaces: Replaces,
+    /// The `deposed` marks of its last batch of writes that nodes had no room for.
+    pub refused_marks: Vec<(NodeId, Ballot)>,
 }
 
 impl Attempt {

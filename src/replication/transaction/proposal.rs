@@ -15,6 +15,9 @@ use crate::replication::copy::{Copy, Entry};
 use crate::replication::snapshot::{ReplicaIndex, Snapshot};
 use crate::replication::version::{Ballot, Version};
 
+/// A full node refuses a write now and then. One that refuses every mark must not stop elections.
+const MARK_RETRIES: u32 = 3;
+
 /// The round trips of a proposal, in order. All but the last are skipped where they are not needed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Stage {
@@ -39,11 +42,13 @@ pub struct Proposal {
     pub successor: Copy,
     /// It was committed under a reservation.
     pub is_reserved: bool,
+    mark_retries: u32,
 }
 
 impl Proposal {
     pub fn new(entry: Entry) -> Self {
-        Self { stage: None, successor: Copy { entry, ..Copy::default() }, is_reserved: false }
+        let successor = Copy { entry, ..Copy::default() };
+        Self { stage: None, successor, is_reserved: false, mark_retries: 0 }
     }
 
     /// Goes on to the next stage that is needed, after the last has succeeded on every replica.
@@ -55,6 +60,14 @@ impl Proposal {
         rng: &mut SmallRng,
     ) -> Writes {
         let (snapshot, mut writes) = (&attempt.snapshot, Writes::with_room_for(1));
+        // The last stage is not over until its marks are stored.
+        if !attempt.refused_marks.is_empty() && self.mark_retries < MARK_RETRIES {
+            self.mark_retries += 1;
+            for &(node, deposed) in &attempt.refused_marks {
+                writes.mark_deposed(node, deposed, env);
+            }
+            return writes;
+        }
         let ballot = snapshot.highest_promise();
         let is_live = !self.successor.entry.is_gone(snapshot.now);
         let expiring =
@@ -132,7 +145,7 @@ fn mark_deposed(
     // Elections for a new key each have their own date, and the loser's may still commit.
     let is_open = promised > state.version().ballot && promised.term > 0;
     if is_continued || is_open {
-        writes.mark_deposed(replica, state, env);
+        writes.mark_deposed(state.replica.node, promised, env);
     }
 }
 

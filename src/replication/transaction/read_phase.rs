@@ -177,6 +177,7 @@ impl ReadPhase {
             ledger_age,
             refusals,
             replaces,
+            refused_marks: Vec::new(),
         })
     }
 

@@ -65,8 +65,8 @@ struct Expected {
 #[derive(Debug)]
 enum Sent {
     Item(Expected),
-    /// A `deposed` mark. It changes no copy, but a promise is not safe on a node that refuses it.
-    Mark(ReplicaIndex),
+    /// A `deposed` mark, which changes no replica's copy.
+    Mark(NodeId, Ballot),
 }
 
 #[derive(Debug)]
@@ -149,9 +149,8 @@ impl Writes {
         self.push(held.replica.node, request, Sent::Item(expected), env);
     }
 
-    pub fn mark_deposed(&mut self, replica: ReplicaIndex, state: &ReplicaState, env: &Env) {
-        let request = Request::MarkDeposed(state.promised());
-        self.push(state.replica.node, request, Sent::Mark(replica), env);
+    pub fn mark_deposed(&mut self, node: NodeId, ballot: Ballot, env: &Env) {
+        self.push(node, Request::MarkDeposed(ballot), Sent::Mark(node, ballot), env);
     }
 
     fn push(&mut self, node: NodeId, request: Request, sent: Sent, env: &Env) {
@@ -181,8 +180,17 @@ impl Writes {
         debug_assert_eq!(answers.len(), self.sent.len());
         let mut worst =
             if self.incomplete { WriteOutcome::NotStored } else { WriteOutcome::Stored };
+        attempt.refused_marks.clear();
         for (sent, answer) in self.sent.into_iter().zip(answers.drain(..)) {
-            let (Sent::Item(Expected { replica, .. }) | Sent::Mark(replica)) = sent;
+            let Expected { replica, copy, ttl } = match sent {
+                Sent::Item(expected) => expected,
+                Sent::Mark(node, ballot) => {
+                    if matches!(answer, Answer::Refused(_)) {
+                        attempt.refused_marks.push((node, ballot));
+                    }
+                    continue;
+                }
+            };
             let state = &mut attempt.snapshot[replica];
             let held = || {
                 let (item, version) = (state.found.as_ref(), state.version());
@@ -190,9 +198,7 @@ impl Writes {
             };
             let node = &env.view[state.replica.node].node;
             worst = worst.max(WriteOutcome::of(&answer, node, held, &mut attempt.refusals));
-            if let Answer::Done(Found { cas, .. }) = answer
-                && let Sent::Item(Expected { copy, ttl, .. }) = sent
-            {
+            if let Answer::Done(Found { cas, .. }) = answer {
                 let ttl = seconds(ttl);
                 state.found = copy.is_some().then(|| Found { cas, ttl, ..Found::default() });
                 state.copy = copy;

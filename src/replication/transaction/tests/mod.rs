@@ -32,7 +32,7 @@ struct FakeNode {
     last_cas: u64,
     /// It has no room for the next write, and drops the item then.
     is_full: bool,
-    refuses_marks: bool,
+    refuses_next_mark: bool,
 }
 
 impl FakeNode {
@@ -60,7 +60,9 @@ impl FakeNode {
                 self.item = None;
                 done
             }
-            Request::MarkDeposed(_) if self.refuses_marks => Answer::Refused(Failure::OutOfMemory),
+            Request::MarkDeposed(_) if std::mem::take(&mut self.refuses_next_mark) => {
+                Answer::Refused(Failure::OutOfMemory)
+            }
             Request::MarkDeposed(ballot) => {
                 self.deposed.insert(ballot);
                 done
@@ -72,12 +74,12 @@ impl FakeNode {
     }
 }
 
-/// The one node that a sidecar cannot reach, and how it counts.
-struct Cut(Option<usize>, LinkState);
+/// The one node that a sidecar cannot reach.
+struct Cut(Option<usize>);
 
 impl Links for Cut {
     fn state(&self, node: NodeId) -> LinkState {
-        if self.0 == Some(node.0) { self.1 } else { LinkState::Prompt }
+        if self.0 == Some(node.0) { LinkState::Closed } else { LinkState::Prompt }
     }
 
     fn is_quick_again(&self, _: NodeId) -> bool {
@@ -135,7 +137,7 @@ impl Race {
                 Task::Update(vec![Update::Client(op.clone())], Guess::Unseen),
                 seed,
             ),
-            cut: Cut(*cut, LinkState::Closed),
+            cut: Cut(*cut),
             flushes: Flushes::default(),
             round: Vec::new(),
             phases: Vec::new(),

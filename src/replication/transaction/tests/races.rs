@@ -110,11 +110,11 @@ fn a_key_is_not_reported_absent_if_its_doubted_copy_was_kept_after_all() {
     assert_eq!(race.play(&"b".repeat(20)).result(), "3 2 -> [3]");
 }
 
-/// The two share only node 2, which has no room for the mark. The second does without node 0.
+/// The two share only node 2, which has no room for the mark.
 #[test]
 fn an_election_whose_deposed_mark_is_refused_does_not_repeat_a_number() {
     let key = key();
     let mut race = Race::new(&key, Some("1"), &[(incr(), Some(1)), (incr(), Some(0))]);
-    (race.sidecars[1].cut.1, race.nodes[2].refuses_marks) = (LinkState::Excluded, true);
-    assert_eq!(race.play(&format!("aa{}s", "b".repeat(20))).result(), "unknown 3 -> [50]");
+    race.nodes[2].refuses_next_mark = true;
+    assert_eq!(race.play(&format!("aa{}s", "b".repeat(20))).result(), "unknown 2 -> [50]");
 }
