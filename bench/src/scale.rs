@@ -2,7 +2,7 @@
 
 use crate::load::{Commands, MIXED, Workload};
 use crate::speed::WORKLOADS;
-use crate::subject::{Subject, measure, memquorum, nodes};
+use crate::subject::{Subject, measure, memquorum, memquorum_with_timeout, nodes};
 
 fn compare(cases: &[(&str, Subject, Workload)]) {
     cases.iter().for_each(|(_, subject, workload)| workload.fill(subject.address));
@@ -39,7 +39,8 @@ pub fn run() {
     ]);
     {
         let thirty = nodes(30);
-        let (_proxy, wide) = memquorum(&thirty, "replication.replicas = 3");
+        // They share one core, on which they all set up their first pages of memory at once.
+        let (_proxy, wide) = memquorum_with_timeout(&thirty, "1s", "replication.replicas = 3");
         compare(&[
             ("`pipelined`, 3 nodes", subject, pipelined),
             ("`pipelined`, 30 nodes", wide, pipelined),

@@ -54,7 +54,15 @@ pub fn memquorum(
     nodes: impl IntoIterator<Item = impl Into<Member>>,
     settings: &str,
 ) -> (Proxy, Subject) {
-    let settings = format!("threads = 1\nreplication.timeout = \"100ms\"\n{settings}");
+    memquorum_with_timeout(nodes, "100ms", settings)
+}
+
+pub fn memquorum_with_timeout(
+    nodes: impl IntoIterator<Item = impl Into<Member>>,
+    timeout: &str,
+    settings: &str,
+) -> (Proxy, Subject) {
+    let settings = format!("threads = 1\nreplication.timeout = \"{timeout}\"\n{settings}");
     let mut proxy = Proxy::start(nodes, &settings);
     proxy.allow("node is down");
     let subject = Subject::on_first_core(proxy.pid(), proxy.address);
