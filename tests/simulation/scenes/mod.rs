@@ -107,6 +107,10 @@ fn lock() -> Input {
     Input::Add(Data { value: "held".into(), flags: 0 }, 0)
 }
 
+fn one_worker(plan: Plan) -> Plan {
+    Plan { workers: Some(1), ..plan }
+}
+
 fn strict(replicas: Replicas, members: usize) -> impl Fn(Plan) -> Plan {
     move |plan| Plan { require_majority: true, replicas, members, ..plan }
 }

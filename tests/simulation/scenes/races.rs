@@ -6,14 +6,13 @@ use futures_util::future::join_all;
 use tokio::time::{Instant, advance};
 
 use super::{
-    ask_node, cut, delay, get, heal, kill, send, set, settle, stage, stage_with, timed, wait,
-    within,
+    ask_node, cut, delay, get, heal, kill, one_worker, send, set, settle, stage, stage_with, timed,
+    wait, within,
 };
 use crate::faults::Director;
 use crate::history::{Data, Input, Outcome};
 use crate::host::Condition;
 use crate::network::Cut;
-use crate::plan::Plan;
 
 #[test]
 fn an_item_that_one_sidecar_saw_expire_is_gone_for_all() {
@@ -197,7 +196,7 @@ fn a_delete_that_went_through_leaves_nothing_for_long() {
 /// The reader would rather not ask the third replica, which has just been slow.
 #[test]
 fn a_short_life_whose_sidecar_died_holds_if_a_hedged_read_saw_it_end() {
-    stage(4, async |director, _| {
+    stage_with(4, one_worker, async |director, _| {
         send(director, 1, "k", set(7, 0)).await;
         cut_short(director, Input::Touch(1)).await;
         wait(900).await;
@@ -213,7 +212,6 @@ fn a_short_life_whose_sidecar_died_holds_if_a_hedged_read_saw_it_end() {
 
 #[test]
 fn updates_do_without_a_slow_node_just_after_another_has_stalled() {
-    let one_worker = |plan| Plan { workers: Some(1), ..plan };
     stage_with(4, one_worker, async |director, _| {
         delay(director, &[0], 1, 60);
         send(director, 0, "k", set(0, 0)).await;

@@ -8,7 +8,8 @@ use memquorum::metrics::Event;
 use tokio::time::advance;
 
 use super::{
-    ask_node, count, cut, delay, get, heal, lock, send, set, stage, stage_with, timed, wait,
+    ask_node, count, cut, delay, get, heal, lock, one_worker, send, set, stage, stage_with, timed,
+    wait,
 };
 use crate::faults::Director;
 use crate::history::{Data, Input, Outcome};
@@ -17,10 +18,6 @@ use crate::plan::Plan;
 
 /// Long enough to count round trips by, and too short for a node to lag.
 const FAR: u64 = 20;
-
-fn one_worker(plan: Plan) -> Plan {
-    Plan { workers: Some(1), ..plan }
-}
 
 async fn learn_distances(director: &Director, sidecar: usize) {
     for _ in 0..30 {
