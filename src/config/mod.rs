@@ -17,7 +17,7 @@ use std::io::Read;
 use std::path::{Path, PathBuf};
 
 pub use daemon::{Admin, Config, Listen, Log, LogFormat, LogLevel};
-pub use settings::{Loader, NearCache, Reads, Replicas, Settings, UrlTemplate, Writes};
+pub use settings::{Loader, Migration, NearCache, Reads, Replicas, Settings, UrlTemplate, Writes};
 pub use source::{ElastiCache, Family, Source};
 
 const MAX_FILE: u64 = 1 << 20;

@@ -161,6 +161,7 @@ fn engine(root: &Table, default: Settings) -> Result<Settings> {
         list_keys: clients.or("list_keys", default.list_keys, |f| f.boolean())?,
         long_cas_tokens: clients.or("long_cas_tokens", default.long_cas_tokens, |f| f.boolean())?,
         origin_ca_file: ca_file.map(PathBuf::from),
+        migration: None,
         near_cache: root.optional("near_cache", near_cache)?,
         loaders: root.or("loader", Vec::new(), loaders)?,
         ..default

@@ -5,6 +5,8 @@ use std::time::Duration;
 
 use clap::ValueEnum;
 
+use crate::node::Address;
+
 #[derive(Clone, Debug, PartialEq)]
 pub struct Settings {
     pub zone: Option<String>,
@@ -31,6 +33,7 @@ pub struct Settings {
     pub loaders: Vec<Loader>,
     /// Certificates that loaders trust beside the system's.
     pub origin_ca_file: Option<PathBuf>,
+    pub migration: Option<Migration>,
 }
 
 impl Default for Settings {
@@ -53,6 +56,7 @@ impl Default for Settings {
             near_cache: None,
             loaders: Vec::new(),
             origin_ca_file: None,
+            migration: None,
         }
     }
 }
@@ -75,6 +79,21 @@ pub enum Reads {
 pub enum Writes {
     All,
     Majority,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Migration {
+    /// The old servers: at least one, and none twice.
+    pub from: Vec<Address>,
+    /// Whether they are reached over TLS, as the nodes are.
+    pub tls: bool,
+    /// The TTL of a key whose old server cannot tell how long it has left.
+    pub assumed_ttl: Duration,
+}
+
+impl Migration {
+    pub const MAX_SERVERS: usize = 64;
+    pub const DEFAULT_ASSUMED_TTL: Duration = Duration::from_secs(24 * 60 * 60);
 }
 
 #[derive(Clone, Debug, PartialEq)]

@@ -99,6 +99,7 @@ fn every_key_reaches_its_setting() {
             list_keys: false,
             long_cas_tokens: true,
             origin_ca_file: None,
+            migration: None,
             near_cache: Some(NearCache {
                 prefixes: vec!["flags:".into(), "a\"\\".into()],
                 ttl: ms(50),
