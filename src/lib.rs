@@ -6,6 +6,7 @@
 //! A request passes these, and imports point the same way:
 //!
 //! - [`server`]: client connections, their order and their limits
+//! - [`migration`]: the old servers, while an application moves off them
 //! - [`hot`]: coalescing, the near cache and loaders
 //! - [`replication`]: reads, writes and updates across a key's replicas
 //! - [`node`]: the pipelined connection to one memcached
@@ -34,6 +35,7 @@ pub mod embedded;
 pub mod hot;
 pub mod listing;
 pub mod metrics;
+pub mod migration;
 pub mod node;
 pub mod protocol;
 pub mod recovery;

@@ -81,6 +81,9 @@ named! {
         LoadNotFound = "loads_not_found",
         LoadFailed = "loads_failed",
         LoadShed = "loads_shed",
+        ForwardedRequest = "migration_forwarded_requests",
+        ImportedKey = "migration_imported_keys",
+        MirroredWrite = "migration_mirrored_writes",
     }
 }
 
@@ -177,6 +180,12 @@ impl Totals {
 
     pub fn event(&self, event: Event) -> u64 {
         self.events[event as usize]
+    }
+
+    /// The requests that may have changed a key.
+    pub fn writes(&self) -> u64 {
+        let writes = Command::ALL.iter().filter(|&&command| command != Command::Get);
+        writes.map(|&command| self.command(command).requests()).sum()
     }
 
     pub fn open_connections(&self) -> u64 {

@@ -4,24 +4,30 @@
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex};
 
+use futures_util::future::join;
+use tokio::time::sleep;
+
 use crate::clock::Clock;
 use crate::cluster::{Board, View};
 use crate::config::Settings;
 use crate::hot::{self, Router};
 use crate::listing::Lister;
 use crate::metrics::{Meter, Totals};
+use crate::migration::{self, Migrator, Switch, SwitchError, Switched};
 use crate::node::{Dialer, Member};
 use crate::recovery::{Supervisor, SupervisorHandle};
 use crate::replication::{Context, Engine};
 use crate::server::{Capacity, Statistics, Worker};
 use crate::status::{ClusterStatus, HotKey};
 use crate::sync::lock;
+use crate::timing::MIGRATION_POLL;
 
 #[derive(Clone)]
 pub struct Sidecar {
     board: Arc<Board>,
     supervisor: Arc<SupervisorHandle>,
     hot: Arc<hot::Shared>,
+    migration: Arc<migration::Shared>,
     lister: Arc<Lister>,
     statistics: Arc<Statistics>,
     next_seed: Arc<AtomicU64>,
@@ -40,6 +46,7 @@ impl Sidecar {
             statistics: Arc::new(Statistics::new(supervisor.clone())),
             supervisor,
             hot,
+            migration: Arc::default(),
             lister: Arc::default(),
             next_seed: Arc::new(AtomicU64::new(xxhash_rust::xxh3::xxh3_64(&seed.to_le_bytes()))),
         }
@@ -55,7 +62,7 @@ impl Sidecar {
         let last =
             std::mem::replace(&mut *lock(&self.supervisor.settings), Arc::new(settings.clone()));
         self.hot.set_origins(&settings);
-        if last.near_cache != settings.near_cache {
+        if (&last.near_cache, &last.migration) != (&settings.near_cache, &settings.migration) {
             self.hot.forget();
         }
         self.board.check_nodes.notify_one();
@@ -68,17 +75,34 @@ impl Sidecar {
 
     /// Runs health checks and recovery, for ever. Call it once, where `spawn_local` works.
     pub async fn supervise(&self) {
-        Supervisor::new(self.engine(), self.supervisor.clone()).run().await;
+        let engine = self.engine();
+        let watching = async {
+            self.supervisor.started.cancelled().await;
+            let (shared, writes) = (self.migration.clone(), || self.totals().writes());
+            migration::watch(engine.clone(), shared, &self.supervisor.stopping, writes).await;
+        };
+        join(Supervisor::new(engine.clone(), self.supervisor.clone()).run(), watching).await;
     }
 
-    /// Returns once each of the first members has been tried. Until then requests may fail.
+    /// Returns once each of the first members has been tried, and it is known which side of a
+    /// migration answers. Until then requests may fail.
     pub async fn started(&self) {
         self.supervisor.started.cancelled().await;
+        while self.board.view().settings.migration.is_some() && !self.migration.has_started() {
+            sleep(MIGRATION_POLL).await;
+        }
     }
 
-    /// Whether some replica has yet to confirm a write that was answered.
+    /// Switches every sidecar of a migration. This one must be supervised meanwhile.
+    pub async fn switch(&self, to: Switch, force: bool) -> Result<Switched, SwitchError> {
+        migration::switch(self.engine(), self.migration.clone(), to, force).await
+    }
+
+    /// Whether some replica has yet to confirm a write that was answered, or an old server one
+    /// whose client has left.
     pub fn has_trailing_writes(&self) -> bool {
         self.board.trailing_writes.load(Ordering::Relaxed) > 0
+            || self.migration.has_requests_under_way()
     }
 
     /// Leaves any sweep, and the care of the key index, for another sidecar to go on with.
@@ -97,7 +121,8 @@ impl Sidecar {
         let engine = self.engine();
         engine.context.stay_connected();
         Worker::new(
-            Router::new(engine, self.hot.clone()),
+            engine.context.clone(),
+            Migrator::new(Router::new(engine, self.hot.clone()), self.migration.clone()),
             self.lister.clone(),
             self.statistics.clone(),
         )
@@ -114,7 +139,12 @@ impl Sidecar {
     }
 
     pub fn status(&self) -> ClusterStatus {
-        lock(&self.supervisor.report).status()
+        let mut status = lock(&self.supervisor.report).status();
+        let migration = self.migration.summary(&self.board.view().settings);
+        status.migration = migration.status;
+        status.warnings.extend(migration.warnings);
+        status.ready = migration.is_ready.unwrap_or(status.ready);
+        status
     }
 
     pub fn totals(&self) -> Totals {

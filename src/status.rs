@@ -14,6 +14,8 @@ pub struct ClusterStatus {
     pub ring: String,
     /// The sweep that this sidecar is running.
     pub sweep: Option<SweepStatus>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub migration: Option<MigrationStatus>,
     /// How far the host's clock is ahead of the time that the sidecar goes by.
     #[serde(default)]
     pub clock_offset_seconds: f64,
@@ -76,6 +78,51 @@ pub struct SweepStatus {
     pub keys_total: u64,
     pub keys_checked: u64,
     pub keys_repaired: u64,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct MigrationStatus {
+    pub state: MigrationState,
+    /// Requests are waiting for a switch.
+    pub switching: bool,
+    pub old_servers: Vec<OldServerStatus>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum MigrationState {
+    /// The old servers answer.
+    Forwarding,
+    /// The nodes answer, and may still lack keys that the old servers have.
+    Copying,
+    /// The nodes answer, and have all that they will get.
+    Complete,
+}
+
+impl MigrationState {
+    pub const ALL: [Self; 3] = [Self::Forwarding, Self::Copying, Self::Complete];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Forwarding => "forwarding",
+            Self::Copying => "copying",
+            Self::Complete => "complete",
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct OldServerStatus {
+    pub address: String,
+    /// It has missed a change, and is no longer used.
+    pub stale: bool,
+    /// The copy has been through all of its keys.
+    pub copied: bool,
+    pub keys_checked: u64,
+    /// An estimate.
+    pub keys_total: u64,
+    /// Why it does not answer this sidecar.
+    pub error: Option<String>,
 }
 
 /// One replica's copy of a key. It never holds the value.

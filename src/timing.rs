@@ -214,3 +214,28 @@ pub const CLAIM_RENEWAL: Duration = ms(2000);
 at_most!(CLAIM_RENEWAL, LEDGER_SPREAD, LEDGER_SPREAD => CLAIM_TTL);
 /// For how long it is renewed. That outlasts common DNS caches.
 pub const CLAIM_RENEWED_FOR: Duration = ms(600_000);
+
+// Migrations.
+
+/// A switch between the old servers and the nodes takes effect this long after it is announced.
+pub const SWITCH_WAIT: Duration = ms(250);
+/// So after a sidecar has asked for the `migration` mark and found no switch announced, none takes
+/// effect for this long. The rest allows for clocks that run at different rates.
+pub const ERA_LASTS: Duration = ms(240);
+at_most!(ERA_LASTS, ms(10) => SWITCH_WAIT);
+/// A request starts on a reading of that mark that is younger than this, or than the request.
+pub const MIGRATION_MARK_FRESH: Duration = ms(100);
+/// Every sidecar of a migration reads the mark this often.
+pub const MIGRATION_POLL: Duration = ms(50);
+at_most!(MIGRATION_POLL, MIGRATION_POLL => MIGRATION_MARK_FRESH);
+/// A sidecar that still has requests under way announces the switch again after this long.
+pub const SWITCH_PUT_OFF_AFTER: Duration = ms(80);
+at_most!(MIGRATION_POLL, SWITCH_PUT_OFF_AFTER, MIGRATION_MARK_FRESH => SWITCH_WAIT);
+/// A sidecar that finds no mark gives those that have just read it this long to put it back.
+pub const MIGRATION_MARK_AWAITED: Duration = ms(300);
+at_most!(MIGRATION_POLL, SWITCH_WAIT => MIGRATION_MARK_AWAITED);
+
+/// An old server's item is stored on the nodes only this soon after it was read. Any later, a
+/// change could have come and gone on them that the item does not show.
+pub const IMPORT_VALIDITY: Duration = ms(400);
+at_most!(NODE_TICK, IMPORT_VALIDITY, IMPORT_VALIDITY => SHORTEST_NODE_TTL);

@@ -28,7 +28,8 @@ fn decode(input: &[u8], piece: usize) -> Vec<Request> {
 
 fn reply(choice: usize) -> Reply {
     let (value, token) = (Bytes::from_static(b"12"), Token(7));
-    let item = Item { value, flags: 1, token, ttl: None, stale: true, recache: Recache::Won };
+    let item =
+        Item { value, flags: 1, token, stale: true, recache: Recache::Won, ..Item::default() };
     match choice % 7 {
         0 => Reply::Item(item),
         1 => Reply::Stored { token, size: 2 },

@@ -12,7 +12,7 @@ use prometheus_client::registry::Registry;
 use super::Report;
 use super::response::{Response, ok, text};
 use crate::metrics::{Command, Event, LATENCY_BOUNDS, Outcome, Totals};
-use crate::status::{NodeState, NodeStatus};
+use crate::status::{MigrationState, MigrationStatus, NodeState, NodeStatus, OldServerStatus};
 
 pub fn respond(report: Report, totals: Totals) -> Response {
     let mut registry = Registry::with_prefix("memquorum");
@@ -35,6 +35,9 @@ impl Collector for Snapshot {
         let out = &mut Families(encoder);
         traffic(out, &self.totals)?;
         nodes(out, &self.report.cluster.nodes)?;
+        if let Some(status) = &self.report.cluster.migration {
+            migration(out, status)?;
+        }
         sidecar(out, &self.report)
     }
 }
@@ -114,6 +117,9 @@ fn meaning(event: Event) -> &'static str {
         Event::LoadNotFound => "Loads that the origin answered with 404.",
         Event::LoadFailed => "Loads that failed or timed out.",
         Event::LoadShed => "Loads not started because too many were running.",
+        Event::ForwardedRequest => "Requests that the old servers answered.",
+        Event::ImportedKey => "Keys fetched from the old servers for the nodes.",
+        Event::MirroredWrite => "Writes sent to the old servers to keep them as the nodes are.",
     }
 }
 
@@ -143,6 +149,25 @@ fn nodes(out: &mut Families, nodes: &[NodeStatus]) -> fmt::Result {
     })?;
     each("node_conflicts_total", "Conditional writes that lost a race.", |n| n.counts.conflicts)?;
     each("node_missed_writes_total", "Writes that the node missed.", |n| n.counts.missed_writes)
+}
+
+fn migration(out: &mut Families, status: &MigrationStatus) -> fmt::Result {
+    let states = MigrationState::ALL
+        .map(|state| ([("state", state.name())], u64::from(status.state == state)));
+    out.family("migration_state", "1 for the state that the migration is in.", states)?;
+
+    let mut each = |name, help, value: fn(&OldServerStatus) -> u64| {
+        let servers = status.old_servers.iter();
+        out.family(name, help, servers.map(|old| ([("server", &*old.address)], value(old))))
+    };
+    each("migration_server_up", "1 if the old server answers and is in use.", |old| {
+        (old.error.is_none() && !old.stale).into()
+    })?;
+    each("migration_server_stale", "1 if the old server has missed a change.", |old| {
+        old.stale.into()
+    })?;
+    each("migration_expected_keys", "The keys that the old server had.", |old| old.keys_total)?;
+    each("migration_checked_keys", "Those that the copy has been through.", |old| old.keys_checked)
 }
 
 fn sidecar(out: &mut Families, report: &Report) -> fmt::Result {

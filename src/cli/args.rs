@@ -21,6 +21,7 @@ Examples:
   memquorum status                           List the nodes of a running sidecar
   memquorum status --wait 10m                Wait until every node is up
   memquorum inspect session:42               Show each replica's copy of a key
+  memquorum -c FILE migrate take-over        Have the nodes take over from the old servers
 
 Signals:
   SIGHUP reloads the config file. SIGTERM and SIGINT drain and exit.
@@ -92,6 +93,11 @@ pub enum Command {
         /// Print JSON instead of a table
         #[arg(long)]
         json: bool,
+    },
+    /// Switch every sidecar between the old servers of a migration and the nodes
+    Migrate {
+        #[command(subcommand)]
+        step: super::migrate::Step,
     },
     /// Print the completions for a shell
     Completions { shell: clap_complete::Shell },

@@ -1,6 +1,7 @@
 //! The command line.
 
 mod args;
+mod migrate;
 mod query;
 mod table;
 
@@ -58,6 +59,7 @@ fn run(Args { command, mut flags }: Args) -> Result<(), Failure> {
             Some(Command::Inspect { key, json }) => {
                 query::inspect(&flags.admin_address()?, json, &key).await?
             }
+            Some(Command::Migrate { step }) => migrate::run(&flags.config()?, step).await?,
             Some(Command::Completions { shell }) => {
                 let mut script = Vec::new();
                 clap_complete::generate(shell, &mut Args::command(), "memquorum", &mut script);

@@ -21,7 +21,9 @@ use crate::admin::Report;
 use crate::causes;
 use crate::node::Address;
 use crate::protocol::Key;
-use crate::status::{CopyReport, NodeState, NodeStatus};
+use crate::status::{
+    CopyReport, MigrationState, MigrationStatus, NodeState, NodeStatus, OldServerStatus,
+};
 
 const TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_REPLY: usize = 16 << 20;
@@ -134,9 +136,27 @@ fn describe(report: &Report) -> String {
             sweep.keys_repaired,
         )
     }));
+    notes.extend(cluster.migration.iter().flat_map(migration_notes));
     notes.extend(cluster.warnings.iter().map(|warning| format!("warning: {warning}")));
     let notes: String = notes.iter().map(|note| printable(note) + "\n").collect();
     format!("{}\n{notes}", table(heads, cluster.nodes.iter().map(node_row)))
+}
+
+fn migration_notes(migration: &MigrationStatus) -> impl Iterator<Item = String> {
+    let server = |old: &OldServerStatus| {
+        let OldServerStatus { address, keys_checked, keys_total, .. } = old;
+        let progress = match migration.state {
+            _ if old.stale => "stale".into(),
+            _ if old.error.is_some() => "down".into(),
+            MigrationState::Forwarding => "answers".into(),
+            _ if old.copied => format!("{keys_checked} keys copied"),
+            _ => format!("{keys_checked} of about {keys_total} keys copied"),
+        };
+        format!("old server {address}: {progress}")
+    };
+    let switching = if migration.switching { ", and switching" } else { "" };
+    let state = format!("migration: {}{switching}", migration.state.name());
+    [state].into_iter().chain(migration.old_servers.iter().map(server))
 }
 
 fn cell(value: Option<impl ToString>) -> String {

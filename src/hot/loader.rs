@@ -126,9 +126,7 @@ impl Router {
     /// Waits for a lease that a dead sidecar holds to run out, and then for a load of its own.
     async fn load(&self, key: &Key, loader: &Loader) -> Reply {
         let stored_key = key_on_nodes(key.clone());
-        let update = |update| {
-            Responder::wait(|responder| self.engine.update(stored_key.clone(), update, responder))
-        };
+        let update = |update| self.engine.apply(stored_key.clone(), update);
         let lasts = loader.timeout + LEASE_SLACK;
         let (last_chance, mut pause) = (Instant::now() + lasts + SLOWEST_POLL * 2, FIRST_POLL);
         let mut waited = false;

@@ -154,6 +154,7 @@ mod tests {
             token: Token(1),
             ttl,
             stale: false,
+            is_ttl_assumed: false,
             recache: Recache::Nobody,
         };
         cache.insert(key(name), &item, generation, &settings, at(0))

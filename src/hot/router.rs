@@ -87,8 +87,9 @@ impl Router {
             self.sample(&key, now);
         }
         let has_prefix = |prefix: &String| key.as_bytes().starts_with(prefix.as_bytes());
-        let near =
-            settings.near_cache.as_ref().is_some_and(|near| near.prefixes.iter().any(has_prefix));
+        // In a migration every read is compared with the old servers, so none is cached.
+        let near_cache = settings.near_cache.as_ref().filter(|_| settings.migration.is_none());
+        let near = near_cache.is_some_and(|near| near.prefixes.iter().any(has_prefix));
         let Op::Fetch(fetch) = op else {
             let pace = if op.is_plain_write() { Pace::Prompt } else { Pace::Slow };
             let key = key_on_nodes(key);

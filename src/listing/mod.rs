@@ -32,6 +32,7 @@ const LONGEST_STALL: Duration = Duration::from_secs(30);
 const LONGEST_WAIT: Duration = LONGEST_STALL.saturating_mul(2);
 
 const TURNED_OFF: Failure = Failure::Server("clients.list_keys is off");
+const MIGRATING: Failure = Failure::Server("keys are not listed during a migration");
 const CROWDED: Failure = Failure::Server("too many clients are listing keys");
 const TOO_FEW_NODES: Failure = Failure::Server("too few nodes are up to know every key");
 const NO_ROOM: Failure = Failure::Server("the sidecar has no room for them; see TMPDIR");
@@ -78,8 +79,12 @@ impl Lister {
         mut limit: usize,
         client: &mpsc::Sender<Reply>,
     ) -> Result<(), Failure> {
-        if !context.peers().view.settings.list_keys {
+        let settings = context.peers().view.settings.clone();
+        if !settings.list_keys {
             return Err(TURNED_OFF);
+        }
+        if settings.migration.is_some() {
+            return Err(MIGRATING);
         }
         let _listing = timeout(LONGEST_WAIT, self.listings.acquire()).await.map_err(|_| CROWDED)?;
         let mut keys = {

@@ -12,6 +12,11 @@ use super::{NodeError, Stream};
 const MAX_PASSWORD: usize = 255;
 const MAX_LINE: u64 = 1024;
 
+/// Commands that change nothing, and whose answers show whether a login is wanted.
+pub(super) const NODE_PROBE: &[u8] = b"version\r\n";
+/// Some proxies close the connection on any command that has no key.
+pub(super) const OLD_SERVER_PROBE: &[u8] = b"delete memquorum:probe\r\n";
+
 /// The password stays in its file, so that no printed or logged setting can hold it.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Auth {
@@ -33,8 +38,8 @@ impl Credentials {
 
     /// A login is spelled as a `set`, which a node without `-Y` would carry out. So the password
     /// goes only to a node that has just refused a command for the lack of it.
-    pub(super) async fn log_in(&self, stream: &mut dyn Stream) -> io::Result<()> {
-        match &ask(stream, b"version\r\n").await?[..] {
+    pub(super) async fn log_in(&self, stream: &mut dyn Stream, probe: &[u8]) -> io::Result<()> {
+        match &ask(stream, probe).await?[..] {
             b"CLIENT_ERROR unauthenticated\r\n" => {}
             b"ERROR Too many open connections\r\n" => {
                 return Err(io::Error::other(NodeError::TooManyConnections));

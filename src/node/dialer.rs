@@ -25,4 +25,13 @@ pub trait Dialer: Send + Sync {
         &'a self,
         endpoint: &'a Endpoint,
     ) -> LocalBoxFuture<'a, io::Result<Box<dyn Stream>>>;
+
+    /// The same for an old server of a migration, which need not have the nodes' TLS.
+    fn connect_old<'a>(
+        &'a self,
+        endpoint: &'a Endpoint,
+        _with_tls: bool,
+    ) -> LocalBoxFuture<'a, io::Result<Box<dyn Stream>>> {
+        self.connect(endpoint)
+    }
 }

@@ -46,6 +46,8 @@ pub struct DumpedItem {
     pub cas: u64,
     /// In seconds on the node's clock, or zero likewise.
     pub last_access: u64,
+    /// On that clock too. `None` if it never expires.
+    pub expires: Option<u64>,
 }
 
 /// Hands each of a node's keys to `keep`, perhaps several times. It waits for a crawler that is
@@ -69,6 +71,15 @@ pub async fn dump(
     Ok(())
 }
 
+/// Hands each line of a server's `stats` to `read`.
+pub async fn read_stats(
+    dialer: &dyn Dialer,
+    endpoint: &Endpoint,
+    read: impl FnMut(&str, &str),
+) -> Result<(), DumpError> {
+    Lines::connect(dialer, endpoint).await?.stats("stats", read).await
+}
+
 enum Walk {
     HashTable,
     Lru,
@@ -79,8 +90,7 @@ async fn walk(
     endpoint: &Endpoint,
     keep: &mut impl FnMut(DumpedItem) -> io::Result<()>,
 ) -> Result<Walk, DumpError> {
-    let stream = within(SILENCE, dialer.connect(endpoint)).await?;
-    let mut lines = Lines { stream, input: BytesMut::new(), silence: SILENCE };
+    let mut lines = Lines::connect(dialer, endpoint).await?;
     let (mut walk, mut is_running, mut hash_power) = (Walk::HashTable, false, 0);
     let read_stat = |name: &str, value: &str| match name {
         "version" if !is_at_least(value, FIRST_SAFE_HASH_WALK) => walk = Walk::Lru,
@@ -123,6 +133,11 @@ struct Lines {
 }
 
 impl Lines {
+    async fn connect(dialer: &dyn Dialer, endpoint: &Endpoint) -> Result<Self, NodeError> {
+        let stream = within(SILENCE, dialer.connect(endpoint)).await?;
+        Ok(Self { stream, input: BytesMut::new(), silence: SILENCE })
+    }
+
     async fn send(&mut self, command: &str) -> Result<(), NodeError> {
         within(SILENCE, self.stream.write_all(format!("{command}\r\n").as_bytes())).await?;
         within(SILENCE, self.stream.flush()).await
@@ -180,12 +195,13 @@ fn parse_line(line: &[u8]) -> Result<Option<DumpedItem>, DumpError> {
         let key =
             Key::new(&std::borrow::Cow::from(percent_decode(words.next().unwrap_or_default())));
         let key = key.ok_or_else(|| NodeError::unexpected(b"a key of a bad length"))?;
-        let mut item = DumpedItem { key, cas: 0, last_access: 0 };
+        let mut item = DumpedItem { key, cas: 0, last_access: 0, expires: None };
         let number = |digits| str::from_utf8(digits).ok().and_then(|text| text.parse().ok());
         for word in words {
             match word {
                 [b'c', b'a', b's', b'=', digits @ ..] => item.cas = number(digits).unwrap_or(0),
                 [b'l', b'a', b'=', digits @ ..] => item.last_access = number(digits).unwrap_or(0),
+                [b'e', b'x', b'p', b'=', digits @ ..] => item.expires = number(digits),
                 _ => {}
             }
         }
@@ -257,7 +273,12 @@ mod tests {
         let item = parse_line(b"key=a%20b%0A%FF exp=-1 la=1 cas=7").unwrap();
         assert_eq!(
             item,
-            Key::new(b"a b\n\xff").map(|key| DumpedItem { key, cas: 7, last_access: 1 })
+            Key::new(b"a b\n\xff").map(|key| DumpedItem {
+                key,
+                cas: 7,
+                last_access: 1,
+                expires: None
+            })
         );
         assert!(matches!(parse_line(b"END"), Ok(None)));
         assert!(matches!(parse_line(b"BUSY currently processing"), Err(DumpError::Busy)));

@@ -29,7 +29,7 @@ pub enum NodeError {
 }
 
 impl NodeError {
-    pub(super) fn unexpected(line: &[u8]) -> Self {
+    pub fn unexpected(line: &[u8]) -> Self {
         Self::Unexpected(printable(line))
     }
 }

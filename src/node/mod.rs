@@ -23,7 +23,7 @@ pub use address::{Address, Endpoint};
 pub use answer::{Answer, AnswerParser, Found, Parsed, Stats};
 pub use command::{Command, Condition, MAX_ESCAPED_KEY_LEN, Verb, Want, Write};
 pub use dialer::{Dialer, Stream};
-pub use dump::{DumpError, DumpedItem, dump};
+pub use dump::{DumpError, DumpedItem, dump, read_stats};
 pub use error::NodeError;
 pub use link::{Asked, Link, Listener, Owner, Patience, Timing};
 pub use member::Member;

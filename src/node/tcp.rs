@@ -11,7 +11,7 @@ use tokio_rustls::TlsConnector;
 use tokio_rustls::client::TlsStream;
 use tokio_rustls::rustls::pki_types::ServerName;
 
-use super::auth::{Auth, Credentials};
+use super::auth::{self, Auth, Credentials};
 use super::tls::{self, Tls};
 use super::{Address, Dialer, Endpoint, Stream};
 use crate::sync::lock;
@@ -34,6 +34,27 @@ impl TcpDialer {
         let credentials = auth.map(Credentials::load).transpose()?;
         *lock(&self.security) = Arc::new(Security { tls, credentials });
         Ok(())
+    }
+
+    async fn open(
+        &self,
+        endpoint: &Endpoint,
+        with_tls: bool,
+        probe: &[u8],
+    ) -> io::Result<Box<dyn Stream>> {
+        let security = lock(&self.security).clone();
+        let stream = TcpStream::connect(endpoint.socket).await?;
+        stream.set_nodelay(true)?;
+        // Closing resets the connection, so a write that was given up on cannot arrive late.
+        SockRef::from(&stream).set_linger(Some(Duration::ZERO))?;
+        let mut stream: Box<dyn Stream> = match &security.tls {
+            Some(tls) if with_tls => Box::new(shake_hands(tls, &endpoint.host, stream).await?),
+            _ => Box::new(stream),
+        };
+        if let Some(credentials) = &security.credentials {
+            credentials.log_in(&mut *stream, probe).await?;
+        }
+        Ok(stream)
     }
 }
 
@@ -63,21 +84,15 @@ impl Dialer for TcpDialer {
         &'a self,
         endpoint: &'a Endpoint,
     ) -> LocalBoxFuture<'a, io::Result<Box<dyn Stream>>> {
-        let security = lock(&self.security).clone();
-        Box::pin(async move {
-            let stream = TcpStream::connect(endpoint.socket).await?;
-            stream.set_nodelay(true)?;
-            // Closing resets the connection, so a write that was given up on cannot arrive late.
-            SockRef::from(&stream).set_linger(Some(Duration::ZERO))?;
-            let mut stream: Box<dyn Stream> = match &security.tls {
-                Some(tls) => Box::new(shake_hands(tls, &endpoint.host, stream).await?),
-                None => Box::new(stream),
-            };
-            if let Some(credentials) = &security.credentials {
-                credentials.log_in(&mut *stream).await?;
-            }
-            Ok(stream)
-        })
+        Box::pin(self.open(endpoint, true, auth::NODE_PROBE))
+    }
+
+    fn connect_old<'a>(
+        &'a self,
+        endpoint: &'a Endpoint,
+        with_tls: bool,
+    ) -> LocalBoxFuture<'a, io::Result<Box<dyn Stream>>> {
+        Box::pin(self.open(endpoint, with_tls, auth::OLD_SERVER_PROBE))
     }
 }
 

@@ -47,20 +47,23 @@ pub struct Listed {
     pub expires: Option<Timestamp>,
 }
 
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, Default, PartialEq)]
 pub struct Item {
     pub value: Bytes,
     pub flags: u32,
     pub token: Token,
     /// Seconds left, rounded up; `None` if it never expires.
     pub ttl: Option<u32>,
+    /// It came from an old server that could not tell its TTL, and has not been given one since.
+    pub is_ttl_assumed: bool,
     pub stale: bool,
     pub recache: Recache,
 }
 
 /// Who holds the right to refill an item.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Recache {
+    #[default]
     Nobody,
     /// This client: the meta protocol's `W`.
     Won,
@@ -80,4 +83,17 @@ pub enum Failure {
     /// The nodes could not serve the request, or its outcome is unknown; the text follows
     /// `SERVER_ERROR`.
     Server(&'static str),
+}
+
+impl Failure {
+    /// For an operator.
+    pub fn text(self) -> &'static str {
+        match self {
+            Self::Client(text) | Self::Server(text) => text,
+            Self::UnknownCommand => "unknown command",
+            Self::NotANumber => "not a number",
+            Self::TooLarge => "the value is too large",
+            Self::OutOfMemory => "out of memory",
+        }
+    }
 }

@@ -36,16 +36,17 @@ pub struct Flush {
 
 impl Flush {
     pub fn begin(context: &Rc<Context>, delay: Ttl) -> Result<Self, Failure> {
-        let flush = Self::date(context, delay);
+        let flush = match context.peers().view.flushable {
+            true => Self::date(context, delay),
+            false => Err(Failure::Client("flush_all not allowed")),
+        };
         context.board.flush_news.change(|news| news.expected_until = Timestamp::ZERO);
         flush
     }
 
-    fn date(context: &Rc<Context>, delay: Ttl) -> Result<Self, Failure> {
+    /// As `begin`, but also on nodes whose owner lets no client flush them.
+    pub fn date(context: &Rc<Context>, delay: Ttl) -> Result<Self, Failure> {
         let (peers, now) = (context.peers(), context.now());
-        if !peers.view.flushable {
-            return Err(Failure::Client("flush_all not allowed"));
-        }
         if !peers.view.has_quorum_for_all_keys(|node| peers.open(node).is_some()) {
             return Err(if peers.all_open().next().is_none() { NO_NODE } else { NO_MAJORITY });
         }

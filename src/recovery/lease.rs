@@ -1,4 +1,4 @@
-//! The right to sweep, or to compact the key index, which one sidecar holds at a time. It only saves
+//! The right to a background job, such as a sweep, which one sidecar holds at a time. It only saves
 //! work: two at once would do no harm.
 
 use std::cell::Cell;
@@ -7,7 +7,7 @@ use bytes::Bytes;
 use tokio::time::sleep;
 
 use crate::protocol::{Delete, Mode, Op, Reply, Store, Token, Ttl};
-use crate::replication::{Engine, Mark, Responder, Update};
+use crate::replication::{Engine, Mark, Update};
 use crate::timing::{LEASE_RENEWAL, LEASE_TTL};
 
 pub struct Lease<'a> {
@@ -45,9 +45,6 @@ impl<'a> Lease<'a> {
     }
 
     async fn run(&self, op: Op) -> Reply {
-        Responder::wait(|responder| {
-            self.engine.update(self.mark.key(), Update::Client(op), responder)
-        })
-        .await
+        self.engine.apply(self.mark.key(), Update::Client(op)).await
     }
 }

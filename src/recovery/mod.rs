@@ -50,6 +50,7 @@ mod time;
 pub use contents::Contents;
 pub use flush::{Flush, expect_flush};
 pub use handle::SupervisorHandle;
+pub use lease::Lease;
 pub use ledger::Ledger;
 pub use report::Report;
 pub use supervisor::Supervisor;

@@ -144,6 +144,7 @@ impl Report {
             replicas: view.layout().copies,
             ring: view.layout().id().to_string(),
             sweep: sweep.running.clone(),
+            migration: None,
             clock_offset_seconds: clock.offset_seconds,
             clock_in_doubt: clock.warning.is_some(),
             warnings,

@@ -25,6 +25,10 @@ const UPDATED: u8 = 1 << 6;
 const PROMISED: u8 = 1 << 7;
 /// In the client's flags, for which a placeholder has no other use.
 const FOLLOWS_FLUSH: u32 = 1;
+/// An expiry whose last 30 bits, about a second's worth, are these was assumed. So any release
+/// keeps that fact for as long as it keeps the expiry.
+const ASSUMED_EXPIRY: u64 = 0x0a55_0ed1;
+const EXPIRY_TAG: u64 = (1 << 30) - 1;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Kind {
@@ -82,6 +86,11 @@ impl Entry {
         self.kind == Kind::Tombstone && self.age(now) < TOMBSTONE_TTL
     }
 
+    #[inline]
+    pub fn is_ttl_assumed(&self) -> bool {
+        self.expires.is_some_and(|expires| expires.0 & EXPIRY_TAG == ASSUMED_EXPIRY)
+    }
+
     pub fn age(&self, now: Timestamp) -> Duration {
         now.since(Timestamp(self.token.0))
     }
@@ -98,6 +107,7 @@ impl Entry {
     pub fn into_item(self, now: Timestamp) -> Item {
         Item {
             ttl: self.seconds_left(now),
+            is_ttl_assumed: self.is_ttl_assumed(),
             value: self.value,
             flags: self.flags,
             token: self.token,
@@ -117,6 +127,11 @@ impl Entry {
         };
         ttl_of(seconds, now)
     }
+}
+
+/// An expiry within a second of this one, which shows that it was assumed.
+pub fn assumed_expiry(expires: Timestamp) -> Timestamp {
+    Timestamp(expires.0 & !EXPIRY_TAG | ASSUMED_EXPIRY)
 }
 
 /// The largest value that nodes of this `item_size` can hold under `key`, whatever its header.

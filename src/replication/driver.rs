@@ -23,7 +23,7 @@ use super::transaction::{
     Transaction,
 };
 use crate::clock::Timestamp;
-use crate::cluster::{Joining, View};
+use crate::cluster::{Flushes, Joining, View};
 use crate::metrics::Event;
 use crate::node::{Answer, Asked, Listener};
 use crate::protocol::{Key, Reply};
@@ -60,7 +60,7 @@ pub(super) async fn observe(context: &Context, key: &Key) -> (Rc<Peers>, Attempt
     let options = ReadOptions { quiet: true, with_marks: true, ..ReadOptions::default() };
     let (started, now) = (Instant::now(), context.now());
     let world = World::new(context, now);
-    let env = || world.env(context, started, Instant::now());
+    let env = || world.env(context, key, started, Instant::now());
     let (phase, batch) = ReadPhase::start(key, &options, &env());
     let ask = |(node, request)| {
         let peer = world.peers.open(node);
@@ -137,7 +137,7 @@ impl<F: FnOnce(&Key, Outcome) + 'static> Run<F> {
         let mut state = self.state.borrow_mut();
         loop {
             let State { answers, outstanding, world, transaction, .. } = &mut *state;
-            let env = world.env(context, self.started, instant);
+            let env = world.env(context, &self.key, self.started, instant);
             match transaction.resume(answers, &env) {
                 Action::Send(batch) => {
                     answers.clear();
@@ -268,7 +268,7 @@ impl World {
     }
 
     #[inline]
-    fn env(&self, context: &Context, started: Instant, instant: Instant) -> Env<'_> {
+    fn env(&self, context: &Context, key: &Key, started: Instant, instant: Instant) -> Env<'_> {
         let now = context.board.clock.at(instant);
         Env {
             view: &self.peers.view,
@@ -276,7 +276,11 @@ impl World {
             now,
             horizon: context.horizon(now),
             elapsed: instant - started,
-            flushes: context.flushes(),
+            flushes: if Mark::outlasts_flushes(key) {
+                Flushes::default()
+            } else {
+                context.flushes()
+            },
             ledger_read_at: self.ledger_read_at,
         }
     }

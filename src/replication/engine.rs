@@ -10,8 +10,9 @@ use super::update::Update;
 use super::update_queue::UpdateQueues;
 use super::write::Writer;
 use crate::clock::Timestamp;
-use crate::protocol::{Key, Op};
+use crate::protocol::{Key, Op, Reply};
 
+#[derive(Clone)]
 pub struct Engine {
     pub context: Rc<Context>,
     reader: Rc<Reader>,
@@ -67,6 +68,19 @@ impl Engine {
 
     pub fn update(&self, key: Key, update: Update, responder: Responder) {
         self.updates.push(key, update, responder);
+    }
+
+    /// What a majority of the replicas hold, for the sidecar's own use.
+    pub async fn fetch(&self, key: Key) -> Reply {
+        Responder::wait(|responder| {
+            self.read(key, ReadFor::Sidecar, responder, self.context.now());
+        })
+        .await
+    }
+
+    /// An [`update`](Self::update), and its reply.
+    pub async fn apply(&self, key: Key, update: Update) -> Reply {
+        Responder::wait(|responder| self.update(key, update, responder)).await
     }
 
     /// The largest value that the nodes can hold under this key.

@@ -11,6 +11,7 @@ use crate::protocol::Key;
 const RESERVED: &str = "memquorum ";
 const MARK: &str = "memquorum mark ";
 const ALIAS: &str = "memquorum alias ";
+const MIGRATION: &str = "migration";
 
 /// A key on which sidecars leave facts for each other.
 #[derive(Clone, Copy, Debug)]
@@ -39,6 +40,14 @@ pub enum Mark {
     Landed(u32),
     /// The time, as some sidecar had it a moment ago.
     Beacon,
+    /// How far a migration has come.
+    Migration,
+    /// Which sidecar is copying the old servers' keys.
+    MigrationLease,
+    /// That some sidecar is forwarding to the old servers.
+    Forwarder,
+    /// That some sidecar serves from the nodes meanwhile, for lack of the `[migration]` table.
+    Bypasser,
     /// Never written: a probe expects a miss.
     Probe(u64),
 }
@@ -58,9 +67,19 @@ impl Mark {
             Self::Deposed(ballot) => format!("deposed {ballot}"),
             Self::Landed(nonce) => format!("landed {nonce:08x}"),
             Self::Beacon => "beacon".into(),
+            Self::Migration => MIGRATION.into(),
+            Self::MigrationLease => "migration lease".into(),
+            Self::Forwarder => "forwarder".into(),
+            Self::Bypasser => "bypasser".into(),
             Self::Probe(nonce) => format!("probe {nonce:016x}"),
         };
         short_key(format!("{MARK}{name}").as_bytes())
+    }
+
+    /// Whether it is the one replicated item that no flush voids. A take-over begins with a flush.
+    #[inline]
+    pub fn outlasts_flushes(key: &Key) -> bool {
+        key.as_bytes().strip_prefix(MARK.as_bytes()) == Some(MIGRATION.as_bytes())
     }
 
     pub fn is_mark(key: &Key) -> bool {

@@ -12,6 +12,7 @@ use tokio::sync::Semaphore;
 use super::context::Context;
 use super::copy::Copy;
 use super::driver;
+use super::keys::Mark;
 use super::peers::Peers;
 use super::read_choice::{Candidate, Lead, candidates};
 use super::recent::Sighting;
@@ -56,6 +57,8 @@ pub enum ReadFor {
     Value,
     /// Its token too, so a `cas` may follow.
     Token,
+    /// Nothing. The sidecar acts on it, so it asks a majority whatever `reads` says.
+    Sidecar,
 }
 
 struct Read {
@@ -119,7 +122,7 @@ impl Reader {
             lead: if expects_cas { Lead::Arbiter } else { Lead::Nearest },
             tally: None,
         });
-        self.ask_quorum(id, read, &peers);
+        self.ask_quorum(id, read, read_for, &peers);
         if read.outstanding == 0 {
             self.resolve(id, read);
         }
@@ -152,7 +155,7 @@ impl Reader {
 
     /// Asks none, unless enough replicas can be taken at their word.
     #[inline]
-    fn ask_quorum(self: &Rc<Self>, id: usize, read: &mut Read, peers: &Peers) {
+    fn ask_quorum(self: &Rc<Self>, id: usize, read: &mut Read, read_for: ReadFor, peers: &Peers) {
         let (view, key, now) = (&*peers.view, &read.key, read.started);
         if view.rings.len() > 1
             && (view.replicas(key).iter().any(|replica| replica.role != Role::Steady)
@@ -162,6 +165,7 @@ impl Reader {
         }
         // One replica is enough only while the ledger would tell if it were behind.
         let is_one_enough = view.settings.reads == Reads::One
+            && read_for != ReadFor::Sidecar
             && now.since(self.context.board.marks_read_at()) < LEDGER_SPREAD;
         let wanted = if is_one_enough { 1 } else { view.majority() };
         // A whole batch has one turn, so that its reads share as few writes as they can.
@@ -230,8 +234,9 @@ impl Reader {
                 && !copy.entry.is_fresh_tombstone(now)
                 && !copy.is_misdated(self.context.horizon(now))
         })?;
-        if !copy.entry.is_live(now) || copy.version.ballot.time < self.context.flushes().floor(now)
-        {
+        let is_flushed = copy.version.ballot.time < self.context.flushes().floor(now)
+            && !Mark::outlasts_flushes(key);
+        if is_flushed || !copy.entry.is_live(now) {
             return Some(Reply::NotFound);
         }
         if let Some(stored) = stored.filter(|_| copy.arbiter)

@@ -5,6 +5,7 @@ use std::time::Duration;
 use bytes::Bytes;
 
 use super::copy::{Entry, Kind};
+use super::import::{Effect, Import};
 use crate::clock::Timestamp;
 use crate::protocol::{
     Arithmetic, Delete, Direction, Failure, Fetch, Item, Mode, Op, Recache, Reply, Step, Steps,
@@ -27,6 +28,8 @@ pub enum Update {
     },
     /// Ends the load with this token, unless the key was written since. Answered as a fetch.
     EndLoad(Token, Loaded),
+    /// Answered as a fetch, or by `Exists` if the item has to be read again.
+    Import(Box<Import>),
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -45,11 +48,13 @@ pub struct Draft {
     max_value: usize,
     /// A replica could not be asked, and may hold what the others lack.
     partial: bool,
+    /// The date of the last flush, which only an import needs.
+    pub floor: Timestamp,
 }
 
 impl Draft {
     pub fn new(entry: Option<Entry>, now: Timestamp, max_value: usize, partial: bool) -> Self {
-        Self { entry, changed: false, now, max_value, partial }
+        Self { entry, changed: false, now, max_value, partial, floor: Timestamp::ZERO }
     }
 
     /// The entry to write, if the updates changed it.
@@ -61,7 +66,10 @@ impl Draft {
         let reply = self.decide(update);
         // The client has been told that the key is absent. A replica that was not asked may hold
         // what the others have evicted, and that must not come back.
-        let is_read = matches!(update, Update::Client(Op::Fetch(Fetch { touch: None, .. })));
+        let is_read = matches!(
+            update,
+            Update::Client(Op::Fetch(Fetch { touch: None, .. })) | Update::Import(_)
+        );
         if self.partial && self.entry.is_none() && !is_read {
             self.replace(Entry::default());
         }
@@ -80,6 +88,7 @@ impl Draft {
             }
             Update::BeginLoad { lasts, waited } => self.begin_load(*lasts, *waited),
             Update::EndLoad(token, loaded) => self.end_load(*token, loaded),
+            Update::Import(import) => self.import(import),
         }
     }
 
@@ -262,6 +271,19 @@ impl Draft {
         self.fetch(&Fetch::default())
     }
 
+    fn import(&mut self, import: &Import) -> Reply {
+        match import.effect(self.entry.as_ref(), self.now, self.floor) {
+            Effect::Outdated => return Reply::Exists,
+            Effect::Store(entry) if entry.value.len() > self.max_value => {
+                return Reply::Failed(Failure::TooLarge);
+            }
+            Effect::Store(entry) => drop(self.replace(entry)),
+            Effect::CorrectExpiry(entry) => drop(self.amend(entry)),
+            Effect::Nothing => {}
+        }
+        self.fetch(&Fetch::default())
+    }
+
     fn note(&self, kind: Kind, lasts: Duration) -> Entry {
         Entry { kind, expires: Some(self.now + lasts), ..Entry::default() }
     }
@@ -290,7 +312,7 @@ fn mismatches(cas: Option<Token>, entry: &Entry) -> bool {
 
 /// Reads a number as memcached does with `strtoull`: space and a sign may come before it, and
 /// anything after a space.
-fn parse_counter(value: &[u8]) -> Option<u64> {
+pub fn parse_counter(value: &[u8]) -> Option<u64> {
     let is_space = |byte: &u8| byte.is_ascii_whitespace() || *byte == 0x0b;
     let text = value.get(value.iter().position(|byte| !is_space(byte))?..)?;
     let word = text.split(|byte| is_space(byte) || *byte == 0).next()?;

@@ -66,7 +66,7 @@ enum Intake {
 
 impl<'a, S: AsyncRead + AsyncWrite + Unpin> Connection<'a, S> {
     pub fn new(worker: &'a Worker, stream: S) -> Self {
-        worker.router.engine.context.meter.count(Event::ConnectionOpened);
+        worker.context.meter.count(Event::ConnectionOpened);
         Self {
             worker,
             stream,
@@ -172,10 +172,10 @@ impl<'a, S: AsyncRead + AsyncWrite + Unpin> Connection<'a, S> {
         if nothing_new && self.pipeline.borrow().has_room() {
             return true;
         }
-        let (router, engine) = (&self.worker.router, &self.worker.router.engine);
-        let (peers, now) = (engine.context.peers(), engine.context.now());
+        let (migrator, context) = (&self.worker.migrator, &self.worker.context);
+        let (peers, now) = (context.peers(), context.now());
         while let Some((id, key, op)) = { self.pipeline.borrow_mut().retry() } {
-            router.submit(
+            migrator.submit(
                 key,
                 op,
                 ReadFor::Value,
@@ -208,8 +208,7 @@ impl<'a, S: AsyncRead + AsyncWrite + Unpin> Connection<'a, S> {
     /// Queues the pages that there is room for. Tells whether the connection is done with them.
     #[cold]
     fn take_listed_keys(&mut self, cx: &mut Context<'_>) -> bool {
-        let (mut pipeline, now) =
-            (self.pipeline.borrow_mut(), self.worker.router.engine.context.now());
+        let (mut pipeline, now) = (self.pipeline.borrow_mut(), self.worker.context.now());
         while let Some((listing, style)) = self.listing.as_deref_mut() {
             let next = if pipeline.has_room() { listing.poll_recv(cx) } else { Poll::Pending };
             let Poll::Ready(reply) = next else { return false };
@@ -237,7 +236,7 @@ impl<'a, S: AsyncRead + AsyncWrite + Unpin> Connection<'a, S> {
             Action::Flush(_) => {
                 let may_start = pipeline.admits_flush();
                 if !may_start && !std::mem::replace(&mut self.expects_flush, true) {
-                    expect_flush(&self.worker.router.engine.context);
+                    expect_flush(&self.worker.context);
                 }
                 (Access::All, may_start)
             }
@@ -254,14 +253,14 @@ impl<'a, S: AsyncRead + AsyncWrite + Unpin> Connection<'a, S> {
         if pipeline.slots.len() == pipeline.slots.capacity() {
             self.worker.buffers.grow_queue(&mut pipeline.slots);
         }
-        let (Request { action, style }, router) = (request, &self.worker.router);
+        let (Request { action, style }, migrator) = (request, &self.worker.migrator);
         let reply = match action {
             Action::Item(key, op) => {
                 let id = pipeline.push(Slot::for_op(&key, &op, access, style, now));
                 drop(pipeline);
                 let responder = Responder::new(self.pipeline.clone(), id);
                 let read_for = if style.shows_token() { ReadFor::Token } else { ReadFor::Value };
-                let pace = router.submit(key, op, read_for, responder, &view.settings, now);
+                let pace = migrator.submit(key, op, read_for, responder, &view.settings, now);
                 self.pipeline.borrow_mut().slots.back_mut().into_iter().for_each(|s| s.pace = pace);
                 return Ok(());
             }
@@ -270,7 +269,7 @@ impl<'a, S: AsyncRead + AsyncWrite + Unpin> Connection<'a, S> {
                 let id = pipeline.push(Slot { command: Some(Command::Flush), ..slot });
                 drop(pipeline);
                 self.expects_flush = false;
-                router.flush(delay, Responder::new(self.pipeline.clone(), id));
+                migrator.flush(delay, Responder::new(self.pipeline.clone(), id));
                 return Ok(());
             }
             Action::Stats(group) => {
@@ -278,14 +277,12 @@ impl<'a, S: AsyncRead + AsyncWrite + Unpin> Connection<'a, S> {
                 let (responder, worker) =
                     (Responder::new(self.pipeline.clone(), id), self.worker.clone());
                 tokio::task::spawn_local(async move {
-                    responder.complete(
-                        worker.statistics.reply(group, &worker.router.engine.context).await,
-                    );
+                    responder.complete(worker.statistics.reply(group, &worker.context).await);
                 });
                 return Ok(());
             }
             Action::List(limit) => {
-                let listing = self.worker.lister.start(&router.engine.context, limit);
+                let listing = self.worker.lister.start(&self.worker.context, limit);
                 self.listing = Some(Box::new((listing, style)));
                 return Ok(());
             }
@@ -301,16 +298,16 @@ impl<'a, S: AsyncRead + AsyncWrite + Unpin> Connection<'a, S> {
 
     /// Tells whether the client has stopped reading.
     fn send_replies(&mut self, cx: &mut Context<'_>) -> io::Result<bool> {
-        let (engine, pipeline) = (&self.worker.router.engine, &mut *self.pipeline.borrow_mut());
+        let (context, pipeline) = (&self.worker.context, &mut *self.pipeline.borrow_mut());
         let mut now = None;
         while pipeline.pop(|slot, reply| {
             let now = *now.get_or_insert_with(|| {
                 self.worker.buffers.lend_output(&mut self.output);
-                engine.context.now()
+                context.now()
             });
             self.encoder.encode(&slot.style, slot.key.as_ref(), reply, &mut self.output);
             self.hold.note_reply(slot);
-            count(&engine.context.meter, slot, reply, now);
+            count(&context.meter, slot, reply, now);
         }) {}
         if self.broken {
             self.output = Output::default();
@@ -320,14 +317,14 @@ impl<'a, S: AsyncRead + AsyncWrite + Unpin> Connection<'a, S> {
         let held_back = self.hold.waits_for(next, cx);
         if queued > 0 && !held_back {
             let _ = flush_output(&mut self.stream, cx, &mut self.output)?;
-            engine.context.meter.add(Event::BytesWritten, queued - self.output.remaining());
+            context.meter.add(Event::BytesWritten, queued - self.output.remaining());
         }
         pipeline.unsent = self.output.remaining();
         Ok(pipeline.unsent >= UNSENT_LIMIT)
     }
 
     fn meter(&self) -> &Meter {
-        &self.worker.router.engine.context.meter
+        &self.worker.context.meter
     }
 }
 
@@ -349,7 +346,7 @@ impl<S> Drop for Connection<'_, S> {
         self.set_read_ahead(0);
         // Replies that are still to come find no slot, and are not kept.
         self.pipeline.take();
-        self.worker.router.engine.context.meter.count(Event::ConnectionClosed);
+        self.worker.context.meter.count(Event::ConnectionClosed);
     }
 }
 

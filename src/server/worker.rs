@@ -14,15 +14,16 @@ use tokio_util::sync::CancellationToken;
 use super::Statistics;
 use super::buffers::Buffers;
 use super::connection::Connection;
-use crate::hot::Router;
 use crate::listing::Lister;
+use crate::migration::Migrator;
 use crate::protocol::{Key, Op, Reply, Token};
-use crate::replication::{ReadFor, Responder, inspect, key_on_nodes};
+use crate::replication::{Context, ReadFor, Responder, inspect, key_on_nodes};
 use crate::status::CopyReport;
 
 #[derive(Clone)]
 pub struct Worker {
-    pub(super) router: Rc<Router>,
+    pub(super) migrator: Rc<Migrator>,
+    pub(super) context: Rc<Context>,
     pub(super) lister: Arc<Lister>,
     pub(super) statistics: Arc<Statistics>,
     pub(super) buffers: Rc<Buffers>,
@@ -37,8 +38,13 @@ impl Drop for Watcher {
 }
 
 impl Worker {
-    pub fn new(router: Rc<Router>, lister: Arc<Lister>, statistics: Arc<Statistics>) -> Self {
-        Self { router, lister, statistics, buffers: Rc::default() }
+    pub fn new(
+        context: Rc<Context>,
+        migrator: Rc<Migrator>,
+        lister: Arc<Lister>,
+        statistics: Arc<Statistics>,
+    ) -> Self {
+        Self { migrator, context, lister, statistics, buffers: Rc::default() }
     }
 
     /// Serves one client until it leaves. On `drain` it answers what it has received, and closes.
@@ -62,15 +68,15 @@ impl Worker {
 
     /// How long its commands are queueing at the nodes, if it has many under way.
     pub fn queueing(&self) -> Duration {
-        self.router.engine.context.peers().queueing()
+        self.context.peers().queueing()
     }
 
     /// Takes the same way as a client's request.
     pub async fn request(&self, key: Key, op: Op) -> Reply {
-        let (peers, now) = (self.router.engine.context.peers(), self.router.engine.context.now());
+        let (peers, now) = (self.context.peers(), self.context.now());
         let settings = &peers.view.settings;
         let mut reply = Responder::wait(|responder| {
-            self.router.submit(key, op, ReadFor::Value, responder, settings, now);
+            self.migrator.submit(key, op, ReadFor::Value, responder, settings, now);
         })
         .await;
         if !settings.long_cas_tokens {
@@ -80,8 +86,8 @@ impl Worker {
     }
 
     pub async fn inspect(&self, key: Key) -> Vec<CopyReport> {
-        let mut copies = inspect(&self.router.engine.context, &key_on_nodes(key)).await;
-        if !self.router.engine.context.peers().view.settings.long_cas_tokens {
+        let mut copies = inspect(&self.context, &key_on_nodes(key)).await;
+        if !self.context.peers().view.settings.long_cas_tokens {
             copies.iter_mut().for_each(|copy| copy.cas = copy.cas.map(|cas| Token(cas).short().0));
         }
         copies

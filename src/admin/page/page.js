@@ -9,9 +9,13 @@
  * @typedef {{name: string, nodes: number, age_seconds: ?number, error: ?string}} Source
  * @typedef {{targets: string[], keys_total: number, keys_checked: number,
  *   keys_repaired: number}} Sweep
+ * @typedef {{address: string, stale: boolean, copied: boolean, keys_checked: number,
+ *   keys_total: number}} OldServer
+ * @typedef {{state: string, old_servers: OldServer[]}} Migration
  * @typedef {{connections: number, requests: number, errors: number, get_hits: number,
  *   get_misses: number}} Traffic
  * @typedef {{nodes: Member[], ready: boolean, replicas: number, ring: string, sweep: ?Sweep,
+ *   migration?: Migration,
  *   warnings: string[], sources: Source[], traffic: Traffic, serve_keys: boolean,
  *   uptime_seconds: number, version: string}} Report
  * @typedef {(total: (report: Report) => number) => number} Rate How fast a total has just grown.
@@ -125,6 +129,21 @@ function showVerdict(tone, text) {
   document.title = `memquorum: ${text}`;
 }
 
+/** @param {Migration | undefined} migration */
+function showMigration(migration) {
+  byId("migration").hidden = migration === undefined;
+  if (migration === undefined) return;
+  const servers = migration.old_servers;
+  const names = servers.map((old) => old.address + (old.stale ? " (stale)" : "")).join(", ");
+  const checked = servers.reduce((sum, old) => sum + old.keys_checked, 0);
+  const total = servers.reduce((sum, old) => sum + (old.copied ? old.keys_checked : old.keys_total), 0);
+  const isCopying = migration.state === "copying";
+  Object.assign(byId("migration-bar"), { hidden: !isCopying, max: Math.max(1, total), value: checked });
+  byId("migration-text").textContent =
+    `Migration from ${names}: ${migration.state}` +
+    (isCopying ? `, ${whole(checked)} of about ${whole(total)} keys` : "");
+}
+
 /** @param {?Sweep} sweep */
 function showSweep(sweep) {
   byId("sweep").hidden = sweep === null;
@@ -151,6 +170,7 @@ function show(report) {
   byId("nodes").replaceChildren(...report.nodes.map(nodeRow));
   byId("sources").replaceChildren(...report.sources.map(sourceRow));
   showSweep(report.sweep);
+  showMigration(report.migration);
 }
 
 /** @param {string} path */

@@ -56,7 +56,7 @@ fn on(key: &[u8], op: Op) -> Action {
 
 fn item(value: &'static str) -> Item {
     let (value, token) = (Bytes::from(value), Token(9));
-    Item { value, flags: 5, token, ttl: Some(60), stale: false, recache: Recache::Nobody }
+    Item { value, flags: 5, token, ttl: Some(60), ..Item::default() }
 }
 
 fn hit(value: &'static str) -> Reply {

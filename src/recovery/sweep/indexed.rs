@@ -88,7 +88,7 @@ async fn look_up(link: &Link, keys: &[&Key]) -> Result<Vec<Option<DumpedItem>>, 
                 Answer::Refused(_) => (0, u32::MAX.into()),
                 _ => return Err(IndexError::Nodes),
             };
-            items.push(Some(DumpedItem { key: key.clone(), cas, last_access }));
+            items.push(Some(DumpedItem { key: key.clone(), cas, last_access, expires: None }));
         }
         if time(after.await) == Some(now) {
             break;

@@ -157,7 +157,7 @@ mod tests {
             let mut gathering = Gathering::default();
             for (number, node) in (0..3000).flat_map(|number| [0, 1, 1].map(|n| (number, n))) {
                 let last_access = if node == number % 2 { number } else { 9000 - number };
-                let item = DumpedItem { key: key(number), cas: 0, last_access };
+                let item = DumpedItem { key: key(number), cas: 0, last_access, expires: None };
                 gathering.add(NodeId(node as usize), item).unwrap();
             }
             let (mut keys, census) = gathering.finish(&view("uue"), from, |_| true).await.unwrap();

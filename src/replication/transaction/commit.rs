@@ -5,7 +5,7 @@ use rand::RngExt;
 use super::attempt::Attempt;
 use super::decisions::Decision;
 use super::fate::WriteId;
-use super::io::{Action, Env, Request};
+use super::io::{Action, Env, Request, UNKNOWN};
 use super::phase::{Phase, Purpose};
 use super::proposal::Proposal;
 use super::reservation::Reservation;
@@ -16,7 +16,7 @@ use crate::node::Condition;
 use crate::protocol::{Failure, Reply, Token};
 use crate::replication::copy::{Copy, Entry, max_value};
 use crate::replication::snapshot::Snapshot;
-use crate::replication::update::Draft;
+use crate::replication::update::{Draft, Update};
 use crate::replication::version::Version;
 use crate::timing::{FLUSH_LEAD, patience};
 
@@ -42,10 +42,17 @@ impl Transaction {
         let (current, max_value) =
             (winner.map(|winner| winner.entry.clone()), max_value(env.view.item_size, &self.key));
         let mut draft = Draft::new(current.clone(), now, max_value, !attempt.absent.is_empty());
+        draft.floor = attempt.snapshot.floor();
         let replies = self.updates.iter().map(|update| draft.apply(update)).collect();
+        let changed = draft.finish();
         // An earlier write that may still turn up has to be shut out, even if nothing else changes.
+        // Not so an import's: a tombstone would say that the key had been deleted.
+        let is_import = || self.updates.iter().any(|update| matches!(update, Update::Import(_)));
+        if changed.is_none() && current.is_none() && !self.decisions.is_empty() && is_import() {
+            return self.finish(attempt, Err(UNKNOWN), env);
+        }
         let unchanged = || current.unwrap_or(Entry::tombstone(Token(now.0)));
-        let Some(entry) = draft.finish().or((!self.decisions.is_empty()).then(unchanged)) else {
+        let Some(entry) = changed.or((!self.decisions.is_empty()).then(unchanged)) else {
             let write = WriteId::of(winner.unwrap_or(&Copy::default()), true);
             let (is_final, decision) =
                 (write.version.is_plain(), Decision::own(replies, write, env.elapsed));

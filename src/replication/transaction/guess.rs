@@ -110,6 +110,7 @@ fn creates(update: &Update, env: &Env) -> bool {
         Update::Client(Op::Store(Store { mode: Mode::Add, value, .. })) => {
             value.len() < env.view.item_size / 2
         }
+        Update::Import(import) => import.value.len() < env.view.item_size / 2,
         Update::Client(Op::Fetch(Fetch { vivify: Some(_), .. })) | Update::BeginLoad { .. } => true,
         _ => false,
     }

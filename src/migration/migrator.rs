@@ -1,0 +1,267 @@
+//! One worker's way in. Without a migration it passes each request straight on.
+
+use std::cell::RefCell;
+use std::collections::VecDeque;
+use std::rc::Rc;
+use std::sync::Arc;
+
+use futures_util::future::join_all;
+use hashbrown::HashMap;
+use tokio::task::spawn_local;
+use tokio::time::Instant;
+
+use super::difference::{Cause, is_change, trace_lasts};
+use super::forward::Forwarder;
+use super::gate::{Gate, SWITCHED};
+use super::mirror::{Current, Mirror, Persistence};
+use super::old::{OldServers, PLACEHOLDER_TTL};
+use super::shared::Shared;
+use super::state::{Era, Side, State};
+use crate::clock::Timestamp;
+use crate::config::Settings;
+use crate::hot::{Pace, Router};
+use crate::metrics::Event;
+use crate::protocol::{Failure, Fetch, Key, Op, Reply, Ttl};
+use crate::replication::{NO_MAJORITY, NO_NODE, ReadFor, Responder, UNKNOWN, needs_update};
+use crate::timing::{IMPORT_VALIDITY, NODE_TICK};
+
+/// The most operations on one key that are served together.
+const MAX_BATCH: usize = 16;
+/// Of a read or a plain write, which may be made again after a switch has cut it short.
+const MAX_TRIES: usize = 3;
+const TOO_LATE: Failure = Failure::Server("the old server was too late and the outcome is unknown");
+const DELAYED_FLUSH: Failure = Failure::Server("flush_all takes no delay after a take-over");
+
+pub struct Migrator {
+    router: Rc<Router>,
+    gate: Gate,
+    /// The changes that wait for each key that is being changed. Connections limit how many.
+    waiting: RefCell<HashMap<Key, VecDeque<(Op, Responder)>>>,
+}
+
+impl Migrator {
+    pub fn new(router: Rc<Router>, shared: Arc<Shared>) -> Rc<Self> {
+        let gate = Gate::new(router.engine.clone(), shared);
+        Rc::new(Self { router, gate, waiting: RefCell::default() })
+    }
+
+    #[inline]
+    pub fn submit(
+        self: &Rc<Self>,
+        key: Key,
+        op: Op,
+        read_for: ReadFor,
+        responder: Responder,
+        settings: &Settings,
+        now: Timestamp,
+    ) -> Pace {
+        // When the table is removed, a change must not overtake those that still wait.
+        if settings.migration.is_none() && self.waiting.borrow().is_empty() {
+            return self.router.submit(key, op, read_for, responder, settings, now);
+        }
+        self.start(key, op, responder)
+    }
+
+    pub fn flush(self: &Rc<Self>, delay: Ttl, responder: Responder) {
+        let Some(old) = self.gate.old_servers() else { return self.router.flush(delay, responder) };
+        let migrator = self.clone();
+        spawn_local(async move {
+            let outcome = migrator.flush_both(&old, delay).await;
+            responder.complete(outcome.unwrap_or_else(Reply::Failed));
+        });
+    }
+
+    #[cold]
+    fn start(self: &Rc<Self>, key: Key, op: Op, responder: Responder) -> Pace {
+        let migrator = self.clone();
+        if is_read(&op) {
+            spawn_local(async move {
+                let reply = migrator.serve(&key, &[op]).await.pop();
+                responder.complete(reply.unwrap_or(Reply::NotFound));
+            });
+            return Pace::Prompt;
+        }
+        let mut waiting = self.waiting.borrow_mut();
+        let queue = waiting.entry(key.clone()).or_insert_with(|| {
+            spawn_local(migrator.serve_queue(key));
+            VecDeque::new()
+        });
+        queue.push_back((op, responder));
+        Pace::Slow
+    }
+
+    async fn serve_queue(self: Rc<Self>, key: Key) {
+        while let Some((ops, responders)) = self.take_batch(&key) {
+            let replies = self.serve(&key, &ops).await;
+            for (responder, reply) in responders.into_iter().zip(replies) {
+                responder.complete(reply);
+            }
+        }
+    }
+
+    /// A run of plain writes, or of other changes. The queue is removed once it is empty.
+    fn take_batch(&self, key: &Key) -> Option<(Vec<Op>, Vec<Responder>)> {
+        let mut waiting = self.waiting.borrow_mut();
+        let queue = waiting.get_mut(key)?;
+        let Some(is_plain) = queue.front().map(|(op, _)| op.is_plain_write()) else {
+            waiting.remove(key);
+            return None;
+        };
+        let run =
+            queue.iter().take(MAX_BATCH).take_while(|(op, _)| op.is_plain_write() == is_plain);
+        let length = run.count();
+        Some(queue.drain(..length).unzip())
+    }
+
+    async fn serve(&self, key: &Key, ops: &[Op]) -> Vec<Reply> {
+        let is_repeatable = ops.iter().all(|op| is_read(op) || op.is_plain_write());
+        let mut tries = 1;
+        loop {
+            match self.serve_in_one_era(key, ops).await {
+                Err(SWITCHED | TOO_LATE) if is_repeatable && tries < MAX_TRIES => tries += 1,
+                Err(failure) => return vec![Reply::Failed(failure); ops.len()],
+                Ok(replies) => return replies,
+            }
+        }
+    }
+
+    async fn serve_in_one_era(&self, key: &Key, ops: &[Op]) -> Result<Vec<Reply>, Failure> {
+        let Some(old) = self.gate.old_servers() else { return Ok(self.on_nodes(key, ops).await) };
+        let era = self.gate.enter().await?.state.era;
+        let _under_way = self.gate.shared.begin_request();
+        let replies = match (era.side(), ops) {
+            (Side::OldServers, _) => self.forward(&old, era, key, ops).await,
+            (Side::Nodes, [Op::Fetch(fetch)]) if ops.iter().all(is_read) => {
+                self.read(&old, era, key, *fetch).await?
+            }
+            (Side::Nodes, _) => self.change(&old, era, key, ops).await?,
+        };
+        self.gate.confirm(era).await?;
+        Ok(replies)
+    }
+
+    async fn forward(&self, old: &OldServers, era: Era, key: &Key, ops: &[Op]) -> Vec<Reply> {
+        self.gate.engine.context.meter.add(Event::ForwardedRequest, ops.len());
+        let is_recent = |at: Instant| at.elapsed() < PLACEHOLDER_TTL + NODE_TICK;
+        let expects_placeholders =
+            era != Era::default() && self.gate.shared.era_heard_at().is_none_or(is_recent);
+        Forwarder { old, era, expects_placeholders }.run(key, ops).await
+    }
+
+    async fn read(
+        &self,
+        old: &OldServers,
+        era: Era,
+        key: &Key,
+        fetch: Fetch,
+    ) -> Result<Vec<Reply>, Failure> {
+        let (context, ops) = (&self.gate.engine.context, [Op::Fetch(fetch)]);
+        let reply =
+            match Mirror::new(&self.gate, old, key, era, Persistence::AskOnce).read().await? {
+                Current::Item(item) => Reply::Item(item),
+                Current::Absent => Reply::NotFound,
+                Current::TooLarge => return Ok(self.forward(old, era, key, &ops).await),
+            };
+        let settings = context.peers().view.settings.clone();
+        let is_loaded =
+            || settings.loaders.iter().any(|l| key.as_bytes().starts_with(l.prefix.as_bytes()));
+        if needs_update(&fetch, &reply, context.now()) || reply == Reply::NotFound && is_loaded() {
+            return self.change(old, era, key, &ops).await;
+        }
+        Ok(vec![reply])
+    }
+
+    async fn change(
+        &self,
+        old: &OldServers,
+        era: Era,
+        key: &Key,
+        ops: &[Op],
+    ) -> Result<Vec<Reply>, Failure> {
+        let mut mirror = Mirror::new(&self.gate, old, key, era, Persistence::Retry);
+        if !ops.iter().all(Op::is_plain_write) && matches!(mirror.read().await?, Current::TooLarge)
+        {
+            return Ok(self.forward(old, era, key, ops).await);
+        }
+        self.gate.confirm(era).await?;
+        let (began, now) = (Instant::now(), self.gate.engine.context.now());
+        let replies = self.on_nodes(key, ops).await;
+        if replies.iter().all(|reply| matches!(reply, Reply::Failed(NO_NODE | NO_MAJORITY))) {
+            return Ok(replies);
+        }
+        let outcomes = || ops.iter().zip(&replies);
+        let has_changed = outcomes().any(|(op, reply)| is_change(op, reply));
+        let cause = if has_changed { Cause::Change } else { Cause::Read };
+        let expects_item = matches!(replies.last(), Some(Reply::Stored { .. } | Reply::Item(_)));
+        let finishing = async {
+            let current = mirror.write_through(cause, expects_item).await?;
+            // A client that was told that the key is absent must not see it come back either.
+            if has_changed || current.item().is_none() {
+                mirror.give_up_on_failed().await?;
+            }
+            Ok::<(), Failure>(())
+        };
+        // Any other failure might say that nothing was written.
+        finishing.await.map_err(|why| if why == SWITCHED { SWITCHED } else { UNKNOWN })?;
+        let trace = outcomes().filter_map(|(op, reply)| trace_lasts(op, reply, now)).min();
+        if trace.is_some_and(|lasts| began.elapsed() + IMPORT_VALIDITY > lasts)
+            && ops.iter().any(|op| !is_read(op))
+        {
+            return Err(TOO_LATE);
+        }
+        Ok(replies)
+    }
+
+    async fn on_nodes(&self, key: &Key, ops: &[Op]) -> Vec<Reply> {
+        let context = &self.gate.engine.context;
+        let submit = |op: &Op, responder| {
+            let (settings, now) = (&context.peers().view.settings, context.now());
+            self.router.submit(key.clone(), op.clone(), ReadFor::Sidecar, responder, settings, now);
+        };
+        join_all(ops.iter().map(|op| Responder::wait(move |responder| submit(op, responder)))).await
+    }
+
+    async fn flush_both(&self, old: &OldServers, delay: Ttl) -> Result<Reply, Failure> {
+        let reading = self.gate.enter().await?;
+        let (era, _under_way) = (reading.state.era, self.gate.shared.begin_request());
+        let reply = match era.side() {
+            Side::OldServers => {
+                Forwarder { old, era, expects_placeholders: false }.flush(delay).await
+            }
+            // The two sides would drop their items at different moments.
+            Side::Nodes if delay.0 > 0 => return Err(DELAYED_FLUSH),
+            Side::Nodes => self.flush_nodes_first(old, era, &reading.state).await?,
+        };
+        self.gate.confirm(era).await?;
+        Ok(reply)
+    }
+
+    async fn flush_nodes_first(
+        &self,
+        old: &OldServers,
+        era: Era,
+        state: &State,
+    ) -> Result<Reply, Failure> {
+        // Imports stop first, since the old servers keep their items for a moment longer. Nodes
+        // that take no flush give the client their answer instead.
+        if self.gate.engine.context.peers().view.flushable {
+            self.gate.change(era, State::flushed).await?;
+        }
+        let reply = Responder::wait(|responder| self.router.flush(Ttl::FOREVER, responder)).await;
+        if reply != Reply::Done {
+            return Ok(reply);
+        }
+        self.gate.confirm(era).await?;
+        let servers = old.iter().filter(|server| !state.is_stale(&server.name));
+        let flushes = servers.map(async |server| {
+            (server.flush(Ttl::FOREVER).await != Reply::Done).then_some(&*server.name)
+        });
+        let missed: Vec<&str> = join_all(flushes).await.into_iter().flatten().collect();
+        self.gate.change(era, |state| state.with_stale(&missed)).await.map_err(|_| UNKNOWN)?;
+        Ok(reply)
+    }
+}
+
+fn is_read(op: &Op) -> bool {
+    matches!(op, Op::Fetch(Fetch { touch: None, vivify: None, recache: None, .. }))
+}

@@ -1,0 +1,35 @@
+//! Moving a running application from its old servers onto the nodes, and back.
+//! `docs/migration.md` describes it for operators, and `docs/architecture.md` says why it is safe.
+//!
+//! | part | what it does |
+//! |---|---|
+//! | `state` | the mark that says which side answers |
+//! | `gate` | reads that mark, and holds requests during a switch |
+//! | `migrator` | takes a worker's requests, and serves them in one of two ways: |
+//! | `forward` | from the old servers alone |
+//! | `mirror` | from the nodes, with the old servers kept the same (`difference`) |
+//! | `old` | talks to the old servers |
+//! | `permit` | lets forwarding go on while no node answers |
+//! | `watcher` | completes switches, and looks out for sidecars that lack the table |
+//! | `copier` | copies the keys that nobody asks for |
+//! | `switch` | `migrate take-over` and `migrate back` |
+//! | `report` | what the operator is told |
+
+mod copier;
+mod difference;
+mod forward;
+mod gate;
+mod migrator;
+mod mirror;
+mod old;
+mod permit;
+mod report;
+mod shared;
+mod state;
+mod switch;
+mod watcher;
+
+pub use migrator::Migrator;
+pub use shared::Shared;
+pub use switch::{Switch, SwitchError, Switched, switch};
+pub use watcher::watch;

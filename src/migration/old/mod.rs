@@ -1,0 +1,13 @@
+//! Talking to the old servers, which may be any memcached from 1.4 on, or a proxy.
+
+mod answer;
+mod command;
+mod connection;
+mod server;
+mod servers;
+
+pub use command::{Dialect, UNSPELLABLE};
+pub use server::UNREACHABLE;
+pub use servers::{
+    Held, OldServers, PLACEHOLDER_TTL, Search, ServerId, is_own_key, is_placeholder, placeholder,
+};

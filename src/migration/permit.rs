@@ -1,0 +1,49 @@
+//! An item on the first old server that says that the old servers answer.
+//!
+//! Forwarding needs no node, and must not stop when the nodes do. But a sidecar that reaches none
+//! cannot see a take-over announced. So it goes by this item, which a take-over withdraws first.
+
+use super::old::{OldServers, ServerId};
+use super::state::{Era, Side};
+use crate::protocol::{Fetch, Item, Key, Mode, Op, Reply, Store, Token, Ttl};
+
+const KEY: &[u8] = b"memquorum:forwarding";
+const WITHDRAWN: &str = "no";
+
+async fn run(old: &OldServers, op: Op) -> Option<Reply> {
+    Some(old[ServerId(0)].run(&Key::new(KEY)?, &op).await)
+}
+
+async fn fetch(old: &OldServers) -> Option<Reply> {
+    run(old, Op::Fetch(Fetch::default())).await
+}
+
+fn era_of(permit: &Item) -> Option<Era> {
+    let era = Era(str::from_utf8(&permit.value).ok()?.parse().ok()?);
+    (era.side() == Side::OldServers).then_some(era)
+}
+
+/// The era for which it stands, if it does.
+pub async fn read(old: &OldServers) -> Option<Era> {
+    if let Reply::Item(permit) = fetch(old).await? { era_of(&permit) } else { None }
+}
+
+/// `is_open` is asked after the item is read, so a permit that was withdrawn is never put back.
+pub async fn grant(old: &OldServers, era: Era, is_open: impl AsyncFnOnce() -> bool) {
+    let (mode, cas): (Mode, Option<Token>) = match fetch(old).await {
+        Some(Reply::NotFound) => (Mode::Add, None),
+        Some(Reply::Item(permit)) if era_of(&permit) != Some(era) => {
+            (Mode::Set, Some(permit.token))
+        }
+        _ => return,
+    };
+    if is_open().await {
+        let store = Store::new(mode, era.0.to_string().into(), 0, Ttl::FOREVER);
+        run(old, Op::Store(Store { cas, ..store })).await;
+    }
+}
+
+/// A server that does not answer cannot keep the nodes from taking over, so this may fail.
+pub async fn withdraw(old: &OldServers) {
+    run(old, Op::Store(Store::new(Mode::Set, WITHDRAWN.into(), 0, Ttl::FOREVER))).await;
+}

@@ -1,0 +1,164 @@
+//! The `migration` mark, and the steps from one state to the next. No I/O.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+/// The time from one switch to the next. One side answers for the whole of it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Era(pub u64);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Side {
+    OldServers,
+    Nodes,
+}
+
+impl Era {
+    pub fn side(self) -> Side {
+        if self.0.is_multiple_of(2) { Side::OldServers } else { Side::Nodes }
+    }
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct State {
+    /// Grows with each change, so that a mark that was lost is not put back over a later one.
+    pub serial: u64,
+    pub era: Era,
+    /// The era is about to end, and no request may start in it.
+    pub is_switching: bool,
+    /// The old servers that have missed a change in this era.
+    pub stale: BTreeSet<String>,
+    /// A sidecar without the table has written to the nodes, so they all have.
+    pub is_bypassed: bool,
+    /// A client has flushed in this era, so there is nothing left to copy.
+    pub is_flushed: bool,
+    /// By old server.
+    pub copies: BTreeMap<String, Progress>,
+}
+
+/// How far one old server's keys have been copied.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Progress {
+    pub listing: Listing,
+    /// Keys are copied in the order of their hashes. Those below this one have been.
+    pub next_hash: u64,
+    pub keys_checked: u64,
+    /// The server's own count, when it was listed.
+    pub keys_total: u64,
+    pub keys_too_large: u64,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Listing {
+    #[default]
+    Pending,
+    Refused,
+    Copied,
+}
+
+impl State {
+    pub fn encode(&self) -> Bytes {
+        serde_json::to_vec(self).unwrap_or_default().into()
+    }
+
+    pub fn decode(mark: &[u8]) -> Option<Self> {
+        serde_json::from_slice(mark).ok()
+    }
+
+    pub fn is_stale(&self, server: &str) -> bool {
+        self.is_bypassed || self.stale.contains(server)
+    }
+
+    pub fn progress(&self, server: &str) -> Progress {
+        self.copies.get(server).copied().unwrap_or_default()
+    }
+
+    /// Whether the server may hold keys that the nodes lack, and can still get from it.
+    pub fn has_keys_to_copy(&self, server: &str) -> bool {
+        !self.is_flushed
+            && !self.is_stale(server)
+            && self.progress(server).listing != Listing::Copied
+    }
+
+    pub fn announcing_switch(&self) -> Self {
+        Self { is_switching: true, ..self.clone() }
+    }
+
+    pub fn switched(&self) -> Self {
+        Self { serial: self.serial, era: Era(self.era.0.wrapping_add(1)), ..Self::default() }
+    }
+
+    /// `None` if that is known. It calls off a switch back, which would serve what they missed.
+    pub fn with_stale(&self, servers: &[&str]) -> Option<Self> {
+        if servers.iter().all(|server| self.is_stale(server)) {
+            return None;
+        }
+        let stale = self.stale.iter().cloned().chain(servers.iter().map(|&name| name.into()));
+        Some(Self { stale: stale.collect(), is_switching: false, ..self.clone() })
+    }
+
+    /// The same, for all of them.
+    pub fn bypassed(&self) -> Option<Self> {
+        (!self.is_bypassed).then(|| Self { is_bypassed: true, is_switching: false, ..self.clone() })
+    }
+
+    pub fn flushed(&self) -> Option<Self> {
+        (!self.is_flushed).then(|| Self { is_flushed: true, ..self.clone() })
+    }
+
+    /// `None` during a switch, since each change of the mark puts that off.
+    pub fn with_progress(&self, server: &str, progress: Progress) -> Option<Self> {
+        if self.is_switching || self.progress(server) == progress {
+            return None;
+        }
+        let mut next = self.clone();
+        next.copies.insert(server.into(), progress);
+        Some(next)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn taken_over() -> State {
+        State::default().announcing_switch().switched()
+    }
+
+    #[test]
+    fn the_old_servers_answer_first_and_each_switch_changes_sides() {
+        assert_eq!(State::default().era.side(), Side::OldServers);
+        assert_eq!(taken_over().era.side(), Side::Nodes);
+        assert_eq!(taken_over().switched().era.side(), Side::OldServers);
+    }
+
+    #[test]
+    fn a_later_take_over_knows_nothing_of_the_last() {
+        let copied = Progress { listing: Listing::Copied, ..Progress::default() };
+        let used = taken_over().with_progress("a", copied).unwrap().with_stale(&["b"]).unwrap();
+        assert!(!used.has_keys_to_copy("a") && !used.has_keys_to_copy("b"));
+        let again = used.flushed().unwrap().switched().switched();
+        assert!(again.has_keys_to_copy("a") && again.has_keys_to_copy("b"));
+    }
+
+    #[test]
+    fn a_missed_change_calls_off_a_switch_back() {
+        let going_back = taken_over().announcing_switch();
+        assert!(!going_back.with_stale(&["a"]).unwrap().is_switching);
+        assert!(!going_back.bypassed().unwrap().is_switching);
+        assert_eq!(going_back.with_stale(&["a"]).unwrap().with_stale(&["a"]), None);
+    }
+
+    #[test]
+    fn a_mark_reads_back_and_unknown_fields_are_passed_over() {
+        let state = taken_over().with_stale(&["[::1]:11211"]).unwrap();
+        assert_eq!(State::decode(&state.encode()), Some(state));
+        assert_eq!(State::decode(br#"{"era":1,"later":true}"#), Some(taken_over()));
+        assert_eq!(State::decode(b"\xff"), None);
+    }
+}

@@ -1,0 +1,175 @@
+//! An operator's switch from one side to the other.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use tokio::time::{Instant, sleep};
+
+use super::gate::{Gate, SWITCHED};
+use super::old::OldServers;
+use super::shared::Shared;
+use super::state::{Era, Side, State};
+use super::watcher::has_sign;
+use crate::protocol::{Failure, Reply, Ttl};
+use crate::recovery::Flush;
+use crate::replication::{Engine, Mark};
+
+const POLL: Duration = Duration::from_millis(20);
+/// For the nodes to confirm this host's clock, and again for the switch to take effect.
+const LONGEST_WAIT: Duration = Duration::from_secs(20);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Switch {
+    TakeOver,
+    Back,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Switched {
+    Now,
+    Already,
+    /// It was forced, and these stale servers could not be emptied.
+    WithoutEmptying(Vec<String>),
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum SwitchError {
+    #[error("the config file has no [migration] table")]
+    NoTable,
+    #[error("cannot use the nodes: {}; `memquorum status` shows their states", .0.text())]
+    Nodes(Failure),
+    #[error("the nodes do not confirm this host's clock; put it right, or use another host")]
+    Clock,
+    #[error(
+        "a sidecar has no [migration] table, and its first write would stop the copy; give it \
+         the table, or add --force"
+    )]
+    Split,
+    #[error(
+        "the old server {0} does not answer ({1}), so its keys would be lost; add --force to take \
+         over all the same"
+    )]
+    Unreachable(String, String),
+    #[error(
+        "the old server {0} does not answer ({1}), so requests for its keys would fail; add \
+         --force to go back all the same"
+    )]
+    NothingToGoBackTo(String, String),
+    #[error(
+        "{0} missed changes, and would serve stale values; add --force to empty them and go back \
+         cold. Behind a proxy that takes no flush_all, empty them yourself first"
+    )]
+    Stale(String),
+    #[error("the switch was called off, since an old server has just missed a change")]
+    CalledOff,
+    #[error("the switch is announced but slow to take effect; see `memquorum status`")]
+    Slow,
+}
+
+impl From<Failure> for SwitchError {
+    fn from(failure: Failure) -> Self {
+        Self::Nodes(failure)
+    }
+}
+
+/// Announces the switch, and waits until some sidecar's watcher has completed it.
+pub async fn switch(
+    engine: Engine,
+    shared: Arc<Shared>,
+    to: Switch,
+    force: bool,
+) -> Result<Switched, SwitchError> {
+    let gate = Gate::new(engine, shared);
+    let old = gate.old_servers().ok_or(SwitchError::NoTable)?;
+    let state = gate.enter().await?.state;
+    let switched = match (to, state.era.side()) {
+        (Switch::TakeOver, Side::Nodes) | (Switch::Back, Side::OldServers) => {
+            return Ok(Switched::Already);
+        }
+        (Switch::TakeOver, _) => prepare_take_over(&gate, &old, state.era, force).await?,
+        (Switch::Back, _) => prepare_back(&old, &state, force).await?,
+    };
+    let is_as_checked =
+        |now: &State| (&now.stale, now.is_bypassed) == (&state.stale, state.is_bypassed);
+    let announce =
+        |now: &State| (is_as_checked(now) && !now.is_switching).then(|| now.announcing_switch());
+    match gate.change(state.era, announce).await {
+        Ok(()) | Err(SWITCHED) => {}
+        Err(failure) => return Err(failure.into()),
+    }
+    let began = Instant::now();
+    while began.elapsed() < LONGEST_WAIT {
+        match gate.read().await.map(|reading| reading.state) {
+            Ok(now) if now.era != state.era => return Ok(switched),
+            Ok(now) if !now.is_switching => return Err(SwitchError::CalledOff),
+            _ => sleep(POLL).await,
+        }
+    }
+    Err(SwitchError::Slow)
+}
+
+/// Flushes the nodes. What they hold is from an earlier era, and would hide the old servers' keys.
+async fn prepare_take_over(
+    gate: &Gate,
+    old: &OldServers,
+    era: Era,
+    force: bool,
+) -> Result<Switched, SwitchError> {
+    if !force {
+        if let Some((name, why)) = find_unreachable(old).await {
+            return Err(SwitchError::Unreachable(name, why));
+        }
+        if has_sign(gate, Mark::Bypasser).await {
+            return Err(SwitchError::Split);
+        }
+    }
+    let (context, began) = (&gate.engine.context, Instant::now());
+    while !context.board.clock.standing().is_confirmed {
+        if began.elapsed() >= LONGEST_WAIT {
+            return Err(SwitchError::Clock);
+        }
+        sleep(POLL).await;
+    }
+    // The flush is dated while the era is sure to last, so it cannot take what follows a take-over
+    // that somebody else has begun.
+    let state = gate.read().await?.state;
+    if state.era == era
+        && !state.is_switching
+        && gate.confirm(era).await.is_ok()
+        && let Reply::Failed(failure) = Flush::date(context, Ttl::FOREVER)?.finish().await
+    {
+        return Err(failure.into());
+    }
+    Ok(Switched::Now)
+}
+
+async fn prepare_back(
+    old: &OldServers,
+    state: &State,
+    force: bool,
+) -> Result<Switched, SwitchError> {
+    let stale: Vec<_> = old.iter().filter(|server| state.is_stale(&server.name)).collect();
+    if !force {
+        if !stale.is_empty() {
+            let names: Vec<&str> = stale.iter().map(|server| &*server.name).collect();
+            return Err(SwitchError::Stale(names.join(", ")));
+        }
+        if let Some((name, why)) = find_unreachable(old).await {
+            return Err(SwitchError::NothingToGoBackTo(name, why));
+        }
+    }
+    // Nothing writes to a stale server, so it stays empty.
+    let flushes = stale.iter().map(async |server| {
+        (server.flush(Ttl::FOREVER).await != Reply::Done).then(|| server.name.clone())
+    });
+    let unemptied: Vec<String> = join_all(flushes).await.into_iter().flatten().collect();
+    Ok(if unemptied.is_empty() { Switched::Now } else { Switched::WithoutEmptying(unemptied) })
+}
+
+/// Its name, and why.
+async fn find_unreachable(old: &OldServers) -> Option<(String, String)> {
+    let probes =
+        old.iter().map(async |server| Some((server.name.clone(), server.probe().await.err()?)));
+    join_all(probes).await.into_iter().flatten().next()
+}

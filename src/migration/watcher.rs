@@ -1,0 +1,185 @@
+//! The background jobs of a migration, on the supervisor's thread.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures_util::future::{join_all, join3};
+use tokio::time::{Instant, sleep};
+use tokio_util::sync::CancellationToken;
+use tracing::{info, warn};
+
+use super::copier::copy_keys;
+use super::gate::Gate;
+use super::old::{Dialect, OldServers};
+use super::permit;
+use super::report::Summary;
+use super::shared::{Findings, Reading, Shared};
+use super::state::{Side, State};
+use crate::protocol::{Mode, Op, Reply, Store, Token};
+use crate::replication::{Engine, Mark, Responder};
+use crate::sync::lock;
+use crate::timing::{MIGRATION_POLL, SWITCH_PUT_OFF_AFTER, SWITCH_WAIT};
+
+const LOOK_EVERY: Duration = Duration::from_secs(1);
+/// Of the marks by which sidecars with and without the table learn of each other.
+const SIGN_TTL: Duration = Duration::from_secs(4);
+/// Requests are waiting meanwhile.
+const POLL_WHILE_SWITCHING: Duration = Duration::from_millis(10);
+/// How often a sidecar without the table sees whether it has been given one, or has had a write.
+const CHECK_WHILE_OFF: Duration = Duration::from_millis(100);
+
+/// Never returns. `writes` counts the requests to change a key that this sidecar has served.
+pub async fn watch(
+    engine: Engine,
+    shared: Arc<Shared>,
+    stopping: &CancellationToken,
+    writes: impl Fn() -> u64,
+) {
+    let gate = Gate::new(engine, shared);
+    let copying = copy_keys(&gate, async || stopping.cancelled().await);
+    join3(follow_mark(&gate), look_around(&gate, writes), copying).await;
+}
+
+/// A switch that has been announced with this token.
+struct Announcement {
+    token: Option<Token>,
+    /// Every sidecar could see it by then.
+    since: Instant,
+}
+
+/// Keeps the latest reading fresh. Any sidecar completes a switch, so none depends on its maker.
+async fn follow_mark(gate: &Gate) {
+    let mut announced: Option<Announcement> = None;
+    loop {
+        let Some(old) = gate.old_servers() else {
+            let changed = gate.engine.context.board.view_changed.notified();
+            gate.shared.forget();
+            changed.await;
+            continue;
+        };
+        let Some(reading) = gate.read().await.ok().filter(|reading| reading.state.is_switching)
+        else {
+            sleep(MIGRATION_POLL).await;
+            continue;
+        };
+        if announced.as_ref().is_none_or(|known| known.token != reading.token) {
+            if reading.state.era.side() == Side::OldServers {
+                permit::withdraw(&old).await;
+            }
+            announced = Some(Announcement { token: reading.token, since: Instant::now() });
+        }
+        let waited = announced.as_ref().map(|known| known.since.elapsed()).unwrap_or_default();
+        if let Some(next) = after_waiting(&reading, waited, gate.shared.has_requests_under_way()) {
+            // If this fails, the next reading shows how things stand.
+            let _ = gate.replace(&reading, next).await;
+        }
+        sleep(POLL_WHILE_SWITCHING).await;
+    }
+}
+
+/// A request that outlasts its era gets an error, so a sidecar that has one starts the wait again.
+fn after_waiting(reading: &Reading, waited: Duration, is_busy: bool) -> Option<State> {
+    if is_busy {
+        (waited >= SWITCH_PUT_OFF_AFTER).then(|| reading.state.announcing_switch())
+    } else {
+        (waited >= SWITCH_WAIT).then(|| reading.state.switched())
+    }
+}
+
+/// Renews the findings, and logs what has changed.
+async fn look_around(gate: &Gate, writes: impl Fn() -> u64) {
+    let (mut logged, mut mirrored_writes) = (Summary::default(), writes());
+    loop {
+        let old = gate.old_servers();
+        let findings = match &old {
+            Some(old) => {
+                mirrored_writes = writes();
+                look_with_table(gate, old).await
+            }
+            None => look_without_table(gate, writes() > mirrored_writes).await,
+        };
+        {
+            let mut known = lock(&gate.shared.findings);
+            *known = Findings { copy_error: known.copy_error.take(), ..findings };
+        }
+        let summary = gate.shared.summary(&gate.engine.context.peers().view.settings);
+        log_changes(&logged, &summary);
+        logged = summary;
+        // The first write without the table must be told of while its tombstone lasts.
+        let (began, had_written) = (Instant::now(), writes() > mirrored_writes);
+        while began.elapsed() < LOOK_EVERY
+            && gate.old_servers().is_some() == old.is_some()
+            && (old.is_some() || had_written || writes() == mirrored_writes)
+        {
+            sleep(CHECK_WHILE_OFF).await;
+        }
+    }
+}
+
+async fn look_with_table(gate: &Gate, old: &OldServers) -> Findings {
+    let (mut findings, state) = (Findings::default(), gate.read().await.map(|r| r.state).ok());
+    if let Some(state) = state.as_ref().filter(|state| state.era.side() == Side::OldServers) {
+        let is_open = async || {
+            let is_same = |now: Reading| now.state.era == state.era && !now.state.is_switching;
+            gate.read().await.is_ok_and(|now| now.token.is_some() && is_same(now))
+        };
+        permit::grant(old, state.era, is_open).await;
+        leave_sign(gate, Mark::Forwarder).await;
+        findings.is_split = has_sign(gate, Mark::Bypasser).await;
+    }
+    let in_use = old.iter().filter(|s| state.as_ref().is_none_or(|state| !state.is_stale(&s.name)));
+    for (server, probe) in join_all(in_use.map(async |server| (server, server.probe().await))).await
+    {
+        match probe {
+            Ok(Dialect::Classic) => findings.without_ttls.push(server.name.clone()),
+            Ok(_) => {}
+            Err(why) => drop(findings.errors.insert(server.name.clone(), why)),
+        }
+    }
+    findings
+}
+
+/// This sidecar serves from the nodes alone, which matters if others are in a migration.
+async fn look_without_table(gate: &Gate, has_written: bool) -> Findings {
+    let mark = gate.engine.fetch(Mark::Migration.key()).await;
+    let state = if let Reply::Item(mark) = mark { State::decode(&mark.value) } else { None };
+    let mut findings = Findings::default();
+    match state {
+        Some(state) if state.era.side() == Side::OldServers => {
+            findings.is_split = has_sign(gate, Mark::Forwarder).await;
+            if findings.is_split {
+                leave_sign(gate, Mark::Bypasser).await;
+            }
+        }
+        Some(state) if has_written && !state.is_bypassed => {
+            if gate.change(state.era, State::bypassed).await.is_ok() {
+                info!("the migration is over: this sidecar writes to the nodes alone");
+            }
+            gate.shared.forget();
+        }
+        _ => {}
+    }
+    findings
+}
+
+async fn leave_sign(gate: &Gate, mark: Mark) {
+    let (engine, ttl) = (&gate.engine, SIGN_TTL.into());
+    let sign = Op::Store(Store::new(Mode::Set, Bytes::new(), 0, ttl));
+    Responder::wait(|responder| engine.change(mark.key(), sign, responder, engine.context.now()))
+        .await;
+}
+
+pub(super) async fn has_sign(gate: &Gate, mark: Mark) -> bool {
+    matches!(gate.engine.fetch(mark.key()).await, Reply::Item(_))
+}
+
+fn log_changes(last: &Summary, next: &Summary) {
+    let state = |summary: &Summary| summary.status.as_ref().map(|s| s.state);
+    if let Some(state) = state(next).filter(|_| state(next) != state(last)) {
+        info!(state = state.name(), "the migration is in a new state");
+    }
+    for warning in next.warnings.iter().filter(|warning| !last.warnings.contains(warning)) {
+        warn!("{warning}");
+    }
+}
