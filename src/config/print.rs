@@ -91,6 +91,11 @@ fn engine(f: &mut Formatter<'_>, settings: &Settings) -> fmt::Result {
         writeln!(f, "ttl = {}", span(cache.ttl))?;
         writeln!(f, "max_size = {}", quoted(format_size(cache.max_size as u64)))?;
     }
+    if let Some(migration) = &settings.migration {
+        writeln!(f, "\n[migration]\nfrom = {}", list(&migration.from))?;
+        writeln!(f, "tls = {}", migration.tls)?;
+        writeln!(f, "assumed_ttl = {}", span(migration.assumed_ttl))?;
+    }
     for loader in &settings.loaders {
         writeln!(f, "\n[[loader]]\nprefix = {}", quoted(&loader.prefix))?;
         writeln!(f, "url = {}", quoted(&loader.url))?;

@@ -5,7 +5,8 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use super::document::{Field, Result, Table};
-use super::{Admin, Config, Listen, Loader, Log, NearCache, Replicas, Settings, source};
+use super::source::{self, Source};
+use super::{Admin, Config, Listen, Loader, Log, Migration, NearCache, Replicas, Settings};
 use crate::node::Address;
 use crate::node::auth::{self, Auth};
 use crate::node::tls::{self, Tls};
@@ -39,11 +40,12 @@ pub fn config(root: Field) -> Result<Config> {
         "source",
         "near_cache",
         "loader",
+        "migration",
     ])?;
     let default = Config::default();
     let admin = admin(&root, default.admin)?;
     let log = root.section("log", &["format", "level"])?;
-    Ok(Config {
+    let mut config = Config {
         listen: root.or("listen", default.listen, listen)?,
         threads: root
             .or("threads", default.threads, |f| f.count(1..=Config::MAX_THREADS.into()))?,
@@ -60,7 +62,9 @@ pub fn config(root: Field) -> Result<Config> {
         sources: root.or("source", default.sources, source::read_all)?,
         engine: engine(&root, Settings { count_keys: admin.serve_keys, ..default.engine })?,
         admin,
-    })
+    };
+    config.engine.migration = root.optional("migration", |f| migration(f, &config))?;
+    Ok(config)
 }
 
 fn listen(field: Field) -> Result<Vec<Listen>> {
@@ -161,7 +165,6 @@ fn engine(root: &Table, default: Settings) -> Result<Settings> {
         list_keys: clients.or("list_keys", default.list_keys, |f| f.boolean())?,
         long_cas_tokens: clients.or("long_cas_tokens", default.long_cas_tokens, |f| f.boolean())?,
         origin_ca_file: ca_file.map(PathBuf::from),
-        migration: None,
         near_cache: root.optional("near_cache", near_cache)?,
         loaders: root.or("loader", Vec::new(), loaders)?,
         ..default
@@ -216,4 +219,39 @@ fn loaders(field: Field) -> Result<Vec<Loader>> {
         });
     }
     Ok(all)
+}
+
+fn migration(field: Field, config: &Config) -> Result<Migration> {
+    let table = field.table(&["from", "tls", "assumed_ttl"])?;
+    let most = Migration::MAX_SERVERS;
+    let allowed = format!("a list of 1 to {most} old servers, such as [\"old.example.com:11211\"]");
+    let mut from = Vec::new();
+    for item in table.require("from", &allowed)?.one_or_more(&allowed)? {
+        let server = source::address(item.clone())?;
+        let lists_it = |source: &Source| match source {
+            Source::Static(nodes) => nodes.iter().any(|node| node.address == server),
+            _ => false,
+        };
+        let clash = if from.contains(&server) {
+            "is listed twice".into()
+        } else if from.len() == most {
+            format!("is one too many; list at most {most} old servers")
+        } else if config.sources.iter().any(lists_it) {
+            "is also a node; the old servers must not be the nodes".into()
+        } else if config.listen.contains(&Listen::Tcp(server.clone())) {
+            "is where this proxy listens; give the old server's own address".into()
+        } else {
+            from.push(server);
+            continue;
+        };
+        return Err(item.fault(format!("{server} {clash}")));
+    }
+    let tls = table.or("tls", false, |f| match f.boolean()? {
+        true if config.tls.is_none() => Err(f.fault("true needs a [tls] table that is enabled")),
+        tls => Ok(tls),
+    })?;
+    let assumed_ttl = table.or("assumed_ttl", Migration::DEFAULT_ASSUMED_TTL, |f| {
+        f.duration(2 * SECOND..=THIRTY_DAYS)
+    })?;
+    Ok(Migration { from, tls, assumed_ttl })
 }

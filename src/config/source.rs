@@ -110,7 +110,7 @@ fn read(field: &Field, listed: &mut Vec<Member>) -> Result<Source> {
 
 const ADDRESS: &str = "an address such as \"a.example.com:11211\" or \"[2001:db8::1]:11211\"";
 
-fn address(field: Field) -> Result<Address> {
+pub(super) fn address(field: Field) -> Result<Address> {
     field.parse(ADDRESS, str::parse)
 }
 

@@ -23,6 +23,7 @@ discovery.interval = "1m"
 recovery = { keys_per_second = 500, bytes_per_second = "1.5 MB" }
 near_cache = { prefixes = ["flags:", 'a"\'], ttl = "50ms", max_size = "1MiB" }
 tls.enabled = true
+migration = { from = ["Old", "old:1"], tls = true, assumed_ttl = "2h" }
 
 [[source]]
 kind = "static"
@@ -99,7 +100,11 @@ fn every_key_reaches_its_setting() {
             list_keys: false,
             long_cas_tokens: true,
             origin_ca_file: None,
-            migration: None,
+            migration: Some(Migration {
+                from: vec![address("old:11211"), address("old:1")],
+                tls: true,
+                assumed_ttl: s(7200),
+            }),
             near_cache: Some(NearCache {
                 prefixes: vec!["flags:".into(), "a\"\\".into()],
                 ttl: ms(50),
@@ -202,6 +207,55 @@ fn an_error_names_the_file_the_line_the_key_and_what_is_allowed() {
         let error = parse(text).unwrap_err();
         assert!(error.starts_with(&format!("mq.toml, line {place}: ")), "{text}: {error}");
         assert!(error.contains(allowed), "{text}: {error}");
+    }
+}
+
+fn old_servers(count: usize) -> String {
+    format!("from = {:?}", Vec::from_iter((0..count).map(|n| format!("old{n}"))))
+}
+
+#[test]
+fn a_migration_needs_only_one_old_server() {
+    let from = vec!["old:11211".parse().unwrap()];
+    let expected = Migration { from, tls: false, assumed_ttl: Migration::DEFAULT_ASSUMED_TTL };
+    assert_eq!(parse("migration.from = 'old'").unwrap().engine.migration, Some(expected));
+}
+
+#[test]
+fn a_migration_at_its_limits_reads_and_prints() {
+    for keys in [
+        &old_servers(Migration::MAX_SERVERS),
+        "from = 'old'\nassumed_ttl = '2s'",
+        "from = 'old'\nassumed_ttl = '30d'",
+        "from = '127.0.0.1:11212'",
+        "from = 'a:1'\n[[source]]\nkind = 'static'\nnodes = 'a:2'",
+    ] {
+        let config = parse(format!("[migration]\n{keys}")).unwrap();
+        assert_eq!(parse(config.to_string()), Ok(config));
+    }
+}
+
+#[test]
+fn a_bad_migration_is_refused_at_the_line_at_fault() {
+    let node = "[[source]]\nkind = 'static'\nnodes = { name = 'n', address = 'A:11211' }";
+    for (keys, place, why) in [
+        ("", "1: migration.from", "missing; expected a list of 1 to 64"),
+        ("from = []", "2: migration.from", "1 to 64 old servers"),
+        (&old_servers(Migration::MAX_SERVERS + 1), "2: migration.from", "at most 64"),
+        ("from = ['a',\n'b:x']", "3: migration.from", "the port must be"),
+        ("from = ['a',\n'A:11211']", "3: migration.from", "a:11211 is listed twice"),
+        (&format!("from = ['b',\n'a']\n{node}"), "3: migration.from", "must not be the nodes"),
+        ("from = '127.0.0.1'", "2: migration.from", "where this proxy listens"),
+        ("from = 'a'\ntls = true", "3: migration.tls", "[tls] table"),
+        ("from = 'a'\ntls = true\n[tls]\nenabled = false", "3: migration.tls", "[tls] table"),
+        ("from = 'a'\nassumed_ttl = '1s'", "3: migration.assumed_ttl", "\"2s\" to \"30days\""),
+        ("from = 'a'\nassumed_ttl = '31d'", "3: migration.assumed_ttl", "\"2s\" to \"30days\""),
+        ("from = 'a'\nassumed_ttl = 0", "3: migration.assumed_ttl", "\"2s\" to \"30days\""),
+        ("form = 'a'", "2: migration.form", "from, tls, assumed_ttl"),
+    ] {
+        let error = parse(format!("[migration]\n{keys}")).unwrap_err();
+        assert!(error.starts_with(&format!("mq.toml, line {place}: ")), "{keys}: {error}");
+        assert!(error.contains(why), "{keys}: {error}");
     }
 }
 
