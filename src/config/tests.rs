@@ -153,6 +153,21 @@ fn a_file_reads_the_same_however_an_editor_saved_it() {
 }
 
 #[test]
+fn a_loose_spelling_reads_as_the_plain_one() {
+    for (loose, plain) in [
+        ("threads = ' 3 '", "threads = 3"),
+        ("drain_timeout = 0", "drain_timeout = '0s'"),
+        ("replication.replicas = 'ALL'", ""),
+        ("recovery.bytes_per_second = 0x400", "recovery.bytes_per_second = '1kib'"),
+        ("near_cache.prefixes = 'a'", "near_cache.prefixes = ['a']"),
+        ("[source]\nkind = 'DNS'\naddress = ' a '", "[[source]]\nkind = 'dns'\naddress = 'a'"),
+        ("tls = { enabled = false, ca_file = 1, key_file = 'absent' }", ""),
+    ] {
+        assert_eq!(parse(loose), Ok(parse(plain).unwrap()), "{loose}");
+    }
+}
+
+#[test]
 fn a_value_in_a_legacy_encoding_is_refused_and_not_guessed() {
     let error = parse(b"\nzone = \"caf\xe9\"").unwrap_err();
     assert_eq!(error, "mq.toml, line 2: zone: the value is not UTF-8; save the file as UTF-8");
@@ -200,6 +215,11 @@ fn an_error_names_the_file_the_line_the_key_and_what_is_allowed() {
         (&nodes("'a',\n{ name = 'b', address = 'a' }"), "5: source.nodes", "already listed"),
         (&nodes("'a',\n{ name = 'a:11211', address = 'b' }"), "5: source.nodes", "already names"),
         (&loader.repeat(2), "5: loader.prefix", "has a loader already"),
+        (&format!("{loader}[[loader]]\nprefix = 'b'"), "4: loader.url", "missing; expected a URL"),
+        ("health = ['5s']", "1: health", "a table of interval"),
+        ("'health.interval' = '5s'", "1: health.interval", "unknown key"),
+        ("'*'.zone = 'a'", "1: *", "unknown key"),
+        ("count_keys = true", "1: count_keys", "unknown key"),
         (&format!("{loader}ttl = '10ms'"), "4: loader.ttl", "from \"1s\""),
         ("threads = 1\nthreads = 2", "2: not valid TOML", "`threads = 2`"),
         ("[health]\ninterval = 5s", "2: not valid TOML", "`interval = 5s`"),
