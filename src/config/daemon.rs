@@ -8,24 +8,35 @@ use std::thread::available_parallelism;
 use std::time::Duration;
 
 use clap::ValueEnum;
+use serde::{Deserialize, Serialize};
 
+use super::values::{Choice, HOUR, Time, admin_address, count, hosts, later};
 use super::{Settings, Source};
 use crate::node::Address;
 use crate::node::auth::Auth;
 use crate::node::tls::Tls;
 
-#[derive(Clone, Debug, PartialEq)]
+/// Read it with [`Config::load`]: the derived `Deserialize` is only the first step of that.
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
+#[serde(default)]
 pub struct Config {
     pub listen: Vec<Listen>,
+    #[serde(deserialize_with = "count::<{ Config::MAX_THREADS as u32 }, _, _>")]
     pub threads: usize,
+    #[serde(deserialize_with = "count::<1_000_000, _, _>")]
     pub max_connections: usize,
+    #[serde(with = "Time::<0, HOUR>")]
     pub drain_timeout: Duration,
     pub admin: Admin,
     pub log: Log,
+    #[serde(deserialize_with = "later", skip_serializing)]
     pub tls: Option<Tls>,
+    #[serde(deserialize_with = "later", skip_serializing)]
     pub auth: Option<Auth>,
     /// With none, the embedded nodes run.
+    #[serde(rename = "source", deserialize_with = "later", skip_serializing_if = "Vec::is_empty")]
     pub sources: Vec<Source>,
+    #[serde(rename = "*", skip_serializing)]
     pub engine: Settings,
 }
 
@@ -40,11 +51,7 @@ impl Default for Config {
             threads: available_parallelism().map_or(1, NonZero::get).min(4),
             max_connections: 65_536,
             drain_timeout: Duration::from_secs(10),
-            admin: Admin {
-                listen: Address::loopback(Admin::DEFAULT_PORT),
-                serve_keys: false,
-                allowed_hosts: Vec::new(),
-            },
+            admin: Admin::default(),
             log: Log::default(),
             tls: None,
             auth: None,
@@ -89,12 +96,22 @@ fn local_address(text: &str, default_port: u16) -> Result<Address, String> {
     }
 }
 
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
+#[serde(default)]
 pub struct Admin {
+    #[serde(deserialize_with = "admin_address")]
     pub listen: Address,
     pub serve_keys: bool,
     /// DNS names by which the routes about keys may be asked for.
+    #[serde(deserialize_with = "hosts")]
     pub allowed_hosts: Vec<String>,
+}
+
+impl Default for Admin {
+    fn default() -> Self {
+        let listen = Address::loopback(Self::DEFAULT_PORT);
+        Self { listen, serve_keys: false, allowed_hosts: Vec::new() }
+    }
 }
 
 impl Admin {
@@ -105,9 +122,12 @@ impl Admin {
     }
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, Serialize)]
+#[serde(default)]
 pub struct Log {
+    #[serde(with = "Choice")]
     pub format: LogFormat,
+    #[serde(with = "Choice")]
     pub level: LogLevel,
 }
 

@@ -11,6 +11,7 @@ mod source;
 mod tests;
 mod units;
 mod url;
+mod values;
 
 use std::fs::File;
 use std::io::Read;
@@ -45,9 +46,10 @@ impl Config {
 
     fn parse(file: &Path, bytes: &[u8]) -> Result<Self, Error> {
         let text = encoding::decode(bytes);
+        let line = |offset| 1 + text.bytes().take(offset).filter(|&byte| byte == b'\n').count();
         document::with_root(&text, read::config).map_err(|fault| Error {
             file: file.to_owned(),
-            line: Some(1 + text.bytes().take(fault.offset).filter(|&byte| byte == b'\n').count()),
+            line: fault.offset.map(line),
             message: fault.message,
         })
     }

@@ -3,10 +3,16 @@
 use std::fmt;
 
 use clap::ValueEnum;
+use serde::ser::Error;
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
+use toml::Table;
 
-use super::document::{Field, Result, Table};
+use super::document::{Field, Result};
 use super::url;
+use super::values::{Choice, later, name, text};
 use crate::node::{Address, Member};
+
+const KIND: &str = "kind";
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Source {
@@ -16,17 +22,21 @@ pub enum Source {
     Dns(Address, Family),
 }
 
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
 pub struct ElastiCache {
+    #[serde(deserialize_with = "cluster_id")]
     pub cluster_id: String,
     /// From the AWS environment, if absent.
+    #[serde(default, deserialize_with = "region")]
     pub region: Option<String>,
+    #[serde(default, deserialize_with = "endpoint_url")]
     pub endpoint_url: Option<String>,
 }
 
 /// Which of a name's addresses are nodes.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, ValueEnum)]
 pub enum Family {
+    #[default]
     Any,
     Ipv4,
     Ipv6,
@@ -68,60 +78,91 @@ enum Kind {
     Dns,
 }
 
-pub(super) fn read_all(field: Field) -> Result<Vec<Source>> {
+#[derive(Deserialize, Serialize)]
+struct Static {
+    #[serde(default, deserialize_with = "later")]
+    nodes: Vec<Node>,
+}
+
+#[derive(Deserialize, Serialize)]
+struct Node {
+    #[serde(default, deserialize_with = "name")]
+    name: Option<String>,
+    address: Address,
+    #[serde(default, deserialize_with = "name")]
+    zone: Option<String>,
+}
+
+#[derive(Deserialize, Serialize)]
+struct ConfigEndpoint {
+    address: Address,
+}
+
+#[derive(Deserialize, Serialize)]
+struct Dns {
+    address: Address,
+    #[serde(default, with = "Choice")]
+    family: Family,
+}
+
+impl Serialize for Source {
+    fn serialize<S: Serializer>(&self, to: S) -> Result<S::Ok, S::Error> {
+        let node = |Member { name, address, zone }| Node { name: Some(name), address, zone };
+        let keys = match self.clone() {
+            Self::Static(all) => {
+                Table::try_from(Static { nodes: all.into_iter().map(node).collect() })
+            }
+            Self::ElastiCache(cluster) => Table::try_from(cluster),
+            Self::ConfigEndpoint(address) => Table::try_from(ConfigEndpoint { address }),
+            Self::Dns(address, family) => Table::try_from(Dns { address, family }),
+        };
+        let kind = (KIND.to_owned(), self.kind().into());
+        to.collect_map([kind].into_iter().chain(keys.map_err(S::Error::custom)?))
+    }
+}
+
+pub(super) fn read_all(field: &Field) -> Result<Vec<Source>> {
     let mut listed = Vec::new();
     let tables = field.one_or_more("at least one [[source]] table")?;
     tables.iter().map(|table| read(table, &mut listed)).collect()
 }
 
-fn read(field: &Field, listed: &mut Vec<Member>) -> Result<Source> {
-    let every_key = ["kind", "nodes", "address", "family", "cluster_id", "region", "endpoint_url"];
+/// Serde's own tagged enums buffer their keys, and so lose the lines that those are on.
+fn read(table: &Field, listed: &mut Vec<Member>) -> Result<Source> {
     let kinds = "\"static\", \"elasticache\", \"config-endpoint\" or \"dns\"";
-    let table = field.table(&every_key)?;
-    let address = || address(table.require("address", ADDRESS)?);
-    Ok(match table.require("kind", kinds)?.choice()? {
-        Kind::Static => {
+    let (kind, keys) = (table.get(KIND), table.beside(&[KIND]));
+    if !table.is_table() {
+        return Err(table.expected(format!("a table whose {KIND} is {kinds}")));
+    }
+    Ok(match kind.optional(|it| Choice::deserialize(it.clone()))? {
+        None => return Err(kind.expected(kinds)),
+        Some(Kind::Static) => {
+            keys.read::<Static>()?;
             let expected = "a list of at least one node, such as [\"a.example.com:11211\"]";
-            let nodes = field.table(&["kind", "nodes"])?.require("nodes", expected)?;
-            let nodes = nodes.one_or_more(expected)?.into_iter();
-            Source::Static(nodes.map(|node| member(node, listed)).collect::<Result<_>>()?)
+            let nodes = table.get("nodes").one_or_more(expected)?;
+            Source::Static(nodes.iter().map(|node| member(node, listed)).collect::<Result<_>>()?)
         }
-        Kind::Elasticache if cfg!(not(feature = "elasticache")) => {
-            return Err(field.fault(
+        Some(Kind::Elasticache) if cfg!(not(feature = "elasticache")) => {
+            return Err(table.fault(
                 "this build lacks the elasticache feature; use kind = \"config-endpoint\"",
             ));
         }
-        Kind::Elasticache => Source::ElastiCache(elasticache(field.table(&[
-            "kind",
-            "cluster_id",
-            "region",
-            "endpoint_url",
-        ])?)?),
-        Kind::ConfigEndpoint => {
-            field.table(&["kind", "address"])?;
-            Source::ConfigEndpoint(address()?)
+        Some(Kind::Elasticache) => Source::ElastiCache(keys.read()?),
+        Some(Kind::ConfigEndpoint) => {
+            Source::ConfigEndpoint(keys.read::<ConfigEndpoint>()?.address)
         }
-        Kind::Dns => {
-            field.table(&["kind", "address", "family"])?;
-            Source::Dns(address()?, table.or("family", Family::Any, |f| f.choice())?)
+        Some(Kind::Dns) => {
+            keys.read().map(|Dns { address, family }| Source::Dns(address, family))?
         }
     })
 }
 
-const ADDRESS: &str = "an address such as \"a.example.com:11211\" or \"[2001:db8::1]:11211\"";
-
-pub(super) fn address(field: Field) -> Result<Address> {
-    field.parse(ADDRESS, str::parse)
-}
-
-fn member(field: Field, listed: &mut Vec<Member>) -> Result<Member> {
+fn member(field: &Field, listed: &mut Vec<Member>) -> Result<Member> {
     let member = if field.is_table() {
-        let table = field.table(&["name", "address", "zone"])?;
-        let address = address(table.require("address", ADDRESS)?)?;
-        let name = table.or("name", address.to_string(), |f| f.name())?;
-        Member { name, address, zone: table.optional("zone", |f| f.name())? }
+        let Node { name, address, zone } = field.read()?;
+        Member { name: name.unwrap_or_else(|| address.to_string()), address, zone }
     } else {
-        address(field.clone())?.into()
+        field.read::<Address>()?.into()
     };
     for Member { name, address, zone } in listed.iter() {
         let clash = match (*name == member.name, *address == member.address) {
@@ -142,22 +183,20 @@ fn member(field: Field, listed: &mut Vec<Member>) -> Result<Member> {
     Ok(member)
 }
 
-fn elasticache(table: Table) -> Result<ElastiCache> {
-    let identifier = |text: &str| {
-        let plain = text.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'-');
-        if plain && (1..=63).contains(&text.len()) {
-            Ok(text.to_owned())
-        } else {
-            Err("it must be 1 to 63 letters, digits and hyphens")
-        }
-    };
-    let cluster = "the cluster's name, such as \"sessions\"";
-    Ok(ElastiCache {
-        cluster_id: table.require("cluster_id", cluster)?.parse(cluster, identifier)?,
-        region: table
-            .optional("region", |f| f.parse("a region such as \"eu-west-1\"", identifier))?,
-        endpoint_url: table.optional("endpoint_url", |f| {
-            f.parse("an http or https URL", |text| url::parse(text).map(|_| text.to_owned()))
-        })?,
-    })
+fn identifier(text: &str) -> Result<String, &'static str> {
+    let plain = text.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'-');
+    let fits = plain && (1..=63).contains(&text.len());
+    fits.then(|| text.to_owned()).ok_or("it must be 1 to 63 letters, digits and hyphens")
+}
+
+fn cluster_id<'de, D: Deserializer<'de>>(from: D) -> Result<String, D::Error> {
+    text(from, "the cluster's name, such as \"sessions\"", identifier)
+}
+
+fn region<'de, D: Deserializer<'de>>(from: D) -> Result<Option<String>, D::Error> {
+    text(from, "a region such as \"eu-west-1\"", identifier).map(Some)
+}
+
+fn endpoint_url<'de, D: Deserializer<'de>>(from: D) -> Result<Option<String>, D::Error> {
+    text(from, "an http or https URL", |text| url::parse(text).map(|_| Some(text.to_owned())))
 }
