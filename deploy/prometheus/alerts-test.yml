@@ -13,6 +13,7 @@ tests:
       - {series: 'memquorum_ring_info{instance="b",ring="1"}', values: 1x40}
       - {series: 'memquorum_source_up{instance="a",source="s"}', values: 1x40}
       - {series: 'memquorum_reload_failed{instance="a"}', values: 0x40}
+      - {series: 'memquorum_embedded_nodes{instance="a"}', values: 0x40}
       - {series: 'up{instance="a"}', values: 1x37 0x2}
       - {series: 'memquorum_build_info{instance="a"}', values: 1x37 stale}
       - {series: 'memquorum_warnings{instance="a"}', values: 0x32 1x4 0x2}
@@ -96,6 +97,20 @@ tests:
             exp_annotations: {summary: No sidecar of j reports any more.}
       - {alertname: MemquorumSidecarsGone, eval_time: 24h, exp_alerts: *gone}
       - {alertname: MemquorumSidecarsGone, eval_time: 25h}
+
+  - name: a sidecar on embedded nodes is named until it is restarted on real ones
+    interval: 1m
+    input_series:
+      - {series: 'memquorum_embedded_nodes{job="j",instance="a"}', values: 1x4 0x5}
+      - {series: 'memquorum_embedded_nodes{job="j",instance="b"}', values: 0x10}
+    alert_rule_test:
+      - {alertname: MemquorumEmbeddedNodes, eval_time: 0m}
+      - alertname: MemquorumEmbeddedNodes
+        eval_time: 1m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: j, instance: a}
+            exp_annotations: {summary: "a has no nodes configured, and keeps a private cache."}
+      - {alertname: MemquorumEmbeddedNodes, eval_time: 5m}
 
   - name: a warning is reported although no sidecar lives for ten minutes
     interval: 1m

@@ -78,6 +78,14 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} refused its config file, and would not restart with it."
 
+      # Such a sidecar is ready and its requests succeed, so its application notices nothing.
+      - alert: MemquorumEmbeddedNodes
+        expr: memquorum_embedded_nodes == 1
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} has no nodes configured, and keeps a private cache."
+
       # By job, and over a range, so that replacing a sidecar does not start the wait again.
       - alert: MemquorumWarning
         expr: max by (job) (max_over_time(memquorum_warnings[2m])) > 0

@@ -195,6 +195,8 @@ fn sidecar(out: &mut Families, report: &Report) -> fmt::Result {
     out.one("clock_in_doubt", "1 while /status has a warning about a clock.", doubt)?;
     let refused = u64::from(report.reload_error.is_some());
     out.one("reload_failed", "1 if the last reload was refused.", refused)?;
+    let embedded = u64::from(report.embedded);
+    out.one("embedded_nodes", "1 if no nodes are configured, so embedded ones run.", embedded)?;
 
     let sweep = cluster.sweep.clone().unwrap_or_default();
     out.one(

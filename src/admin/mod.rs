@@ -41,6 +41,7 @@ pub struct Admin {
     settings: RefCell<config::Admin>,
     started: Instant,
     serving: Cell<bool>,
+    embedded: Cell<bool>,
     reload_error: RefCell<Option<String>>,
     /// Made when first needed, since it costs a connection to each node.
     worker: OnceCell<Worker>,
@@ -56,6 +57,7 @@ impl Admin {
             settings: settings.into(),
             started: Instant::now(),
             serving: Cell::new(false),
+            embedded: Cell::new(false),
             reload_error: RefCell::default(),
             worker: OnceCell::new(),
             connections: RefCell::default(),
@@ -69,6 +71,10 @@ impl Admin {
     /// Whether clients are being accepted: not while starting, and not while draining.
     pub fn set_serving(&self, serving: bool) {
         self.serving.set(serving);
+    }
+
+    pub fn set_embedded(&self, embedded: bool) {
+        self.embedded.set(embedded);
     }
 
     pub fn set_reload_error(&self, error: Option<String>) {

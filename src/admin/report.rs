@@ -7,12 +7,19 @@ use crate::discovery::SourceStatus;
 use crate::metrics::{Command, Outcome, Totals};
 use crate::status::ClusterStatus;
 
+const EMBEDDED_WARNING: &str = "no nodes are configured, so embedded nodes hold the data: no other \
+                                sidecar shares it, and it dies with this process; name real nodes \
+                                with --node or --config, and restart";
+
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Report {
     /// With the daemon's own readiness and warnings worked in.
     #[serde(flatten)]
     pub cluster: ClusterStatus,
     pub sources: Vec<SourceStatus>,
+    /// No nodes are configured, so the data is in this process.
+    #[serde(default)]
+    pub embedded: bool,
     pub traffic: Traffic,
     /// Why the last reload was refused.
     pub reload_error: Option<String>,
@@ -37,6 +44,7 @@ impl Admin {
         let sources = self.discovery.status();
         let reload_error = self.reload_error.borrow().clone();
         cluster.ready &= self.serving.get();
+        cluster.warnings.extend(self.embedded.get().then(|| EMBEDDED_WARNING.into()));
         cluster.warnings.extend(sources.iter().filter_map(|source| {
             source.error.as_ref().map(|error| format!("source {}: {error}", source.name))
         }));
@@ -45,6 +53,7 @@ impl Admin {
         Report {
             cluster,
             sources,
+            embedded: self.embedded.get(),
             traffic: Traffic {
                 connections: totals.open_connections(),
                 requests: commands().map(|command| command.requests()).sum(),

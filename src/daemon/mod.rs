@@ -149,6 +149,7 @@ impl Daemon {
         let (threads, max_connections) = (config.threads, self.door.limit(&self.threads));
         self.sidecar.set_capacity(Capacity { threads, max_connections });
         self.admin.configure(config.admin.clone());
+        self.admin.set_embedded(self.embedded.is_some());
         let sources = self.embedded.as_ref().map_or(&config.sources[..], std::slice::from_ref);
         self.discovery.configure(sources, config.engine.discovery_interval);
     }

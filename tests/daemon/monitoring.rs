@@ -3,7 +3,7 @@
 use std::fs::{self, File};
 use std::process::{Command, Stdio};
 
-use crate::rig::{Member, Memcached, PATIENCE, Process, Proxy, wait_for, wait_up_to};
+use crate::rig::*;
 
 const HOSTILE: &str = r#"<img src=x onerror="document.title='owned'">\"#;
 const ALERTS: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/deploy/prometheus");
@@ -33,12 +33,42 @@ fn metrics_count_what_happened_and_pass_promtool() {
         (&format!("node_state{{node={HOSTILE:?},state=\"up\"}}"), 1.0),
         ("connections", 1.0),
         ("ready", 1.0),
+        ("embedded_nodes", 0.0),
+        ("warnings", 0.0),
     ] {
         assert_eq!(proxy.metric(&format!("memquorum_{series}")), value, "{series}");
     }
     let scrape = tempfile::NamedTempFile::new().unwrap();
     fs::write(&scrape, proxy.get("/metrics").body).unwrap();
     promtool(&["check", "metrics"], scrape.reopen().unwrap().into());
+}
+
+#[test]
+fn embedded_nodes_are_a_warning_until_a_restart_on_real_ones() {
+    let nodes = Memcached::cluster(1);
+    let mut proxy = Proxy::with_config("");
+    proxy.expect_log("dies with this process");
+    wait_for("readiness", || proxy.get("/readyz").code == 200);
+    let assert_embedded = |proxy: &Proxy, embedded: bool| {
+        assert_eq!(proxy.status()["embedded"], embedded);
+        assert_eq!(proxy.metric("memquorum_embedded_nodes"), f64::from(embedded));
+        assert_eq!(proxy.metric("memquorum_warnings"), f64::from(embedded));
+        let admin = format!("--admin-listen={}", proxy.admin);
+        let status = memquorum().args(["status", "--check", &admin]).output().unwrap();
+        assert!(status.status.success(), "{status:?}");
+        let printed = String::from_utf8(status.stdout).unwrap();
+        assert_eq!(printed.contains("warning: no nodes are configured"), embedded, "{printed}");
+    };
+    assert_embedded(&proxy, true);
+
+    proxy.reload_config(&format!("replication.timeout = '1s'\n{}", static_source(&nodes)));
+    proxy.expect_log("need a restart");
+    assert_embedded(&proxy, true);
+
+    proxy.restart();
+    proxy.settle_on(&["n0"]);
+    wait_for("readiness", || proxy.get("/readyz").code == 200);
+    assert_embedded(&proxy, false);
 }
 
 #[test]
