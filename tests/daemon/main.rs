@@ -19,6 +19,7 @@ mod round_trips;
 mod admin;
 mod auth;
 mod cli;
+mod dashboard;
 mod discovery;
 mod listeners;
 mod monitoring;
