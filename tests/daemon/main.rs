@@ -4,6 +4,7 @@ mod clients;
 mod clocks;
 mod differential;
 mod failures;
+mod format_1;
 mod greedy_clients;
 mod hot_keys;
 mod listing;
