@@ -101,6 +101,8 @@ pub enum Command {
     },
     /// Print the completions for a shell
     Completions { shell: clap_complete::Shell },
+    /// Print the manual page, in roff
+    Man,
 }
 
 fn key(text: OsString) -> Result<Key, &'static str> {

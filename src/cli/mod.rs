@@ -1,6 +1,7 @@
 //! The command line.
 
 mod args;
+mod manual;
 mod migrate;
 mod query;
 mod table;
@@ -65,6 +66,7 @@ fn run(Args { command, mut flags }: Args) -> Result<(), Failure> {
                 clap_complete::generate(shell, &mut Args::command(), "memquorum", &mut script);
                 print(script)?;
             }
+            Some(Command::Man) => print(manual::page(Args::command())?)?,
         }
         Ok(())
     });

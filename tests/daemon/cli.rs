@@ -30,6 +30,15 @@ fn help_version_and_completions_are_printed() {
 }
 
 #[test]
+fn the_manual_page_has_the_subcommands_and_the_exit_codes() {
+    let (code, page, _) = run(&["man"]);
+    assert_eq!(code, 0);
+    for heading in [".TH MEMQUORUM 1", ".SS \"memquorum status\"", ".SH \"EXIT CODES\""] {
+        assert!(page.contains(heading), "no {heading} in:\n{page}");
+    }
+}
+
+#[test]
 fn a_bad_flag_or_config_exits_with_2_and_says_where() {
     let file = tempfile::NamedTempFile::new().unwrap();
     fs::write(&file, "\n[replication]\ntimeout = \"soon\"\n").unwrap();
