@@ -93,6 +93,7 @@ impl Director {
                     self.pass(1, 6000).await;
                 }
             }
+            Story::Migration => self.migration().await?,
             Story::Faults | Story::Resizes => {
                 for _ in 0..self.random.random_range(2..=4) {
                     self.episode().await;
@@ -109,7 +110,7 @@ impl Director {
         Ok(())
     }
 
-    async fn episode(&mut self) {
+    pub async fn episode(&mut self) {
         match (self.plan.story, self.random.random_range(0..5)) {
             (Story::Resizes, 0..3) => return self.resize().await,
             (Story::Resizes, 3) => return self.replace().await,
@@ -373,14 +374,14 @@ impl Director {
         }
     }
 
-    async fn maybe_flush(&mut self, chance: f64) {
+    pub async fn maybe_flush(&mut self, chance: f64) {
         if self.plan.flushes && self.random.random_bool(chance) {
             self.edge().await;
             self.workload.flush();
         }
     }
 
-    async fn disturb(&mut self) {
+    pub async fn disturb(&mut self) {
         self.edge().await;
         let now = self.fleet.origin.elapsed();
         self.history.first_fault.get_or_insert(now);
@@ -388,13 +389,13 @@ impl Director {
     }
 
     /// Returns with requests under way.
-    async fn edge(&mut self) {
+    pub async fn edge(&mut self) {
         self.workload.burst();
         sleep(Duration::from_millis(self.random.random_range(0..3))).await;
     }
 
     /// Lets time pass, with some bursts at random and some just as a sidecar reconnects.
-    async fn pass(&mut self, from_ms: u64, to_ms: u64) {
+    pub async fn pass(&mut self, from_ms: u64, to_ms: u64) {
         let end = Instant::now() + span(&mut self.random, from_ms, to_ms);
         self.workload.burst();
         if self.plan.short_lives && self.random.random_ratio(1, 2) {
@@ -403,7 +404,7 @@ impl Director {
         self.wait_until(end).await;
     }
 
-    async fn wait_until(&mut self, end: Instant) {
+    pub async fn wait_until(&mut self, end: Instant) {
         let dialled = self.fleet.network.lock().dialled.clone();
         while Instant::now() < end {
             let (gap, left) = (span(&mut self.random, 200, 6000), end - Instant::now());
@@ -415,7 +416,7 @@ impl Director {
         }
     }
 
-    async fn settle(&mut self) -> Result<(), Violation> {
+    pub async fn settle(&mut self) -> Result<(), Violation> {
         let deadline = Instant::now() + RECOVERY;
         self.wait_until(Instant::now() + NOTICE).await;
         while !self.fleet.is_settled() {

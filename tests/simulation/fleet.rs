@@ -19,7 +19,7 @@ use crate::socket::{Interface, member};
 
 pub struct Fleet {
     pub network: Network,
-    pub settings: Settings,
+    pub settings: RefCell<Settings>,
     pub workers: Option<usize>,
     pub origin: Instant,
     pub skew: Duration,
@@ -57,7 +57,7 @@ impl Fleet {
     pub fn start(&self, number: usize, random: &mut Random) {
         let clock = Clock::Simulated(self.clocks[number].clock.clone());
         let dialer = Arc::new(Interface { network: self.network.clone(), sidecar: number });
-        let sidecar = Sidecar::new(self.settings.clone(), dialer, clock, random.random());
+        let sidecar = Sidecar::new(self.settings.borrow().clone(), dialer, clock, random.random());
         self.tell(&sidecar);
         let workers = self.workers.unwrap_or_else(|| random.random_range(1..=2));
         let process = Process::spawn(number, sidecar, workers);

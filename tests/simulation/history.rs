@@ -134,12 +134,29 @@ pub struct History {
     pub slow_nodes: Vec<Range<Duration>>,
     /// Each write of a flush mark, the earliest first.
     pub flush_marks: Vec<FlushMark>,
+    /// Within each, a migration may have switched sides.
+    pub switches: Vec<Range<Duration>>,
+    /// An old server is out while the sidecars forward, so any request may fail.
+    pub unserved: Vec<Range<Duration>>,
+    /// Any key may be lost: an old server is out before it is copied, or is emptied to go back.
+    pub losses: Vec<Range<Duration>>,
 }
 
 impl History {
     /// How often a copy of this key was evicted before that time.
     pub fn evictions_before(&self, key: &str, time: Duration) -> usize {
         self.evictions.get(key).map_or(0, |times| times.iter().filter(|&&at| at < time).count())
+    }
+
+    /// How often this key may have been copied from one side of a migration to the other. Nodes
+    /// that evict it import it again.
+    pub fn crossings(&self, key: &str, from: Duration, to: Duration) -> u32 {
+        if self.switches.is_empty() {
+            return 0;
+        }
+        let switches = self.switches.iter().filter(|span| span.start <= to);
+        let count = switches.filter(|span| from <= span.end).count();
+        (count + self.evictions_before(key, to) - self.evictions_before(key, from)) as u32
     }
 
     /// The latest time at which a call can take effect.

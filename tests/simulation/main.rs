@@ -8,7 +8,9 @@ mod faults;
 mod fleet;
 mod history;
 mod host;
+mod migration;
 mod network;
+mod old_server;
 mod plan;
 mod process;
 mod random;
@@ -23,6 +25,8 @@ use clap::ValueEnum;
 use memquorum::config::Writes;
 use tracing::Level;
 
+use crate::plan::Plan;
+use crate::random::Random;
 use crate::run::run;
 
 const QUICK: std::ops::Range<u64> = 0..30;
@@ -30,9 +34,9 @@ const QUICK: std::ops::Range<u64> = 0..30;
 const KEPT: &[u64] = &[1034, 1141, 2326, 4728, 6017, 6947, 12219];
 
 /// `SEEDS` is one seed, which is then logged at the level `LOG`, or a range such as `0..10000`.
-fn chosen_seeds() -> (Vec<u64>, Option<Level>) {
+fn chosen_seeds(kept: &[u64]) -> (Vec<u64>, Option<Level>) {
     let Ok(seeds) = env::var("SEEDS") else {
-        return (QUICK.chain(KEPT.iter().copied()).collect(), None);
+        return (QUICK.chain(kept.iter().copied()).collect(), None);
     };
     let number = |text: &str| text.parse::<u64>().expect("SEEDS is a number, or FROM..TO");
     match seeds.split_once("..") {
@@ -52,10 +56,19 @@ fn log_level() -> Option<Level> {
 
 #[test]
 fn every_history_keeps_the_promises() {
-    let (seeds, log) = chosen_seeds();
+    check_seeds(Plan::new, KEPT);
+}
+
+#[test]
+fn every_migration_keeps_the_promises() {
+    check_seeds(Plan::for_migration, &[]);
+}
+
+fn check_seeds(plan: fn(&mut Random) -> Plan, kept: &[u64]) {
+    let (seeds, log) = chosen_seeds(kept);
     let (mut calls, mut unknown, mut failed) = (0, 0, Vec::new());
     for &seed in &seeds {
-        let run = run(seed, chosen_writes(), log);
+        let run = run(plan, seed, chosen_writes(), log);
         calls += run.history.calls.len();
         unknown += run.history.calls.iter().filter(|call| call.is_unknown()).count();
         if let Err(violation) = run.verdict {
@@ -70,8 +83,9 @@ fn every_history_keeps_the_promises() {
 
 #[test]
 fn a_seed_gives_the_same_history_twice() {
-    for seed in 0..4 {
-        let (first, second) = (run(seed, None, None).history, run(seed, None, None).history);
+    for seed in 0..6 {
+        let plan = if seed < 4 { Plan::new } else { Plan::for_migration };
+        let [first, second] = [(); 2].map(|()| run(plan, seed, None, None).history);
         assert!(first.calls.len() > 50);
         assert!(first == second, "seed {seed} gave two histories");
     }

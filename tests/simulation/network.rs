@@ -17,6 +17,7 @@ use tokio::time::{Instant, advance, timeout_at};
 use tracing::trace;
 
 use crate::host::{Condition, Host};
+use crate::old_server::OldServer;
 use crate::random::Random;
 
 /// What a true clock shows when a run begins.
@@ -42,6 +43,12 @@ pub enum Name {
 /// Packets in one direction, each with the time at which it arrives.
 type Lane = VecDeque<(Instant, Bytes)>;
 
+/// What has arrived at a server, and is still to run.
+enum FarEnd {
+    Node(Connection),
+    OldServer(BytesMut),
+}
+
 struct Wire {
     sidecar: usize,
     node: usize,
@@ -50,7 +57,7 @@ struct Wire {
     /// An empty packet is a reset.
     replies: Lane,
     /// `None` once the node has lost its end.
-    server: Option<Connection>,
+    server: Option<FarEnd>,
     readable: BytesMut,
     reader: Option<Waker>,
     reset: bool,
@@ -62,6 +69,8 @@ pub struct Fabric {
     origin: Instant,
     latency: Duration,
     pub hosts: Vec<Host>,
+    /// They are numbered on from the hosts.
+    pub old_servers: Vec<OldServer>,
     /// By sidecar and node.
     cuts: BTreeMap<(usize, usize), Cut>,
     delays: BTreeMap<(usize, usize), Duration>,
@@ -85,6 +94,7 @@ impl Network {
         let host = |_| Host::new(EPOCH, &mut random);
         Self(Arc::new(Mutex::new(Fabric {
             hosts: (0..nodes).map(host).collect(),
+            old_servers: Vec::new(),
             latency: Duration::from_micros(*[100, 400, 1500].choose(&mut random).unwrap()),
             random,
             origin: Instant::now(),
@@ -141,8 +151,15 @@ impl Fabric {
         if condition == Condition::Dead {
             self.restart(node, self.true_time());
         }
-        self.hosts[node].condition = condition;
+        *self.condition(node) = condition;
         self.resume();
+    }
+
+    fn condition(&mut self, node: usize) -> &mut Condition {
+        match node.checked_sub(self.hosts.len()) {
+            Some(old) => &mut self.old_servers[old].condition,
+            None => &mut self.hosts[node].condition,
+        }
     }
 
     /// The node is back at once, empty, with its clock at this time.
@@ -226,7 +243,7 @@ impl Fabric {
         if self.cuts.contains_key(&(sidecar, node)) {
             return None;
         }
-        if self.hosts[node].condition == Condition::Dead {
+        if *self.condition(node) == Condition::Dead {
             return Some(Err(io::ErrorKind::ConnectionRefused.into()));
         }
         let wire = Wire {
@@ -235,7 +252,10 @@ impl Fabric {
             latency: self.latency.mul_f64(self.random.random_range(0.2..1.0)),
             requests: Lane::new(),
             replies: Lane::new(),
-            server: Some(Connection::default()),
+            server: Some(match node < self.hosts.len() {
+                true => FarEnd::Node(Connection::default()),
+                false => FarEnd::OldServer(BytesMut::new()),
+            }),
             readable: BytesMut::new(),
             reader: None,
             reset: false,
@@ -248,13 +268,13 @@ impl Fabric {
     }
 
     pub fn write(&mut self, id: u64, bytes: &[u8]) -> io::Result<usize> {
-        let wire = &self.wires[&id];
-        if wire.reset {
+        let Wire { sidecar, node, reset, .. } = self.wires[&id];
+        if reset {
             return Err(io::ErrorKind::BrokenPipe.into());
         }
-        let delay = match self.hosts[wire.node].condition {
+        let delay = match *self.condition(node) {
             Condition::Slow(most) => most.mul_f64(self.random.random()),
-            _ => self.delays.get(&(wire.sidecar, wire.node)).copied().unwrap_or_default(),
+            _ => self.delays.get(&(sidecar, node)).copied().unwrap_or_default(),
         };
         self.send_split(id, Bytes::copy_from_slice(bytes), |wire| &mut wire.requests, delay);
         self.sent.notify_waiters();
@@ -325,10 +345,10 @@ impl Fabric {
     }
 
     fn pump(&mut self, id: u64, now: Instant) {
-        let Some(wire) = self.wires.get_mut(&id) else { return };
-        let (sidecar, node) = (wire.sidecar, wire.node);
+        let Some(&Wire { sidecar, node, .. }) = self.wires.get(&id) else { return };
+        let is_frozen = *self.condition(node) == Condition::Frozen;
+        let wire = self.wires.get_mut(&id).unwrap();
         let cut = self.cuts.get(&(sidecar, node)).copied();
-        let host = &mut self.hosts[node];
         let arrived = |lane: &mut Lane| lane.pop_front_if(|(at, _)| *at <= now);
 
         while cut.is_none()
@@ -343,13 +363,22 @@ impl Fabric {
             && let Some((_, bytes)) = arrived(&mut wire.requests)
         {
             trace!("s{sidecar} > n{node} #{id} {}", bytes.escape_ascii());
-            wire.server.iter_mut().for_each(|server| server.receive(&bytes));
+            match &mut wire.server {
+                Some(FarEnd::Node(connection)) => connection.receive(&bytes),
+                Some(FarEnd::OldServer(input)) => input.extend_from_slice(&bytes),
+                None => {}
+            }
         }
-        if host.condition == Condition::Frozen {
+        if is_frozen {
             return;
         }
-        let server = wire.server.as_mut();
-        let replies = server.map(|server| host.serve(server, &mut self.random)).unwrap_or_default();
+        let replies = match &mut wire.server {
+            Some(FarEnd::Node(connection)) => self.hosts[node].serve(connection, &mut self.random),
+            Some(FarEnd::OldServer(input)) => {
+                self.old_servers[node - self.hosts.len()].serve(input)
+            }
+            None => BytesMut::new(),
+        };
         if !replies.is_empty() {
             trace!("s{sidecar} < n{node} #{id} {}", replies.escape_ascii());
         }

@@ -2,14 +2,16 @@
 
 use std::time::Duration;
 
-use memquorum::config::{Reads, Replicas, Settings, Writes};
+use memquorum::config::{Migration, Reads, Replicas, Settings, Writes};
 use memquorum::embedded::Crawler;
 use memquorum::timing::CLOCK_SKEW;
 use rand::prelude::*;
 
+use crate::old_server::Abilities;
 use crate::random::Random;
+use crate::socket::member;
 
-/// Members and spares.
+/// Members and spares. Old servers have the numbers that follow.
 pub const NODES: usize = 6;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -20,6 +22,8 @@ pub enum Story {
     Resizes,
     /// Several nodes fail at once, under `require_majority`.
     OverlappingFaults,
+    /// The sides of a migration are switched amid single faults.
+    Migration,
 }
 
 #[derive(Clone, Debug)]
@@ -46,6 +50,8 @@ pub struct Plan {
     pub skew: Duration,
     pub tombstone_ttl: Duration,
     pub health_interval: Duration,
+    /// Empty without a migration.
+    pub old_servers: Vec<Abilities>,
 }
 
 impl Plan {
@@ -90,7 +96,22 @@ impl Plan {
             tombstone_ttl: Duration::from_secs(random.random_range(4..=5)),
             health_interval: Duration::from_millis(*[1000, 5000].choose(random).unwrap()),
             writes: if random.random() { Writes::All } else { Writes::Majority },
+            old_servers: Vec::new(),
         }
+    }
+
+    pub fn for_migration(random: &mut Random) -> Self {
+        let plan = Self::new(random);
+        let abilities = Abilities {
+            tells_ttls: random.random_ratio(2, 3),
+            lists_keys: random.random_ratio(2, 3),
+        };
+        let old_servers = vec![abilities; random.random_range(1..=2)];
+        Self { story: Story::Migration, old_servers, ..plan }
+    }
+
+    pub fn assumes_ttls(&self) -> bool {
+        self.old_servers.iter().any(|server| !server.tells_ttls)
     }
 
     /// How far apart the sidecars may be in time. One that has to learn it from the others gets
@@ -101,7 +122,10 @@ impl Plan {
 
     pub fn settings(&self) -> Settings {
         let Self { replicas, require_majority, reads, tombstone_ttl, health_interval, .. } = *self;
+        let from: Vec<_> = (0..self.old_servers.len()).map(|i| member(NODES + i).address).collect();
+        let migration = Migration { from, tls: false, assumed_ttl: Duration::from_secs(86_400) };
         Settings {
+            migration: Some(migration).filter(|migration| !migration.from.is_empty()),
             replicas,
             require_majority,
             reads,

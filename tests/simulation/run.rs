@@ -1,8 +1,10 @@
 //! One run, from a seed to a verdict.
 
 use std::cell::{Cell, RefCell};
+use std::collections::BTreeSet;
 use std::rc::Rc;
 use std::sync::Once;
+use std::time::Duration;
 use std::{fmt, panic};
 
 use memquorum::config::{Reads, Writes};
@@ -20,6 +22,7 @@ use crate::faults::Director;
 use crate::fleet::{Fleet, HostClock};
 use crate::history::{FlushMark, History};
 use crate::network::{EPOCH, Network};
+use crate::old_server::OldServer;
 use crate::plan::{NODES, Plan};
 use crate::random::Random;
 use crate::workload::Workload;
@@ -37,9 +40,14 @@ pub struct Run {
 
 /// With a level, the engine's log and the simulation's are printed, in simulated time.
 /// `writes` takes the place of the setting that the seed would give.
-pub fn run(seed: u64, writes: Option<Writes>, log: Option<Level>) -> Run {
+pub fn run(
+    plan: fn(&mut Random) -> Plan,
+    seed: u64,
+    writes: Option<Writes>,
+    log: Option<Level>,
+) -> Run {
     let mut random = Random::seed_from_u64(seed);
-    let plan = Plan::new(&mut random);
+    let plan = plan(&mut random);
     let plan = Plan { writes: writes.unwrap_or(plan.writes), ..plan };
     run_script(plan, random, log, async |director| director.tell_story().await)
 }
@@ -67,13 +75,17 @@ async fn simulate(plan: Plan, mut random: Random, log: Option<Level>, script: im
 
     let network = Network::new(NODES, Random::from_rng(&mut random));
     (0..NODES).for_each(|node| network.lock().set_crawler(node, plan.crawler));
+    for &abilities in &plan.old_servers {
+        let time = EPOCH - Duration::from_micros(random.random_range(0..1_000_000));
+        network.lock().old_servers.push(OldServer::new(abilities, time));
+    }
     spawn_local(network.clone().run());
     let earliest = network.lock().true_time() - plan.skew / 2;
     let clock = |_| HostClock::new(earliest + plan.skew.mul_f64(random.random()));
     let fleet = Rc::new(Fleet {
         clocks: (0..plan.sidecars).map(clock).collect(),
         network,
-        settings: plan.settings(),
+        settings: plan.settings().into(),
         workers: plan.workers,
         origin,
         skew: plan.skew_allowed(),
@@ -81,7 +93,7 @@ async fn simulate(plan: Plan, mut random: Random, log: Option<Level>, script: im
         processes: RefCell::default(),
         stops: RefCell::default(),
     });
-    let workload = Workload::new(fleet.clone(), Random::from_rng(&mut random));
+    let workload = Workload::new(fleet.clone(), &plan, Random::from_rng(&mut random));
     let history =
         History { skew: fleet.skew, reads_one: plan.reads == Reads::One, ..History::default() };
     let mut director = Director { plan, fleet, workload, random, history };
@@ -103,7 +115,8 @@ async fn simulate(plan: Plan, mut random: Random, log: Option<Level>, script: im
     }
     director.history.flush_marks.sort();
     // A write that one node missed and another lost cannot be told from one that was deleted.
-    let History { overlapping_faults, emptied_amid_faults, evictions, .. } = &mut director.history;
+    let History { overlapping_faults, emptied_amid_faults, evictions, losses, .. } =
+        &mut director.history;
     let mut lossy = overlapping_faults.clone();
     lossy.retain(|span| emptied_amid_faults.iter().any(|at| span.contains(at)));
     for write in calls.iter().filter(|call| !call.is_read() && call.falls_in(&lossy)) {
@@ -117,6 +130,13 @@ async fn simulate(plan: Plan, mut random: Random, log: Option<Level>, script: im
         if stops.iter().any(|(sidecar, at)| *sidecar == write.sidecar && window.contains(at)) {
             evictions.entry(write.key.clone()).or_default().push(write.end.time);
         }
+    }
+    let keys: BTreeSet<&String> = calls.iter().map(|call| &call.key).collect();
+    for (span, &key) in losses.iter().flat_map(|span| keys.iter().map(move |key| (span, key))) {
+        evictions.entry(key.clone()).or_default().push(span.start);
+    }
+    for write in calls.iter().filter(|call| !call.is_read() && call.falls_in(losses)) {
+        evictions.entry(write.key.clone()).or_default().push(write.end.time);
     }
     Run { plan: director.plan, history: History { calls, ..director.history }, verdict }
 }

@@ -13,6 +13,7 @@ use tokio::time::sleep;
 use crate::client::Recorder;
 use crate::fleet::Fleet;
 use crate::history::{Data, IN_TRANSIT, Input, OVERLAP_PREFIX, Outcome};
+use crate::plan::Plan;
 use crate::process::{Life, Process};
 use crate::random::{Random, span};
 
@@ -65,10 +66,12 @@ pub struct Workload {
     keys: RefCell<Vec<KeyState>>,
     serial: Cell<u32>,
     running: Cell<usize>,
+    /// An `append` makes an old server's item take on the TTL that was assumed for it.
+    assumes_ttls: bool,
 }
 
 impl Workload {
-    pub fn new(fleet: Rc<Fleet>, mut random: Random) -> Rc<Self> {
+    pub fn new(fleet: Rc<Fleet>, plan: &Plan, mut random: Random) -> Rc<Self> {
         let key = |index| {
             let (prefix, usage) = match index {
                 0 => ("text", Use::Text),
@@ -86,6 +89,7 @@ impl Workload {
             random: RefCell::new(random),
             serial: Cell::new(0),
             running: Cell::new(0),
+            assumes_ttls: plan.assumes_ttls(),
         })
     }
 
@@ -246,7 +250,7 @@ impl Workload {
             (3, _) => Input::Add(data, ttl),
             (4, _) => Input::Replace(data, ttl),
             (5, Some(token)) => Input::Cas(data, ttl, token),
-            (6, _) => Input::Append(data.value),
+            (6, _) if !(state.expires && self.assumes_ttls) => Input::Append(data.value),
             (7, _) => Input::Incr,
             (8, _) => Input::Delete,
             (9, _) => Input::Touch(ttl),

@@ -67,7 +67,8 @@ fn check_service(call: &Call, history: &History) -> Result<(), Violation> {
     let is_update = !call.is_read() && !matches!(call.input, Input::Set(..));
     let was_refused = history.is_evicted_between(&call.key, call.start.time, call.end.time)
         && matches!(&call.outcome, Outcome::Error(text) if text.contains("out of memory"));
-    let is_past_one_fault = call.falls_in(&history.overlapping_faults);
+    let is_past_one_fault =
+        call.falls_in(&history.overlapping_faults) || call.falls_in(&history.unserved);
     let may_fail = is_update && history.first_fault.is_some_and(|fault| fault <= call.end.time)
         || !call.is_read() && was_refused
         || is_past_one_fault;

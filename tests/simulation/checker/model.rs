@@ -7,6 +7,8 @@ use crate::history::{Call, Data, History, Input, Outcome};
 
 /// memcached's clock counts whole seconds, so it too ends an item up to this much early.
 const EARLY: Duration = Duration::from_secs(1);
+/// The side of a migration that an item is copied to learns its TTL in whole seconds, rounded down.
+const EARLIER_PER_CROSSING: Duration = Duration::from_secs(2);
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Item {
@@ -14,6 +16,8 @@ pub struct Item {
     data: Option<Data>,
     /// Known once a `gets` has shown it. Until then no client can hold it.
     token: Option<u64>,
+    /// When that was, if there is a migration. The item gets a new token as it changes sides.
+    token_seen: Duration,
     /// The earliest and the latest time at which it expires.
     expiry: Option<(Duration, Duration)>,
     /// How many evictions of its key came before it was written, and so cannot have taken it.
@@ -101,7 +105,14 @@ impl<'a> Model<'a> {
             .is_some_and(|item| item.may_expire(now) || self.may_be_lost(item, call, now));
         let stayed = may_stay.then(|| self.apply(slot, call, now));
         let gone = may_go.then(|| self.apply(&None, call, now));
-        stayed.into_iter().chain(gone).flatten()
+        let crossed = slot.as_ref().filter(|item| {
+            may_stay
+                && item.token.is_some()
+                && self.history.crossings(&call.key, item.token_seen, now) > 0
+        });
+        let crossed = crossed.map(|item| Some(Item { token: None, ..item.clone() }));
+        let crossed = crossed.map(|slot| self.apply(&slot, call, now));
+        stayed.into_iter().chain(gone).chain(crossed).flatten()
     }
 
     fn apply(&self, state: &Slot, call: &Call, now: Duration) -> Option<Slot> {
@@ -109,8 +120,10 @@ impl<'a> Model<'a> {
         let expiry = |ttl: u32| {
             let ttl = Duration::from_secs(ttl.into());
             let latest = if call.is_unknown() { now } else { call.end.time };
-            (!ttl.is_zero())
-                .then(|| (call.start.time + ttl - EARLY, latest + ttl + self.history.skew))
+            let (written, due) = (call.start.time, call.start.time + ttl);
+            let crossings = self.history.crossings(&call.key, written, due);
+            let earliest = due.saturating_sub(EARLY + EARLIER_PER_CROSSING * crossings);
+            (!ttl.is_zero()).then_some((earliest, latest + ttl + self.history.skew))
         };
         let store = |data: &Data, ttl: u32| {
             says(Outcome::Done).map(|()| Some(self.item(Some(data.clone()), expiry(ttl), call)))
@@ -129,8 +142,11 @@ impl<'a> Model<'a> {
             (Input::Get | Input::Gets, Some(item)) => {
                 let Outcome::Hit(data, token) = &call.outcome else { return None };
                 let same_token = item.token.zip(*token).is_none_or(|(old, new)| old == new);
-                (item.data.as_ref() == Some(data) && same_token)
-                    .then(|| Some(Item { token: item.token.or(*token), ..item.clone() }))
+                let is_noted = token.is_some() && !self.history.switches.is_empty();
+                let token_seen = if is_noted { call.start.time } else { item.token_seen };
+                (item.data.as_ref() == Some(data) && same_token).then(|| {
+                    Some(Item { token: item.token.or(*token), token_seen, ..item.clone() })
+                })
             }
             (Input::Cas(data, ttl, token), Some(item)) if item.token == Some(*token) => {
                 store(data, *ttl)
@@ -172,6 +188,12 @@ impl<'a> Model<'a> {
                 || self.shown.iter().any(|shown| shown.starts_with(&data.value))
         };
         let evictions_before = self.history.evictions_before(&call.key, call.start.time);
-        Item { data: data.filter(matters), token: None, expiry, evictions_before }
+        Item {
+            data: data.filter(matters),
+            token: None,
+            token_seen: Duration::ZERO,
+            expiry,
+            evictions_before,
+        }
     }
 }

@@ -261,7 +261,8 @@ fn sidecars_that_are_killed_while_they_prune_leave_no_segments_behind_and_get_th
             send(director, 0, &format!("k{key}"), Input::Delete).await;
         }
         // At this rate a whole pruning takes a minute.
-        let settings = Settings { sweep_keys_per_second: 50, ..director.fleet.settings.clone() };
+        let settings =
+            Settings { sweep_keys_per_second: 50, ..director.fleet.settings.borrow().clone() };
         for life in [15_000, 15_000, 35_000].repeat(6) {
             (0..3).for_each(|sidecar| director.restart(sidecar));
             director.fleet.all().iter().for_each(|p| p.sidecar.reconfigure(settings.clone()));

@@ -246,7 +246,7 @@ fn an_operator_shrinks_the_majority_by_setting_replicas() {
         assert!(is_refused(director, 0, "two-of-five").await);
 
         for process in director.fleet.all() {
-            let mut settings = director.fleet.settings.clone();
+            let mut settings = director.fleet.settings.borrow().clone();
             settings.replicas = Replicas::Count(3);
             process.sidecar.reconfigure(settings);
         }

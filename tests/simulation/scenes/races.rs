@@ -67,7 +67,11 @@ fn an_update_does_not_wait_for_sets_that_crossed_and_have_landed() {
         tokio::join!(send(director, 0, key, set(0, 0)), newer);
         let began = Instant::now();
         assert_eq!(send(director, 2, key, Input::Incr).await, Outcome::Number(2));
-        assert!(began.elapsed() < director.fleet.settings.timeout / 2, "{:?}", began.elapsed());
+        assert!(
+            began.elapsed() < director.fleet.settings.borrow().timeout / 2,
+            "{:?}",
+            began.elapsed()
+        );
     });
 }
 

@@ -1,0 +1,159 @@
+//! An old server of a migration: a memcached from before the meta protocol had its writes.
+
+use std::collections::BTreeMap;
+
+use bytes::{Buf, BytesMut};
+use memquorum::clock::{SteadyClock, Timestamp};
+use memquorum::protocol::Ttl;
+
+use crate::host::Condition;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Abilities {
+    /// It has `mg`, and so can tell an item's TTL.
+    pub tells_ttls: bool,
+    pub lists_keys: bool,
+}
+
+#[derive(Clone)]
+struct Item {
+    value: String,
+    flags: u32,
+    cas: u64,
+    /// In seconds of the server's clock.
+    expires: Option<u64>,
+}
+
+pub struct OldServer {
+    pub condition: Condition,
+    abilities: Abilities,
+    clock: SteadyClock,
+    items: BTreeMap<String, Item>,
+    last_cas: u64,
+}
+
+impl OldServer {
+    pub fn new(abilities: Abilities, time: Timestamp) -> Self {
+        let (clock, items) = (SteadyClock::new(time), BTreeMap::new());
+        Self { condition: Condition::Running, abilities, clock, items, last_cas: 0 }
+    }
+
+    pub fn value(&mut self, key: &str) -> Option<String> {
+        self.drop_expired();
+        self.items.get(key).map(|item| item.value.clone())
+    }
+
+    /// Runs the commands that have arrived whole.
+    pub fn serve(&mut self, input: &mut BytesMut) -> BytesMut {
+        let mut replies = BytesMut::new();
+        loop {
+            let text = str::from_utf8(input).unwrap();
+            let Some((line, rest)) = text.split_once("\r\n") else { return replies };
+            let words: Vec<&str> = line.split(' ').collect();
+            let (data, length) = match words[0] {
+                "set" | "add" | "replace" | "append" | "cas" => match rest.split_once("\r\n") {
+                    Some((data, _)) => (data, line.len() + data.len() + 4),
+                    None => return replies,
+                },
+                _ => ("", line.len() + 2),
+            };
+            self.drop_expired();
+            replies.extend_from_slice(format!("{}\r\n", self.run(&words, data)).as_bytes());
+            input.advance(length);
+        }
+    }
+
+    fn run(&mut self, words: &[&str], data: &str) -> String {
+        let Abilities { tells_ttls, lists_keys } = self.abilities;
+        let now = self.now();
+        match *words {
+            ["gets", key] => self.gets(key),
+            ["gats", ttl, key] if tells_ttls => {
+                self.touch(key, ttl);
+                self.gets(key)
+            }
+            ["mg", key, "v", "f", "c", "t"] if tells_ttls => match self.items.get(key) {
+                Some(Item { value, flags, cas, expires }) => {
+                    let ttl = expires.map_or(-1, |expires| (expires - now) as i64);
+                    format!("VA {} f{flags} c{cas} t{ttl}\r\n{value}", value.len())
+                }
+                None => "EN".into(),
+            },
+            ["touch", key, ttl] => self.touch(key, ttl).into(),
+            ["delete", key] => self.items.remove(key).map_or("NOT_FOUND", |_| "DELETED").into(),
+            [verb @ ("incr" | "decr"), key, delta] => self.count(verb, key, delta.parse().unwrap()),
+            [verb, key, flags, ttl, _, ref cas @ ..] => {
+                let (flags, expires) = (flags.parse().unwrap(), self.expiry(ttl));
+                let cas = cas.first().map_or(0, |cas| cas.parse().unwrap());
+                self.store(verb, key, Item { value: data.into(), flags, cas, expires }).into()
+            }
+            ["flush_all"] => {
+                self.items.clear();
+                "OK".into()
+            }
+            ["mn"] if tells_ttls => "MN".into(),
+            ["version"] => "VERSION 1.6.9".into(),
+            ["stats"] => format!("STAT time {now}\r\nSTAT curr_items {}\r\nEND", self.items.len()),
+            ["lru_crawler", "metadump", _] if lists_keys => {
+                let line = |(key, item): (&String, &Item)| {
+                    format!("key={key} exp={}\n", item.expires.map_or(-1, i128::from))
+                };
+                self.items.iter().map(line).collect::<String>() + "END"
+            }
+            _ => "ERROR".into(),
+        }
+    }
+
+    fn gets(&self, key: &str) -> String {
+        let Some(Item { value, flags, cas, .. }) = self.items.get(key) else { return "END".into() };
+        format!("VALUE {key} {flags} {} {cas}\r\n{value}\r\nEND", value.len())
+    }
+
+    fn touch(&mut self, key: &str, ttl: &str) -> &'static str {
+        let expires = self.expiry(ttl);
+        let Some(item) = self.items.get_mut(key) else { return "NOT_FOUND" };
+        item.expires = expires;
+        "TOUCHED"
+    }
+
+    fn count(&mut self, verb: &str, key: &str, delta: u64) -> String {
+        let Some(item) = self.items.get(key).cloned() else { return "NOT_FOUND".into() };
+        let Ok(number) = item.value.parse::<u64>() else {
+            return "CLIENT_ERROR cannot increment or decrement non-numeric value".into();
+        };
+        let number = if verb == "incr" { number + delta } else { number.saturating_sub(delta) };
+        self.put(key, Item { value: number.to_string(), ..item });
+        number.to_string()
+    }
+
+    fn store(&mut self, verb: &str, key: &str, new: Item) -> &'static str {
+        let item = match (verb, self.items.get(key).cloned()) {
+            ("add", Some(_)) | ("replace" | "append", None) => return "NOT_STORED",
+            ("cas", None) => return "NOT_FOUND",
+            ("cas", Some(old)) if old.cas != new.cas => return "EXISTS",
+            ("append", Some(old)) => Item { value: old.value + &new.value, ..old },
+            _ => new,
+        };
+        self.put(key, item);
+        "STORED"
+    }
+
+    fn put(&mut self, key: &str, item: Item) {
+        self.last_cas += 1;
+        self.items.insert(key.into(), Item { cas: self.last_cas, ..item });
+    }
+
+    fn now(&self) -> u64 {
+        self.clock.now().as_secs()
+    }
+
+    fn expiry(&self, ttl: &str) -> Option<u64> {
+        let now = Timestamp::from_secs(self.now());
+        Ttl(ttl.parse().unwrap()).deadline(now).map(Timestamp::as_secs)
+    }
+
+    fn drop_expired(&mut self) {
+        let now = self.now();
+        self.items.retain(|_, item| item.expires.is_none_or(|expires| expires > now));
+    }
+}
