@@ -9,7 +9,7 @@ use tracing::info;
 
 use super::difference::earliest_expiry;
 use super::gate::Gate;
-use super::mirror::{Current, Mirror, Persistence};
+use super::mirror::{Current, Mirror};
 use super::old::{OldServers, ServerId, UNREACHABLE, is_own_key};
 use super::state::{Era, Listing, Progress, Side, State};
 use crate::clock::Timestamp;
@@ -207,7 +207,7 @@ impl Copier<'_> {
     ) -> Result<u64, Failure> {
         let began = Instant::now();
         let copy = async |Entry { key, data: [expires], .. }: &Entry<1>| {
-            let mut mirror = Mirror::new(self.gate, self.old, key, self.era, Persistence::Retry);
+            let mut mirror = Mirror::new(self.gate, self.old, key, self.era);
             let left = (*expires != 0).then(|| expires.saturating_sub(time));
             mirror.listed = Some((server, earliest_expiry(left, asked_at)));
             let (_, current) = mirror.import().await?;

@@ -9,6 +9,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
+use hashbrown::HashMap;
 use tokio::sync::Mutex;
 use tokio::time::{Instant, sleep};
 
@@ -34,6 +35,8 @@ pub struct Gate {
     pub engine: Engine,
     pub shared: Arc<Shared>,
     old: RefCell<Option<Rc<OldServers>>>,
+    /// When a request on this thread last gave up on each old server, by name.
+    pub given_up: RefCell<HashMap<String, Instant>>,
     /// Held while the mark is read, so that requests share a reading. It keeps the last failure,
     /// with when that reading began.
     reader: Mutex<Option<(Instant, Failure)>>,
@@ -41,7 +44,8 @@ pub struct Gate {
 
 impl Gate {
     pub fn new(engine: Engine, shared: Arc<Shared>) -> Self {
-        Self { engine, shared, old: RefCell::default(), reader: Mutex::default() }
+        let (old, given_up, reader) = Default::default();
+        Self { engine, shared, old, given_up, reader }
     }
 
     /// `None` without the table.

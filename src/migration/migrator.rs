@@ -1,32 +1,29 @@
 //! One worker's way in. Without a migration it passes each request straight on.
 
 use std::cell::RefCell;
-use std::collections::VecDeque;
 use std::rc::Rc;
 use std::sync::Arc;
 
 use futures_util::future::join_all;
-use hashbrown::HashMap;
 use tokio::task::spawn_local;
 use tokio::time::Instant;
 
 use super::difference::{Cause, is_change, trace_lasts};
 use super::forward::Forwarder;
 use super::gate::{Gate, SWITCHED};
-use super::mirror::{Current, Mirror, Persistence};
+use super::mirror::{Current, Mirror};
 use super::old::{OldServers, PLACEHOLDER_TTL};
+use super::queues::{Lane, Queues};
 use super::shared::Shared;
 use super::state::{Era, Side, State};
 use crate::clock::Timestamp;
 use crate::config::Settings;
 use crate::hot::{Pace, Router};
 use crate::metrics::Event;
-use crate::protocol::{Failure, Fetch, Key, Op, Reply, Ttl};
+use crate::protocol::{Failure, Fetch, Key, Op, Recache, Reply, Ttl};
 use crate::replication::{NO_MAJORITY, NO_NODE, ReadFor, Responder, UNKNOWN, needs_update};
 use crate::timing::{IMPORT_VALIDITY, NODE_TICK};
 
-/// The most operations on one key that are served together.
-const MAX_BATCH: usize = 16;
 /// Of a read or a plain write, which may be made again after a switch has cut it short.
 const MAX_TRIES: usize = 3;
 const TOO_LATE: Failure = Failure::Server("the old server was too late and the outcome is unknown");
@@ -35,14 +32,13 @@ const DELAYED_FLUSH: Failure = Failure::Server("flush_all takes no delay after a
 pub struct Migrator {
     router: Rc<Router>,
     gate: Gate,
-    /// The changes that wait for each key that is being changed. Connections limit how many.
-    waiting: RefCell<HashMap<Key, VecDeque<(Op, Responder)>>>,
+    waiting: RefCell<Queues<Responder>>,
 }
 
 impl Migrator {
     pub fn new(router: Rc<Router>, shared: Arc<Shared>) -> Rc<Self> {
         let gate = Gate::new(router.engine.clone(), shared);
-        Rc::new(Self { router, gate, waiting: RefCell::default() })
+        Rc::new(Self { router, gate, waiting: Queues::new().into() })
     }
 
     #[inline]
@@ -55,8 +51,8 @@ impl Migrator {
         settings: &Settings,
         now: Timestamp,
     ) -> Pace {
-        // When the table is removed, a change must not overtake those that still wait.
-        if settings.migration.is_none() && self.waiting.borrow().is_empty() {
+        // When the table is removed, a request must not overtake those that still wait.
+        if settings.migration.is_none() && !self.waiting.borrow().has(&key) {
             return self.router.submit(key, op, read_for, responder, settings, now);
         }
         self.start(key, op, responder)
@@ -73,44 +69,26 @@ impl Migrator {
 
     #[cold]
     fn start(self: &Rc<Self>, key: Key, op: Op, responder: Responder) -> Pace {
-        let migrator = self.clone();
-        if is_read(&op) {
-            spawn_local(async move {
-                let reply = migrator.serve(&key, &[op]).await.pop();
-                responder.complete(reply.unwrap_or(Reply::NotFound));
-            });
-            return Pace::Prompt;
+        let lane = Lane::of(&op);
+        if self.waiting.borrow_mut().push(&key, op, responder) {
+            spawn_local(self.clone().serve_queue((key, lane)));
         }
-        let mut waiting = self.waiting.borrow_mut();
-        let queue = waiting.entry(key.clone()).or_insert_with(|| {
-            spawn_local(migrator.serve_queue(key));
-            VecDeque::new()
-        });
-        queue.push_back((op, responder));
-        Pace::Slow
+        if lane == Lane::Reads { Pace::Prompt } else { Pace::Slow }
     }
 
-    async fn serve_queue(self: Rc<Self>, key: Key) {
-        while let Some((ops, responders)) = self.take_batch(&key) {
-            let replies = self.serve(&key, &ops).await;
+    async fn serve_queue(self: Rc<Self>, queue: (Key, Lane)) {
+        loop {
+            let Some((ops, responders)) = self.waiting.borrow_mut().take_batch(&queue) else {
+                return;
+            };
+            let replies = match queue.1 {
+                Lane::Reads => shared_among(ops.len(), self.serve(&queue.0, &ops[..1]).await),
+                Lane::Changes => self.serve(&queue.0, &ops).await,
+            };
             for (responder, reply) in responders.into_iter().zip(replies) {
                 responder.complete(reply);
             }
         }
-    }
-
-    /// A run of plain writes, or of other changes. The queue is removed once it is empty.
-    fn take_batch(&self, key: &Key) -> Option<(Vec<Op>, Vec<Responder>)> {
-        let mut waiting = self.waiting.borrow_mut();
-        let queue = waiting.get_mut(key)?;
-        let Some(is_plain) = queue.front().map(|(op, _)| op.is_plain_write()) else {
-            waiting.remove(key);
-            return None;
-        };
-        let run =
-            queue.iter().take(MAX_BATCH).take_while(|(op, _)| op.is_plain_write() == is_plain);
-        let length = run.count();
-        Some(queue.drain(..length).unzip())
     }
 
     async fn serve(&self, key: &Key, ops: &[Op]) -> Vec<Reply> {
@@ -156,12 +134,11 @@ impl Migrator {
         fetch: Fetch,
     ) -> Result<Vec<Reply>, Failure> {
         let (context, ops) = (&self.gate.engine.context, [Op::Fetch(fetch)]);
-        let reply =
-            match Mirror::new(&self.gate, old, key, era, Persistence::AskOnce).read().await? {
-                Current::Item(item) => Reply::Item(item),
-                Current::Absent => Reply::NotFound,
-                Current::TooLarge => return Ok(self.forward(old, era, key, &ops).await),
-            };
+        let reply = match Mirror::new(&self.gate, old, key, era).read().await? {
+            Current::Item(item) => Reply::Item(item),
+            Current::Absent => Reply::NotFound,
+            Current::TooLarge => return Ok(self.forward(old, era, key, &ops).await),
+        };
         let settings = context.peers().view.settings.clone();
         let is_loaded =
             || settings.loaders.iter().any(|l| key.as_bytes().starts_with(l.prefix.as_bytes()));
@@ -178,7 +155,7 @@ impl Migrator {
         key: &Key,
         ops: &[Op],
     ) -> Result<Vec<Reply>, Failure> {
-        let mut mirror = Mirror::new(&self.gate, old, key, era, Persistence::Retry);
+        let mut mirror = Mirror::new(&self.gate, old, key, era);
         if !ops.iter().all(Op::is_plain_write) && matches!(mirror.read().await?, Current::TooLarge)
         {
             return Ok(self.forward(old, era, key, ops).await);
@@ -201,8 +178,17 @@ impl Migrator {
             }
             Ok::<(), Failure>(())
         };
-        // Any other failure might say that nothing was written.
-        finishing.await.map_err(|why| if why == SWITCHED { SWITCHED } else { UNKNOWN })?;
+        match finishing.await {
+            Ok(()) => {}
+            Err(SWITCHED) => return Err(SWITCHED),
+            // Any other failure might say that nothing was written.
+            Err(_) => {
+                let unsure = |reply| {
+                    if let Reply::Failed(_) = reply { reply } else { Reply::Failed(UNKNOWN) }
+                };
+                return Ok(replies.into_iter().map(unsure).collect());
+            }
+        }
         let trace = outcomes().filter_map(|(op, reply)| trace_lasts(op, reply, now)).min();
         if trace.is_some_and(|lasts| began.elapsed() + IMPORT_VALIDITY > lasts)
             && ops.iter().any(|op| !is_read(op))
@@ -263,5 +249,17 @@ impl Migrator {
 }
 
 fn is_read(op: &Op) -> bool {
-    matches!(op, Op::Fetch(Fetch { touch: None, vivify: None, recache: None, .. }))
+    Lane::of(op) == Lane::Reads
+}
+
+/// Repeats the reply to one read. Only the first reader wins the right to refill the key.
+fn shared_among(readers: usize, mut replies: Vec<Reply>) -> Vec<Reply> {
+    let mut other = replies.first().cloned().unwrap_or(Reply::NotFound);
+    if let Reply::Item(item) = &mut other
+        && item.recache == Recache::Won
+    {
+        item.recache = Recache::Taken;
+    }
+    replies.resize(readers, other);
+    replies
 }

@@ -45,21 +45,12 @@ impl Current {
     }
 }
 
-/// What to do about an old server that fails.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Persistence {
-    AskOnce,
-    /// It is about to be given up for good, so a reset or a stall must not be enough.
-    Retry,
-}
-
 /// One request's work on one key.
 pub struct Mirror<'a> {
     gate: &'a Gate,
     old: &'a OldServers,
     key: &'a Key,
     era: Era,
-    persistence: Persistence,
     /// The expiry that this server's list of keys gave.
     pub listed: Option<(ServerId, Expiry)>,
     /// The servers that this request has given up on.
@@ -69,15 +60,14 @@ pub struct Mirror<'a> {
 }
 
 impl<'a> Mirror<'a> {
-    pub fn new(
-        gate: &'a Gate,
-        old: &'a OldServers,
-        key: &'a Key,
-        era: Era,
-        persistence: Persistence,
-    ) -> Self {
-        let (listed, failed, wasted) = Default::default();
-        Self { gate, old, key, era, persistence, listed, failed, wasted }
+    /// A server that has just kept a request waiting in vain is not asked. Requests that queue
+    /// behind each other would each wait for it in turn.
+    pub fn new(gate: &'a Gate, old: &'a OldServers, key: &'a Key, era: Era) -> Self {
+        let is_recent = |at: &Instant| at.elapsed() < old.timeout;
+        let is_given_up =
+            |&id: &ServerId| gate.given_up.borrow().get(&old[id].name).is_some_and(is_recent);
+        let failed = old.ids().filter(is_given_up).collect();
+        Self { gate, old, key, era, listed: None, failed, wasted: Duration::ZERO }
     }
 
     /// What the key holds, on both sides.
@@ -279,21 +269,20 @@ impl<'a> Mirror<'a> {
     /// since it may have been this sidecar that stalled.
     fn limit(&self) -> Duration {
         let third = self.old.timeout / 3;
-        match self.persistence {
-            Persistence::AskOnce => self.old.timeout,
-            Persistence::Retry => (third * 2).saturating_sub(self.wasted).max(third),
-        }
+        (third * 2).saturating_sub(self.wasted).max(third)
     }
 
     /// Gives the servers up if not.
     async fn may_retry(&mut self, began: Instant, servers: &[ServerId]) -> bool {
         let is_first = self.wasted.is_zero();
         self.wasted += began.elapsed() + RETRY;
-        if self.persistence == Persistence::Retry && (is_first || self.wasted < self.old.timeout) {
+        if is_first || self.wasted < self.old.timeout {
             sleep(RETRY).await;
             return true;
         }
         self.failed.extend(servers);
+        let names = servers.iter().map(|&id| (self.old[id].name.clone(), Instant::now()));
+        self.gate.given_up.borrow_mut().extend(names);
         false
     }
 

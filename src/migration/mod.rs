@@ -5,7 +5,7 @@
 //! |---|---|
 //! | `state` | the mark that says which side answers |
 //! | `gate` | reads that mark, and holds requests during a switch |
-//! | `migrator` | takes a worker's requests, and serves them in one of two ways: |
+//! | `migrator` | takes a worker's requests, in order for each key (`queues`), and serves them in one of two ways: |
 //! | `forward` | from the old servers alone |
 //! | `mirror` | from the nodes, with the old servers kept the same (`difference`) |
 //! | `old` | talks to the old servers |
@@ -23,6 +23,7 @@ mod migrator;
 mod mirror;
 mod old;
 mod permit;
+mod queues;
 mod report;
 mod shared;
 mod state;

@@ -60,7 +60,7 @@ impl Director {
                 self.old_server_outage().await?;
             }
         }
-        if self.status().state == MigrationState::Complete {
+        if self.status().await?.state == MigrationState::Complete && !self.plan.assumes_ttls() {
             self.remove_table().await;
         }
         Ok(())
@@ -68,7 +68,7 @@ impl Director {
 
     /// The switch may fall before a fault, in it or after it. The command may be killed.
     async fn switch_sides(&mut self) -> Result<(), Violation> {
-        let (before, began) = (self.status(), self.fleet.origin.elapsed());
+        let (before, began) = (self.status().await?, self.fleet.origin.elapsed());
         let is_forwarding = before.state == MigrationState::Forwarding;
         let to = if is_forwarding { Switch::TakeOver } else { Switch::Back };
         let is_cold = before.old_servers.iter().any(|server| server.stale);
@@ -102,7 +102,7 @@ impl Director {
             return Err(Violation { kind: Kind::Stuck, detail: format!("{to:?}: {outcome:?}") });
         }
         self.settle().await?;
-        self.agree("the switch to end", |status| !status.switching).await?;
+        self.status().await?;
         let now = self.fleet.origin.elapsed();
         self.history.switches.push(began..now);
         if is_cold {
@@ -114,9 +114,8 @@ impl Director {
     /// While they answer, the old servers have no stand-in. After a take-over no request may fail,
     /// and only the keys that are not yet copied may be lost.
     async fn old_server_outage(&mut self) -> Result<(), Violation> {
-        let (before, sidecars) = (self.status(), self.plan.sidecars);
-        // Only an old server that has no `mg` knows when its items expire.
-        if before.state == MigrationState::Copying && self.plan.assumes_ttls() {
+        let (before, sidecars) = (self.status().await?, self.plan.sidecars);
+        if before.state != MigrationState::Forwarding && self.plan.assumes_ttls() {
             return Ok(());
         }
         self.disturb().await;
@@ -168,8 +167,9 @@ impl Director {
         network.old_servers.iter_mut().for_each(|server| server.condition = Condition::Frozen);
     }
 
-    fn status(&self) -> MigrationStatus {
-        statuses(&self.fleet).remove(0)
+    async fn status(&mut self) -> Result<MigrationStatus, Violation> {
+        self.agree("the switch to end", |status| !status.switching).await?;
+        Ok(statuses(&self.fleet).remove(0))
     }
 
     /// Waits until every sidecar reports the same state, and a status that `is_wanted`.

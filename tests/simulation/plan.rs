@@ -110,6 +110,7 @@ impl Plan {
         Self { story: Story::Migration, old_servers, ..plan }
     }
 
+    /// Then only the old servers know when some items expire, so they have to stay in use.
     pub fn assumes_ttls(&self) -> bool {
         self.old_servers.iter().any(|server| !server.tells_ttls)
     }

@@ -20,7 +20,7 @@ use tracing_subscriber::fmt::format::Writer;
 use crate::checker::{self, Kind, Violation};
 use crate::faults::Director;
 use crate::fleet::{Fleet, HostClock};
-use crate::history::{FlushMark, History};
+use crate::history::{FlushMark, History, Input};
 use crate::network::{EPOCH, Network};
 use crate::old_server::OldServer;
 use crate::plan::{NODES, Plan};
@@ -130,6 +130,11 @@ async fn simulate(plan: Plan, mut random: Random, log: Option<Level>, script: im
         if stops.iter().any(|(sidecar, at)| *sidecar == write.sidecar && window.contains(at)) {
             evictions.entry(write.key.clone()).or_default().push(write.end.time);
         }
+    }
+    // A flush that is cut short may have stopped the copy, and done no more.
+    let flushes = calls.iter().filter(|call| call.input == Input::Flush && call.is_unknown());
+    if !director.plan.old_servers.is_empty() {
+        losses.extend(flushes.map(|flush| flush.start.time..flush.end.time));
     }
     let keys: BTreeSet<&String> = calls.iter().map(|call| &call.key).collect();
     for (span, &key) in losses.iter().flat_map(|span| keys.iter().map(move |key| (span, key))) {
