@@ -228,8 +228,12 @@ pub const MIGRATION_MARK_FRESH: Duration = ms(100);
 /// Every sidecar of a migration reads the mark this often.
 pub const MIGRATION_POLL: Duration = ms(50);
 at_most!(MIGRATION_POLL, MIGRATION_POLL => MIGRATION_MARK_FRESH);
-/// A sidecar that still has requests under way announces the switch again after this long.
+/// A sidecar that still has requests under way this long after it has seen a switch announced puts
+/// the switch off, and does so again at each poll.
 pub const SWITCH_PUT_OFF_AFTER: Duration = ms(80);
+/// Each time, the switch comes no sooner than this.
+pub const SWITCH_PUT_OFF_BY: Duration = ms(160);
+at_most!(MIGRATION_POLL, MIGRATION_MARK_FRESH => SWITCH_PUT_OFF_BY);
 at_most!(MIGRATION_POLL, SWITCH_PUT_OFF_AFTER, MIGRATION_MARK_FRESH => SWITCH_WAIT);
 /// A sidecar that finds no mark gives those that have just read it this long to put it back.
 pub const MIGRATION_MARK_AWAITED: Duration = ms(300);

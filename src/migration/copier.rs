@@ -94,7 +94,7 @@ fn servers_to_list(old: &OldServers, state: &State, asks_again: bool) -> Vec<Ser
     let is_due = |&id: &ServerId| {
         let name = &old[id].name;
         state.era.side() == Side::Nodes
-            && !state.is_switching
+            && !state.is_switching()
             && state.has_keys_to_copy(name)
             && (asks_again || state.progress(name).listing == Listing::Pending)
     };

@@ -17,7 +17,6 @@ use super::old::OldServers;
 use super::permit;
 use super::shared::{Reading, Shared};
 use super::state::{Era, Side, State};
-use crate::clock::Timestamp;
 use crate::protocol::{Failure, Mode, Op, Reply, Store, Token, Ttl};
 use crate::replication::{Engine, Mark, UNKNOWN, Update};
 use crate::timing::{
@@ -66,7 +65,7 @@ impl Gate {
         let arrived = Instant::now();
         loop {
             let reading = self.fresh().await?;
-            if !reading.state.is_switching {
+            if !reading.state.is_switching() {
                 return Ok(reading);
             }
             if arrived.elapsed() >= GIVE_UP_AFTER {
@@ -84,7 +83,7 @@ impl Gate {
     /// Makes sure that the era has lasted until now.
     pub async fn confirm(&self, era: Era) -> Result<(), Failure> {
         let is_lasting =
-            |last: &Reading| !last.state.is_switching && last.asked.elapsed() < ERA_LASTS;
+            |last: &Reading| !last.state.is_switching() && last.asked.elapsed() < ERA_LASTS;
         let reading = match self.shared.latest().filter(is_lasting) {
             Some(reading) => reading,
             None => self.read().await.map_err(|_| SWITCHED)?,
@@ -122,7 +121,7 @@ impl Gate {
     async fn read_mark(&self) -> Result<Reading, Failure> {
         let began = Instant::now();
         while began.elapsed() < GIVE_UP_AFTER {
-            let (remembered, asked) = (self.shared.stored(), self.moment());
+            let (remembered, asked) = (self.shared.stored(), Instant::now());
             let (state, cas) = match self.engine.fetch(Mark::Migration.key()).await {
                 Reply::Item(mark) => {
                     let state = State::decode(&mark.value).ok_or(UNSETTLED)?;
@@ -153,7 +152,7 @@ impl Gate {
 
     /// The mark's replicas are all out of reach, which need not stop every other key.
     async fn read_without_mark(&self) -> Option<Reading> {
-        let (asked, peers) = (self.moment(), self.engine.context.peers());
+        let (asked, peers) = (Instant::now(), self.engine.context.peers());
         let old = self.old_servers()?;
         if let Some(era) = permit::read(&old).await {
             return Some(self.learn(State { era, ..State::default() }.into(), asked, None));
@@ -161,7 +160,7 @@ impl Gate {
         // Past one fault the nodes keep serving, unless they are told not to.
         let may_go_on = !peers.view.settings.require_majority && peers.all_open().next().is_some();
         let state = self.shared.stored()?.state;
-        (may_go_on && state.era.side() == Side::Nodes && !state.is_switching)
+        (may_go_on && state.era.side() == Side::Nodes && !state.is_switching())
             .then(|| self.learn(state, asked, None))
     }
 
@@ -196,7 +195,7 @@ impl Gate {
         state: Arc<State>,
         cas: Option<Token>,
     ) -> Result<Option<Reading>, Failure> {
-        let (asked, mode) = (self.moment(), if cas.is_some() { Mode::Set } else { Mode::Add });
+        let (asked, mode) = (Instant::now(), if cas.is_some() { Mode::Set } else { Mode::Add });
         let store = Store { cas, ..Store::new(mode, state.encode(), 0, Ttl::FOREVER) };
         match self.engine.apply(Mark::Migration.key(), Update::Client(Op::Store(store))).await {
             Reply::Stored { token, .. } => Ok(Some(self.learn(state, asked, Some(token)))),
@@ -205,17 +204,8 @@ impl Gate {
         }
     }
 
-    fn moment(&self) -> (Instant, Timestamp) {
-        (Instant::now(), self.engine.context.now())
-    }
-
-    fn learn(
-        &self,
-        state: Arc<State>,
-        (asked, asked_at): (Instant, Timestamp),
-        token: Option<Token>,
-    ) -> Reading {
-        let reading = Reading { state, asked, asked_at, token };
+    fn learn(&self, state: Arc<State>, asked: Instant, token: Option<Token>) -> Reading {
+        let reading = Reading { state, asked, token };
         self.shared.learn(&reading);
         reading
     }

@@ -24,7 +24,7 @@ use crate::protocol::{Failure, Fetch, Key, Op, Recache, Reply, Ttl};
 use crate::replication::{NO_MAJORITY, NO_NODE, ReadFor, Responder, UNKNOWN, needs_update};
 use crate::timing::{IMPORT_VALIDITY, NODE_TICK};
 
-/// Of a read or a plain write, which may be made again after a switch has cut it short.
+/// Of a request that a switch has cut short before it changed anything.
 const MAX_TRIES: usize = 3;
 const TOO_LATE: Failure = Failure::Server("the old server was too late and the outcome is unknown");
 const DELAYED_FLUSH: Failure = Failure::Server("flush_all takes no delay after a take-over");
@@ -92,17 +92,17 @@ impl Migrator {
     }
 
     async fn serve(&self, key: &Key, ops: &[Op]) -> Vec<Reply> {
-        let is_repeatable = ops.iter().all(|op| is_read(op) || op.is_plain_write());
         let mut tries = 1;
         loop {
             match self.serve_in_one_era(key, ops).await {
-                Err(SWITCHED | TOO_LATE) if is_repeatable && tries < MAX_TRIES => tries += 1,
+                Err(SWITCHED) if tries < MAX_TRIES => tries += 1,
                 Err(failure) => return vec![Reply::Failed(failure); ops.len()],
                 Ok(replies) => return replies,
             }
         }
     }
 
+    /// After an `Err` the operations have changed nothing.
     async fn serve_in_one_era(&self, key: &Key, ops: &[Op]) -> Result<Vec<Reply>, Failure> {
         let Some(old) = self.gate.old_servers() else { return Ok(self.on_nodes(key, ops).await) };
         let era = self.gate.enter().await?.state.era;
@@ -114,8 +114,11 @@ impl Migrator {
             }
             (Side::Nodes, _) => self.change(&old, era, key, ops).await?,
         };
-        self.gate.confirm(era).await?;
-        Ok(replies)
+        match self.gate.confirm(era).await {
+            Ok(()) => Ok(replies),
+            Err(failure) if ops.iter().all(is_read) => Err(failure),
+            Err(failure) => Ok(in_doubt(replies, failure)),
+        }
     }
 
     async fn forward(&self, old: &OldServers, era: Era, key: &Key, ops: &[Op]) -> Vec<Reply> {
@@ -178,22 +181,15 @@ impl Migrator {
             }
             Ok::<(), Failure>(())
         };
-        match finishing.await {
-            Ok(()) => {}
-            Err(SWITCHED) => return Err(SWITCHED),
-            // Any other failure might say that nothing was written.
-            Err(_) => {
-                let unsure = |reply| {
-                    if let Reply::Failed(_) = reply { reply } else { Reply::Failed(UNKNOWN) }
-                };
-                return Ok(replies.into_iter().map(unsure).collect());
-            }
+        if finishing.await.is_err() {
+            // The failure's own text might say that nothing was written.
+            return Ok(in_doubt(replies, UNKNOWN));
         }
         let trace = outcomes().filter_map(|(op, reply)| trace_lasts(op, reply, now)).min();
         if trace.is_some_and(|lasts| began.elapsed() + IMPORT_VALIDITY > lasts)
             && ops.iter().any(|op| !is_read(op))
         {
-            return Err(TOO_LATE);
+            return Ok(in_doubt(replies, TOO_LATE));
         }
         Ok(replies)
     }
@@ -262,4 +258,11 @@ fn shared_among(readers: usize, mut replies: Vec<Reply>) -> Vec<Reply> {
     }
     replies.resize(readers, other);
     replies
+}
+
+/// For changes that may have taken effect. They are not made again, since another client may have
+/// seen them and replaced them.
+fn in_doubt(replies: Vec<Reply>, failure: Failure) -> Vec<Reply> {
+    let doubt = |reply| if let Reply::Failed(_) = reply { reply } else { Reply::Failed(failure) };
+    replies.into_iter().map(doubt).collect()
 }

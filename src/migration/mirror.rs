@@ -20,7 +20,7 @@ use super::old::{
 use super::shared::Reading;
 use super::state::Era;
 use crate::metrics::Event;
-use crate::protocol::{Delete, Failure, Item, Key, Op, Reply, Store};
+use crate::protocol::{Failure, Item, Key, Op, Reply, Store};
 use crate::replication::{Expiry, Import, UNKNOWN, Update, key_on_nodes, parse_counter};
 
 const MAX_ROUNDS: usize = 32;
@@ -170,7 +170,7 @@ impl<'a> Mirror<'a> {
                         Ok(Written::Done)
                     }
                     _ => {
-                        sleep(RETRY.mul_f64(self.gate.engine.context.random())).await;
+                        self.pause().await;
                         Ok(Written::Unsure)
                     }
                 }
@@ -192,7 +192,7 @@ impl<'a> Mirror<'a> {
             (Reply::Failed(failure), _) => return Err(failure),
             // Only the old server knew when it would expire.
             (Reply::Item(item), None) if item.is_ttl_assumed && has_asked_all => {
-                Update::Client(Op::Delete(Delete { cas: Some(item.token), ..Delete::default() }))
+                Update::Import(Import::expired(self.gate.engine.context.now()).into())
             }
             (Reply::Item(item), Some(held)) if item.is_ttl_assumed && self.listed.is_some() => {
                 self.importing(held, reading)
@@ -207,15 +207,22 @@ impl<'a> Mirror<'a> {
                 engine.context.meter.add(Event::ImportedKey, is_new.into());
                 Ok(Some(Current::Item(item)))
             }
-            Reply::NotFound | Reply::Deleted => Ok(Some(Current::Absent)),
+            Reply::NotFound => Ok(Some(Current::Absent)),
             Reply::Failed(Failure::TooLarge) => Ok(Some(Current::TooLarge)),
             Reply::Failed(failure) if failure != UNKNOWN => Err(failure),
-            _ => Ok(None),
+            _ => {
+                self.pause().await;
+                Ok(None)
+            }
         }
     }
 
+    async fn pause(&self) {
+        sleep(RETRY.mul_f64(self.gate.engine.context.random())).await;
+    }
+
     fn importing(&self, Held { server, dialect, item }: &Held, reading: &Reading) -> Update {
-        let read_at = reading.asked_at;
+        let read_at = self.gate.engine.context.now() - reading.asked.elapsed();
         let expiry = match (dialect, self.listed) {
             (Dialect::Classic, Some((lister, expiry))) if lister == *server => expiry,
             (Dialect::Classic, _) => Expiry::Assumed(read_at + self.old.settings.assumed_ttl),

@@ -67,7 +67,7 @@ fn status(state: &State, migration: &Migration, findings: &Findings) -> Migratio
             Side::Nodes if is_copying => MigrationState::Copying,
             Side::Nodes => MigrationState::Complete,
         },
-        switching: state.is_switching,
+        switching: state.is_switching(),
         old_servers: servers,
     }
 }

@@ -7,7 +7,6 @@ use std::sync::{Arc, Mutex};
 use tokio::time::Instant;
 
 use super::state::{Era, State};
-use crate::clock::Timestamp;
 use crate::protocol::Token;
 use crate::sync::lock;
 
@@ -16,8 +15,6 @@ use crate::sync::lock;
 pub struct Reading {
     pub state: Arc<State>,
     pub asked: Instant,
-    /// The same moment, in the sidecar's time.
-    pub asked_at: Timestamp,
     /// That of the mark. `None` if the nodes could not be read.
     pub token: Option<Token>,
 }

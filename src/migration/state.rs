@@ -27,8 +27,9 @@ pub struct State {
     /// Grows with each change, so that a mark that was lost is not put back over a later one.
     pub serial: u64,
     pub era: Era,
-    /// The era is about to end, and no request may start in it.
-    pub is_switching: bool,
+    /// The era is about to end, and no request may start in it. This is the serial at which that
+    /// was announced.
+    pub announced: Option<u64>,
     /// The old servers that have missed a change in this era.
     pub stale: BTreeSet<String>,
     /// A sidecar without the table has written to the nodes, so they all have.
@@ -85,8 +86,12 @@ impl State {
             && self.progress(server).listing != Listing::Copied
     }
 
+    pub fn is_switching(&self) -> bool {
+        self.announced.is_some()
+    }
+
     pub fn announcing_switch(&self) -> Self {
-        Self { is_switching: true, ..self.clone() }
+        Self { announced: self.announced.or(Some(self.serial)), ..self.clone() }
     }
 
     pub fn switched(&self) -> Self {
@@ -99,12 +104,12 @@ impl State {
             return None;
         }
         let stale = self.stale.iter().cloned().chain(servers.iter().map(|&name| name.into()));
-        Some(Self { stale: stale.collect(), is_switching: false, ..self.clone() })
+        Some(Self { stale: stale.collect(), announced: None, ..self.clone() })
     }
 
     /// The same, for all of them.
     pub fn bypassed(&self) -> Option<Self> {
-        (!self.is_bypassed).then(|| Self { is_bypassed: true, is_switching: false, ..self.clone() })
+        (!self.is_bypassed).then(|| Self { is_bypassed: true, announced: None, ..self.clone() })
     }
 
     pub fn flushed(&self) -> Option<Self> {
@@ -113,7 +118,7 @@ impl State {
 
     /// `None` during a switch, since each change of the mark puts that off.
     pub fn with_progress(&self, server: &str, progress: Progress) -> Option<Self> {
-        if self.is_switching || self.progress(server) == progress {
+        if self.is_switching() || self.progress(server) == progress {
             return None;
         }
         let mut next = self.clone();
@@ -149,8 +154,8 @@ mod tests {
     #[test]
     fn a_missed_change_calls_off_a_switch_back() {
         let going_back = taken_over().announcing_switch();
-        assert!(!going_back.with_stale(&["a"]).unwrap().is_switching);
-        assert!(!going_back.bypassed().unwrap().is_switching);
+        assert!(!going_back.with_stale(&["a"]).unwrap().is_switching());
+        assert!(!going_back.bypassed().unwrap().is_switching());
         assert_eq!(going_back.with_stale(&["a"]).unwrap().with_stale(&["a"]), None);
     }
 

@@ -93,7 +93,7 @@ pub async fn switch(
     let is_as_checked =
         |now: &State| (&now.stale, now.is_bypassed) == (&state.stale, state.is_bypassed);
     let announce =
-        |now: &State| (is_as_checked(now) && !now.is_switching).then(|| now.announcing_switch());
+        |now: &State| (is_as_checked(now) && !now.is_switching()).then(|| now.announcing_switch());
     match gate.change(state.era, announce).await {
         Ok(()) | Err(SWITCHED) => {}
         Err(failure) => return Err(failure.into()),
@@ -102,7 +102,7 @@ pub async fn switch(
     while began.elapsed() < LONGEST_WAIT {
         match gate.read().await.map(|reading| reading.state) {
             Ok(now) if now.era != state.era => return Ok(switched),
-            Ok(now) if !now.is_switching => return Err(SwitchError::CalledOff),
+            Ok(now) if !now.is_switching() => return Err(SwitchError::CalledOff),
             _ => sleep(POLL).await,
         }
     }
@@ -135,7 +135,7 @@ async fn prepare_take_over(
     // that somebody else has begun.
     let state = gate.read().await?.state;
     if state.era == era
-        && !state.is_switching
+        && !state.is_switching()
         && gate.confirm(era).await.is_ok()
         && let Reply::Failed(failure) = Flush::date(context, Ttl::FOREVER)?.finish().await
     {

@@ -19,7 +19,7 @@ use super::state::{Side, State};
 use crate::protocol::{Mode, Op, Reply, Store, Token};
 use crate::replication::{Engine, Mark, Responder};
 use crate::sync::lock;
-use crate::timing::{MIGRATION_POLL, SWITCH_PUT_OFF_AFTER, SWITCH_WAIT};
+use crate::timing::{MIGRATION_POLL, SWITCH_PUT_OFF_AFTER, SWITCH_PUT_OFF_BY, SWITCH_WAIT};
 
 const LOOK_EVERY: Duration = Duration::from_secs(1);
 /// Of the marks by which sidecars with and without the table learn of each other.
@@ -41,11 +41,14 @@ pub async fn watch(
     join3(follow_mark(&gate), look_around(&gate, writes), copying).await;
 }
 
-/// A switch that has been announced with this token.
+/// A switch that has been announced.
+#[derive(Clone, Copy)]
 struct Announcement {
-    token: Option<Token>,
+    serial: Option<u64>,
     /// Every sidecar could see it by then.
     since: Instant,
+    /// That of the mark, and since when it has been the same.
+    token: (Option<Token>, Instant),
 }
 
 /// Keeps the latest reading fresh. Any sidecar completes a switch, so none depends on its maker.
@@ -58,19 +61,26 @@ async fn follow_mark(gate: &Gate) {
             changed.await;
             continue;
         };
-        let Some(reading) = gate.read().await.ok().filter(|reading| reading.state.is_switching)
+        let Some(reading) = gate.read().await.ok().filter(|reading| reading.state.is_switching())
         else {
             sleep(MIGRATION_POLL).await;
             continue;
         };
-        if announced.as_ref().is_none_or(|known| known.token != reading.token) {
-            if reading.state.era.side() == Side::OldServers {
-                permit::withdraw(&old).await;
+        let (serial, token) = (reading.state.announced, (reading.token, Instant::now()));
+        let known = match announced.filter(|known| known.serial == serial) {
+            Some(known) if known.token.0 == reading.token => known,
+            Some(known) => Announcement { token, ..known },
+            None => {
+                if reading.state.era.side() == Side::OldServers {
+                    permit::withdraw(&old).await;
+                }
+                Announcement { serial, since: Instant::now(), token }
             }
-            announced = Some(Announcement { token: reading.token, since: Instant::now() });
-        }
-        let waited = announced.as_ref().map(|known| known.since.elapsed()).unwrap_or_default();
-        if let Some(next) = after_waiting(&reading, waited, gate.shared.has_requests_under_way()) {
+        };
+        announced = Some(known);
+        let (waited, quiet) = (known.since.elapsed(), known.token.1.elapsed());
+        let is_busy = gate.shared.has_requests_under_way();
+        if let Some(next) = after_waiting(&reading.state, waited, quiet, is_busy) {
             // If this fails, the next reading shows how things stand.
             let _ = gate.replace(&reading, next).await;
         }
@@ -78,12 +88,13 @@ async fn follow_mark(gate: &Gate) {
     }
 }
 
-/// A request that outlasts its era gets an error, so a sidecar that has one starts the wait again.
-fn after_waiting(reading: &Reading, waited: Duration, is_busy: bool) -> Option<State> {
+/// `quiet` is how long the mark has not changed. A request that outlasts its era gets an error, so
+/// a sidecar that has one under way puts the switch off, by storing the mark again.
+fn after_waiting(state: &State, waited: Duration, quiet: Duration, is_busy: bool) -> Option<State> {
     if is_busy {
-        (waited >= SWITCH_PUT_OFF_AFTER).then(|| reading.state.announcing_switch())
+        (waited >= SWITCH_PUT_OFF_AFTER && quiet >= MIGRATION_POLL).then(|| state.clone())
     } else {
-        (waited >= SWITCH_WAIT).then(|| reading.state.switched())
+        (waited >= SWITCH_WAIT && quiet >= SWITCH_PUT_OFF_BY).then(|| state.switched())
     }
 }
 
@@ -121,7 +132,7 @@ async fn look_with_table(gate: &Gate, old: &OldServers) -> Findings {
     let (mut findings, state) = (Findings::default(), gate.read().await.map(|r| r.state).ok());
     if let Some(state) = state.as_ref().filter(|state| state.era.side() == Side::OldServers) {
         let is_open = async || {
-            let is_same = |now: Reading| now.state.era == state.era && !now.state.is_switching;
+            let is_same = |now: Reading| now.state.era == state.era && !now.state.is_switching();
             gate.read().await.is_ok_and(|now| now.token.is_some() && is_same(now))
         };
         permit::grant(old, state.era, is_open).await;

@@ -36,6 +36,11 @@ pub enum Effect {
 }
 
 impl Import {
+    /// Ends an item whose expiry was assumed, and leaves any other alone.
+    pub fn expired(now: Timestamp) -> Self {
+        Self { value: Bytes::new(), flags: 0, stale: false, expiry: Expiry::At(now), read_at: now }
+    }
+
     /// `floor` is the date of the last flush.
     pub fn effect(&self, held: Option<&Entry>, now: Timestamp, floor: Timestamp) -> Effect {
         let expires = match self.expiry {
@@ -48,7 +53,10 @@ impl Import {
         let entry = Entry { kind: Kind::Value, value, flags, expires, stale, ..Entry::default() };
         match held {
             Some(held) if held.is_live(now) && held.is_ttl_assumed() && !entry.is_ttl_assumed() => {
-                Effect::CorrectExpiry(Entry { expires, ..held.clone() })
+                match entry.is_gone(now) {
+                    true => Effect::Store(Entry::default()),
+                    false => Effect::CorrectExpiry(Entry { expires, ..held.clone() }),
+                }
             }
             // The caller is about to remove the item from its server, and others may have read it
             // there. The tombstone has to outlast their imports.
@@ -123,6 +131,9 @@ mod tests {
         let effect = |expiry| import(expiry).effect(Some(&held), NOW, Timestamp::ZERO);
         assert_eq!(effect(Expiry::Assumed(NOW + MINUTE * 2)), Effect::Nothing);
         let corrected = Entry { expires: None, ..held.clone() };
-        assert_eq!(effect(Expiry::Never), Effect::CorrectExpiry(corrected));
+        assert_eq!(effect(Expiry::Never), Effect::CorrectExpiry(corrected.clone()));
+        let end = |held| Import::expired(NOW).effect(Some(held), NOW, Timestamp::ZERO);
+        assert_eq!(end(&held), Effect::Store(Entry::default()));
+        assert_eq!(end(&corrected), Effect::Nothing);
     }
 }

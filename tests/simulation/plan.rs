@@ -107,7 +107,9 @@ impl Plan {
             lists_keys: random.random_ratio(2, 3),
         };
         let old_servers = vec![abilities; random.random_range(1..=2)];
-        Self { story: Story::Migration, old_servers, ..plan }
+        // Two nodes that refuse an import are two faults.
+        let require_majority = plan.require_majority && !plan.full_nodes;
+        Self { story: Story::Migration, old_servers, require_majority, ..plan }
     }
 
     /// Then only the old servers know when some items expire, so they have to stay in use.

@@ -71,13 +71,15 @@ fn check_service(call: &Call, history: &History) -> Result<(), Violation> {
         call.falls_in(&history.overlapping_faults) || call.falls_in(&history.unserved);
     let may_fail = is_update && history.first_fault.is_some_and(|fault| fault <= call.end.time)
         || !call.is_read() && was_refused
+        || !call.is_read() && call.paused && !history.switches.is_empty()
         || is_past_one_fault;
     // A node that has refused a write is behind for a moment, so requests need the slow one.
     let lately = call.start.time.saturating_sub(LEDGER_SPREAD)..call.end.time;
     let may_be_slow = call.paused
         || is_past_one_fault
         || call.falls_in(&history.slow_nodes)
-            && history.refusals.iter().any(|at| lately.contains(at));
+            && (history.refusals.iter().any(|at| lately.contains(at))
+                || call.falls_in(&history.switches));
     let kind = match call.outcome {
         Outcome::Garbled(_) => Kind::Error,
         Outcome::Error(_) if !may_fail => Kind::Error,
