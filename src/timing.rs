@@ -218,21 +218,21 @@ pub const CLAIM_RENEWED_FOR: Duration = ms(600_000);
 // Migrations.
 
 /// A switch between the old servers and the nodes takes effect this long after it is announced.
-pub const SWITCH_WAIT: Duration = ms(250);
+pub const SWITCH_WAIT: Duration = ms(200);
 /// So after a sidecar has asked for the `migration` mark and found no switch announced, none takes
 /// effect for this long. The rest allows for clocks that run at different rates.
-pub const ERA_LASTS: Duration = ms(240);
+pub const ERA_LASTS: Duration = ms(190);
 at_most!(ERA_LASTS, ms(10) => SWITCH_WAIT);
 /// A request starts on a reading of that mark that is younger than this, or than the request.
-pub const MIGRATION_MARK_FRESH: Duration = ms(100);
+pub const MIGRATION_MARK_FRESH: Duration = ms(80);
 /// Every sidecar of a migration reads the mark this often.
-pub const MIGRATION_POLL: Duration = ms(50);
+pub const MIGRATION_POLL: Duration = ms(40);
 at_most!(MIGRATION_POLL, MIGRATION_POLL => MIGRATION_MARK_FRESH);
 /// A sidecar that still has requests under way this long after it has seen a switch announced puts
 /// the switch off, and does so again at each poll.
-pub const SWITCH_PUT_OFF_AFTER: Duration = ms(80);
+pub const SWITCH_PUT_OFF_AFTER: Duration = ms(50);
 /// Each time, the switch comes no sooner than this.
-pub const SWITCH_PUT_OFF_BY: Duration = ms(160);
+pub const SWITCH_PUT_OFF_BY: Duration = ms(150);
 at_most!(MIGRATION_POLL, MIGRATION_MARK_FRESH => SWITCH_PUT_OFF_BY);
 at_most!(MIGRATION_POLL, SWITCH_PUT_OFF_AFTER, MIGRATION_MARK_FRESH => SWITCH_WAIT);
 /// A sidecar that finds no mark gives those that have just read it this long to put it back.

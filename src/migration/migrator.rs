@@ -12,7 +12,7 @@ use super::difference::{Cause, is_change, trace_lasts};
 use super::forward::Forwarder;
 use super::gate::{Gate, SWITCHED};
 use super::mirror::{Current, Mirror};
-use super::old::{OldServers, PLACEHOLDER_TTL};
+use super::old::{OldServers, PLACEHOLDER_TTL, UNREACHABLE};
 use super::queues::{Lane, Queues};
 use super::shared::Shared;
 use super::state::{Era, Side, State};
@@ -126,7 +126,17 @@ impl Migrator {
         let is_recent = |at: Instant| at.elapsed() < PLACEHOLDER_TTL + NODE_TICK;
         let expects_placeholders =
             era != Era::default() && self.gate.shared.era_heard_at().is_none_or(is_recent);
-        Forwarder { old, era, expects_placeholders }.run(key, ops).await
+        let forwarder = Forwarder { old, era, expects_placeholders };
+        let replies = forwarder.run(key, ops).await;
+        // It may have been this sidecar that stalled, or one connection that broke.
+        let may_be_repeated = |(op, reply): (&Op, &Reply)| match reply {
+            Reply::Failed(failure) => is_read(op) || *failure == UNREACHABLE,
+            _ => false,
+        };
+        match ops.iter().zip(&replies).all(may_be_repeated) {
+            true => forwarder.run(key, ops).await,
+            false => replies,
+        }
     }
 
     async fn read(

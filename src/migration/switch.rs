@@ -8,12 +8,12 @@ use tokio::time::{Instant, sleep};
 
 use super::gate::{Gate, SWITCHED};
 use super::old::OldServers;
-use super::shared::Shared;
+use super::shared::{Reading, Shared};
 use super::state::{Era, Side, State};
 use super::watcher::has_sign;
 use crate::protocol::{Failure, Reply, Ttl};
 use crate::recovery::Flush;
-use crate::replication::{Engine, Mark};
+use crate::replication::{Engine, Mark, NO_NODE};
 
 const POLL: Duration = Duration::from_millis(20);
 /// For the nodes to confirm this host's clock, and again for the switch to take effect.
@@ -82,11 +82,12 @@ pub async fn switch(
 ) -> Result<Switched, SwitchError> {
     let gate = Gate::new(engine, shared);
     let old = gate.old_servers().ok_or(SwitchError::NoTable)?;
-    let state = gate.enter().await?.state;
+    let Reading { state, token, .. } = gate.enter().await?;
     let switched = match (to, state.era.side()) {
         (Switch::TakeOver, Side::Nodes) | (Switch::Back, Side::OldServers) => {
             return Ok(Switched::Already);
         }
+        _ if token.is_none() => return Err(NO_NODE.into()),
         (Switch::TakeOver, _) => prepare_take_over(&gate, &old, state.era, force).await?,
         (Switch::Back, _) => prepare_back(&old, &state, force).await?,
     };

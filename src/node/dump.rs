@@ -25,6 +25,9 @@ const FIRST_SAFE_HASH_WALK: [u32; 3] = [1, 6, 19];
 /// A walk of the LRU lists holds no such lock. It passes over an item that is locked, or that moves
 /// to a list that it has finished, so it is repeated.
 const LRU_WALKS: usize = 3;
+/// Before this release, which only a migration meets, a list has no last line.
+const FIRST_WITH_END: [u32; 3] = [1, 5, 4];
+const ASK_FOR_END_AFTER: Duration = Duration::from_millis(200);
 
 #[derive(Debug, thiserror::Error)]
 pub enum DumpError {
@@ -92,8 +95,11 @@ async fn walk(
 ) -> Result<Walk, DumpError> {
     let mut lines = Lines::connect(dialer, endpoint).await?;
     let (mut walk, mut is_running, mut hash_power) = (Walk::HashTable, false, 0);
+    let mut has_end = true;
     let read_stat = |name: &str, value: &str| match name {
-        "version" if !is_at_least(value, FIRST_SAFE_HASH_WALK) => walk = Walk::Lru,
+        "version" if !is_at_least(value, FIRST_SAFE_HASH_WALK) => {
+            (walk, has_end) = (Walk::Lru, is_at_least(value, FIRST_WITH_END));
+        }
         "lru_crawler_running" => is_running = value == "1",
         "hash_power_level" => hash_power = value.parse::<u32>().unwrap_or(0).min(31),
         _ => {}
@@ -115,7 +121,9 @@ async fn walk(
     };
     lines.send(command).await?;
     loop {
-        match lines.next().await?.trim_ascii_end() {
+        let line = if has_end { lines.next().await? } else { lines.next_or_version().await? };
+        match line.trim_ascii_end() {
+            line if line.starts_with(b"VERSION ") => return Ok(walk),
             // Recent releases open the list with this.
             b"OK" => {}
             line => match parse_line(line)? {
@@ -157,6 +165,19 @@ impl Lines {
                 return Err(NodeError::Closed);
             }
         }
+    }
+
+    /// The server takes the next command only when its list is over, so the answer to that marks
+    /// the end. It drops one that arrives together with the request for the list.
+    async fn next_or_version(&mut self) -> Result<BytesMut, NodeError> {
+        let began = Instant::now();
+        while began.elapsed() < self.silence {
+            match timeout(ASK_FOR_END_AFTER, self.next()).await {
+                Ok(line) => return line,
+                Err(_) => self.send("version").await?,
+            }
+        }
+        Err(NodeError::Timeout(self.silence))
     }
 
     /// A node that does not know the command has nothing to say.

@@ -29,7 +29,7 @@ impl Style {
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 enum Verb {
-    /// The value is left out if the item's token is `unless`. No item's is 0.
+    /// The value is left out if the item's token is `unless`, and that is not 0.
     Get {
         unless: Token,
     },

@@ -5,7 +5,7 @@ use base64::engine::general_purpose::STANDARD;
 
 use super::{Style, Verb};
 use crate::protocol::text::{CRLF, spell_failure};
-use crate::protocol::{Item, Key, Output, Recache, Reply};
+use crate::protocol::{Item, Key, Output, Recache, Reply, Token};
 
 #[inline]
 pub fn spell(style: &Style, key: &[u8], reply: &Reply, out: &mut Output) {
@@ -13,7 +13,8 @@ pub fn spell(style: &Style, key: &[u8], reply: &Reply, out: &mut Output) {
         (_, Reply::Failed(failure)) => return spell_failure(*failure, out),
         (Verb::Examine, Reply::Item(item)) => return examined(style, key, item, out),
         (Verb::Get { unless }, Reply::Item(item)) => {
-            return hit(style, key, item, style.value && !unless.matches(item.token), out);
+            let is_known = unless != Token(0) && unless.matches(item.token);
+            return hit(style, key, item, style.value && !is_known, out);
         }
         (Verb::Get { .. }, _) if style.quiet => return,
         (Verb::Get { .. } | Verb::Examine, _) => b"EN",
