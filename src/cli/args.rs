@@ -27,7 +27,8 @@ Signals:
   SIGHUP reloads the config file. SIGTERM and SIGINT drain and exit.
 
 Exit codes:
-  0 success, 1 could not start or reach the sidecar, or --wait ran out, 2 bad flag or config file";
+  0 success, 1 could not start, reach the sidecar or switch sides, or --wait ran out,
+  2 bad flag or config file";
 
 #[derive(Parser)]
 #[command(version, about, after_help = EXAMPLES)]
@@ -71,7 +72,7 @@ pub struct Flags {
 pub enum Command {
     /// Check a config file and print the effective settings, without touching the network
     CheckConfig {
-        #[arg(required_unless_present = "config")]
+        /// The file, unless --config gives it
         file: Option<PathBuf>,
     },
     /// List the nodes of a running sidecar
@@ -112,7 +113,7 @@ fn key(text: OsString) -> Result<Key, &'static str> {
 impl Flags {
     /// Reads the file anew and lays the flags over it.
     pub fn config(&self) -> Result<Config, config::Error> {
-        let mut config = self.config.as_deref().map(Config::load).transpose()?.unwrap_or_default();
+        let mut config = self.read_file()?;
         if !self.node.is_empty() {
             let members = self.node.iter().cloned().map(Member::from);
             config.sources = vec![Source::Static(members.collect())];
@@ -125,11 +126,18 @@ impl Flags {
         config.engine.zone = self.zone.clone().or(config.engine.zone);
         config.log.format = self.log_format.unwrap_or(config.log.format);
         config.log.level = self.log_level.unwrap_or(config.log.level);
+        if let Some(file) = &self.config {
+            config.check_migration(file)?;
+        }
         Ok(config)
     }
 
     /// Reads no file if the flag is given: whoever asks may have no right to its TLS key.
     pub fn admin_address(&self) -> Result<Address, config::Error> {
-        self.admin_listen.clone().map_or_else(|| Ok(self.config()?.admin.listen), Ok)
+        self.admin_listen.clone().map_or_else(|| Ok(self.read_file()?.admin.listen), Ok)
+    }
+
+    fn read_file(&self) -> Result<Config, config::Error> {
+        Ok(self.config.as_deref().map(Config::load).transpose()?.unwrap_or_default())
     }
 }

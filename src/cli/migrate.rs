@@ -11,11 +11,11 @@ use clap::Subcommand;
 use tokio::task::spawn_local;
 use tokio::time::timeout;
 
-use super::print;
+use super::{Failure, print};
 use crate::clock::Clock;
 use crate::config::Config;
 use crate::discovery::Discovery;
-use crate::migration::{Switch, SwitchError, Switched};
+use crate::migration::{Switch, Switched};
 use crate::node::TcpDialer;
 use crate::sidecar::Sidecar;
 
@@ -38,24 +38,25 @@ pub enum Step {
     },
 }
 
-pub async fn run(config: &Config, step: Step) -> io::Result<()> {
+pub async fn run(config: &Config, step: Step) -> Result<(), Failure> {
     let (to, force, side) = match step {
         Step::TakeOver { force } => (Switch::TakeOver, force, "the nodes"),
         Step::Back { force } => (Switch::Back, force, "the old servers"),
     };
     if config.engine.migration.is_none() {
-        return Err(io::Error::other(SwitchError::NoTable));
+        return Err(Failure::NoMigration);
     }
     let sidecar = start_sidecar(config).await?;
-    match sidecar.switch(to, force).await.map_err(io::Error::other)? {
-        Switched::Now => print(format!("{side} answer now, for every sidecar\n")),
-        Switched::Already => print(format!("{side} answer already\n")),
-        Switched::WithoutEmptying(servers) => print(format!(
+    let outcome = match sidecar.switch(to, force).await.map_err(io::Error::other)? {
+        Switched::Now => format!("{side} answer now, for every sidecar\n"),
+        Switched::Already => format!("{side} answer already\n"),
+        Switched::WithoutEmptying(servers) => format!(
             "{side} answer now, for every sidecar\nwarning: could not empty {}; unless you have \
              done that, stale values will be served\n",
             servers.join(", ")
-        )),
-    }
+        ),
+    };
+    Ok(print(outcome)?)
 }
 
 async fn start_sidecar(config: &Config) -> io::Result<Sidecar> {

@@ -19,6 +19,11 @@ use args::{Args, Command};
 enum Failure {
     #[error(transparent)]
     Config(#[from] config::Error),
+    /// clap cannot check this, since it does not see a `--config` that precedes the subcommand.
+    #[error("name the file to check, as in `memquorum check-config FILE`")]
+    NoFile,
+    #[error("there is no [migration] table; give the sidecars' config file with --config")]
+    NoMigration,
     #[error(transparent)]
     Run(#[from] io::Error),
 }
@@ -33,7 +38,7 @@ pub fn main() -> ExitCode {
     match failure {
         Failure::Run(_) => ExitCode::FAILURE,
         // The code that clap uses for a bad flag.
-        Failure::Config(_) => ExitCode::from(2),
+        Failure::Config(_) | Failure::NoFile | Failure::NoMigration => ExitCode::from(2),
     }
 }
 
@@ -47,7 +52,7 @@ fn run(Args { command, mut flags }: Args) -> Result<(), Failure> {
                 daemon::run(flags.config()?, || flags.config(), signals).await?;
             }
             Some(Command::CheckConfig { file }) => {
-                flags.config = file.or(flags.config);
+                flags.config = Some(file.or(flags.config).ok_or(Failure::NoFile)?);
                 print(flags.config()?.to_string())?;
             }
             Some(Command::Status { check, wait, json }) => {

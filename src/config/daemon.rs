@@ -1,6 +1,7 @@
 //! The settings of the process around the engine.
 
 use std::fmt;
+use std::net::{IpAddr, Ipv4Addr};
 use std::num::NonZero;
 use std::path::PathBuf;
 use std::str::FromStr;
@@ -65,6 +66,25 @@ impl Default for Config {
 pub enum Listen {
     Tcp(Address),
     Unix(PathBuf),
+}
+
+impl Listen {
+    /// Whether a connection to this address would arrive here, as far as that shows without DNS.
+    pub(super) fn is_reached_at(&self, address: &Address) -> bool {
+        let Self::Tcp(own) = self else { return false };
+        let ip = |address: &Address| match &*address.host {
+            "localhost" => Some(IpAddr::from(Ipv4Addr::LOCALHOST)),
+            _ => address.socket().map(|socket| socket.ip()),
+        };
+        let is_same_host = match (ip(own), ip(address)) {
+            (Some(own), Some(ip)) if own.is_unspecified() && ip.is_loopback() => {
+                own.is_ipv4() == ip.is_ipv4()
+            }
+            (Some(own), Some(ip)) => own == ip,
+            _ => own.host == address.host,
+        };
+        is_same_host && own.port == address.port
+    }
 }
 
 impl FromStr for Listen {

@@ -22,6 +22,8 @@ pub use settings::{Loader, Migration, NearCache, Reads, Replicas, Settings, UrlT
 pub use source::{ElastiCache, Family, Source};
 
 const MAX_FILE: u64 = 1 << 20;
+const NO_NODES_TO_MIGRATE_TO: &str = "migration: there are no nodes to move to, and embedded ones \
+    are not shared between sidecars; add a [[source]], or give --node";
 
 #[derive(Debug, thiserror::Error)]
 #[error("{}{}: {message}", file.display(), line.map(|n| format!(", line {n}")).unwrap_or_default())]
@@ -42,6 +44,22 @@ impl Config {
             return Err(fail("a config file may hold at most 1 MiB".into()));
         }
         Self::parse(file, &bytes)
+    }
+
+    /// Checks `[migration]` against the nodes and the listeners. Flags may give those in place of
+    /// `file`, so this comes after they have been applied.
+    pub fn check_migration(&self, file: &Path) -> Result<(), Error> {
+        let Some(migration) = &self.engine.migration else { return Ok(()) };
+        let fail = |message| Err(Error { file: file.to_owned(), line: None, message });
+        for server in &migration.from {
+            if let Some(clash) = read::clash(server, self) {
+                return fail(format!("migration.from: {server} {clash}"));
+            }
+        }
+        if self.sources.is_empty() {
+            return fail(NO_NODES_TO_MIGRATE_TO.into());
+        }
+        Ok(())
     }
 
     fn parse(file: &Path, bytes: &[u8]) -> Result<Self, Error> {

@@ -8,6 +8,7 @@ use serde::{Deserialize, Deserializer, Serialize};
 use super::document::{Field, Result};
 use super::values::{LISTEN, later, text};
 use super::{Config, Listen, Migration, Source, source};
+use crate::node::Address;
 use crate::node::auth::{self, Auth};
 use crate::node::tls::{self, Tls};
 
@@ -56,18 +57,12 @@ fn check_migration(table: &Field, migration: &Migration, config: &Config) -> Res
     let allowed = format!("a list of 1 to {most} old servers, such as [\"old.example.com:11211\"]");
     let places = table.get("from").one_or_more(&allowed)?;
     for (n, (place, server)) in places.iter().zip(&migration.from).enumerate() {
-        let lists_it = |source: &Source| match source {
-            Source::Static(nodes) => nodes.iter().any(|node| node.address == *server),
-            _ => false,
-        };
         let clash = if migration.from.iter().take(n).any(|other| other == server) {
             "is listed twice"
         } else if n == most {
             &format!("is one too many; list at most {most} old servers")
-        } else if config.sources.iter().any(lists_it) {
-            "is also a node; the old servers must not be the nodes"
-        } else if config.listen.contains(&Listen::Tcp(server.clone())) {
-            "is where this proxy listens; give the old server's own address"
+        } else if let Some(clash) = clash(server, config) {
+            clash
         } else {
             continue;
         };
@@ -77,6 +72,21 @@ fn check_migration(table: &Field, migration: &Migration, config: &Config) -> Res
         return Err(table.get("tls").fault("true needs a [tls] table that is enabled"));
     }
     Ok(())
+}
+
+/// Why this address cannot be that of an old server, if it is put to another use.
+pub fn clash(server: &Address, config: &Config) -> Option<&'static str> {
+    let lists_it = |source: &Source| match source {
+        Source::Static(nodes) => nodes.iter().any(|node| node.address == *server),
+        _ => false,
+    };
+    if config.sources.iter().any(lists_it) {
+        Some("is also a node; the old servers must not be the nodes")
+    } else if config.listen.iter().any(|listen| listen.is_reached_at(server)) {
+        Some("is where this proxy listens; give the old server's own address")
+    } else {
+        None
+    }
 }
 
 #[derive(Default, Deserialize, Serialize)]

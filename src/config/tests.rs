@@ -266,6 +266,7 @@ fn a_bad_migration_is_refused_at_the_line_at_fault() {
         ("from = ['a',\n'A:11211']", "3: migration.from", "a:11211 is listed twice"),
         (&format!("from = ['b',\n'a']\n{node}"), "3: migration.from", "must not be the nodes"),
         ("from = '127.0.0.1'", "2: migration.from", "where this proxy listens"),
+        ("from = 'localhost'", "2: migration.from", "where this proxy listens"),
         ("from = 'a'\ntls = true", "3: migration.tls", "[tls] table"),
         ("from = 'a'\ntls = true\n[tls]\nenabled = false", "3: migration.tls", "[tls] table"),
         ("from = 'a'\nassumed_ttl = '1s'", "3: migration.assumed_ttl", "\"2s\" to \"30days\""),
@@ -276,6 +277,25 @@ fn a_bad_migration_is_refused_at_the_line_at_fault() {
         let error = parse(format!("[migration]\n{keys}")).unwrap_err();
         assert!(error.starts_with(&format!("mq.toml, line {place}: ")), "{keys}: {error}");
         assert!(error.contains(why), "{keys}: {error}");
+    }
+}
+
+#[test]
+fn a_listener_is_known_by_its_other_addresses() {
+    for (listen, address, is_reached) in [
+        ("a:1", "a:1", true),
+        ("a:1", "a:2", false),
+        ("a:1", "b:1", false),
+        ("localhost:1", "127.0.0.1:1", true),
+        ("127.0.0.1:1", "127.0.0.2:1", false),
+        ("0.0.0.0:1", "localhost:1", true),
+        ("0.0.0.0:1", "192.0.2.1:1", false),
+        ("0.0.0.0:1", "[::1]:1", false),
+        ("[::]:1", "[::1]:1", true),
+        ("unix:a", "a:1", false),
+    ] {
+        let found = listen.parse::<Listen>().unwrap().is_reached_at(&address.parse().unwrap());
+        assert_eq!(found, is_reached, "{listen} at {address}");
     }
 }
 
