@@ -150,6 +150,10 @@ fn migration_notes(migration: &MigrationStatus) -> impl Iterator<Item = String> 
             _ if old.error.is_some() => "down".into(),
             MigrationState::Forwarding => "answers".into(),
             _ if old.copied => format!("{keys_checked} keys copied"),
+            MigrationState::Complete => "nothing left to copy".into(),
+            MigrationState::Copying if *keys_total == 0 => {
+                "keys are copied as they are used".into()
+            }
             _ => format!("{keys_checked} of about {keys_total} keys copied"),
         };
         format!("old server {address}: {progress}")

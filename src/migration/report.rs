@@ -50,11 +50,14 @@ impl Shared {
 fn status(state: &State, migration: &Migration, findings: &Findings) -> MigrationStatus {
     let server = |address: String| {
         let progress = state.progress(&address);
+        let copied = progress.listing == Listing::Copied;
+        // The server's count includes keys that had expired, and the sidecars' own.
+        let estimate = if copied { 0 } else { progress.keys_total };
         OldServerStatus {
             stale: state.is_stale(&address),
-            copied: progress.listing == Listing::Copied,
+            copied,
             keys_checked: progress.keys_checked,
-            keys_total: progress.keys_total.max(progress.keys_checked),
+            keys_total: estimate.max(progress.keys_checked),
             error: findings.errors.get(&address).cloned(),
             address,
         }

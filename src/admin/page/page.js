@@ -10,8 +10,9 @@
  * @typedef {{targets: string[], keys_total: number, keys_checked: number,
  *   keys_repaired: number}} Sweep
  * @typedef {{address: string, stale: boolean, copied: boolean, keys_checked: number,
- *   keys_total: number}} OldServer
- * @typedef {{state: string, old_servers: OldServer[]}} Migration
+ *   keys_total: number, error: ?string}} OldServer
+ * @typedef {{state: "forwarding" | "copying" | "complete", switching: boolean,
+ *   old_servers: OldServer[]}} Migration
  * @typedef {{connections: number, requests: number, errors: number, get_hits: number,
  *   get_misses: number}} Traffic
  * @typedef {{nodes: Member[], ready: boolean, replicas: number, ring: string, sweep: ?Sweep,
@@ -29,6 +30,12 @@ const TIMEOUT_MS = 5000;
 const SVG = "http://www.w3.org/2000/svg";
 /** @type {Record<Member["state"], Tone>} */
 const TONES = { up: "good", syncing: "fair", down: "bad" };
+/** @type {Record<Migration["state"], string>} */
+const MIGRATION_STATES = {
+  forwarding: "The old servers answer every request.",
+  copying: "The nodes answer, and fetch the keys that they lack from the old servers.",
+  complete: "The nodes answer, and nothing is left to copy.",
+};
 
 /** @param {string} id */
 const byId = (id) => /** @type {HTMLElement} */ (document.getElementById(id));
@@ -129,19 +136,33 @@ function showVerdict(tone, text) {
   document.title = `memquorum: ${text}`;
 }
 
+/** @param {OldServer} old @param {Migration["state"]} state */
+function copyCell(old, state) {
+  if (old.copied) return cell(`all ${whole(old.keys_checked)}`);
+  if (state !== "copying" || old.stale) return cell("–");
+  if (old.keys_total === 0) return cell("as they are used");
+  const bar = Object.assign(element("progress", ""), { max: old.keys_total, value: old.keys_checked });
+  return cell(bar, ` ${whole(old.keys_checked)} of about ${whole(old.keys_total)}`);
+}
+
+/** @param {OldServer} old */
+function oldServerBadge(old) {
+  if (old.stale) return badge("bad", "stale");
+  return old.error === null ? badge("good", "up") : badge("bad", "down");
+}
+
 /** @param {Migration | undefined} migration */
 function showMigration(migration) {
   byId("migration").hidden = migration === undefined;
   if (migration === undefined) return;
-  const servers = migration.old_servers;
-  const names = servers.map((old) => old.address + (old.stale ? " (stale)" : "")).join(", ");
-  const checked = servers.reduce((sum, old) => sum + old.keys_checked, 0);
-  const total = servers.reduce((sum, old) => sum + (old.copied ? old.keys_checked : old.keys_total), 0);
-  const isCopying = migration.state === "copying";
-  Object.assign(byId("migration-bar"), { hidden: !isCopying, max: Math.max(1, total), value: checked });
-  byId("migration-text").textContent =
-    `Migration from ${names}: ${migration.state}` +
-    (isCopying ? `, ${whole(checked)} of about ${whole(total)} keys` : "");
+  const { state, switching, old_servers } = migration;
+  const tone = state === "complete" && !switching ? "good" : "fair";
+  byId("migration-state").replaceChildren(badge(tone, switching ? "switching" : state));
+  byId("migration-text").textContent = MIGRATION_STATES[state];
+  /** @param {OldServer} old */
+  const oldRow = (old) =>
+    row(cell(old.address), cell(oldServerBadge(old), element("small", "", old.error ?? "")), copyCell(old, state));
+  byId("old-servers").replaceChildren(...old_servers.map(oldRow));
 }
 
 /** @param {?Sweep} sweep */
