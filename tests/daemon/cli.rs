@@ -57,6 +57,8 @@ fn a_bad_flag_or_config_exits_with_2_and_says_where() {
         assert_eq!((code, &*output), (2, ""), "{args:?}");
         assert!(errors.contains(message), "{errors}");
     }
+    assert_eq!(run(&["check-config"]).0, 2);
+    assert!(run(&["--config", path, "check-config"]).2.contains(&place));
 }
 
 #[test]
@@ -71,6 +73,22 @@ fn every_example_config_is_valid_and_prints_as_it_reads() {
         fs::write(&copy, printed).unwrap();
         assert_eq!(Config::load(copy.path()).unwrap(), Config::load(&example).unwrap());
     }
+}
+
+#[test]
+fn the_services_config_is_valid_with_its_settings_uncommented() {
+    let uncomment = |line: &'static str| match line.strip_prefix('#') {
+        // The example names a file that does not exist here.
+        Some(setting) if !setting.starts_with(' ') && !setting.starts_with("ca_file") => setting,
+        _ => line,
+    };
+    let lines = include_str!("../../deploy/systemd/memquorum.toml").lines().map(uncomment);
+    let file = tempfile::NamedTempFile::new().unwrap();
+    let config = Vec::from_iter(lines).join("\n").replace("nodes = []", "nodes = ['a']");
+    fs::write(&file, config).unwrap();
+    let (code, printed, errors) = run(&["check-config", file.path().to_str().unwrap()]);
+    assert_eq!((code, &*errors), (0, ""));
+    assert!(printed.contains("[migration]") && printed.contains("old.example.com"), "{printed}");
 }
 
 #[test]
