@@ -1,6 +1,6 @@
 //! The metrics as Prometheus reads them, and the page as a browser shows it.
 
-use std::fs::{self, File};
+use std::fs;
 use std::process::{Command, Stdio};
 
 use crate::rig::*;
@@ -76,31 +76,13 @@ fn alert_rules_fire_as_described_on_metrics_that_exist() {
     promtool(&["check", "rules", "alerts.yml"], Stdio::null());
     promtool(&["test", "rules", "alerts-test.yml"], Stdio::null());
 
-    let nodes = Memcached::cluster(1);
-    let metrics = Proxy::start(&nodes, "").get("/metrics").body;
+    let (nodes, old) = (Memcached::cluster(1), Memcached::new("old"));
+    let metrics = Proxy::start(&nodes, &migration_from(&[old.address])).get("/metrics").body;
     let rules = fs::read_to_string(format!("{ALERTS}/alerts.yml")).unwrap();
     let words = rules.split(|c: char| !c.is_ascii_alphanumeric() && c != '_');
     for name in words.filter(|word| word.starts_with("memquorum_")) {
         assert!(metrics.lines().any(|line| line.split(['{', ' ']).next() == Some(name)), "{name}");
     }
-}
-
-/// The page's DOM after its script has run.
-fn render(proxy: &Proxy) -> String {
-    let folder = tempfile::tempdir().unwrap();
-    let dom = folder.path().join("dom");
-    let mut browser = Process::spawn(
-        Command::new("chromium")
-            .args(["--headless", "--no-sandbox", "--disable-gpu", "--disable-dev-shm-usage"])
-            .args(["--no-proxy-server", "--disable-background-networking"])
-            .arg("--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1")
-            .arg(format!("--user-data-dir={}", folder.path().display()))
-            .args(["--virtual-time-budget=4000", "--dump-dom", &format!("http://{}/", proxy.admin)])
-            .stdout(File::create(&dom).unwrap())
-            .stderr(Stdio::null()),
-    );
-    wait_up_to(4 * PATIENCE, "the browser", || browser.exited().is_some());
-    fs::read_to_string(dom).unwrap()
 }
 
 #[test]

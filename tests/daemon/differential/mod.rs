@@ -6,6 +6,7 @@
 mod binary;
 mod dice;
 mod meta;
+mod migration;
 mod peer;
 mod text;
 
@@ -32,12 +33,15 @@ fn batch(dice: &mut Dice, generate: fn(&mut Dice) -> Command) -> Vec<Command> {
 }
 
 fn compare(generators: &[fn(&mut Dice) -> Command]) {
-    let (nodes, reference) =
-        (Memcached::cluster(3), Memcached::with_args("reference", UNDISTURBED));
-    let proxy = Proxy::start(&nodes, "");
+    let nodes = Memcached::cluster(3);
+    compare_with(&Proxy::start(&nodes, ""), generators, "0..6");
+}
+
+fn compare_with(proxy: &Proxy, generators: &[fn(&mut Dice) -> Command], seeds: &str) {
+    let reference = Memcached::with_args("reference", UNDISTURBED);
     let version = reference.client().ask("version");
     let recent = version.split('.').nth(2).and_then(|patch| patch.parse().ok()) >= Some(45);
-    let seeds = env::var("DIFFERENTIAL_SEEDS").unwrap_or_else(|_| "0..6".to_owned());
+    let seeds = env::var("DIFFERENTIAL_SEEDS").unwrap_or_else(|_| seeds.to_owned());
     let (first, end) = seeds.split_once("..").expect("DIFFERENTIAL_SEEDS is FIRST..END");
     for seed in first.parse().unwrap()..end.parse().unwrap() {
         let mut dice = Dice::new(seed, recent);

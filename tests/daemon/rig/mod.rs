@@ -1,9 +1,11 @@
 //! Processes and clients for tests, all on loopback. Each process is killed when it is dropped.
 
 mod authority;
+mod browser;
 mod client;
 mod data;
 mod fake;
+mod fleet;
 mod http;
 mod interceptor;
 mod memcached;
@@ -12,6 +14,7 @@ mod prometheus;
 mod proxy;
 mod relay;
 mod traffic;
+mod twemproxy;
 
 use std::net::{Ipv4Addr, TcpListener, UdpSocket};
 use std::sync::Mutex;
@@ -19,9 +22,11 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 pub use authority::Authority;
+pub use browser::render;
 pub use client::{Client, Value};
 pub use data::{Data, data};
 pub use fake::fake_server;
+pub use fleet::{Fleet, migration_from};
 pub use http::{Response, http};
 pub use interceptor::Interceptor;
 pub use memcached::Memcached;
@@ -30,6 +35,7 @@ pub use prometheus::{Prometheus, Sample};
 pub use proxy::{Member, Proxy, memquorum, static_source};
 pub use relay::Relay;
 pub use traffic::Traffic;
+pub use twemproxy::Twemproxy;
 
 /// How long anything may take. Generous, since only a failing test waits it out.
 pub const PATIENCE: Duration = Duration::from_secs(30);

@@ -131,6 +131,20 @@ impl Proxy {
         value.unwrap_or_else(|| panic!("no {series} in:\n{page}")).parse().unwrap()
     }
 
+    /// The warnings in `/status`, one a line.
+    pub fn warnings(&self) -> String {
+        let status = self.status();
+        let warnings = status["warnings"].as_array().unwrap().iter();
+        Vec::from_iter(warnings.map(|warning| warning.as_str().unwrap())).join("\n")
+    }
+
+    /// Waits until both `/status` and the log have a warning that contains `text`, and allows it.
+    #[track_caller]
+    pub fn expect_warning(&mut self, text: &str) {
+        wait_for(&format!("{text:?} in /status"), || self.warnings().contains(text));
+        self.expect_log(text);
+    }
+
     /// How many times it has marked a node down.
     pub fn failures(&self) -> u64 {
         let status = self.status();
@@ -170,6 +184,16 @@ impl Proxy {
         let (names, config) = compose(nodes, &self.settings);
         self.names = names;
         self.reload_config(&config);
+    }
+
+    /// The same, with other settings.
+    pub fn reload_with(
+        &mut self,
+        nodes: impl IntoIterator<Item = impl Into<Member>>,
+        settings: &str,
+    ) {
+        settings.clone_into(&mut self.settings);
+        self.reload(nodes);
     }
 
     /// Replaces the whole file, and waits until the reload has been taken or refused.

@@ -1,0 +1,67 @@
+//! What `memquorum migrate` and a bad `[migration]` table print, and their exit codes.
+
+use std::fs;
+
+use tempfile::NamedTempFile;
+
+use crate::cli::run;
+use crate::rig::{Fleet, Memcached, free_port, wait_for};
+
+fn run_with(config: &str, args: &[&str]) -> (i32, String, String) {
+    let file = NamedTempFile::new().unwrap();
+    fs::write(&file, config).unwrap();
+    run(&[&["--config", file.path().to_str().unwrap()], args].concat())
+}
+
+#[test]
+fn a_switch_needs_no_running_sidecar_and_may_be_repeated() {
+    let old = Memcached::new("old");
+    let mut fleet = Fleet::<1>::start(&[old.address], "");
+    fleet.sidecars[0].kill();
+    assert_eq!(fleet.switch(&["back"]), "the old servers answer already\n");
+    assert_eq!(fleet.switch(&["take-over"]), "the nodes answer now, for every sidecar\n");
+    assert_eq!(fleet.switch(&["take-over"]), "the nodes answer already\n");
+    fleet.sidecars[0].restart();
+    fleet.wait_for_state("complete");
+}
+
+#[test]
+fn a_take_over_without_nodes_exits_with_1_and_forwarding_goes_on() {
+    let old = Memcached::new("old");
+    let mut fleet = Fleet::<1>::start(&[old.address], "");
+    fleet.allow("node is down");
+    wait_for("the permit to forward", || old.client().get("memquorum:forwarding").is_some());
+    fleet.nodes.iter_mut().for_each(Memcached::kill);
+    let refusal = fleet.refusal(&["take-over"]);
+    assert!(refusal.contains("cannot use the nodes"), "{refusal}");
+    fleet.sidecars[0].client().set("k", "v");
+    assert_eq!(old.client().get("k").unwrap(), "v");
+}
+
+#[test]
+fn a_missing_table_or_one_that_clashes_with_a_flag_exits_with_2() {
+    let [old, node] = [(); 2].map(|()| format!("127.0.0.1:{}", free_port()));
+    let table = format!("migration.from = '{old}'");
+    for (config, args, message) in [
+        ("", &["--node", &node, "migrate", "take-over"][..], "no [migration] table"),
+        ("", &["migrate", "back", "--force"], "no [migration] table"),
+        (&table, &["migrate"], "take-over"),
+        (&table, &["migrate", "take-over"], "there are no nodes to move to"),
+        (&table, &["check-config"], "there are no nodes to move to"),
+        (&table, &["--node", &old, "check-config"], &format!("{old} is also a node")),
+        (&table, &["--node", &node, "--listen", &old, "check-config"], "where this proxy listens"),
+    ] {
+        let (code, output, errors) = run_with(config, args);
+        assert_eq!((code, &*output), (2, ""), "{args:?}: {errors}");
+        assert!(errors.contains(message), "{args:?}: {errors}");
+    }
+    assert_eq!(run(&["migrate", "take-over"]).0, 2);
+    assert_eq!(run_with(&table, &["--node", &node, "check-config"]).0, 0);
+}
+
+#[test]
+fn status_takes_a_file_that_leaves_the_nodes_to_flags() {
+    let config = format!("migration.from = 'old'\nadmin.listen = '{}'", free_port());
+    let (code, _, errors) = run_with(&config, &["status"]);
+    assert!(code == 1 && errors.contains("cannot ask the sidecar"), "{errors}");
+}

@@ -1,0 +1,90 @@
+//! Old servers that lack something that a node has.
+
+use std::io::{self, BufRead, BufReader, Write};
+use std::net::{Shutdown, SocketAddr, TcpStream};
+use std::thread;
+
+use super::assert_item;
+use crate::rig::{Fleet, Memcached, data, fake_server};
+
+/// A path on which `server` passes for a release from before the meta commands. No value may look
+/// like a line of the protocol.
+fn posing_as(version: &'static str, ends_its_list: bool, server: &Memcached) -> SocketAddr {
+    let target = server.address;
+    fake_server(move |near| {
+        let far = TcpStream::connect(target)?;
+        let (mut replies, to_near) =
+            (BufReader::new(far.try_clone()?), near.get_ref().try_clone()?);
+        let mut is_listing = false;
+        thread::spawn(move || {
+            relay_lines(&mut replies, to_near, |line| {
+                let was_listing = std::mem::replace(&mut is_listing, line.starts_with("key="));
+                match Vec::from_iter(line.split_whitespace())[..] {
+                    ["END"] if was_listing && !ends_its_list => String::new(),
+                    ["VERSION", ..] => format!("VERSION {version}\r\n"),
+                    ["STAT", "version", ..] => format!("STAT version {version}\r\n"),
+                    _ => line,
+                }
+            })
+        });
+        relay_lines(near, far, |line| match line.split_whitespace().next() {
+            Some("mn" | "mg" | "ms" | "md" | "ma" | "gat" | "gats") => "unknown\r\n".into(),
+            _ => line,
+        })
+    })
+}
+
+fn relay_lines(
+    from: &mut BufReader<TcpStream>,
+    mut to: TcpStream,
+    mut rewrite: impl FnMut(String) -> String,
+) -> io::Result<()> {
+    to.set_nodelay(true)?;
+    let mut line = String::new();
+    while from.read_line(&mut line).is_ok_and(|length| length > 0) {
+        to.write_all(rewrite(std::mem::take(&mut line)).as_bytes())?;
+    }
+    to.shutdown(Shutdown::Both)
+}
+
+/// Such a release tells a TTL only in its list of keys.
+fn assert_keys_are_copied_with_their_ttls(version: &'static str, ends_its_list: bool) {
+    let (mut old, data) = (Memcached::new("old"), data(50));
+    old.client().write_all(&data, 7, 5000);
+    old.client().set("lasting", "v");
+    let mut fleet = Fleet::<1>::start(&[posing_as(version, ends_its_list, &old)], "");
+    let [mut client] = fleet.clients();
+    fleet.switch(&["take-over"]);
+    // This may come before the copy does, and then has an assumed TTL until that is corrected.
+    assert_eq!(client.get("key:0").unwrap(), "value 0");
+    fleet.wait_for_state("complete");
+    fleet.remove_table();
+    old.kill();
+    client.assert_reads(&data);
+    assert_item(&mut client, "key:0", "value 0", 7, 5000);
+    assert_item(&mut client, "key:1", "value 1", 7, 5000);
+    assert_item(&mut client, "lasting", "v", 0, 0);
+}
+
+#[test]
+fn keys_are_copied_from_a_release_without_meta_commands() {
+    assert_keys_are_copied_with_their_ttls("1.5.22", true);
+}
+
+#[test]
+fn keys_are_copied_from_a_release_whose_list_has_no_last_line() {
+    assert_keys_are_copied_with_their_ttls("1.4.39", false);
+}
+
+#[test]
+fn a_server_without_cas_tokens_is_forwarded_to_and_taken_over() {
+    let old = Memcached::with_args("old", &["-C"]);
+    let fleet = Fleet::<1>::start(&[old.address], "");
+    let [mut client] = fleet.clients();
+    client.set("k", "1");
+    assert_eq!(client.ask("mg k v"), "VA 1");
+    assert_eq!(client.line(), "1");
+    fleet.take_over("complete");
+    assert_eq!(client.ask("incr k 1"), "2");
+    assert_eq!(old.client().get("k").unwrap(), "2");
+}
