@@ -18,6 +18,7 @@ tests:
       - {series: 'memquorum_build_info{instance="a"}', values: 1x37 stale}
       - {series: 'memquorum_warnings{instance="a"}', values: 0x32 1x4 0x2}
       - {series: 'memquorum_node_unindexed_keys{instance="a",node="n"}', values: 0x40}
+      - {series: 'memquorum_migration_server_stale{instance="a",server="o"}', values: 0x40}
     promql_expr_test:
       - expr: ALERTS{alertstate="firing"}
         eval_time: 40m
@@ -143,3 +144,24 @@ tests:
             exp_annotations: {summary: The last refill of n left out about 1200 keys.}
       - {alertname: MemquorumPartialRefill, eval_time: 15m, exp_alerts: *partial}
       - {alertname: MemquorumPartialRefill, eval_time: 17m}
+
+  - name: a stale old server is reported at once, and once, until the migration is over
+    interval: 1m
+    input_series:
+      - series: memquorum_migration_server_stale{job="j",instance="a",server="o"}
+        values: 0x4 1x1 stale
+      - series: memquorum_migration_server_stale{job="j",instance="b",server="o"}
+        values: _x8 1x4 stale
+      - series: memquorum_migration_server_stale{job="j",instance="b",server="p"}
+        values: _x8 0x4 stale
+    alert_rule_test:
+      - {alertname: MemquorumOldServerStale, eval_time: 4m}
+      - alertname: MemquorumOldServerStale
+        eval_time: 5m
+        exp_alerts: &stale
+          - exp_labels: {severity: warning, job: j, server: o}
+            exp_annotations:
+              summary: The old server o has missed a change, and is not read again.
+      - {alertname: MemquorumOldServerStale, eval_time: 7m, exp_alerts: *stale}
+      - {alertname: MemquorumOldServerStale, eval_time: 12m, exp_alerts: *stale}
+      - {alertname: MemquorumOldServerStale, eval_time: 15m}

@@ -100,3 +100,11 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "The last refill of {{ $labels.node }} left out about {{ $value }} keys."
+
+      # It stays stale until the next switch, so waiting changes nothing. The range outlasts a
+      # change of sidecars.
+      - alert: MemquorumOldServerStale
+        expr: max by (job, server) (max_over_time(memquorum_migration_server_stale[2m])) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "The old server {{ $labels.server }} has missed a change, and is not read again."

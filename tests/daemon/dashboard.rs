@@ -7,7 +7,7 @@ use std::collections::BTreeSet;
 
 use serde_json::Value;
 
-use crate::rig::{Memcached, Prometheus, Proxy, Sample, wait_for};
+use crate::rig::{Fleet, Memcached, Prometheus, Sample, wait_for};
 
 const JOB: &str = "sidecars";
 /// What every selector starts with, so that each panel follows the variables.
@@ -50,15 +50,17 @@ fn ensure(holds: bool, otherwise: String) -> Result<(), String> {
 
 struct Scraped {
     prometheus: Prometheus,
-    proxy: Proxy,
-    _nodes: Vec<Memcached>,
+    fleet: Fleet<1>,
+    _old: Memcached,
 }
 
 impl Scraped {
-    /// One set, three hits and a miss, and then the death of one node of three.
+    /// After a take-over: one set, three hits and a miss, and then the death of one node of three.
     fn after_some_traffic() -> Self {
-        let mut nodes = Memcached::cluster(3);
-        let mut proxy = Proxy::start(&nodes, "health.interval = '100ms'");
+        let old = Memcached::new("old");
+        let mut fleet = Fleet::<1>::start(&[old.address], "health.interval = '100ms'");
+        fleet.take_over("complete");
+        let Fleet { sidecars: [proxy], nodes, .. } = &mut fleet;
         // A rate counts only what happens after the first scrape.
         let prometheus = Prometheus::scraping(JOB, proxy.admin);
         let mut client = proxy.client();
@@ -71,14 +73,14 @@ impl Scraped {
         wait_for("a scrape that shows all of that", || {
             !prometheus.query(r#"memquorum_node_state{state="down"} == 1"#).unwrap().is_empty()
         });
-        Self { prometheus, proxy, _nodes: nodes }
+        Self { prometheus, fleet, _old: old }
     }
 
     /// Fills in the variables as Grafana would. It is an error if no series has a number.
     fn samples(&self, query: &str) -> Result<Vec<Sample>, String> {
         let query = query
             .replace("$job", JOB)
-            .replace("$instance", &self.proxy.admin.to_string())
+            .replace("$instance", &self.fleet.sidecars[0].admin.to_string())
             .replace("$__rate_interval", "5m");
         let samples = self.prometheus.query(&query)?;
         ensure(samples.iter().any(|s| s.value.is_finite()), format!("no data for {query}"))?;
@@ -144,7 +146,7 @@ fn variables_offer_the_sidecar(dashboard: &Value, scraped: &Scraped) {
     let names = Vec::from_iter(variables.iter().map(|variable| text(&variable["name"])));
     assert_eq!(names, ["datasource", "job", "instance"]);
     assert_eq!(scraped.choices(&variables[1]), [JOB]);
-    assert_eq!(scraped.choices(&variables[2]), [scraped.proxy.admin.to_string()]);
+    assert_eq!(scraped.choices(&variables[2]), [scraped.fleet.sidecars[0].admin.to_string()]);
 }
 
 fn known_values_are_shown(dashboard: &Value, scraped: &Scraped) {
@@ -173,6 +175,7 @@ fn known_values_are_shown(dashboard: &Value, scraped: &Scraped) {
     assert_eq!(Vec::from_iter(above_zero("Requests", "command")), ["get", "set"]);
     assert_eq!(Vec::from_iter(above_zero("p99 by command", "command")), ["get", "set"]);
     assert_eq!(Vec::from_iter(above_zero("Nodes that are not up", "node")), ["n2"]);
+    assert_eq!(Vec::from_iter(above_zero("Sidecars by state", "state")), ["complete"]);
 }
 
 fn mistakes_are_caught(scraped: &Scraped) {
