@@ -59,7 +59,7 @@ impl Forwarder<'_> {
             return self.read_from_all(key, op, home).await;
         }
         for _ in 0..MAX_MOVES {
-            let search = self.old.search(key, self.old.ids(), self.old.timeout).await;
+            let search = self.old.locate(key, self.old.ids()).await;
             let held = match search.chosen {
                 // A second copy would be made, and the first could then be taken for the newer.
                 None if !search.failed.is_empty() => return Reply::Failed(UNREACHABLE),
@@ -113,7 +113,7 @@ impl Forwarder<'_> {
     }
 
     async fn has_gone(&self, key: &Key, held: &Held) -> bool {
-        self.old.search(key, [held.server], self.old.timeout).await.chosen.is_none()
+        self.old.locate(key, [held.server]).await.chosen.is_none()
     }
 
     async fn run_on(&self, server: ServerId, key: &Key, op: &Op) -> Reply {

@@ -55,6 +55,12 @@ impl Command {
         }
     }
 
+    /// Reads an item without its TTL. Unlike `mg`, this does not win the right to refill a stale
+    /// item, but only `mg` can spell a key that is not one word.
+    pub fn peek(key: &Key, dialect: Dialect) -> Self {
+        Self::read(key, if key.is_one_word() { Dialect::Classic } else { dialect })
+    }
+
     pub fn encode(&self, out: &mut Output) {
         out.put(&self.line);
         out.put(b"\r\n");

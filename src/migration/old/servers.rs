@@ -91,13 +91,28 @@ impl OldServers {
         servers: impl IntoIterator<Item = ServerId>,
         limit: Duration,
     ) -> Search {
+        self.search_with(Command::read, key, servers, limit).await
+    }
+
+    /// A search that leaves the items as it finds them, and learns no TTL.
+    pub async fn locate(&self, key: &Key, servers: impl IntoIterator<Item = ServerId>) -> Search {
+        self.search_with(Command::peek, key, servers, self.timeout).await
+    }
+
+    async fn search_with(
+        &self,
+        read: fn(&Key, Dialect) -> Command,
+        key: &Key,
+        servers: impl IntoIterator<Item = ServerId>,
+        limit: Duration,
+    ) -> Search {
         let ask = async |server: ServerId| {
             let session = self[server].session().await.map_err(|_| server)?;
             let dialect = session.dialect;
             if !can_spell(key, dialect) {
                 return Ok(None);
             }
-            match session.ask(Command::read(key, dialect)).await {
+            match session.ask(read(key, dialect)).await {
                 Reply::Item(item) => Ok(Some(Held { server, dialect, item })),
                 Reply::NotFound => Ok(None),
                 _ => Err(server),

@@ -1,7 +1,7 @@
 //! Several old servers, whose clients hash keys in a way that the sidecars do not know.
 
 use super::racers::Racers;
-use super::{DOWN, STALE};
+use super::{DOWN, SHORT_TIMEOUT, STALE, UNCOPIED};
 use crate::rig::{Data, Fleet, Memcached, data};
 
 const KEYS: usize = 60;
@@ -78,9 +78,18 @@ fn a_deleted_key_is_gone_from_every_server_that_had_a_copy() {
 }
 
 #[test]
+fn looking_for_an_invalidated_key_leaves_the_right_to_refill_it_to_the_client() {
+    let (_old, fleet) = start("");
+    let [mut first, mut second] = fleet.clients();
+    assert_eq!(first.ask("md key:0 I"), "HD");
+    assert_eq!(first.ask("mg key:0 N30"), "HD X W");
+    assert_eq!(second.ask("mg key:0 N30"), "HD Z X");
+}
+
+#[test]
 fn with_one_server_down_the_others_keys_are_served_and_only_it_becomes_stale() {
-    let (mut old, mut fleet) = start("replication.timeout = '500ms'");
-    ["cannot copy", DOWN, STALE].iter().for_each(|warning| fleet.allow(warning));
+    let (mut old, mut fleet) = start(SHORT_TIMEOUT);
+    [UNCOPIED, DOWN, STALE].iter().for_each(|warning| fleet.allow(warning));
     let [mut client, _] = fleet.clients();
     old[2].kill();
     client.assert_reads(&share(&data(KEYS), 0));
