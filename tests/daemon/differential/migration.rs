@@ -1,4 +1,7 @@
 //! The same comparison, with a sidecar on either side of a take-over.
+//!
+//! Other seeds can find one difference while forwarding. A key with a space in it can only be
+//! asked for with `mg`, so a binary `get` of it uses up the right to refill an invalidated item.
 
 use super::dice::Dice;
 use super::peer::Command;

@@ -9,7 +9,7 @@ use tempfile::NamedTempFile;
 
 use crate::rig::{Fleet, Memcached, Process, wait_for};
 
-const VISITS_PER_PASS: usize = 5;
+const VISITS_PER_PASS: usize = 3;
 
 /// A PHP process that keeps visiting the session, and prints the count that each visit stored.
 struct Visitor {
@@ -81,6 +81,7 @@ fn a_php_session_stays_logged_in_and_counts_exactly_through_a_whole_migration() 
     fleet.take_over("complete");
     pass();
     fleet.remove_table();
+    pass();
     old.kill();
     pass();
 

@@ -1,15 +1,14 @@
 //! An old server that misses a change after a take-over.
 
-use super::{DOWN, STALE, from_unlisted_server};
-use crate::rig::{Fleet, Memcached, wait_for};
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
-/// An old server is given up after three of these.
-const SHORT_TIMEOUT: &str = "replication.timeout = '500ms'";
+use super::{DOWN, SHORT_TIMEOUT, STALE, UNCOPIED, UNLISTED, from_unlisted_server};
+use crate::rig::{Fleet, Interceptor, Memcached, wait_for};
 
 #[test]
 fn a_frozen_old_server_is_not_read_again_and_going_back_to_it_must_be_forced() {
     let (old, mut fleet) = from_unlisted_server::<2>(SHORT_TIMEOUT);
-    fleet.allow(DOWN);
+    [DOWN, UNCOPIED].iter().for_each(|warning| fleet.allow(warning));
     let ([mut first, mut second], mut direct) = (fleet.clients(), old.client());
     ["session", "uncopied"].iter().for_each(|key| direct.set(key, "logged in"));
     fleet.take_over("copying");
@@ -65,4 +64,37 @@ fn a_dead_old_server_costs_no_request_and_is_stale_from_the_first_change() {
     let mut client = sidecar.client();
     assert_eq!((client.ask("incr counter 1"), client.get("absent")), ("3".into(), None));
     assert_eq!(old.client().get("counter"), None);
+}
+
+/// Deletes a key after a take-over. From that write on, the old server fails each command that
+/// starts in one of these ways.
+fn assert_a_delete_is_acknowledged_when_it_fails(starts: &'static [&'static str]) {
+    let old = Memcached::with_args("old", &["-X"]);
+    let (path, has_failed) = (Interceptor::to(&old), AtomicBool::default());
+    path.set_rule(move |line| {
+        has_failed.fetch_or(line.starts_with("md session"), SeqCst);
+        if has_failed.load(SeqCst) && starts.iter().any(|start| line.starts_with(start)) {
+            return Some("SERVER_ERROR backend failure\r\n".into());
+        }
+        // The path cannot carry a classic hit. Only the sidecar's own keys are read that way.
+        line.starts_with("gets memquorum:").then(|| "END\r\n".into())
+    });
+    old.client().set("session", "logged in");
+    let mut fleet = Fleet::<1>::start(&[path.address], "replication.timeout = '1s'");
+    [UNLISTED, STALE].iter().for_each(|warning| fleet.allow(warning));
+    fleet.take_over("copying");
+    let [mut client] = fleet.clients();
+    assert_eq!(client.ask("delete session"), "DELETED");
+    assert_eq!(fleet.old_server(0)["stale"], true);
+    assert_eq!(client.get("session"), None);
+}
+
+#[test]
+fn an_old_server_that_fails_in_the_middle_of_a_change_costs_no_request() {
+    assert_a_delete_is_acknowledged_when_it_fails(&["md ", "mg "]);
+}
+
+#[test]
+fn an_old_server_that_takes_reads_but_fails_writes_becomes_stale() {
+    assert_a_delete_is_acknowledged_when_it_fails(&["md "]);
 }

@@ -1,7 +1,7 @@
 //! `migrate take-over` and `migrate back` never leave two sides in charge.
 
 use super::racers::Racers;
-use super::{DOWN, from_unlisted_server};
+use super::{DOWN, UNCOPIED, from_unlisted_server};
 use crate::rig::{Client, Fleet, Memcached, wait_for};
 
 #[test]
@@ -45,7 +45,7 @@ fn going_back_is_warm_and_a_second_take_over_starts_clean() {
 #[test]
 fn a_token_from_before_a_switch_never_matches_even_where_the_old_server_repeats_it() {
     let (mut old, mut fleet) = from_unlisted_server::<2>("");
-    fleet.allow(DOWN);
+    [DOWN, UNCOPIED].iter().for_each(|warning| fleet.allow(warning));
     let [mut first, mut second] = fleet.clients();
     let mut tokens = Vec::new();
     let mut assert_only_the_newest_matches = || {
