@@ -16,7 +16,9 @@ fn a_sidecar_that_lacks_the_table_is_warned_about_on_both_sides_until_it_is_give
     without.reload_with(&fleet.nodes, &migration_from(&[old.address]));
     without.allow("another sidecar has no [migration] table");
     assert_eq!(without.client().get("k").unwrap(), "v");
-    wait_for("the warnings to end", || without.warnings() + &fleet.sidecars[0].warnings() == "");
+    for sidecar in [&without, &fleet.sidecars[0]] {
+        wait_for("the warnings to end", || sidecar.warnings().is_empty());
+    }
 }
 
 #[test]
