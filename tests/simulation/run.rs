@@ -101,49 +101,60 @@ async fn simulate(plan: Plan, mut random: Random, log: Option<Level>, script: im
         Ok(()) => script(&mut director).await,
         stuck => stuck,
     };
-    let calls = director.workload.recorder.calls.take();
-    for (key, at) in director.fleet.network.lock().hosts.iter().flat_map(|host| &host.dropped) {
-        director.history.evictions.entry(key.clone()).or_default().push(*at - origin);
-    }
-    for (node, host) in director.fleet.network.lock().hosts.iter().enumerate() {
-        director.history.refusals.extend(host.refused_at.iter().map(|&at| at - origin));
-        director.history.flush_marks.extend(host.floors.iter().map(|&(floor, at)| FlushMark {
-            written: at - origin,
+    director.history.calls = director.workload.recorder.calls.take();
+    note_what_nodes_did(&mut director);
+    note_possible_losses(&mut director);
+    Run { plan: director.plan, history: director.history, verdict }
+}
+
+fn note_what_nodes_did(Director { fleet, history, .. }: &mut Director) {
+    for (node, host) in fleet.network.lock().hosts.iter().enumerate() {
+        for (key, at) in &host.dropped {
+            history.evictions.entry(key.clone()).or_default().push(*at - fleet.origin);
+        }
+        history.refusals.extend(host.refused_at.iter().map(|&at| at - fleet.origin));
+        history.flush_marks.extend(host.floors.iter().map(|&(floor, at)| FlushMark {
+            written: at - fleet.origin,
             node,
             floor: floor.since(EPOCH),
         }));
     }
-    director.history.flush_marks.sort();
+    history.flush_marks.sort();
+}
+
+/// The checker takes a value that a documented limit may have lost for one that was evicted.
+fn note_possible_losses(Director { plan, fleet, history, .. }: &mut Director) {
+    let History { calls, overlapping_faults, emptied_amid_faults, evictions, losses, .. } = history;
+    let mut note = |key: &String, at| evictions.entry(key.clone()).or_default().push(at);
+    let writes = || calls.iter().filter(|call| !call.is_read());
+
     // A write that one node missed and another lost cannot be told from one that was deleted.
-    let History { overlapping_faults, emptied_amid_faults, evictions, losses, .. } =
-        &mut director.history;
     let mut lossy = overlapping_faults.clone();
     lossy.retain(|span| emptied_amid_faults.iter().any(|at| span.contains(at)));
-    for write in calls.iter().filter(|call| !call.is_read() && call.falls_in(&lossy)) {
-        evictions.entry(write.key.clone()).or_default().push(write.end.time);
+    for write in writes().filter(|write| write.falls_in(&lossy)) {
+        note(&write.key, write.end.time);
     }
+
     // The key index lacks what a sidecar wrote just before it stopped.
-    let stops = director.fleet.stops.take();
-    for write in calls.iter().filter(|call| !call.is_read() && director.plan.crawler != Crawler::On)
-    {
+    let stops = fleet.stops.take();
+    for write in writes().filter(|_| plan.crawler != Crawler::On) {
         let window = write.start.time..=write.end.time + INDEX_WINDOW;
         if stops.iter().any(|(sidecar, at)| *sidecar == write.sidecar && window.contains(at)) {
-            evictions.entry(write.key.clone()).or_default().push(write.end.time);
+            note(&write.key, write.end.time);
         }
     }
-    // A flush that is cut short may have stopped the copy, and done no more.
-    let flushes = calls.iter().filter(|call| call.input == Input::Flush && call.is_unknown());
-    if !director.plan.old_servers.is_empty() {
+
+    // A flush that is cut short may have stopped a migration's copy, and done no more.
+    if !plan.old_servers.is_empty() {
+        let flushes = writes().filter(|call| call.input == Input::Flush && call.is_unknown());
         losses.extend(flushes.map(|flush| flush.start.time..flush.end.time));
     }
-    let keys: BTreeSet<&String> = calls.iter().map(|call| &call.key).collect();
-    for (span, &key) in losses.iter().flat_map(|span| keys.iter().map(move |key| (span, key))) {
-        evictions.entry(key.clone()).or_default().push(span.start);
+    for key in calls.iter().map(|call| &call.key).collect::<BTreeSet<_>>() {
+        losses.iter().for_each(|span| note(key, span.start));
     }
-    for write in calls.iter().filter(|call| !call.is_read() && call.falls_in(losses)) {
-        evictions.entry(write.key.clone()).or_default().push(write.end.time);
+    for write in writes().filter(|write| write.falls_in(losses)) {
+        note(&write.key, write.end.time);
     }
-    Run { plan: director.plan, history: History { calls, ..director.history }, verdict }
 }
 
 fn watch_for_panics() {

@@ -7,6 +7,7 @@ mod flushes;
 mod index;
 mod majority;
 mod membership;
+mod migration;
 mod races;
 mod round_trips;
 

@@ -1,0 +1,148 @@
+//! Scenes about migrations. Their old servers list no keys, so a key is copied only when it is used.
+
+use std::cell::Cell;
+
+use futures_util::future::{join, join_all};
+use memquorum::migration::{Switch, SwitchError, Switched};
+
+use super::{cut, delay, get, heal, send, set, stage_with, wait};
+use crate::faults::Director;
+use crate::history::{Input, Outcome};
+use crate::migration::{migrate, statuses};
+use crate::old_server::Abilities;
+use crate::plan::{NODES, Plan};
+use crate::process::Life;
+
+/// The first old server's number in the network.
+const OLD: usize = NODES;
+/// By then every tombstone has expired.
+const LONG_AFTER: u64 = 15_000;
+
+fn stage(takes: u64, old_servers: usize, scene: impl AsyncFn(&Director, u64)) {
+    let abilities = Abilities { tells_ttls: true, lists_keys: false };
+    stage_with(takes, |plan| Plan { old_servers: vec![abilities; old_servers], ..plan }, scene);
+}
+
+async fn switch(director: &Director, to: Switch) {
+    assert_eq!(migrate(director.fleet.clone(), to, false).await.unwrap(), Switched::Now);
+}
+
+fn on_old_server(director: &Director, key: &str) -> Option<usize> {
+    director.fleet.network.lock().old_servers[0].value(key).map(|value| value.parse().unwrap())
+}
+
+#[test]
+fn a_counter_stays_exact_through_every_switch() {
+    stage(4, 1, async |director, _| {
+        send(director, 0, "k", set(0, 0)).await;
+        let (is_over, count) = (Cell::new(false), Cell::new(0));
+        let counting = (0..3).map(async |sidecar| {
+            while !is_over.get() {
+                let outcome = send(director, sidecar, "k", Input::Incr).await;
+                assert!(matches!(outcome, Outcome::Number(_)), "{outcome:?}");
+                count.set(count.get() + 1);
+                wait(15).await;
+            }
+        });
+        let switching = async {
+            for to in [Switch::TakeOver, Switch::Back, Switch::TakeOver] {
+                switch(director, to).await;
+                wait(300).await;
+            }
+            is_over.set(true);
+        };
+        join(join_all(counting), switching).await;
+        assert_eq!(on_old_server(director, "k"), Some(count.get()));
+        assert_eq!(get(director, 1, "k").await, Some(count.get()));
+    });
+}
+
+#[test]
+fn a_second_take_over_shows_nothing_of_the_first() {
+    stage(2, 1, async |director, _| {
+        switch(director, Switch::TakeOver).await;
+        send(director, 0, "k", set(1, 0)).await;
+        switch(director, Switch::Back).await;
+        assert_eq!(send(director, 1, "k", Input::Delete).await, Outcome::Done);
+        switch(director, Switch::TakeOver).await;
+        assert_eq!(get(director, 2, "k").await, None);
+    });
+}
+
+#[test]
+fn an_old_server_that_missed_a_delete_is_never_read_again() {
+    stage(2, 1, async |director, _| {
+        send(director, 0, "k", set(1, 0)).await;
+        switch(director, Switch::TakeOver).await;
+        assert_eq!(get(director, 0, "k").await, Some(1));
+        cut(director, &[0], OLD);
+        assert_eq!(send(director, 0, "k", Input::Delete).await, Outcome::Done);
+        heal(director);
+        wait(LONG_AFTER).await;
+        assert_eq!(on_old_server(director, "k"), Some(1));
+        assert_eq!(get(director, 1, "k").await, None);
+        assert!(statuses(&director.fleet).iter().all(|status| status.old_servers[0].stale));
+        let back = migrate(director.fleet.clone(), Switch::Back, false).await;
+        assert!(matches!(back, Err(SwitchError::Stale(_))), "{back:?}");
+    });
+}
+
+#[test]
+fn a_change_that_only_the_nodes_got_reaches_the_old_server_before_it_is_read() {
+    stage(2, 1, async |director, _| {
+        send(director, 0, "k", set(1, 0)).await;
+        switch(director, Switch::TakeOver).await;
+        cut(director, &[0], OLD);
+        let kill = async {
+            wait(100).await;
+            director.restart(0);
+        };
+        assert_eq!(join(send(director, 0, "k", set(2, 0)), kill).await.0, Outcome::Killed);
+        heal(director);
+        assert_eq!(on_old_server(director, "k"), Some(1));
+        assert_eq!(get(director, 1, "k").await, Some(2));
+        switch(director, Switch::Back).await;
+        assert_eq!(get(director, 1, "k").await, Some(2));
+    });
+}
+
+#[test]
+fn a_slow_write_to_the_old_server_does_not_replace_a_later_one() {
+    stage(8, 1, async |director, take| {
+        send(director, 0, "k", set(0, 0)).await;
+        switch(director, Switch::TakeOver).await;
+        // Each of its workers opens its connection first.
+        for _ in 0..8 {
+            get(director, 0, "k").await;
+        }
+        delay(director, &[0], OLD, 40);
+        let later = async {
+            wait(40 + take * 10).await;
+            send(director, 1, "k", set(2, 0)).await
+        };
+        join(send(director, 0, "k", set(1, 0)), later).await;
+        assert_eq!(on_old_server(director, "k"), Some(2));
+    });
+}
+
+#[test]
+fn a_sidecar_that_is_paused_across_a_take_over_acknowledges_nothing_from_before() {
+    stage(4, 2, async |director, _| {
+        for _ in 0..8 {
+            send(director, 0, "k", set(0, 0)).await;
+        }
+        let paused = &director.fleet.all()[0];
+        [OLD, OLD + 1].into_iter().for_each(|server| delay(director, &[0], server, 30));
+        // It has yet to learn which server holds the key.
+        let meanwhile = async {
+            wait(15).await;
+            paused.set_life(Life::Paused);
+            switch(director, Switch::TakeOver).await;
+            assert_eq!(send(director, 1, "k", Input::Incr).await, Outcome::Number(1));
+            paused.set_life(Life::Running);
+        };
+        let (outcome, ()) = join(send(director, 0, "k", Input::Incr), meanwhile).await;
+        let count = get(director, 1, "k").await;
+        assert!(matches!((&outcome, count), (Outcome::Error(_), _) | (_, Some(2))), "{outcome:?}");
+    });
+}
