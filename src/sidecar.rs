@@ -1,5 +1,5 @@
-//! A sidecar without its threads, sockets and signals. It gets time, randomness and connections
-//! from its caller, so the daemon and the simulation run the same code.
+//! A sidecar without its threads, sockets and signals. It gets time, randomness and its
+//! connections to nodes from its caller, so the daemon and the simulation run the same code.
 
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex};

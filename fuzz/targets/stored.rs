@@ -25,7 +25,7 @@ fn copy(found: &Found) {
 }
 
 /// A header counts only under its own fingerprint, which no fuzzer would guess. It is worked out
-/// from the version's fields, at the offsets that `docs/architecture.md` gives.
+/// from the version's fields, at the offsets that `docs/format.md` gives.
 fn fingerprint(stored: &[u8]) -> Option<u32> {
     let field = |at: usize, length: usize| {
         Some(stored.get(at..at + length)?.iter().fold(0, |n, &byte| n << 8 | u64::from(byte)))

@@ -133,10 +133,10 @@ impl Migrator {
             Reply::Failed(failure) => is_read(op) || *failure == UNREACHABLE,
             _ => false,
         };
-        match ops.iter().zip(&replies).all(may_be_repeated) {
-            true => forwarder.run(key, ops).await,
-            false => replies,
+        if ops.iter().zip(&replies).all(may_be_repeated) && self.gate.confirm(era).await.is_ok() {
+            return forwarder.run(key, ops).await;
         }
+        replies
     }
 
     async fn read(

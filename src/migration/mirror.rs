@@ -27,6 +27,8 @@ const MAX_ROUNDS: usize = 32;
 /// Sidecars that count on an old server at once get in each other's way. After this many tries the
 /// counter is stored instead.
 const MAX_COUNTS: usize = 12;
+/// An old server that fails at once is given up after this many tries, however long the timeout.
+const MAX_FAILURES: usize = 16;
 const RETRY: Duration = Duration::from_millis(10);
 const UNSETTLED: Failure = Failure::Server("the key is changing too fast to update");
 
@@ -55,7 +57,8 @@ pub struct Mirror<'a> {
     pub listed: Option<(ServerId, Expiry)>,
     /// The servers that this request has given up on.
     pub failed: Vec<ServerId>,
-    /// The time that has gone into calls that failed.
+    /// The calls that failed, and the time that has gone into them.
+    failures: usize,
     wasted: Duration,
 }
 
@@ -67,7 +70,7 @@ impl<'a> Mirror<'a> {
         let is_given_up =
             |&id: &ServerId| gate.given_up.borrow().get(&old[id].name).is_some_and(is_recent);
         let failed = old.ids().filter(is_given_up).collect();
-        Self { gate, old, key, era, listed: None, failed, wasted: Duration::ZERO }
+        Self { gate, old, key, era, listed: None, failed, failures: 0, wasted: Duration::ZERO }
     }
 
     /// What the key holds, on both sides.
@@ -265,7 +268,8 @@ impl<'a> Mirror<'a> {
         let began = Instant::now();
         let reply = self.old.run_within(server, self.key, &op, self.limit()).await;
         self.gate.engine.context.meter.count(Event::MirroredWrite);
-        if matches!(reply, Reply::Failed(why @ (Failure::Server(_) | Failure::Client(_))) if why != UNSPELLABLE)
+        if let Reply::Failed(why @ (Failure::Server(_) | Failure::Client(_))) = reply
+            && why != UNSPELLABLE
         {
             self.may_retry(began, &[server]).await;
         }
@@ -281,9 +285,9 @@ impl<'a> Mirror<'a> {
 
     /// Gives the servers up if not.
     async fn may_retry(&mut self, began: Instant, servers: &[ServerId]) -> bool {
-        let is_first = self.wasted.is_zero();
+        self.failures += 1;
         self.wasted += began.elapsed() + RETRY;
-        if is_first || self.wasted < self.old.timeout {
+        if self.failures == 1 || self.failures < MAX_FAILURES && self.wasted < self.old.timeout {
             sleep(RETRY).await;
             return true;
         }

@@ -1,7 +1,7 @@
 //! How far a sweep has come, kept on its targets so that another sidecar can go on from there.
 //!
-//! A target that restarts or is flushed loses the checkpoint together with the keys that it was
-//! given, and the sweep then starts again.
+//! A target that restarts empty or is flushed loses the checkpoint together with the keys that it
+//! was given, and the sweep then starts again.
 
 use std::collections::BTreeSet;
 use std::fmt;
