@@ -79,7 +79,8 @@ impl Sidecar {
         let watching = async {
             self.supervisor.started.cancelled().await;
             let (shared, writes) = (self.migration.clone(), || self.totals().writes());
-            migration::watch(engine.clone(), shared, &self.supervisor.stopping, writes).await;
+            let SupervisorHandle { started, stopping, .. } = &*self.supervisor;
+            migration::watch(engine.clone(), shared, started, stopping, writes).await;
         };
         join(Supervisor::new(engine.clone(), self.supervisor.clone()).run(), watching).await;
     }
@@ -87,7 +88,7 @@ impl Sidecar {
     /// Returns once each of the first members has been tried, and it is known which side of a
     /// migration answers. Until then requests may fail.
     pub async fn started(&self) {
-        self.supervisor.started.cancelled().await;
+        self.migration.has_looked.cancelled().await;
         while self.board.view().settings.migration.is_some() && !self.migration.has_started() {
             sleep(MIGRATION_POLL).await;
         }

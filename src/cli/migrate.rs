@@ -26,11 +26,11 @@ const START_WAIT: Duration = Duration::from_secs(10);
 pub enum Step {
     /// Empty the nodes and have them answer, for every sidecar; the old servers are kept current
     TakeOver {
-        /// Even if an old server does not answer, or a sidecar lacks the [migration] table
+        /// Even if an old server does not answer or has a flush pending, or a sidecar's table differs
         #[arg(long)]
         force: bool,
     },
-    /// Have the old servers answer again, for every sidecar
+    /// Have the old servers answer again, for every sidecar, and empty the nodes
     Back {
         /// Even if an old server does not answer or has missed changes; such a server is emptied
         #[arg(long)]

@@ -10,7 +10,8 @@ use tracing::info;
 use super::difference::earliest_expiry;
 use super::gate::Gate;
 use super::mirror::{Current, Mirror};
-use super::old::{OldServers, ServerId, UNREACHABLE, is_own_key};
+use super::old::{OldServers, ServerId, UNREACHABLE};
+use super::permit;
 use super::state::{Era, Listing, Progress, Side, State};
 use crate::clock::Timestamp;
 use crate::node::{DumpError, DumpedItem, NodeError, dump, read_stats};
@@ -184,7 +185,7 @@ impl Copier<'_> {
         let Some(time) = time.filter(|_| !is_proxy) else { return Ok(None) };
         let mut sorter = Sorter::default();
         let keep = |DumpedItem { key, expires, .. }| {
-            if key.digest() < from_hash || is_own_key(&key) {
+            if key.digest() < from_hash || permit::is_its_key(&key) {
                 return Ok(());
             }
             sorter.push(Entry { order: 0, key, data: [expires.unwrap_or(0)] })

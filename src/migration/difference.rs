@@ -20,8 +20,9 @@ pub enum Difference {
     Miscounted(Arithmetic),
 }
 
-/// Whether a client has just changed the key. An equal value is then written all the same: the TTL
-/// may differ, and the new token stops a slower writer from storing what it read before.
+/// Whether a client has just changed the key. An equal value is then stored all the same, unless it
+/// is a counter with an assumed TTL: the TTL may differ, and the new token stops a slower writer
+/// from storing what it read before.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Cause {
     Read,
@@ -41,7 +42,7 @@ pub fn difference(
         (Some(held), Some(wanted)) => (held, wanted),
     };
     let has_same_flags = held.flags == item.flags && !is_placeholder(held);
-    let counts = parse_counter(&held.value).zip(parse_counter(&item.value));
+    let counts = counter(&held.value).zip(counter(&item.value));
     match counts.filter(|_| has_same_flags && item.is_ttl_assumed) {
         Some((old, new)) if old == new => Difference::None,
         Some((old, new)) => {
@@ -53,6 +54,13 @@ pub fn difference(
         }
         None => Difference::Outdated(Store::new(Mode::Set, item.value.clone(), item.flags, ttl)),
     }
+}
+
+/// The number, if the value is what `incr` could leave. `incr` also reads one from other text.
+pub fn counter(value: &[u8]) -> Option<u64> {
+    let number = parse_counter(value)?;
+    let padding = value.strip_prefix(itoa::Buffer::new().format(number).as_bytes())?;
+    padding.iter().all(|&byte| byte == b' ').then_some(number)
 }
 
 /// The item and its TTL, if the old server is to have it. The seconds are rounded down, so that it
@@ -143,6 +151,15 @@ mod tests {
         assert_eq!(found("9"), Difference::Miscounted(Arithmetic::new(Direction::Increment, 3)));
         assert_eq!(found("13"), Difference::Miscounted(Arithmetic::new(Direction::Decrement, 1)));
         assert_eq!(found("12 "), Difference::None);
+    }
+
+    #[test]
+    fn text_that_only_starts_with_a_number_is_stored() {
+        for (old, new) in [("17 42", "17 42 99"), ("17", "5 17"), ("7", "07"), ("7", "+7")] {
+            let text = Item { is_ttl_assumed: true, ..item(new, Some(60)) };
+            let found = difference(Some(&item(old, None)), Some(&text), Cause::Change, NOW);
+            assert_eq!(found, outdated(new, 59));
+        }
     }
 
     #[test]

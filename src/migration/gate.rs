@@ -26,6 +26,9 @@ use crate::timing::{
 pub const SWITCHED: Failure =
     Failure::Server("the migration switched sides and the outcome is unknown");
 const SWITCHING: Failure = Failure::Server("the migration is slow to switch sides");
+pub const OTHER_SERVERS: Failure = Failure::Server(
+    "the nodes have taken over from other old servers than those in migration.from",
+);
 const UNSETTLED: Failure = Failure::Server("the migration's mark cannot be read or changed");
 /// How often a request that is held looks at the latest reading.
 const HELD_POLL: Duration = Duration::from_millis(5);
@@ -65,6 +68,9 @@ impl Gate {
         let arrived = Instant::now();
         loop {
             let reading = self.fresh().await?;
+            if self.old_servers().is_some_and(|old| reading.state.is_for_others(&old.settings)) {
+                return Err(OTHER_SERVERS);
+            }
             if !reading.state.is_switching() {
                 return Ok(reading);
             }
@@ -154,7 +160,8 @@ impl Gate {
     async fn read_without_mark(&self) -> Option<Reading> {
         let (asked, peers) = (Instant::now(), self.engine.context.peers());
         let old = self.old_servers()?;
-        if let Some(era) = permit::read(&old).await {
+        let known = self.shared.stored().map(|last| last.state.era).unwrap_or_default();
+        if let Some(era) = permit::read(&old).await.filter(|era| era.0 >= known.0) {
             return Some(self.learn(State { era, ..State::default() }.into(), asked, None));
         }
         // Past one fault the nodes keep serving, unless they are told not to.

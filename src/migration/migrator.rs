@@ -13,6 +13,7 @@ use super::forward::Forwarder;
 use super::gate::{Gate, SWITCHED};
 use super::mirror::{Current, Mirror};
 use super::old::{OldServers, PLACEHOLDER_TTL, UNREACHABLE};
+use super::permit;
 use super::queues::{Lane, Queues};
 use super::shared::Shared;
 use super::state::{Era, Side, State};
@@ -21,12 +22,15 @@ use crate::config::Settings;
 use crate::hot::{Pace, Router};
 use crate::metrics::Event;
 use crate::protocol::{Failure, Fetch, Key, Op, Recache, Reply, Ttl};
-use crate::replication::{NO_MAJORITY, NO_NODE, ReadFor, Responder, UNKNOWN, needs_update};
+use crate::replication::{
+    NO_MAJORITY, NO_NODE, ReadFor, Responder, UNKNOWN, Update, key_on_nodes, needs_update,
+};
 use crate::timing::{IMPORT_VALIDITY, NODE_TICK};
 
 /// Of a request that a switch has cut short before it changed anything.
 const MAX_TRIES: usize = 3;
 const TOO_LATE: Failure = Failure::Server("the old server was too late and the outcome is unknown");
+const RESERVED: Failure = Failure::Server("this key is reserved during a migration");
 const DELAYED_FLUSH: Failure = Failure::Server("flush_all takes no delay after a take-over");
 
 pub struct Migrator {
@@ -52,7 +56,10 @@ impl Migrator {
         now: Timestamp,
     ) -> Pace {
         // When the table is removed, a request must not overtake those that still wait.
-        if settings.migration.is_none() && !self.waiting.borrow().has(&key) {
+        if settings.migration.is_none()
+            && !self.gate.shared.may_others_import()
+            && !self.waiting.borrow().has(&key)
+        {
             return self.router.submit(key, op, read_for, responder, settings, now);
         }
         self.start(key, op, responder)
@@ -69,6 +76,10 @@ impl Migrator {
 
     #[cold]
     fn start(self: &Rc<Self>, key: Key, op: Op, responder: Responder) -> Pace {
+        if permit::is_its_key(&key) {
+            responder.complete(Reply::Failed(RESERVED));
+            return Pace::Prompt;
+        }
         let lane = Lane::of(&op);
         if self.waiting.borrow_mut().push(&key, op, responder) {
             spawn_local(self.clone().serve_queue((key, lane)));
@@ -104,7 +115,9 @@ impl Migrator {
 
     /// After an `Err` the operations have changed nothing.
     async fn serve_in_one_era(&self, key: &Key, ops: &[Op]) -> Result<Vec<Reply>, Failure> {
-        let Some(old) = self.gate.old_servers() else { return Ok(self.on_nodes(key, ops).await) };
+        let Some(old) = self.gate.old_servers() else {
+            return self.serve_without_table(key, ops).await;
+        };
         let era = self.gate.enter().await?.state.era;
         let _under_way = self.gate.shared.begin_request();
         let replies = match (era.side(), ops) {
@@ -169,9 +182,12 @@ impl Migrator {
         ops: &[Op],
     ) -> Result<Vec<Reply>, Failure> {
         let mut mirror = Mirror::new(&self.gate, old, key, era);
-        if !ops.iter().all(Op::is_plain_write) && matches!(mirror.read().await?, Current::TooLarge)
-        {
-            return Ok(self.forward(old, era, key, ops).await);
+        if !ops.iter().all(Op::is_plain_write) {
+            match mirror.read().await? {
+                Current::TooLarge => return Ok(self.forward(old, era, key, ops).await),
+                Current::Absent if !mirror.has_asked_all => self.record_absence(key).await?,
+                Current::Absent | Current::Item(_) => {}
+            }
         }
         self.gate.confirm(era).await?;
         let (began, now) = (Instant::now(), self.gate.engine.context.now());
@@ -204,6 +220,23 @@ impl Migrator {
         Ok(replies)
     }
 
+    /// For sidecars that have lost the table while others may still have it.
+    async fn serve_without_table(&self, key: &Key, ops: &[Op]) -> Result<Vec<Reply>, Failure> {
+        if ops.iter().any(|op| !is_read(op) && !op.is_plain_write()) {
+            self.record_absence(key).await?;
+        }
+        Ok(self.on_nodes(key, ops).await)
+    }
+
+    /// An update that finds no key must not be followed by its import, from an old server that
+    /// another sidecar does not yet know to be stale.
+    async fn record_absence(&self, key: &Key) -> Result<(), Failure> {
+        match self.gate.engine.apply(key_on_nodes(key.clone()), Update::RecordAbsence).await {
+            Reply::Failed(failure) => Err(failure),
+            _ => Ok(()),
+        }
+    }
+
     async fn on_nodes(&self, key: &Key, ops: &[Op]) -> Vec<Reply> {
         let context = &self.gate.engine.context;
         let submit = |op: &Op, responder| {
@@ -218,6 +251,11 @@ impl Migrator {
         let (era, _under_way) = (reading.state.era, self.gate.shared.begin_request());
         let reply = match era.side() {
             Side::OldServers => {
+                if let Some(due) =
+                    delay.deadline(self.gate.engine.context.now()).filter(|_| delay.0 > 0)
+                {
+                    self.gate.change(era, |state| state.with_flush_due(due)).await?;
+                }
                 Forwarder { old, era, expects_placeholders: false }.flush(delay).await
             }
             // The two sides would drop their items at different moments.

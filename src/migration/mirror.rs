@@ -6,13 +6,16 @@
 //!    carries a state at least as new as the one that it replaces.
 //! 2. No reply rests on a state that the old server lacks, reads included. So a change whose sidecar
 //!    was killed half-way is finished by whoever first sees it.
+//!
+//! A write that cannot be conditional is checked afterwards. A server that fails is exempt from the
+//! second rule, and is named stale before a change is answered.
 
 use std::time::Duration;
 
 use futures_util::future::join;
 use tokio::time::{Instant, sleep};
 
-use super::difference::{Cause, Difference, difference, earliest_expiry};
+use super::difference::{Cause, Difference, counter, difference, earliest_expiry};
 use super::gate::Gate;
 use super::old::{
     Dialect, Held, OldServers, Search, ServerId, UNSPELLABLE, is_placeholder, placeholder,
@@ -21,7 +24,7 @@ use super::shared::Reading;
 use super::state::Era;
 use crate::metrics::Event;
 use crate::protocol::{Failure, Item, Key, Op, Reply, Store};
-use crate::replication::{Expiry, Import, UNKNOWN, Update, key_on_nodes, parse_counter};
+use crate::replication::{Expiry, Import, UNKNOWN, Update, key_on_nodes};
 
 const MAX_ROUNDS: usize = 32;
 /// Sidecars that count on an old server at once get in each other's way. After this many tries the
@@ -57,6 +60,8 @@ pub struct Mirror<'a> {
     pub listed: Option<(ServerId, Expiry)>,
     /// The servers that this request has given up on.
     pub failed: Vec<ServerId>,
+    /// Whether its last look at the key took in every server.
+    pub has_asked_all: bool,
     /// The calls that failed, and the time that has gone into them.
     failures: usize,
     wasted: Duration,
@@ -70,7 +75,8 @@ impl<'a> Mirror<'a> {
         let is_given_up =
             |&id: &ServerId| gate.given_up.borrow().get(&old[id].name).is_some_and(is_recent);
         let failed = old.ids().filter(is_given_up).collect();
-        Self { gate, old, key, era, listed: None, failed, failures: 0, wasted: Duration::ZERO }
+        let (listed, has_asked_all, failures, wasted) = Default::default();
+        Self { gate, old, key, era, listed, failed, has_asked_all, failures, wasted }
     }
 
     /// What the key holds, on both sides.
@@ -101,7 +107,7 @@ impl<'a> Mirror<'a> {
     /// Makes the old servers hold what the nodes do, but for those that end up in `failed`.
     pub async fn write_through(
         &mut self,
-        cause: Cause,
+        mut cause: Cause,
         mut expects_item: bool,
     ) -> Result<Current, Failure> {
         let (mut conflicts, mut counts, mut has_no_room) = (0, 0, false);
@@ -136,7 +142,9 @@ impl<'a> Mirror<'a> {
                 return Ok(current);
             };
             counts += usize::from(matches!(needed, Difference::Miscounted(_)));
+            let is_unconditional = held.token().is_none() && needed != Difference::None;
             match self.put_right(held, &search.duplicates, needed, wanted).await? {
+                Written::Done if is_unconditional => cause = Cause::Read,
                 Written::Done => return Ok(current),
                 Written::Conflict => conflicts += 1,
                 Written::NoRoom => has_no_room = true,
@@ -167,7 +175,7 @@ impl<'a> Mirror<'a> {
             }
             // This write has no condition, so its result has to show that nobody came between.
             Difference::Miscounted(count) => {
-                let number = |item: &Item| parse_counter(&item.value);
+                let number = |item: &Item| counter(&item.value);
                 match self.ask(held.server, Op::Arithmetic(count)).await? {
                     Reply::Item(item) if number(&item) == wanted.and_then(number) => {
                         Ok(Written::Done)
@@ -183,18 +191,18 @@ impl<'a> Mirror<'a> {
 
     /// Takes the nodes' answer. `None` if both sides have to be asked again.
     async fn bring_in(
-        &self,
+        &mut self,
         search: &Search,
         on_nodes: Reply,
         reading: &Reading,
     ) -> Result<Option<Current>, Failure> {
         let held = search.chosen.as_ref().filter(|held| !is_placeholder(&held.item));
-        let has_asked_all = self.usable(reading).len() == self.old.ids().len();
+        self.has_asked_all = self.usable(reading).len() == self.old.ids().len();
         let is_new = on_nodes == Reply::NotFound;
         let update = match (on_nodes, held) {
             (Reply::Failed(failure), _) => return Err(failure),
             // Only the old server knew when it would expire.
-            (Reply::Item(item), None) if item.is_ttl_assumed && has_asked_all => {
+            (Reply::Item(item), None) if item.is_ttl_assumed && self.has_asked_all => {
                 Update::Import(Import::expired(self.gate.engine.context.now()).into())
             }
             (Reply::Item(item), Some(held)) if item.is_ttl_assumed && self.listed.is_some() => {

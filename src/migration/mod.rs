@@ -10,7 +10,7 @@
 //! | `mirror` | from the nodes, with the old servers kept the same (`difference`) |
 //! | `old` | talks to the old servers |
 //! | `permit` | lets forwarding go on while no node answers |
-//! | `watcher` | completes switches, and looks out for sidecars that lack the table |
+//! | `watcher` | completes switches, and looks out for sidecars that lack the table (`signs`) |
 //! | `copier` | copies the keys that nobody asks for |
 //! | `switch` | `migrate take-over` and `migrate back` |
 //! | `report` | what the operator is told |
@@ -26,6 +26,7 @@ mod permit;
 mod queues;
 mod report;
 mod shared;
+mod signs;
 mod state;
 mod switch;
 mod watcher;

@@ -10,6 +10,10 @@ use crate::protocol::{Fetch, Item, Key, Mode, Op, Reply, Store, Token, Ttl};
 const KEY: &[u8] = b"memquorum:forwarding";
 const WITHDRAWN: &str = "no";
 
+pub fn is_its_key(key: &Key) -> bool {
+    key.as_bytes() == KEY
+}
+
 async fn run(old: &OldServers, op: Op) -> Option<Reply> {
     Some(old[ServerId(0)].run(&Key::new(KEY)?, &op).await)
 }
@@ -43,7 +47,8 @@ pub async fn grant(old: &OldServers, era: Era, is_open: impl AsyncFnOnce() -> bo
     }
 }
 
-/// A server that does not answer cannot keep the nodes from taking over, so this may fail.
+/// A server that does not answer cannot keep the nodes from taking over, so this may fail, and is
+/// repeated for as long as the nodes answer.
 pub async fn withdraw(old: &OldServers) {
     run(old, Op::Store(Store::new(Mode::Set, WITHDRAWN.into(), 0, Ttl::FOREVER))).await;
 }

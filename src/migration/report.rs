@@ -11,10 +11,14 @@ use crate::timing::LEDGER_SPREAD;
 
 const LACKS_TABLE: &str = "other sidecars are forwarding to old servers, but this one has no \
     [migration] table and serves from the nodes; give it the same table";
-const OTHER_LACKS_TABLE: &str = "another sidecar has no [migration] table, and serves from the \
-    nodes while this one forwards; give it the same table";
+const OTHER_LACKS_TABLE: &str = "another sidecar has no [migration] table, or other old servers \
+    in it, and so sees other data than this one; give every sidecar the same table";
 const BYPASSED: &str = "a sidecar without the [migration] table has written to the nodes, so the \
-    old servers are stale and are not read again; remove the table everywhere";
+    old servers are stale and are not read again; remove the table everywhere. To begin a new \
+    migration instead, stop the sidecars and empty the nodes";
+const OTHER_SERVERS: &str = "the nodes have taken over from other old servers than those in \
+    migration.from, so requests fail; give this sidecar the same table as the others. To begin a \
+    new migration instead, stop the sidecars and empty the nodes";
 const UNREAD: &str = "neither the nodes nor the first old server can say which side of the \
     migration answers, so requests fail";
 
@@ -41,7 +45,7 @@ impl Shared {
         warnings.extend((latest.is_some() && !is_read).then(|| UNREAD.into()));
         let is_ready = match state.era.side() {
             Side::OldServers => Some(is_read && findings.errors.len() < migration.from.len()),
-            Side::Nodes => (!is_read).then_some(false),
+            Side::Nodes => (!is_read || state.is_for_others(migration)).then_some(false),
         };
         Summary { status: Some(status(&state, migration, &findings)), warnings, is_ready }
     }
@@ -76,6 +80,9 @@ fn status(state: &State, migration: &Migration, findings: &Findings) -> Migratio
 }
 
 fn warnings(state: &State, migration: &Migration, findings: &Findings) -> Vec<String> {
+    if state.is_for_others(migration) {
+        return vec![OTHER_SERVERS.into()];
+    }
     if state.is_bypassed {
         return vec![BYPASSED.into()];
     }

@@ -1,10 +1,11 @@
 //! What all threads of a sidecar know of a migration.
 
 use std::collections::BTreeMap;
-use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex};
 
 use tokio::time::Instant;
+use tokio_util::sync::CancellationToken;
 
 use super::state::{Era, State};
 use crate::protocol::Token;
@@ -24,6 +25,9 @@ pub struct Shared {
     known: Mutex<Known>,
     /// Requests that have passed the gate, and are not answered yet.
     under_way: AtomicUsize,
+    may_others_import: AtomicBool,
+    /// Cancelled once the watcher has looked at the nodes for the first time.
+    pub has_looked: CancellationToken,
     pub(super) findings: Mutex<Findings>,
 }
 
@@ -39,8 +43,10 @@ struct Known {
 /// What the background jobs have to tell the operator.
 #[derive(Clone, Default)]
 pub struct Findings {
-    /// Some sidecars forward, and others lack the table.
+    /// Some sidecars forward, and others lack the table or have another.
     pub is_split: bool,
+    /// Sidecars with the table may be importing keys. `None` if the nodes could not say.
+    pub is_importing: Option<bool>,
     /// By old server, why it does not answer.
     pub errors: BTreeMap<String, String>,
     /// The old servers that cannot tell a TTL.
@@ -66,6 +72,16 @@ impl Shared {
     pub(super) fn begin_request(&self) -> UnderWay<'_> {
         self.under_way.fetch_add(1, Ordering::Relaxed);
         UnderWay(self)
+    }
+
+    /// Whether sidecars with the table may still import keys, or did so a moment ago.
+    #[inline]
+    pub(super) fn may_others_import(&self) -> bool {
+        self.may_others_import.load(Ordering::Relaxed)
+    }
+
+    pub(super) fn set_may_others_import(&self, may: bool) {
+        self.may_others_import.store(may, Ordering::Relaxed);
     }
 
     /// Whether the sidecar has learnt which side answers.

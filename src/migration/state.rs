@@ -4,6 +4,11 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
+use xxhash_rust::xxh3::xxh3_64;
+
+use crate::clock::Timestamp;
+use crate::config::Migration;
+use crate::node::Address;
 
 /// The time from one switch to the next. One side answers for the whole of it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -21,6 +26,17 @@ impl Era {
     }
 }
 
+/// A hash of the old servers' names, by which sidecars tell whether they have the same ones.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ListId(pub u64);
+
+impl ListId {
+    pub fn of(migration: &Migration) -> Self {
+        let hash = |server: &Address| xxh3_64(server.to_string().as_bytes());
+        Self(migration.from.iter().map(hash).fold(0, u64::wrapping_add))
+    }
+}
+
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct State {
@@ -30,6 +46,10 @@ pub struct State {
     /// The era is about to end, and no request may start in it. This is the serial at which that
     /// was announced.
     pub announced: Option<u64>,
+    /// The old servers that the last switch was made for.
+    pub list: Option<ListId>,
+    /// When the last delayed flush that was forwarded takes effect, in Unix seconds.
+    pub flush_due: u64,
     /// The old servers that have missed a change in this era.
     pub stale: BTreeSet<String>,
     /// A sidecar without the table has written to the nodes, so they all have.
@@ -90,12 +110,24 @@ impl State {
         self.announced.is_some()
     }
 
-    pub fn announcing_switch(&self) -> Self {
-        Self { announced: self.announced.or(Some(self.serial)), ..self.clone() }
+    /// A sidecar with this table would leave the real old servers stale, and could not say so.
+    pub fn is_for_others(&self, migration: &Migration) -> bool {
+        self.era.side() == Side::Nodes && self.list.is_some_and(|id| id != ListId::of(migration))
+    }
+
+    pub fn announcing_switch(&self, list: ListId) -> Self {
+        Self { announced: self.announced.or(Some(self.serial)), list: Some(list), ..self.clone() }
     }
 
     pub fn switched(&self) -> Self {
-        Self { serial: self.serial, era: Era(self.era.0.wrapping_add(1)), ..Self::default() }
+        let era = Era(self.era.0.wrapping_add(1));
+        Self { serial: self.serial, era, list: self.list, ..Self::default() }
+    }
+
+    /// `None` if that is known. It calls off a take-over, since the nodes would miss the flush.
+    pub fn with_flush_due(&self, due: Timestamp) -> Option<Self> {
+        let flush_due = due.as_secs() + 1;
+        (flush_due > self.flush_due).then(|| Self { flush_due, announced: None, ..self.clone() })
     }
 
     /// `None` if that is known. It calls off a switch back, which would serve what they missed.
@@ -132,7 +164,7 @@ mod tests {
     use super::*;
 
     fn taken_over() -> State {
-        State::default().announcing_switch().switched()
+        State::default().announcing_switch(ListId(7)).switched()
     }
 
     #[test]
@@ -153,7 +185,7 @@ mod tests {
 
     #[test]
     fn a_missed_change_calls_off_a_switch_back() {
-        let going_back = taken_over().announcing_switch();
+        let going_back = taken_over().announcing_switch(ListId(7));
         assert!(!going_back.with_stale(&["a"]).unwrap().is_switching());
         assert!(!going_back.bypassed().unwrap().is_switching());
         assert_eq!(going_back.with_stale(&["a"]).unwrap().with_stale(&["a"]), None);
@@ -163,7 +195,7 @@ mod tests {
     fn a_mark_reads_back_and_unknown_fields_are_passed_over() {
         let state = taken_over().with_stale(&["[::1]:11211"]).unwrap();
         assert_eq!(State::decode(&state.encode()), Some(state));
-        assert_eq!(State::decode(br#"{"era":1,"later":true}"#), Some(taken_over()));
+        assert_eq!(State::decode(br#"{"era":1,"list":7,"later":true}"#), Some(taken_over()));
         assert_eq!(State::decode(b"\xff"), None);
     }
 }

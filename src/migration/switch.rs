@@ -6,14 +6,14 @@ use std::time::Duration;
 use futures_util::future::join_all;
 use tokio::time::{Instant, sleep};
 
-use super::gate::{Gate, SWITCHED};
+use super::gate::{Gate, OTHER_SERVERS, SWITCHED};
 use super::old::OldServers;
 use super::shared::{Reading, Shared};
-use super::state::{Era, Side, State};
-use super::watcher::has_sign;
+use super::signs;
+use super::state::{Era, ListId, Side, State};
 use crate::protocol::{Failure, Reply, Ttl};
 use crate::recovery::Flush;
-use crate::replication::{Engine, Mark, NO_NODE};
+use crate::replication::{Engine, NO_NODE};
 
 const POLL: Duration = Duration::from_millis(20);
 /// For the nodes to confirm this host's clock, and again for the switch to take effect.
@@ -42,10 +42,17 @@ pub enum SwitchError {
     #[error("the nodes do not confirm this host's clock; put it right, or use another host")]
     Clock,
     #[error(
-        "a sidecar has no [migration] table, and its first write would stop the copy; give it \
-         the table, or add --force"
+        "a sidecar has no [migration] table, or other old servers in it; give it the same table, \
+         or add --force"
     )]
     Split,
+    #[error("{}; use the sidecars' config file", OTHER_SERVERS.text())]
+    OtherServers,
+    #[error(
+        "a delayed flush_all takes effect on the old servers in {0} seconds, and the nodes would \
+         miss it; wait for that, or add --force"
+    )]
+    FlushDue(u64),
     #[error(
         "the old server {0} does not answer ({1}), so its keys would be lost; add --force to take \
          over all the same"
@@ -61,19 +68,25 @@ pub enum SwitchError {
          cold. Behind a proxy that takes no flush_all, empty them yourself first"
     )]
     Stale(String),
-    #[error("the switch was called off, since an old server has just missed a change")]
+    #[error(
+        "the switch was called off, since an old server has just missed a change or got a delayed flush_all; try again"
+    )]
     CalledOff,
     #[error("the switch is announced but slow to take effect; see `memquorum status`")]
     Slow,
+    #[error(
+        "the old servers answer now, but the nodes still hold values that will go stale ({0}); \
+         run this command again"
+    )]
+    NodesNotEmptied(Box<SwitchError>),
 }
 
 impl From<Failure> for SwitchError {
     fn from(failure: Failure) -> Self {
-        Self::Nodes(failure)
+        if failure == OTHER_SERVERS { Self::OtherServers } else { Self::Nodes(failure) }
     }
 }
 
-/// Announces the switch, and waits until some sidecar's watcher has completed it.
 pub async fn switch(
     engine: Engine,
     shared: Arc<Shared>,
@@ -83,26 +96,45 @@ pub async fn switch(
     let gate = Gate::new(engine, shared);
     let old = gate.old_servers().ok_or(SwitchError::NoTable)?;
     let Reading { state, token, .. } = gate.enter().await?;
-    let switched = match (to, state.era.side()) {
+    let (switched, era) = match (to, state.era.side()) {
         (Switch::TakeOver, Side::Nodes) | (Switch::Back, Side::OldServers) => {
-            return Ok(Switched::Already);
+            (Switched::Already, state.era)
         }
         _ if token.is_none() => return Err(NO_NODE.into()),
-        (Switch::TakeOver, _) => prepare_take_over(&gate, &old, state.era, force).await?,
-        (Switch::Back, _) => prepare_back(&old, &state, force).await?,
+        (Switch::TakeOver, _) => {
+            if !force {
+                check_take_over(&gate, &old, &state).await?;
+            }
+            empty_nodes(&gate, state.era).await?;
+            (Switched::Now, end_era(&gate, &old, &state).await?)
+        }
+        (Switch::Back, _) => {
+            (prepare_back(&old, &state, force).await?, end_era(&gate, &old, &state).await?)
+        }
     };
-    let is_as_checked =
-        |now: &State| (&now.stale, now.is_bypassed) == (&state.stale, state.is_bypassed);
-    let announce =
-        |now: &State| (is_as_checked(now) && !now.is_switching()).then(|| now.announcing_switch());
-    match gate.change(state.era, announce).await {
+    // A sidecar that lost the table would serve what the nodes still hold.
+    if era.side() == Side::OldServers && era != Era::default() {
+        empty_nodes(&gate, era).await.map_err(|why| SwitchError::NodesNotEmptied(why.into()))?;
+    }
+    Ok(switched)
+}
+
+/// Announces the switch, and waits until some sidecar's watcher has begun the next era.
+async fn end_era(gate: &Gate, old: &OldServers, checked: &State) -> Result<Era, SwitchError> {
+    let announce = |now: &State| {
+        let is_as_checked = (&now.stale, now.is_bypassed, now.flush_due)
+            == (&checked.stale, checked.is_bypassed, checked.flush_due);
+        let announced = now.announcing_switch(ListId::of(&old.settings));
+        (is_as_checked && !now.is_switching()).then_some(announced)
+    };
+    match gate.change(checked.era, announce).await {
         Ok(()) | Err(SWITCHED) => {}
         Err(failure) => return Err(failure.into()),
     }
     let began = Instant::now();
     while began.elapsed() < LONGEST_WAIT {
         match gate.read().await.map(|reading| reading.state) {
-            Ok(now) if now.era != state.era => return Ok(switched),
+            Ok(now) if now.era != checked.era => return Ok(now.era),
             Ok(now) if !now.is_switching() => return Err(SwitchError::CalledOff),
             _ => sleep(POLL).await,
         }
@@ -110,21 +142,21 @@ pub async fn switch(
     Err(SwitchError::Slow)
 }
 
-/// Flushes the nodes. What they hold is from an earlier era, and would hide the old servers' keys.
-async fn prepare_take_over(
-    gate: &Gate,
-    old: &OldServers,
-    era: Era,
-    force: bool,
-) -> Result<Switched, SwitchError> {
-    if !force {
-        if let Some((name, why)) = find_unreachable(old).await {
-            return Err(SwitchError::Unreachable(name, why));
-        }
-        if has_sign(gate, Mark::Bypasser).await {
-            return Err(SwitchError::Split);
-        }
+async fn check_take_over(gate: &Gate, old: &OldServers, state: &State) -> Result<(), SwitchError> {
+    if let Some((name, why)) = find_unreachable(old).await {
+        return Err(SwitchError::Unreachable(name, why));
     }
+    if signs::is_split(&gate.engine, &old.settings).await {
+        return Err(SwitchError::Split);
+    }
+    match state.flush_due.checked_sub(gate.engine.context.now().as_secs()) {
+        Some(seconds) => Err(SwitchError::FlushDue(seconds + 1)),
+        None => Ok(()),
+    }
+}
+
+/// For an era in which the old servers answer. What the nodes hold is then from an earlier one.
+async fn empty_nodes(gate: &Gate, era: Era) -> Result<(), SwitchError> {
     let (context, began) = (&gate.engine.context, Instant::now());
     while !context.board.clock.standing().is_confirmed {
         if began.elapsed() >= LONGEST_WAIT {
@@ -142,7 +174,7 @@ async fn prepare_take_over(
     {
         return Err(failure.into());
     }
-    Ok(Switched::Now)
+    Ok(())
 }
 
 async fn prepare_back(

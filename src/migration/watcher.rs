@@ -3,7 +3,6 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use bytes::Bytes;
 use futures_util::future::{join_all, join3};
 use tokio::time::{Instant, sleep};
 use tokio_util::sync::CancellationToken;
@@ -15,15 +14,16 @@ use super::old::{Dialect, OldServers};
 use super::permit;
 use super::report::Summary;
 use super::shared::{Findings, Reading, Shared};
+use super::signs;
 use super::state::{Side, State};
-use crate::protocol::{Mode, Op, Reply, Store, Token};
-use crate::replication::{Engine, Mark, Responder};
+use crate::protocol::{Reply, Token};
+use crate::replication::{Engine, Mark};
 use crate::sync::lock;
 use crate::timing::{MIGRATION_POLL, SWITCH_PUT_OFF_AFTER, SWITCH_PUT_OFF_BY, SWITCH_WAIT};
 
 const LOOK_EVERY: Duration = Duration::from_secs(1);
-/// Of the marks by which sidecars with and without the table learn of each other.
-const SIGN_TTL: Duration = Duration::from_secs(4);
+/// From the last look that found imports possible until those under way are surely over.
+const IMPORTS_END_WITHIN: Duration = Duration::from_secs(3);
 /// Requests are waiting meanwhile.
 const POLL_WHILE_SWITCHING: Duration = Duration::from_millis(10);
 /// How often a sidecar without the table sees whether it has been given one, or has had a write.
@@ -33,12 +33,17 @@ const CHECK_WHILE_OFF: Duration = Duration::from_millis(100);
 pub async fn watch(
     engine: Engine,
     shared: Arc<Shared>,
+    started: &CancellationToken,
     stopping: &CancellationToken,
     writes: impl Fn() -> u64,
 ) {
     let gate = Gate::new(engine, shared);
     let copying = copy_keys(&gate, async || stopping.cancelled().await);
-    join3(follow_mark(&gate), look_around(&gate, writes), copying).await;
+    let looking = async {
+        started.cancelled().await;
+        look_around(&gate, writes).await;
+    };
+    join3(follow_mark(&gate), looking, copying).await;
 }
 
 /// A switch that has been announced.
@@ -101,6 +106,7 @@ fn after_waiting(state: &State, waited: Duration, quiet: Duration, is_busy: bool
 /// Renews the findings, and logs what has changed.
 async fn look_around(gate: &Gate, writes: impl Fn() -> u64) {
     let (mut logged, mut mirrored_writes) = (Summary::default(), writes());
+    let mut importing_at: Option<Instant> = None;
     loop {
         let old = gate.old_servers();
         let findings = match &old {
@@ -110,6 +116,12 @@ async fn look_around(gate: &Gate, writes: impl Fn() -> u64) {
             }
             None => look_without_table(gate, writes() > mirrored_writes).await,
         };
+        if findings.is_importing.unwrap_or(gate.shared.may_others_import()) {
+            importing_at = Some(Instant::now());
+        }
+        let is_recent = |at: Instant| at.elapsed() < IMPORTS_END_WITHIN;
+        gate.shared.set_may_others_import(importing_at.is_some_and(is_recent));
+        gate.shared.has_looked.cancel();
         {
             let mut known = lock(&gate.shared.findings);
             *known = Findings { copy_error: known.copy_error.take(), ..findings };
@@ -136,9 +148,11 @@ async fn look_with_table(gate: &Gate, old: &OldServers) -> Findings {
             gate.read().await.is_ok_and(|now| now.token.is_some() && is_same(now))
         };
         permit::grant(old, state.era, is_open).await;
-        leave_sign(gate, Mark::Forwarder).await;
-        findings.is_split = has_sign(gate, Mark::Bypasser).await;
+        findings.is_split = signs::show_forwarding(&gate.engine, &old.settings).await;
+    } else if state.is_some() && permit::read(old).await.is_some() {
+        permit::withdraw(old).await;
     }
+    findings.is_importing = state.as_deref().map(allows_imports);
     let in_use = old.iter().filter(|s| state.as_ref().is_none_or(|state| !state.is_stale(&s.name)));
     for (server, probe) in join_all(in_use.map(async |server| (server, server.probe().await))).await
     {
@@ -154,14 +168,14 @@ async fn look_with_table(gate: &Gate, old: &OldServers) -> Findings {
 /// This sidecar serves from the nodes alone, which matters if others are in a migration.
 async fn look_without_table(gate: &Gate, has_written: bool) -> Findings {
     let mark = gate.engine.fetch(Mark::Migration.key()).await;
-    let state = if let Reply::Item(mark) = mark { State::decode(&mark.value) } else { None };
+    let state = if let Reply::Item(mark) = &mark { State::decode(&mark.value) } else { None };
     let mut findings = Findings::default();
+    if !matches!(mark, Reply::Failed(_)) {
+        findings.is_importing = Some(state.as_ref().is_some_and(allows_imports));
+    }
     match state {
         Some(state) if state.era.side() == Side::OldServers => {
-            findings.is_split = has_sign(gate, Mark::Forwarder).await;
-            if findings.is_split {
-                leave_sign(gate, Mark::Bypasser).await;
-            }
+            findings.is_split = signs::show_bypassing(&gate.engine).await;
         }
         Some(state) if has_written && !state.is_bypassed => {
             if gate.change(state.era, State::bypassed).await.is_ok() {
@@ -174,15 +188,8 @@ async fn look_without_table(gate: &Gate, has_written: bool) -> Findings {
     findings
 }
 
-async fn leave_sign(gate: &Gate, mark: Mark) {
-    let (engine, ttl) = (&gate.engine, SIGN_TTL.into());
-    let sign = Op::Store(Store::new(Mode::Set, Bytes::new(), 0, ttl));
-    Responder::wait(|responder| engine.change(mark.key(), sign, responder, engine.context.now()))
-        .await;
-}
-
-pub(super) async fn has_sign(gate: &Gate, mark: Mark) -> bool {
-    matches!(gate.engine.fetch(mark.key()).await, Reply::Item(_))
+fn allows_imports(state: &State) -> bool {
+    state.era.side() == Side::Nodes && !state.is_bypassed
 }
 
 fn log_changes(last: &Summary, next: &Summary) {

@@ -30,6 +30,8 @@ pub enum Update {
     EndLoad(Token, Loaded),
     /// Answered as a fetch, or by `Exists` if the item has to be read again.
     Import(Box<Import>),
+    /// Leaves a tombstone if the key holds nothing, to keep imports out. Answered as a fetch.
+    RecordAbsence,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -89,6 +91,7 @@ impl Draft {
             Update::BeginLoad { lasts, waited } => self.begin_load(*lasts, *waited),
             Update::EndLoad(token, loaded) => self.end_load(*token, loaded),
             Update::Import(import) => self.import(import),
+            Update::RecordAbsence => self.record_absence(),
         }
     }
 
@@ -280,6 +283,13 @@ impl Draft {
             Effect::Store(entry) => drop(self.replace(entry)),
             Effect::CorrectExpiry(entry) => drop(self.amend(entry)),
             Effect::Nothing => {}
+        }
+        self.fetch(&Fetch::default())
+    }
+
+    fn record_absence(&mut self) -> Reply {
+        if self.kind() == Kind::Tombstone {
+            self.replace(Entry::default());
         }
         self.fetch(&Fetch::default())
     }

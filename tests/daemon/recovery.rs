@@ -186,6 +186,7 @@ fn a_rolling_restart_loses_no_key_flag_or_ttl_and_one_sidecar_does_each_refill()
             proxies.iter().for_each(Proxy::settle);
         }
     });
+    wait_for("the last sweep's log line", || sweeps() - before >= 3);
     assert_eq!(sweeps() - before, 3);
     assert!(nodes.iter().all(|node| node.client().count_held(&data) == data.len()));
     let mut client = proxies[1].client();

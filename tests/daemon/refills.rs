@@ -167,7 +167,10 @@ fn more_copies_than_fit_are_not_made_while_refills_go_on_and_the_setting_can_be_
     nodes[0].start();
     wait_for("the refill", || copies(&nodes) == 2 * data.len());
     drop(all);
-    sidecar(&nodes, "replication.replicas = 2").client().assert_reads(&data);
+    let mut again = sidecar(&nodes, "replication.replicas = 2");
+    // The other ring was in use a moment ago.
+    again.allow("sidecars disagree about the ring");
+    again.client().assert_reads(&data);
     assert_eq!(copies(&nodes), 2 * data.len());
 }
 

@@ -26,6 +26,8 @@ struct Item {
 
 pub struct OldServer {
     pub condition: Condition,
+    /// Otherwise it stores each item with the token 0, as memcached does with `-C`.
+    pub has_tokens: bool,
     abilities: Abilities,
     clock: SteadyClock,
     items: BTreeMap<String, Item>,
@@ -35,7 +37,14 @@ pub struct OldServer {
 impl OldServer {
     pub fn new(abilities: Abilities, time: Timestamp) -> Self {
         let (clock, items) = (SteadyClock::new(time), BTreeMap::new());
-        Self { condition: Condition::Running, abilities, clock, items, last_cas: 0 }
+        Self {
+            condition: Condition::Running,
+            has_tokens: true,
+            abilities,
+            clock,
+            items,
+            last_cas: 0,
+        }
     }
 
     pub fn value(&mut self, key: &str) -> Option<String> {
@@ -140,7 +149,8 @@ impl OldServer {
 
     fn put(&mut self, key: &str, item: Item) {
         self.last_cas += 1;
-        self.items.insert(key.into(), Item { cas: self.last_cas, ..item });
+        let cas = if self.has_tokens { self.last_cas } else { 0 };
+        self.items.insert(key.into(), Item { cas, ..item });
     }
 
     fn now(&self) -> u64 {

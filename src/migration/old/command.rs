@@ -71,7 +71,7 @@ impl Command {
     }
 
     /// Whether a server that rejects its line goes on to take its data for a command.
-    pub fn is_lost_if_rejected(&self) -> bool {
+    pub fn has_data_that_runs_if_rejected(&self) -> bool {
         self.data.is_some() && !self.line.starts_with(b"ms ")
     }
 

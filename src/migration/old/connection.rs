@@ -113,7 +113,8 @@ impl Pump {
             while let Some(reply) = parse(&mut self.input)? {
                 let oldest = self.pending.pop_front();
                 let oldest = oldest.ok_or_else(|| NodeError::unexpected(b"one too many"))?;
-                let is_out_of_step = is_rejection(&reply) && oldest.command.is_lost_if_rejected();
+                let is_out_of_step =
+                    is_rejection(&reply) && oldest.command.has_data_that_runs_if_rejected();
                 // Its caller may have stopped waiting.
                 let _ = oldest.answer.send(reply);
                 if is_out_of_step {

@@ -9,5 +9,5 @@ mod servers;
 pub use command::{Dialect, UNSPELLABLE};
 pub use server::UNREACHABLE;
 pub use servers::{
-    Held, OldServers, PLACEHOLDER_TTL, Search, ServerId, is_own_key, is_placeholder, placeholder,
+    Held, OldServers, PLACEHOLDER_TTL, Search, ServerId, is_placeholder, placeholder,
 };

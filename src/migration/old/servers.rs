@@ -20,8 +20,6 @@ use crate::protocol::{Delete, Item, Key, Mode, Op, Reply, Store, Token};
 
 /// An old server has this many of the nodes' timeouts to answer. No other can stand in for it.
 const TIMEOUTS: u32 = 3;
-/// Keys that start with this are the sidecars' own.
-const OWN_PREFIX: &str = "memquorum:";
 const PLACEHOLDER_VALUE: &str = "memquorum is writing this key";
 const PLACEHOLDER_FLAGS: u32 = 0x6d71;
 pub const PLACEHOLDER_TTL: Duration = Duration::from_secs(2);
@@ -159,10 +157,6 @@ impl Held {
     pub fn removal(&self) -> Op {
         Op::Delete(Delete { cas: self.token(), ..Delete::default() })
     }
-}
-
-pub fn is_own_key(key: &Key) -> bool {
-    key.as_bytes().starts_with(OWN_PREFIX.as_bytes())
 }
 
 /// Adds an item that stands for no value. It gives a missing key a token to write against.

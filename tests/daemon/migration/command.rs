@@ -65,3 +65,24 @@ fn status_takes_a_file_that_leaves_the_nodes_to_flags() {
     let (code, _, errors) = run_with(&config, &["status"]);
     assert!(code == 1 && errors.contains("cannot ask the sidecar"), "{errors}");
 }
+
+#[test]
+fn a_take_over_waits_for_a_delayed_flush_unless_it_is_forced() {
+    let old = Memcached::new("old");
+    let fleet = Fleet::<1>::start(&[old.address], "");
+    assert_eq!(fleet.sidecars[0].client().ask("flush_all 5000"), "OK");
+    assert!(fleet.refusal(&["take-over"]).contains("a delayed flush_all takes effect"));
+    fleet.switch(&["take-over", "--force"]);
+}
+
+#[test]
+fn a_permit_to_forward_is_not_for_clients_and_does_not_outlast_a_take_over() {
+    let old = Memcached::new("old");
+    let (fleet, key) = (Fleet::<1>::start(&[old.address], ""), "memquorum:forwarding");
+    let refusal = fleet.sidecars[0].client().ask(&format!("delete {key}"));
+    assert_eq!(refusal, "SERVER_ERROR this key is reserved during a migration");
+    fleet.take_over("complete");
+    // As if the old server had been out of reach during the switch.
+    old.client().set(key, "0");
+    wait_for("the permit to be withdrawn", || old.client().get(key).unwrap() == "no");
+}

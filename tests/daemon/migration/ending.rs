@@ -1,6 +1,7 @@
 //! Sidecars without the `[migration]` table, on purpose or by mistake.
 
 use super::from_unlisted_server;
+use crate::cli::run;
 use crate::rig::{Fleet, Memcached, Proxy, migration_from, wait_for};
 
 #[test]
@@ -48,4 +49,38 @@ fn once_one_sidecar_writes_without_the_table_the_others_leave_the_old_server_alo
         assert_eq!(sidecar.warnings(), "");
         assert!(!sidecar.get("/metrics").body.contains("memquorum_migration_state"));
     }
+}
+
+#[test]
+fn a_sidecar_with_other_old_servers_stops_a_take_over_and_serves_nothing_after_one() {
+    let [old, other] = ["old", "other"].map(Memcached::new);
+    other.client().set("k", "other");
+    let mut fleet = Fleet::<1>::start(&[old.address], "");
+    let mut odd = Proxy::start_unsettled(&fleet.nodes, &migration_from(&[other.address]));
+    odd.expect_warning("or other old servers");
+    fleet.sidecars[0].expect_warning("or other old servers");
+    assert!(fleet.refusal(&["take-over"]).contains("or other old servers"));
+
+    fleet.switch(&["take-over", "--force"]);
+    odd.expect_warning("the nodes have taken over from other old servers");
+    assert!(odd.client().ask("get k").starts_with("SERVER_ERROR the nodes have taken over"));
+    assert_eq!(odd.get("/readyz").code, 503);
+    let file = odd.config_file();
+    let (code, _, errors) =
+        run(&["--config", file.to_str().unwrap(), "migrate", "back", "--force"]);
+    assert!(code == 1 && errors.contains("other old servers"), "{errors}");
+    assert_eq!(other.client().get("k").unwrap(), "other");
+}
+
+#[test]
+fn a_key_that_was_deleted_after_going_back_does_not_return_when_the_table_is_removed() {
+    let (_old, mut fleet) = from_unlisted_server::<1>("");
+    fleet.allow("this one has no [migration] table");
+    let [mut client] = fleet.clients();
+    fleet.take_over("copying");
+    client.set("session", "logged in");
+    fleet.go_back();
+    assert_eq!(client.ask("delete session"), "DELETED");
+    fleet.remove_table();
+    assert_eq!(client.get("session"), None);
 }

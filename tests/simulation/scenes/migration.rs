@@ -3,9 +3,11 @@
 use std::cell::Cell;
 
 use futures_util::future::{join, join_all};
+use memquorum::config::Settings;
 use memquorum::migration::{Switch, SwitchError, Switched};
 
 use super::{cut, delay, get, heal, send, set, stage_with, wait};
+use crate::client::Recorder;
 use crate::faults::Director;
 use crate::history::{Input, Outcome};
 use crate::migration::{migrate, statuses};
@@ -108,20 +110,63 @@ fn a_change_that_only_the_nodes_got_reaches_the_old_server_before_it_is_read() {
 
 #[test]
 fn a_slow_write_to_the_old_server_does_not_replace_a_later_one() {
-    stage(8, 1, async |director, take| {
-        send(director, 0, "k", set(0, 0)).await;
+    stage(16, 1, async |director, take| {
         switch(director, Switch::TakeOver).await;
+        director.fleet.network.lock().old_servers[0].has_tokens = take < 8;
+        send(director, 0, "k", set(0, 0)).await;
         // Each of its workers opens its connection first.
         for _ in 0..8 {
             get(director, 0, "k").await;
         }
         delay(director, &[0], OLD, 40);
         let later = async {
-            wait(40 + take * 10).await;
+            wait(40 + take % 8 * 10).await;
             send(director, 1, "k", set(2, 0)).await
         };
         join(send(director, 0, "k", set(1, 0)), later).await;
         assert_eq!(on_old_server(director, "k"), Some(2));
+    });
+}
+
+/// Has sidecar 1 read a key on the old server, slowly, while sidecar 0 is told that it is absent.
+async fn assert_no_import_follows(director: &Director, read_after: u64) {
+    // The key is not copied, so it may be lost. The checker is not told of it.
+    director.fleet.network.lock().old_servers[0].serve(&mut "set k 0 0 1\r\n1\r\n".into());
+    delay(director, &[1], OLD, 60);
+    let process = &director.fleet.all()[1];
+    let read = async {
+        wait(read_after).await;
+        Recorder::new(director.fleet.origin).exchange(process, vec![("k".into(), Input::Get)]).await
+    };
+    assert_eq!(join(send(director, 0, "k", Input::Delete), read).await.0, Outcome::Missing);
+    wait(LONG_AFTER).await;
+    assert_eq!(get(director, 2, "k").await, None);
+}
+
+#[test]
+fn a_key_that_a_delete_found_absent_is_not_imported_by_a_sidecar_that_reaches_the_old_server() {
+    stage(4, 1, async |director, take| {
+        switch(director, Switch::TakeOver).await;
+        for sidecar in [0, 1].repeat(8) {
+            get(director, sidecar, "other").await;
+        }
+        cut(director, &[0], OLD);
+        assert_no_import_follows(director, 290 + take * 10).await;
+    });
+}
+
+#[test]
+fn a_key_that_a_delete_found_absent_is_not_imported_by_a_sidecar_that_still_has_the_table() {
+    stage(4, 1, async |director, take| {
+        switch(director, Switch::TakeOver).await;
+        for sidecar in [0, 1].repeat(8) {
+            get(director, sidecar, "other").await;
+        }
+        wait(1500).await;
+        let settings = Settings { migration: None, ..director.fleet.settings.borrow().clone() };
+        director.fleet.all()[0].sidecar.reconfigure(settings);
+        wait(take * 2000 + 10).await;
+        assert_no_import_follows(director, 0).await;
     });
 }
 
