@@ -26,7 +26,7 @@ const START_WAIT: Duration = Duration::from_secs(10);
 pub enum Step {
     /// Empty the nodes and have them answer, for every sidecar; the old servers are kept current
     TakeOver {
-        /// Even if an old server does not answer or has a flush pending, or a sidecar's table differs
+        /// Even if an old server does not answer or has a flush pending, or sidecars disagree
         #[arg(long)]
         force: bool,
     },

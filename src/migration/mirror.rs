@@ -4,8 +4,8 @@
 //!
 //! 1. A write to it is conditional on a token that was read *before* the nodes were. So each write
 //!    carries a state at least as new as the one that it replaces.
-//! 2. No reply rests on a state that the old server lacks, reads included. So a change whose sidecar
-//!    was killed half-way is finished by whoever first sees it.
+//! 2. No reply rests on a state that the old server lacks, reads included. So a change whose
+//!    sidecar was killed half-way is finished by whoever first sees it.
 //!
 //! A write that cannot be conditional is checked afterwards. A server that fails is exempt from the
 //! second rule, and is named stale before a change is answered.
@@ -284,18 +284,23 @@ impl<'a> Mirror<'a> {
         Ok(reply)
     }
 
-    /// How long the next call may take. A first failure leaves a third of the time for a second try,
-    /// since it may have been this sidecar that stalled.
+    /// How long failed calls may take in all. The change and the stale mark are yet to be written.
+    fn patience(&self) -> Duration {
+        self.old.timeout * 5 / 6
+    }
+
+    /// How long the next call may take. A first failure leaves time for a second try, since it may
+    /// have been this sidecar that stalled.
     fn limit(&self) -> Duration {
-        let third = self.old.timeout / 3;
-        (third * 2).saturating_sub(self.wasted).max(third)
+        let second_try = self.old.timeout / 3;
+        (self.patience() - second_try).saturating_sub(self.wasted).max(second_try)
     }
 
     /// Gives the servers up if not.
     async fn may_retry(&mut self, began: Instant, servers: &[ServerId]) -> bool {
         self.failures += 1;
         self.wasted += began.elapsed() + RETRY;
-        if self.failures == 1 || self.failures < MAX_FAILURES && self.wasted < self.old.timeout {
+        if self.failures == 1 || self.failures < MAX_FAILURES && self.wasted < self.patience() {
             sleep(RETRY).await;
             return true;
         }

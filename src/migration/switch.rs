@@ -69,7 +69,8 @@ pub enum SwitchError {
     )]
     Stale(String),
     #[error(
-        "the switch was called off, since an old server has just missed a change or got a delayed flush_all; try again"
+        "the switch was called off, since an old server has just missed a change or got a delayed \
+         flush_all; try again"
     )]
     CalledOff,
     #[error("the switch is announced but slow to take effect; see `memquorum status`")]

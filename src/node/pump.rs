@@ -142,8 +142,8 @@ async fn exchange<O: Owner>(
     .await
 }
 
-/// A node that has restarted may have lost its items, and then reuses its CAS values. It has to fail,
-/// so that it is admitted again, and no command may reach it before that.
+/// A node that has restarted may have lost its items, and then reuses its CAS values. It has to
+/// fail, so that it is admitted again, and no command may reach it before that.
 async fn expect_process(stream: &mut dyn Stream, expected: ProcessId) -> Result<(), NodeError> {
     stream.write_all(b"stats\r\n").await?;
     stream.flush().await?;

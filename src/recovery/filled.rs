@@ -1,8 +1,8 @@
 //! What says that a node holds all that it should.
 //!
-//! A node's `filled` mark is meant to be lost exactly when its data is: by a cold restart or a flush.
-//! But a full node can evict it too, and would then be no witness against a node that is behind. So
-//! the ledger has a receipt for each mark, from which an evicted one is put back.
+//! A node's `filled` mark is meant to be lost exactly when its data is: by a cold restart or a
+//! flush. But a full node can evict it too, and would then be no witness against a node that is
+//! behind. So the ledger has a receipt for each mark, from which an evicted one is put back.
 
 use std::fmt;
 

@@ -20,7 +20,7 @@ const UNLISTED: &str = "does not list its keys";
 const UNCOPIED: &str = "cannot copy the keys of";
 const DOWN: &str = "does not answer";
 const STALE: &str = "has missed a change, so it is stale and is not read again";
-/// An old server is given up after three of these.
+/// An old server is given up after two and a half of these.
 const SHORT_TIMEOUT: &str = "replication.timeout = '400ms'";
 
 /// An old server that lists no keys, so that each stays uncopied until a test uses it.
