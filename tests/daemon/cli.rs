@@ -5,14 +5,7 @@ use std::path::Path;
 
 use memquorum::config::Config;
 
-use crate::rig::{Memcached, Proxy, free_port, memquorum};
-
-/// The exit code, standard output and standard error.
-pub fn run(args: &[&str]) -> (i32, String, String) {
-    let output = memquorum().args(args).output().unwrap();
-    let text = |bytes| String::from_utf8(bytes).unwrap();
-    (output.status.code().unwrap(), text(output.stdout), text(output.stderr))
-}
+use crate::rig::{Memcached, Proxy, free_port, run};
 
 /// The words of the table's row that starts with `first`.
 fn row<'a>(table: &'a str, first: &str) -> Vec<&'a str> {

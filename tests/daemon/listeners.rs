@@ -6,8 +6,7 @@ use std::process::Command;
 
 use rustix::process::Signal;
 
-use crate::cli::run;
-use crate::rig::{Client, Memcached, Proxy, free_port, memquorum, static_source, wait_for};
+use crate::rig::{Client, Memcached, Proxy, free_port, memquorum, run, static_source, wait_for};
 
 const REFUSAL: &str = "ERROR Too many open connections";
 

@@ -5,10 +5,9 @@ use std::net::TcpStream;
 
 use rustix::process::Signal;
 
-use crate::cli::run;
 use crate::failures::sidecar;
 use crate::recovery::wait_for_index;
-use crate::rig::{Data, Memcached, Proxy, data, wait_for};
+use crate::rig::{Data, Memcached, Proxy, data, run, wait_for};
 
 fn nodes_with(count: usize, args: &[&str]) -> Vec<Memcached> {
     (0..count).map(|i| Memcached::with_args(&format!("n{i}"), args)).collect()

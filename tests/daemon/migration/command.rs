@@ -4,8 +4,7 @@ use std::fs;
 
 use tempfile::NamedTempFile;
 
-use crate::cli::run;
-use crate::rig::{Fleet, Memcached, free_port, wait_for};
+use crate::rig::{Fleet, Memcached, free_port, run, wait_for};
 
 fn run_with(config: &str, args: &[&str]) -> (i32, String, String) {
     let file = NamedTempFile::new().unwrap();

@@ -1,8 +1,7 @@
 //! Sidecars without the `[migration]` table, on purpose or by mistake.
 
 use super::from_unlisted_server;
-use crate::cli::run;
-use crate::rig::{Fleet, Memcached, Proxy, migration_from, wait_for};
+use crate::rig::{Fleet, Memcached, Proxy, migration_from, run, wait_for};
 
 #[test]
 fn a_sidecar_that_lacks_the_table_is_warned_about_on_both_sides_until_it_is_given_it() {

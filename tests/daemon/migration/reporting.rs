@@ -4,8 +4,7 @@ use rustix::process::Signal;
 use serde_json::json;
 
 use super::UNLISTED;
-use crate::cli::run;
-use crate::rig::{Fleet, Memcached, Proxy, data, migration_from, render, wait_for};
+use crate::rig::{Fleet, Memcached, Proxy, data, migration_from, render, run, wait_for};
 
 #[track_caller]
 fn assert_status_prints(sidecar: &Proxy, lines: &str) {

@@ -2,8 +2,7 @@
 
 use std::fs;
 
-use crate::cli::run;
-use crate::rig::{Authority, Client, Fleet, Memcached, Proxy, data, migration_from, wait_for};
+use crate::rig::{Authority, Client, Fleet, Memcached, Proxy, data, migration_from, run, wait_for};
 
 /// Writes keys while forwarding, and reads them from the nodes alone after the background copy.
 fn assert_keys_move(mut client: Client, take_over: impl FnOnce()) {

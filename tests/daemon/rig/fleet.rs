@@ -5,8 +5,7 @@ use std::net::SocketAddr;
 
 use serde_json::Value;
 
-use super::{Client, Memcached, Proxy, wait_for};
-use crate::cli::run;
+use super::{Client, Memcached, Proxy, run, wait_for};
 
 /// The setting that names these old servers.
 pub fn migration_from(old: &[SocketAddr]) -> String {

@@ -32,7 +32,7 @@ pub use interceptor::Interceptor;
 pub use memcached::Memcached;
 pub use process::Process;
 pub use prometheus::{Prometheus, Sample};
-pub use proxy::{Member, Proxy, memquorum, static_source};
+pub use proxy::{Member, Proxy, memquorum, run, static_source};
 pub use relay::Relay;
 pub use traffic::Traffic;
 pub use twemproxy::Twemproxy;

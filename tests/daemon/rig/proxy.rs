@@ -54,6 +54,13 @@ pub fn memquorum() -> Command {
     command
 }
 
+/// Runs the binary to its end. Returns the exit code, standard output and standard error.
+pub fn run(args: &[&str]) -> (i32, String, String) {
+    let output = memquorum().args(args).output().unwrap();
+    let text = |bytes| String::from_utf8(bytes).unwrap();
+    (output.status.code().unwrap(), text(output.stdout), text(output.stderr))
+}
+
 /// Dropping it fails the test if it logged a warning or an error that was not allowed.
 pub struct Proxy {
     pub address: SocketAddr,
