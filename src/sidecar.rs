@@ -8,7 +8,7 @@ use futures_util::future::join;
 use tokio::time::sleep;
 
 use crate::clock::Clock;
-use crate::cluster::{Board, View};
+use crate::cluster::{Board, SidecarId, View};
 use crate::config::Settings;
 use crate::hot::{self, Router};
 use crate::listing::Lister;
@@ -41,14 +41,15 @@ impl Sidecar {
             settings: Mutex::new(settings.clone()),
             ..SupervisorHandle::default()
         });
+        let seed = xxhash_rust::xxh3::xxh3_64(&seed.to_le_bytes());
         Self {
-            board: Arc::new(Board::new(View::empty(settings), dialer, clock)),
+            board: Arc::new(Board::new(SidecarId(seed), View::empty(settings), dialer, clock)),
             statistics: Arc::new(Statistics::new(supervisor.clone())),
             supervisor,
             hot,
             migration: Arc::default(),
             lister: Arc::default(),
-            next_seed: Arc::new(AtomicU64::new(xxhash_rust::xxh3::xxh3_64(&seed.to_le_bytes()))),
+            next_seed: Arc::new(AtomicU64::new(seed)),
         }
     }
 
@@ -85,9 +86,10 @@ impl Sidecar {
         join(Supervisor::new(engine.clone(), self.supervisor.clone()).run(), watching).await;
     }
 
-    /// Returns once each of the first members has been tried, and it is known which side of a
-    /// migration answers. Until then requests may fail.
+    /// Returns once each of the first members has been tried, other sidecars can find this one's
+    /// journal, and it is known which side of a migration answers. Until then requests may fail.
     pub async fn started(&self) {
+        self.supervisor.has_announced_itself.cancelled().await;
         self.migration.has_looked.cancelled().await;
         while self.board.view().settings.migration.is_some() && !self.migration.has_started() {
             sleep(MIGRATION_POLL).await;

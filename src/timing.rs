@@ -163,6 +163,27 @@ pub const LEASE_TTL: Duration = ms(5000);
 pub const LEASE_RENEWAL: Duration = ms(1500);
 at_most!(NODE_TICK, LEASE_RENEWAL, LEASE_RENEWAL => LEASE_TTL);
 
+// Journals.
+
+/// No node lets a write expire this soon after it was made, by any sidecar's clock.
+pub const WRITE_LASTS: Duration = ms(950);
+at_most!(WRITE_LASTS, CLOCK_SKEW, CLOCK_SKEW, NODE_TICK => SHORTEST_NODE_TTL);
+/// How often a sidecar says up to which time its writes are finished.
+pub const HEARTBEAT_INTERVAL: Duration = ms(250);
+/// Others finish its writes once that time is this far behind.
+pub const HEARTBEAT_OVERDUE: Duration = ms(550);
+at_most!(HEARTBEAT_INTERVAL, HEARTBEAT_INTERVAL, CLOCK_SKEW => HEARTBEAT_OVERDUE);
+/// So for this long after a sidecar has read the heartbeats, and the journals of those that are
+/// overdue, it knows every unfinished write that can have expired.
+pub const JOURNALS_VALID_FOR: Duration = ms(400);
+at_most!(HEARTBEAT_OVERDUE, JOURNALS_VALID_FOR => WRITE_LASTS);
+/// It reads them at least this often, which is before a node would evict a write or its page.
+pub const JOURNALS_POLL: Duration = ms(1000);
+at_most!(HEARTBEAT_OVERDUE, JOURNALS_POLL => SHORTEST_STAY);
+/// A sidecar whose heartbeat has not changed for this long is taken to be gone.
+pub const SIDECAR_GONE_AFTER: Duration = ms(2000);
+at_most!(HEARTBEAT_OVERDUE, JOURNALS_POLL => SIDECAR_GONE_AFTER);
+
 // The key index.
 
 /// New keys' names are gathered for this long, and stored together.

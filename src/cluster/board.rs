@@ -8,18 +8,22 @@ use tokio::time::Instant;
 
 use super::flush_news::SharedFlushNews;
 use super::new_keys::NewKeys;
-use super::{Flushes, Node, Route, View};
+use super::{Flushes, Node, Route, SidecarId, UnfinishedWrites, View};
 use crate::clock::{Clock, SidecarClock, Timestamp};
 use crate::node::{Dialer, Link, NodeError, Owner, Timing, pump};
 use crate::sync::lock;
 
 pub struct Board {
+    pub id: SidecarId,
     pub clock: SidecarClock,
     pub dialer: Arc<dyn Dialer>,
     pub flush_news: SharedFlushNews,
     pub new_keys: NewKeys,
+    pub unfinished: UnfinishedWrites,
     /// Writes that were answered, and that some replica has yet to confirm or be given a debt for.
     pub trailing_writes: AtomicUsize,
+    /// How many sidecars the directory had when it was last read.
+    pub listed_sidecars: AtomicUsize,
     view: Mutex<Arc<View>>,
     /// Grows with each view, so that a worker checks for a new one without the lock.
     serial: AtomicU64,
@@ -38,16 +42,21 @@ pub struct Board {
     pub read_marks: Notify,
     /// Tells the supervisor that a request waits for a ledger that has changed.
     pub read_ledger: Notify,
+    /// Tells the supervisor that a request waits for a fresh reading of other sidecars' journals.
+    pub read_journals: Notify,
 }
 
 impl Board {
-    pub fn new(view: View, dialer: Arc<dyn Dialer>, clock: Clock) -> Self {
+    pub fn new(id: SidecarId, view: View, dialer: Arc<dyn Dialer>, clock: Clock) -> Self {
         Self {
+            id,
             clock: SidecarClock::new(clock),
             dialer,
             flush_news: SharedFlushNews::default(),
             new_keys: NewKeys::default(),
+            unfinished: UnfinishedWrites::default(),
             trailing_writes: AtomicUsize::new(0),
+            listed_sidecars: AtomicUsize::new(0),
             view: Mutex::new(Arc::new(view)),
             serial: AtomicU64::new(1),
             marks_read_at: AtomicU64::new(0),
@@ -58,6 +67,7 @@ impl Board {
             write_ledger: Notify::new(),
             read_marks: Notify::new(),
             read_ledger: Notify::new(),
+            read_journals: Notify::new(),
         }
     }
 

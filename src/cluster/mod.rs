@@ -8,7 +8,9 @@ mod flushes;
 mod health;
 mod new_keys;
 mod node;
+mod open_pages;
 mod ring;
+mod unfinished;
 mod view;
 
 pub use backlog::{Backlog, DebtId};
@@ -19,7 +21,9 @@ pub use flushes::Flushes;
 pub use health::{Health, is_supported};
 pub use new_keys::Access;
 pub use node::Node;
+pub use open_pages::{OpenPages, PageNumber};
 pub use ring::{Layout, Ring, RingId, RingIndex};
+pub use unfinished::{SidecarId, UnfinishedWrite, UnfinishedWrites};
 pub use view::{
     Joining, NodeId, NodeView, Placement, Refill, Replaces, Replica, Role, Route, Trust, View,
 };

@@ -60,10 +60,13 @@ struct List {
 pub async fn copy_keys(gate: &Gate, stopping: impl AsyncFn()) {
     let mut refused_at: Option<Instant> = None;
     loop {
+        let view_changed = gate.engine.context.board.view_changed.notified();
+        let has_table = gate.old_servers().is_some();
         tokio::select! {
             biased;
             () = stopping() => return,
-            () = sleep(POLL) => {}
+            () = sleep(POLL), if has_table => {}
+            () = view_changed, if !has_table => {}
         }
         let (Some(old), Some(reading)) = (gate.old_servers(), gate.shared.latest()) else {
             continue;

@@ -45,8 +45,6 @@ struct Known {
 pub struct Findings {
     /// Some sidecars forward, and others lack the table or have another.
     pub is_split: bool,
-    /// Sidecars with the table may be importing keys. `None` if the nodes could not say.
-    pub is_importing: Option<bool>,
     /// By old server, why it does not answer.
     pub errors: BTreeMap<String, String>,
     /// The old servers that cannot tell a TTL.

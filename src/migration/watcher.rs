@@ -103,20 +103,41 @@ fn after_waiting(state: &State, waited: Duration, quiet: Duration, is_busy: bool
     }
 }
 
+/// Whether sidecars with the table may be importing keys.
+#[derive(Clone, Copy)]
+enum Imports {
+    Possible,
+    Over,
+    /// The nodes could not say.
+    Unknown,
+}
+
+impl Imports {
+    fn under(state: &State) -> Self {
+        let is_possible = state.era.side() == Side::Nodes && !state.is_bypassed;
+        if is_possible { Self::Possible } else { Self::Over }
+    }
+}
+
 /// Renews the findings, and logs what has changed.
 async fn look_around(gate: &Gate, writes: impl Fn() -> u64) {
     let (mut logged, mut mirrored_writes) = (Summary::default(), writes());
     let mut importing_at: Option<Instant> = None;
     loop {
         let old = gate.old_servers();
-        let findings = match &old {
+        let (findings, imports) = match &old {
             Some(old) => {
                 mirrored_writes = writes();
                 look_with_table(gate, old).await
             }
             None => look_without_table(gate, writes() > mirrored_writes).await,
         };
-        if findings.is_importing.unwrap_or(gate.shared.may_others_import()) {
+        let may_import = match imports {
+            Imports::Possible => true,
+            Imports::Over => false,
+            Imports::Unknown => gate.shared.may_others_import(),
+        };
+        if may_import {
             importing_at = Some(Instant::now());
         }
         let is_recent = |at: Instant| at.elapsed() < IMPORTS_END_WITHIN;
@@ -140,7 +161,7 @@ async fn look_around(gate: &Gate, writes: impl Fn() -> u64) {
     }
 }
 
-async fn look_with_table(gate: &Gate, old: &OldServers) -> Findings {
+async fn look_with_table(gate: &Gate, old: &OldServers) -> (Findings, Imports) {
     let (mut findings, state) = (Findings::default(), gate.read().await.map(|r| r.state).ok());
     if let Some(state) = state.as_ref().filter(|state| state.era.side() == Side::OldServers) {
         let is_open = async || {
@@ -152,7 +173,6 @@ async fn look_with_table(gate: &Gate, old: &OldServers) -> Findings {
     } else if state.is_some() && permit::read(old).await.is_some() {
         permit::withdraw(old).await;
     }
-    findings.is_importing = state.as_deref().map(allows_imports);
     let in_use = old.iter().filter(|s| state.as_ref().is_none_or(|state| !state.is_stale(&s.name)));
     for (server, probe) in join_all(in_use.map(async |server| (server, server.probe().await))).await
     {
@@ -162,17 +182,18 @@ async fn look_with_table(gate: &Gate, old: &OldServers) -> Findings {
             Err(why) => drop(findings.errors.insert(server.name.clone(), why)),
         }
     }
-    findings
+    (findings, state.as_deref().map_or(Imports::Unknown, Imports::under))
 }
 
 /// This sidecar serves from the nodes alone, which matters if others are in a migration.
-async fn look_without_table(gate: &Gate, has_written: bool) -> Findings {
+async fn look_without_table(gate: &Gate, has_written: bool) -> (Findings, Imports) {
     let mark = gate.engine.fetch(Mark::Migration.key()).await;
     let state = if let Reply::Item(mark) = &mark { State::decode(&mark.value) } else { None };
     let mut findings = Findings::default();
-    if !matches!(mark, Reply::Failed(_)) {
-        findings.is_importing = Some(state.as_ref().is_some_and(allows_imports));
-    }
+    let imports = match mark {
+        Reply::Failed(_) => Imports::Unknown,
+        _ => state.as_ref().map_or(Imports::Over, Imports::under),
+    };
     match state {
         Some(state) if state.era.side() == Side::OldServers => {
             findings.is_split = signs::show_bypassing(&gate.engine).await;
@@ -185,11 +206,7 @@ async fn look_without_table(gate: &Gate, has_written: bool) -> Findings {
         }
         _ => {}
     }
-    findings
-}
-
-fn allows_imports(state: &State) -> bool {
-    state.era.side() == Side::Nodes && !state.is_bypassed
+    (findings, imports)
 }
 
 fn log_changes(last: &Summary, next: &Summary) {

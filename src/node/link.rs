@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use bytes::Buf;
 
+use super::preface::Preface;
 use super::watch::TICKS_PER_PATIENCE;
 use super::{Answer, Command, NodeError, RoundTrips, Server, Verb};
 use crate::protocol::Output;
@@ -68,6 +69,8 @@ pub(super) struct Pending {
 pub(super) struct Queue {
     pub output: Output,
     pub pending: VecDeque<Pending>,
+    /// It is put into `output` and `pending` just before the next write to the socket.
+    pub preface: Option<Preface>,
     pub sent: u64,
     /// Where the last command that was answered ended.
     answered: u64,

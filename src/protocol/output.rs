@@ -39,6 +39,26 @@ impl Output {
         }
     }
 
+    /// Puts `bytes` after the first `offset` of those that are queued.
+    pub fn insert(&mut self, mut offset: usize, bytes: &[u8]) {
+        for (place, piece) in self.shared.iter_mut().enumerate() {
+            if offset < piece.len() {
+                let (before, inserted) = (piece.split_to(offset), Bytes::copy_from_slice(bytes));
+                for piece in [inserted, before].into_iter().filter(|piece| !piece.is_empty()) {
+                    self.shared.insert(place, piece);
+                }
+                self.shared_len += bytes.len();
+                return;
+            }
+            offset -= piece.len();
+        }
+        // `Vec::splice` would move them one byte at a time.
+        let (place, end) = (self.tail_sent + offset, self.tail.len());
+        self.put(bytes);
+        self.tail.copy_within(place..end, place + bytes.len());
+        self.tail[place..][..bytes.len()].copy_from_slice(bytes);
+    }
+
     pub fn is_empty(&self) -> bool {
         self.remaining() == 0
     }
@@ -117,6 +137,9 @@ mod tests {
             let value = Bytes::from(vec![round as u8; size]);
             output.put_value(&value);
             queued.extend_from_slice(&value);
+            let (offset, inserted) = (rng.random_range(0..=output.remaining()), [!round as u8; 5]);
+            output.insert(offset, &inserted);
+            queued.splice(sent.len() + offset..sent.len() + offset, inserted);
             let mut slices = [IoSlice::new(&[]); 4];
             let count = output.chunks_vectored(&mut slices);
             let offered: Vec<u8> = slices[..count].iter().flat_map(|s| s.to_vec()).collect();

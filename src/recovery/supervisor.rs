@@ -13,6 +13,7 @@ use super::exchange::MarkExchange;
 use super::handle::SupervisorHandle;
 use super::index::compactor::Compactor;
 use super::index::writer::IndexWriter;
+use super::journals::JournalWatcher;
 use super::key_checker::KeyChecker;
 use super::prober::Prober;
 use super::replayer::Replayer;
@@ -34,6 +35,7 @@ pub struct Supervisor {
     clock: ClockWatcher,
     index_writer: IndexWriter,
     compactor: Compactor,
+    journals: JournalWatcher,
     handle: Arc<SupervisorHandle>,
 }
 
@@ -63,6 +65,7 @@ impl Supervisor {
             clock: ClockWatcher::new(state.clone(), context.clone()),
             index_writer: IndexWriter::new(context.clone()),
             compactor: Compactor::new(state.clone(), engine.clone(), checker.clone()),
+            journals: JournalWatcher::new(context.clone(), handle.clone()),
             handle,
             replayer: Replayer::new(state.clone(), context, debtors.clone(), checker.clone()),
             sweeper: Sweeper::new(state.clone(), engine, debtors, exchange.clone(), checker),
@@ -86,6 +89,7 @@ impl Supervisor {
             clock,
             index_writer,
             compactor,
+            journals,
             handle,
         } = self;
         // Each is a task of its own, so that a busy sweep does not keep polling the others.
@@ -103,6 +107,7 @@ impl Supervisor {
             std::future::pending().await
         });
         loops.spawn_local(index_writer.run());
+        loops.spawn_local(journals.run());
         loops.spawn_local(async move { clock.run().await });
         if let Some(Err(failure)) = loops.join_next().await
             && failure.is_panic()

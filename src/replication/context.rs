@@ -9,6 +9,7 @@ use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 use tokio::time::timeout;
 
+use super::keys::Mark;
 use super::peers::Peers;
 use super::recent::RecentCopies;
 use crate::clock::Timestamp;
@@ -115,6 +116,12 @@ impl Context {
     #[inline]
     pub fn flushes(&self) -> Flushes {
         self.flush_news().flushes
+    }
+
+    /// Those of them that void this key's copies.
+    #[inline]
+    pub(super) fn flushes_for(&self, key: &Key) -> Flushes {
+        if Mark::outlasts_flushes(key) { Flushes::default() } else { self.flushes() }
     }
 
     /// Later dates on copies are wrong. While a misdated flush counts, all writes are dated after

@@ -189,11 +189,6 @@ impl Header {
         &self.bytes[..self.len]
     }
 
-    /// Whether it is that of a tombstone on a replica other than the arbiter.
-    pub fn is_relayed_tombstone(&self) -> bool {
-        self.bytes[1] & (KIND | ARBITER) == Kind::Tombstone as u8
-    }
-
     #[inline]
     pub fn set_arbiter(&mut self, is_arbiter: bool) {
         self.bytes[1] = self.bytes[1] & !ARBITER | if is_arbiter { ARBITER } else { 0 };

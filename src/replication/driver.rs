@@ -14,16 +14,17 @@ use tokio::time::{Instant, sleep};
 use tracing::{Span, debug_span};
 
 use super::context::Context;
+use super::journal::Journaled;
 use super::keys::Mark;
 use super::peers::Peers;
 use super::recent::Sighting;
 use super::requests::send;
 use super::transaction::{
-    Action, ArbitersCopy, Attempt, Batch, Env, Lessons, Outcome, ReadOptions, ReadPhase, Task,
-    Transaction,
+    Action, ArbitersCopy, Attempt, Batch, Env, Lessons, Outcome, ReadOptions, ReadPhase, Retry,
+    Task, Transaction,
 };
 use crate::clock::Timestamp;
-use crate::cluster::{Flushes, Joining, View};
+use crate::cluster::{Joining, View};
 use crate::metrics::Event;
 use crate::node::{Answer, Asked, Listener};
 use crate::protocol::{Key, Reply};
@@ -47,6 +48,11 @@ pub(super) async fn resolve(context: &Rc<Context>, key: &Key) -> Reply {
 /// Does what it can to make a plain write, or whatever followed it, last on every replica.
 pub(super) async fn secure(context: &Rc<Context>, key: &Key) {
     run(context, key, Task::Secure).await;
+}
+
+/// Gives every replica the winning copy or a debt. Returns whether it could.
+pub async fn finish_write(context: &Rc<Context>, key: &Key) -> bool {
+    run(context, key, Task::FinishWrite).await.replies.is_ok()
 }
 
 /// Gives every reachable replica the winning copy, and removes copies that count for nothing.
@@ -101,6 +107,7 @@ where
             outstanding: 0,
             world: World::new(context, context.board.clock.at(started)),
             transaction: Transaction::new(key.clone(), task, context.random()),
+            journaled: Journaled::default(),
             then: Some(then),
         }),
         context: context.clone(),
@@ -127,6 +134,7 @@ struct State<F> {
     outstanding: usize,
     world: World,
     transaction: Transaction,
+    journaled: Journaled,
     then: Option<F>,
 }
 
@@ -136,10 +144,15 @@ impl<F: FnOnce(&Key, Outcome) + 'static> Run<F> {
         let (context, entered) = (&*self.context, self.span.enter());
         let mut state = self.state.borrow_mut();
         loop {
-            let State { answers, outstanding, world, transaction, .. } = &mut *state;
+            let State { answers, outstanding, world, transaction, journaled, .. } = &mut *state;
             let env = world.env(context, &self.key, self.started, instant);
             match transaction.resume(answers, &env) {
                 Action::Send(batch) => {
+                    if let Some(version) = transaction.version_sent() {
+                        for peer in batch.iter().filter_map(|(node, _)| world.peers.open(*node)) {
+                            journaled.add(peer, &self.key, version);
+                        }
+                    }
                     answers.clear();
                     answers.resize(batch.len(), Answer::Lost);
                     *outstanding = self.send_all(&batch, &world.peers, env.now);
@@ -147,9 +160,11 @@ impl<F: FnOnce(&Key, Outcome) + 'static> Run<F> {
                         return;
                     }
                 }
-                Action::Retry { after, read_ledger } => {
-                    if read_ledger {
-                        context.board.read_ledger.notify_one();
+                Action::Retry { after, why } => {
+                    match why {
+                        Retry::AwaitLedger => context.board.read_ledger.notify_one(),
+                        Retry::AwaitJournals => context.board.read_journals.notify_one(),
+                        Retry::ReadAgain | Retry::BackOff | Retry::AwaitFlush(_) => {}
                     }
                     if !after.is_zero() {
                         return drop(spawn_local(self.clone().retry_after(after)));
@@ -196,23 +211,13 @@ impl<F: FnOnce(&Key, Outcome) + 'static> Run<F> {
             peers.exclude_lagging(view.replicas(key).iter().map(|replica| replica.node));
         }
         if context.note_missed(view, &outcome.missed, key) {
-            self.follow_up(&outcome, &peers, now);
             return then(key, outcome);
         }
         let run = self.clone();
         spawn_local(async move {
             run.context.debts_recorded(&peers.view, &outcome.missed).await;
-            run.follow_up(&outcome, &peers, run.context.now());
             then(&run.key, outcome);
         });
-    }
-
-    fn follow_up(&self, outcome: &Outcome, peers: &Peers, now: Timestamp) {
-        for (node, request) in &outcome.follow_up {
-            if let Some(peer) = peers.open(*node) {
-                send(peer, &self.key, request, None, 0, now);
-            }
-        }
     }
 }
 
@@ -255,6 +260,7 @@ fn remember(context: &Context, view: &View, key: &Key, lessons: &Lessons, now: T
 /// The view and the links under which one attempt runs.
 struct World {
     ledger_read_at: Timestamp,
+    journals_read_at: Timestamp,
     peers: Rc<Peers>,
 }
 
@@ -264,11 +270,17 @@ impl World {
         let ledger_read_at = context.board.marks_read_at();
         let peers = context.peers();
         peers.measure(now);
-        Self { ledger_read_at, peers }
+        Self { ledger_read_at, journals_read_at: context.board.unfinished.read_at(), peers }
     }
 
     #[inline]
-    fn env(&self, context: &Context, key: &Key, started: Instant, instant: Instant) -> Env<'_> {
+    fn env<'a>(
+        &'a self,
+        context: &'a Context,
+        key: &Key,
+        started: Instant,
+        instant: Instant,
+    ) -> Env<'a> {
         let now = context.board.clock.at(instant);
         Env {
             view: &self.peers.view,
@@ -276,12 +288,10 @@ impl World {
             now,
             horizon: context.horizon(now),
             elapsed: instant - started,
-            flushes: if Mark::outlasts_flushes(key) {
-                Flushes::default()
-            } else {
-                context.flushes()
-            },
+            flushes: context.flushes_for(key),
             ledger_read_at: self.ledger_read_at,
+            unfinished: &context.board.unfinished,
+            journals_read_at: self.journals_read_at,
         }
     }
 }

@@ -4,7 +4,7 @@
 use xxhash_rust::xxh3::xxh3_128;
 
 use super::version::Ballot;
-use crate::cluster::DebtId;
+use crate::cluster::{DebtId, PageNumber, SidecarId};
 use crate::node::MAX_ESCAPED_KEY_LEN;
 use crate::protocol::Key;
 
@@ -38,6 +38,12 @@ pub enum Mark {
     Deposed(Ballot),
     /// The stamp of the last plain write that this node has had from the writer with this nonce.
     Landed(u32),
+    /// The directory of the sidecars that may have a journal.
+    Sidecars,
+    /// The time up to which this sidecar's writes are finished.
+    Heartbeat(SidecarId),
+    /// A batch of the writes that this sidecar has sent to this node.
+    Journal(SidecarId, PageNumber),
     /// The time, as some sidecar had it a moment ago.
     Beacon,
     /// How far a migration has come.
@@ -46,7 +52,7 @@ pub enum Mark {
     MigrationLease,
     /// That some sidecar is forwarding to the old servers.
     Forwarder,
-    /// That some sidecar serves from the nodes meanwhile, for lack of the `[migration]` table.
+    /// That some sidecar does not meanwhile, since its `[migration]` table is missing or differs.
     Bypasser,
     /// Never written: a probe expects a miss.
     Probe(u64),
@@ -66,6 +72,9 @@ impl Mark {
             Self::Debtor(debt) => format!("debtor {:016x}", debt.0),
             Self::Deposed(ballot) => format!("deposed {ballot}"),
             Self::Landed(nonce) => format!("landed {nonce:08x}"),
+            Self::Sidecars => "sidecars".into(),
+            Self::Heartbeat(sidecar) => format!("heartbeat {:016x}", sidecar.0),
+            Self::Journal(sidecar, page) => format!("journal {:016x} {}", sidecar.0, page.0),
             Self::Beacon => "beacon".into(),
             Self::Migration => MIGRATION.into(),
             Self::MigrationLease => "migration lease".into(),

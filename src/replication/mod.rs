@@ -10,7 +10,7 @@
 //! Everything that takes more than one round trip is a `transaction`: a state machine with no I/O,
 //! which `driver` connects to the nodes. It rests on three pure decisions: which copy wins
 //! (`validity`, `snapshot`), what an update does to it (`update`), and whether an earlier write
-//! took effect.
+//! took effect. Every write is first named in the `journal`, in case the sidecar dies half-way.
 
 mod adopt;
 mod context;
@@ -21,6 +21,7 @@ mod engine;
 mod flush_check;
 mod import;
 mod inspect;
+mod journal;
 mod keys;
 mod outline;
 mod peek;
@@ -45,10 +46,11 @@ mod write;
 pub use adopt::adopt;
 pub use context::Context;
 pub use copy::{Copy, ttl_of, ttl_to_keep};
-pub use driver::{Reconciled, reconcile};
+pub use driver::{Reconciled, finish_write, reconcile};
 pub use engine::Engine;
 pub use import::{Expiry, Import};
 pub use inspect::inspect;
+pub use journal::{JOURNAL_TTL, journaled_writes};
 pub use keys::{Mark, client_key, key_on_nodes};
 pub use outline::{Outline, by_size, outline};
 pub use peek::peek;

@@ -9,6 +9,7 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::distance::{Distance, distances};
 use super::flush_check::FlushCheck;
+use super::journal::Journal;
 use super::transaction::{LinkState, Links};
 use crate::clock::Timestamp;
 use crate::cluster::{Board, Fence, Node, NodeId, NodeView, Refill, RingIndex, Route, View};
@@ -33,6 +34,7 @@ pub struct Peer {
     pub(super) in_own_zone: Cell<bool>,
     pub(super) distance: Cell<Distance>,
     pub(super) flush_check: Rc<FlushCheck>,
+    pub(super) journal: Journal,
     /// It has been sent plain writes since the last `landed` mark.
     pub(super) has_unmarked_writes: Cell<bool>,
 }
@@ -51,6 +53,7 @@ impl Peer {
             in_own_zone: Cell::default(),
             distance: Cell::default(),
             flush_check: FlushCheck::new(board.clone()),
+            journal: Journal::new(board.clone()),
             has_unmarked_writes: Cell::new(false),
         });
         peer.link.set_server(route.server);

@@ -12,7 +12,6 @@ use tokio::sync::Semaphore;
 use super::context::Context;
 use super::copy::Copy;
 use super::driver;
-use super::keys::Mark;
 use super::peers::Peers;
 use super::read_choice::{Candidate, Lead, candidates};
 use super::recent::Sighting;
@@ -234,8 +233,7 @@ impl Reader {
                 && !copy.entry.is_fresh_tombstone(now)
                 && !copy.is_misdated(self.context.horizon(now))
         })?;
-        let is_flushed = copy.version.ballot.time < self.context.flushes().floor(now)
-            && !Mark::outlasts_flushes(key);
+        let is_flushed = copy.version.ballot.time < self.context.flushes_for(key).floor(now);
         if is_flushed || !copy.entry.is_live(now) {
             return Some(Reply::NotFound);
         }

@@ -3,7 +3,7 @@
 use super::copy::Copy;
 use super::version::{Ballot, Version};
 use crate::clock::Timestamp;
-use crate::cluster::{Replica, Trust};
+use crate::cluster::{Replica, Role, Trust};
 use crate::node::Found;
 
 #[derive(Clone, Debug)]
@@ -51,6 +51,11 @@ impl ReplicaState {
 
     pub fn is_empty(&self) -> bool {
         self.version() == Version::NONE
+    }
+
+    /// Whether it is empty although it should have had every write of the key.
+    pub fn has_lost_key(&self) -> bool {
+        self.is_empty() && self.trust.is_trusted() && self.replica.role != Role::Joining
     }
 
     /// Whether this replica would hold any current copy that `other` holds.

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::copy::{Copy, Kind};
 use super::replica_state::ReplicaState;
-use super::validity::{Basis, Criteria, drop_invalid, placeholder};
+use super::validity::{Basis, Criteria, drop_invalid, may_have_been_replaced, placeholder};
 use super::version::{Ballot, Version};
 use crate::clock::Timestamp;
 use crate::cluster::{NodeId, Role};
@@ -53,12 +53,15 @@ pub struct Snapshot {
     pub winner: Option<Copy>,
     pub now: Timestamp,
     floor: Timestamp,
+    copies: usize,
     basis: Basis,
     /// The winner is in its last second, when replicas that lack it are left alone.
     in_last_second: bool,
     /// The winner has expired here, but perhaps not on another clock or node, or for an update
     /// that is under way. A tombstone has to settle that before a client is told.
     pub expiry_is_unsettled: bool,
+    /// Another sidecar may have left a write of the key on only some replicas.
+    pub has_unfinished_write: bool,
 }
 
 impl Snapshot {
@@ -72,8 +75,10 @@ impl Snapshot {
             winner: None,
             now: criteria.now,
             floor,
+            copies: criteria.copies,
             in_last_second: false,
             expiry_is_unsettled: false,
+            has_unfinished_write: criteria.unfinished.is_some(),
         };
         let holders = snapshot.replicas.iter().filter(|state| !state.is_empty());
         snapshot.winner = holders.max_by_key(|state| state.version()).and_then(|s| s.copy.clone());
@@ -226,6 +231,12 @@ impl Snapshot {
     pub fn would_revive(&self) -> bool {
         self.winner.as_ref().is_some_and(|winner| !winner.entry.is_gone(self.now))
             && self.replicas.iter().any(ReplicaState::is_empty)
+    }
+
+    /// Whether the winner could be one that an unfinished write has replaced, of which this sidecar
+    /// has yet to read.
+    pub fn needs_journals(&self) -> bool {
+        self.would_revive() && may_have_been_replaced(&self.replicas, self.copies, self.now)
     }
 
     /// Whether the winner could be one that a flush or a debt rules out, of which this sidecar has

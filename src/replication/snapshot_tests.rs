@@ -1,7 +1,7 @@
 use super::super::copy::{Entry, Kind};
 use super::super::replica_state::SeenMarks;
 use super::*;
-use crate::cluster::{Replica, Trust};
+use crate::cluster::{Replica, Trust, UnfinishedWrite};
 use crate::protocol::Token;
 
 const NOW: Timestamp = Timestamp(1_800_000_000_000_000_000);
@@ -15,6 +15,8 @@ const PLAIN: Criteria = Criteria {
     floor: Timestamp::ZERO,
     horizon: Timestamp(NOW.0 + 10_000_000_000),
     write_quorum: None,
+    copies: 3,
+    unfinished: None,
 };
 
 fn value(age_ms: u64) -> Option<Copy> {
@@ -121,6 +123,32 @@ fn under_require_majority_a_copy_that_a_majority_could_have_replaced_is_dropped(
         let snapshot =
             Snapshot::new(copies.map(replica).into(), Criteria { write_quorum, ..PLAIN });
         assert_eq!(snapshot.winner.is_some(), kept);
+    }
+}
+
+#[test]
+fn a_copy_is_dropped_only_if_a_majority_may_have_shown_the_unfinished_write_that_replaced_it() {
+    let written = NOW - Duration::from_secs(5);
+    let unfinished = Some(UnfinishedWrite { version: (written, 0), journaled_at: written });
+    let updated = |age_ms| {
+        with(value(9000), |copy| copy.entry.token = Token((NOW - Duration::from_millis(age_ms)).0))
+    };
+    // The first replica is empty. Where there are only two, the third has not answered.
+    for (trust, others, is_doubted, is_kept) in [
+        (FULL, vec![None, value(9000)], true, false),
+        (FULL, vec![value(9000)], true, false),
+        (FULL, vec![updated(4990)], true, false),
+        (FULL, vec![value(9000), value(9000)], false, true),
+        (FILLING, vec![value(9000)], false, true),
+        (FULL, vec![value(5000)], true, true),
+        (FULL, vec![updated(4900)], true, true),
+        (FULL, vec![updated(100)], false, true),
+    ] {
+        let mut replicas = vec![state(Role::Steady, trust, None)];
+        replicas.extend(others.into_iter().map(|copy| state(Role::Steady, FULL, copy)));
+        assert_eq!(Snapshot::new(replicas.clone(), PLAIN).needs_journals(), is_doubted);
+        let snapshot = Snapshot::new(replicas, Criteria { unfinished, ..PLAIN });
+        assert_eq!(snapshot.winner.is_some(), is_kept, "{snapshot:?}");
     }
 }
 

@@ -8,8 +8,10 @@ use super::copy::Copy;
 use super::replica_state::ReplicaState;
 use super::version::Ballot;
 use crate::clock::Timestamp;
-use crate::cluster::Role;
-use crate::timing::{BACKDATE, TOMBSTONE_TTL, YOUNG_COPY, YOUNG_MOVING_COPY};
+use crate::cluster::{Role, UnfinishedWrite};
+use crate::timing::{
+    BACKDATE, CLOCK_SKEW, TOMBSTONE_TTL, WRITE_LASTS, YOUNG_COPY, YOUNG_MOVING_COPY,
+};
 
 /// What the copies are judged against.
 #[derive(Clone, Copy, Debug)]
@@ -21,6 +23,10 @@ pub struct Criteria {
     pub horizon: Timestamp,
     /// Under `require_majority`, how many replicas take each write.
     pub write_quorum: Option<usize>,
+    /// How many replicas the key has, whether or not they answered. Joining ones do not count.
+    pub copies: usize,
+    /// A write of the key that its sidecar may have sent to only some replicas.
+    pub unfinished: Option<UnfinishedWrite>,
 }
 
 /// What the judgement of the copies rests on.
@@ -40,6 +46,7 @@ pub fn drop_invalid(replicas: &mut [ReplicaState], criteria: Criteria) -> Basis 
     drop_flushed(replicas, floor);
     drop_misdated(replicas, horizon);
     let has_dropped_new = drop_possibly_deleted(replicas, criteria);
+    drop_replaced(replicas, criteria);
     cap_misdated_expiry(replicas, now, horizon);
     if has_misdated || has_dropped_new { Basis::Marks } else { Basis::Settled }
 }
@@ -134,6 +141,33 @@ fn may_be_landing(copy: &Copy, holder: &ReplicaState, criteria: Criteria) -> boo
     criteria.write_quorum.is_none()
         && criteria.now.since(written) < young
         && (holder.trust.behind_since.unwrap_or_default()..=criteria.horizon).contains(&written)
+}
+
+/// Whether a majority could have shown readers a later write than all of these copies, which has
+/// since expired or been evicted there. Only the journal of that write's sidecar would tell.
+pub fn may_have_been_replaced(replicas: &[ReplicaState], copies: usize, now: Timestamp) -> bool {
+    let holders = || replicas.iter().filter(|state| !state.is_empty());
+    replicas.iter().any(ReplicaState::has_lost_key)
+        && holders().filter(|state| state.replica.role != Role::Joining).count() * 2 < copies
+        && holders().flat_map(|state| &state.copy).all(|copy| copy.entry.age(now) >= WRITE_LASTS)
+}
+
+/// The copies that an unfinished write was to replace must stay gone, if it may have been seen. A
+/// version can be lower than the write's and yet be later, so the time of its last change counts too.
+fn drop_replaced(replicas: &mut [ReplicaState], criteria: Criteria) {
+    let Some(write) = criteria.unfinished else { return };
+    let is_earlier = |copy: &Copy| {
+        (copy.version.ballot.time, copy.version.count) < write.version
+            && Timestamp(copy.entry.token.0) <= write.journaled_at + CLOCK_SKEW
+    };
+    let holders = replicas.iter().filter(|state| !state.is_empty());
+    if may_have_been_replaced(replicas, criteria.copies, criteria.now)
+        && holders.flat_map(|state| &state.copy).all(is_earlier)
+    {
+        for state in replicas.iter_mut().filter(|state| !state.is_empty()) {
+            state.copy = None;
+        }
+    }
 }
 
 /// Holds a promise on a replica that has no copy.

@@ -16,6 +16,7 @@ use tokio::time::sleep;
 use super::context::Context;
 use super::copy::{Copy, Entry, Kind, max_value};
 use super::driver;
+use super::journal::Journaled;
 use super::peers::Peers;
 use super::recent::Sighting;
 use super::replaced::Replaced;
@@ -67,6 +68,7 @@ struct Write {
     /// The replicas that were not reached, and then those that refused too.
     missed: Vec<NodeId>,
     refusal: Option<(Failure, Vec<NodeId>)>,
+    _journaled: Journaled,
 }
 
 impl Writer {
@@ -121,7 +123,9 @@ impl Writer {
             .spell_line(&key, line);
         let open = || nodes().filter_map(|node| Some((node, peers.open(node)?)));
         let arbiter = open().find(|(_, peer)| !peer.is_avoided()).or(open().next());
+        let mut journaled = Journaled::default();
         for (node, peer) in open() {
+            journaled.add(peer, &key, version);
             let id = |low: usize| (slot.key() as u64) << NODE_BITS | low as u64;
             if asks {
                 let ask = Command::Get(&key, Want::FlagsAndTtl);
@@ -153,6 +157,7 @@ impl Writer {
             stored: 0,
             missed,
             refusal: None,
+            _journaled: journaled,
             peers,
         });
     }

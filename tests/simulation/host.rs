@@ -18,6 +18,8 @@ pub const FLUSH_MARK: &str = "bWVtcXVvcnVtIG1hcmsgZmx1c2hlcw==";
 
 /// `memquorum mark index`, as far as base64 spells that the same in every such key.
 const INDEX: &str = "bWVtcXVvcnVtIG1hcmsgaW5kZX";
+/// `memquorum mark journal`, likewise.
+const JOURNAL: &str = "bWVtcXVvcnVtIG1hcmsgam91cm5hb";
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Condition {
@@ -137,6 +139,17 @@ impl Host {
         if self.ask(&format!("md {}{flag}", spelled.key)).starts_with(b"HD") {
             self.dropped.push((spelled.key.clone(), Instant::now()));
         }
+    }
+
+    pub fn evict_journals(&mut self) {
+        let pages = self.written.keys().filter(|item| item.key.starts_with(JOURNAL));
+        Vec::from_iter(pages.cloned()).iter().for_each(|page| self.evict(page));
+    }
+
+    /// How many marks it holds.
+    pub fn count_marks(&mut self) -> usize {
+        let marks = Vec::from_iter(self.written.keys().filter(|item| item.is_mark).cloned());
+        marks.iter().filter(|mark| self.holds(mark)).count()
     }
 
     /// The command that stores this key's item again, as it is now.

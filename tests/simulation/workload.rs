@@ -19,7 +19,6 @@ use crate::random::{Random, span};
 
 const HOT_KEYS: usize = 4;
 const COLD_KEYS: usize = 12;
-const NEW_KEY_READ_AFTER: Duration = Duration::from_millis(800);
 /// Keeps the checker's search small. Clients beyond this many on one key turn away.
 const MAX_IN_FLIGHT: usize = 7;
 
@@ -110,7 +109,6 @@ impl Workload {
             for _ in 0..random.random_range(1..=3) {
                 self.spawn_client(vec![new; random.random_range(2..=6)], Route::One);
             }
-            self.read_soon(new);
         }
     }
 
@@ -179,17 +177,6 @@ impl Workload {
                 if let Some(process) = own.or_else(|| this.pick_sidecar()).filter(|_| has_room) {
                     this.send(&process, key, (0..depth).map(|_| this.choose(key)).collect()).await;
                 }
-            }
-        });
-    }
-
-    /// Nobody else comes back to a new key. A short-lived write of it that is cut short would run
-    /// out unseen, which is a limit that the checker makes no allowance for.
-    fn read_soon(self: &Rc<Self>, key: usize) {
-        self.spawn(async move |this| {
-            sleep(NEW_KEY_READ_AFTER).await;
-            if let Some(process) = this.pick_sidecar() {
-                this.send(&process, key, vec![Input::Get]).await;
             }
         });
     }

@@ -1,6 +1,7 @@
 //! Making up the lists of nodes that give none, by asking them for each name in the key index.
 
 use std::io;
+use std::sync::atomic::Ordering::Relaxed;
 
 use futures_util::future::try_join_all;
 
@@ -20,6 +21,8 @@ const MAX_ATTEMPTS: usize = 3;
 #[derive(Clone, Copy, Debug, Default)]
 pub struct IndexCount {
     pub segments: u64,
+    /// Each has a heartbeat and a journal on the nodes, which the index does not name.
+    pub sidecars: usize,
     pub names: u64,
     /// The names that some node was asked for, and those of them that one had.
     pub asked: u64,
@@ -35,8 +38,14 @@ pub async fn list(
 ) -> Result<IndexCount, IndexError> {
     let mut sorter = Sorter::default();
     let segments = index::read(context, |key| sorter.push(key.into())).await?;
-    let (mut names, mut count) =
-        (sorter.finish()?, IndexCount { segments, ..IndexCount::default() });
+    let (mut names, mut count) = (
+        sorter.finish()?,
+        IndexCount {
+            segments,
+            sidecars: context.board.listed_sidecars.load(Relaxed),
+            ..IndexCount::default()
+        },
+    );
     loop {
         let keys = Vec::from_iter(names.take(AT_ONCE)?.into_iter().map(|entry| entry.key));
         if keys.is_empty() {

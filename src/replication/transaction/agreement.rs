@@ -75,6 +75,11 @@ impl Agreement {
         (is_settled && agreement.is_valid(env)).then_some(agreement)
     }
 
+    /// From the commit on, the successor's.
+    pub fn version(&self) -> Version {
+        self.copy.version
+    }
+
     fn is_valid(&self, env: &Env) -> bool {
         env.now.since(self.read_at) < READ_VALIDITY
     }
@@ -122,7 +127,6 @@ impl Transaction {
         let Some(entry) = entry else {
             return Some(self.finish_agreed(*agreement, Ok(replies), env));
         };
-        self.tombstones.plan(&agreement.copy.entry, &entry, env);
         let ballot = agreement.read.ballot;
         agreement.copy = successor(entry, Some(&agreement.copy), ballot, &mut self.rng);
         let batch = agreement.writes(&agreement.replicas[..agreement.committed()]);

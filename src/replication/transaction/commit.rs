@@ -75,9 +75,6 @@ impl Transaction {
                 false => self.finish(attempt, Err(Failure::TooLarge), env),
             };
         }
-        if let Some(winner) = winner {
-            self.tombstones.plan(&winner.entry, &entry, env);
-        }
         self.propose(attempt, entry, Purpose::Update(replies, env.elapsed), env)
     }
 

@@ -62,8 +62,9 @@ impl Transaction {
     ) -> Vec<(ReplicaIndex, Repair)> {
         let (snapshot, newest) = (&attempt.snapshot, attempt.snapshot.newest());
         let decided = self.decisions.last().map_or(newest, |decision| decision.write.version);
-        let target =
-            Target { version: decided.min(newest), is_own_write: self.owns_write, retention };
+        // Another sidecar's write may be old enough to be expiring.
+        let is_own_write = self.owns_write && self.joining.is_none();
+        let target = Target { version: decided.min(newest), is_own_write, retention };
         let mut repairs = snapshot.repairs(target);
         if let Some(joining) = self.joining {
             repairs.retain(|&(replica, _)| {
@@ -86,7 +87,7 @@ impl Transaction {
         let after = self.retries.next(retry, env.elapsed, timeout, &mut self.rng);
         let after = after.ok_or(if self.owns_write { UNKNOWN } else { CONTENDED })?;
         debug!(?retry, ?after, "trying again");
-        Ok(Action::Retry { after, read_ledger: retry == Retry::AwaitLedger })
+        Ok(Action::Retry { after, why: retry })
     }
 
     pub(super) fn finish(
@@ -114,10 +115,6 @@ impl Transaction {
         self.lessons.arbiters_copy = arbiters_copy.filter(|_| replies.is_ok()).map(Box::new);
         self.lessons.was_contended |= self.retries.has_backed_off();
         Outcome {
-            follow_up: match replies {
-                Ok(_) => self.tombstones.shorten(&missed, env),
-                Err(_) => Batch::new(),
-            },
             conclusive: replies.is_ok() && self.conclusive,
             replies,
             access: match self.owns_write || self.changed {

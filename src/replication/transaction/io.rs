@@ -5,8 +5,9 @@ use std::time::Duration;
 use bytes::Bytes;
 
 use super::guess::Guess;
+use super::retry::Retry;
 use crate::clock::Timestamp;
-use crate::cluster::{Access, Flushes, Joining, NodeId, View};
+use crate::cluster::{Access, Flushes, Joining, NodeId, UnfinishedWrites, View};
 use crate::node::{Condition, Patience};
 use crate::protocol::{Failure, Reply, Ttl};
 use crate::replication::copy::{Copy, Header};
@@ -28,6 +29,8 @@ pub enum Task {
     Update(Vec<Update>, Guess),
     /// A client's plain write that was late, or that must outlast what a replica has instead.
     Secure,
+    /// Another sidecar's write, which that sidecar may have left unfinished.
+    FinishWrite,
     /// Only the repair, for a replay or a sweep.
     Reconcile(Joining),
 }
@@ -38,6 +41,7 @@ impl Task {
             Self::Resolve => "resolve",
             Self::Update(..) => "update",
             Self::Secure => "secure",
+            Self::FinishWrite => "finish-write",
             Self::Reconcile(_) => "reconcile",
         }
     }
@@ -74,6 +78,9 @@ pub struct Env<'a> {
     pub horizon: Timestamp,
     /// The view takes in all that the ledger said at this time.
     pub ledger_read_at: Timestamp,
+    pub unfinished: &'a UnfinishedWrites,
+    /// That takes in all that other sidecars' journals said at this time.
+    pub journals_read_at: Timestamp,
 }
 
 impl Env<'_> {
@@ -128,8 +135,7 @@ pub enum Action {
     /// Then `resume`, under the newest view.
     Retry {
         after: Duration,
-        /// Have the ledger read meanwhile.
-        read_ledger: bool,
+        why: Retry,
     },
     Finish(Outcome),
 }
@@ -150,8 +156,6 @@ pub struct Outcome {
     pub was_slow: bool,
     /// Replicas have dropped the item that they had no room to rewrite, and should get it back.
     pub needs_repair: bool,
-    /// To be sent once those debts are recorded. Nobody waits for the answers.
-    pub follow_up: Batch,
 }
 
 /// What an update has found that bears on the next one's guess.

@@ -41,7 +41,6 @@ mod reservation;
 mod retry;
 #[cfg(test)]
 mod tests;
-mod tombstones;
 mod writes;
 
 use std::time::Duration;
@@ -57,11 +56,12 @@ pub use io::{
     Request, Task, UNKNOWN,
 };
 pub use read_phase::{ReadOptions, ReadPhase};
+pub use retry::Retry;
 
 use super::copy::Copy;
 use super::snapshot::Snapshot;
 use super::update::Update;
-use super::version::Ballot;
+use super::version::{Ballot, Version};
 use crate::cluster::Joining;
 use crate::node::Answer;
 use crate::protocol::{Fetch, Key, Op};
@@ -71,8 +71,7 @@ use phase::Phase;
 use proposal::Stage;
 use readiness::{Readiness, Verdict};
 use reservation::Reservation;
-use retry::{Retries, Retry};
-use tombstones::LongTombstones;
+use retry::Retries;
 use writes::WriteOutcome;
 
 /// Whoever wrote a key this lately is likely to write it again.
@@ -84,7 +83,7 @@ pub struct Transaction {
     updates: Vec<Update>,
     /// How long its client had waited when it was made, if it has one.
     waited_before: Option<Duration>,
-    /// `None` unless it is a reconciliation. For a client, every replica is repaired.
+    /// `None` if it is for a client. Every replica is then repaired.
     joining: Option<Joining>,
     options: ReadOptions,
     phase: Phase,
@@ -98,7 +97,6 @@ pub struct Transaction {
     /// Whole once it has finished.
     pub lessons: Lessons,
     decisions: Decisions,
-    tombstones: LongTombstones,
     retries: Retries,
     rng: SmallRng,
     readiness: Readiness,
@@ -112,9 +110,13 @@ pub struct Transaction {
 
 impl Transaction {
     pub fn new(key: Key, task: Task, seed: u64) -> Self {
-        let joining = if let Task::Reconcile(joining) = task { Some(joining) } else { None };
+        let joining = match task {
+            Task::Reconcile(joining) => Some(joining),
+            Task::FinishWrite => Some(Joining::Spare),
+            Task::Resolve | Task::Update(..) | Task::Secure => None,
+        };
         let (hedged, quiet) = (matches!(task, Task::Resolve), joining.is_some());
-        let owns_write = matches!(task, Task::Secure);
+        let owns_write = matches!(task, Task::Secure | Task::FinishWrite);
         let (seeks_agreement, mut guess) = (matches!(task, Task::Update(..)), Guess::None);
         let (updates, waited_before) = match task {
             Task::Resolve => {
@@ -126,7 +128,7 @@ impl Transaction {
             }
             // Its client has usually waited a timeout already.
             Task::Secure => (Vec::new(), Some(Duration::MAX)),
-            Task::Reconcile(_) => (Vec::new(), None),
+            Task::Reconcile(_) | Task::FinishWrite => (Vec::new(), None),
         };
         Self {
             key,
@@ -141,7 +143,6 @@ impl Transaction {
             turned_down: None,
             lessons: Lessons::default(),
             decisions: Decisions::default(),
-            tombstones: LongTombstones::default(),
             retries: Retries::default(),
             rng: SmallRng::seed_from_u64(seed),
             readiness: Readiness::default(),
@@ -165,7 +166,6 @@ impl Transaction {
     /// Takes the answers to the last [`Action::Send`], in the order of its requests. At first and
     /// after an [`Action::Retry`] there are none, and it starts an attempt.
     pub fn resume(&mut self, answers: &mut Vec<Answer>, env: &Env) -> Action {
-        self.tombstones.note(answers, env);
         match std::mem::replace(&mut self.phase, Phase::Idle) {
             Phase::Idle => self.begin(env),
             Phase::Read(phase, bid) => {
@@ -218,6 +218,21 @@ impl Transaction {
                     answers.iter().all(|a| matches!(a, Answer::Done(_) | Answer::No));
                 Action::Finish(outcome)
             }
+        }
+    }
+
+    /// The version that the last [`Action::Send`] writes, if it is this transaction's to finish.
+    pub fn version_sent(&self) -> Option<Version> {
+        match &self.phase {
+            Phase::Propose(_, proposal, ..) if proposal.stage == Some(Stage::Commit) => {
+                Some(proposal.successor.version)
+            }
+            Phase::Repair(attempt, _) if self.owns_write => Some(attempt.snapshot.newest()),
+            Phase::AgreedCommit(agreement, _) | Phase::AgreedRepair(agreement) => {
+                Some(agreement.version())
+            }
+            Phase::Overwrite(_) => self.decisions.last().map(|decision| decision.write.version),
+            _ => None,
         }
     }
 
@@ -282,10 +297,7 @@ impl Transaction {
     }
 
     /// Enters a phase. One that has nothing to send is over at once.
-    fn send(&mut self, phase: Phase, mut batch: Batch, env: &Env) -> Action {
-        if phase.spreads_version() {
-            self.tombstones.lengthen(&mut batch);
-        }
+    fn send(&mut self, phase: Phase, batch: Batch, env: &Env) -> Action {
         self.phase = phase;
         if batch.is_empty() {
             return self.resume(&mut Vec::new(), env);

@@ -44,16 +44,6 @@ pub enum Purpose {
 }
 
 impl Phase {
-    /// Whether it is a commit or a repair.
-    pub fn spreads_version(&self) -> bool {
-        match self {
-            Self::Propose(_, proposal, ..) => proposal.stage == Some(Stage::Commit),
-            other => {
-                matches!(other, Self::Repair(..) | Self::AgreedCommit(..) | Self::AgreedRepair(_))
-            }
-        }
-    }
-
     pub fn name(&self) -> &'static str {
         match self {
             Self::Idle => "idle",

@@ -8,7 +8,7 @@ use super::attempt::{Attempt, Held, Refusals};
 use super::io::{Batch, Env, LinkState, Request};
 use super::reservation::Reservation;
 use crate::clock::Timestamp;
-use crate::cluster::{Flushes, NodeId, NodeView, Replaces, Replica, Role};
+use crate::cluster::{Flushes, NodeId, NodeView, Replaces, Replica, Role, UnfinishedWrite};
 use crate::config::Writes;
 use crate::node::{Answer, Patience};
 use crate::protocol::Key;
@@ -44,6 +44,9 @@ pub struct ReadPhase {
     skipped: usize,
     started: Timestamp,
     ledger_read_at: Timestamp,
+    copies: usize,
+    /// As it was before the replicas were read. By their answers it may have been finished.
+    unfinished: Option<UnfinishedWrite>,
 }
 
 impl ReadPhase {
@@ -71,6 +74,8 @@ impl ReadPhase {
             skipped: 0,
             started: env.now,
             ledger_read_at: env.ledger_read_at,
+            copies: replicas.iter().filter(|replica| replica.role != Role::Joining).count(),
+            unfinished: env.unfinished.of(key),
         };
         for &replica in &replicas {
             match state(&replica) {
@@ -159,6 +164,8 @@ impl ReadPhase {
             floor: env.flushes.floor(latest),
             horizon: env.horizon,
             write_quorum: env.view.settings.require_majority.then_some(env.view.quorum),
+            copies: self.copies,
+            unfinished: self.unfinished,
         };
         let had_nothing = |state: &ReplicaState| {
             state.found.is_none() || own.as_ref().is_some_and(|own| own.has_filled(state, env))

@@ -6,7 +6,7 @@ use super::read_phase::ReadOptions;
 use super::retry::Retry;
 use crate::clock::Timestamp;
 use crate::protocol::Failure;
-use crate::timing::{READ_VALIDITY, TOMBSTONE_TTL};
+use crate::timing::{JOURNALS_VALID_FOR, READ_VALIDITY, TOMBSTONE_TTL};
 
 pub enum Verdict {
     Ready,
@@ -18,6 +18,8 @@ pub enum Verdict {
 pub struct Readiness {
     /// When the transaction first found that a ledger had changed.
     ledger_changed_at: Option<Timestamp>,
+    /// When it first found a value that an unfinished write could have replaced.
+    doubted_at: Option<Timestamp>,
 }
 
 impl Readiness {
@@ -34,12 +36,18 @@ impl Readiness {
         }
         let needs_all = || {
             snapshot.is_contested()
+                || snapshot.has_unfinished_write
                 || snapshot.expiry_is_unsettled
                 || snapshot.delete_is_unsettled()
         };
         if attempt.skipped > 0 && (lacks_majority || !attempt.has_quorum || needs_all()) {
             options.hedged = false;
             return Verdict::Retry(Retry::ReadAgain);
+        }
+        if snapshot.needs_journals()
+            && env.journals_read_at + JOURNALS_VALID_FOR < *self.doubted_at.get_or_insert(env.now)
+        {
+            return Verdict::Retry(Retry::AwaitJournals);
         }
         if snapshot.needs_marks() && !options.with_marks {
             options.with_marks = true;

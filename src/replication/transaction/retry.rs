@@ -21,6 +21,8 @@ pub enum Retry {
     BackOff,
     /// The ledger is too old to say whether a replica is behind.
     AwaitLedger,
+    /// Other sidecars' journals were read too long ago to say whether a value was replaced.
+    AwaitJournals,
     /// A flush is dated this far ahead, and no write may be dated before its time has come.
     AwaitFlush(Duration),
 }
@@ -53,7 +55,7 @@ impl Retries {
         match retry {
             Retry::ReadAgain => return Some(Duration::ZERO),
             Retry::AwaitFlush(wait) => return Some(wait),
-            Retry::BackOff | Retry::AwaitLedger => self.backoffs += 1,
+            Retry::BackOff | Retry::AwaitLedger | Retry::AwaitJournals => self.backoffs += 1,
         }
         Some(self.backoffs.checked_sub(QUICK_RETRIES + 1).map_or(Duration::ZERO, |excess| {
             let millis = rng.random_range(0..LONGEST_BACKOFF_MS.min(excess / 2 + 1));

@@ -21,9 +21,14 @@ pub struct Relay {
 struct State {
     /// Shared with the connections made since the last heal, which stay cut for good.
     cut: Arc<AtomicBool>,
-    sockets: Vec<TcpStream>,
-    last_traffic: Option<Instant>,
+    connections: Vec<Connection>,
     dropped: bool,
+}
+
+/// Closed when it is dropped.
+struct Connection {
+    sockets: [TcpStream; 2],
+    used_at: Arc<Mutex<Instant>>,
 }
 
 impl Relay {
@@ -39,12 +44,13 @@ impl Relay {
                     return;
                 }
                 let Ok(far) = TcpStream::connect(target) else { continue };
+                let used_at = Arc::new(Mutex::new(Instant::now()));
                 for (from, to) in [(&near, &far), (&far, &near)] {
                     let (from, to) = (from.try_clone().unwrap(), to.try_clone().unwrap());
-                    let (cut, shared) = (Arc::clone(&state.cut), Arc::clone(&shared));
-                    thread::spawn(move || pump(from, to, &cut, &shared));
+                    let (cut, used_at) = (Arc::clone(&state.cut), Arc::clone(&used_at));
+                    thread::spawn(move || pump(from, to, &cut, &used_at));
                 }
-                state.sockets.extend([near, far]);
+                state.connections.push(Connection { sockets: [near, far], used_at });
             }
         });
         Self { name: node.name.clone(), address, state }
@@ -59,20 +65,21 @@ impl Relay {
         self.state.lock().unwrap().cut.store(true, SeqCst);
     }
 
-    /// The connections that it has taken since it last closed them all.
+    /// The connections that it has taken, and has not closed itself.
     pub fn open(&self) -> usize {
-        self.state.lock().unwrap().sockets.len() / 2
+        self.state.lock().unwrap().connections.len()
     }
 
-    /// Closes every connection once none has been used for a while, as a load balancer would.
-    pub fn close_when_idle(&self) {
-        wait_for("a quiet moment", || {
-            let mut state = self.state.lock().unwrap();
-            let is_idle = state.last_traffic.is_some_and(|at| at.elapsed() > IDLE);
-            if is_idle {
-                state.close_all();
-            }
-            is_idle
+    /// Waits until so many connections have not been used for a while, and closes all those, as a
+    /// load balancer would.
+    pub fn close_when_idle(&self, count: usize) {
+        let is_idle = |connection: &Connection| connection.used_at.lock().unwrap().elapsed() > IDLE;
+        wait_for("idle connections", || {
+            let connections = &mut self.state.lock().unwrap().connections;
+            let are_idle =
+                connections.iter().filter(|connection| is_idle(connection)).count() >= count;
+            connections.retain(|connection| !are_idle || !is_idle(connection));
+            are_idle
         });
     }
 
@@ -80,23 +87,23 @@ impl Relay {
     pub fn heal(&self) {
         let mut state = self.state.lock().unwrap();
         state.cut = Arc::default();
-        state.close_all();
+        state.connections.clear();
     }
 }
 
-impl State {
-    fn close_all(&mut self) {
-        for socket in self.sockets.drain(..) {
+impl Drop for Connection {
+    fn drop(&mut self) {
+        for socket in &self.sockets {
             let _ = socket.shutdown(Shutdown::Both);
         }
     }
 }
 
-fn pump(mut from: TcpStream, mut to: TcpStream, cut: &AtomicBool, state: &Mutex<State>) {
+fn pump(mut from: TcpStream, mut to: TcpStream, cut: &AtomicBool, used_at: &Mutex<Instant>) {
     let _ = to.set_nodelay(true);
     let mut buffer = vec![0; 64 << 10];
     while let Ok(length @ 1..) = from.read(&mut buffer) {
-        state.lock().unwrap().last_traffic = Some(Instant::now());
+        *used_at.lock().unwrap() = Instant::now();
         if !cut.load(SeqCst) && to.write_all(&buffer[..length]).is_err() {
             break;
         }

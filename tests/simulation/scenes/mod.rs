@@ -2,6 +2,7 @@
 //! seed.
 
 mod clocks;
+mod dead_sidecars;
 mod eviction;
 mod flushes;
 mod index;

@@ -3,13 +3,11 @@
 use std::time::Duration;
 
 use futures_util::future::join_all;
-use tokio::time::{Instant, advance};
+use tokio::time::Instant;
 
 use super::{
-    ask_node, cut, delay, get, heal, kill, one_worker, send, set, settle, stage, stage_with, timed,
-    wait, within,
+    ask_node, cut, delay, heal, one_worker, send, set, stage, stage_with, timed, wait, within,
 };
-use crate::faults::Director;
 use crate::history::{Data, Input, Outcome};
 use crate::host::Condition;
 use crate::network::Cut;
@@ -126,91 +124,6 @@ fn an_update_asks_a_slow_node_again_when_another_has_failed() {
         for node in [0, 1] {
             assert!(ask_node(director, node, "mg k v").ends_with(&format!("{count}\r\n")));
         }
-    });
-}
-
-/// Sends an update of "k" through the first sidecar, and kills that when two replicas have it.
-async fn cut_short(director: &Director, input: Input) {
-    let item = |node| ask_node(director, node, "mg k f");
-    let before = item(2);
-    let reaches = async |node| {
-        while item(node) == before {
-            advance(Duration::from_micros(10)).await;
-        }
-    };
-    let interrupt = async {
-        reaches(0).await;
-        cut(director, &[0], 2);
-        reaches(1).await;
-        director.restart(0);
-    };
-    assert_eq!(tokio::join!(send(director, 0, "k", input), interrupt).0, Outcome::Killed);
-    assert_eq!(item(2), before);
-}
-
-#[test]
-fn a_delete_that_reached_a_majority_before_its_sidecar_died_does_not_run_out() {
-    stage(6, async |director, take| {
-        // Through another sidecar, so that the delete reads first and reaches the nodes in turn.
-        send(director, 1, "k", set(7, [0, 60][take as usize % 2])).await;
-        cut_short(director, Input::Delete).await;
-        wait(20_000).await;
-        for _ in 0..10 {
-            assert_eq!(get(director, 2, "k").await, None);
-        }
-        assert_eq!(send(director, 2, "k", Input::Incr).await, Outcome::Missing);
-    });
-}
-
-/// Only the second replica still has a tombstone, and the third, with the value, is away or slow.
-#[test]
-fn a_delete_whose_sidecar_died_long_ago_is_finished_by_whoever_sees_it() {
-    stage(4, async |director, take| {
-        send(director, 1, "k", set(7, 0)).await;
-        cut_short(director, Input::Delete).await;
-        wait(8000).await;
-        if take % 2 == 0 {
-            cut(director, &[1], 2);
-            assert_eq!(send(director, 1, "k", Input::Incr).await, Outcome::Missing);
-        } else {
-            delay(director, &[1], 2, 60);
-            send(director, 1, "other", set(0, 0)).await;
-            assert_eq!(get(director, 1, "k").await, None);
-        }
-        heal(director);
-        settle(director, &[0, 1, 2]).await;
-        kill(director, &[1]);
-        assert_eq!(get(director, 2, "k").await, None);
-    });
-}
-
-#[test]
-fn a_delete_that_went_through_leaves_nothing_for_long() {
-    stage(6, async |director, take| {
-        send(director, take as usize % 2, "k", set(7, 0)).await;
-        if take >= 4 {
-            cut(director, &[0], 2);
-        }
-        assert_eq!(send(director, 0, "k", Input::Delete).await, Outcome::Done);
-        wait(7000).await;
-        assert_eq!([0, 1].map(|node| ask_node(director, node, "mg k")), ["EN\r\n"; 2]);
-    });
-}
-
-/// The reader would rather not ask the third replica, which has just been slow.
-#[test]
-fn a_short_life_whose_sidecar_died_holds_if_a_hedged_read_saw_it_end() {
-    stage_with(4, one_worker, async |director, _| {
-        send(director, 1, "k", set(7, 0)).await;
-        cut_short(director, Input::Touch(1)).await;
-        wait(900).await;
-        delay(director, &[1], 2, 60);
-        send(director, 1, "other", set(0, 0)).await;
-        heal(director);
-        wait(50).await;
-        assert_eq!(get(director, 1, "k").await, None);
-        wait(6000).await;
-        assert_eq!(send(director, 2, "k", Input::Incr).await, Outcome::Missing);
     });
 }
 

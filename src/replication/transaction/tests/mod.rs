@@ -13,7 +13,7 @@ use rand::RngExt;
 use super::*;
 use crate::clock::Timestamp;
 use crate::cluster::{
-    Flushes, Layout, Node, NodeId, NodeView, Placement, Ring, Route, Trust, View,
+    Flushes, Layout, Node, NodeId, NodeView, Placement, Ring, Route, Trust, UnfinishedWrites, View,
 };
 use crate::node::{Condition, Endpoint, Found, Server};
 use crate::protocol::{
@@ -211,6 +211,8 @@ impl Race {
             flushes: *flushes,
             horizon: Timestamp::MAX,
             ledger_read_at: now,
+            unfinished: &UnfinishedWrites::default(),
+            journals_read_at: now,
         };
         let unanswered = |(node, request)| (node, Some(request), Answer::Lost);
         if round.is_empty() {
@@ -237,10 +239,10 @@ impl Race {
             // Only a reconciliation's caller looks at `changed`.
             Action::Finish(outcome) => {
                 let Outcome { replies, missed, access, was_slow, needs_repair, .. } = outcome;
-                let rest = (&outcome.follow_up, &transaction.lessons);
+                let rest = &transaction.lessons;
                 format!("{:?}", (replies, missed, access, was_slow, needs_repair, rest))
             }
-            action => format!("{action:?}"),
+            action => format!("{action:?} {:?}", transaction.version_sent()),
         });
         match action {
             Action::Send(batch) => round.extend(batch.into_iter().map(unanswered)),

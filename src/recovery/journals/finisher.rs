@@ -1,0 +1,33 @@
+//! Repairing the keys of other sidecars' unfinished writes.
+
+use std::rc::Rc;
+use std::time::Duration;
+
+use futures_util::{StreamExt, stream};
+use tokio::time::sleep;
+
+use crate::cluster::UnfinishedWrite;
+use crate::protocol::Key;
+use crate::replication::{Context, finish_write};
+
+/// Each holds a value from every replica, of a size that is not known beforehand.
+const KEYS_AT_ONCE: usize = 8;
+const RETRY: Duration = Duration::from_millis(250);
+
+/// Never returns.
+pub async fn run(context: &Rc<Context>) {
+    let unfinished = &context.board.unfinished;
+    let finish = async |(key, write): (Key, UnfinishedWrite)| {
+        if finish_write(context, &key).await {
+            unfinished.remove(&key, write);
+        }
+    };
+    loop {
+        unfinished.noted.notified().await;
+        stream::iter(unfinished.all()).for_each_concurrent(KEYS_AT_ONCE, &finish).await;
+        if !unfinished.is_empty() {
+            sleep(RETRY).await;
+            unfinished.noted.notify_one();
+        }
+    }
+}

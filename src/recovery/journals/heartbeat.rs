@@ -1,0 +1,97 @@
+//! The mark in which a sidecar shows that it is alive, and how far its writes are finished.
+
+use bytes::Bytes;
+use futures_util::future::join_all;
+use tokio::time::sleep;
+
+use super::round::Round;
+use crate::clock::Timestamp;
+use crate::cluster::{NodeId, SidecarId};
+use crate::node::{Command, Condition, Patience, Write};
+use crate::protocol::Key;
+use crate::replication::{Context, JOURNAL_TTL, Mark, Peers};
+use crate::timing::{HEARTBEAT_INTERVAL, HEARTBEAT_OVERDUE};
+
+/// It is on so many of its key's replicas, which spreads a fleet's heartbeats over the nodes.
+const HEARTBEAT_NODES: usize = 3;
+
+/// The default stands for one that no node has.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Heartbeat {
+    pub written_at: Timestamp,
+    /// The writes on every page that was opened before this time are finished.
+    pub finished_until: Timestamp,
+}
+
+impl Heartbeat {
+    /// A time that is far ahead says as little as one that is far behind.
+    pub fn is_overdue(self, now: Timestamp) -> bool {
+        now.distance(self.finished_until) > HEARTBEAT_OVERDUE
+    }
+
+    pub fn shows_life(self, now: Timestamp) -> bool {
+        now.distance(self.written_at) <= HEARTBEAT_OVERDUE
+    }
+
+    fn encode(self) -> Bytes {
+        format!("{} {}", self.written_at.0, self.finished_until.0).into()
+    }
+
+    fn decode(mark: &[u8]) -> Option<Self> {
+        let mut words = str::from_utf8(mark).ok()?.split(' ');
+        let mut time = || Some(Timestamp(words.next()?.parse().ok()?));
+        Some(Self { written_at: time()?, finished_until: time()? })
+    }
+}
+
+/// Never returns.
+pub async fn keep(context: &Context) {
+    loop {
+        sleep(HEARTBEAT_INTERVAL).await;
+        send(context);
+    }
+}
+
+pub fn send(context: &Context) {
+    // The time is read first, so a page that is opened meanwhile is dated after it.
+    let (peers, now) = (context.peers(), context.now());
+    let open_since = peers.view.nodes.iter().filter_map(|node| node.node.open_pages().oldest());
+    let body =
+        Heartbeat { written_at: now, finished_until: open_since.fold(now, Ord::min) }.encode();
+    let key = Mark::Heartbeat(context.board.id).key();
+    for peer in holders(&peers, &key).filter_map(|node| peers.open(node)) {
+        let write = Write::mark(Condition::Always, JOURNAL_TTL, &body);
+        peer.link.send(Command::Set(&key, write), None, 0, Patience::Wait);
+    }
+}
+
+/// The latest that a node has.
+pub async fn read(round: &Round<'_>, sidecar: SidecarId) -> Heartbeat {
+    let key = Mark::Heartbeat(sidecar).key();
+    let marks = join_all(holders(round.peers, &key).map(|node| round.read(node, &key))).await;
+    marks.iter().flatten().filter_map(|mark| Heartbeat::decode(mark)).max().unwrap_or_default()
+}
+
+pub fn remove(round: &Round<'_>, sidecar: SidecarId) {
+    let key = Mark::Heartbeat(sidecar).key();
+    holders(round.peers, &key).for_each(|node| round.remove(node, &key));
+}
+
+fn holders(peers: &Peers, key: &Key) -> impl Iterator<Item = NodeId> {
+    let replicas = peers.view.replicas(key).into_iter().map(|replica| replica.node);
+    replicas.filter(|&node| peers.open(node).is_some()).take(HEARTBEAT_NODES)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_heartbeat_is_spelled_the_same_in_every_release_and_may_gain_words() {
+        let heartbeat = Heartbeat { written_at: Timestamp(20), finished_until: Timestamp(10) };
+        assert_eq!(heartbeat.encode(), "20 10");
+        let marks = ["20 10", "20 10 more", "20", "x 10"];
+        let decoded = marks.map(|mark| Heartbeat::decode(mark.as_bytes()));
+        assert_eq!(decoded, [Some(heartbeat), Some(heartbeat), None, None]);
+    }
+}
