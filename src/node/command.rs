@@ -206,7 +206,7 @@ fn begin(out: &mut Output, verb: &[u8; 3], key: &Key, size: Option<usize>) {
     if key.is_one_word() {
         out.put(key.as_bytes());
     } else {
-        out.put(STANDARD.encode(key.as_bytes()).as_bytes());
+        put_base64(out, key);
     }
     if let Some(size) = size {
         out.put(b" ");
@@ -215,6 +215,12 @@ fn begin(out: &mut Output, verb: &[u8; 3], key: &Key, size: Option<usize>) {
     if !key.is_one_word() {
         out.put(b" b");
     }
+}
+
+fn put_base64(out: &mut Output, key: &Key) {
+    let mut spelled = [0; Key::MAX_LEN.div_ceil(3) * 4];
+    let length = STANDARD.encode_slice(key.as_bytes(), &mut spelled).expect("any key fits");
+    out.put(&spelled[..length]);
 }
 
 #[cfg(test)]

@@ -70,7 +70,7 @@ pub(super) struct Queue {
     pub output: Output,
     pub pending: VecDeque<Pending>,
     /// It is put into `output` and `pending` just before the next write to the socket.
-    pub preface: Option<Preface>,
+    pub preface: Preface,
     pub sent: u64,
     /// Where the last command that was answered ended.
     answered: u64,

@@ -12,10 +12,18 @@ use crate::protocol::{Key, Output, Ttl};
 /// A value that has grown to this size is added to no more.
 const FULL: usize = 4096;
 
+/// Its buffers are kept from one batch to the next.
+#[derive(Default)]
 pub(super) struct Preface {
+    /// `None` between batches.
+    open: Option<Open>,
+    value: Vec<u8>,
+    command: Output,
+}
+
+struct Open {
     key: Key,
     ttl: Ttl,
-    value: Vec<u8>,
     /// How many bytes the link will have sent before it.
     start: u64,
     queued_at_tick: u32,
@@ -28,38 +36,39 @@ impl Link {
         RefMut::map(self.queue.borrow_mut(), |queue| {
             queue.end_preface();
             let start = queue.sent + queue.output.remaining() as u64;
-            let (value, queued_at_tick) = (Vec::with_capacity(FULL / 4), queue.tick);
-            &mut queue.preface.insert(Preface { key, ttl, value, start, queued_at_tick }).value
+            queue.preface.open = Some(Open { key, ttl, start, queued_at_tick: queue.tick });
+            &mut queue.preface.value
         })
     }
 
     /// The value of the last preface, unless that is sent or full.
     #[inline]
     pub fn preface(&self) -> Option<RefMut<'_, Vec<u8>>> {
-        let value = RefMut::filter_map(self.queue.borrow_mut(), |queue| {
-            queue.preface.as_mut().map(|preface| &mut preface.value)
-        });
-        value.ok().filter(|value| value.len() < FULL)
+        let preface = RefMut::map(self.queue.borrow_mut(), |queue| &mut queue.preface);
+        let has_room = preface.open.is_some() && preface.value.len() < FULL;
+        has_room.then(|| RefMut::map(preface, |preface| &mut preface.value))
     }
 }
 
 impl Queue {
     /// Puts the preface, if there is one, in its place among the commands.
     pub fn end_preface(&mut self) {
-        let Some(Preface { key, ttl, value, start, queued_at_tick }) = self.preface.take() else {
-            return;
-        };
-        let (body, mut command) = (Bytes::new(), Output::default());
-        let write = Write { header: &value, ..Write::mark(Condition::Always, ttl, &body) };
-        Command::Set(&key, write).encode(&mut command);
+        let Preface { open, value, command } = &mut self.preface;
+        let Some(Open { key, ttl, start, queued_at_tick }) = open.take() else { return };
+        let nothing = Bytes::new();
+        let write = Write { header: value, ..Write::mark(Condition::Always, ttl, &nothing) };
+        Command::Set(&key, write).encode(command);
+        let length = command.remaining();
         self.output.insert((start - self.sent) as usize, command.chunk());
+        command.advance(length);
+        value.clear();
 
         let (listener, verb, patience) = (None, Verb::Set, Patience::Wait);
         let place = self.pending.partition_point(|earlier| earlier.end <= start);
         let pending = Pending { listener, id: 0, end: start, queued_at_tick, patience, verb };
         self.pending.insert(place, pending);
         for moved in self.pending.range_mut(place..) {
-            moved.end += command.remaining() as u64;
+            moved.end += length as u64;
         }
     }
 }

@@ -29,6 +29,8 @@ pub const JOURNAL_TTL: Ttl = Ttl(Ttl::MAX_RELATIVE);
 /// One link's part of the journal.
 pub struct Journal {
     board: Arc<Board>,
+    /// Those of the first pages, which nearly every batch uses.
+    keys: [Key; 4],
     /// The page that is the link's preface, if it still has one.
     last_page: RefCell<Weak<OpenPage>>,
 }
@@ -66,7 +68,8 @@ impl Journaled {
 
 impl Journal {
     pub fn new(board: Arc<Board>) -> Self {
-        Self { board, last_page: RefCell::default() }
+        let keys = std::array::from_fn(|number| Mark::Journal(board.id, PageNumber(number)).key());
+        Self { board, keys, last_page: RefCell::default() }
     }
 }
 
@@ -78,7 +81,8 @@ fn open_page(peer: &Peer) -> (Rc<OpenPage>, RefMut<'_, Vec<u8>>) {
     drop(pages);
     let page = Rc::new(OpenPage { node: peer.node.clone(), number });
     peer.journal.last_page.replace(Rc::downgrade(&page));
-    let key = Mark::Journal(board.id, number).key();
+    let known = peer.journal.keys.get(number.0).cloned();
+    let key = known.unwrap_or_else(|| Mark::Journal(board.id, number).key());
     let mut bytes = peer.link.begin_preface(key, JOURNAL_TTL);
     bytes.put_u64(now.0);
     (page, bytes)

@@ -50,6 +50,8 @@ pub struct RecentCopies {
     pointers: Vec<Pointer>,
     /// Until then there are no guesses.
     paused_until: Timestamp,
+    /// How many plain writes have been admitted since then. Each update starts the count anew.
+    unused_writes: (usize, Timestamp),
 }
 
 #[derive(Clone, Copy, Default)]
@@ -73,6 +75,18 @@ struct Place {
 }
 
 impl RecentCopies {
+    /// Whether a plain write is worth noting. In a flood of them with no update, each would only
+    /// push out another that is still fresh.
+    #[inline]
+    pub fn admits_plain_write(&mut self, now: Timestamp) -> bool {
+        let (count, since) = &mut self.unused_writes;
+        if now.distance(*since) >= RECALLED_FOR {
+            (*count, *since) = (0, now);
+        }
+        *count += 1;
+        *count <= PLACES
+    }
+
     #[inline]
     pub fn note(&mut self, key: &Key, sighting: Sighting) {
         let (place, [head, tail]) = (self.place_for(key), sighting.item);
@@ -113,6 +127,7 @@ impl RecentCopies {
     }
 
     pub fn guess(&mut self, key: &Key, now: Timestamp) -> Guess {
+        self.unused_writes = (0, now);
         if now < self.paused_until {
             return Guess::None;
         }
@@ -201,6 +216,17 @@ mod tests {
         let large = note(&mut recent, &key, 3, &[0; LARGEST_ITEM]);
         recent.note_cas(&key, large, 12);
         assert!(recent.recall(&key, NOW).is_none());
+    }
+
+    #[test]
+    fn a_flood_of_plain_writes_is_passed_over_until_an_update_comes_or_the_noted_ones_are_old() {
+        let (mut recent, key) = (RecentCopies::default(), Key::new(b"key").unwrap());
+        let admitted = |recent: &mut RecentCopies, now| {
+            (0..2 * PLACES).filter(|_| recent.admits_plain_write(now)).count()
+        };
+        assert_eq!([NOW, NOW].map(|now| admitted(&mut recent, now)), [PLACES, 0]);
+        recent.guess(&key, NOW);
+        assert_eq!([NOW, NOW + RECALLED_FOR].map(|now| admitted(&mut recent, now)), [PLACES; 2]);
     }
 
     #[test]

@@ -123,6 +123,7 @@ impl Writer {
             .spell_line(&key, line);
         let open = || nodes().filter_map(|node| Some((node, peers.open(node)?)));
         let arbiter = open().find(|(_, peer)| !peer.is_avoided()).or(open().next());
+        let is_noted = self.context.recent.borrow_mut().admits_plain_write(now);
         let mut journaled = Journaled::default();
         for (node, peer) in open() {
             journaled.add(peer, &key, version);
@@ -134,10 +135,11 @@ impl Writer {
             let is_arbiter = arbiter.is_some_and(|(arbiter, _)| arbiter == node);
             header.set_arbiter(is_arbiter);
             let (line, header) = (line.chunk(), header.as_bytes());
-            let command = Command::Spelled { line, wants_cas: is_arbiter, header, body };
+            let wants_cas = is_arbiter && is_noted;
+            let command = Command::Spelled { line, wants_cas, header, body };
             peer.link.send(command, Some(self.clone()), id(node.0), Patience::Wait);
             self.stamps.note_sent(peer);
-            if is_arbiter {
+            if wants_cas {
                 let (generation, item) = (peer.route.generation, [header, body]);
                 let sighting =
                     Sighting { generation, cas: None, fingerprint: flags, item, at: now };
