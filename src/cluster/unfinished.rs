@@ -1,4 +1,5 @@
-//! The writes that other sidecars began, and may not have finished, as their journals show them.
+//! The writes that this sidecar is to finish: those in overdue sidecars' journals, and those of its
+//! own that ended with no word from the nodes.
 
 use std::collections::BTreeMap;
 use std::sync::Mutex;
@@ -75,7 +76,7 @@ impl UnfinishedWrites {
         !self.has_any.load(Ordering::Acquire)
     }
 
-    /// It takes in all that the heartbeats and journals said at this time.
+    /// When the last reading of the heartbeats and journals began.
     pub fn read_at(&self) -> Timestamp {
         Timestamp(self.read_at.load(Ordering::Acquire))
     }

@@ -12,8 +12,9 @@ use tokio::time::timeout;
 use super::keys::Mark;
 use super::peers::Peers;
 use super::recent::RecentCopies;
+use super::version::Version;
 use crate::clock::Timestamp;
-use crate::cluster::{Access, Board, FlushNews, Flushes, NodeId, View};
+use crate::cluster::{Access, Board, FlushNews, Flushes, NodeId, UnfinishedWrite, View};
 use crate::metrics::Meter;
 use crate::protocol::Key;
 
@@ -162,6 +163,13 @@ impl Context {
             self.board.write_ledger.notify_one();
         }
         recorded
+    }
+
+    /// For a write of this sidecar's that some replicas may have, and that has left no debts.
+    #[cold]
+    pub(super) fn note_unfinished(&self, key: &Key, version: Version) {
+        let version = (version.ballot.time, version.count);
+        self.board.unfinished.note(key, UnfinishedWrite { version, journaled_at: self.now() });
     }
 
     /// Gives up after a while: the write is on the nodes, and the supervisor keeps trying.

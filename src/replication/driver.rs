@@ -21,8 +21,9 @@ use super::recent::Sighting;
 use super::requests::send;
 use super::transaction::{
     Action, ArbitersCopy, Attempt, Batch, Env, Lessons, Outcome, ReadOptions, ReadPhase, Retry,
-    Task, Transaction,
+    Task, Transaction, UNKNOWN,
 };
+use super::version::Version;
 use crate::clock::Timestamp;
 use crate::cluster::{Joining, View};
 use crate::metrics::Event;
@@ -81,7 +82,7 @@ pub(super) async fn observe(context: &Context, key: &Key) -> (Rc<Peers>, Attempt
 
 async fn run(context: &Rc<Context>, key: &Key, task: Task) -> Outcome {
     let (sender, receiver) = oneshot::channel();
-    start(context, key.clone(), task, |_, outcome| drop(sender.send(outcome)));
+    start(context, key.clone(), task, Instant::now(), |_, outcome| drop(sender.send(outcome)));
     match receiver.await {
         Ok(outcome) => outcome,
         // The thread's other tasks are being dropped, and this one is next.
@@ -91,14 +92,13 @@ async fn run(context: &Rc<Context>, key: &Key, task: Task) -> Outcome {
 
 /// Runs a transaction to its end, and calls `then`, perhaps before it returns. By that time the
 /// replicas that missed its write have their debts.
-pub(super) fn start<F>(context: &Rc<Context>, key: Key, task: Task, then: F)
+pub(super) fn start<F>(context: &Rc<Context>, key: Key, task: Task, started: Instant, then: F)
 where
     F: FnOnce(&Key, Outcome) + 'static,
 {
     // Keys are not logged, so the span names one by its hash.
     let span =
         debug_span!("transaction", task = task.name(), key = format_args!("{:016x}", key.digest()));
-    let started = Instant::now();
     let run = Rc::new(Run {
         is_for_client: !matches!(task, Task::Reconcile(_)) && !Mark::is_mark(&key),
         is_update: matches!(task, Task::Update(..)),
@@ -108,6 +108,7 @@ where
             world: World::new(context, context.board.clock.at(started)),
             transaction: Transaction::new(key.clone(), task, context.random()),
             journaled: Journaled::default(),
+            version: None,
             then: Some(then),
         }),
         context: context.clone(),
@@ -135,6 +136,8 @@ struct State<F> {
     world: World,
     transaction: Transaction,
     journaled: Journaled,
+    /// The last that it has journaled.
+    version: Option<Version>,
     then: Option<F>,
 }
 
@@ -144,13 +147,15 @@ impl<F: FnOnce(&Key, Outcome) + 'static> Run<F> {
         let (context, entered) = (&*self.context, self.span.enter());
         let mut state = self.state.borrow_mut();
         loop {
-            let State { answers, outstanding, world, transaction, journaled, .. } = &mut *state;
+            let State { answers, outstanding, world, transaction, journaled, version, .. } =
+                &mut *state;
             let env = world.env(context, &self.key, self.started, instant);
             match transaction.resume(answers, &env) {
                 Action::Send(batch) => {
-                    if let Some(version) = transaction.version_sent() {
+                    if let Some(sent) = transaction.version_sent() {
+                        *version = Some(sent);
                         for peer in batch.iter().filter_map(|(node, _)| world.peers.open(*node)) {
-                            journaled.add(peer, &self.key, version);
+                            journaled.add(peer, &self.key, sent);
                         }
                     }
                     answers.clear();
@@ -206,6 +211,11 @@ impl<F: FnOnce(&Key, Outcome) + 'static> Run<F> {
         }
         if self.is_update && self.is_for_client {
             remember(context, view, key, &self.state.borrow().transaction.lessons, now);
+        }
+        if matches!(outcome.replies, Err(UNKNOWN))
+            && let Some(version) = self.state.borrow().version
+        {
+            context.note_unfinished(key, version);
         }
         if outcome.was_slow {
             peers.exclude_lagging(view.replicas(key).iter().map(|replica| replica.node));

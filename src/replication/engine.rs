@@ -62,12 +62,12 @@ impl Engine {
             if matches!(&op, Op::Store(store) if store.cas.is_some()) {
                 self.reader.note_cas(now);
             }
-            self.update(key, Update::Client(op), responder);
+            self.updates.push(key, Update::Client(op), responder, now);
         }
     }
 
     pub fn update(&self, key: Key, update: Update, responder: Responder) {
-        self.updates.push(key, update, responder);
+        self.updates.push(key, update, responder, self.context.now());
     }
 
     /// What a majority of the replicas hold, for the sidecar's own use.

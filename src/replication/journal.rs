@@ -46,8 +46,8 @@ impl Drop for OpenPage {
     }
 }
 
-/// The pages that name one write, one for each node. They stay as they are until this is dropped, which must not be
-/// before the write is finished.
+/// The pages that name one write, one for each node. They stay as they are until this is dropped,
+/// which must not be before the write is finished.
 #[derive(Default)]
 pub struct Journaled(SmallVec<[Rc<OpenPage>; 3]>);
 

@@ -50,8 +50,9 @@ pub struct RecentCopies {
     pointers: Vec<Pointer>,
     /// Until then there are no guesses.
     paused_until: Timestamp,
-    /// How many plain writes have been admitted since then. Each update starts the count anew.
-    unused_writes: (usize, Timestamp),
+    /// The plain writes since `counted_from`. Each update starts the count anew.
+    plain_writes: usize,
+    counted_from: Timestamp,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -79,12 +80,11 @@ impl RecentCopies {
     /// push out another that is still fresh.
     #[inline]
     pub fn admits_plain_write(&mut self, now: Timestamp) -> bool {
-        let (count, since) = &mut self.unused_writes;
-        if now.distance(*since) >= RECALLED_FOR {
-            (*count, *since) = (0, now);
+        if now.distance(self.counted_from) >= RECALLED_FOR {
+            (self.plain_writes, self.counted_from) = (0, now);
         }
-        *count += 1;
-        *count <= PLACES
+        self.plain_writes += 1;
+        self.plain_writes <= PLACES
     }
 
     #[inline]
@@ -127,7 +127,7 @@ impl RecentCopies {
     }
 
     pub fn guess(&mut self, key: &Key, now: Timestamp) -> Guess {
-        self.unused_writes = (0, now);
+        (self.plain_writes, self.counted_from) = (0, now);
         if now < self.paused_until {
             return Guess::None;
         }

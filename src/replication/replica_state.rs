@@ -53,8 +53,8 @@ impl ReplicaState {
         self.version() == Version::NONE
     }
 
-    /// Whether it is empty although it should have had every write of the key.
-    pub fn has_lost_key(&self) -> bool {
+    /// A joining replica does not count, since it need not have had the key.
+    pub fn is_trusted_and_empty(&self) -> bool {
         self.is_empty() && self.trust.is_trusted() && self.replica.role != Role::Joining
     }
 

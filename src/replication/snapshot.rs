@@ -3,7 +3,7 @@
 use std::ops::{Index, IndexMut};
 use std::time::Duration;
 
-use super::copy::{Copy, Kind};
+use super::copy::Copy;
 use super::replica_state::ReplicaState;
 use super::validity::{Basis, Criteria, drop_invalid, may_have_been_replaced, placeholder};
 use super::version::{Ballot, Version};
@@ -157,10 +157,7 @@ impl Snapshot {
     /// Whether the winner is a tombstone whose writer may have died before every replica had it.
     /// One that was not read could then hold the old value, with no debt to say so.
     pub fn delete_is_unsettled(&self) -> bool {
-        self.winner.as_ref().is_some_and(|Copy { entry, .. }| {
-            entry.is_fresh_tombstone(self.now)
-                || entry.kind == Kind::Tombstone && self.replicas.iter().any(ReplicaState::is_empty)
-        })
+        self.winner.as_ref().is_some_and(|winner| winner.entry.is_fresh_tombstone(self.now))
     }
 
     /// The arbiter of the highest ballot, if it has answered and still has the item.

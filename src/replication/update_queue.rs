@@ -30,7 +30,7 @@ const FLUSH_POLL: Duration = Duration::from_millis(1);
 struct Waiting {
     update: Update,
     responder: Responder,
-    arrived: Instant,
+    arrived: Timestamp,
     /// Names the flush that was expected when it arrived, which it has to follow.
     follows: Timestamp,
 }
@@ -66,9 +66,9 @@ impl UpdateQueues {
         self.waiting.borrow().contains_key(key)
     }
 
-    pub fn push(self: &Rc<Self>, key: Key, update: Update, responder: Responder) {
+    pub fn push(self: &Rc<Self>, key: Key, update: Update, responder: Responder, now: Timestamp) {
         let follows = self.context.flush_news().expected_until;
-        let waiting = Waiting { update, responder, arrived: Instant::now(), follows };
+        let waiting = Waiting { update, responder, arrived: now, follows };
         match self.waiting.borrow_mut().entry(key) {
             Entry::Occupied(mut queue) => queue.get_mut().push_back(waiting),
             Entry::Vacant(queue) => {
@@ -83,7 +83,9 @@ impl UpdateQueues {
         if ready.is_empty() {
             let queues = self.clone();
             spawn_local(async move {
-                for key in queues.ready.take() {
+                let keys = queues.ready.take();
+                queues.ready.borrow_mut().reserve(keys.len());
+                for key in keys {
                     queues.start(key);
                 }
             });
@@ -93,7 +95,8 @@ impl UpdateQueues {
 
     fn start(self: &Rc<Self>, key: Key) {
         loop {
-            let now = self.context.now();
+            let instant = Instant::now();
+            let now = self.context.board.clock.at(instant);
             match self.take_next(&key, now) {
                 Next::Nothing => return drop(self.waiting.borrow_mut().remove(&key)),
                 Next::Held => {
@@ -110,7 +113,7 @@ impl UpdateQueues {
                     let guess = self.context.recent.borrow_mut().guess(&key, now);
                     let (task, queues) = (Task::Update(updates, guess), self.clone());
                     let then = move |key: &Key, outcome| queues.finish(key, outcome, responders);
-                    return driver::start(&self.context, key, task, then);
+                    return driver::start(&self.context, key, task, instant, then);
                 }
             }
         }
@@ -170,6 +173,6 @@ impl UpdateQueues {
     fn is_held(&self, waiting: &Waiting, now: Timestamp) -> bool {
         let news = self.context.flush_news();
         (news.is_ahead(now) || news.is_expected(now) && news.expected_until == waiting.follows)
-            && waiting.arrived.elapsed() < FLUSH_LEAD * 2
+            && now.distance(waiting.arrived) < FLUSH_LEAD * 2
     }
 }

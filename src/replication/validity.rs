@@ -147,7 +147,7 @@ fn may_be_landing(copy: &Copy, holder: &ReplicaState, criteria: Criteria) -> boo
 /// since expired or been evicted there. Only the journal of that write's sidecar would tell.
 pub fn may_have_been_replaced(replicas: &[ReplicaState], copies: usize, now: Timestamp) -> bool {
     let holders = || replicas.iter().filter(|state| !state.is_empty());
-    replicas.iter().any(ReplicaState::has_lost_key)
+    replicas.iter().any(ReplicaState::is_trusted_and_empty)
         && holders().filter(|state| state.replica.role != Role::Joining).count() * 2 < copies
         && holders().flat_map(|state| &state.copy).all(|copy| copy.entry.age(now) >= WRITE_LASTS)
 }

@@ -220,7 +220,10 @@ impl Writer {
                 write.missed.extend(nodes);
                 true
             }
-            None if write.stored == 0 => return self.end(write, reply),
+            None if write.stored == 0 => {
+                self.context.note_unfinished(&write.key, write.version);
+                return self.end(write, reply);
+            }
             _ => false,
         };
         // A write this late may have landed on updates or replays that had stopped waiting for it.

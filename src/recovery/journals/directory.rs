@@ -5,15 +5,12 @@ use std::collections::BTreeSet;
 use bytes::Bytes;
 use futures_util::future::join_all;
 
-use super::round::Round;
+use super::round::{self, Round};
 use crate::cluster::{NodeId, SidecarId};
 use crate::node::{Answer, Command, Condition, Want, Write};
 use crate::protocol::Ttl;
 use crate::replication::Mark;
 
-/// The list is on the first nodes that a sidecar reaches. With three, sidecars still share two
-/// after a fault.
-const DIRECTORY_NODES: usize = 3;
 /// That many fill half of the largest item that memcached stores by default.
 const MOST_LISTED: usize = 1 << 16;
 /// An edit that loses this many races is left for the next reading.
@@ -77,8 +74,9 @@ async fn update_on(round: &Round<'_>, node: NodeId, own: SidecarId, gone: &[Side
     }
 }
 
+/// The list is on the first nodes by name.
 fn holders(round: &Round<'_>) -> impl Iterator<Item = NodeId> {
-    round.nodes().take(DIRECTORY_NODES)
+    round::holders(round.peers, |ring| ring.nodes.iter().flatten().copied()).into_iter()
 }
 
 fn encode(list: &List) -> Bytes {

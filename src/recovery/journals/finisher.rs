@@ -1,9 +1,12 @@
-//! Repairing the keys of other sidecars' unfinished writes.
+//! Repairing the keys of unfinished writes.
 
 use std::rc::Rc;
 use std::time::Duration;
 
 use futures_util::{StreamExt, stream};
+use rand::SeedableRng;
+use rand::rngs::SmallRng;
+use rand::seq::SliceRandom;
 use tokio::time::sleep;
 
 use crate::cluster::UnfinishedWrite;
@@ -24,7 +27,10 @@ pub async fn run(context: &Rc<Context>) {
     };
     loop {
         unfinished.noted.notified().await;
-        stream::iter(unfinished.all()).for_each_concurrent(KEYS_AT_ONCE, &finish).await;
+        // A dead sidecar has several watchers, which should not all start on the same keys.
+        let mut writes = unfinished.all();
+        writes.shuffle(&mut SmallRng::seed_from_u64(context.random()));
+        stream::iter(writes).for_each_concurrent(KEYS_AT_ONCE, &finish).await;
         if !unfinished.is_empty() {
             sleep(RETRY).await;
             unfinished.noted.notify_one();

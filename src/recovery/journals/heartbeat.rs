@@ -4,7 +4,7 @@ use bytes::Bytes;
 use futures_util::future::join_all;
 use tokio::time::sleep;
 
-use super::round::Round;
+use super::round::{self, Round};
 use crate::clock::Timestamp;
 use crate::cluster::{NodeId, SidecarId};
 use crate::node::{Command, Condition, Patience, Write};
@@ -12,10 +12,7 @@ use crate::protocol::Key;
 use crate::replication::{Context, JOURNAL_TTL, Mark, Peers};
 use crate::timing::{HEARTBEAT_INTERVAL, HEARTBEAT_OVERDUE};
 
-/// It is on so many of its key's replicas, which spreads a fleet's heartbeats over the nodes.
-const HEARTBEAT_NODES: usize = 3;
-
-/// The default stands for one that no node has.
+/// The default means that no heartbeat was found.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Heartbeat {
     pub written_at: Timestamp,
@@ -24,7 +21,7 @@ pub struct Heartbeat {
 }
 
 impl Heartbeat {
-    /// A time that is far ahead says as little as one that is far behind.
+    /// A time far in the future also counts as overdue.
     pub fn is_overdue(self, now: Timestamp) -> bool {
         now.distance(self.finished_until) > HEARTBEAT_OVERDUE
     }
@@ -77,9 +74,9 @@ pub fn remove(round: &Round<'_>, sidecar: SidecarId) {
     holders(round.peers, &key).for_each(|node| round.remove(node, &key));
 }
 
+/// A heartbeat is on its key's replicas, which spreads a fleet's heartbeats over the nodes.
 fn holders(peers: &Peers, key: &Key) -> impl Iterator<Item = NodeId> {
-    let replicas = peers.view.replicas(key).into_iter().map(|replica| replica.node);
-    replicas.filter(|&node| peers.open(node).is_some()).take(HEARTBEAT_NODES)
+    round::holders(peers, |ring| ring.replicas(key)).into_iter()
 }
 
 #[cfg(test)]

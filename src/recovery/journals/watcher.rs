@@ -80,9 +80,12 @@ impl JournalWatcher {
         };
         let reading = async {
             self.find_overdue(round, &others, started).await;
-            let tending = self.overdue.values_mut().map(|sidecar| sidecar.tend(round, &context));
-            let gone: Vec<_> = stream::iter(tending).buffered(JOURNALS_AT_ONCE).collect().await;
-            board.unfinished.set_read_at(started);
+            let checks =
+                self.overdue.values_mut().map(|sidecar| sidecar.check_journal(round, &context));
+            let gone: Vec<_> = stream::iter(checks).buffered(JOURNALS_AT_ONCE).collect().await;
+            if !round.has_lost_answers() {
+                board.unfinished.set_read_at(started);
+            }
             Vec::from_iter(gone.into_iter().flatten())
         };
         let ((), gone) = join(listing, reading).await;
@@ -101,7 +104,7 @@ impl JournalWatcher {
                 if heartbeat.is_overdue(now) {
                     let mut sidecar =
                         known.remove(&id).unwrap_or_else(|| OverdueSidecar::new(id, heartbeat));
-                    sidecar.hear(heartbeat);
+                    sidecar.update_heartbeat(heartbeat);
                     self.overdue.insert(id, sidecar);
                 }
             }

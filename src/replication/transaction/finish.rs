@@ -62,8 +62,8 @@ impl Transaction {
     ) -> Vec<(ReplicaIndex, Repair)> {
         let (snapshot, newest) = (&attempt.snapshot, attempt.snapshot.newest());
         let decided = self.decisions.last().map_or(newest, |decision| decision.write.version);
-        // Another sidecar's write may be old enough to be expiring.
-        let is_own_write = self.owns_write && self.joining.is_none();
+        // A write that is finished for its sidecar may be old enough to be expiring.
+        let is_own_write = self.owns_write && self.is_for_client();
         let target = Target { version: decided.min(newest), is_own_write, retention };
         let mut repairs = snapshot.repairs(target);
         if let Some(joining) = self.joining {

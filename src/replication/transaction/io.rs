@@ -29,7 +29,7 @@ pub enum Task {
     Update(Vec<Update>, Guess),
     /// A client's plain write that was late, or that must outlast what a replica has instead.
     Secure,
-    /// Another sidecar's write, which that sidecar may have left unfinished.
+    /// A write that its sidecar may have left on only some replicas.
     FinishWrite,
     /// Only the repair, for a replay or a sweep.
     Reconcile(Joining),
@@ -79,7 +79,7 @@ pub struct Env<'a> {
     /// The view takes in all that the ledger said at this time.
     pub ledger_read_at: Timestamp,
     pub unfinished: &'a UnfinishedWrites,
-    /// That takes in all that other sidecars' journals said at this time.
+    /// When the last reading of other sidecars' journals began.
     pub journals_read_at: Timestamp,
 }
 

@@ -126,9 +126,9 @@ impl Transaction {
                 guess = given;
                 (updates, Some(Duration::ZERO))
             }
-            // Its client has usually waited a timeout already.
-            Task::Secure => (Vec::new(), Some(Duration::MAX)),
-            Task::Reconcile(_) | Task::FinishWrite => (Vec::new(), None),
+            // The write is at least a timeout old, so these do without a node that lags.
+            Task::Secure | Task::FinishWrite => (Vec::new(), Some(Duration::MAX)),
+            Task::Reconcile(_) => (Vec::new(), None),
         };
         Self {
             key,
@@ -151,6 +151,10 @@ impl Transaction {
             conclusive: false,
             needs_repair: false,
         }
+    }
+
+    fn is_for_client(&self) -> bool {
+        self.joining.is_none()
     }
 
     /// Starts an attempt.

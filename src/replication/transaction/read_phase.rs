@@ -45,7 +45,7 @@ pub struct ReadPhase {
     started: Timestamp,
     ledger_read_at: Timestamp,
     copies: usize,
-    /// As it was before the replicas were read. By their answers it may have been finished.
+    /// Taken before the read, because the finisher may remove it while the read is under way.
     unfinished: Option<UnfinishedWrite>,
 }
 

@@ -6,13 +6,14 @@ use memquorum::config::Writes;
 use tokio::time::advance;
 
 use super::{
-    ask_node, cut, delay, get, heal, kill, one_worker, send, set, settle, stage, stage_with, wait,
-    within,
+    ask_node, cut, delay, evict_journals, get, heal, kill, one_worker, send, set, settle, stage,
+    stage_with, wait, within,
 };
 use crate::faults::Director;
 use crate::history::{Input, Outcome};
 use crate::host::Spelled;
-use crate::plan::Plan;
+use crate::network::Cut;
+use crate::plan::{Plan, Story};
 use crate::process::Life;
 
 /// Writes after which a key that held 7 is soon gone.
@@ -118,7 +119,7 @@ fn an_old_value_is_not_repaired_until_the_journals_have_been_read() {
     stage(40, async |director, take| {
         set_old_value(director).await;
         set_life(director, &[1], Life::Killed);
-        wait(take * 25).await;
+        wait(5000 + take * 25).await;
         cut_short(director, set(8, 1)).await;
         wait(1000).await;
         evict(director, &[0, 1]);
@@ -234,6 +235,48 @@ fn a_write_that_reads_have_seen_expire_is_not_copied_back_when_its_sidecar_has_g
     });
 }
 
+/// The sidecar lives, but the write's answers are lost on all of its connections.
+#[test]
+fn a_write_that_no_node_has_answered_is_finished_by_its_own_sidecar() {
+    let several_faults = |plan| Plan { story: Story::OverlappingFaults, ..plan };
+    stage_with(4, several_faults, async |director, take| {
+        set_old_value(director).await;
+        for (node, cut) in [Cut::Replies, Cut::Replies, Cut::Both].into_iter().enumerate() {
+            director.fleet.network.lock().cut(0, node, cut);
+        }
+        let outcome = send(director, 0, "k", set(8, 1 + take as u32)).await;
+        assert!(matches!(outcome, Outcome::Error(_)), "{outcome:?}");
+        wait(20).await;
+        heal(director);
+        wait(20_000).await;
+        assert_gone(director, 2).await;
+    });
+}
+
+/// The new nodes all come before the old ones by name, and the dead sidecar never heard of them.
+#[test]
+fn a_sidecar_that_dies_during_a_resize_is_found_by_those_that_use_the_new_nodes() {
+    stage(4, async |director, take| {
+        let fleet = &director.fleet;
+        let tell = |sidecar: &usize| fleet.tell(&fleet.all()[*sidecar].sidecar);
+        fleet.members.replace(vec![3, 4, 5]);
+        [0, 1, 2].iter().for_each(tell);
+        settle(director, &[0, 1, 2]).await;
+        wait(15_000).await;
+        set_old_value(director).await;
+        fleet.members.replace(vec![0, 1, 2]);
+        [1, 2].iter().for_each(tell);
+        cut(director, &[0], 5);
+        let (write, kill) = (send(director, 0, "k", set(8, 1 + take as u32)), async {
+            wait(15).await;
+            set_life(director, &[0], Life::Killed);
+        });
+        assert_eq!(tokio::join!(write, kill).0, Outcome::Killed);
+        wait(30_000).await;
+        assert_gone(director, 2).await;
+    });
+}
+
 /// Each set goes out by itself, so each has a page of its own.
 #[test]
 fn every_set_that_was_answered_early_reaches_the_last_replica_after_its_sidecar_dies() {
@@ -305,7 +348,7 @@ fn a_short_life_that_no_journal_names_holds_if_a_hedged_read_saw_it_end() {
     stage_with(4, one_worker, async |director, _| {
         set_old_value(director).await;
         cut_short(director, Input::Touch(1)).await;
-        director.fleet.network.lock().hosts.iter_mut().for_each(|host| host.evict_journals());
+        evict_journals(director);
         wait(900).await;
         delay(director, &[1], 2, 60);
         send(director, 1, "other", set(0, 0)).await;

@@ -22,7 +22,7 @@ use tokio::time::{Instant, sleep};
 
 use crate::faults::Director;
 use crate::history::{Data, Input, Outcome};
-use crate::host::Condition;
+use crate::host::{Condition, Host};
 use crate::network::Cut;
 use crate::plan::{Plan, Story};
 use crate::random::Random;
@@ -57,6 +57,9 @@ fn stage_with(takes: u64, change: impl Fn(Plan) -> Plan, scene: impl AsyncFn(&Di
             crate::log_level(),
             async |director: &mut Director| {
                 director.history.first_fault = Some(Duration::ZERO);
+                if director.plan.story == Story::OverlappingFaults {
+                    director.history.overlapping_faults.push(Duration::ZERO..Duration::MAX);
+                }
                 scene(director, take).await;
                 Ok(())
             },
@@ -157,4 +160,10 @@ fn ask_node(director: &Director, node: usize, command: &str) -> String {
 fn restart_empty(director: &Director, node: usize) {
     kill(director, &[node]);
     director.fleet.network.lock().set_condition(node, Condition::Running);
+}
+
+/// Nobody then finishes a dead sidecar's writes, as when it or all the others are of the first
+/// release.
+fn evict_journals(director: &Director) {
+    director.fleet.network.lock().hosts.iter_mut().for_each(Host::evict_journals);
 }
