@@ -158,7 +158,7 @@ at_most!(NODE_TICK, LEDGER_SPREAD => DEBTOR_MARK_TTL);
 /// How long a paid debt is remembered. One that turns up later costs a needless sweep, no more.
 pub const PAID_DEBT_KEPT: Duration = ms(600_000);
 
-/// How long the right to sweep, or to compact the key index, lasts, and how often its holder renews it.
+/// How long the right to sweep, or to compact the key index, lasts, and how often it is renewed.
 pub const LEASE_TTL: Duration = ms(5000);
 pub const LEASE_RENEWAL: Duration = ms(1500);
 at_most!(NODE_TICK, LEASE_RENEWAL, LEASE_RENEWAL => LEASE_TTL);

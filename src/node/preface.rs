@@ -9,8 +9,10 @@ use super::link::{Pending, Queue};
 use super::{Command, Condition, Link, Patience, Verb, Write};
 use crate::protocol::{Key, Output, Ttl};
 
-/// A value that has grown to this size is added to no more.
-const FULL: usize = 4096;
+/// A value is padded with zeros to one of these. memcached sets a megabyte aside for each size of
+/// item that it meets, which a small node cannot spare many times.
+const SIZES: [usize; 3] = [64, 256, LARGEST];
+const LARGEST: usize = 1024;
 
 /// Its buffers are kept from one batch to the next.
 #[derive(Default)]
@@ -41,11 +43,11 @@ impl Link {
         })
     }
 
-    /// The value of the last preface, unless that is sent or full.
+    /// The value of the last preface, if that is unsent and has room for so many bytes.
     #[inline]
-    pub fn preface(&self) -> Option<RefMut<'_, Vec<u8>>> {
+    pub fn preface(&self, room: usize) -> Option<RefMut<'_, Vec<u8>>> {
         let preface = RefMut::map(self.queue.borrow_mut(), |queue| &mut queue.preface);
-        let has_room = preface.open.is_some() && preface.value.len() < FULL;
+        let has_room = preface.open.is_some() && preface.value.len() + room <= LARGEST;
         has_room.then(|| RefMut::map(preface, |preface| &mut preface.value))
     }
 }
@@ -55,6 +57,7 @@ impl Queue {
     pub fn end_preface(&mut self) {
         let Preface { open, value, command } = &mut self.preface;
         let Some(Open { key, ttl, start, queued_at_tick }) = open.take() else { return };
+        value.resize(SIZES.into_iter().find(|&size| size >= value.len()).unwrap_or(value.len()), 0);
         let nothing = Bytes::new();
         let write = Write { header: value, ..Write::mark(Condition::Always, ttl, &nothing) };
         Command::Set(&key, write).encode(command);
@@ -84,11 +87,11 @@ mod tests {
         send(Command::Noop);
         link.begin_preface(key.clone(), Ttl(9)).push(b'a');
         send(Command::Stats);
-        link.preface().unwrap().push(b'b');
-        link.begin_preface(key, Ttl::FOREVER).push(b'c');
+        link.preface(1).unwrap().push(b'b');
+        link.begin_preface(key, Ttl::FOREVER).extend([b'c'; 65]);
         send(Command::Version);
         link.queue.borrow_mut().end_preface();
-        assert!(link.preface().is_none());
+        assert!(link.preface(1).is_none());
 
         let Queue { output, pending, .. } = &mut *link.queue.borrow_mut();
         let mut start = 0;
@@ -96,17 +99,18 @@ mod tests {
             output
                 .copy_to_bytes((command.end - std::mem::replace(&mut start, command.end)) as usize)
         });
+        let first = format!("ms p 64 F0 T9\r\n{:\0<64}\r\n", "ab");
+        let second = format!("ms p 256 F0\r\n{:\0<256}\r\n", "c".repeat(65));
         assert_eq!(
             Vec::from_iter(commands),
-            ["mn\r\n", "ms p 2 F0 T9\r\nab\r\n", "stats\r\n", "ms p 1 F0\r\nc\r\n", "version\r\n"]
+            ["mn\r\n", &first, "stats\r\n", &second, "version\r\n"]
         );
     }
 
     #[test]
     fn a_full_preface_takes_no_more() {
         let link = Link::default();
-        link.begin_preface(Key::new(b"p").unwrap(), Ttl::FOREVER).resize(FULL - 1, 0);
-        link.preface().unwrap().push(0);
-        assert!(link.preface().is_none());
+        link.begin_preface(Key::new(b"p").unwrap(), Ttl::FOREVER).resize(LARGEST - 9, 0);
+        assert_eq!([9, 10].map(|room| link.preface(room).is_some()), [true, false]);
     }
 }

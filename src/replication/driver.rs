@@ -136,7 +136,7 @@ struct State<F> {
     world: World,
     transaction: Transaction,
     journaled: Journaled,
-    /// The last that it has journaled.
+    /// The last version that it has sent.
     version: Option<Version>,
     then: Option<F>,
 }

@@ -3,7 +3,7 @@
 //! A write is *finished* when every replica has it or has a debt for it. Until then a majority may
 //! show it to readers while the last replica holds the older value, which would come back once the
 //! write had expired or been evicted. So each batch of writes on a link is preceded by a *page*
-//! that names them, and no node gets a write without its page.
+//! that names them, so no node gets a write from its sidecar without the page.
 //!
 //! A page is not removed when its writes are finished. Its number is then free, and a later page
 //! overwrites it. `recovery::journals` reads the pages.
@@ -25,6 +25,9 @@ use crate::protocol::{Key, Ttl};
 /// Of pages and heartbeats. Other sidecars remove them within seconds of their writer's end, so
 /// this only clears away what they could not reach.
 pub const JOURNAL_TTL: Ttl = Ttl(Ttl::MAX_RELATIVE);
+
+/// What a page has before each key: two numbers of its version, and its length.
+const WRITE_HEAD: usize = 8 + 8 + 1;
 
 /// One link's part of the journal.
 pub struct Journal {
@@ -55,7 +58,8 @@ impl Journaled {
     /// To be called before the write is queued on the peer's link.
     #[inline]
     pub fn add(&mut self, peer: &Peer, key: &Key, version: Version) {
-        let last = peer.journal.last_page.borrow().upgrade().zip(peer.link.preface());
+        let preface = peer.link.preface(WRITE_HEAD + key.as_bytes().len());
+        let last = peer.journal.last_page.borrow().upgrade().zip(preface);
         let (page, mut bytes) = last.unwrap_or_else(|| open_page(peer));
         put_write(&mut bytes, key, version);
         // A transaction's later version stands in for its earlier ones.
@@ -90,14 +94,14 @@ fn open_page(peer: &Peer) -> (Rc<OpenPage>, RefMut<'_, Vec<u8>>) {
 
 #[inline]
 fn put_write(page: &mut Vec<u8>, key: &Key, version: Version) {
-    let mut head = [key.as_bytes().len() as u8; 17];
+    let mut head = [key.as_bytes().len() as u8; WRITE_HEAD];
     head[..8].copy_from_slice(&version.ballot.time.0.to_be_bytes());
     head[8..16].copy_from_slice(&version.count.to_be_bytes());
     page.extend_from_slice(&head);
     page.extend_from_slice(key.as_bytes());
 }
 
-/// The writes that a page names, as far as it can be read.
+/// The writes that a page names, up to its padding.
 pub fn journaled_writes(mut page: &[u8]) -> impl Iterator<Item = (Key, UnfinishedWrite)> {
     let journaled_at = page.try_get_u64().ok().map(Timestamp);
     std::iter::from_fn(move || {
@@ -128,5 +132,7 @@ mod tests {
             let whole = usize::from(end >= first_end) + usize::from(end == page.len());
             assert_eq!(Vec::from_iter(journaled_writes(&page[..end])), writes[..whole]);
         }
+        page.resize(1024, 0);
+        assert_eq!(Vec::from_iter(journaled_writes(&page)), writes);
     }
 }

@@ -40,7 +40,7 @@ pub enum Mark {
     Landed(u32),
     /// The directory of the sidecars that may have a journal.
     Sidecars,
-    /// The time up to which this sidecar's writes are finished.
+    /// That this sidecar is alive, and up to which time its writes are finished.
     Heartbeat(SidecarId),
     /// A batch of the writes that this sidecar has sent to this node.
     Journal(SidecarId, PageNumber),
@@ -52,7 +52,7 @@ pub enum Mark {
     MigrationLease,
     /// That some sidecar is forwarding to the old servers.
     Forwarder,
-    /// That some sidecar does not meanwhile, since its `[migration]` table is missing or differs.
+    /// That some sidecar is not forwarding to them, since it lacks the table or has another.
     Bypasser,
     /// Never written: a probe expects a miss.
     Probe(u64),

@@ -94,8 +94,8 @@ pub struct Peers {
     peers: Vec<Option<Rc<Peer>>>,
     /// In the order of the own ring's nodes, those that are trusted.
     trusted: Vec<Option<Rc<Peer>>>,
-    /// All the replicas that a read asks may lack keys that they could not be given, so a miss proves
-    /// nothing.
+    /// All the replicas that a read asks may lack keys that they could not be given, so a miss
+    /// proves nothing.
     pub(super) doubts_misses: bool,
     /// Changes when a node may have lost its items. `None` if there is no need of the key index.
     pub(super) index_epoch: Option<u64>,

@@ -83,6 +83,7 @@ impl UpdateQueues {
         if ready.is_empty() {
             let queues = self.clone();
             spawn_local(async move {
+                // The next turn is likely to bring as many.
                 let keys = queues.ready.take();
                 queues.ready.borrow_mut().reserve(keys.len());
                 for key in keys {

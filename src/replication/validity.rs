@@ -153,7 +153,8 @@ pub fn may_have_been_replaced(replicas: &[ReplicaState], copies: usize, now: Tim
 }
 
 /// The copies that an unfinished write was to replace must stay gone, if it may have been seen. A
-/// version can be lower than the write's and yet be later, so the time of its last change counts too.
+/// version can be lower than the write's and yet be later, so the time of the copy's last change
+/// counts too.
 fn drop_replaced(replicas: &mut [ReplicaState], criteria: Criteria) {
     let Some(write) = criteria.unfinished else { return };
     let is_earlier = |copy: &Copy| {

@@ -172,6 +172,30 @@ fn a_sidecar_that_was_paused_does_not_blame_its_nodes() {
 }
 
 #[test]
+fn the_next_sidecar_finishes_a_write_that_expired_after_a_killed_one_had_sent_it_to_a_majority() {
+    let nodes = Memcached::cluster(3);
+    let relay = Relay::to(&nodes[2]);
+    let members = [Member::from(&nodes[0]), (&nodes[1]).into(), (&relay).into()];
+    let mut killed = Proxy::start(members, "replication.timeout = \"30s\"");
+    let mut client = killed.client();
+    client.set("session", "logged in");
+    let on_node = |node: &Memcached| node.client().ask("mg session t");
+    relay.cut();
+    client.send("set session 0 3 3\r\nout\r\n");
+    wait_for("a majority to have the write", || {
+        nodes[..2].iter().all(|node| on_node(node) != "HD t-1")
+    });
+    killed.kill();
+    wait_for("it to expire there", || nodes[..2].iter().all(|node| on_node(node) == "EN"));
+    assert_eq!(on_node(&nodes[2]), "HD t-1");
+
+    let next = Proxy::start(&nodes, "");
+    assert_eq!(next.client().store("replace", "session", "x", 0), "NOT_STORED");
+    wait_for("the write to be finished", || next.metric("memquorum_finished_writes_total") > 0.0);
+    assert!(nodes.iter().all(|node| on_node(node) == "EN"));
+}
+
+#[test]
 fn it_serves_down_to_the_last_node_unless_a_majority_is_required() {
     let mut nodes = Memcached::cluster(3);
     let proxies = [sidecar(&nodes, ""), sidecar(&nodes, "replication.require_majority = true")];

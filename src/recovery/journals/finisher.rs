@@ -10,6 +10,7 @@ use rand::seq::SliceRandom;
 use tokio::time::sleep;
 
 use crate::cluster::UnfinishedWrite;
+use crate::metrics::Event;
 use crate::protocol::Key;
 use crate::replication::{Context, finish_write};
 
@@ -23,6 +24,7 @@ pub async fn run(context: &Rc<Context>) {
     let finish = async |(key, write): (Key, UnfinishedWrite)| {
         if finish_write(context, &key).await {
             unfinished.remove(&key, write);
+            context.meter.count(Event::FinishedWrite);
         }
     };
     loop {

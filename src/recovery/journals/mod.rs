@@ -1,8 +1,8 @@
 //! Finishing the writes of sidecars that died half-way through them.
 //!
 //! Every sidecar names its writes in a journal on the nodes (`replication::journal`), is listed in
-//! the `directory`, and keeps a `heartbeat` there. In each `round`, the `watcher` looks for sidecars
-//! that are `overdue`, and reads their `pages`. The `finisher` repairs the keys that those name.
+//! the `directory`, and keeps a `heartbeat` there. In each `round`, the `watcher` looks for
+//! sidecars that are `overdue`, and reads their `pages`. The `finisher` repairs the keys in those.
 //!
 //! An overdue sidecar may only be slow. Its keys are then repaired twice, which does no harm.
 

@@ -16,8 +16,8 @@ use crate::replication::Peers;
 /// With three holders of a mark, two sidecars still share two of them after a fault.
 const HOLDERS: usize = 3;
 
-/// The first few of the `candidates` that are reachable. During a resize it takes those of each ring,
-/// since some sidecars know only one.
+/// The first few of the `candidates` that are reachable. During a resize it takes those of each
+/// ring, since some sidecars know only one.
 pub fn holders<'a, I: Iterator<Item = NodeId>>(
     peers: &'a Peers,
     candidates: impl Fn(&'a Placement) -> I,

@@ -37,7 +37,7 @@ impl JournalWatcher {
         Self { context, handle, overdue: BTreeMap::new() }
     }
 
-    /// Never returns. It also keeps this sidecar's heartbeat, and finishes the writes that it finds.
+    /// Never returns. It also keeps this sidecar's heartbeat, and runs the finisher.
     pub async fn run(mut self) {
         let context = self.context.clone();
         join3(self.watch(), heartbeat::keep(&context), finisher::run(&context)).await;

@@ -1,4 +1,4 @@
-//! How an attempt ends: with the repairs that a reply needs, and then an outcome or another attempt.
+//! How an attempt ends: with the repairs that a reply needs, and then an outcome or a retry.
 
 use std::time::Duration;
 

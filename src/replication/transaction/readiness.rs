@@ -44,10 +44,12 @@ impl Readiness {
             options.hedged = false;
             return Verdict::Retry(Retry::ReadAgain);
         }
-        if snapshot.needs_journals()
-            && env.journals_read_at + JOURNALS_VALID_FOR < *self.doubted_at.get_or_insert(env.now)
-        {
-            return Verdict::Retry(Retry::AwaitJournals);
+        if snapshot.needs_journals() {
+            // The time may have been set back since.
+            let doubted_at = env.now.min(*self.doubted_at.get_or_insert(env.now));
+            if env.journals_read_at + JOURNALS_VALID_FOR < doubted_at {
+                return Verdict::Retry(Retry::AwaitJournals);
+            }
         }
         if snapshot.needs_marks() && !options.with_marks {
             options.with_marks = true;

@@ -3,11 +3,12 @@
 use std::time::Duration;
 
 use memquorum::config::Writes;
+use memquorum::metrics::Event;
 use tokio::time::advance;
 
 use super::{
-    ask_node, cut, delay, evict_journals, get, heal, kill, one_worker, send, set, settle, stage,
-    stage_with, wait, within,
+    ask_node, count, cut, delay, evict_journals, get, heal, kill, one_worker, send, set, settle,
+    stage, stage_with, wait, within,
 };
 use crate::faults::Director;
 use crate::history::{Input, Outcome};
@@ -291,6 +292,7 @@ fn every_set_that_was_answered_early_reaches_the_last_replica_after_its_sidecar_
         assert!(director.fleet.network.lock().hosts_holding("k39") == [0, 1]);
         wait(2000).await;
         assert!((0..40).all(|turn| holds(director, 2, &format!("k{turn}"), turn)));
+        assert!(count(director, 1, Event::FinishedWrite) >= 40);
         assert!(director.fleet.sees_all_up(&director.fleet.all()[1]));
     });
 }
