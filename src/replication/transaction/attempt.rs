@@ -80,12 +80,21 @@ impl Refusals {
         self.0.append(&mut other.0);
     }
 
+    /// The node's latest.
     pub fn by(&self, node: &Arc<Node>) -> Option<&Refusal> {
-        self.0.iter().find(|refusal| refusal.node == *node)
+        self.0.iter().rfind(|refusal| refusal.node == *node)
+    }
+
+    pub fn count_by(&self, node: &Arc<Node>) -> usize {
+        self.0.iter().filter(|refusal| refusal.node == *node).count()
     }
 
     /// The latest error, if at least so many nodes have refused.
     pub fn of_at_least(&self, count: usize) -> Option<Failure> {
-        self.0.last().filter(|_| self.0.len() >= count).map(|refusal| refusal.failure)
+        let is_first = |&(place, refusal): &(usize, &Refusal)| {
+            self.0[..place].iter().all(|earlier| earlier.node != refusal.node)
+        };
+        let nodes = self.0.iter().enumerate().filter(is_first).count();
+        self.0.last().filter(|_| nodes >= count).map(|refusal| refusal.failure)
     }
 }

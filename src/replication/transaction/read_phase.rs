@@ -30,7 +30,7 @@ pub struct ReadOptions {
     pub with_marks: bool,
     /// Read the `landed` marks of the writers with these nonces.
     pub writers: Vec<u32>,
-    /// The nodes that have refused the item. They count as unreachable.
+    /// The nodes that have refused the item. As a rule they count as unreachable.
     pub refusals: Refusals,
 }
 
@@ -222,7 +222,7 @@ impl ReadPhase {
 
 /// How one of a key's replicas counts for this transaction.
 fn link_state(node: NodeId, replicas: &[Replica], options: &ReadOptions, env: &Env) -> LinkState {
-    if options.refusals.by(&env.view[node].node).is_some() {
+    if is_left_out_for_refusing(node, replicas, &options.refusals, env) {
         return LinkState::Closed;
     }
     let lags = |state| matches!(state, LinkState::Lagging | LinkState::Excluded);
@@ -241,5 +241,23 @@ fn link_state(node: NodeId, replicas: &[Replica], options: &ReadOptions, env: &E
         (LinkState::Slow, Writes::All) => LinkState::Prompt,
         (LinkState::Slow | LinkState::Lagging, Writes::Majority) => LinkState::Excluded,
         (state, _) => state,
+    }
+}
+
+/// A node that has refused the item once may take another sidecar's write a moment later. If the
+/// others are no majority, the two sidecars might then have no replica in common. So it is tried
+/// again, and is given up only if it refuses twice.
+fn is_left_out_for_refusing(
+    node: NodeId,
+    replicas: &[Replica],
+    refusals: &Refusals,
+    env: &Env,
+) -> bool {
+    let count = |node: NodeId| refusals.count_by(&env.view[node].node);
+    let is_usable = |replica: &&Replica| count(replica.node) == 0 && env.is_open(replica.node);
+    match count(node) {
+        0 => false,
+        1 => replicas.iter().filter(is_usable).count() >= env.view.majority(),
+        _ => true,
     }
 }

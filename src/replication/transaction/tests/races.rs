@@ -118,3 +118,33 @@ fn an_election_whose_deposed_mark_is_refused_does_not_repeat_a_number() {
     race.nodes[2].refuses_next_mark = true;
     assert_eq!(race.play(&format!("aa{}s", "b".repeat(20))).result(), "unknown 2 -> [50]");
 }
+
+/// The second is cut from the arbiter, and writes to a node that has just refused the first.
+#[test]
+fn an_update_that_two_nodes_have_refused_does_not_rest_on_the_third_alone() {
+    let key = key();
+    let mut race = Race::new(&key, Some("1"), &[(incr(), None), (incr(), Some(0))]);
+    (0..2).for_each(|_| race.step(0, false));
+    race.nodes[1].is_full = true;
+    race.deliver(0, Some(1), false);
+    (0..20).for_each(|_| race.step(1, false));
+    race.nodes[2].is_full = true;
+    assert_eq!(race.play("").result(), "Err(OutOfMemory) 2 -> [2]");
+}
+
+#[test]
+fn while_a_node_is_down_another_that_refuses_a_write_is_tried_once_more() {
+    for (refusals, is_on_both) in [(1, true), (2, false)] {
+        let key = key();
+        let mut race = Race::new(&key, Some("1"), &[(incr(), Some(2))]);
+        let mut left = refusals;
+        for _ in 0..20 {
+            let was_full = left > 0;
+            race.nodes[1].is_full = was_full;
+            race.step(0, false);
+            left -= usize::from(was_full && !race.nodes[1].is_full);
+        }
+        assert_eq!(race.result(), "2 -> [2]");
+        assert_eq!(race.nodes[1].item.is_some(), is_on_both);
+    }
+}
