@@ -9,10 +9,11 @@ use super::link::{Pending, Queue};
 use super::{Command, Condition, Link, Patience, Verb, Write};
 use crate::protocol::{Key, Output, Ttl};
 
-/// A value is padded with zeros to one of these. memcached sets a megabyte aside for each size of
-/// item that it meets, which a small node cannot spare many times.
-const SIZES: [usize; 3] = [64, 256, LARGEST];
-const LARGEST: usize = 1024;
+/// A value is padded with zeros to one of these two sizes. memcached sets a megabyte aside for each
+/// size of item that it meets, which a small node cannot spare many times. With their keys they
+/// fill its slab classes of 240 and 944 bytes, which the ledger of a small cluster uses too.
+const SMALL: usize = 128;
+const LARGE: usize = 832;
 
 /// Its buffers are kept from one batch to the next.
 #[derive(Default)]
@@ -47,7 +48,7 @@ impl Link {
     #[inline]
     pub fn preface(&self, room: usize) -> Option<RefMut<'_, Vec<u8>>> {
         let preface = RefMut::map(self.queue.borrow_mut(), |queue| &mut queue.preface);
-        let has_room = preface.open.is_some() && preface.value.len() + room <= LARGEST;
+        let has_room = preface.open.is_some() && preface.value.len() + room <= LARGE;
         has_room.then(|| RefMut::map(preface, |preface| &mut preface.value))
     }
 }
@@ -57,7 +58,7 @@ impl Queue {
     pub fn end_preface(&mut self) {
         let Preface { open, value, command } = &mut self.preface;
         let Some(Open { key, ttl, start, queued_at_tick }) = open.take() else { return };
-        value.resize(SIZES.into_iter().find(|&size| size >= value.len()).unwrap_or(value.len()), 0);
+        value.resize(if value.len() <= SMALL { SMALL } else { LARGE.max(value.len()) }, 0);
         let nothing = Bytes::new();
         let write = Write { header: value, ..Write::mark(Condition::Always, ttl, &nothing) };
         Command::Set(&key, write).encode(command);
@@ -88,7 +89,7 @@ mod tests {
         link.begin_preface(key.clone(), Ttl(9)).push(b'a');
         send(Command::Stats);
         link.preface(1).unwrap().push(b'b');
-        link.begin_preface(key, Ttl::FOREVER).extend([b'c'; 65]);
+        link.begin_preface(key, Ttl::FOREVER).extend([b'c'; 129]);
         send(Command::Version);
         link.queue.borrow_mut().end_preface();
         assert!(link.preface(1).is_none());
@@ -99,8 +100,8 @@ mod tests {
             output
                 .copy_to_bytes((command.end - std::mem::replace(&mut start, command.end)) as usize)
         });
-        let first = format!("ms p 64 F0 T9\r\n{:\0<64}\r\n", "ab");
-        let second = format!("ms p 256 F0\r\n{:\0<256}\r\n", "c".repeat(65));
+        let first = format!("ms p 128 F0 T9\r\n{:\0<128}\r\n", "ab");
+        let second = format!("ms p 832 F0\r\n{:\0<832}\r\n", "c".repeat(129));
         assert_eq!(
             Vec::from_iter(commands),
             ["mn\r\n", &first, "stats\r\n", &second, "version\r\n"]
@@ -110,7 +111,7 @@ mod tests {
     #[test]
     fn a_full_preface_takes_no_more() {
         let link = Link::default();
-        link.begin_preface(Key::new(b"p").unwrap(), Ttl::FOREVER).resize(LARGEST - 9, 0);
+        link.begin_preface(Key::new(b"p").unwrap(), Ttl::FOREVER).resize(LARGE - 9, 0);
         assert_eq!([9, 10].map(|room| link.preface(room).is_some()), [true, false]);
     }
 }

@@ -195,6 +195,31 @@ fn the_next_sidecar_finishes_a_write_that_expired_after_a_killed_one_had_sent_it
     assert!(nodes.iter().all(|node| on_node(node) == "EN"));
 }
 
+/// A node sets a megabyte aside for each class.
+#[test]
+fn journal_pages_of_any_length_take_at_most_two_slab_classes() {
+    let nodes = Memcached::cluster(3);
+    let proxy = Proxy::start(&nodes, "threads = 1");
+    let classes = || {
+        let mut node = nodes[0].client();
+        node.send("stats slabs\r\n");
+        let lines = std::iter::from_fn(|| Some(node.line()).filter(|line| line != "END"));
+        lines.filter(|line| line.contains(":chunk_size")).count()
+    };
+    let mut client = proxy.client();
+    client.set("key000", "v");
+    let before = classes();
+    for batch in 1..100 {
+        client.write_all(
+            &(0..batch).map(|i| (format!("key{i:03}"), Some("v".into()))).collect(),
+            0,
+            0,
+        );
+    }
+    // The first write has claimed one, and the ledger may still be growing.
+    assert!(classes() <= before + 2, "{before} before, {} after", classes());
+}
+
 #[test]
 fn it_serves_down_to_the_last_node_unless_a_majority_is_required() {
     let mut nodes = Memcached::cluster(3);
