@@ -50,9 +50,6 @@ pub struct RecentCopies {
     pointers: Vec<Pointer>,
     /// Until then there are no guesses.
     paused_until: Timestamp,
-    /// The plain writes since `counted_from`. Each update starts the count anew.
-    plain_writes: usize,
-    counted_from: Timestamp,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -76,17 +73,6 @@ struct Place {
 }
 
 impl RecentCopies {
-    /// Whether a plain write is worth noting. In a flood of them with no update, each would only
-    /// push out another that is still fresh.
-    #[inline]
-    pub fn admits_plain_write(&mut self, now: Timestamp) -> bool {
-        if now.distance(self.counted_from) >= RECALLED_FOR {
-            (self.plain_writes, self.counted_from) = (0, now);
-        }
-        self.plain_writes += 1;
-        self.plain_writes <= PLACES
-    }
-
     #[inline]
     pub fn note(&mut self, key: &Key, sighting: Sighting) {
         let (place, [head, tail]) = (self.place_for(key), sighting.item);
@@ -127,7 +113,6 @@ impl RecentCopies {
     }
 
     pub fn guess(&mut self, key: &Key, now: Timestamp) -> Guess {
-        (self.plain_writes, self.counted_from) = (0, now);
         if now < self.paused_until {
             return Guess::None;
         }
@@ -216,17 +201,6 @@ mod tests {
         let large = note(&mut recent, &key, 3, &[0; LARGEST_ITEM]);
         recent.note_cas(&key, large, 12);
         assert!(recent.recall(&key, NOW).is_none());
-    }
-
-    #[test]
-    fn a_flood_of_plain_writes_is_passed_over_until_an_update_comes_or_the_noted_ones_are_old() {
-        let (mut recent, key) = (RecentCopies::default(), Key::new(b"key").unwrap());
-        let admitted = |recent: &mut RecentCopies, now| {
-            (0..2 * PLACES).filter(|_| recent.admits_plain_write(now)).count()
-        };
-        assert_eq!([NOW, NOW].map(|now| admitted(&mut recent, now)), [PLACES, 0]);
-        recent.guess(&key, NOW);
-        assert_eq!([NOW, NOW + RECALLED_FOR].map(|now| admitted(&mut recent, now)), [PLACES; 2]);
     }
 
     #[test]

@@ -123,7 +123,6 @@ impl Writer {
             .spell_line(&key, line);
         let open = || nodes().filter_map(|node| Some((node, peers.open(node)?)));
         let arbiter = open().find(|(_, peer)| !peer.is_avoided()).or(open().next());
-        let is_noted = self.context.recent.borrow_mut().admits_plain_write(now);
         let mut journaled = Journaled::default();
         for (node, peer) in open() {
             journaled.add(peer, &key, version);
@@ -135,11 +134,10 @@ impl Writer {
             let is_arbiter = arbiter.is_some_and(|(arbiter, _)| arbiter == node);
             header.set_arbiter(is_arbiter);
             let (line, header) = (line.chunk(), header.as_bytes());
-            let wants_cas = is_arbiter && is_noted;
-            let command = Command::Spelled { line, wants_cas, header, body };
+            let command = Command::Spelled { line, wants_cas: is_arbiter, header, body };
             peer.link.send(command, Some(self.clone()), id(node.0), Patience::Wait);
             self.stamps.note_sent(peer);
-            if wants_cas {
+            if is_arbiter {
                 let (generation, item) = (peer.route.generation, [header, body]);
                 let sighting =
                     Sighting { generation, cas: None, fingerprint: flags, item, at: now };
