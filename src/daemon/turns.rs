@@ -12,7 +12,7 @@ use crate::server::Worker;
 
 /// The turns that a worker takes in the time for which a command queues at a node.
 const TURNS_PER_QUEUEING: u32 = 2;
-const LONGEST_TURN: Duration = Duration::from_micros(500);
+const LONGEST_TURN: Duration = Duration::from_millis(1);
 /// The kernel adds about this much to any sleep.
 const TIMER_SLACK: Duration = Duration::from_micros(50);
 
@@ -52,7 +52,7 @@ mod tests {
     #[test]
     fn a_turn_lasts_a_part_of_the_queueing_and_one_that_took_as_long_has_no_pause() {
         for (queueing, spent, expected) in
-            [(90, 0, None), (400, 30, Some(120)), (400, 200, None), (50_000, 100, Some(350))]
+            [(90, 0, None), (400, 30, Some(120)), (400, 200, None), (50_000, 100, Some(850))]
         {
             let micros = Duration::from_micros;
             assert_eq!(pause(micros(queueing), micros(spent)), expected.map(micros));

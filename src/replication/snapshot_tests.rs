@@ -126,6 +126,22 @@ fn under_require_majority_a_copy_that_a_majority_could_have_replaced_is_dropped(
     }
 }
 
+/// Without it, the writer of the dropped copy would take that for one that a `set` had overwritten.
+#[test]
+fn a_young_promise_counts_even_where_every_replica_is_behind() {
+    for (age_ms, counts) in [(100, true), (2000, false)] {
+        let ballot = snapshot([None, None, None]).next_ballot(1);
+        let placeholder = Some(Copy::placeholder(ballot, NOW - Duration::from_millis(age_ms)));
+        let copies = [value(age_ms), placeholder.clone(), placeholder];
+        let replicas = copies.map(|copy| state(Role::Steady, BEHIND, copy));
+        let snapshot = Snapshot::new(replicas.into(), Criteria { write_quorum: Some(2), ..PLAIN });
+        assert_eq!(
+            (snapshot.winner.is_some(), snapshot.highest_promise() == ballot),
+            (false, counts)
+        );
+    }
+}
+
 #[test]
 fn a_copy_is_dropped_only_if_a_majority_may_have_shown_the_unfinished_write_that_replaced_it() {
     let written = NOW - Duration::from_secs(5);

@@ -110,6 +110,8 @@ fn drop_possibly_deleted(replicas: &mut [ReplicaState], criteria: Criteria) -> b
         let sound = || holders().filter(|other| !is_doubted(other)).flat_map(|other| &other.copy);
         match sound().next() {
             Some(_) => sound().all(|other| starts_again_after(other, copy)),
+            // A young placeholder holds no value that could be stale, and an update relies on it.
+            None if state.is_empty() => copy.entry.age(criteria.now) >= YOUNG_COPY,
             None => !may_be_landing(copy, state, criteria),
         }
     };
