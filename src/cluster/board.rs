@@ -22,8 +22,8 @@ pub struct Board {
     pub unfinished: UnfinishedWrites,
     /// Writes that were answered, and that some replica has yet to confirm or be given a debt for.
     pub trailing_writes: AtomicUsize,
-    /// How many sidecars the directory had when it was last read.
-    pub listed_sidecars: AtomicUsize,
+    /// About how many marks a node holds for the running sidecars, most of them journal pages.
+    pub sidecars_marks: AtomicUsize,
     view: Mutex<Arc<View>>,
     /// Grows with each view, so that a worker checks for a new one without the lock.
     serial: AtomicU64,
@@ -56,7 +56,7 @@ impl Board {
             new_keys: NewKeys::default(),
             unfinished: UnfinishedWrites::default(),
             trailing_writes: AtomicUsize::new(0),
-            listed_sidecars: AtomicUsize::new(0),
+            sidecars_marks: AtomicUsize::new(0),
             view: Mutex::new(Arc::new(view)),
             serial: AtomicU64::new(1),
             marks_read_at: AtomicU64::new(0),

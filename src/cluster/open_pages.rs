@@ -33,6 +33,11 @@ impl OpenPages {
         self.free.push(Reverse(number));
     }
 
+    /// How many pages have ever been open at once. The node keeps them all.
+    pub fn count(&self) -> usize {
+        self.opened_at.len()
+    }
+
     /// When the oldest open page was opened.
     pub fn oldest(&self) -> Option<Timestamp> {
         self.opened_at.iter().flatten().copied().min()

@@ -42,7 +42,7 @@ impl UnfinishedWrites {
     /// was room for it.
     pub fn note(&self, key: &Key, write: UnfinishedWrite) -> bool {
         let mut by_key = lock(&self.by_key);
-        let has_room = by_key.len() < MOST_KEYS;
+        let has_room = by_key.len() < MOST_KEYS || by_key.contains_key(key.as_bytes());
         if has_room {
             let known = by_key.entry(key.as_bytes().into()).or_insert(write);
             *known = write.max(*known);
@@ -109,5 +109,8 @@ mod tests {
         let writes = UnfinishedWrites::default();
         let keys = (0..MOST_KEYS + 9).map(|number| Key::new(&number.to_be_bytes()).unwrap());
         assert_eq!(keys.filter(|key| writes.note(key, write(0))).count(), MOST_KEYS);
+        let known = Key::new(&0_usize.to_be_bytes()).unwrap();
+        assert!(writes.note(&known, write(1)));
+        assert_eq!(writes.of(&known), Some(write(1)));
     }
 }

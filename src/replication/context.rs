@@ -168,7 +168,7 @@ impl Context {
     /// For a write of this sidecar's that some replicas may have, and that has left no debts.
     #[cold]
     pub(super) fn note_unfinished(&self, key: &Key, version: Version) {
-        let version = (version.ballot.time, version.count);
+        let version = version.as_journaled();
         self.board.unfinished.note(key, UnfinishedWrite { version, journaled_at: self.now() });
     }
 

@@ -100,7 +100,7 @@ where
     let span =
         debug_span!("transaction", task = task.name(), key = format_args!("{:016x}", key.digest()));
     let run = Rc::new(Run {
-        is_for_client: !matches!(task, Task::Reconcile(_)) && !Mark::is_mark(&key),
+        is_of_client_key: !matches!(task, Task::Reconcile(_)) && !Mark::is_mark(&key),
         is_update: matches!(task, Task::Update(..)),
         state: RefCell::new(State {
             answers: Vec::new(),
@@ -124,7 +124,8 @@ struct Run<F> {
     key: Key,
     started: Instant,
     span: Span,
-    is_for_client: bool,
+    /// It is about a client's key, and is not part of a sweep or a replay.
+    is_of_client_key: bool,
     is_update: bool,
     state: RefCell<State<F>>,
 }
@@ -206,10 +207,10 @@ impl<F: FnOnce(&Key, Outcome) + 'static> Run<F> {
 
     fn finish(self: &Rc<Self>, outcome: Outcome, peers: Rc<Peers>, now: Timestamp, then: F) {
         let (context, key, view) = (&*self.context, &self.key, &peers.view);
-        if let Some(access) = outcome.access.filter(|_| self.is_for_client) {
+        if let Some(access) = outcome.access.filter(|_| self.is_of_client_key) {
             context.note_key(key, access, now);
         }
-        if self.is_update && self.is_for_client {
+        if self.is_update && self.is_of_client_key {
             remember(context, view, key, &self.state.borrow().transaction.lessons, now);
         }
         if matches!(outcome.replies, Err(UNKNOWN))

@@ -95,8 +95,9 @@ fn open_page(peer: &Peer) -> (Rc<OpenPage>, RefMut<'_, Vec<u8>>) {
 #[inline]
 fn put_write(page: &mut Vec<u8>, key: &Key, version: Version) {
     let mut head = [key.as_bytes().len() as u8; WRITE_HEAD];
-    head[..8].copy_from_slice(&version.ballot.time.0.to_be_bytes());
-    head[8..16].copy_from_slice(&version.count.to_be_bytes());
+    let (time, count) = version.as_journaled();
+    head[..8].copy_from_slice(&time.0.to_be_bytes());
+    head[8..16].copy_from_slice(&count.to_be_bytes());
     page.extend_from_slice(&head);
     page.extend_from_slice(key.as_bytes());
 }

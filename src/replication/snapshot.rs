@@ -236,11 +236,16 @@ impl Snapshot {
         self.would_revive() && may_have_been_replaced(&self.replicas, self.copies, self.now)
     }
 
+    /// Whether a value was dropped for an unfinished write, because too few replicas showed it.
+    pub fn has_dropped_minority(&self) -> bool {
+        self.basis.minority
+    }
+
     /// Whether the winner could be one that a flush or a debt rules out, of which this sidecar has
     /// yet to read. The marks must then be read together with the copies.
     pub fn needs_marks(&self) -> bool {
         self.winner.is_some() && self.highest_promise().time != self.newest().ballot.time
-            || self.basis == Basis::Marks
+            || self.basis.marks
             || self.filled_without_trace().next().is_some()
     }
 
@@ -248,7 +253,7 @@ impl Snapshot {
     pub fn has_unread_ledger(&self) -> bool {
         let is_unread = |state: &ReplicaState| !state.marks.has_same_ledger;
         self.filled_without_trace().any(is_unread)
-            || self.basis == Basis::Marks && self.replicas.iter().any(is_unread)
+            || self.basis.marks && self.replicas.iter().any(is_unread)
     }
 
     /// The filled replicas that show no trace of a live winner: they are empty, or an `add` has

@@ -29,13 +29,13 @@ pub struct Criteria {
     pub unfinished: Option<UnfinishedWrite>,
 }
 
-/// What the judgement of the copies rests on.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Basis {
-    /// What has long been known.
-    Settled,
+/// What the judgement of the copies rests on, besides what has long been known.
+#[derive(Clone, Copy, Debug)]
+pub struct Basis {
     /// The marks, which must therefore be as this sidecar last read them.
-    Marks,
+    pub marks: bool,
+    /// That too few replicas hold the value, so none that can be asked may be left out.
+    pub minority: bool,
 }
 
 /// Takes the copies that count for nothing out of `replicas`.
@@ -46,9 +46,9 @@ pub fn drop_invalid(replicas: &mut [ReplicaState], criteria: Criteria) -> Basis 
     drop_flushed(replicas, floor);
     drop_misdated(replicas, horizon);
     let has_dropped_new = drop_possibly_deleted(replicas, criteria);
-    drop_replaced(replicas, criteria);
+    let has_dropped_replaced = drop_replaced(replicas, criteria);
     cap_misdated_expiry(replicas, now, horizon);
-    if has_misdated || has_dropped_new { Basis::Marks } else { Basis::Settled }
+    Basis { marks: has_misdated || has_dropped_new, minority: has_dropped_replaced }
 }
 
 /// A flushed copy counts for nothing, but a promise on it that was made after the flush does.
@@ -156,21 +156,23 @@ pub fn may_have_been_replaced(replicas: &[ReplicaState], copies: usize, now: Tim
 
 /// The copies that an unfinished write was to replace must stay gone, if it may have been seen. A
 /// version can be lower than the write's and yet be later, so the time of the copy's last change
-/// counts too.
-fn drop_replaced(replicas: &mut [ReplicaState], criteria: Criteria) {
-    let Some(write) = criteria.unfinished else { return };
+/// counts too. Returns whether it dropped any.
+fn drop_replaced(replicas: &mut [ReplicaState], criteria: Criteria) -> bool {
+    let Some(write) = criteria.unfinished else { return false };
     let is_earlier = |copy: &Copy| {
-        (copy.version.ballot.time, copy.version.count) < write.version
+        copy.version.as_journaled() < write.version
             && Timestamp(copy.entry.token.0) <= write.journaled_at + CLOCK_SKEW
     };
-    let holders = replicas.iter().filter(|state| !state.is_empty());
-    if may_have_been_replaced(replicas, criteria.copies, criteria.now)
-        && holders.flat_map(|state| &state.copy).all(is_earlier)
-    {
+    let holders = || replicas.iter().filter(|state| !state.is_empty());
+    let is_replaced = holders().next().is_some()
+        && may_have_been_replaced(replicas, criteria.copies, criteria.now)
+        && holders().flat_map(|state| &state.copy).all(is_earlier);
+    if is_replaced {
         for state in replicas.iter_mut().filter(|state| !state.is_empty()) {
             state.copy = None;
         }
     }
+    is_replaced
 }
 
 /// Holds a promise on a replica that has no copy.

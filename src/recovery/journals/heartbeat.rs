@@ -18,9 +18,24 @@ pub struct Heartbeat {
     pub written_at: Timestamp,
     /// The writes on every page that was opened before this time are finished.
     pub finished_until: Timestamp,
+    /// The most pages that its journal has on any node.
+    pub pages: usize,
 }
 
 impl Heartbeat {
+    /// This sidecar's, as of now.
+    pub fn own(context: &Context) -> Self {
+        // The time is read first, so a page that is opened meanwhile is dated after it.
+        let now = context.now();
+        let mut heartbeat = Self { written_at: now, finished_until: now, pages: 0 };
+        for node in &context.peers().view.nodes {
+            let pages = node.node.open_pages();
+            heartbeat.finished_until = heartbeat.finished_until.min(pages.oldest().unwrap_or(now));
+            heartbeat.pages = heartbeat.pages.max(pages.count());
+        }
+        heartbeat
+    }
+
     /// A time far in the future also counts as overdue.
     pub fn is_overdue(self, now: Timestamp) -> bool {
         now.distance(self.finished_until) > HEARTBEAT_OVERDUE
@@ -31,13 +46,14 @@ impl Heartbeat {
     }
 
     fn encode(self) -> Bytes {
-        format!("{} {}", self.written_at.0, self.finished_until.0).into()
+        format!("{} {} {}", self.written_at.0, self.finished_until.0, self.pages).into()
     }
 
     fn decode(mark: &[u8]) -> Option<Self> {
         let mut words = str::from_utf8(mark).ok()?.split(' ');
         let mut time = || Some(Timestamp(words.next()?.parse().ok()?));
-        Some(Self { written_at: time()?, finished_until: time()? })
+        let (written_at, finished_until) = (time()?, time()?);
+        Some(Self { written_at, finished_until, pages: words.next()?.parse().ok()? })
     }
 }
 
@@ -50,11 +66,7 @@ pub async fn keep(context: &Context) {
 }
 
 pub fn send(context: &Context) {
-    // The time is read first, so a page that is opened meanwhile is dated after it.
-    let (peers, now) = (context.peers(), context.now());
-    let open_since = peers.view.nodes.iter().filter_map(|node| node.node.open_pages().oldest());
-    let body =
-        Heartbeat { written_at: now, finished_until: open_since.fold(now, Ord::min) }.encode();
+    let (peers, body) = (context.peers(), Heartbeat::own(context).encode());
     let key = Mark::Heartbeat(context.board.id).key();
     for peer in holders(&peers, &key).filter_map(|node| peers.open(node)) {
         let write = Write::mark(Condition::Always, JOURNAL_TTL, &body);
@@ -69,9 +81,12 @@ pub async fn read(round: &Round<'_>, sidecar: SidecarId) -> Heartbeat {
     marks.iter().flatten().filter_map(|mark| Heartbeat::decode(mark)).max().unwrap_or_default()
 }
 
-pub fn remove(round: &Round<'_>, sidecar: SidecarId) {
+/// Does not wait for the answers.
+pub fn remove(peers: &Peers, sidecar: SidecarId) {
     let key = Mark::Heartbeat(sidecar).key();
-    holders(round.peers, &key).for_each(|node| round.remove(node, &key));
+    for peer in holders(peers, &key).filter_map(|node| peers.open(node)) {
+        peer.link.send(Command::Delete(&key, None), None, 0, Patience::Wait);
+    }
 }
 
 /// A heartbeat is on its key's replicas, which spreads a fleet's heartbeats over the nodes.
@@ -85,9 +100,10 @@ mod tests {
 
     #[test]
     fn a_heartbeat_is_spelled_the_same_in_every_release_and_may_gain_words() {
-        let heartbeat = Heartbeat { written_at: Timestamp(20), finished_until: Timestamp(10) };
-        assert_eq!(heartbeat.encode(), "20 10");
-        let marks = ["20 10", "20 10 more", "20", "x 10"];
+        let heartbeat =
+            Heartbeat { written_at: Timestamp(20), finished_until: Timestamp(10), pages: 3 };
+        assert_eq!(heartbeat.encode(), "20 10 3");
+        let marks = ["20 10 3", "20 10 3 more", "20 10", "x 10 3"];
         let decoded = marks.map(|mark| Heartbeat::decode(mark.as_bytes()));
         assert_eq!(decoded, [Some(heartbeat), Some(heartbeat), None, None]);
     }

@@ -3,28 +3,42 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
+use bytes::Bytes;
 use futures_util::future::join_all;
 use hashbrown::HashSet;
+use tokio::task::spawn_local;
 use tokio::time::Instant;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::heartbeat::{self, Heartbeat};
-use super::pages::{self, Page};
+use super::pages;
 use super::round::Round;
 use crate::clock::Timestamp;
 use crate::cluster::SidecarId;
 use crate::protocol::Key;
-use crate::replication::{Context, Mark, journaled_writes};
-use crate::timing::SIDECAR_GONE_AFTER;
+use crate::replication::{Context, journaled_writes};
+use crate::timing::{HEARTBEAT_OVERDUE, SIDECAR_GONE_AFTER};
 
 /// While several nodes are out, its journal is kept this long, in case they hold its only pages.
 const KEPT_AMID_FAILURES: Duration = Duration::from_secs(60);
+
+/// What a reading of its journal came to.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Reading {
+    /// There was no room to note all of its writes.
+    Partial,
+    Whole,
+    /// It is gone and its writes are finished, so its marks are being removed.
+    Last,
+}
 
 pub struct OverdueSidecar {
     id: SidecarId,
     heartbeat: Heartbeat,
     /// When this heartbeat was first read.
     heard_at: Instant,
+    /// It is not the first that was read while the sidecar has been overdue.
+    has_changed: bool,
     is_gone: bool,
     /// The hashes of the pages whose writes have been noted, so that they are not finished again
     /// at each reading.
@@ -35,23 +49,25 @@ pub struct OverdueSidecar {
 
 impl OverdueSidecar {
     pub fn new(id: SidecarId, heartbeat: Heartbeat) -> Self {
-        let (is_gone, noted_pages, keys) = Default::default();
-        Self { id, heartbeat, heard_at: Instant::now(), is_gone, noted_pages, keys }
+        let (has_changed, is_gone, noted_pages, keys) = Default::default();
+        Self { id, heartbeat, heard_at: Instant::now(), has_changed, is_gone, noted_pages, keys }
     }
 
     pub fn update_heartbeat(&mut self, heartbeat: Heartbeat) {
         if heartbeat != self.heartbeat {
-            (self.heartbeat, self.heard_at, self.is_gone) = (heartbeat, Instant::now(), false);
+            (self.heartbeat, self.heard_at) = (heartbeat, Instant::now());
+            (self.has_changed, self.is_gone) = (true, false);
         }
     }
 
-    /// Notes the writes that it may not have finished. Once it is gone and they are all finished,
-    /// this removes its marks, and returns its id.
-    pub async fn check_journal(
-        &mut self,
-        round: &Round<'_>,
-        context: &Context,
-    ) -> Option<SidecarId> {
+    /// Whether its heartbeat keeps changing. It is then overdue only because its clock differs from
+    /// this sidecar's, or its writes are slow.
+    pub fn is_beating(&self) -> bool {
+        self.has_changed && self.heard_at.elapsed() <= HEARTBEAT_OVERDUE
+    }
+
+    /// Notes the writes that it may not have finished.
+    pub async fn check_journal(&mut self, round: &Round<'_>, context: &Context) -> Reading {
         let silence = self.heard_at.elapsed();
         if silence >= SIDECAR_GONE_AFTER && !std::mem::replace(&mut self.is_gone, true) {
             // While it lived, a write could land after its key had been repaired.
@@ -59,34 +75,36 @@ impl OverdueSidecar {
         }
         self.keys.retain(|key| context.board.unfinished.of(key).is_some());
         let journals = join_all(round.nodes().map(|node| pages::read(round, node, self.id))).await;
-        let pages = Vec::from_iter(journals.into_iter().flatten());
-        let is_finished = self.note(&pages, context) && self.keys.is_empty();
-        if !self.is_gone || !is_finished || !round.is_complete() && silence < KEPT_AMID_FAILURES {
-            return None;
+        if !self.note(&journals.concat(), context) {
+            return Reading::Partial;
         }
-        for page in pages {
-            round.remove(page.node, &Mark::Journal(self.id, page.number).key());
+        let may_have_more = !round.gaps.is_complete() && silence < KEPT_AMID_FAILURES;
+        if !self.is_gone || !self.keys.is_empty() || may_have_more {
+            return Reading::Whole;
         }
-        heartbeat::remove(round, self.id);
-        Some(self.id)
+        for (_, peer) in round.peers.all_open() {
+            spawn_local(pages::remove(peer.clone(), self.id));
+        }
+        heartbeat::remove(round.peers, self.id);
+        Reading::Last
     }
 
     /// Returns whether there was room for all the writes.
-    fn note(&mut self, pages: &[Page], context: &Context) -> bool {
-        let (Heartbeat { written_at, finished_until }, now) = (self.heartbeat, context.now());
+    fn note(&mut self, pages: &[Bytes], context: &Context) -> bool {
+        let (Heartbeat { written_at, finished_until, .. }, now) = (self.heartbeat, context.now());
         // Its clock may have been ahead for a while, at its last heartbeat or at an old page.
         let earliest = if finished_until > now { Timestamp::ZERO } else { finished_until };
         let span = earliest..=context.horizon(now.max(written_at));
         let (noted_before, mut has_noted_all) = (std::mem::take(&mut self.noted_pages), true);
         for page in pages {
-            let mut writes = journaled_writes(&page.bytes)
-                .filter(|(_, write)| span.contains(&write.journaled_at));
+            let mut writes =
+                journaled_writes(page).filter(|(_, write)| span.contains(&write.journaled_at));
             let note = |(key, write)| {
                 let has_room = context.board.unfinished.note(&key, write);
                 self.keys.extend(has_room.then_some(key));
                 has_room
             };
-            let hash = xxh3_64(&page.bytes);
+            let hash = xxh3_64(page);
             if noted_before.contains(&hash) || writes.all(note) {
                 self.noted_pages.insert(hash);
             } else {
@@ -94,5 +112,21 @@ impl OverdueSidecar {
             }
         }
         has_noted_all
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test(start_paused = true)]
+    async fn a_sidecar_is_beating_while_its_heartbeat_changes_whatever_time_that_gives() {
+        let at = |time| Heartbeat { written_at: Timestamp(time), ..Heartbeat::default() };
+        let mut sidecar = OverdueSidecar::new(SidecarId(1), at(1));
+        for (time, is_beating) in [(1, false), (2, true), (3, true), (3, false)] {
+            tokio::time::advance(Duration::from_secs(1)).await;
+            sidecar.update_heartbeat(at(time));
+            assert_eq!(sidecar.is_beating(), is_beating);
+        }
     }
 }

@@ -1,13 +1,10 @@
 //! The commands of one reading of the directory, the heartbeats and the journals.
-//!
-//! Clients may be waiting, so a round skips one slow node if no other has failed. A write that a
-//! majority has is then named on another node too.
 
-use std::cell::Cell;
 use std::collections::BTreeSet;
 
 use bytes::Bytes;
 
+use super::gaps::Gaps;
 use crate::cluster::{NodeId, Placement};
 use crate::node::{Answer, Asked, Command, Patience, Want};
 use crate::protocol::Key;
@@ -28,10 +25,7 @@ pub fn holders<'a, I: Iterator<Item = NodeId>>(
 
 pub struct Round<'a> {
     pub peers: &'a Peers,
-    /// The members that are down, or are not trusted.
-    failed: Vec<NodeId>,
-    skipped: Cell<Option<NodeId>>,
-    has_lost_answers: Cell<bool>,
+    pub gaps: Gaps,
 }
 
 impl<'a> Round<'a> {
@@ -39,63 +33,38 @@ impl<'a> Round<'a> {
         let members = peers.view.members();
         let failed =
             members.filter(|(id, node)| peers.open(*id).is_none() || !node.trust.is_trusted());
-        Self {
-            peers,
-            failed: failed.map(|(id, _)| id).collect(),
-            skipped: Cell::new(None),
-            has_lost_answers: Cell::new(false),
-        }
+        Self { peers, gaps: Gaps::new(failed.map(|(id, _)| id).collect()) }
     }
 
     pub fn nodes(&self) -> impl Iterator<Item = NodeId> {
         self.peers.all_open().map(|(node, _)| node)
     }
 
-    /// Whether a connection has failed during the round, so that it may have missed something.
-    pub fn has_lost_answers(&self) -> bool {
-        self.has_lost_answers.get()
-    }
-
-    /// Whether it has had the answers of all nodes but one, at most.
-    pub fn is_complete(&self) -> bool {
-        self.failed.len() <= 1 && !self.has_lost_answers()
-    }
-
     /// Gives [`Answer::Late`] only for the one node that it skips.
     pub async fn ask(&self, node: NodeId, command: Command<'_>) -> Answer {
-        let answer = self.ask_or_skip(node, command).await;
-        self.has_lost_answers.update(|has_lost| has_lost || answer == Answer::Lost);
-        answer
-    }
-
-    async fn ask_or_skip(&self, node: NodeId, command: Command<'_>) -> Answer {
         let send = |patience| {
             let link = self.peers.open(node).map(|peer| &peer.link);
             Asked::by(
                 link.map(|link| move |listener| link.send(command, Some(listener), 0, patience)),
             )
         };
-        if self.skipped.get().is_none() && self.failed.iter().all(|&failed| failed == node) {
-            match send(Patience::Hedge).await {
-                Answer::Late => self.skipped.set(self.skipped.get().or(Some(node))),
-                answer => return answer,
-            }
+        if self.gaps.is_skipped(node) {
+            return Answer::Late;
         }
-        if self.skipped.get() == Some(node) { Answer::Late } else { send(Patience::Wait).await }
+        let patience = if self.gaps.may_skip(node) { Patience::Hedge } else { Patience::Wait };
+        match send(patience).await {
+            Answer::Late if !self.gaps.try_to_skip(node) => send(Patience::Wait).await,
+            answer => answer,
+        }
     }
 
-    /// `None` also if the node fails, or is skipped.
+    /// `None` also if the node does not show the mark, which is then a gap in the round.
     pub async fn read(&self, node: NodeId, mark: &Key) -> Option<Bytes> {
         match self.ask(node, Command::Get(mark, Want::FlagsAndValue)).await {
-            Answer::Done(found) => Some(found.value),
-            _ => None,
+            Answer::Done(found) => return Some(found.value),
+            Answer::No => {}
+            _ => self.gaps.note_unanswered(node),
         }
-    }
-
-    /// Does not wait for the answer.
-    pub fn remove(&self, node: NodeId, mark: &Key) {
-        if let Some(peer) = self.peers.open(node) {
-            peer.link.send(Command::Delete(mark, None), None, 0, Patience::Wait);
-        }
+        None
     }
 }

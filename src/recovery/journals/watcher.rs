@@ -10,9 +10,10 @@ use futures_util::{StreamExt, stream};
 use tokio::time::{Instant, sleep_until};
 
 use super::directory::{self, Directory};
-use super::overdue::OverdueSidecar;
+use super::finisher;
+use super::heartbeat::{self, Heartbeat};
+use super::overdue::{OverdueSidecar, Reading};
 use super::round::Round;
-use super::{finisher, heartbeat};
 use crate::clock::Timestamp;
 use crate::cluster::SidecarId;
 use crate::recovery::handle::SupervisorHandle;
@@ -25,6 +26,8 @@ const LIVING_WATCHED: usize = 16;
 /// After most of a large fleet has died, the rest are reached as the first are removed.
 const MOST_WATCHED: usize = 256;
 const JOURNALS_AT_ONCE: usize = 16;
+/// What a sidecar has on a node besides its pages: a heartbeat, and its threads' `landed` marks.
+const OTHER_MARKS: usize = 8;
 
 pub struct JournalWatcher {
     context: Rc<Context>,
@@ -69,8 +72,6 @@ impl JournalWatcher {
     async fn poll(&mut self, round: &Round<'_>) {
         let (context, started) = (self.context.clone(), self.context.now());
         let (board, directory) = (&context.board, Directory::read(round).await);
-        let others = directory.following(board.id);
-        board.listed_sidecars.store(others.len() + 1, Ordering::Relaxed);
         let listing = async {
             if !directory.lists_everywhere(board.id) {
                 // Without one, it would be overdue as soon as it was listed.
@@ -79,14 +80,11 @@ impl JournalWatcher {
             }
         };
         let reading = async {
-            self.find_overdue(round, &others, started).await;
-            let checks =
-                self.overdue.values_mut().map(|sidecar| sidecar.check_journal(round, &context));
-            let gone: Vec<_> = stream::iter(checks).buffered(JOURNALS_AT_ONCE).collect().await;
-            if !round.has_lost_answers() {
-                board.unfinished.set_read_at(started);
-            }
-            Vec::from_iter(gone.into_iter().flatten())
+            let others = directory.following(board.id);
+            let mut heartbeats = self.find_overdue(round, &others, started).await;
+            heartbeats.push(Heartbeat::own(&context));
+            board.sidecars_marks.store(marks_of(others.len() + 1, &heartbeats), Ordering::Relaxed);
+            self.check_journals(round, started).await
         };
         let ((), gone) = join(listing, reading).await;
         if !gone.is_empty() {
@@ -94,20 +92,50 @@ impl JournalWatcher {
         }
     }
 
-    async fn find_overdue(&mut self, round: &Round<'_>, others: &[SidecarId], now: Timestamp) {
+    /// Returns all the heartbeats that it has read.
+    async fn find_overdue(
+        &mut self,
+        round: &Round<'_>,
+        others: &[SidecarId],
+        now: Timestamp,
+    ) -> Vec<Heartbeat> {
         let (mut known, mut living) = (std::mem::take(&mut self.overdue), 0);
         let mut rest = others.iter().copied().take(MOST_WATCHED).peekable();
+        let mut heartbeats = Vec::new();
         while living < LIVING_WATCHED && rest.peek().is_some() {
             let read = async |id: SidecarId| (id, heartbeat::read(round, id).await);
             for (id, heartbeat) in join_all(rest.by_ref().take(LIVING_WATCHED).map(read)).await {
-                living += usize::from(heartbeat.shows_life(now));
+                let mut is_alive = heartbeat.shows_life(now);
                 if heartbeat.is_overdue(now) {
                     let mut sidecar =
                         known.remove(&id).unwrap_or_else(|| OverdueSidecar::new(id, heartbeat));
                     sidecar.update_heartbeat(heartbeat);
+                    is_alive |= sidecar.is_beating();
                     self.overdue.insert(id, sidecar);
                 }
+                living += usize::from(is_alive);
+                heartbeats.push(heartbeat);
             }
         }
+        heartbeats
     }
+
+    /// Returns the sidecars that are gone.
+    async fn check_journals(&mut self, round: &Round<'_>, started: Timestamp) -> Vec<SidecarId> {
+        let checks =
+            self.overdue.values_mut().map(|sidecar| sidecar.check_journal(round, &self.context));
+        let readings: Vec<_> = stream::iter(checks).buffered(JOURNALS_AT_ONCE).collect().await;
+        // Requests rely on a reading to have noted every write.
+        if !round.gaps.is_void() && !readings.contains(&Reading::Partial) {
+            self.context.board.unfinished.set_read_at(started);
+        }
+        let sidecars = self.overdue.keys().zip(readings);
+        sidecars.filter(|&(_, reading)| reading == Reading::Last).map(|(&id, _)| id).collect()
+    }
+}
+
+/// About how many marks a node holds for so many sidecars, judged by the heartbeats of some.
+fn marks_of(sidecars: usize, sample: &[Heartbeat]) -> usize {
+    let pages = sample.iter().map(|heartbeat| heartbeat.pages).fold(0, usize::saturating_add);
+    pages.div_ceil(sample.len()).saturating_add(OTHER_MARKS).saturating_mul(sidecars)
 }

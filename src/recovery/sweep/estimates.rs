@@ -16,8 +16,6 @@ const NOTICEABLE: f64 = 0.02;
 /// Marks, and items that came and went, can make up this much of the nodes' counts.
 const OTHER_ITEMS: f64 = 32.0;
 const OTHER_SHARE: f64 = 0.05;
-/// And each sidecar's own marks this much more, of which most are pages of its journal.
-const ITEMS_PER_SIDECAR: f64 = 16.0;
 
 /// By the nodes of the sweep's view.
 pub type Counts = BTreeMap<NodeId, Contents>;
@@ -90,7 +88,7 @@ pub fn unindexed(view: &View, index: IndexCount, before: &Counts, after: &Counts
     // A key may have gone before it was asked for, and a new one have taken its place.
     let replaced = stored_since.min(names - alive);
     let lacking = keys - alive - replaced - index.segments as f64;
-    let others = OTHER_ITEMS + keys * OTHER_SHARE + index.sidecars as f64 * ITEMS_PER_SIDECAR;
+    let others = OTHER_ITEMS + keys * OTHER_SHARE + index.sidecars_marks as f64;
     if lacking > others { lacking as u64 } else { 0 }
 }
 
@@ -144,7 +142,7 @@ mod tests {
             let source = Contents { items: 1000, ..Contents::default() };
             let before = counts([Contents::default(), source, source]);
             let after = counts([Contents { total_items: stored_since, ..source }; 3]);
-            let index = IndexCount { segments: 0, sidecars: 1, names, asked: names, found };
+            let index = IndexCount { segments: 0, sidecars_marks: 16, names, asked: names, found };
             assert_eq!(unindexed(&view("euu"), index, &before, &after), lacking);
         }
     }

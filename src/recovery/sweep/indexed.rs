@@ -21,8 +21,8 @@ const MAX_ATTEMPTS: usize = 3;
 #[derive(Clone, Copy, Debug, Default)]
 pub struct IndexCount {
     pub segments: u64,
-    /// Each has a heartbeat and a journal on the nodes, which the index does not name.
-    pub sidecars: usize,
+    /// The heartbeats and journal pages on a node, which the index does not name.
+    pub sidecars_marks: usize,
     pub names: u64,
     /// The names that some node was asked for, and those of them that one had.
     pub asked: u64,
@@ -42,7 +42,7 @@ pub async fn list(
         sorter.finish()?,
         IndexCount {
             segments,
-            sidecars: context.board.listed_sidecars.load(Relaxed),
+            sidecars_marks: context.board.sidecars_marks.load(Relaxed),
             ..IndexCount::default()
         },
     );

@@ -126,9 +126,9 @@ impl Transaction {
                 guess = given;
                 (updates, Some(Duration::ZERO))
             }
-            // The write is at least a timeout old, so these do without a node that lags.
-            Task::Secure | Task::FinishWrite => (Vec::new(), Some(Duration::MAX)),
-            Task::Reconcile(_) => (Vec::new(), None),
+            // The write is at least a timeout old, so this does without a node that lags.
+            Task::Secure => (Vec::new(), Some(Duration::MAX)),
+            Task::FinishWrite | Task::Reconcile(_) => (Vec::new(), None),
         };
         Self {
             key,

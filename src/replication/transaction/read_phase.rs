@@ -24,6 +24,8 @@ pub struct ReadOptions {
     pub hedged: bool,
     /// How long a client has been waiting, if one is.
     pub waited: Option<Duration>,
+    /// Wait for every reachable replica, however slow.
+    pub spares_none: bool,
     /// Do not count as a use of the item.
     pub quiet: bool,
     /// Read the flush mark afresh, and see whether the ledger has changed.
@@ -56,7 +58,10 @@ impl ReadPhase {
         let is_prompt_and_trusted = |replica: &&Replica| {
             view[replica.node].trust.is_trusted() && state(replica) == LinkState::Prompt
         };
-        let can_spare = || replicas.iter().filter(is_prompt_and_trusted).count() >= view.majority();
+        let can_spare = || {
+            !options.spares_none
+                && replicas.iter().filter(is_prompt_and_trusted).count() >= view.majority()
+        };
         let hedged = options.hedged
             && can_spare()
             && replicas.iter().all(|replica| replica.role == Role::Steady);

@@ -31,7 +31,9 @@ impl Readiness {
         if attempt.ledger_age + READ_VALIDITY > TOMBSTONE_TTL && snapshot.would_revive() {
             return Verdict::Retry(Retry::AwaitLedger);
         }
-        if attempt.can_reach_more && lacks_majority {
+        // The replica that was left out may hold that value too, or the write that replaced it.
+        options.spares_none |= snapshot.has_dropped_minority();
+        if attempt.can_reach_more && (lacks_majority || snapshot.has_dropped_minority()) {
             return Verdict::Retry(Retry::BackOff);
         }
         let needs_all = || {

@@ -173,6 +173,44 @@ fn a_write_that_no_replica_stored_leaves_the_value_that_a_majority_holds() {
     });
 }
 
+/// Without the slow node, the value would seem to be on a minority.
+#[test]
+fn a_value_is_not_taken_for_replaced_while_a_slow_replica_is_unread() {
+    let settings = |plan| Plan { writes: Writes::Majority, ..one_worker(plan) };
+    stage_with(8, settings, async |director, take| {
+        leave_only_pages(director).await;
+        delay(director, &[1, 2], 2, 55);
+        set_life(director, &[1], Life::Killed);
+        send(director, 2, "other", set(0, 0)).await;
+        wait(60).await;
+        set_life(director, &[2], Life::Paused);
+        wait(1000).await;
+        set_life(director, &[2], Life::Running);
+        // The request comes either before the write is finished, or after.
+        wait(take % 2 * 3000).await;
+        assert_eq!(send(director, 2, "k", Input::Incr).await, Outcome::Number(8));
+    });
+}
+
+#[test]
+fn a_slow_node_gets_no_debt_for_the_whole_writes_of_a_sidecar_that_has_gone() {
+    stage(4, async |director, take| {
+        delay(director, &[0, 1, 2], 2, 55);
+        wait(2000).await;
+        send(director, 0, "k", set(7, 0)).await;
+        set_life(director, &[0], Life::Killed);
+        if take % 2 == 1 {
+            evict(director, &[0]);
+        }
+        let watcher = &director.fleet.all()[1];
+        for _ in 0..400 {
+            wait(10).await;
+            assert!(director.fleet.sees_all_up(watcher));
+        }
+        assert_eq!([get(director, 1, "k").await, get(director, 2, "k").await], [Some(7); 2]);
+    });
+}
+
 /// The update builds on the old value, so its version is the lower.
 #[test]
 fn an_update_that_follows_an_unfinished_write_is_not_taken_for_what_that_replaced() {
@@ -311,9 +349,11 @@ fn a_sidecar_that_was_taken_for_dead_is_watched_again() {
     });
 }
 
+/// In the later takes, one node is so slow that every reading of the journals skips it.
 #[test]
 fn sidecars_that_come_and_go_leave_nothing_on_the_nodes() {
-    stage(3, async |director, _| {
+    stage(6, async |director, take| {
+        delay(director, &[0, 1, 2], 2, take / 3 * 55);
         let items =
             || (0..3).map(|node| director.fleet.network.lock().hosts[node].count_marks()).sum();
         let mut counts: Vec<usize> = Vec::new();

@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::time::Duration;
 
-use memquorum::config::{Replicas, Settings};
+use memquorum::config::{Replicas, Settings, Writes};
 use memquorum::embedded::Crawler;
 use memquorum::timing::SHORTEST_STAY;
 
@@ -271,5 +271,23 @@ fn sidecars_that_are_killed_while_they_prune_leave_no_segments_behind_and_get_th
         assert!(index_bytes(director, 0) < 100 * 14, "{}", index_bytes(director, 0));
         restart_each_node(director).await;
         read(director, 0..100).await;
+    });
+}
+
+/// While the node is silent no write is finished, so each needs a new page.
+#[test]
+fn journals_that_grew_during_a_stall_are_not_taken_for_keys_that_the_index_lacks() {
+    let settings = |plan| Plan { writes: Writes::Majority, ..unlisted(plan) };
+    stage_with(2, settings, async |director, _| {
+        director.fleet.network.lock().set_latency(Duration::from_micros(100));
+        cut(director, &[0, 1, 2], 2);
+        write(director, 0..300).await;
+        heal(director);
+        settle(director, &[0, 1, 2]).await;
+        wait(6000).await;
+        restart_empty(director, 2);
+        wait(1200).await;
+        settle(director, &[0, 1, 2]).await;
+        assert_eq!([0, 1, 2].map(|sidecar| warnings(director, sidecar)), [""; 3]);
     });
 }
