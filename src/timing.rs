@@ -111,6 +111,13 @@ pub fn patience(timeout: Duration) -> Duration {
     timeout.min(LONGEST_PATIENCE)
 }
 
+/// By this long after a write was sent, the replicas that missed it have their debts: it waits one
+/// timeout for the replicas, and two for the ledger.
+pub fn write_answered_within(timeout: Duration) -> Duration {
+    patience(timeout) * 3
+}
+at_most!(LONGEST_PATIENCE, LONGEST_PATIENCE, LONGEST_PATIENCE => GIVE_UP_AFTER);
+
 /// An update that has lost races for this long, beyond two timeouts, fails.
 pub const GIVE_UP_AFTER: Duration = ms(5000);
 at_most!(READ_VALIDITY, READ_VALIDITY => GIVE_UP_AFTER);

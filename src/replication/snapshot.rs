@@ -241,6 +241,11 @@ impl Snapshot {
         self.basis.minority
     }
 
+    /// Whether a copy was dropped as possibly deleted although it is younger than this.
+    pub fn has_dropped_younger_than(&self, limit: Duration) -> bool {
+        self.basis.youngest_dropped.is_some_and(|age| age < limit)
+    }
+
     /// Whether the winner could be one that a flush or a debt rules out, of which this sidecar has
     /// yet to read. The marks must then be read together with the copies.
     pub fn needs_marks(&self) -> bool {

@@ -36,6 +36,8 @@ pub struct Basis {
     pub marks: bool,
     /// That too few replicas hold the value, so none that can be asked may be left out.
     pub minority: bool,
+    /// That a copy this young, on a replica that is behind, is no write that is still under way.
+    pub youngest_dropped: Option<Duration>,
 }
 
 /// Takes the copies that count for nothing out of `replicas`.
@@ -45,10 +47,12 @@ pub fn drop_invalid(replicas: &mut [ReplicaState], criteria: Criteria) -> Basis 
         replicas.iter().flat_map(|state| &state.copy).any(|c| c.is_misdated(horizon));
     drop_flushed(replicas, floor);
     drop_misdated(replicas, horizon);
-    let has_dropped_new = drop_possibly_deleted(replicas, criteria);
+    let youngest_dropped = drop_possibly_deleted(replicas, criteria);
     let has_dropped_replaced = drop_replaced(replicas, criteria);
     cap_misdated_expiry(replicas, now, horizon);
-    Basis { marks: has_misdated || has_dropped_new, minority: has_dropped_replaced }
+    // A debt for a new copy's own write may still be unread.
+    let marks = has_misdated || youngest_dropped.is_some_and(|age| age < TOMBSTONE_TTL);
+    Basis { marks, minority: has_dropped_replaced, youngest_dropped }
 }
 
 /// A flushed copy counts for nothing, but a promise on it that was made after the flush does.
@@ -93,12 +97,12 @@ fn is_outranked(replicas: &[ReplicaState], state: &ReplicaState) -> bool {
     replicas.iter().any(|witness| witness.outranks(state))
 }
 
-/// A copy that only outranked replicas hold may be one whose tombstone has expired. Returns whether
-/// it dropped one so new that a debt for its own write may still be unread.
+/// A copy that only outranked replicas hold may be one whose tombstone has expired. Returns the age
+/// of the youngest that it dropped.
 ///
 /// Under `require_majority` it takes no witness to doubt a replica that is behind. It is enough
 /// that the replicas without a copy could have been the majority of a write that it missed.
-fn drop_possibly_deleted(replicas: &mut [ReplicaState], criteria: Criteria) -> bool {
+fn drop_possibly_deleted(replicas: &mut [ReplicaState], criteria: Criteria) -> Option<Duration> {
     let holders = || replicas.iter().filter(|state| !state.is_empty());
     let is_outvoted =
         criteria.write_quorum.is_some_and(|quorum| replicas.len() - holders().count() >= quorum);
@@ -116,13 +120,11 @@ fn drop_possibly_deleted(replicas: &mut [ReplicaState], criteria: Criteria) -> b
         }
     };
     let dropped: SmallVec<[bool; 8]> = replicas.iter().map(is_dropped).collect();
-    let mut has_dropped_new = false;
+    let mut ages = SmallVec::<[Duration; 8]>::new();
     for (state, is_dropped) in replicas.iter_mut().zip(dropped) {
-        if let Some(copy) = state.copy.take_if(|_| is_dropped) {
-            has_dropped_new |= copy.entry.age(criteria.now) < TOMBSTONE_TTL;
-        }
+        ages.extend(state.copy.take_if(|_| is_dropped).map(|copy| copy.entry.age(criteria.now)));
     }
-    has_dropped_new
+    ages.into_iter().min()
 }
 
 /// Whether `copy` comes from an update that found no key after `older` was written. Such an update

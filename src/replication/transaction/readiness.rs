@@ -6,7 +6,7 @@ use super::read_phase::ReadOptions;
 use super::retry::Retry;
 use crate::clock::Timestamp;
 use crate::protocol::Failure;
-use crate::timing::{JOURNALS_VALID_FOR, READ_VALIDITY, TOMBSTONE_TTL};
+use crate::timing::{JOURNALS_VALID_FOR, READ_VALIDITY, TOMBSTONE_TTL, write_answered_within};
 
 pub enum Verdict {
     Ready,
@@ -63,6 +63,11 @@ impl Readiness {
         {
             return Verdict::Retry(Retry::AwaitLedger);
         }
+        if attempt.has_quorum && may_have_dropped_pending_write(attempt, env) {
+            // The debt that settles it is yet to be recorded, so the ledger is to be read again.
+            self.ledger_changed_at = None;
+            return Verdict::Retry(Retry::BackOff);
+        }
         match attempt.refusals.of_at_least(1) {
             // Nodes that are up and refuse to show their copies may hold what the others evicted.
             Some(refusal) if snapshot.answered() < majority => Verdict::Fail(refusal),
@@ -73,4 +78,17 @@ impl Readiness {
             _ => Verdict::Ready,
         }
     }
+}
+
+/// Under `require_majority`, a write can be acknowledged although no trusted replica has it. Until
+/// its sidecar has given those their debts, its copies look like ones that were deleted. Removing
+/// one then would lose the write.
+fn may_have_dropped_pending_write(attempt: &Attempt, env: &Env) -> bool {
+    let (snapshot, settings) = (&attempt.snapshot, &env.view.settings);
+    let doubtful = attempt.absent.len() + snapshot.answered() - snapshot.trusted();
+    let pending_for = write_answered_within(settings.timeout);
+    settings.require_majority
+        && doubtful >= env.view.quorum
+        && snapshot.has_dropped_younger_than(pending_for)
+        && env.elapsed < pending_for
 }

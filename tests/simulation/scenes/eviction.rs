@@ -11,7 +11,7 @@ use super::{
 use crate::faults::Director;
 use crate::history::{Data, Input, Outcome};
 use crate::host::Spelled;
-use crate::plan::Plan;
+use crate::plan::{Plan, Story};
 
 fn evict(director: &Director, nodes: &[usize], key: &str) {
     let item = Spelled { key: key.into(), is_mark: false };
@@ -125,6 +125,29 @@ fn a_node_that_is_empty_or_behind_is_no_witness_under_require_majority() {
         }
         director.workload.recorder.calls.replace(recorded);
         send(director, 0, "other", Input::Get).await;
+    });
+}
+
+/// Each sidecar is cut from another node. The write's majority is the two that are behind, and a
+/// request finds it on one of them before the third has its debt.
+#[test]
+fn a_write_that_only_replicas_with_debts_took_is_not_removed_before_it_is_acknowledged() {
+    let settings = |plan| Plan { story: Story::OverlappingFaults, require_majority: true, ..plan };
+    stage_with(4, settings, async |director, take| {
+        for sidecar in 0..2 {
+            cut(director, &[sidecar], sidecar);
+            send(director, sidecar, &format!("missed{sidecar}"), set(0, 0)).await;
+        }
+        wait(2500).await;
+        cut(director, &[2], 2);
+        let read = async {
+            wait(30).await;
+            get(director, take as usize % 2, "k").await;
+        };
+        assert_eq!(tokio::join!(send(director, 2, "k", set(1, 0)), read).0, Outcome::Done);
+        heal(director);
+        settle(director, &[0, 1, 2]).await;
+        assert_eq!(get(director, 2, "k").await, Some(1));
     });
 }
 
