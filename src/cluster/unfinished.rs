@@ -27,12 +27,21 @@ pub struct UnfinishedWrite {
     pub journaled_at: Timestamp,
 }
 
+#[derive(Clone, Copy, Debug)]
+struct Held {
+    write: UnfinishedWrite,
+    /// From then on there has been room for every write of its key.
+    since: Timestamp,
+}
+
 #[derive(Debug, Default)]
 pub struct UnfinishedWrites {
-    by_key: Mutex<BTreeMap<Box<[u8]>, UnfinishedWrite>>,
+    by_key: Mutex<BTreeMap<Box<[u8]>, Held>>,
     /// Spares requests the lock.
     has_any: AtomicBool,
+    /// When the last reading of the journals began, and the last that had room for every write.
     read_at: AtomicU64,
+    wholly_read_at: AtomicU64,
     /// Tells the supervisor that there are some to finish.
     pub noted: Notify,
 }
@@ -40,12 +49,12 @@ pub struct UnfinishedWrites {
 impl UnfinishedWrites {
     /// Until it is removed, every request for the key takes it into account. Returns whether there
     /// was room for it.
-    pub fn note(&self, key: &Key, write: UnfinishedWrite) -> bool {
+    pub fn note(&self, key: &Key, write: UnfinishedWrite, now: Timestamp) -> bool {
         let mut by_key = lock(&self.by_key);
         let has_room = by_key.len() < MOST_KEYS || by_key.contains_key(key.as_bytes());
         if has_room {
-            let known = by_key.entry(key.as_bytes().into()).or_insert(write);
-            *known = write.max(*known);
+            let held = by_key.entry(key.as_bytes().into()).or_insert(Held { write, since: now });
+            held.write = write.max(held.write);
             self.has_any.store(true, Ordering::Release);
             self.noted.notify_one();
         }
@@ -54,18 +63,23 @@ impl UnfinishedWrites {
 
     #[inline]
     pub fn of(&self, key: &Key) -> Option<UnfinishedWrite> {
+        self.held(key).map(|held| held.write)
+    }
+
+    #[inline]
+    fn held(&self, key: &Key) -> Option<Held> {
         if self.is_empty() { None } else { lock(&self.by_key).get(key.as_bytes()).copied() }
     }
 
     pub fn all(&self) -> Vec<(Key, UnfinishedWrite)> {
         let by_key = lock(&self.by_key);
-        by_key.iter().filter_map(|(key, write)| Some((Key::new(key)?, *write))).collect()
+        by_key.iter().filter_map(|(key, held)| Some((Key::new(key)?, held.write))).collect()
     }
 
     /// A later write of the key that was noted meanwhile stays.
     pub fn remove(&self, key: &Key, finished: UnfinishedWrite) {
         let mut by_key = lock(&self.by_key);
-        if by_key.get(key.as_bytes()) == Some(&finished) {
+        if by_key.get(key.as_bytes()).is_some_and(|held| held.write == finished) {
             by_key.remove(key.as_bytes());
             self.has_any.store(!by_key.is_empty(), Ordering::Release);
         }
@@ -76,13 +90,23 @@ impl UnfinishedWrites {
         !self.has_any.load(Ordering::Acquire)
     }
 
-    /// When the last reading of the heartbeats and journals began.
-    pub fn read_at(&self) -> Timestamp {
-        Timestamp(self.read_at.load(Ordering::Acquire))
+    /// When the last reading of the journals began that has noted every write of this key.
+    ///
+    /// One that ran out of room still counts for the keys that were held already. Otherwise those
+    /// could not be finished, and there would never be room for the rest.
+    #[inline]
+    pub fn read_at(&self, key: &Key) -> Timestamp {
+        let [read_at, wholly_read_at] =
+            [&self.read_at, &self.wholly_read_at].map(|at| Timestamp(at.load(Ordering::Acquire)));
+        let was_held = || self.held(key).is_some_and(|held| held.since < read_at);
+        if read_at != wholly_read_at && was_held() { read_at } else { wholly_read_at }
     }
 
-    pub fn set_read_at(&self, time: Timestamp) {
-        self.read_at.store(time.0, Ordering::Release);
+    pub fn note_reading(&self, started: Timestamp, had_room: bool) {
+        self.read_at.store(started.0, Ordering::Release);
+        if had_room {
+            self.wholly_read_at.store(started.0, Ordering::Release);
+        }
     }
 }
 
@@ -97,7 +121,7 @@ mod tests {
     #[test]
     fn a_key_is_kept_until_its_latest_write_is_finished() {
         let (writes, key) = (UnfinishedWrites::default(), Key::new(b"k").unwrap());
-        assert!([1, 3, 2].iter().all(|&count| writes.note(&key, write(count))));
+        assert!([1, 3, 2].iter().all(|&count| writes.note(&key, write(count), Timestamp(3))));
         writes.remove(&key, write(1));
         assert_eq!(writes.all(), [(key.clone(), write(3))]);
         writes.remove(&key, write(3));
@@ -105,12 +129,16 @@ mod tests {
     }
 
     #[test]
-    fn no_more_keys_are_taken_than_the_limit() {
+    fn no_more_keys_are_taken_than_the_limit_and_only_the_others_wait_for_room() {
         let writes = UnfinishedWrites::default();
-        let keys = (0..MOST_KEYS + 9).map(|number| Key::new(&number.to_be_bytes()).unwrap());
-        assert_eq!(keys.filter(|key| writes.note(key, write(0))).count(), MOST_KEYS);
-        let known = Key::new(&0_usize.to_be_bytes()).unwrap();
-        assert!(writes.note(&known, write(1)));
-        assert_eq!(writes.of(&known), Some(write(1)));
+        let key = |number: usize| Key::new(&number.to_be_bytes()).unwrap();
+        let note = |number, count, now| writes.note(&key(number), write(count), Timestamp(now));
+        writes.note_reading(Timestamp(10), true);
+        assert!(note(0, 0, 11));
+        assert_eq!((1..MOST_KEYS + 9).filter(|&number| note(number, 0, 21)).count(), MOST_KEYS - 1);
+        assert!(note(0, 1, 21));
+        assert_eq!(writes.of(&key(0)), Some(write(1)));
+        writes.note_reading(Timestamp(20), false);
+        assert_eq!([0, 1, MOST_KEYS].map(|number| writes.read_at(&key(number)).0), [20, 10, 10]);
     }
 }

@@ -168,8 +168,8 @@ impl Context {
     /// For a write of this sidecar's that some replicas may have, and that has left no debts.
     #[cold]
     pub(super) fn note_unfinished(&self, key: &Key, version: Version) {
-        let version = version.as_journaled();
-        self.board.unfinished.note(key, UnfinishedWrite { version, journaled_at: self.now() });
+        let (version, now) = (version.as_journaled(), self.now());
+        self.board.unfinished.note(key, UnfinishedWrite { version, journaled_at: now }, now);
     }
 
     /// Gives up after a while: the write is on the nodes, and the supervisor keeps trying.

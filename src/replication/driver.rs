@@ -66,7 +66,7 @@ pub async fn reconcile(context: &Rc<Context>, key: &Key, joining: Joining) -> Re
 pub(super) async fn observe(context: &Context, key: &Key) -> (Rc<Peers>, Attempt) {
     let options = ReadOptions { quiet: true, with_marks: true, ..ReadOptions::default() };
     let (started, now) = (Instant::now(), context.now());
-    let world = World::new(context, now);
+    let world = World::new(context, key, now);
     let env = || world.env(context, key, started, Instant::now());
     let (phase, batch) = ReadPhase::start(key, &options, &env());
     let ask = |(node, request)| {
@@ -105,7 +105,7 @@ where
         state: RefCell::new(State {
             answers: Vec::new(),
             outstanding: 0,
-            world: World::new(context, context.board.clock.at(started)),
+            world: World::new(context, &key, context.board.clock.at(started)),
             transaction: Transaction::new(key.clone(), task, context.random()),
             journaled: Journaled::default(),
             version: None,
@@ -175,7 +175,7 @@ impl<F: FnOnce(&Key, Outcome) + 'static> Run<F> {
                     if !after.is_zero() {
                         return drop(spawn_local(self.clone().retry_after(after)));
                     }
-                    *world = World::new(context, env.now);
+                    *world = World::new(context, &self.key, env.now);
                 }
                 Action::Finish(outcome) => {
                     let (now, peers, then) = (env.now, world.peers.clone(), state.then.take());
@@ -201,7 +201,7 @@ impl<F: FnOnce(&Key, Outcome) + 'static> Run<F> {
 
     async fn retry_after(self: Rc<Self>, wait: Duration) {
         sleep(wait).await;
-        self.state.borrow_mut().world = World::new(&self.context, self.context.now());
+        self.state.borrow_mut().world = World::new(&self.context, &self.key, self.context.now());
         self.advance(Instant::now());
     }
 
@@ -276,12 +276,12 @@ struct World {
 }
 
 impl World {
-    fn new(context: &Context, now: Timestamp) -> Self {
+    fn new(context: &Context, key: &Key, now: Timestamp) -> Self {
         // In this order, the view is at least as new as that reading of the ledger.
         let ledger_read_at = context.board.marks_read_at();
         let peers = context.peers();
         peers.measure(now);
-        Self { ledger_read_at, journals_read_at: context.board.unfinished.read_at(), peers }
+        Self { ledger_read_at, journals_read_at: context.board.unfinished.read_at(key), peers }
     }
 
     #[inline]

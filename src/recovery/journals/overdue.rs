@@ -14,7 +14,7 @@ use super::heartbeat::{self, Heartbeat};
 use super::pages;
 use super::round::Round;
 use crate::clock::Timestamp;
-use crate::cluster::SidecarId;
+use crate::cluster::{SidecarId, UnfinishedWrite};
 use crate::protocol::Key;
 use crate::replication::{Context, journaled_writes};
 use crate::timing::{HEARTBEAT_OVERDUE, SIDECAR_GONE_AFTER};
@@ -97,19 +97,18 @@ impl OverdueSidecar {
         let span = earliest..=context.horizon(now.max(written_at));
         let (noted_before, mut has_noted_all) = (std::mem::take(&mut self.noted_pages), true);
         for page in pages {
-            let mut writes =
-                journaled_writes(page).filter(|(_, write)| span.contains(&write.journaled_at));
-            let note = |(key, write)| {
-                let has_room = context.board.unfinished.note(&key, write);
-                self.keys.extend(has_room.then_some(key));
-                has_room
+            let (hash, mut is_noted) = (xxh3_64(page), true);
+            let is_new = |write: &UnfinishedWrite| {
+                !noted_before.contains(&hash) && span.contains(&write.journaled_at)
             };
-            let hash = xxh3_64(page);
-            if noted_before.contains(&hash) || writes.all(note) {
-                self.noted_pages.insert(hash);
-            } else {
-                has_noted_all = false;
+            for (key, write) in journaled_writes(page).filter(|(_, write)| is_new(write)) {
+                // It goes on without room, since a later key may be one that is held already.
+                let has_room = context.board.unfinished.note(&key, write, now);
+                self.keys.extend(has_room.then_some(key));
+                is_noted &= has_room;
             }
+            self.noted_pages.extend(is_noted.then_some(hash));
+            has_noted_all &= is_noted;
         }
         has_noted_all
     }

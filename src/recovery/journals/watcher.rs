@@ -125,9 +125,9 @@ impl JournalWatcher {
         let checks =
             self.overdue.values_mut().map(|sidecar| sidecar.check_journal(round, &self.context));
         let readings: Vec<_> = stream::iter(checks).buffered(JOURNALS_AT_ONCE).collect().await;
-        // Requests rely on a reading to have noted every write.
-        if !round.gaps.is_void() && !readings.contains(&Reading::Partial) {
-            self.context.board.unfinished.set_read_at(started);
+        if !round.gaps.is_void() {
+            let had_room = !readings.contains(&Reading::Partial);
+            self.context.board.unfinished.note_reading(started, had_room);
         }
         let sidecars = self.overdue.keys().zip(readings);
         sidecars.filter(|&(_, reading)| reading == Reading::Last).map(|(&id, _)| id).collect()
