@@ -33,6 +33,7 @@ mod replaced;
 mod replica_state;
 mod requests;
 mod responder;
+mod shared_repairs;
 mod snapshot;
 mod stamps;
 mod tally;

@@ -214,9 +214,10 @@ impl Reader {
             return false;
         }
         let candidates = candidates(&peers, &read.key, Lead::Nearest, read.batch);
-        let Some(next) = candidates.iter().find(|next| !read.asked.contains(&next.place)) else {
-            return false;
-        };
+        // The read keeps its place until every answer has come, even after its client has gone on.
+        let is_free =
+            |next: &&Candidate| !read.asked.contains(&next.place) && !next.peer.link.is_backed_up();
+        let Some(next) = candidates.iter().find(is_free) else { return false };
         self.ask(id, read, next, want, Patience::Wait, self.context.now());
         true
     }

@@ -21,6 +21,7 @@ use super::peers::Peers;
 use super::recent::Sighting;
 use super::replaced::Replaced;
 use super::responder::Responder;
+use super::shared_repairs::SharedRepairs;
 use super::stamps::Stamps;
 use super::transaction::{NO_MAJORITY, NO_NODE, UNKNOWN};
 use super::version::Version;
@@ -48,6 +49,8 @@ pub struct Writer {
     line: RefCell<Output>,
     stamps: Rc<Stamps>,
     trailing_bytes: Cell<usize>,
+    /// Of the keys whose writes have crossed.
+    repairs: SharedRepairs,
 }
 
 struct Write {
@@ -74,8 +77,8 @@ struct Write {
 impl Writer {
     pub fn new(context: Rc<Context>) -> Rc<Self> {
         let stamps = Stamps::new(context.clone());
-        let (writes, line, trailing_bytes) = Default::default();
-        Rc::new(Self { context, writes, line, stamps, trailing_bytes })
+        let (writes, line, trailing_bytes, repairs) = Default::default();
+        Rc::new(Self { context, writes, line, stamps, trailing_bytes, repairs })
     }
 
     /// `op` is a plain write. A value that is too large to read or to store removes the old one.
@@ -270,7 +273,7 @@ impl Writer {
         let writer = self.clone();
         tokio::task::spawn_local(async move {
             sleep(patience(write.peers.view.settings.timeout)).await;
-            driver::secure(&writer.context, &write.key).await;
+            writer.repairs.run(&write.key, driver::secure(&writer.context, &write.key)).await;
             writer.release(write, reply);
         });
     }
