@@ -33,6 +33,8 @@ pub struct Peer {
     pub route: Route,
     pub(super) in_own_zone: Cell<bool>,
     pub(super) distance: Cell<Distance>,
+    /// Until when it counted as one of the nearest.
+    near_at: Cell<Timestamp>,
     pub(super) flush_check: Rc<FlushCheck>,
     pub(super) journal: Journal,
     /// It has been sent plain writes since the last `landed` mark.
@@ -52,6 +54,7 @@ impl Peer {
             route: route.clone(),
             in_own_zone: Cell::default(),
             distance: Cell::default(),
+            near_at: Cell::default(),
             flush_check: FlushCheck::new(board.clone()),
             journal: Journal::new(board.clone()),
             has_unmarked_writes: Cell::new(false),
@@ -73,6 +76,11 @@ impl Peer {
     /// Connects, and learns how far the node is.
     pub(super) fn warm_up(self: &Rc<Self>, now: Timestamp) {
         self.flush_check.send(&self.link, now);
+        self.time_round_trips();
+    }
+
+    /// Times enough no-ops, one after another, to decide its usual round trip.
+    fn time_round_trips(self: &Rc<Self>) {
         let peer = self.clone();
         tokio::task::spawn_local(async move {
             for _ in 0..RoundTrips::NEEDED {
@@ -171,8 +179,13 @@ impl Peers {
         }
         let round_trips: Vec<_> = self.all_open().map(|(_, p)| p.link.round_trips()).collect();
         for ((_, peer), distance) in self.all_open().zip(distances(&round_trips)) {
-            peer.distance.set(distance);
-            if is_probe_due && (distance.tier > 0 || peer.link.is_lagging()) {
+            if peer.distance.replace(distance).tier == 0 {
+                peer.near_at.set(now);
+            }
+            // One burst of work can make a node seem far, and no read would show that it is over.
+            if distance.tier > 0 && now.distance(peer.near_at.get()) < PROBE_EVERY {
+                peer.time_round_trips();
+            } else if is_probe_due && (distance.tier > 0 || peer.link.is_lagging()) {
                 peer.link.send(Command::Noop, None, 0, Patience::Wait);
             }
         }

@@ -205,6 +205,28 @@ fn hedges_stay_a_small_share_of_reads_however_often_nodes_stall() {
 }
 
 #[test]
+fn a_node_that_was_slow_for_a_moment_is_soon_read_and_repaired_again() {
+    stage_with(8, one_worker, async |director, take| {
+        director.fleet.network.lock().set_latency(Duration::from_micros(100));
+        learn_distances(director, 0).await;
+        wait(take * 12).await;
+        delay(director, &[0], 2, 2);
+        for _ in 0..5 {
+            send(director, 0, "k", set(1, 0)).await;
+        }
+        heal(director);
+        wait(10).await;
+        ask_node(director, 2, "md k");
+        for _ in 0..20 {
+            get(director, 0, "k").await;
+            wait(1).await;
+        }
+        let holders = director.fleet.network.lock().hosts_holding("k");
+        assert_eq!(holders, [0, 1, 2]);
+    });
+}
+
+#[test]
 fn a_read_of_one_replica_finds_a_key_that_this_replica_has_evicted() {
     stage_with(
         3,
