@@ -32,13 +32,15 @@ pub struct Commit {
 }
 
 impl Transaction {
+    /// Replaces a winner that some replica or clock has seen expire with a tombstone.
+    pub(super) fn expire(&mut self, attempt: Box<Attempt>, env: &Env) -> Action {
+        let token = attempt.snapshot.winner.as_ref().map(|winner| winner.entry.token);
+        self.propose(attempt, Entry::tombstone(token.unwrap_or_default()), Purpose::Expire, env)
+    }
+
     /// Applies the updates to the winner, as one memcached would.
     pub(super) fn decide(&mut self, attempt: Box<Attempt>, env: &Env) -> Action {
         let (winner, now) = (attempt.snapshot.winner.as_ref(), attempt.snapshot.now);
-        if attempt.snapshot.expiry_is_unsettled && !self.updates.is_empty() {
-            let token = winner.map(|winner| winner.entry.token).unwrap_or_default();
-            return self.propose(attempt, Entry::tombstone(token), Purpose::Expire, env);
-        }
         let (current, max_value) =
             (winner.map(|winner| winner.entry.clone()), max_value(env.view.item_size, &self.key));
         let mut draft = Draft::new(current.clone(), now, max_value, !attempt.absent.is_empty());

@@ -287,6 +287,13 @@ impl Transaction {
         env: &Env,
     ) -> Action {
         match self.decisions.review(&attempt.snapshot, &deposed, env.elapsed) {
+            // A reply must not rest on such a winner. Nor may it be copied back to the replicas that
+            // have dropped it, as the winner is that follows a write of this transaction.
+            Review::Stands | Review::NoneStands
+                if attempt.snapshot.expiry_is_unsettled && self.is_for_client() =>
+            {
+                self.expire(attempt, env)
+            }
             Review::Stands => self.replicate(attempt, env),
             Review::NoneStands => self.decide(attempt, env),
             Review::Unknown => self.finish(attempt, Err(UNKNOWN), env),
