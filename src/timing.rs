@@ -78,7 +78,8 @@ pub const TOMBSTONE_TTL: Duration = ms(4000);
 at_most!(NODE_TICK, READ_VALIDITY, BACKDATE => TOMBSTONE_TTL);
 at_most!(READ_VALIDITY => SHORTEST_STAY);
 
-/// A copy this young cannot have been deleted without a trace: its tombstone would still be there.
+/// A copy this young has not been deleted without a trace, unless a node has refused a write: its
+/// tombstone would still be there. The first release trusts such a copy on a replica that is behind.
 pub const YOUNG_COPY: Duration = ms(2000);
 at_most!(NODE_TICK, YOUNG_COPY => TOMBSTONE_TTL);
 at_most!(YOUNG_COPY => SHORTEST_STAY);

@@ -86,8 +86,8 @@ fn a_lone_copy_is_dropped_only_if_a_replica_that_would_have_it_does_not() {
     for (holder, witness, age_ms, kept) in [
         ((Steady, FULL), (Steady, FULL), 9000, true),
         ((Steady, BEHIND), (Steady, FULL), 9000, false),
-        ((Steady, BEHIND), (Steady, FULL), 100, true),
-        ((Steady, Trust { behind_since: Some(NOW), ..FULL }), (Steady, FULL), 100, false),
+        ((Steady, BEHIND), (Steady, FULL), 100, false),
+        ((Joining, Trust { behind_since: Some(NOW), ..FULL }), (Steady, FULL), 100, false),
         ((Steady, BEHIND), (Steady, BEHIND), 9000, true),
         ((Steady, BEHIND), (Steady, FILLING), 9000, true),
         ((Steady, BEHIND), (Steady, WHOLE_TOO_LATE), 9000, true),

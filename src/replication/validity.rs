@@ -137,13 +137,17 @@ fn starts_again_after(copy: &Copy, older: &Copy) -> bool {
         && copy.entry.token.0 > older.entry.token.0
 }
 
-/// Whether it may be a write that has yet to reach the others. A tombstone for it would still be
-/// there, unless a node has dropped that in refusing a write, which `require_majority` allows for.
+/// Whether it may be a write that has yet to reach the others, from a sidecar that uses another
+/// ring. A tombstone for it would still be there, unless nodes have dropped that in refusing a
+/// write, which `require_majority` allows for.
+///
+/// A steady replica that is behind gets no such credit. Two refusals would be enough to bring back
+/// what it has failed to replace, and a write that is under way will reach the others by itself.
 fn may_be_landing(copy: &Copy, holder: &ReplicaState, criteria: Criteria) -> bool {
     let written = Timestamp(copy.entry.token.0);
-    let young = if holder.replica.role == Role::Steady { YOUNG_COPY } else { YOUNG_MOVING_COPY };
-    criteria.write_quorum.is_none()
-        && criteria.now.since(written) < young
+    holder.replica.role != Role::Steady
+        && criteria.write_quorum.is_none()
+        && criteria.now.since(written) < YOUNG_MOVING_COPY
         && (holder.trust.behind_since.unwrap_or_default()..=criteria.horizon).contains(&written)
 }
 

@@ -80,15 +80,14 @@ impl Readiness {
     }
 }
 
-/// Under `require_majority`, a write can be acknowledged although no trusted replica has it. Until
-/// its sidecar has given those their debts, its copies look like ones that were deleted. Removing
-/// one then would lose the write.
+/// If most replicas are behind or out of reach, a write can be acknowledged although no trusted one
+/// has it. Until its sidecar has given those their debts, its copies look like ones that were
+/// deleted. Removing one then would lose the write.
 fn may_have_dropped_pending_write(attempt: &Attempt, env: &Env) -> bool {
-    let (snapshot, settings) = (&attempt.snapshot, &env.view.settings);
+    let snapshot = &attempt.snapshot;
     let doubtful = attempt.absent.len() + snapshot.answered() - snapshot.trusted();
-    let pending_for = write_answered_within(settings.timeout);
-    settings.require_majority
-        && doubtful >= env.view.quorum
+    let pending_for = write_answered_within(env.view.settings.timeout);
+    doubtful >= env.view.majority()
         && snapshot.has_dropped_younger_than(pending_for)
         && env.elapsed < pending_for
 }

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use memquorum::config::Replicas;
+use tokio::time::advance;
 
 use super::{
     ask_node, cut, get, heal, kill, restart_empty, send, set, settle, stage, stage_with, strict,
@@ -12,6 +13,7 @@ use crate::faults::Director;
 use crate::history::{Data, Input, Outcome};
 use crate::host::Spelled;
 use crate::plan::{Plan, Story};
+use crate::process::Life;
 
 fn evict(director: &Director, nodes: &[usize], key: &str) {
     let item = Spelled { key: key.into(), is_mark: false };
@@ -128,12 +130,53 @@ fn a_node_that_is_empty_or_behind_is_no_witness_under_require_majority() {
     });
 }
 
+/// The two trusted replicas drop the count at once, as they do when each refuses a write.
+#[test]
+fn a_young_copy_on_a_replica_that_is_behind_does_not_replace_a_later_one_that_was_dropped() {
+    stage(4, async |director, take| {
+        cut(director, &[1], 2);
+        send(director, 1, "missed", set(0, 0)).await;
+        wait(1500).await;
+        send(director, 0, "k", set(7, 0)).await;
+        assert_eq!(send(director, 1, "k", Input::Incr).await, Outcome::Number(8));
+        evict(director, &[0, 1], "k");
+        wait(take * 200).await;
+        assert_eq!(send(director, 0, "k", Input::Incr).await, Outcome::Missing);
+    });
+}
+
+/// The update's sidecar is paused before it has heard that its commit was stored. Two nodes drop
+/// the item at the start of its last second.
+#[test]
+fn an_update_that_was_held_up_does_not_copy_back_what_reads_have_seen_expire() {
+    stage(4, async |director, _| {
+        send(director, 1, "k", set(7, 3)).await;
+        wait(100).await;
+        let held_up = async {
+            let before = ask_node(director, 0, "mg k f");
+            while ask_node(director, 0, "mg k f") == before {
+                advance(Duration::from_micros(10)).await;
+            }
+            let process = &director.fleet.all()[0];
+            process.set_life(Life::Paused);
+            assert_eq!(send(director, 1, "k", Input::Incr).await, Outcome::Number(9));
+            wait(2050).await;
+            evict(director, &[1, 2], "k");
+            process.set_life(Life::Running);
+        };
+        assert_eq!(
+            tokio::join!(send(director, 0, "k", Input::Incr), held_up).0,
+            Outcome::Number(8)
+        );
+        assert_eq!(get(director, 2, "k").await, None);
+    });
+}
+
 /// Each sidecar is cut from another node. The write's majority is the two that are behind, and a
 /// request finds it on one of them before the third has its debt.
 #[test]
 fn a_write_that_only_replicas_with_debts_took_is_not_removed_before_it_is_acknowledged() {
-    let settings = |plan| Plan { story: Story::OverlappingFaults, require_majority: true, ..plan };
-    stage_with(4, settings, async |director, take| {
+    let scene = async |director: &Director, take: u64| {
         for sidecar in 0..2 {
             cut(director, &[sidecar], sidecar);
             send(director, sidecar, &format!("missed{sidecar}"), set(0, 0)).await;
@@ -148,7 +191,11 @@ fn a_write_that_only_replicas_with_debts_took_is_not_removed_before_it_is_acknow
         heal(director);
         settle(director, &[0, 1, 2]).await;
         assert_eq!(get(director, 2, "k").await, Some(1));
-    });
+    };
+    for require_majority in [true, false] {
+        let story = Story::OverlappingFaults;
+        stage_with(4, |plan| Plan { story, require_majority, ..plan }, &scene);
+    }
 }
 
 #[test]
