@@ -194,7 +194,7 @@ fn a_write_that_only_replicas_with_debts_took_is_not_removed_before_it_is_acknow
     };
     for require_majority in [true, false] {
         let story = Story::OverlappingFaults;
-        stage_with(4, |plan| Plan { story, require_majority, ..plan }, &scene);
+        stage_with(4, |plan| Plan { story, require_majority, ..plan }, scene);
     }
 }
 
