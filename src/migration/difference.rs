@@ -20,9 +20,9 @@ pub enum Difference {
     Miscounted(Arithmetic),
 }
 
-/// Whether a client has just changed the key. An equal value is then stored all the same, unless it
-/// is a counter with an assumed TTL: the TTL may differ, and the new token stops a slower writer
-/// from storing what it read before.
+/// Whether a client has just changed the key. An equal value is then stored all the same: the TTL
+/// may differ, and the new token stops a slower writer from storing what it read before. Not so if
+/// its TTL is still an assumed one, which would replace the true one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Cause {
     Read,
@@ -42,6 +42,7 @@ pub fn difference(
         (Some(held), Some(wanted)) => (held, wanted),
     };
     let has_same_flags = held.flags == item.flags && !is_placeholder(held);
+    let may_keep_equal = cause == Cause::Read || item.is_ttl_assumed;
     let counts = counter(&held.value).zip(counter(&item.value));
     match counts.filter(|_| has_same_flags && item.is_ttl_assumed) {
         Some((old, new)) if old == new => Difference::None,
@@ -49,9 +50,7 @@ pub fn difference(
             let direction = if new > old { Direction::Increment } else { Direction::Decrement };
             Difference::Miscounted(Arithmetic::new(direction, new.abs_diff(old)))
         }
-        None if has_same_flags && held.value == item.value && cause == Cause::Read => {
-            Difference::None
-        }
+        None if has_same_flags && held.value == item.value && may_keep_equal => Difference::None,
         None => Difference::Outdated(Store::new(Mode::Set, item.value.clone(), item.flags, ttl)),
     }
 }
@@ -151,6 +150,14 @@ mod tests {
         assert_eq!(found("9"), Difference::Miscounted(Arithmetic::new(Direction::Increment, 3)));
         assert_eq!(found("13"), Difference::Miscounted(Arithmetic::new(Direction::Decrement, 1)));
         assert_eq!(found("12 "), Difference::None);
+    }
+
+    /// As after an `incr` of text, or an update whose outcome is unknown.
+    #[test]
+    fn an_update_that_changed_nothing_does_not_give_the_old_server_an_assumed_ttl() {
+        let text = Item { is_ttl_assumed: true, ..item("text", Some(60)) };
+        let found = difference(Some(&item("text", None)), Some(&text), Cause::Change, NOW);
+        assert_eq!(found, Difference::None);
     }
 
     #[test]
