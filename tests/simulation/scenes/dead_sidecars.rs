@@ -302,6 +302,9 @@ fn a_sidecar_that_dies_during_a_resize_is_found_by_those_that_use_the_new_nodes(
         [0, 1, 2].iter().for_each(tell);
         settle(director, &[0, 1, 2]).await;
         wait(15_000).await;
+        // The one that ran before is still listed on the first nodes.
+        director.restart(0);
+        wait(5000).await;
         set_old_value(director).await;
         fleet.members.replace(vec![0, 1, 2]);
         [1, 2].iter().for_each(tell);
