@@ -14,7 +14,7 @@ use super::heartbeat::{self, Heartbeat};
 use super::pages;
 use super::round::Round;
 use crate::clock::Timestamp;
-use crate::cluster::{SidecarId, UnfinishedWrite};
+use crate::cluster::SidecarId;
 use crate::protocol::Key;
 use crate::replication::{Context, journaled_writes};
 use crate::timing::{HEARTBEAT_OVERDUE, SIDECAR_GONE_AFTER};
@@ -97,11 +97,14 @@ impl OverdueSidecar {
         let span = earliest..=context.horizon(now.max(written_at));
         let (noted_before, mut has_noted_all) = (std::mem::take(&mut self.noted_pages), true);
         for page in pages {
-            let (hash, mut is_noted) = (xxh3_64(page), true);
-            let is_new = |write: &UnfinishedWrite| {
-                !noted_before.contains(&hash) && span.contains(&write.journaled_at)
-            };
-            for (key, write) in journaled_writes(page).filter(|(_, write)| is_new(write)) {
+            let hash = xxh3_64(page);
+            if noted_before.contains(&hash) {
+                self.noted_pages.insert(hash);
+                continue;
+            }
+            let mut is_noted = true;
+            let writes = journaled_writes(page);
+            for (key, write) in writes.filter(|(_, write)| span.contains(&write.journaled_at)) {
                 // It goes on without room, since a later key may be one that is held already.
                 let has_room = context.board.unfinished.note(&key, write, now);
                 self.keys.extend(has_room.then_some(key));
