@@ -43,9 +43,9 @@ pub fn difference(
     };
     let has_same_flags = held.flags == item.flags && !is_placeholder(held);
     let may_keep_equal = cause == Cause::Read || item.is_ttl_assumed;
-    let counts = counter(&held.value).zip(counter(&item.value));
+    let counts = parse_counter(&held.value).zip(counter(&item.value));
     match counts.filter(|_| has_same_flags && item.is_ttl_assumed) {
-        Some((old, new)) if old == new => Difference::None,
+        Some((old, new)) if old == new && counter(&held.value).is_some() => Difference::None,
         Some((old, new)) => {
             let direction = if new > old { Direction::Increment } else { Direction::Decrement };
             Difference::Miscounted(Arithmetic::new(direction, new.abs_diff(old)))
@@ -150,6 +150,8 @@ mod tests {
         assert_eq!(found("9"), Difference::Miscounted(Arithmetic::new(Direction::Increment, 3)));
         assert_eq!(found("13"), Difference::Miscounted(Arithmetic::new(Direction::Decrement, 1)));
         assert_eq!(found("12 "), Difference::None);
+        assert_eq!(found("007"), Difference::Miscounted(Arithmetic::new(Direction::Increment, 5)));
+        assert_eq!(found("+12"), Difference::Miscounted(Arithmetic::new(Direction::Decrement, 0)));
     }
 
     /// As after an `incr` of text, or an update whose outcome is unknown.

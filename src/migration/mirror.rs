@@ -7,7 +7,8 @@
 //! 2. No reply rests on a state that the old server lacks, reads included. So a change whose
 //!    sidecar was killed half-way is finished by whoever first sees it.
 //!
-//! A write that cannot be conditional is checked afterwards. A server that fails is exempt from the
+//! `incr` and `decr` take no condition, so a request first claims the token that it has read. Any
+//! write without a condition is also checked afterwards. A server that fails is exempt from the
 //! second rule, and is named stale before a change is answered.
 
 use std::time::Duration;
@@ -23,13 +24,13 @@ use super::old::{
 use super::shared::Reading;
 use super::state::Era;
 use crate::metrics::Event;
-use crate::protocol::{Failure, Item, Key, Op, Reply, Store};
+use crate::protocol::{Arithmetic, Failure, Item, Key, Op, Reply, Store};
 use crate::replication::{Expiry, Import, UNKNOWN, Update, key_on_nodes};
 
 const MAX_ROUNDS: usize = 32;
-/// Sidecars that count on an old server at once get in each other's way. After this many tries the
-/// counter is stored instead.
-const MAX_COUNTS: usize = 12;
+/// A request that has claimed a counter needs one round trip to count. After this many looks at a
+/// counter that has not changed, it is taken for dead.
+const LOOKS_AT_CLAIMED: usize = 8;
 /// An old server that fails at once is given up after this many tries, however long the timeout.
 const MAX_FAILURES: usize = 16;
 const RETRY: Duration = Duration::from_millis(10);
@@ -88,7 +89,11 @@ impl<'a> Mirror<'a> {
         if is_same || !self.failed.is_empty() || matches!(current, Current::TooLarge) {
             return Ok(current);
         }
-        self.write_through(Cause::Read, current.item().is_some()).await
+        // The old server has then reached this state, but perhaps not the nodes' latest.
+        match self.write_through(Cause::Read, current.item().is_some()).await? {
+            Current::TooLarge => Ok(Current::TooLarge),
+            Current::Item(_) | Current::Absent => Ok(current),
+        }
     }
 
     /// Asks both sides at once, and gives the nodes the key if they do not know it.
@@ -104,13 +109,14 @@ impl<'a> Mirror<'a> {
         Err(UNSETTLED)
     }
 
-    /// Makes the old servers hold what the nodes do, but for those that end up in `failed`.
+    /// Makes the old servers hold what the nodes do now, or a later state, but for those that end
+    /// up in `failed`.
     pub async fn write_through(
         &mut self,
         mut cause: Cause,
         mut expects_item: bool,
     ) -> Result<Current, Failure> {
-        let (mut conflicts, mut counts, mut has_no_room) = (0, 0, false);
+        let (mut conflicts, mut has_no_room) = (0, false);
         for _ in 0..MAX_ROUNDS {
             let reading = self.gate.fresh_in(self.era).await?;
             let (mut search, home) = (self.search(&reading).await, self.old.home(self.key));
@@ -120,17 +126,14 @@ impl<'a> Mirror<'a> {
                 search = self.search(&reading).await;
             }
             let on_nodes = self.gate.engine.fetch(key_on_nodes(self.key.clone())).await;
-            let Some(mut current) = self.bring_in(&search, on_nodes, &reading).await? else {
+            let Some(current) = self.bring_in(&search, on_nodes, &reading).await? else {
                 continue;
             };
             let on_old = search.chosen.as_ref().map(|held| &held.item);
             // The second of those writers read the nodes after this one's change.
             let is_overtaken = conflicts >= 2 && on_old.is_some_and(|item| !is_placeholder(item));
-            if is_overtaken && counts == 0 || matches!(current, Current::TooLarge) {
+            if is_overtaken || matches!(current, Current::TooLarge) {
                 return Ok(current);
-            }
-            if let Current::Item(item) = &mut current {
-                item.is_ttl_assumed &= counts < MAX_COUNTS;
             }
             let wanted = current.item().filter(|_| !has_no_room);
             let needed = difference(on_old, wanted, cause, self.gate.engine.context.now());
@@ -141,13 +144,15 @@ impl<'a> Mirror<'a> {
                 }
                 return Ok(current);
             };
-            counts += usize::from(matches!(needed, Difference::Miscounted(_)));
+            let is_count = matches!(needed, Difference::Miscounted(_));
             let is_unconditional = held.token().is_none() && needed != Difference::None;
             match self.put_right(held, &search.duplicates, needed, wanted).await? {
                 Written::Done if is_unconditional => cause = Cause::Read,
                 Written::Done => return Ok(current),
                 Written::Conflict => conflicts += 1,
                 Written::NoRoom => has_no_room = true,
+                // A count that went astray may have undone what those writers did.
+                Written::Unsure if is_count => conflicts = 0,
                 Written::Unsure => {}
             }
         }
@@ -173,20 +178,53 @@ impl<'a> Mirror<'a> {
             Difference::Outdated(store) => {
                 self.write(held.server, Op::Store(Store { cas: held.token(), ..store })).await
             }
-            // This write has no condition, so its result has to show that nobody came between.
-            Difference::Miscounted(count) => {
-                let number = |item: &Item| counter(&item.value);
-                match self.ask(held.server, Op::Arithmetic(count)).await? {
-                    Reply::Item(item) if number(&item) == wanted.and_then(number) => {
-                        Ok(Written::Done)
-                    }
-                    _ => {
-                        self.pause().await;
-                        Ok(Written::Unsure)
-                    }
-                }
-            }
+            Difference::Miscounted(count) => self.count(held, count, wanted).await,
         }
+    }
+
+    /// Requests that each made up the same difference would overshoot, and then each take that
+    /// back. So only the first to claim the counter as it was `held` counts.
+    async fn count(
+        &mut self,
+        held: &Held,
+        count: Arithmetic,
+        wanted: Option<&Item>,
+    ) -> Result<Written, Failure> {
+        for turn in 0..MAX_ROUNDS {
+            let claim = held.claim_key(self.key, turn).ok_or(UNSPELLABLE)?;
+            match Written::of(&self.ask(held.server, &claim, placeholder()).await?) {
+                Written::Done | Written::NoRoom => {}
+                Written::Conflict => match self.await_change(held).await {
+                    Some(written) => return Ok(written),
+                    None => continue,
+                },
+                Written::Unsure => return Ok(Written::Unsure),
+            }
+            // A request that was taken for dead may have counted too.
+            let number = |item: &Item| counter(&item.value);
+            return match self.ask(held.server, self.key, Op::Arithmetic(count)).await? {
+                Reply::Item(item) if number(&item) == wanted.and_then(number) => Ok(Written::Done),
+                _ => Ok(Written::Unsure),
+            };
+        }
+        Err(UNSETTLED)
+    }
+
+    /// Waits for the request that has claimed a counter. `None` if that does not count.
+    async fn await_change(&mut self, held: &Held) -> Option<Written> {
+        for _ in 0..LOOKS_AT_CLAIMED {
+            let began = Instant::now();
+            let search = self.old.search(self.key, [held.server], self.limit()).await;
+            if !search.failed.is_empty() {
+                self.may_retry(began, &search.failed).await;
+                return Some(Written::Unsure);
+            }
+            if search.chosen.is_none_or(|latest| !latest.is_same_as(held)) {
+                return Some(Written::Conflict);
+            }
+            self.pause().await;
+        }
+        None
     }
 
     /// Takes the nodes' answer. `None` if both sides have to be asked again.
@@ -261,20 +299,13 @@ impl<'a> Mirror<'a> {
     }
 
     async fn write(&mut self, server: ServerId, op: Op) -> Result<Written, Failure> {
-        Ok(match self.ask(server, op).await? {
-            Reply::Exists | Reply::NotStored | Reply::NotFound => Written::Conflict,
-            Reply::Failed(Failure::TooLarge | Failure::OutOfMemory | UNSPELLABLE) => {
-                Written::NoRoom
-            }
-            Reply::Failed(_) => Written::Unsure,
-            _ => Written::Done,
-        })
+        Ok(Written::of(&self.ask(server, self.key, op).await?))
     }
 
-    async fn ask(&mut self, server: ServerId, op: Op) -> Result<Reply, Failure> {
+    async fn ask(&mut self, server: ServerId, key: &Key, op: Op) -> Result<Reply, Failure> {
         self.gate.confirm(self.era).await?;
         let began = Instant::now();
-        let reply = self.old.run_within(server, self.key, &op, self.limit()).await;
+        let reply = self.old.run_within(server, key, &op, self.limit()).await;
         self.gate.engine.context.meter.count(Event::MirroredWrite);
         if let Reply::Failed(why @ (Failure::Server(_) | Failure::Client(_))) = reply
             && why != UNSPELLABLE
@@ -330,4 +361,15 @@ enum Written {
     NoRoom,
     /// The key has to be read again to tell.
     Unsure,
+}
+
+impl Written {
+    fn of(reply: &Reply) -> Self {
+        match *reply {
+            Reply::Exists | Reply::NotStored | Reply::NotFound => Self::Conflict,
+            Reply::Failed(Failure::TooLarge | Failure::OutOfMemory | UNSPELLABLE) => Self::NoRoom,
+            Reply::Failed(_) => Self::Unsure,
+            _ => Self::Done,
+        }
+    }
 }

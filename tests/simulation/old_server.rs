@@ -52,6 +52,10 @@ impl OldServer {
         self.items.get(key).map(|item| item.value.clone())
     }
 
+    pub fn count_claims(&self) -> usize {
+        self.items.keys().filter(|key| key.starts_with("memquorum:claim:")).count()
+    }
+
     /// Runs the commands that have arrived whole.
     pub fn serve(&mut self, input: &mut BytesMut) -> BytesMut {
         let mut replies = BytesMut::new();

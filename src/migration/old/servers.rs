@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 use tokio::time::timeout;
-use xxhash_rust::xxh3::xxh3_64_with_seed;
+use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
 use super::command::{Command, Dialect, can_spell};
 use super::server::{LOST, OldDialer, OldServer};
@@ -151,6 +151,17 @@ impl Held {
     /// A server that runs with `-C` gives every item the token 0, and can check none.
     pub fn token(&self) -> Option<Token> {
         Some(self.item.token).filter(|&token| token != Token(0))
+    }
+
+    pub fn is_same_as(&self, other: &Self) -> bool {
+        self.item.token == other.item.token && self.item.value == other.item.value
+    }
+
+    /// Whoever adds this key may change the item, as it is now, without a condition. Each `turn`
+    /// has its own, for when the request that took the last one has died.
+    pub fn claim_key(&self, key: &Key, turn: usize) -> Option<Key> {
+        let (key, token, value) = (key.digest(), self.item.token.0, xxh3_64(&self.item.value));
+        Key::new(format!("memquorum:claim:{key:x}:{token:x}:{value:x}:{turn}").as_bytes())
     }
 
     /// Removes it, unless it has changed.

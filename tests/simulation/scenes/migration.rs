@@ -1,10 +1,12 @@
 //! Scenes about migrations. Their old servers list no keys, so a key is copied only when it is used.
 
 use std::cell::Cell;
+use std::time::Duration;
 
 use futures_util::future::{join, join_all};
 use memquorum::config::Settings;
 use memquorum::migration::{Switch, SwitchError, Switched};
+use tokio::time::{Instant, advance};
 
 use super::{cut, delay, get, heal, send, set, stage_with, wait};
 use crate::client::Recorder;
@@ -23,6 +25,10 @@ const LONG_AFTER: u64 = 15_000;
 fn stage(takes: u64, old_servers: usize, scene: impl AsyncFn(&Director, u64)) {
     let abilities = Abilities { tells_ttls: true, lists_keys: false };
     stage_with(takes, |plan| Plan { old_servers: vec![abilities; old_servers], ..plan }, scene);
+}
+
+fn without_ttls(plan: Plan) -> Plan {
+    Plan { old_servers: vec![Abilities { tells_ttls: false, lists_keys: false }], ..plan }
 }
 
 async fn switch(director: &Director, to: Switch) {
@@ -56,6 +62,61 @@ fn a_counter_stays_exact_through_every_switch() {
         join(join_all(counting), switching).await;
         assert_eq!(on_old_server(director, "k"), Some(count.get()));
         assert_eq!(get(director, 1, "k").await, Some(count.get()));
+    });
+}
+
+/// Only the old server knows the counter's TTL, and storing the count there would replace that.
+#[test]
+fn a_counter_that_every_sidecar_races_on_keeps_its_ttl_on_an_old_server_that_tells_none() {
+    let settings = |plan| Plan { sidecars: 4, workers: Some(2), ..without_ttls(plan) };
+    stage_with(4, settings, async |director, _| {
+        director.fleet.network.lock().set_latency(Duration::from_micros(100));
+        // The checker would take too long over so many calls that overlap.
+        let recorder = Recorder::new(Instant::now());
+        let call = async |sidecar: usize, input: Input| {
+            let process = &director.fleet.all()[sidecar % 4];
+            recorder.exchange(process, vec![("count".into(), input)]).await.remove(0).outcome
+        };
+        call(0, set(0, 20)).await;
+        switch(director, Switch::TakeOver).await;
+        let counting = (0..16).map(async |client| {
+            for _ in 0..100 {
+                let input = if client < 12 { Input::Incr } else { Input::Get };
+                let count = match call(client, input).await {
+                    Outcome::Number(count) => count as usize,
+                    Outcome::Hit(data, _) => data.value.parse().unwrap(),
+                    outcome => panic!("{outcome:?}"),
+                };
+                assert!(on_old_server(director, "count") >= Some(count));
+            }
+        });
+        join_all(counting).await;
+        assert_eq!(on_old_server(director, "count"), Some(1200));
+        let times = recorder.calls.take().into_iter().map(|call| call.end.time - call.start.time);
+        assert!(times.max() < Some(Duration::from_millis(500)));
+        wait(20_000).await;
+        for sidecar in 0..4 {
+            assert_eq!(get(director, sidecar, "count").await, None);
+        }
+    });
+}
+
+#[test]
+fn a_counter_is_put_right_when_the_request_that_claimed_it_has_died() {
+    stage_with(4, without_ttls, async |director, _| {
+        send(director, 0, "k", set(0, 0)).await;
+        switch(director, Switch::TakeOver).await;
+        assert_eq!(get(director, 0, "k").await, Some(0));
+        let kill = async {
+            while director.fleet.network.lock().old_servers[0].count_claims() == 0 {
+                advance(Duration::from_micros(10)).await;
+            }
+            director.restart(0);
+        };
+        assert_eq!(join(send(director, 0, "k", Input::Incr), kill).await.0, Outcome::Killed);
+        assert_eq!(on_old_server(director, "k"), Some(0));
+        assert_eq!(send(director, 1, "k", Input::Incr).await, Outcome::Number(2));
+        assert_eq!(on_old_server(director, "k"), Some(2));
     });
 }
 
