@@ -113,7 +113,8 @@ pub fn patience(timeout: Duration) -> Duration {
 }
 
 /// By this long after a write was sent, the replicas that missed it have their debts: it waits one
-/// timeout for the replicas, and two for the ledger.
+/// timeout for the replicas, and two for the ledger. Others leave a new copy on a replica that is
+/// behind for this long, so under `require_majority` a later reply must not rely on such a copy.
 pub fn write_answered_within(timeout: Duration) -> Duration {
     patience(timeout) * 3
 }

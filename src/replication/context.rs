@@ -17,6 +17,7 @@ use crate::clock::Timestamp;
 use crate::cluster::{Access, Board, FlushNews, Flushes, NodeId, UnfinishedWrite, View};
 use crate::metrics::Meter;
 use crate::protocol::Key;
+use crate::timing::write_answered_within;
 
 pub struct Context {
     pub board: Arc<Board>,
@@ -184,6 +185,29 @@ impl Context {
             }
         };
         let _ = timeout(view.settings.timeout * 2, recorded).await;
+    }
+
+    /// Whether, under `require_majority`, it is too late to acknowledge a write that needs a replica
+    /// that is behind for its majority. Other requests leave a new copy on such a replica only for
+    /// so long, and may since have removed it as a deleted one.
+    #[inline]
+    pub(super) fn may_have_been_removed(
+        &self,
+        view: &View,
+        missed: &[NodeId],
+        key: &Key,
+        written: Timestamp,
+    ) -> bool {
+        let is_sound = |id: NodeId| {
+            let (known, peers) = (&view[id], self.peers());
+            let latest = peers.view.nodes.iter().find(|latest| latest.node == known.node);
+            !missed.contains(&id)
+                && known.trust.behind_since.is_none()
+                && latest.is_none_or(|latest| latest.trust.behind_since.is_none())
+        };
+        view.settings.require_majority
+            && self.now().since(written) >= write_answered_within(view.settings.timeout)
+            && !view.has_quorum(key, is_sound)
     }
 }
 

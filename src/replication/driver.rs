@@ -109,6 +109,7 @@ where
             transaction: Transaction::new(key.clone(), task, context.random()),
             journaled: Journaled::default(),
             version: None,
+            written_at: None,
             then: Some(then),
         }),
         context: context.clone(),
@@ -139,6 +140,8 @@ struct State<F> {
     journaled: Journaled,
     /// The last version that it has sent.
     version: Option<Version>,
+    /// When the attempt began that sent the first.
+    written_at: Option<Timestamp>,
     then: Option<F>,
 }
 
@@ -148,13 +151,22 @@ impl<F: FnOnce(&Key, Outcome) + 'static> Run<F> {
         let (context, entered) = (&*self.context, self.span.enter());
         let mut state = self.state.borrow_mut();
         loop {
-            let State { answers, outstanding, world, transaction, journaled, version, .. } =
-                &mut *state;
+            let State {
+                answers,
+                outstanding,
+                world,
+                transaction,
+                journaled,
+                version,
+                written_at,
+                ..
+            } = &mut *state;
             let env = world.env(context, &self.key, self.started, instant);
             match transaction.resume(answers, &env) {
                 Action::Send(batch) => {
                     if let Some(sent) = transaction.version_sent() {
                         *version = Some(sent);
+                        written_at.get_or_insert(world.began);
                         for peer in batch.iter().filter_map(|(node, _)| world.peers.open(*node)) {
                             journaled.add(peer, &self.key, sent);
                         }
@@ -222,13 +234,24 @@ impl<F: FnOnce(&Key, Outcome) + 'static> Run<F> {
             peers.exclude_lagging(view.replicas(key).iter().map(|replica| replica.node));
         }
         if context.note_missed(view, &outcome.missed, key) {
-            return then(key, outcome);
+            return self.deliver(outcome, view, then);
         }
         let run = self.clone();
         spawn_local(async move {
             run.context.debts_recorded(&peers.view, &outcome.missed).await;
-            then(&run.key, outcome);
+            run.deliver(outcome, &peers.view, then);
         });
+    }
+
+    /// The replicas that missed its write have their debts by now.
+    fn deliver(&self, mut outcome: Outcome, view: &View, then: F) {
+        let written_at = self.state.borrow().written_at.filter(|_| self.is_update);
+        let is_in_doubt =
+            |at| self.context.may_have_been_removed(view, &outcome.missed, &self.key, at);
+        if outcome.replies.is_ok() && written_at.is_some_and(is_in_doubt) {
+            outcome.replies = Err(UNKNOWN);
+        }
+        then(&self.key, outcome);
     }
 }
 
@@ -270,6 +293,7 @@ fn remember(context: &Context, view: &View, key: &Key, lessons: &Lessons, now: T
 
 /// The view and the links under which one attempt runs.
 struct World {
+    began: Timestamp,
     ledger_read_at: Timestamp,
     journals_read_at: Timestamp,
     peers: Rc<Peers>,
@@ -281,7 +305,8 @@ impl World {
         let ledger_read_at = context.board.marks_read_at();
         let peers = context.peers();
         peers.measure(now);
-        Self { ledger_read_at, journals_read_at: context.board.unfinished.read_at(key), peers }
+        let journals_read_at = context.board.unfinished.read_at(key);
+        Self { began: now, ledger_read_at, journals_read_at, peers }
     }
 
     #[inline]

@@ -54,7 +54,7 @@ pub struct Snapshot {
     pub now: Timestamp,
     floor: Timestamp,
     copies: usize,
-    basis: Basis,
+    pub basis: Basis,
     /// The winner is in its last second, when replicas that lack it are left alone.
     in_last_second: bool,
     /// The winner has expired here, but perhaps not on another clock or node, or for an update
@@ -234,16 +234,6 @@ impl Snapshot {
     /// has yet to read.
     pub fn needs_journals(&self) -> bool {
         self.would_revive() && may_have_been_replaced(&self.replicas, self.copies, self.now)
-    }
-
-    /// Whether a value was dropped for an unfinished write, because too few replicas showed it.
-    pub fn has_dropped_minority(&self) -> bool {
-        self.basis.minority
-    }
-
-    /// Whether a copy was dropped as possibly deleted although it is younger than this.
-    pub fn has_dropped_younger_than(&self, limit: Duration) -> bool {
-        self.basis.youngest_dropped.is_some_and(|age| age < limit)
     }
 
     /// Whether the winner could be one that a flush or a debt rules out, of which this sidecar has

@@ -6,7 +6,7 @@ use smallvec::SmallVec;
 
 use super::copy::Copy;
 use super::replica_state::ReplicaState;
-use super::version::Ballot;
+use super::version::{Ballot, Version};
 use crate::clock::Timestamp;
 use crate::cluster::{Role, UnfinishedWrite};
 use crate::timing::{
@@ -36,8 +36,14 @@ pub struct Basis {
     pub marks: bool,
     /// That too few replicas hold the value, so none that can be asked may be left out.
     pub minority: bool,
-    /// That a copy this young, on a replica that is behind, is no write that is still under way.
-    pub youngest_dropped: Option<Duration>,
+    /// That this copy, on a replica that is behind, is no write that is still under way.
+    pub youngest_dropped: Option<DroppedCopy>,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct DroppedCopy {
+    pub version: Version,
+    pub age: Duration,
 }
 
 /// Takes the copies that count for nothing out of `replicas`.
@@ -51,7 +57,7 @@ pub fn drop_invalid(replicas: &mut [ReplicaState], criteria: Criteria) -> Basis 
     let has_dropped_replaced = drop_replaced(replicas, criteria);
     cap_misdated_expiry(replicas, now, horizon);
     // A debt for a new copy's own write may still be unread.
-    let marks = has_misdated || youngest_dropped.is_some_and(|age| age < TOMBSTONE_TTL);
+    let marks = has_misdated || youngest_dropped.is_some_and(|copy| copy.age < TOMBSTONE_TTL);
     Basis { marks, minority: has_dropped_replaced, youngest_dropped }
 }
 
@@ -97,12 +103,12 @@ fn is_outranked(replicas: &[ReplicaState], state: &ReplicaState) -> bool {
     replicas.iter().any(|witness| witness.outranks(state))
 }
 
-/// A copy that only outranked replicas hold may be one whose tombstone has expired. Returns the age
-/// of the youngest that it dropped.
+/// A copy that only outranked replicas hold may be one whose tombstone has expired. Returns the
+/// youngest that it dropped.
 ///
 /// Under `require_majority` it takes no witness to doubt a replica that is behind. It is enough
 /// that the replicas without a copy could have been the majority of a write that it missed.
-fn drop_possibly_deleted(replicas: &mut [ReplicaState], criteria: Criteria) -> Option<Duration> {
+fn drop_possibly_deleted(replicas: &mut [ReplicaState], criteria: Criteria) -> Option<DroppedCopy> {
     let holders = || replicas.iter().filter(|state| !state.is_empty());
     let is_outvoted =
         criteria.write_quorum.is_some_and(|quorum| replicas.len() - holders().count() >= quorum);
@@ -120,11 +126,13 @@ fn drop_possibly_deleted(replicas: &mut [ReplicaState], criteria: Criteria) -> O
         }
     };
     let dropped: SmallVec<[bool; 8]> = replicas.iter().map(is_dropped).collect();
-    let mut ages = SmallVec::<[Duration; 8]>::new();
+    let mut copies = SmallVec::<[DroppedCopy; 3]>::new();
     for (state, is_dropped) in replicas.iter_mut().zip(dropped) {
-        ages.extend(state.copy.take_if(|_| is_dropped).map(|copy| copy.entry.age(criteria.now)));
+        if let Some(Copy { version, entry, .. }) = state.copy.take_if(|_| is_dropped) {
+            copies.push(DroppedCopy { version, age: entry.age(criteria.now) });
+        }
     }
-    ages.into_iter().min()
+    copies.into_iter().min_by_key(|copy| copy.age)
 }
 
 /// Whether `copy` comes from an update that found no key after `older` was written. Such an update
@@ -141,14 +149,15 @@ fn starts_again_after(copy: &Copy, older: &Copy) -> bool {
 /// ring. A tombstone for it would still be there, unless nodes have dropped that in refusing a
 /// write, which `require_majority` allows for.
 ///
-/// A steady replica that is behind gets no such credit. Two refusals would be enough to bring back
+/// A replica that is behind gets no such credit. Two refusals would be enough to bring back
 /// what it has failed to replace, and a write that is under way will reach the others by itself.
 fn may_be_landing(copy: &Copy, holder: &ReplicaState, criteria: Criteria) -> bool {
     let written = Timestamp(copy.entry.token.0);
     holder.replica.role != Role::Steady
+        && holder.trust.behind_since.is_none()
         && criteria.write_quorum.is_none()
         && criteria.now.since(written) < YOUNG_MOVING_COPY
-        && (holder.trust.behind_since.unwrap_or_default()..=criteria.horizon).contains(&written)
+        && written <= criteria.horizon
 }
 
 /// Whether a majority could have shown readers a later write than all of these copies, which has

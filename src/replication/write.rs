@@ -49,7 +49,6 @@ pub struct Writer {
     line: RefCell<Output>,
     stamps: Rc<Stamps>,
     trailing_bytes: Cell<usize>,
-    /// Of the keys whose writes have crossed.
     repairs: SharedRepairs,
 }
 
@@ -242,11 +241,23 @@ impl Writer {
         let writer = self.clone();
         tokio::task::spawn_local(async move {
             if needs_securing {
-                driver::secure(&writer.context, &write.key).await;
+                writer.secure(&write.key).await;
             }
-            writer.context.debts_recorded(&write.peers.view, &write.missed).await;
-            writer.end(write, reply);
+            let (context, view, missed) = (&writer.context, &write.peers.view, &write.missed);
+            context.debts_recorded(view, missed).await;
+            let is_in_doubt = matches!(reply, Reply::Stored { .. })
+                && context.may_have_been_removed(
+                    view,
+                    missed,
+                    &write.key,
+                    write.version.ballot.time,
+                );
+            writer.end(write, if is_in_doubt { Reply::Failed(UNKNOWN) } else { reply });
         });
+    }
+
+    async fn secure(&self, key: &Key) {
+        self.repairs.run(key, driver::secure(&self.context, key)).await;
     }
 
     #[inline]
@@ -273,7 +284,7 @@ impl Writer {
         let writer = self.clone();
         tokio::task::spawn_local(async move {
             sleep(patience(write.peers.view.settings.timeout)).await;
-            writer.repairs.run(&write.key, driver::secure(&writer.context, &write.key)).await;
+            writer.secure(&write.key).await;
             writer.release(write, reply);
         });
     }

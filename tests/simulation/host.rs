@@ -53,6 +53,8 @@ pub struct Host {
     written: BTreeMap<Spelled, Instant>,
     /// When each part of the key index was last read.
     read: BTreeMap<Spelled, Instant>,
+    /// How often it has been asked for a client's key.
+    pub reads: usize,
     /// The keys that it has evicted, or dropped when it refused a write, and when.
     pub dropped: Vec<(String, Instant)>,
     /// When it refused a write of a client's key.
@@ -69,6 +71,7 @@ impl Host {
             refusals: 0.0,
             written: BTreeMap::new(),
             read: BTreeMap::new(),
+            reads: 0,
             dropped: Vec::new(),
             refused_at: Vec::new(),
             floors: Vec::new(),
@@ -88,8 +91,9 @@ impl Host {
         let mut replies = BytesMut::new();
         loop {
             let written = key_of(b"ms ", connection.unread());
-            let read = key_of(b"mg ", connection.unread()).filter(Spelled::is_of_index);
-            self.read.extend(read.map(|item| (item, Instant::now())));
+            let read = key_of(b"mg ", connection.unread());
+            self.reads += usize::from(read.as_ref().is_some_and(|item| !item.is_mark));
+            self.read.extend(read.filter(Spelled::is_of_index).map(|item| (item, Instant::now())));
             self.node.is_full =
                 written.is_some() && self.refusals > 0.0 && random.random_bool(self.refusals);
             let ran = connection.step(&mut self.node, &mut replies);

@@ -71,7 +71,7 @@ impl Decisions {
         self.0.last()
     }
 
-    /// The winner has been written again, and the last decision now rests on that write.
+    /// The last decision now rests on this write, which was built on its earlier one.
     pub fn rebase_last(&mut self, write: WriteId) {
         if let Some(decision) = self.0.last_mut() {
             decision.rebase(write);
@@ -82,11 +82,13 @@ impl Decisions {
         self.0.pop().map(|decision| decision.replies)
     }
 
-    /// `deposed` has the answers so far to [`Review::AskDeposed`].
+    /// `deposed` has the answers so far to [`Review::AskDeposed`]. `was_refused` tells that a node
+    /// has refused the item at some point in the transaction.
     pub fn review(
         &mut self,
         snapshot: &Snapshot,
         deposed: &[(Ballot, bool)],
+        was_refused: bool,
         elapsed: Duration,
     ) -> Review {
         let (winner, highest_promise) = (snapshot.winner.as_ref(), snapshot.highest_promise());
@@ -112,8 +114,8 @@ impl Decisions {
                     true
                 }
                 // It counts as just before the plain write, unless a new arbiter may have committed
-                // another update at the same count.
-                Fate::Overwritten if decision.is_own && is_stored => {
+                // another update at the same count. A refusal also erases a write, with no plain one.
+                Fate::Overwritten if decision.is_own && is_stored && !was_refused => {
                     let Some((_, was_deposed)) = deposed.iter().find(|d| d.0 == version.ballot)
                     else {
                         return Review::AskDeposed(version.ballot);

@@ -67,6 +67,7 @@ use crate::node::Answer;
 use crate::protocol::{Fetch, Key, Op};
 use crate::timing::patience;
 use decisions::{Decisions, Review};
+use fate::WriteId;
 use phase::Phase;
 use proposal::Stage;
 use readiness::{Readiness, Verdict};
@@ -286,12 +287,17 @@ impl Transaction {
         mut deposed: Vec<(Ballot, bool)>,
         env: &Env,
     ) -> Action {
-        match self.decisions.review(&attempt.snapshot, &deposed, env.elapsed) {
+        let was_refused = self.options.refusals.of_at_least(1).is_some();
+        match self.decisions.review(&attempt.snapshot, &deposed, was_refused, env.elapsed) {
             // A reply must not rest on such a winner. Nor may it be copied back to the replicas that
             // have dropped it, as the winner is that follows a write of this transaction.
-            Review::Stands | Review::NoneStands
+            review @ (Review::Stands | Review::NoneStands)
                 if attempt.snapshot.expiry_is_unsettled && self.is_for_client() =>
             {
+                // The tombstone keeps the winner's tag, but may push out this transaction's.
+                if let (Review::Stands, Some(winner)) = (review, &attempt.snapshot.winner) {
+                    self.decisions.rebase_last(WriteId::of(winner, true));
+                }
                 self.expire(attempt, env)
             }
             Review::Stands => self.replicate(attempt, env),

@@ -3,10 +3,12 @@
 use super::attempt::Attempt;
 use super::io::{Env, NO_MAJORITY, NO_NODE};
 use super::read_phase::ReadOptions;
-use super::retry::Retry;
+use super::retry::{Retry, Wait};
 use crate::clock::Timestamp;
 use crate::protocol::Failure;
-use crate::timing::{JOURNALS_VALID_FOR, READ_VALIDITY, TOMBSTONE_TTL, write_answered_within};
+use crate::timing::{
+    CLOCK_SKEW, JOURNALS_VALID_FOR, READ_VALIDITY, TOMBSTONE_TTL, write_answered_within,
+};
 
 pub enum Verdict {
     Ready,
@@ -20,6 +22,7 @@ pub struct Readiness {
     ledger_changed_at: Option<Timestamp>,
     /// When it first found a value that an unfinished write could have replaced.
     doubted_at: Option<Timestamp>,
+    pending_write: Wait,
 }
 
 impl Readiness {
@@ -32,8 +35,10 @@ impl Readiness {
             return Verdict::Retry(Retry::AwaitLedger);
         }
         // The replica that was left out may hold that value too, or the write that replaced it.
-        options.spares_none |= snapshot.has_dropped_minority();
-        if attempt.can_reach_more && (lacks_majority || snapshot.has_dropped_minority()) {
+        let has_dropped_minority = snapshot.basis.minority;
+        options.spares_none &= snapshot.iter().any(|(_, state)| state.is_trusted_and_empty());
+        options.spares_none |= has_dropped_minority;
+        if attempt.can_reach_more && (lacks_majority || has_dropped_minority) {
             return Verdict::Retry(Retry::BackOff);
         }
         let needs_all = || {
@@ -63,7 +68,7 @@ impl Readiness {
         {
             return Verdict::Retry(Retry::AwaitLedger);
         }
-        if attempt.has_quorum && may_have_dropped_pending_write(attempt, env) {
+        if attempt.has_quorum && self.may_have_dropped_pending_write(attempt, env) {
             // The debt that settles it is yet to be recorded, so the ledger is to be read again.
             self.ledger_changed_at = None;
             return Verdict::Retry(Retry::BackOff);
@@ -78,16 +83,17 @@ impl Readiness {
             _ => Verdict::Ready,
         }
     }
-}
 
-/// If most replicas are behind or out of reach, a write can be acknowledged although no trusted one
-/// has it. Until its sidecar has given those their debts, its copies look like ones that were
-/// deleted. Removing one then would lose the write.
-fn may_have_dropped_pending_write(attempt: &Attempt, env: &Env) -> bool {
-    let snapshot = &attempt.snapshot;
-    let doubtful = attempt.absent.len() + snapshot.answered() - snapshot.trusted();
-    let pending_for = write_answered_within(env.view.settings.timeout);
-    doubtful >= env.view.majority()
-        && snapshot.has_dropped_younger_than(pending_for)
-        && env.elapsed < pending_for
+    /// A write that is under way on a replica that is behind looks like a deleted copy, until it
+    /// reaches the trusted replicas or they have their debts. Removing it would lose the write if
+    /// it has no other replicas. Under `require_majority`, it needs each one of its majority.
+    fn may_have_dropped_pending_write(&mut self, attempt: &Attempt, env: &Env) -> bool {
+        let (snapshot, settings) = (&attempt.snapshot, &env.view.settings);
+        let Some(dropped) = snapshot.basis.youngest_dropped else { return false };
+        let doubtful = attempt.absent.len() + snapshot.answered() - snapshot.trusted();
+        let pending_for = write_answered_within(settings.timeout) + CLOCK_SKEW;
+        (settings.require_majority || doubtful >= env.view.majority())
+            && dropped.age < pending_for
+            && self.pending_write.so_far(dropped.version, env.elapsed) < pending_for
+    }
 }

@@ -4,15 +4,13 @@ use std::time::Duration;
 
 use memquorum::config::Writes;
 use memquorum::metrics::Event;
-use tokio::time::advance;
 
 use super::{
-    ask_node, count, cut, delay, evict_journals, get, heal, kill, one_worker, send, set, settle,
-    stage, stage_with, wait, within,
+    ask_node, count, cut, delay, evict, evict_journals, fingerprint, get, heal, kill, one_worker,
+    send, set, settle, stage, stage_with, until_replaced, wait, within,
 };
 use crate::faults::Director;
 use crate::history::{Input, Outcome};
-use crate::host::Spelled;
 use crate::network::Cut;
 use crate::plan::{Plan, Story};
 use crate::process::Life;
@@ -36,24 +34,18 @@ async fn set_old_value(director: &Director) {
 /// Sends a write of "k" through the first sidecar, and kills that when all replicas but the last
 /// have it.
 async fn cut_short(director: &Director, input: Input) {
-    let item = |node| ask_node(director, node, "mg k f");
-    let before = item(2);
-    let reaches = async |node| {
-        while item(node) == before {
-            advance(Duration::from_micros(10)).await;
-        }
-    };
+    let before = fingerprint(director, 2, "k");
     if matches!(input, Input::Set(..)) {
         cut(director, &[0], 2);
     }
     let interrupt = async {
-        reaches(0).await;
+        until_replaced(director, 0, "k", &before).await;
         cut(director, &[0], 2);
-        reaches(1).await;
+        until_replaced(director, 1, "k", &before).await;
         set_life(director, &[0], Life::Killed);
     };
     assert_eq!(tokio::join!(send(director, 0, "k", input), interrupt).0, Outcome::Killed);
-    assert_eq!(item(2), before);
+    assert_eq!(fingerprint(director, 2, "k"), before);
 }
 
 /// Whichever replicas a request asks.
@@ -61,13 +53,6 @@ async fn assert_gone(director: &Director, sidecar: usize) {
     assert_eq!(send(director, sidecar, "k", Input::Incr).await, Outcome::Missing);
     for _ in 0..10 {
         assert_eq!(get(director, sidecar, "k").await, None);
-    }
-}
-
-fn evict(director: &Director, nodes: &[usize]) {
-    let network = &mut *director.fleet.network.lock();
-    for &node in nodes {
-        network.hosts[node].evict(&Spelled { key: "k".into(), is_mark: false });
     }
 }
 
@@ -91,7 +76,7 @@ fn a_write_that_reached_a_majority_outlives_its_eviction_there() {
         set_old_value(director).await;
         cut_short(director, [set(8, 0), Input::Incr][take as usize % 2].clone()).await;
         wait(2000).await;
-        evict(director, &[0, 1]);
+        evict(director, &[0, 1], "k");
         assert_eq!(send(director, 2, "k", Input::Incr).await, Outcome::Number(9));
     });
 }
@@ -123,7 +108,7 @@ fn an_old_value_is_not_repaired_until_the_journals_have_been_read() {
         wait(5000 + take * 25).await;
         cut_short(director, set(8, 1)).await;
         wait(1000).await;
-        evict(director, &[0, 1]);
+        evict(director, &[0, 1], "k");
         assert_ne!(send(director, 2, "k", Input::Incr).await, Outcome::Number(8));
     });
 }
@@ -159,7 +144,7 @@ async fn leave_only_pages(director: &Director) {
     let old = director.fleet.network.lock().hosts[0].save("k");
     cut_short(director, set(50, 0)).await;
     director.fleet.network.lock().hosts[0].run(&old);
-    evict(director, &[1]);
+    evict(director, &[1], "k");
 }
 
 #[test]
@@ -200,7 +185,7 @@ fn a_slow_node_gets_no_debt_for_the_whole_writes_of_a_sidecar_that_has_gone() {
         send(director, 0, "k", set(7, 0)).await;
         set_life(director, &[0], Life::Killed);
         if take % 2 == 1 {
-            evict(director, &[0]);
+            evict(director, &[0], "k");
         }
         let watcher = &director.fleet.all()[1];
         for _ in 0..400 {
@@ -220,7 +205,7 @@ fn an_update_that_follows_an_unfinished_write_is_not_taken_for_what_that_replace
         assert_eq!(send(director, 1, "k", Input::Incr).await, Outcome::Number(8));
         set_life(director, &[1, 2], Life::Killed);
         wait(6000).await;
-        evict(director, &[0, 1]);
+        evict(director, &[0, 1], "k");
         director.restart(2);
         assert_eq!(send(director, 2, "k", Input::Incr).await, Outcome::Number(9));
     });
@@ -266,7 +251,7 @@ fn a_write_that_reads_have_seen_expire_is_not_copied_back_when_its_sidecar_has_g
         set_life(director, &[0], Life::Killed);
         set_life(director, &[1, 2], Life::Paused);
         wait(1050).await;
-        evict(director, &[0, 1]);
+        evict(director, &[0, 1], "k");
         set_life(director, &[1, 2], Life::Running);
         wait(200).await;
         assert_eq!(ask_node(director, 0, "mg k"), "EN\r\n");

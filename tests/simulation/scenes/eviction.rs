@@ -3,22 +3,15 @@
 use std::time::Duration;
 
 use memquorum::config::Replicas;
-use tokio::time::advance;
 
 use super::{
-    ask_node, cut, get, heal, kill, restart_empty, send, set, settle, stage, stage_with, strict,
-    wait,
+    ask_node, cut, evict, evict_journals, fingerprint, get, heal, kill, restart_empty, send, set,
+    settle, stage, stage_with, strict, until_replaced, wait,
 };
 use crate::faults::Director;
 use crate::history::{Data, Input, Outcome};
-use crate::host::Spelled;
 use crate::plan::{Plan, Story};
 use crate::process::Life;
-
-fn evict(director: &Director, nodes: &[usize], key: &str) {
-    let item = Spelled { key: key.into(), is_mark: false };
-    nodes.iter().for_each(|&node| director.fleet.network.lock().hosts[node].evict(&item));
-}
 
 fn evict_marks(director: &Director, node: usize) {
     let host = &mut director.fleet.network.lock().hosts[node];
@@ -153,10 +146,7 @@ fn an_update_that_was_held_up_does_not_copy_back_what_reads_have_seen_expire() {
         send(director, 1, "k", set(7, 3)).await;
         wait(100).await;
         let held_up = async {
-            let before = ask_node(director, 0, "mg k f");
-            while ask_node(director, 0, "mg k f") == before {
-                advance(Duration::from_micros(10)).await;
-            }
+            until_replaced(director, 0, "k", &fingerprint(director, 0, "k")).await;
             let process = &director.fleet.all()[0];
             process.set_life(Life::Paused);
             assert_eq!(send(director, 1, "k", Input::Incr).await, Outcome::Number(9));
@@ -196,6 +186,32 @@ fn a_write_that_only_replicas_with_debts_took_is_not_removed_before_it_is_acknow
         let story = Story::OverlappingFaults;
         stage_with(4, |plan| Plan { story, require_majority, ..plan }, scene);
     }
+}
+
+/// As above, but the write's sidecar is paused for longer than the request waits.
+#[test]
+fn a_write_that_was_removed_while_its_sidecar_was_paused_is_not_acknowledged() {
+    let settings = |plan| Plan { story: Story::OverlappingFaults, require_majority: true, ..plan };
+    stage_with(4, settings, async |director, take| {
+        for sidecar in 0..2 {
+            cut(director, &[sidecar], sidecar);
+            send(director, sidecar, &format!("missed{sidecar}"), set(0, 0)).await;
+        }
+        wait(2500).await;
+        cut(director, &[2], 2);
+        let remove = async {
+            wait(30).await;
+            director.fleet.all()[2].set_life(Life::Paused);
+            evict_journals(director);
+            for sidecar in 0..2 {
+                assert_eq!(get(director, sidecar, "k").await, None);
+            }
+            wait(take * 100).await;
+            director.fleet.all()[2].set_life(Life::Running);
+        };
+        let outcome = tokio::join!(send(director, 2, "k", set(1, 0)), remove).0;
+        assert!(matches!(outcome, Outcome::Error(_)), "{outcome:?}");
+    });
 }
 
 #[test]

@@ -18,11 +18,11 @@ use memquorum::config::{Reads, Replicas, Writes};
 use memquorum::embedded::Crawler;
 use memquorum::metrics::Event;
 use rand::SeedableRng;
-use tokio::time::{Instant, sleep};
+use tokio::time::{Instant, advance, sleep};
 
 use crate::faults::Director;
 use crate::history::{Data, Input, Outcome};
-use crate::host::{Condition, Host};
+use crate::host::{Condition, Host, Spelled};
 use crate::network::Cut;
 use crate::plan::{Plan, Story};
 use crate::random::Random;
@@ -155,6 +155,25 @@ async fn get(director: &Director, sidecar: usize, key: &str) -> Option<usize> {
 /// Sends one command straight to a node.
 fn ask_node(director: &Director, node: usize, command: &str) -> String {
     String::from_utf8_lossy(&director.fleet.network.lock().hosts[node].ask(command)).into()
+}
+
+/// Tells one version of a node's copy from another.
+fn fingerprint(director: &Director, node: usize, key: &str) -> String {
+    ask_node(director, node, &format!("mg {key} f"))
+}
+
+/// Returns as soon as a write has reached the node, before the writer can have its reply.
+async fn until_replaced(director: &Director, node: usize, key: &str, old_fingerprint: &str) {
+    while fingerprint(director, node, key) == old_fingerprint {
+        advance(Duration::from_micros(10)).await;
+    }
+}
+
+fn evict(director: &Director, nodes: &[usize], key: &str) {
+    let item = Spelled { key: key.into(), is_mark: false };
+    for &node in nodes {
+        director.fleet.network.lock().hosts[node].evict(&item);
+    }
 }
 
 fn restart_empty(director: &Director, node: usize) {

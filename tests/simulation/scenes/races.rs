@@ -178,3 +178,17 @@ fn a_set_that_is_slow_to_land_does_not_undo_the_replay_of_its_delete() {
         }
     });
 }
+
+/// A repair reads the whole value, so one for each write could flood the links to the other nodes.
+#[test]
+fn writes_of_one_key_that_a_frozen_node_makes_late_share_their_repairs() {
+    stage_with(4, one_worker, async |director, _| {
+        let reads = || director.fleet.network.lock().hosts[0].reads;
+        let before = reads();
+        director.fleet.network.lock().set_condition(2, Condition::Frozen);
+        let sets = (0..100).map(|value| ("k".into(), set(value, 0))).collect();
+        director.workload.recorder.exchange(&director.fleet.all()[0], sets).await;
+        assert!((1..10).contains(&(reads() - before)), "{} reads", reads() - before);
+        director.fleet.network.lock().set_condition(2, Condition::Running);
+    });
+}

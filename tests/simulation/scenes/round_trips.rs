@@ -8,8 +8,8 @@ use memquorum::metrics::Event;
 use tokio::time::advance;
 
 use super::{
-    ask_node, count, cut, delay, get, heal, lock, one_worker, send, set, stage, stage_with, timed,
-    wait,
+    ask_node, count, cut, delay, get, heal, lock, one_worker, send, set, settle, stage, stage_with,
+    timed, wait,
 };
 use crate::faults::Director;
 use crate::history::{Data, Input, Outcome};
@@ -201,6 +201,34 @@ fn hedges_stay_a_small_share_of_reads_however_often_nodes_stall() {
         }
         let hedges = count(director, 0, Event::HedgedRead);
         assert!((50..6400 / 25).contains(&hedges), "{hedges} of 6,400 reads");
+    });
+}
+
+/// With a long timeout, a silent node stays connected for seconds after it has fallen behind.
+#[test]
+fn no_read_is_hedged_on_a_node_that_is_backed_up() {
+    stage_with(4, one_worker, async |director, _| {
+        director.fleet.network.lock().set_latency(Duration::from_micros(100));
+        director.fleet.settings.borrow_mut().timeout = Duration::from_secs(5);
+        director.restart(0);
+        settle(director, &[0]).await;
+        learn_distances(director, 0).await;
+        cut(director, &[0], 2);
+        for _ in 0..20 {
+            get(director, 0, "none").await;
+            wait(10).await;
+        }
+        for (pause, hedges) in [(0, 1), (1300, 0)] {
+            wait(pause).await;
+            let before = count(director, 0, Event::HedgedRead);
+            director.fleet.network.lock().set_condition(1, Condition::Frozen);
+            let thaw = async {
+                wait(30).await;
+                director.fleet.network.lock().set_condition(1, Condition::Running);
+            };
+            tokio::join!(get(director, 0, "none"), thaw);
+            assert_eq!(count(director, 0, Event::HedgedRead) - before, hedges);
+        }
     });
 }
 

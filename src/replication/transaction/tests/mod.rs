@@ -1,6 +1,7 @@
 //! Races between transactions, on fake nodes. A script says whose requests arrive next.
 
 mod agreement;
+mod debts;
 mod races;
 mod reservations;
 
@@ -101,6 +102,7 @@ struct Race {
     view: View,
     nodes: [FakeNode; NODES],
     sidecars: Vec<Sidecar>,
+    unfinished: UnfinishedWrites,
     elapsed: Duration,
     /// How long a round trip takes.
     pace: Duration,
@@ -148,6 +150,7 @@ impl Race {
             view,
             nodes: Default::default(),
             sidecars,
+            unfinished: UnfinishedWrites::default(),
             elapsed: Duration::ZERO,
             pace: Duration::from_millis(1),
             log: Vec::new(),
@@ -211,7 +214,7 @@ impl Race {
             flushes: *flushes,
             horizon: Timestamp::MAX,
             ledger_read_at: now,
-            unfinished: &UnfinishedWrites::default(),
+            unfinished: &self.unfinished,
             journals_read_at: now,
         };
         let unanswered = |(node, request)| (node, Some(request), Answer::Lost);

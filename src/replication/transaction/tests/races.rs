@@ -1,6 +1,7 @@
 //! Updates that race each other, a plain write or a flush.
 
 use super::*;
+use crate::cluster::UnfinishedWrite;
 
 #[test]
 fn an_update_takes_only_the_phases_that_it_needs() {
@@ -98,18 +99,6 @@ fn in_any_order_and_under_any_one_cut_a_lock_has_one_taker_and_a_delete_one_winn
     }
 }
 
-/// The first finds the value only on a node that is behind, and is too late to remove it.
-#[test]
-fn a_key_is_not_reported_absent_if_its_doubted_copy_was_kept_after_all() {
-    let key = key();
-    let mut race = Race::new(&key, Some("1"), &[(incr(), None), (incr(), None)]);
-    race.view.nodes[0].trust.behind_since = Some(NOW);
-    "eEa".chars().for_each(|step| race.take(step));
-    assert_eq!(race.sidecars[0].transaction.phase.name(), "repair");
-    race.view.nodes[0].trust.behind_since = None;
-    assert_eq!(race.play(&"b".repeat(20)).result(), "3 2 -> [3]");
-}
-
 /// The two share only node 2, which has no room for the mark.
 #[test]
 fn an_election_whose_deposed_mark_is_refused_does_not_repeat_a_number() {
@@ -146,5 +135,30 @@ fn while_a_node_is_down_another_that_refuses_a_write_is_tried_once_more() {
         }
         assert_eq!(race.result(), "2 -> [2]");
         assert_eq!(race.nodes[1].item.is_some(), is_on_both);
+    }
+}
+
+/// The tombstone takes a new arbiter, and the last place that held the second's tag.
+#[test]
+fn an_update_that_others_have_built_on_is_still_known_after_it_has_settled_an_expiry() {
+    let (key, create) = (key(), Op::Store(Store::new(Mode::Add, "1".into(), 0, Ttl(3))));
+    let ops = [create, incr(), incr(), incr(), incr()].map(|op| (op, None));
+    let mut race = Race::new(&key, None, &ops);
+    for (sidecar, steps) in [(0, 10), (1, 2), (2, 10), (3, 10), (4, 10)] {
+        (0..steps).for_each(|_| race.step(sidecar, false));
+    }
+    race.elapsed = Duration::from_millis(2100);
+    assert_eq!(race.play("r").result(), "Stored 2 3 4 5 -> []");
+}
+
+/// Otherwise a slow replica would make it lose every race with sidecars that leave that out.
+#[test]
+fn an_update_waits_for_every_replica_only_while_an_unfinished_write_puts_the_value_in_doubt() {
+    let key = key();
+    let mut race = Race::new(&key, Some("1"), &[(incr(), None)]);
+    race.unfinished.note(&key, UnfinishedWrite { version: (NOW, 0), journaled_at: NOW }, NOW);
+    for (script, spares_none) in [("eEa", true), ("saaaaa", false)] {
+        script.chars().for_each(|step| race.take(step));
+        assert_eq!(race.sidecars[0].transaction.options.spares_none, spares_none);
     }
 }

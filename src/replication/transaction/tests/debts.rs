@@ -1,0 +1,81 @@
+//! Updates whose copies are on nodes that are behind.
+
+use super::*;
+use crate::config::Settings;
+
+fn with_debts(mut race: Race, nodes: &[usize]) -> Race {
+    for &node in nodes {
+        race.view.nodes[node].trust.behind_since = Some(NOW - Duration::from_secs(10));
+    }
+    race
+}
+
+fn strict(mut race: Race) -> Race {
+    race.view.settings = Arc::new(Settings { require_majority: true, ..Settings::default() });
+    race.view.quorum = 2;
+    race
+}
+
+/// Runs the first sidecar until its commit is on its way.
+fn until_commit(race: &mut Race) {
+    while race.sidecars[0].transaction.phase.name() != "commit" {
+        race.step(0, false);
+    }
+}
+
+/// The first finds the value only on a node that is behind, and is too late to remove it.
+#[test]
+fn a_key_is_not_reported_absent_if_its_doubted_copy_was_kept_after_all() {
+    let key = key();
+    let mut race = Race::new(&key, Some("1"), &[(incr(), None), (incr(), None)]);
+    race.view.nodes[0].trust.behind_since = Some(NOW);
+    "eEa".chars().for_each(|step| race.take(step));
+    assert_eq!(race.sidecars[0].transaction.phase.name(), "repair");
+    race.view.nodes[0].trust.behind_since = None;
+    assert_eq!(race.play(&"b".repeat(20)).result(), "3 2 -> [3]");
+}
+
+#[test]
+fn a_lock_that_both_trusted_nodes_refuse_is_not_granted_twice() {
+    for rival_steps in [0, 20] {
+        let key = key();
+        let mut race =
+            with_debts(Race::new(&key, None, &[(add("a"), None), (add("b"), None)]), &[0]);
+        until_commit(&mut race);
+        (race.nodes[1].is_full, race.nodes[2].is_full) = (true, true);
+        while race.nodes[1].is_full {
+            race.step(0, false);
+        }
+        assert_eq!(race.play(&"b".repeat(rival_steps)).result(), "unknown Stored -> [b]");
+    }
+}
+
+/// The first's majority is node 0, which is behind, and node 2, which its write has yet to reach.
+#[test]
+fn under_require_majority_a_write_is_left_on_the_one_replica_of_its_majority_that_is_behind() {
+    let key = key();
+    let race = Race::new(&key, None, &[(add("1"), Some(1)), (incr(), None)]);
+    let mut race = strict(with_debts(race, &[0]));
+    until_commit(&mut race);
+    race.deliver(0, Some(0), false);
+    (0..200).for_each(|_| race.step(1, false));
+    assert!(race.nodes[0].item.is_some());
+    assert_eq!(race.play("").result(), "Stored 2 -> [2]");
+}
+
+/// Only nodes 0 and 1 have the first's write, and node 2 has yet to get its debt.
+#[test]
+fn a_request_that_is_already_old_still_waits_for_a_write_that_is_under_way() {
+    let key = key();
+    let race = Race::new(&key, None, &[(add("a"), Some(2)), (add("b"), Some(0))]);
+    let mut race = strict(with_debts(race, &[0, 1]));
+    // The first has not heard of one of the debts, or it would have no witness.
+    let trust = std::mem::replace(&mut race.view.nodes[0].trust.behind_since, None);
+    race.elapsed = Duration::from_secs(1);
+    (0..10).for_each(|_| race.step(0, false));
+    race.view.nodes[0].trust.behind_since = trust;
+    (0..200).for_each(|_| race.step(1, false));
+    race.view.nodes[2].trust.behind_since = Some(NOW + race.elapsed);
+    race.view.nodes[1].trust.behind_since = None;
+    assert_eq!(race.play("").result(), "Stored NotStored -> [a]");
+}
