@@ -204,6 +204,7 @@ impl<'a> Mirror<'a> {
             let number = |item: &Item| counter(&item.value);
             return match self.ask(held.server, self.key, Op::Arithmetic(count)).await? {
                 Reply::Item(item) if number(&item) == wanted.and_then(number) => Ok(Written::Done),
+                reply if Written::of(&reply) == Written::NoRoom => Ok(Written::NoRoom),
                 _ => Ok(Written::Unsure),
             };
         }

@@ -9,6 +9,7 @@ use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use bytes::Buf;
+use futures_util::future::{OptionFuture, join};
 use slab::Slab;
 use smallvec::SmallVec;
 use tokio::time::sleep;
@@ -240,18 +241,14 @@ impl Writer {
         }
         let writer = self.clone();
         tokio::task::spawn_local(async move {
-            if needs_securing {
-                writer.secure(&write.key).await;
-            }
             let (context, view, missed) = (&writer.context, &write.peers.view, &write.missed);
-            context.debts_recorded(view, missed).await;
-            let is_in_doubt = matches!(reply, Reply::Stored { .. })
-                && context.may_have_been_removed(
-                    view,
-                    missed,
-                    &write.key,
-                    write.version.ballot.time,
-                );
+            let securing = OptionFuture::from(needs_securing.then(|| writer.secure(&write.key)));
+            let recording = async {
+                context.debts_recorded(view, missed).await;
+                context.may_have_been_removed(view, missed, &write.key, write.version.ballot.time)
+            };
+            let (_, may_be_gone) = join(securing, recording).await;
+            let is_in_doubt = may_be_gone && matches!(reply, Reply::Stored { .. });
             writer.end(write, if is_in_doubt { Reply::Failed(UNKNOWN) } else { reply });
         });
     }

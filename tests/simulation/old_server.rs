@@ -28,6 +28,8 @@ pub struct OldServer {
     pub condition: Condition,
     /// Otherwise it stores each item with the token 0, as memcached does with `-C`.
     pub has_tokens: bool,
+    /// Otherwise it refuses `incr` and `decr`, and keeps the item.
+    pub has_room_to_count: bool,
     abilities: Abilities,
     clock: SteadyClock,
     items: BTreeMap<String, Item>,
@@ -40,6 +42,7 @@ impl OldServer {
         Self {
             condition: Condition::Running,
             has_tokens: true,
+            has_room_to_count: true,
             abilities,
             clock,
             items,
@@ -94,6 +97,7 @@ impl OldServer {
             },
             ["touch", key, ttl] => self.touch(key, ttl).into(),
             ["delete", key] => self.items.remove(key).map_or("NOT_FOUND", |_| "DELETED").into(),
+            ["incr" | "decr", ..] if !self.has_room_to_count => "SERVER_ERROR out of memory".into(),
             [verb @ ("incr" | "decr"), key, delta] => self.count(verb, key, delta.parse().unwrap()),
             [verb, key, flags, ttl, _, ref cas @ ..] => {
                 let (flags, expires) = (flags.parse().unwrap(), self.expiry(ttl));

@@ -160,8 +160,10 @@ impl Transaction {
         env: &Env,
     ) -> Action {
         let version = proposal.successor.version;
-        let holders =
-            attempt.snapshot.iter().filter(|(_, state)| state.version() == version).count();
+        let holders = || attempt.snapshot.iter().filter(|(_, state)| state.version() == version);
+        let (is_trusted, holders) =
+            (holders().any(|(_, state)| state.trust.is_trusted()), holders().count());
+        self.has_untrusted_commit |= holders > 0 && !is_trusted;
         let is_on_arbiter = |arbiter| attempt.snapshot[arbiter].version() == version;
         let commit = Commit {
             write: proposal.write_id(holders > 0),

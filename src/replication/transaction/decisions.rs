@@ -82,13 +82,13 @@ impl Decisions {
         self.0.pop().map(|decision| decision.replies)
     }
 
-    /// `deposed` has the answers so far to [`Review::AskDeposed`]. `was_refused` tells that a node
-    /// has refused the item at some point in the transaction.
+    /// `deposed` has the answers so far to [`Review::AskDeposed`]. `may_vanish` tells that the
+    /// transaction's write could have lost every trace without being overwritten.
     pub fn review(
         &mut self,
         snapshot: &Snapshot,
         deposed: &[(Ballot, bool)],
-        was_refused: bool,
+        may_vanish: bool,
         elapsed: Duration,
     ) -> Review {
         let (winner, highest_promise) = (snapshot.winner.as_ref(), snapshot.highest_promise());
@@ -104,6 +104,8 @@ impl Decisions {
             }
             let WriteId { version, is_stored, .. } = decision.write;
             let is_recent = elapsed - decision.made_at < DEPOSED_MARK_TRUSTED;
+            let is_flushed = version.ballot.time < snapshot.floor();
+            let is_replaced = is_flushed || winner.is_some() && !may_vanish;
             let stands = match decision.write.fate(winner, highest_promise) {
                 _ if decision.is_final => true,
                 Fate::Included => true,
@@ -114,8 +116,8 @@ impl Decisions {
                     true
                 }
                 // It counts as just before the plain write, unless a new arbiter may have committed
-                // another update at the same count. A refusal also erases a write, with no plain one.
-                Fate::Overwritten if decision.is_own && is_stored && !was_refused => {
+                // another update at the same count.
+                Fate::Overwritten if decision.is_own && is_stored && is_replaced => {
                     let Some((_, was_deposed)) = deposed.iter().find(|d| d.0 == version.ballot)
                     else {
                         return Review::AskDeposed(version.ballot);

@@ -121,6 +121,25 @@ fn a_counter_is_put_right_when_the_request_that_claimed_it_has_died() {
 }
 
 #[test]
+fn an_old_server_that_has_no_room_to_count_loses_the_counter_and_fails_no_request() {
+    stage_with(2, without_ttls, async |director, _| {
+        // Outside the history, since the checker does not know that old servers can drop a key.
+        let (recorder, process) = (Recorder::new(Instant::now()), &director.fleet.all()[0]);
+        let call = async |input| {
+            recorder.exchange(process, vec![("count".into(), input)]).await.remove(0).outcome
+        };
+        call(set(99, 0)).await;
+        switch(director, Switch::TakeOver).await;
+        director.fleet.network.lock().old_servers[0].has_room_to_count = false;
+        assert_eq!(call(Input::Incr).await, Outcome::Number(100));
+        assert_eq!(on_old_server(director, "count"), None);
+        for sidecar in 0..3 {
+            assert_eq!(get(director, sidecar, "count").await, None);
+        }
+    });
+}
+
+#[test]
 fn a_second_take_over_shows_nothing_of_the_first() {
     stage(2, 1, async |director, _| {
         switch(director, Switch::TakeOver).await;

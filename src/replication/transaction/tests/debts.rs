@@ -50,6 +50,20 @@ fn a_lock_that_both_trusted_nodes_refuse_is_not_granted_twice() {
     }
 }
 
+/// It is the second whose writes are refused, so the first cannot tell what erased its promises.
+#[test]
+fn a_lock_whose_promises_were_erased_by_a_rivals_refused_writes_is_not_granted_twice() {
+    for rival_steps in [0, 20] {
+        let key = key();
+        let mut race =
+            with_debts(Race::new(&key, None, &[(add("a"), None), (add("b"), None)]), &[0]);
+        until_commit(&mut race);
+        race.step(0, false);
+        let script = format!("eE{}", "b".repeat(rival_steps));
+        assert_eq!(race.play(&script).result(), "unknown Stored -> [b]");
+    }
+}
+
 /// The first's majority is node 0, which is behind, and node 2, which its write has yet to reach.
 #[test]
 fn under_require_majority_a_write_is_left_on_the_one_replica_of_its_majority_that_is_behind() {

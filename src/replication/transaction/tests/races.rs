@@ -162,3 +162,23 @@ fn an_update_waits_for_every_replica_only_while_an_unfinished_write_puts_the_val
         assert_eq!(race.sidecars[0].transaction.options.spares_none, spares_none);
     }
 }
+
+#[test]
+fn an_update_counts_as_overwritten_only_if_something_shows_that_it_was() {
+    for (refusers, script, result) in [
+        (&[1][..], "s", "2 -> [50]"),
+        // No replica is left with a trace of it, and there has been no later write.
+        (&[], "reE", "unknown -> []"),
+        // The same, and then a write that has owed nothing to it.
+        (&[1, 2], "rs", "unknown -> [50]"),
+    ] {
+        let key = key();
+        let mut race = Race::new(&key, Some("1"), &[(incr(), None)]);
+        "aa".chars().for_each(|step| race.take(step));
+        for &node in refusers {
+            race.nodes[node].is_full = true;
+            race.deliver(0, Some(node), false);
+        }
+        assert_eq!(race.play(script).result(), result, "{refusers:?} {script}");
+    }
+}
