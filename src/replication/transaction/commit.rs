@@ -161,9 +161,9 @@ impl Transaction {
     ) -> Action {
         let version = proposal.successor.version;
         let holders = || attempt.snapshot.iter().filter(|(_, state)| state.version() == version);
-        let (is_trusted, holders) =
-            (holders().any(|(_, state)| state.trust.is_trusted()), holders().count());
-        self.has_untrusted_commit |= holders > 0 && !is_trusted;
+        let is_doubted = holders().all(|(_, state)| state.trust.behind_since.is_some());
+        let holders = holders().count();
+        self.has_doubted_commit |= holders > 0 && is_doubted;
         let is_on_arbiter = |arbiter| attempt.snapshot[arbiter].version() == version;
         let commit = Commit {
             write: proposal.write_id(holders > 0),

@@ -104,8 +104,8 @@ pub struct Transaction {
     /// It is responsible for a write, its own or one that it took over, so absent replicas get a
     /// debt.
     owns_write: bool,
-    /// One of its commits was stored only on replicas that are not trusted.
-    has_untrusted_commit: bool,
+    /// One of its commits was stored only on replicas that are behind.
+    has_doubted_commit: bool,
     changed: bool,
     conclusive: bool,
     needs_repair: bool,
@@ -150,7 +150,7 @@ impl Transaction {
             rng: SmallRng::seed_from_u64(seed),
             readiness: Readiness::default(),
             owns_write,
-            has_untrusted_commit: false,
+            has_doubted_commit: false,
             changed: false,
             conclusive: false,
             needs_repair: false,
@@ -290,8 +290,8 @@ impl Transaction {
         mut deposed: Vec<(Ballot, bool)>,
         env: &Env,
     ) -> Action {
-        // A refusal erases a replica's copy, and anyone may remove one that is not trusted.
-        let may_vanish = self.has_untrusted_commit
+        // A refusal erases a replica's copy, and anyone may remove that of one that is behind.
+        let may_vanish = self.has_doubted_commit
             || self.options.refusals.of_at_least(env.view.majority()).is_some();
         match self.decisions.review(&attempt.snapshot, &deposed, may_vanish, env.elapsed) {
             // A reply must not rest on such a winner. Nor may it be copied back to the replicas that

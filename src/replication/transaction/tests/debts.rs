@@ -84,7 +84,7 @@ fn a_request_that_is_already_old_still_waits_for_a_write_that_is_under_way() {
     let race = Race::new(&key, None, &[(add("a"), Some(2)), (add("b"), Some(0))]);
     let mut race = strict(with_debts(race, &[0, 1]));
     // The first has not heard of one of the debts, or it would have no witness.
-    let trust = std::mem::replace(&mut race.view.nodes[0].trust.behind_since, None);
+    let trust = race.view.nodes[0].trust.behind_since.take();
     race.elapsed = Duration::from_secs(1);
     (0..10).for_each(|_| race.step(0, false));
     race.view.nodes[0].trust.behind_since = trust;
