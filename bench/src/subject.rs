@@ -27,10 +27,12 @@ pub struct Figures {
     pub peak_mib: f64,
 }
 
+/// `taskset` fails if one of the process's threads exits while it runs, so it gets a few tries.
 pub fn pin(pid: u32, core: usize) {
     let mut taskset = Command::new("taskset");
     taskset.args(["-apc", &core.to_string(), &pid.to_string()]).stdout(Stdio::null());
-    assert!(taskset.status().unwrap().success(), "the benchmarks need two cores");
+    let is_pinned = (0..5).any(|_| taskset.status().unwrap().success());
+    assert!(is_pinned, "the benchmarks need two cores");
 }
 
 /// Nodes on the core that the load runs on.
