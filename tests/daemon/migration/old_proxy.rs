@@ -1,5 +1,7 @@
 //! twemproxy as the one old address. It tells no TTLs, lists no keys and takes no `flush_all`.
 
+use std::thread;
+
 use super::racers::Racers;
 use super::{STALE, UNLISTED, assert_item};
 use crate::rig::{Fleet, Memcached, Twemproxy, data};
@@ -25,6 +27,25 @@ fn counters_and_locks_are_exact_beside_its_other_clients_and_through_both_switch
     racers.pass();
     fleet.go_back();
     racers.finish(&mut old.client());
+}
+
+#[test]
+fn a_counter_that_clients_race_on_stays_exact_behind_it_and_keeps_its_ttl() {
+    let (servers, old, fleet) = start();
+    assert_eq!(old.client().store("set", "hits", "100", 900), "STORED");
+    fleet.take_over("copying");
+    thread::scope(|scope| {
+        for mut client in (0..4).flat_map(|_| fleet.clients()) {
+            scope.spawn(move || {
+                for _ in 0..100 {
+                    let reply = client.ask("incr hits 1");
+                    assert!(reply.parse::<u64>().is_ok(), "{reply}");
+                }
+            });
+        }
+    });
+    let holder = servers.iter().find(|server| server.client().get("hits").is_some()).unwrap();
+    assert_item(&mut holder.client(), "hits", "900", 0, 900);
 }
 
 #[test]
