@@ -87,6 +87,7 @@ fn a_lone_copy_is_dropped_only_if_a_replica_that_would_have_it_does_not() {
         ((Steady, FULL), (Steady, FULL), 9000, true),
         ((Steady, BEHIND), (Steady, FULL), 9000, false),
         ((Steady, BEHIND), (Steady, FULL), 100, false),
+        ((Joining, Trust { behind_since: Some(NOW), ..FULL }), (Steady, FULL), 100, false),
         ((Joining, BEHIND), (Steady, FULL), 100, false),
         ((Leaving, BEHIND), (Steady, FULL), 100, false),
         ((Steady, BEHIND), (Steady, BEHIND), 9000, true),

@@ -162,17 +162,22 @@ fn an_update_that_was_held_up_does_not_copy_back_what_reads_have_seen_expire() {
     });
 }
 
-/// Each sidecar is cut from another node. The write's majority is the two that are behind, and a
-/// request finds it on one of them before the third has its debt.
+/// Nodes 0 and 1 are then known to be behind, and they are the two that sidecar 2 reaches.
+async fn cut_each_from_another_node(director: &Director) {
+    for sidecar in 0..2 {
+        cut(director, &[sidecar], sidecar);
+        send(director, sidecar, &format!("missed{sidecar}"), set(0, 0)).await;
+    }
+    wait(2500).await;
+    cut(director, &[2], 2);
+}
+
+/// The write's majority is the two that are behind, and a request finds it on one of them before the
+/// third has its debt.
 #[test]
 fn a_write_that_only_replicas_with_debts_took_is_not_removed_before_it_is_acknowledged() {
     let scene = async |director: &Director, take: u64| {
-        for sidecar in 0..2 {
-            cut(director, &[sidecar], sidecar);
-            send(director, sidecar, &format!("missed{sidecar}"), set(0, 0)).await;
-        }
-        wait(2500).await;
-        cut(director, &[2], 2);
+        cut_each_from_another_node(director).await;
         let read = async {
             wait(30).await;
             get(director, take as usize % 2, "k").await;
@@ -193,12 +198,7 @@ fn a_write_that_only_replicas_with_debts_took_is_not_removed_before_it_is_acknow
 fn a_write_that_was_removed_while_its_sidecar_was_paused_is_not_acknowledged() {
     let settings = |plan| Plan { story: Story::OverlappingFaults, require_majority: true, ..plan };
     stage_with(4, settings, async |director, take| {
-        for sidecar in 0..2 {
-            cut(director, &[sidecar], sidecar);
-            send(director, sidecar, &format!("missed{sidecar}"), set(0, 0)).await;
-        }
-        wait(2500).await;
-        cut(director, &[2], 2);
+        cut_each_from_another_node(director).await;
         let remove = async {
             wait(30).await;
             director.fleet.all()[2].set_life(Life::Paused);

@@ -23,6 +23,13 @@ fn until_commit(race: &mut Race) {
     }
 }
 
+/// Two sidecars want a lock. The first has every promise, and its commit is on its way to node 0.
+fn lock_committing_on_a_node_that_is_behind() -> Race {
+    let mut race = with_debts(Race::new(&key(), None, &[(add("a"), None), (add("b"), None)]), &[0]);
+    until_commit(&mut race);
+    race
+}
+
 /// The first finds the value only on a node that is behind, and is too late to remove it.
 #[test]
 fn a_key_is_not_reported_absent_if_its_doubted_copy_was_kept_after_all() {
@@ -38,10 +45,7 @@ fn a_key_is_not_reported_absent_if_its_doubted_copy_was_kept_after_all() {
 #[test]
 fn a_lock_that_both_trusted_nodes_refuse_is_not_granted_twice() {
     for rival_steps in [0, 20] {
-        let key = key();
-        let mut race =
-            with_debts(Race::new(&key, None, &[(add("a"), None), (add("b"), None)]), &[0]);
-        until_commit(&mut race);
+        let mut race = lock_committing_on_a_node_that_is_behind();
         (race.nodes[1].is_full, race.nodes[2].is_full) = (true, true);
         while race.nodes[1].is_full {
             race.step(0, false);
@@ -54,10 +58,7 @@ fn a_lock_that_both_trusted_nodes_refuse_is_not_granted_twice() {
 #[test]
 fn a_lock_whose_promises_were_erased_by_a_rivals_refused_writes_is_not_granted_twice() {
     for rival_steps in [0, 20] {
-        let key = key();
-        let mut race =
-            with_debts(Race::new(&key, None, &[(add("a"), None), (add("b"), None)]), &[0]);
-        until_commit(&mut race);
+        let mut race = lock_committing_on_a_node_that_is_behind();
         race.step(0, false);
         let script = format!("eE{}", "b".repeat(rival_steps));
         assert_eq!(race.play(&script).result(), "unknown Stored -> [b]");
