@@ -52,6 +52,8 @@ pub struct NodeView {
     pub route: Option<Route>,
     pub in_own_zone: bool,
     pub trust: Trust,
+    /// When a debt of its was last paid.
+    pub repaid_at: Timestamp,
     /// It holds nothing from before this time, so an earlier flush has left nothing on it.
     pub data_since: Timestamp,
     /// The CAS value of its ledger, as it was when this view took that in.
@@ -81,6 +83,7 @@ impl NodeView {
             route: None,
             in_own_zone: false,
             trust: Trust::default(),
+            repaid_at: Timestamp::ZERO,
             data_since: Timestamp::ZERO,
             ledger_cas: None,
             offers_list: true,
@@ -275,23 +278,38 @@ impl View {
             && count(self.oldest_ring()) > self.oldest_ring().copies() / 2
     }
 
-    /// Whether what the replicas that were `reached` hold of `key` is enough to answer from.
+    /// Whether what the replicas that were `reached` hold of `key` is enough to answer from, if they
+    /// all hold the same.
     ///
-    /// Under `require_majority`, a node that restarted empty is no witness of what was written, and
-    /// one that is behind is none of what was deleted. So unless every replica is reached, a
-    /// majority must have been filled, and one of those must show up the others' stale copies.
-    pub fn can_answer(&self, key: &Key, reached: impl Fn(NodeId) -> bool) -> bool {
-        let has_witnesses = || {
-            let ring = self.oldest_ring();
-            let trusts = || ring.replicas(key).filter(|&node| reached(node)).map(|n| self[n].trust);
-            let filled = trusts().filter(|trust| trust.whole_since.is_some()).count();
-            let behind = || trusts().filter(|trust| trust.behind_since.is_some());
-            let is_witness =
-                |own: Trust| own.is_trusted() && behind().all(|other| own.outranks(other));
-            trusts().count() == ring.copies()
-                || filled > ring.copies() / 2 && trusts().any(is_witness)
+    /// Under `require_majority`, a node that restarted empty is no witness of what was written. So
+    /// unless every replica is reached, a majority must have been filled.
+    pub fn can_compare(&self, key: &Key, reached: impl Fn(NodeId) -> bool) -> bool {
+        let ring = self.oldest_ring();
+        let has_filled_majority = || {
+            let is_filled =
+                |&node: &NodeId| reached(node) && self[node].trust.whole_since.is_some();
+            ring.replicas(key).filter(is_filled).count() > ring.copies() / 2
         };
-        self.has_quorum(key, &reached) && (!self.settings.require_majority || has_witnesses())
+        self.has_quorum(key, &reached)
+            && (!self.needs_witnesses(key, &reached) || has_filled_majority())
+    }
+
+    /// The same, if they may differ. A node that is behind is no witness of what was deleted, so
+    /// one of that majority must also be able to show up the others' stale copies.
+    pub fn can_answer(&self, key: &Key, reached: impl Fn(NodeId) -> bool) -> bool {
+        let has_witness = || {
+            let replicas = || self.oldest_ring().replicas(key).filter(|&node| reached(node));
+            let trusts = || replicas().map(|node| self[node].trust);
+            let behind = || trusts().filter(|trust| trust.behind_since.is_some());
+            trusts().any(|own| own.is_trusted() && behind().all(|other| own.outranks(other)))
+        };
+        self.can_compare(key, &reached) && (!self.needs_witnesses(key, &reached) || has_witness())
+    }
+
+    fn needs_witnesses(&self, key: &Key, reached: impl Fn(NodeId) -> bool) -> bool {
+        let ring = self.oldest_ring();
+        self.settings.require_majority
+            && ring.replicas(key).filter(|&node| reached(node)).count() < ring.copies()
     }
 
     /// Whether every key has its quorum on the ring that it is to leave.

@@ -28,7 +28,7 @@ mod exchange;
 mod fence_record;
 mod filled;
 #[cfg(test)]
-mod fixtures;
+pub mod fixtures;
 mod flush;
 mod handle;
 mod index;

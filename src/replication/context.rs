@@ -7,17 +7,15 @@ use std::sync::Arc;
 use rand::distr::{Distribution, StandardUniform};
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
-use tokio::time::timeout;
 
 use super::keys::Mark;
 use super::peers::Peers;
 use super::recent::RecentCopies;
 use super::version::Version;
 use crate::clock::Timestamp;
-use crate::cluster::{Access, Board, FlushNews, Flushes, NodeId, UnfinishedWrite, View};
+use crate::cluster::{Access, Board, FlushNews, Flushes, UnfinishedWrite};
 use crate::metrics::Meter;
 use crate::protocol::Key;
-use crate::timing::write_answered_within;
 
 pub struct Context {
     pub board: Arc<Board>,
@@ -149,65 +147,11 @@ impl Context {
         }
     }
 
-    /// Notes that these nodes missed a write of `key`. Returns whether the other sidecars can
-    /// already tell; if not, [`debts_recorded`](Self::debts_recorded) must come before the write is
-    /// acknowledged.
-    pub fn note_missed(&self, view: &View, nodes: &[NodeId], key: &Key) -> bool {
-        let mut recorded = true;
-        for node in nodes.iter().map(|&node| &view[node].node) {
-            node.count_missed_write();
-            let mut backlog = node.backlog();
-            backlog.note(key, view.backlog_limit());
-            recorded &= !backlog.is_unrecorded();
-        }
-        if !recorded {
-            self.board.write_ledger.notify_one();
-        }
-        recorded
-    }
-
     /// For a write of this sidecar's that some replicas may have, and that has left no debts.
     #[cold]
     pub(super) fn note_unfinished(&self, key: &Key, version: Version) {
         let (version, now) = (version.as_journaled(), self.now());
         self.board.unfinished.note(key, UnfinishedWrite { version, journaled_at: now }, now);
-    }
-
-    /// Gives up after a while: the write is on the nodes, and the supervisor keeps trying.
-    pub async fn debts_recorded(&self, view: &View, nodes: &[NodeId]) {
-        let recorded = async {
-            loop {
-                let changed = self.board.debt_recorded.notified();
-                if !nodes.iter().any(|&node| view[node].node.backlog().is_unrecorded()) {
-                    return;
-                }
-                changed.await;
-            }
-        };
-        let _ = timeout(view.settings.timeout * 2, recorded).await;
-    }
-
-    /// Whether, under `require_majority`, it is too late to acknowledge a write that needs a replica
-    /// that is behind for its majority. Other requests leave a new copy on such a replica only for
-    /// so long, and may since have removed it as a deleted one.
-    #[inline]
-    pub(super) fn may_have_been_removed(
-        &self,
-        view: &View,
-        missed: &[NodeId],
-        key: &Key,
-        written: Timestamp,
-    ) -> bool {
-        let is_sound = |id: NodeId| {
-            let (known, peers) = (&view[id], self.peers());
-            let latest = peers.view.nodes.iter().find(|latest| latest.node == known.node);
-            !missed.contains(&id)
-                && known.trust.behind_since.is_none()
-                && latest.is_none_or(|latest| latest.trust.behind_since.is_none())
-        };
-        view.settings.require_majority
-            && self.now().since(written) >= write_answered_within(view.settings.timeout)
-            && !view.has_quorum(key, is_sound)
     }
 }
 

@@ -14,6 +14,7 @@ use tokio::time::{Instant, sleep};
 use tracing::{Span, debug_span};
 
 use super::context::Context;
+use super::debts::FirstSent;
 use super::journal::Journaled;
 use super::keys::Mark;
 use super::peers::Peers;
@@ -109,7 +110,7 @@ where
             transaction: Transaction::new(key.clone(), task, context.random()),
             journaled: Journaled::default(),
             version: None,
-            written_at: None,
+            first_sent: None,
             then: Some(then),
         }),
         context: context.clone(),
@@ -140,8 +141,8 @@ struct State<F> {
     journaled: Journaled,
     /// The last version that it has sent.
     version: Option<Version>,
-    /// When the attempt began that sent the first.
-    written_at: Option<Timestamp>,
+    /// That of an update, dated by the start of its attempt.
+    first_sent: Option<FirstSent>,
     then: Option<F>,
 }
 
@@ -158,7 +159,7 @@ impl<F: FnOnce(&Key, Outcome) + 'static> Run<F> {
                 transaction,
                 journaled,
                 version,
-                written_at,
+                first_sent,
                 ..
             } = &mut *state;
             let env = world.env(context, &self.key, self.started, instant);
@@ -166,7 +167,10 @@ impl<F: FnOnce(&Key, Outcome) + 'static> Run<F> {
                 Action::Send(batch) => {
                     if let Some(sent) = transaction.version_sent() {
                         *version = Some(sent);
-                        written_at.get_or_insert(world.began);
+                        if self.is_update && first_sent.is_none() {
+                            let (at, peers) = (world.began, world.peers.clone());
+                            *first_sent = Some(FirstSent { at, peers });
+                        }
                         for peer in batch.iter().filter_map(|(node, _)| world.peers.open(*node)) {
                             journaled.add(peer, &self.key, sent);
                         }
@@ -217,7 +221,7 @@ impl<F: FnOnce(&Key, Outcome) + 'static> Run<F> {
         self.advance(Instant::now());
     }
 
-    fn finish(self: &Rc<Self>, outcome: Outcome, peers: Rc<Peers>, now: Timestamp, then: F) {
+    fn finish(self: &Rc<Self>, mut outcome: Outcome, peers: Rc<Peers>, now: Timestamp, then: F) {
         let (context, key, view) = (&*self.context, &self.key, &peers.view);
         if let Some(access) = outcome.access.filter(|_| self.is_of_client_key) {
             context.note_key(key, access, now);
@@ -233,25 +237,22 @@ impl<F: FnOnce(&Key, Outcome) + 'static> Run<F> {
         if outcome.was_slow {
             peers.exclude_lagging(view.replicas(key).iter().map(|replica| replica.node));
         }
-        if context.note_missed(view, &outcome.missed, key) {
-            return self.deliver(outcome, view, then);
+        let sent = self.state.borrow_mut().first_sent.take().filter(|_| outcome.replies.is_ok());
+        let is_overdue = sent.as_ref().is_some_and(|sent| context.is_overdue(view, sent.at));
+        if context.note_missed(view, &outcome.missed, key) && !is_overdue {
+            return then(key, outcome);
         }
         let run = self.clone();
         spawn_local(async move {
-            run.context.debts_recorded(&peers.view, &outcome.missed).await;
-            run.deliver(outcome, &peers.view, then);
+            let (context, key, view) = (&run.context, &run.key, &peers.view);
+            context.debts_recorded(view, &outcome.missed).await;
+            if let Some(sent) = sent
+                && context.may_have_been_removed(&sent, view, &outcome.missed, key).await
+            {
+                outcome.replies = Err(UNKNOWN);
+            }
+            then(key, outcome);
         });
-    }
-
-    /// The replicas that missed its write have their debts by now.
-    fn deliver(&self, mut outcome: Outcome, view: &View, then: F) {
-        let written_at = self.state.borrow().written_at.filter(|_| self.is_update);
-        let is_in_doubt =
-            |at| self.context.may_have_been_removed(view, &outcome.missed, &self.key, at);
-        if outcome.replies.is_ok() && written_at.is_some_and(is_in_doubt) {
-            outcome.replies = Err(UNKNOWN);
-        }
-        then(&self.key, outcome);
     }
 }
 

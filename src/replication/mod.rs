@@ -11,10 +11,12 @@
 //! which `driver` connects to the nodes. It rests on three pure decisions: which copy wins
 //! (`validity`, `snapshot`), what an update does to it (`update`), and whether an earlier write
 //! took effect. Every write is first named in the `journal`, in case the sidecar dies half-way.
+//! Replicas that miss it get `debts` before it is acknowledged.
 
 mod adopt;
 mod context;
 mod copy;
+mod debts;
 mod distance;
 mod driver;
 mod engine;

@@ -63,4 +63,13 @@ impl ReplicaState {
         let (own, others) = (self.replica.role, other.replica.role);
         self.trust.is_trusted() && own < others || own == others && self.trust.outranks(other.trust)
     }
+
+    /// Whether this replica's lack of a copy counts towards a majority against the one on `other`.
+    /// Unlike in [`outranks`](Self::outranks), it may be behind.
+    pub fn votes_against(&self, other: &Self) -> bool {
+        let (role, filled) = (self.replica.role, self.trust.whole_since);
+        role != Role::Joining
+            && filled.is_some()
+            && (role < other.replica.role || filled < other.trust.behind_since)
+    }
 }

@@ -16,6 +16,7 @@ const PLAIN: Criteria = Criteria {
     horizon: Timestamp(NOW.0 + 10_000_000_000),
     write_quorum: None,
     copies: 3,
+    emptied: 0,
     unfinished: None,
 };
 
@@ -108,6 +109,32 @@ fn a_lone_copy_is_dropped_only_if_a_replica_that_would_have_it_does_not() {
             if kept { (ReplicaIndex(1), Repair::Write) } else { (ReplicaIndex(0), Repair::Remove) };
         let snapshot = Snapshot::new(replicas, PLAIN);
         assert_eq!(read(&snapshot), (kept, vec![repair]), "{holder:?} {witness:?}");
+    }
+}
+
+#[test]
+fn a_copy_that_could_be_stale_is_dropped_if_a_majority_lacks_it_even_with_debts_of_its_own() {
+    use Role::{Joining, Leaving, Steady};
+    let behind = (Steady, BEHIND);
+    for (holders, empty, emptied, kept) in [
+        (vec![behind], vec![behind, behind], 0, false),
+        (vec![behind], vec![behind], 1, false),
+        (vec![behind], vec![behind, (Leaving, FULL), (Joining, FULL)], 0, false),
+        (vec![(Leaving, FULL)], vec![behind, behind], 0, false),
+        (vec![(Steady, FULL)], vec![behind, behind], 0, true),
+        (vec![(Steady, FULL)], vec![], 2, true),
+        (vec![behind, behind], vec![behind], 0, true),
+        (vec![behind], vec![behind, (Steady, FILLING)], 0, true),
+        (vec![behind], vec![behind, (Steady, WHOLE_TOO_LATE)], 0, true),
+        (vec![behind], vec![behind, (Joining, FULL)], 0, true),
+        // A sidecar that knows only the new ring may have written it.
+        (vec![behind, (Joining, FULL)], vec![(Leaving, FULL), (Leaving, FULL)], 0, true),
+    ] {
+        let with_copy = holders.iter().map(|&(role, trust)| state(role, trust, value(9000)));
+        let without = empty.iter().map(|&(role, trust)| state(role, trust, None));
+        let snapshot =
+            Snapshot::new(with_copy.chain(without).collect(), Criteria { emptied, ..PLAIN });
+        assert_eq!(snapshot.winner.is_some(), kept, "{holders:?} {empty:?} {emptied}");
     }
 }
 

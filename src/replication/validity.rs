@@ -25,6 +25,8 @@ pub struct Criteria {
     pub write_quorum: Option<usize>,
     /// How many replicas the key has, whether or not they answered. Joining ones do not count.
     pub copies: usize,
+    /// How many of those were not asked because they have just refused the item, and have none.
+    pub emptied: usize,
     /// A write of the key that its sidecar may have sent to only some replicas.
     pub unfinished: Option<UnfinishedWrite>,
 }
@@ -103,17 +105,29 @@ fn is_outranked(replicas: &[ReplicaState], state: &ReplicaState) -> bool {
     replicas.iter().any(|witness| witness.outranks(state))
 }
 
-/// A copy that only outranked replicas hold may be one whose tombstone has expired. Returns the
-/// youngest that it dropped.
+/// Whether only a minority has a copy, while a majority has none and would have had this replica's,
+/// debts aside. They cannot all have missed one write unless more than one node has failed. They can
+/// well all have debts, for refusing other writes.
+fn is_outvoted(replicas: &[ReplicaState], state: &ReplicaState, criteria: Criteria) -> bool {
+    let holders = replicas.iter().filter(|other| !other.is_empty()).count();
+    let against = replicas.iter().filter(|other| other.is_empty() && other.votes_against(state));
+    let emptied = if state.trust.behind_since.is_some() { criteria.emptied } else { 0 };
+    holders * 2 < criteria.copies && (against.count() + emptied) * 2 > criteria.copies
+}
+
+/// A copy that only outranked or outvoted replicas hold may be one whose tombstone has expired.
+/// Returns the youngest that it dropped.
 ///
 /// Under `require_majority` it takes no witness to doubt a replica that is behind. It is enough
 /// that the replicas without a copy could have been the majority of a write that it missed.
 fn drop_possibly_deleted(replicas: &mut [ReplicaState], criteria: Criteria) -> Option<DroppedCopy> {
     let holders = || replicas.iter().filter(|state| !state.is_empty());
-    let is_outvoted =
+    let could_be_replaced =
         criteria.write_quorum.is_some_and(|quorum| replicas.len() - holders().count() >= quorum);
     let is_doubted = |state: &ReplicaState| {
-        is_outranked(replicas, state) || is_outvoted && state.trust.behind_since.is_some()
+        is_outranked(replicas, state)
+            || is_outvoted(replicas, state, criteria)
+            || could_be_replaced && state.trust.behind_since.is_some()
     };
     let is_dropped = |state: &ReplicaState| {
         let Some(copy) = state.copy.as_ref().filter(|_| is_doubted(state)) else { return false };
@@ -126,13 +140,11 @@ fn drop_possibly_deleted(replicas: &mut [ReplicaState], criteria: Criteria) -> O
         }
     };
     let dropped: SmallVec<[bool; 8]> = replicas.iter().map(is_dropped).collect();
-    let mut copies = SmallVec::<[DroppedCopy; 3]>::new();
-    for (state, is_dropped) in replicas.iter_mut().zip(dropped) {
-        if let Some(Copy { version, entry, .. }) = state.copy.take_if(|_| is_dropped) {
-            copies.push(DroppedCopy { version, age: entry.age(criteria.now) });
-        }
-    }
-    copies.into_iter().min_by_key(|copy| copy.age)
+    let copies = replicas.iter_mut().zip(dropped).filter(|(_, is_dropped)| *is_dropped);
+    copies
+        .filter_map(|(state, _)| state.copy.take())
+        .map(|copy| DroppedCopy { version: copy.version, age: copy.entry.age(criteria.now) })
+        .min_by_key(|copy| copy.age)
 }
 
 /// Whether `copy` comes from an update that found no key after `older` was written. Such an update

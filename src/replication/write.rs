@@ -16,6 +16,7 @@ use tokio::time::sleep;
 
 use super::context::Context;
 use super::copy::{Copy, Entry, Kind, max_value};
+use super::debts::FirstSent;
 use super::driver;
 use super::journal::Journaled;
 use super::peers::Peers;
@@ -180,6 +181,7 @@ impl Writer {
             || write.refusal.is_some()
             || write.replaced.differs()
             || !awaited.iter().all(keeps_up)
+            || self.context.is_overdue(view, write.version.ballot.time)
         {
             return None;
         }
@@ -216,9 +218,13 @@ impl Writer {
     fn finish(self: &Rc<Self>, mut write: Write) {
         let (reply, view, now) = (write.reply(), &*write.peers.view, self.context.now());
         self.context.note_key(&write.key, Access::Write, now);
+        let is_stored = matches!(reply, Reply::Stored { .. });
         let is_refused = match write.refusal.take() {
             Some((_, nodes)) if write.stored > 0 => {
-                write.missed.extend(nodes);
+                // Otherwise it is left to `secure` to find out whether those nodes need debts.
+                if is_stored {
+                    write.missed.extend(nodes);
+                }
                 true
             }
             None if write.stored == 0 => {
@@ -229,7 +235,7 @@ impl Writer {
         };
         // A write this late may have landed on updates or replays that had stopped waiting for it.
         let is_late = now.since(write.version.ballot.time) >= patience(view.settings.timeout);
-        if write.missed.is_empty() && !is_late {
+        if write.missed.is_empty() && !is_late && !is_refused {
             return self.end(write, reply);
         }
         // The old value must not outlast it, on a replica that missed it or refused it.
@@ -245,10 +251,10 @@ impl Writer {
             let securing = OptionFuture::from(needs_securing.then(|| writer.secure(&write.key)));
             let recording = async {
                 context.debts_recorded(view, missed).await;
-                context.may_have_been_removed(view, missed, &write.key, write.version.ballot.time)
+                let sent = FirstSent { at: write.version.ballot.time, peers: write.peers.clone() };
+                is_stored && context.may_have_been_removed(&sent, view, missed, &write.key).await
             };
-            let (_, may_be_gone) = join(securing, recording).await;
-            let is_in_doubt = may_be_gone && matches!(reply, Reply::Stored { .. });
+            let (_, is_in_doubt) = join(securing, recording).await;
             writer.end(write, if is_in_doubt { Reply::Failed(UNKNOWN) } else { reply });
         });
     }

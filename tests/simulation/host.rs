@@ -1,6 +1,6 @@
 //! One node: its items, its clock, and its shortage of memory.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use bytes::BytesMut;
@@ -49,6 +49,8 @@ pub struct Host {
     pub condition: Condition,
     /// The share of writes for which it has no memory.
     pub refusals: f64,
+    /// The keys for which it never has any.
+    pub refused_keys: BTreeSet<String>,
     /// When each key was last written.
     written: BTreeMap<Spelled, Instant>,
     /// When each part of the key index was last read.
@@ -69,6 +71,7 @@ impl Host {
             node: new_node(time, random),
             condition: Condition::Running,
             refusals: 0.0,
+            refused_keys: BTreeSet::new(),
             written: BTreeMap::new(),
             read: BTreeMap::new(),
             reads: 0,
@@ -94,8 +97,10 @@ impl Host {
             let read = key_of(b"mg ", connection.unread());
             self.reads += usize::from(read.as_ref().is_some_and(|item| !item.is_mark));
             self.read.extend(read.filter(Spelled::is_of_index).map(|item| (item, Instant::now())));
-            self.node.is_full =
-                written.is_some() && self.refusals > 0.0 && random.random_bool(self.refusals);
+            self.node.is_full = written.as_ref().is_some_and(|item| {
+                self.refused_keys.contains(&item.key)
+                    || self.refusals > 0.0 && random.random_bool(self.refusals)
+            });
             let ran = connection.step(&mut self.node, &mut replies);
             match (ran, written) {
                 (false, _) => return replies,

@@ -74,6 +74,9 @@ pub struct Ledger {
     /// unpaid.
     fenced: BTreeMap<DebtId, Debt>,
     paid: BTreeMap<DebtId, Timestamp>,
+    /// When a debt of each node was last paid. It shows a sidecar that was paused that the node
+    /// was behind meanwhile.
+    repaid: BTreeMap<String, Timestamp>,
     fences: BTreeMap<String, FenceRecord>,
     rings: BTreeMap<RingId, RingDates>,
     layouts: BTreeMap<RingId, Layout>,
@@ -98,17 +101,30 @@ impl Ledger {
     }
 
     pub(super) fn owe(&mut self, id: DebtId, debt: Debt) {
-        if !self.paid.contains_key(&id) && !self.fenced.contains_key(&id) {
+        if let Some(&at) = self.paid.get(&id) {
+            self.record_repaid(&debt.node, at);
+        } else if !self.fenced.contains_key(&id) {
             let known = self.debts.entry(id).or_insert_with(|| debt.clone());
             *known = debt.min(known.clone());
         }
     }
 
     pub(super) fn pay(&mut self, id: DebtId, at: Timestamp) {
-        self.debts.remove(&id);
-        self.fenced.remove(&id);
+        if let Some(debt) = self.debts.remove(&id).or_else(|| self.fenced.remove(&id)) {
+            self.record_repaid(&debt.node, at);
+        }
         let known = self.paid.entry(id).or_default();
         *known = at.max(*known);
+    }
+
+    pub(super) fn repaid_at(&self, node: &str) -> Timestamp {
+        self.repaid.get(node).copied().unwrap_or_default()
+    }
+
+    fn record_repaid(&mut self, node: &str, at: Timestamp) {
+        if at > self.repaid_at(node) {
+            self.repaid.insert(node.into(), at);
+        }
     }
 
     /// Puts a debt under an id of a sweep's own. Its debtor, if it is still there after all, then
@@ -233,6 +249,7 @@ impl Ledger {
 
     pub fn merge(&mut self, other: &Self) {
         other.paid.iter().for_each(|(id, at)| self.pay(*id, *at));
+        other.repaid.iter().for_each(|(node, at)| self.record_repaid(node, *at));
         other.debts.iter().chain(&other.fenced).for_each(|(id, debt)| self.owe(*id, debt.clone()));
         other.fenced.keys().for_each(|id| self.settle_by_fence(*id));
         other.fences.iter().for_each(|(name, fence)| self.record_fence(name, fence));
@@ -251,8 +268,8 @@ impl Ledger {
     pub(super) fn latest_date(&self) -> Timestamp {
         let rings = self.rings.values().flat_map(|d| [d.born, d.seen, d.retired, d.cleared]);
         let debts = self.debts.values().map(|debt| debt.since);
-        let others = self.paid.values().chain(self.names.values()).copied();
-        rings.chain(debts).chain(others).max().unwrap_or_default()
+        let others = self.paid.values().chain(self.repaid.values()).chain(self.names.values());
+        rings.chain(debts).chain(others.copied()).max().unwrap_or_default()
     }
 
     /// Moves dates that a wrong clock put past the `horizon` to `now`, and keeps their order.
@@ -260,7 +277,8 @@ impl Ledger {
         let rings = (self.rings.values_mut())
             .flat_map(|d| [&mut d.born, &mut d.seen, &mut d.retired, &mut d.cleared]);
         let debts = self.debts.values_mut().map(|debt| &mut debt.since);
-        let dates = rings.chain(debts).chain(self.paid.values_mut()).chain(self.names.values_mut());
+        let payments = self.paid.values_mut().chain(self.repaid.values_mut());
+        let dates = rings.chain(debts).chain(payments).chain(self.names.values_mut());
         let wrong: Vec<&mut Timestamp> = dates.filter(|date| **date > horizon).collect();
         let order: BTreeSet<Timestamp> = wrong.iter().map(|date| **date).collect();
         let places: BTreeMap<Timestamp, u64> = order.into_iter().zip(0..).collect();
@@ -280,6 +298,7 @@ impl Ledger {
             self.layouts.iter().any(|(id, layout)| in_use(id) && layout.nodes.contains_key(name))
         };
         self.names.retain(|name, _| is_placed(name));
+        self.repaid.retain(|name, _| is_placed(name));
         self.claims.retain(|name, _| is_placed(name));
         self.receipts.retain(|name, _| is_placed(name));
         self.fences.retain(|name, _| is_placed(name));
@@ -308,9 +327,10 @@ impl Ledger {
     /// The facts that `other` lacks.
     pub(super) fn beyond(&self, other: &Self) -> Self {
         let mut news = self.clone();
-        let is_settled = |id: &DebtId| other.fenced.contains_key(id) || other.paid.contains_key(id);
-        news.debts.retain(|id, _| !other.debts.contains_key(id) && !is_settled(id));
-        news.fenced.retain(|id, _| !is_settled(id));
+        other.paid.iter().for_each(|(id, at)| news.pay(*id, *at));
+        news.debts.retain(|id, _| !other.debts.contains_key(id) && !other.fenced.contains_key(id));
+        news.fenced.retain(|id, _| !other.fenced.contains_key(id));
+        news.repaid.retain(|node, at| *at > other.repaid_at(node));
         news.fences.retain(|name, own| other.fence(name).is_none_or(|f| f.merged(own) != *f));
         news.paid.retain(|id, _| !other.paid.contains_key(id));
         news.rings.retain(|id, own| other.rings.get(id).is_none_or(|d| d.merge(*own) != *d));

@@ -78,6 +78,17 @@ fn the_stored_form_is_the_same_in_every_release() {
 }
 
 #[test]
+fn a_node_is_known_to_have_been_behind_after_its_debt_is_paid_and_gone() {
+    let [debt, paid] = ["debt 0000000000000001 5 a\n", "paid 0000000000000001 6\n"];
+    for stored in [[debt, paid], [paid, debt]] {
+        let rewritten = Ledger::decode(stored.concat().as_bytes()).encode();
+        assert_eq!(rewritten, format!("{paid}repaid 0000000000000006 a\n"));
+        let ledger = Ledger::decode(rewritten.as_bytes());
+        assert_eq!(["a", "b"].map(|node| ledger.repaid_at(node).0), [6, 0]);
+    }
+}
+
+#[test]
 fn a_debt_that_a_fence_has_settled_stays_unpaid_for_the_first_release() {
     let mut ledger = Ledger::default();
     for id in [1, 2] {

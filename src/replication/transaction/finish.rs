@@ -43,7 +43,8 @@ impl Transaction {
             return self.propose(attempt, entry, Purpose::FinishElection, env);
         }
         self.changed |= !repairs.is_empty();
-        self.conclusive = attempt.absent.is_empty() || snapshot.trusted() > 0;
+        self.conclusive =
+            snapshot.trusted() > 0 || attempt.absent.iter().all(|&node| self.was_empty(node, env));
         for (replica, repair) in repairs.iter().filter(|_| !self.owns_write) {
             let node = &env.view[snapshot[*replica].replica.node].node;
             debug!(node = node.name, ?repair, "repairing a replica");
@@ -98,13 +99,14 @@ impl Transaction {
     ) -> Action {
         self.options.refusals.take_over(&mut attempt.refusals);
         let batch = if replies.is_ok() { self.removals(&attempt, env) } else { Batch::new() };
+        let (has_winner, arbiters_copy) =
+            (attempt.snapshot.winner.is_some(), attempt.take_arbiters_copy());
         let has_missed = self.owns_write && attempt.snapshot.answered() > 0;
-        let ending = Ending {
-            replies,
-            has_winner: attempt.snapshot.winner.is_some(),
-            arbiters_copy: attempt.take_arbiters_copy(),
-            missed: if has_missed { attempt.absent } else { Vec::new() },
-        };
+        let mut missed = if has_missed { attempt.absent } else { Vec::new() };
+        // A node that has no room for a failed write has nothing stale, and lacks nothing that was
+        // acknowledged. Under `require_majority`, its debt could not be paid while another is down.
+        missed.retain(|&node| replies.is_ok() || !self.was_empty(node, env));
+        let ending = Ending { replies, missed, has_winner, arbiters_copy };
         let outcome = self.outcome(ending, env);
         self.send(Phase::RemoveRefused(outcome), batch, env)
     }
@@ -127,6 +129,10 @@ impl Transaction {
                 && env.elapsed >= patience(env.view.settings.timeout),
             needs_repair: self.needs_repair,
         }
+    }
+
+    fn was_empty(&self, node: NodeId, env: &Env) -> bool {
+        self.options.refusals.was_empty(&env.view[node].node)
     }
 
     /// A node that refused the item may still hold a stale copy, which would outlast a tombstone.

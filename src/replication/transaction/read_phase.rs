@@ -47,6 +47,7 @@ pub struct ReadPhase {
     started: Timestamp,
     ledger_read_at: Timestamp,
     copies: usize,
+    emptied: usize,
     /// Taken before the read, because the finisher may remove it while the read is under way.
     unfinished: Option<UnfinishedWrite>,
 }
@@ -80,11 +81,12 @@ impl ReadPhase {
             started: env.now,
             ledger_read_at: env.ledger_read_at,
             copies: replicas.iter().filter(|replica| replica.role != Role::Joining).count(),
+            emptied: 0,
             unfinished: env.unfinished.of(key),
         };
         for &replica in &replicas {
             match state(&replica) {
-                LinkState::Closed => phase.absent.push(replica.node),
+                LinkState::Closed => phase.leave_out(replica, &options.refusals, env),
                 LinkState::Lagging | LinkState::Excluded if hedged => phase.skipped += 1,
                 LinkState::Excluded if may_exclude() => phase.exclude(replica.node),
                 LinkState::Lagging if is_overdue() && may_exclude() => phase.exclude(replica.node),
@@ -116,6 +118,13 @@ impl ReadPhase {
 
     pub fn started(&self) -> Timestamp {
         self.started
+    }
+
+    fn leave_out(&mut self, replica: Replica, refusals: &Refusals, env: &Env) {
+        let NodeView { node, trust, .. } = &env.view[replica.node];
+        let was_to_hold_it = trust.whole_since.is_some() && replica.role != Role::Joining;
+        self.emptied += usize::from(was_to_hold_it && refusals.is_empty_now(node));
+        self.absent.push(replica.node);
     }
 
     fn exclude(&mut self, node: NodeId) {
@@ -170,6 +179,7 @@ impl ReadPhase {
             horizon: env.horizon,
             write_quorum: env.view.settings.require_majority.then_some(env.view.quorum),
             copies: self.copies,
+            emptied: self.emptied,
             unfinished: self.unfinished,
         };
         let had_nothing = |state: &ReplicaState| {

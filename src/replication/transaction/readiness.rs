@@ -31,7 +31,10 @@ impl Readiness {
         let (snapshot, majority) = (&attempt.snapshot, env.view.majority());
         let lacks_majority = snapshot.trusted() < majority;
         // Since the ledger was read, a tombstone could have come and gone, and left a debt unseen.
-        if attempt.ledger_age + READ_VALIDITY > TOMBSTONE_TTL && snapshot.would_revive() {
+        // Or the debts that speak against a copy could have been paid before it was written.
+        if attempt.ledger_age + READ_VALIDITY > TOMBSTONE_TTL
+            && (snapshot.would_revive() || snapshot.basis.youngest_dropped.is_some())
+        {
             return Verdict::Retry(Retry::AwaitLedger);
         }
         // The replica that was left out may hold that value too, or the write that replaced it.

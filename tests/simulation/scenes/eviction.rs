@@ -5,12 +5,12 @@ use std::time::Duration;
 use memquorum::config::Replicas;
 
 use super::{
-    ask_node, cut, evict, evict_journals, fingerprint, get, heal, kill, restart_empty, send, set,
-    settle, stage, stage_with, strict, until_replaced, wait,
+    ask_node, cut, evict, fingerprint, get, heal, kill, restart_empty, send, set, settle, stage,
+    stage_with, strict, until_replaced, wait,
 };
 use crate::faults::Director;
 use crate::history::{Data, Input, Outcome};
-use crate::plan::{Plan, Story};
+use crate::plan::Plan;
 use crate::process::Life;
 
 fn evict_marks(director: &Director, node: usize) {
@@ -159,58 +159,6 @@ fn an_update_that_was_held_up_does_not_copy_back_what_reads_have_seen_expire() {
             Outcome::Number(8)
         );
         assert_eq!(get(director, 2, "k").await, None);
-    });
-}
-
-/// Nodes 0 and 1 are then known to be behind, and they are the two that sidecar 2 reaches.
-async fn cut_each_from_another_node(director: &Director) {
-    for sidecar in 0..2 {
-        cut(director, &[sidecar], sidecar);
-        send(director, sidecar, &format!("missed{sidecar}"), set(0, 0)).await;
-    }
-    wait(2500).await;
-    cut(director, &[2], 2);
-}
-
-/// The write's majority is the two that are behind, and a request finds it on one of them before the
-/// third has its debt.
-#[test]
-fn a_write_that_only_replicas_with_debts_took_is_not_removed_before_it_is_acknowledged() {
-    let scene = async |director: &Director, take: u64| {
-        cut_each_from_another_node(director).await;
-        let read = async {
-            wait(30).await;
-            get(director, take as usize % 2, "k").await;
-        };
-        assert_eq!(tokio::join!(send(director, 2, "k", set(1, 0)), read).0, Outcome::Done);
-        heal(director);
-        settle(director, &[0, 1, 2]).await;
-        assert_eq!(get(director, 2, "k").await, Some(1));
-    };
-    for require_majority in [true, false] {
-        let story = Story::OverlappingFaults;
-        stage_with(4, |plan| Plan { story, require_majority, ..plan }, scene);
-    }
-}
-
-/// As above, but the write's sidecar is paused for longer than the request waits.
-#[test]
-fn a_write_that_was_removed_while_its_sidecar_was_paused_is_not_acknowledged() {
-    let settings = |plan| Plan { story: Story::OverlappingFaults, require_majority: true, ..plan };
-    stage_with(4, settings, async |director, take| {
-        cut_each_from_another_node(director).await;
-        let remove = async {
-            wait(30).await;
-            director.fleet.all()[2].set_life(Life::Paused);
-            evict_journals(director);
-            for sidecar in 0..2 {
-                assert_eq!(get(director, sidecar, "k").await, None);
-            }
-            wait(take * 100).await;
-            director.fleet.all()[2].set_life(Life::Running);
-        };
-        let outcome = tokio::join!(send(director, 2, "k", set(1, 0)), remove).0;
-        assert!(matches!(outcome, Outcome::Error(_)), "{outcome:?}");
     });
 }
 

@@ -3,6 +3,7 @@
 
 mod clocks;
 mod dead_sidecars;
+mod debts;
 mod eviction;
 mod flushes;
 mod index;
@@ -10,6 +11,7 @@ mod majority;
 mod membership;
 mod migration;
 mod races;
+mod refusals;
 mod round_trips;
 
 use std::time::Duration;

@@ -1,0 +1,93 @@
+//! Scenes in which nodes refuse writes while another node is out, so that all of them are behind.
+
+use memquorum::config::Replicas;
+
+use super::{cut, get, heal, kill, lock, send, set, settle, stage, stage_with, strict, wait};
+use crate::faults::Director;
+use crate::history::{Input, Outcome};
+
+/// From now on the node has no room for this key.
+fn refuse(director: &Director, node: usize, key: &str) {
+    director.fleet.network.lock().hosts[node].refused_keys.insert(key.into());
+}
+
+/// Nodes 0 and 1 each refuse a write that the other stores.
+async fn refuse_a_write_each(director: &Director) {
+    refuse(director, 0, "large0");
+    refuse(director, 1, "large1");
+    tokio::join!(send(director, 0, "large0", set(0, 0)), send(director, 1, "large1", set(0, 0)));
+}
+
+/// Only node 2 then has a trace of `k`: the value that was deleted.
+async fn miss_a_delete(director: &Director) {
+    send(director, 0, "k", set(0, 0)).await;
+    cut(director, &[0, 1, 2], 2);
+    assert_eq!(send(director, 0, "k", Input::Delete).await, Outcome::Done);
+    wait(7000).await;
+}
+
+#[test]
+fn a_deleted_key_stays_deleted_when_a_node_returns_while_the_others_are_behind() {
+    stage(4, async |director, _| {
+        miss_a_delete(director).await;
+        refuse_a_write_each(director).await;
+        heal(director);
+        wait(5000).await;
+        for sidecar in 0..3 {
+            assert_eq!(get(director, sidecar, "k").await, None);
+        }
+    });
+}
+
+/// Only sidecar 0 could replay the delete, and it stays cut off.
+#[test]
+fn an_update_does_not_bring_back_a_deleted_key_when_it_leaves_out_a_node_that_refused_it() {
+    stage(4, async |director, _| {
+        miss_a_delete(director).await;
+        heal(director);
+        cut(director, &[0], 2);
+        wait(5000).await;
+        refuse_a_write_each(director).await;
+        refuse(director, 0, "k");
+        assert_eq!(send(director, 1, "k", lock()).await, Outcome::Done);
+    });
+}
+
+#[test]
+fn nodes_that_keep_refusing_a_key_each_still_catch_up_after_an_outage() {
+    stage(2, async |director, _| {
+        miss_a_delete(director).await;
+        refuse_a_write_each(director).await;
+        heal(director);
+        settle(director, &[0, 1, 2]).await;
+    });
+}
+
+#[test]
+fn under_require_majority_refused_writes_do_not_stop_reads_during_an_outage() {
+    stage_with(4, strict(Replicas::All, 3), async |director, _| {
+        send(director, 0, "k", set(7, 0)).await;
+        kill(director, &[2]);
+        refuse_a_write_each(director).await;
+        for turn in 0..30 {
+            wait(100).await;
+            assert_eq!(get(director, turn % 3, "k").await, Some(7));
+        }
+    });
+}
+
+/// The refusals come first, and the two nodes have the keys again before their debts are paid.
+#[test]
+fn under_require_majority_debts_are_paid_without_a_trusted_node_where_a_majority_agrees() {
+    stage_with(4, strict(Replicas::All, 3), async |director, _| {
+        send(director, 0, "k", set(7, 0)).await;
+        refuse_a_write_each(director).await;
+        director.fleet.network.lock().hosts.iter_mut().for_each(|host| host.refused_keys.clear());
+        for key in ["large0", "large1"] {
+            assert_eq!(send(director, 2, key, set(1, 0)).await, Outcome::Done);
+        }
+        kill(director, &[2]);
+        wait(2500).await;
+        assert_eq!(get(director, 2, "k").await, Some(7));
+    });
+}
