@@ -16,7 +16,7 @@ const PLAIN: Criteria = Criteria {
     horizon: Timestamp(NOW.0 + 10_000_000_000),
     write_quorum: None,
     copies: 3,
-    emptied: 0,
+    witnesses: &[],
     unfinished: None,
 };
 
@@ -116,25 +116,33 @@ fn a_lone_copy_is_dropped_only_if_a_replica_that_would_have_it_does_not() {
 fn a_copy_that_could_be_stale_is_dropped_if_a_majority_lacks_it_even_with_debts_of_its_own() {
     use Role::{Joining, Leaving, Steady};
     let behind = (Steady, BEHIND);
-    for (holders, empty, emptied, kept) in [
-        (vec![behind], vec![behind, behind], 0, false),
-        (vec![behind], vec![behind], 1, false),
-        (vec![behind], vec![behind, (Leaving, FULL), (Joining, FULL)], 0, false),
-        (vec![(Leaving, FULL)], vec![behind, behind], 0, false),
-        (vec![(Steady, FULL)], vec![behind, behind], 0, true),
-        (vec![(Steady, FULL)], vec![], 2, true),
-        (vec![behind, behind], vec![behind], 0, true),
-        (vec![behind], vec![behind, (Steady, FILLING)], 0, true),
-        (vec![behind], vec![behind, (Steady, WHOLE_TOO_LATE)], 0, true),
-        (vec![behind], vec![behind, (Joining, FULL)], 0, true),
+    for (holders, empty, kept) in [
+        (vec![behind], vec![behind, behind], false),
+        (vec![behind], vec![behind, (Leaving, FULL), (Joining, FULL)], false),
+        (vec![(Leaving, FULL)], vec![behind, behind], false),
+        (vec![(Steady, FULL)], vec![behind, behind], true),
+        (vec![behind], vec![behind], true),
+        (vec![behind, behind], vec![behind], true),
+        (vec![behind], vec![behind, (Steady, FILLING)], true),
+        (vec![behind], vec![behind, (Steady, WHOLE_TOO_LATE)], true),
+        (vec![behind], vec![behind, (Joining, FULL)], true),
         // A sidecar that knows only the new ring may have written it.
-        (vec![behind, (Joining, FULL)], vec![(Leaving, FULL), (Leaving, FULL)], 0, true),
+        (vec![behind, (Joining, FULL)], vec![(Leaving, FULL), (Leaving, FULL)], true),
     ] {
         let with_copy = holders.iter().map(|&(role, trust)| state(role, trust, value(9000)));
         let without = empty.iter().map(|&(role, trust)| state(role, trust, None));
-        let snapshot =
-            Snapshot::new(with_copy.chain(without).collect(), Criteria { emptied, ..PLAIN });
-        assert_eq!(snapshot.winner.is_some(), kept, "{holders:?} {empty:?} {emptied}");
+        let snapshot = Snapshot::new(with_copy.chain(without).collect(), PLAIN);
+        assert_eq!(snapshot.winner.is_some(), kept, "{holders:?} {empty:?}");
+    }
+}
+
+#[test]
+fn a_replica_that_has_refused_the_item_votes_with_what_it_holds() {
+    for (held, kept) in [(None, false), (value(9000), true)] {
+        let replicas = [value(9000), None].map(|copy| state(Role::Steady, BEHIND, copy));
+        let witnesses = &[state(Role::Steady, FULL, held)];
+        let snapshot = Snapshot::new(replicas.into(), Criteria { witnesses, ..PLAIN });
+        assert_eq!(snapshot.winner.is_some(), kept);
     }
 }
 
@@ -211,6 +219,11 @@ fn a_key_that_was_started_again_beats_what_a_replica_that_is_behind_had_before()
         let snapshot = Snapshot::new(replicas, PLAIN);
         assert_eq!(snapshot.newest().count == 1, add_wins, "{trust:?} {age_ms}");
         assert!(snapshot.needs_marks());
+    }
+    // Where every replica is behind, it takes a majority without the older copy.
+    for (third, add_wins) in [(None, true), (added.clone(), true), (value(500), false)] {
+        let replicas = [added.clone(), value(500), third].map(|copy| stored(behind, copy));
+        assert_eq!(Snapshot::new(replicas.into(), PLAIN).newest().count == 1, add_wins);
     }
 }
 

@@ -15,7 +15,7 @@ use crate::timing::{
 
 /// What the copies are judged against.
 #[derive(Clone, Copy, Debug)]
-pub struct Criteria {
+pub struct Criteria<'a> {
     pub now: Timestamp,
     /// Whatever was first written before this has been flushed.
     pub floor: Timestamp,
@@ -25,8 +25,8 @@ pub struct Criteria {
     pub write_quorum: Option<usize>,
     /// How many replicas the key has, whether or not they answered. Joining ones do not count.
     pub copies: usize,
-    /// How many of those were not asked because they have just refused the item, and have none.
-    pub emptied: usize,
+    /// Replicas that take no part, because they have refused the item, and what they hold.
+    pub witnesses: &'a [ReplicaState],
     /// A write of the key that its sidecar may have sent to only some replicas.
     pub unfinished: Option<UnfinishedWrite>,
 }
@@ -105,14 +105,18 @@ fn is_outranked(replicas: &[ReplicaState], state: &ReplicaState) -> bool {
     replicas.iter().any(|witness| witness.outranks(state))
 }
 
-/// Whether only a minority has a copy, while a majority has none and would have had this replica's,
-/// debts aside. They cannot all have missed one write unless more than one node has failed. They can
-/// well all have debts, for refusing other writes.
+/// Whether only a minority has a trace of this replica's copy, while a majority has none and should
+/// have, debts aside. They cannot all have missed one write unless more than one node has failed.
+/// They can well all have debts, for refusing other writes.
 fn is_outvoted(replicas: &[ReplicaState], state: &ReplicaState, criteria: Criteria) -> bool {
-    let holders = replicas.iter().filter(|other| !other.is_empty()).count();
-    let against = replicas.iter().filter(|other| other.is_empty() && other.votes_against(state));
-    let emptied = if state.trust.behind_since.is_some() { criteria.emptied } else { 0 };
-    holders * 2 < criteria.copies && (against.count() + emptied) * 2 > criteria.copies
+    let Some(copy) = &state.copy else { return false };
+    let has_no_trace = |other: &&ReplicaState| {
+        other.is_empty() || other.copy.as_ref().is_some_and(|own| starts_again_after(own, copy))
+    };
+    let all = || replicas.iter().chain(criteria.witnesses);
+    let against = all().filter(has_no_trace).filter(|other| other.votes_against(state)).count();
+    against * 2 > criteria.copies
+        && all().filter(|other| !has_no_trace(other)).count() * 2 < criteria.copies
 }
 
 /// A copy that only outranked or outvoted replicas hold may be one whose tombstone has expired.

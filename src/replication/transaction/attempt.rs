@@ -90,15 +90,6 @@ impl Refusals {
         self.by(node).is_some_and(|refusal| matches!(refusal.held, Held::Nothing))
     }
 
-    /// The same, or it has dropped the item that it had no room to rewrite.
-    pub fn is_empty_now(&self, node: &Arc<Node>) -> bool {
-        self.by(node).is_some_and(|refusal| match refusal.held {
-            Held::Nothing => true,
-            Held::Item { .. } => refusal.failure == Failure::OutOfMemory,
-            Held::Unseen => false,
-        })
-    }
-
     pub fn count_by(&self, node: &Arc<Node>) -> usize {
         self.0.iter().filter(|refusal| refusal.node == *node).count()
     }

@@ -39,6 +39,8 @@ pub struct ReadOptions {
 #[derive(Debug)]
 pub struct ReadPhase {
     asked: SmallVec<[Replica; 3]>,
+    /// Absent replicas that are asked only whether they have a copy.
+    witnesses: Vec<Replica>,
     with_marks: bool,
     writers: Vec<u32>,
     absent: Vec<NodeId>,
@@ -47,7 +49,6 @@ pub struct ReadPhase {
     started: Timestamp,
     ledger_read_at: Timestamp,
     copies: usize,
-    emptied: usize,
     /// Taken before the read, because the finisher may remove it while the read is under way.
     unfinished: Option<UnfinishedWrite>,
 }
@@ -73,6 +74,7 @@ impl ReadPhase {
 
         let mut phase = Self {
             asked: SmallVec::new(),
+            witnesses: Vec::new(),
             with_marks: options.with_marks,
             writers: options.writers.clone(),
             absent: Vec::new(),
@@ -81,12 +83,11 @@ impl ReadPhase {
             started: env.now,
             ledger_read_at: env.ledger_read_at,
             copies: replicas.iter().filter(|replica| replica.role != Role::Joining).count(),
-            emptied: 0,
             unfinished: env.unfinished.of(key),
         };
         for &replica in &replicas {
             match state(&replica) {
-                LinkState::Closed => phase.leave_out(replica, &options.refusals, env),
+                LinkState::Closed => phase.leave_out(replica, &replicas, env),
                 LinkState::Lagging | LinkState::Excluded if hedged => phase.skipped += 1,
                 LinkState::Excluded if may_exclude() => phase.exclude(replica.node),
                 LinkState::Lagging if is_overdue() && may_exclude() => phase.exclude(replica.node),
@@ -105,6 +106,8 @@ impl ReadPhase {
                 batch.push((node, Request::ReadLedgerCas(patience)));
             }
         }
+        let look = Request::Read { quiet: true, patience };
+        batch.extend(phase.witnesses.iter().map(|witness| (witness.node, look.clone())));
         (phase, batch)
     }
 
@@ -120,10 +123,13 @@ impl ReadPhase {
         self.started
     }
 
-    fn leave_out(&mut self, replica: Replica, refusals: &Refusals, env: &Env) {
-        let NodeView { node, trust, .. } = &env.view[replica.node];
-        let was_to_hold_it = trust.whole_since.is_some() && replica.role != Role::Joining;
-        self.emptied += usize::from(was_to_hold_it && refusals.is_empty_now(node));
+    /// A replica that is left out for refusing the item can still help to outvote a stale copy.
+    fn leave_out(&mut self, replica: Replica, replicas: &[Replica], env: &Env) {
+        let trust = |replica: &Replica| env.view[replica.node].trust;
+        let may_be_stale = |other: &Replica| trust(other).behind_since.is_some();
+        if env.links.state(replica.node) == LinkState::Prompt && replicas.iter().any(may_be_stale) {
+            self.witnesses.push(replica);
+        }
         self.absent.push(replica.node);
     }
 
@@ -167,6 +173,15 @@ impl ReadPhase {
                 }
             }
         }
+        let witness = |(&replica, answer): (&Replica, Answer)| {
+            let found = match answer {
+                Answer::Done(found) => Some(found),
+                Answer::No => None,
+                _ => return None,
+            };
+            Some(ReplicaState::new(replica, env.view[replica.node].trust, found, started))
+        };
+        let witnesses: Vec<_> = self.witnesses.iter().zip(answers).filter_map(witness).collect();
         if let Some(own) = &mut own {
             own.apply_to(&mut replicas, env);
         }
@@ -179,7 +194,7 @@ impl ReadPhase {
             horizon: env.horizon,
             write_quorum: env.view.settings.require_majority.then_some(env.view.quorum),
             copies: self.copies,
-            emptied: self.emptied,
+            witnesses: &witnesses,
             unfinished: self.unfinished,
         };
         let had_nothing = |state: &ReplicaState| {
