@@ -32,8 +32,6 @@ pub struct Board {
     pub view_changed: Notify,
     /// Wakes all that wait for a debt to be recorded.
     pub debt_recorded: Notify,
-    /// Wakes all that wait for a new reading of the marks.
-    pub marks_read: Notify,
     /// Tells the supervisor of a failed node, or of new members or settings.
     pub check_nodes: Notify,
     /// Tells the supervisor that a node has given an error of unknown cause.
@@ -64,7 +62,6 @@ impl Board {
             marks_read_at: AtomicU64::new(0),
             view_changed: Notify::new(),
             debt_recorded: Notify::new(),
-            marks_read: Notify::new(),
             check_nodes: Notify::new(),
             examine_nodes: Notify::new(),
             write_ledger: Notify::new(),
@@ -106,7 +103,6 @@ impl Board {
 
     pub fn set_marks_read_at(&self, time: Timestamp) {
         self.marks_read_at.store(time.0, Ordering::Release);
-        self.marks_read.notify_waiters();
     }
 
     pub fn report_failure(&self, node: &Node, generation: u64, reason: String) {

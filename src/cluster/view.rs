@@ -53,7 +53,7 @@ pub struct NodeView {
     pub in_own_zone: bool,
     pub trust: Trust,
     /// When a debt of its was last paid.
-    pub repaid_at: Timestamp,
+    pub last_paid_at: Timestamp,
     /// It holds nothing from before this time, so an earlier flush has left nothing on it.
     pub data_since: Timestamp,
     /// The CAS value of its ledger, as it was when this view took that in.
@@ -83,7 +83,7 @@ impl NodeView {
             route: None,
             in_own_zone: false,
             trust: Trust::default(),
-            repaid_at: Timestamp::ZERO,
+            last_paid_at: Timestamp::ZERO,
             data_since: Timestamp::ZERO,
             ledger_cas: None,
             offers_list: true,
@@ -278,8 +278,8 @@ impl View {
             && count(self.oldest_ring()) > self.oldest_ring().copies() / 2
     }
 
-    /// Whether what the replicas that were `reached` hold of `key` is enough to answer from, if they
-    /// all hold the same.
+    /// Whether what the replicas that were `reached` hold of `key` is enough to answer from, if all
+    /// of them have a copy or none has.
     ///
     /// Under `require_majority`, a node that restarted empty is no witness of what was written. So
     /// unless every replica is reached, a majority must have been filled.
@@ -294,7 +294,7 @@ impl View {
             && (!self.needs_witnesses(key, &reached) || has_filled_majority())
     }
 
-    /// The same, if they may differ. A node that is behind is no witness of what was deleted, so
+    /// The same, if only some may have a copy. A node that is behind is no witness of what was deleted, so
     /// one of that majority must also be able to show up the others' stale copies.
     pub fn can_answer(&self, key: &Key, reached: impl Fn(NodeId) -> bool) -> bool {
         let has_witness = || {

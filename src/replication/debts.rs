@@ -6,15 +6,22 @@
 
 use std::rc::Rc;
 use std::sync::Arc;
+use std::time::Duration;
 
-use tokio::time::timeout;
+use futures_util::StreamExt;
+use futures_util::stream::FuturesUnordered;
+use tokio::time::{sleep, timeout};
 
 use super::context::Context;
+use super::keys::Mark;
 use super::peers::Peers;
 use crate::clock::Timestamp;
-use crate::cluster::{Node, NodeId, Role, View};
+use crate::cluster::{Node, NodeId, NodeView, Replica, Role, View};
+use crate::node::{Answer, Command, Want};
 use crate::protocol::Key;
 use crate::timing::{LEDGER_SPREAD, write_answered_within};
+
+const LEDGER_RETRY: Duration = Duration::from_millis(5);
 
 /// When a write was first sent, and under which view.
 pub struct FirstSent {
@@ -75,27 +82,51 @@ impl Context {
         if !is_unrecorded && !self.is_overdue(view, sent.at) {
             return false;
         }
-        let Some(latest) = self.fresh_view().await else { return true };
+        if timeout(LEDGER_SPREAD, self.ledger_read_from_quorum(view, key)).await.is_err() {
+            return true;
+        }
+        let latest = self.board.view();
         let holds_it = |id: NodeId| {
             !missed.contains(&id) && has_kept(&view[id].node, key, &sent.peers.view, &latest)
         };
         !view.has_quorum(key, holds_it)
     }
 
-    /// A view that takes in all that the ledger says now. `None` if no node tells in time.
-    async fn fresh_view(&self) -> Option<Arc<View>> {
-        let (board, asked_at) = (&self.board, self.now());
-        board.read_marks.notify_one();
-        let read = async {
-            loop {
-                let changed = board.marks_read.notified();
-                if board.marks_read_at() >= asked_at {
-                    return board.view();
-                }
-                changed.await;
-            }
+    /// Waits until the view takes in every debt that a majority of the key's replicas know of now.
+    /// Whoever removed a copy had a majority too, so one of them has the debt that it went by.
+    async fn ledger_read_from_quorum(&self, view: &View, key: &Key) {
+        let read = async |Replica { node, .. }| {
+            self.ledger_read_from(&view[node].node).await;
+            node
         };
-        timeout(LEDGER_SPREAD, read).await.ok()
+        let mut readings: FuturesUnordered<_> = view.replicas(key).into_iter().map(read).collect();
+        let mut done = Vec::new();
+        while !view.has_quorum(key, |node| done.contains(&node))
+            && let Some(node) = readings.next().await
+        {
+            done.push(node);
+        }
+    }
+
+    /// Waits until the view takes in this node's ledger as it is now, which may be never.
+    async fn ledger_read_from(&self, node: &Arc<Node>) {
+        let stored = loop {
+            let peers = self.peers();
+            if let Some((_, peer)) = peers.all_open().find(|(id, _)| peers.view[*id].node == *node)
+            {
+                match peer.link.ask(Command::Get(&Mark::Ledger.key(), Want::FlagsAndCas)).await {
+                    Answer::Done(ledger) => break Some(ledger.cas),
+                    Answer::No => break None,
+                    _ => {}
+                }
+            }
+            sleep(LEDGER_RETRY).await;
+        };
+        let is_read = |known: &NodeView| known.node == *node && known.ledger_cas >= stored;
+        while !self.board.view().nodes.iter().any(is_read) {
+            self.board.read_ledger.notify_one();
+            sleep(LEDGER_RETRY).await;
+        }
     }
 }
 
@@ -106,13 +137,13 @@ fn has_unrecorded_debt(view: &View, nodes: &[NodeId]) -> bool {
 /// Whether nobody has had a reason to doubt this node's copy of `key` between the two views. A debt
 /// would be one, even if it is paid by now, and so would a move of the key to or from the node.
 fn has_kept(node: &Arc<Node>, key: &Key, earlier: &View, later: &View) -> bool {
-    let repaid_at = |view: &View| {
+    let last_paid_at = |view: &View| {
         let replica = view.replicas(key).into_iter().find(|r| view[r.node].node == *node)?;
         let state = &view[replica.node];
         let is_sound = replica.role == Role::Steady && state.trust.behind_since.is_none();
-        is_sound.then_some(state.repaid_at)
+        is_sound.then_some(state.last_paid_at)
     };
-    repaid_at(earlier).zip(repaid_at(later)).is_some_and(|(earlier, later)| later <= earlier)
+    last_paid_at(earlier).zip(last_paid_at(later)).is_some_and(|(earlier, later)| later <= earlier)
 }
 
 #[cfg(test)]
@@ -130,19 +161,19 @@ mod tests {
             view
         };
         let behind = changed(|view| view.nodes[2].trust.behind_since = Some(Timestamp(5)));
-        let repaid = changed(|view| view.nodes[2].repaid_at = Timestamp(6));
-        let other_repaid = changed(|view| view.nodes[0].repaid_at = Timestamp(6));
+        let paid = changed(|view| view.nodes[2].last_paid_at = Timestamp(6));
+        let other_paid = changed(|view| view.nodes[0].last_paid_at = Timestamp(6));
         let leaving = changed(|view| {
             let nodes = vec![Some(NodeId(0)), Some(NodeId(1))];
             view.rings.push(Placement { ring: Arc::new(Ring::new(layout(2))), nodes });
         });
         for (earlier, later, is_kept) in [
             (&calm, &calm, true),
-            (&repaid, &repaid, true),
-            (&calm, &other_repaid, true),
+            (&paid, &paid, true),
+            (&calm, &other_paid, true),
             (&calm, &behind, false),
             (&behind, &calm, false),
-            (&calm, &repaid, false),
+            (&calm, &paid, false),
             (&calm, &leaving, false),
             (&leaving, &calm, false),
             (&calm, &view("uu"), false),

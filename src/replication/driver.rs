@@ -141,7 +141,7 @@ struct State<F> {
     journaled: Journaled,
     /// The last version that it has sent.
     version: Option<Version>,
-    /// That of an update, dated by the start of its attempt.
+    /// For an update, the first attempt whose write a replica may have stored.
     first_sent: Option<FirstSent>,
     then: Option<F>,
 }
@@ -188,6 +188,7 @@ impl<F: FnOnce(&Key, Outcome) + 'static> Run<F> {
                         Retry::AwaitJournals => context.board.read_journals.notify_one(),
                         Retry::ReadAgain | Retry::BackOff | Retry::AwaitFlush(_) => {}
                     }
+                    first_sent.take_if(|_| !transaction.owns_write());
                     if !after.is_zero() {
                         return drop(spawn_local(self.clone().retry_after(after)));
                     }

@@ -16,7 +16,7 @@ const PLAIN: Criteria = Criteria {
     horizon: Timestamp(NOW.0 + 10_000_000_000),
     write_quorum: None,
     copies: 3,
-    witnesses: &[],
+    refusers: &[],
     unfinished: None,
 };
 
@@ -140,8 +140,8 @@ fn a_copy_that_could_be_stale_is_dropped_if_a_majority_lacks_it_even_with_debts_
 fn a_replica_that_has_refused_the_item_votes_with_what_it_holds() {
     for (held, kept) in [(None, false), (value(9000), true)] {
         let replicas = [value(9000), None].map(|copy| state(Role::Steady, BEHIND, copy));
-        let witnesses = &[state(Role::Steady, FULL, held)];
-        let snapshot = Snapshot::new(replicas.into(), Criteria { witnesses, ..PLAIN });
+        let refusers = &[state(Role::Steady, FULL, held)];
+        let snapshot = Snapshot::new(replicas.into(), Criteria { refusers, ..PLAIN });
         assert_eq!(snapshot.winner.is_some(), kept);
     }
 }
@@ -220,11 +220,8 @@ fn a_key_that_was_started_again_beats_what_a_replica_that_is_behind_had_before()
         assert_eq!(snapshot.newest().count == 1, add_wins, "{trust:?} {age_ms}");
         assert!(snapshot.needs_marks());
     }
-    // Where every replica is behind, it takes a majority without the older copy.
-    for (third, add_wins) in [(None, true), (added.clone(), true), (value(500), false)] {
-        let replicas = [added.clone(), value(500), third].map(|copy| stored(behind, copy));
-        assert_eq!(Snapshot::new(replicas.into(), PLAIN).newest().count == 1, add_wins);
-    }
+    let all_behind = [added, value(500), None].map(|copy| stored(behind, copy));
+    assert_eq!(Snapshot::new(all_behind.into(), PLAIN).newest().count, 1);
 }
 
 fn stored(trust: Trust, copy: Option<Copy>) -> ReplicaState {

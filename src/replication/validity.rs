@@ -26,7 +26,7 @@ pub struct Criteria<'a> {
     /// How many replicas the key has, whether or not they answered. Joining ones do not count.
     pub copies: usize,
     /// Replicas that take no part, because they have refused the item, and what they hold.
-    pub witnesses: &'a [ReplicaState],
+    pub refusers: &'a [ReplicaState],
     /// A write of the key that its sidecar may have sent to only some replicas.
     pub unfinished: Option<UnfinishedWrite>,
 }
@@ -36,6 +36,8 @@ pub struct Criteria<'a> {
 pub struct Basis {
     /// The marks, which must therefore be as this sidecar last read them.
     pub marks: bool,
+    /// A replica that can show up stale copies, since the versions alone do not settle it.
+    pub witness: bool,
     /// That too few replicas hold the value, so none that can be asked may be left out.
     pub minority: bool,
     /// That this copy, on a replica that is behind, is no write that is still under way.
@@ -54,13 +56,15 @@ pub fn drop_invalid(replicas: &mut [ReplicaState], criteria: Criteria) -> Basis 
     let has_misdated =
         replicas.iter().flat_map(|state| &state.copy).any(|c| c.is_misdated(horizon));
     drop_flushed(replicas, floor);
+    let empty = replicas.iter().filter(|state| state.is_empty()).count();
+    let witness = has_misdated || (1..replicas.len()).contains(&empty);
     drop_misdated(replicas, horizon);
     let youngest_dropped = drop_possibly_deleted(replicas, criteria);
     let has_dropped_replaced = drop_replaced(replicas, criteria);
     cap_misdated_expiry(replicas, now, horizon);
     // A debt for a new copy's own write may still be unread.
     let marks = has_misdated || youngest_dropped.is_some_and(|copy| copy.age < TOMBSTONE_TTL);
-    Basis { marks, minority: has_dropped_replaced, youngest_dropped }
+    Basis { marks, witness, minority: has_dropped_replaced, youngest_dropped }
 }
 
 /// A flushed copy counts for nothing, but a promise on it that was made after the flush does.
@@ -105,33 +109,34 @@ fn is_outranked(replicas: &[ReplicaState], state: &ReplicaState) -> bool {
     replicas.iter().any(|witness| witness.outranks(state))
 }
 
-/// Whether only a minority has a trace of this replica's copy, while a majority has none and should
-/// have, debts aside. They cannot all have missed one write unless more than one node has failed.
-/// They can well all have debts, for refusing other writes.
+/// Whether only a minority has a copy, while a majority has none and would have this replica's, were
+/// it not for their debts. Every replica can have a debt at once, since refusing one write is enough.
+/// The copy is then stale, unless one of that majority has evicted or refused it, or two have failed.
 fn is_outvoted(replicas: &[ReplicaState], state: &ReplicaState, criteria: Criteria) -> bool {
-    let Some(copy) = &state.copy else { return false };
-    let has_no_trace = |other: &&ReplicaState| {
-        other.is_empty() || other.copy.as_ref().is_some_and(|own| starts_again_after(own, copy))
-    };
-    let all = || replicas.iter().chain(criteria.witnesses);
-    let against = all().filter(has_no_trace).filter(|other| other.votes_against(state)).count();
+    let all = || replicas.iter().chain(criteria.refusers);
+    let against = all().filter(|other| other.is_empty() && other.votes_against(state)).count();
     against * 2 > criteria.copies
-        && all().filter(|other| !has_no_trace(other)).count() * 2 < criteria.copies
+        && all().filter(|other| !other.is_empty()).count() * 2 < criteria.copies
 }
 
 /// A copy that only outranked or outvoted replicas hold may be one whose tombstone has expired.
 /// Returns the youngest that it dropped.
 ///
-/// Under `require_majority` it takes no witness to doubt a replica that is behind. It is enough
-/// that the replicas without a copy could have been the majority of a write that it missed.
+/// Two things are enough to doubt a replica that is behind, whatever the state of the others. An
+/// update has found the key absent since its copy was written. Or, under `require_majority`, the
+/// replicas without a copy could have been the majority of a write that it missed.
 fn drop_possibly_deleted(replicas: &mut [ReplicaState], criteria: Criteria) -> Option<DroppedCopy> {
     let holders = || replicas.iter().filter(|state| !state.is_empty());
     let could_be_replaced =
         criteria.write_quorum.is_some_and(|quorum| replicas.len() - holders().count() >= quorum);
+    let was_found_absent = |copy: &Copy| {
+        holders().flat_map(|other| &other.copy).any(|other| starts_again_after(other, copy))
+    };
     let is_doubted = |state: &ReplicaState| {
         is_outranked(replicas, state)
             || is_outvoted(replicas, state, criteria)
-            || could_be_replaced && state.trust.behind_since.is_some()
+            || state.trust.behind_since.is_some()
+                && (could_be_replaced || state.copy.as_ref().is_some_and(was_found_absent))
     };
     let is_dropped = |state: &ReplicaState| {
         let Some(copy) = state.copy.as_ref().filter(|_| is_doubted(state)) else { return false };

@@ -19,7 +19,9 @@ pub const FLUSH_MARK: &str = "bWVtcXVvcnVtIG1hcmsgZmx1c2hlcw==";
 /// `memquorum mark index`, as far as base64 spells that the same in every such key.
 const INDEX: &str = "bWVtcXVvcnVtIG1hcmsgaW5kZX";
 /// `memquorum mark journal`, likewise.
-const JOURNAL: &str = "bWVtcXVvcnVtIG1hcmsgam91cm5hb";
+pub const JOURNAL: &str = "bWVtcXVvcnVtIG1hcmsgam91cm5hb";
+/// `memquorum mark debtor`, likewise.
+pub const DEBTOR: &str = "bWVtcXVvcnVtIG1hcmsgZGVidG9y";
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Condition {
@@ -150,9 +152,10 @@ impl Host {
         }
     }
 
-    pub fn evict_journals(&mut self) {
-        let pages = self.written.keys().filter(|item| item.key.starts_with(JOURNAL));
-        Vec::from_iter(pages.cloned()).iter().for_each(|page| self.evict(page));
+    /// Evicts every mark whose name starts like this.
+    pub fn evict_marks(&mut self, prefix: &str) {
+        let marks = self.written.keys().filter(|item| item.key.starts_with(prefix));
+        Vec::from_iter(marks.cloned()).iter().for_each(|mark| self.evict(mark));
     }
 
     /// How many marks it holds.

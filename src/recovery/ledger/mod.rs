@@ -76,7 +76,7 @@ pub struct Ledger {
     paid: BTreeMap<DebtId, Timestamp>,
     /// When a debt of each node was last paid. It shows a sidecar that was paused that the node
     /// was behind meanwhile.
-    repaid: BTreeMap<String, Timestamp>,
+    last_paid: BTreeMap<String, Timestamp>,
     fences: BTreeMap<String, FenceRecord>,
     rings: BTreeMap<RingId, RingDates>,
     layouts: BTreeMap<RingId, Layout>,
@@ -102,7 +102,7 @@ impl Ledger {
 
     pub(super) fn owe(&mut self, id: DebtId, debt: Debt) {
         if let Some(&at) = self.paid.get(&id) {
-            self.record_repaid(&debt.node, at);
+            self.record_last_paid(&debt.node, at);
         } else if !self.fenced.contains_key(&id) {
             let known = self.debts.entry(id).or_insert_with(|| debt.clone());
             *known = debt.min(known.clone());
@@ -111,19 +111,19 @@ impl Ledger {
 
     pub(super) fn pay(&mut self, id: DebtId, at: Timestamp) {
         if let Some(debt) = self.debts.remove(&id).or_else(|| self.fenced.remove(&id)) {
-            self.record_repaid(&debt.node, at);
+            self.record_last_paid(&debt.node, at);
         }
         let known = self.paid.entry(id).or_default();
         *known = at.max(*known);
     }
 
-    pub(super) fn repaid_at(&self, node: &str) -> Timestamp {
-        self.repaid.get(node).copied().unwrap_or_default()
+    pub(super) fn last_paid_at(&self, node: &str) -> Timestamp {
+        self.last_paid.get(node).copied().unwrap_or_default()
     }
 
-    fn record_repaid(&mut self, node: &str, at: Timestamp) {
-        if at > self.repaid_at(node) {
-            self.repaid.insert(node.into(), at);
+    fn record_last_paid(&mut self, node: &str, at: Timestamp) {
+        if at > self.last_paid_at(node) {
+            self.last_paid.insert(node.into(), at);
         }
     }
 
@@ -249,7 +249,7 @@ impl Ledger {
 
     pub fn merge(&mut self, other: &Self) {
         other.paid.iter().for_each(|(id, at)| self.pay(*id, *at));
-        other.repaid.iter().for_each(|(node, at)| self.record_repaid(node, *at));
+        other.last_paid.iter().for_each(|(node, at)| self.record_last_paid(node, *at));
         other.debts.iter().chain(&other.fenced).for_each(|(id, debt)| self.owe(*id, debt.clone()));
         other.fenced.keys().for_each(|id| self.settle_by_fence(*id));
         other.fences.iter().for_each(|(name, fence)| self.record_fence(name, fence));
@@ -268,7 +268,7 @@ impl Ledger {
     pub(super) fn latest_date(&self) -> Timestamp {
         let rings = self.rings.values().flat_map(|d| [d.born, d.seen, d.retired, d.cleared]);
         let debts = self.debts.values().map(|debt| debt.since);
-        let others = self.paid.values().chain(self.repaid.values()).chain(self.names.values());
+        let others = self.paid.values().chain(self.last_paid.values()).chain(self.names.values());
         rings.chain(debts).chain(others.copied()).max().unwrap_or_default()
     }
 
@@ -277,7 +277,7 @@ impl Ledger {
         let rings = (self.rings.values_mut())
             .flat_map(|d| [&mut d.born, &mut d.seen, &mut d.retired, &mut d.cleared]);
         let debts = self.debts.values_mut().map(|debt| &mut debt.since);
-        let payments = self.paid.values_mut().chain(self.repaid.values_mut());
+        let payments = self.paid.values_mut().chain(self.last_paid.values_mut());
         let dates = rings.chain(debts).chain(payments).chain(self.names.values_mut());
         let wrong: Vec<&mut Timestamp> = dates.filter(|date| **date > horizon).collect();
         let order: BTreeSet<Timestamp> = wrong.iter().map(|date| **date).collect();
@@ -298,7 +298,7 @@ impl Ledger {
             self.layouts.iter().any(|(id, layout)| in_use(id) && layout.nodes.contains_key(name))
         };
         self.names.retain(|name, _| is_placed(name));
-        self.repaid.retain(|name, _| is_placed(name));
+        self.last_paid.retain(|name, _| is_placed(name));
         self.claims.retain(|name, _| is_placed(name));
         self.receipts.retain(|name, _| is_placed(name));
         self.fences.retain(|name, _| is_placed(name));
@@ -330,7 +330,7 @@ impl Ledger {
         other.paid.iter().for_each(|(id, at)| news.pay(*id, *at));
         news.debts.retain(|id, _| !other.debts.contains_key(id) && !other.fenced.contains_key(id));
         news.fenced.retain(|id, _| !other.fenced.contains_key(id));
-        news.repaid.retain(|node, at| *at > other.repaid_at(node));
+        news.last_paid.retain(|node, at| *at > other.last_paid_at(node));
         news.fences.retain(|name, own| other.fence(name).is_none_or(|f| f.merged(own) != *f));
         news.paid.retain(|id, _| !other.paid.contains_key(id));
         news.rings.retain(|id, own| other.rings.get(id).is_none_or(|d| d.merge(*own) != *d));

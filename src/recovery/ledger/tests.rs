@@ -82,9 +82,9 @@ fn a_node_is_known_to_have_been_behind_after_its_debt_is_paid_and_gone() {
     let [debt, paid] = ["debt 0000000000000001 5 a\n", "paid 0000000000000001 6\n"];
     for stored in [[debt, paid], [paid, debt]] {
         let rewritten = Ledger::decode(stored.concat().as_bytes()).encode();
-        assert_eq!(rewritten, format!("{paid}repaid 0000000000000006 a\n"));
+        assert_eq!(rewritten, format!("{paid}last-paid 0000000000000006 a\n"));
         let ledger = Ledger::decode(rewritten.as_bytes());
-        assert_eq!(["a", "b"].map(|node| ledger.repaid_at(node).0), [6, 0]);
+        assert_eq!(["a", "b"].map(|node| ledger.last_paid_at(node).0), [6, 0]);
     }
 }
 

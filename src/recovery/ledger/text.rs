@@ -37,8 +37,8 @@ impl Ledger {
         for (id, at) in &self.paid {
             let _ = writeln!(out, "paid {:016x} {}", id.0, at.0);
         }
-        for (name, at) in &self.repaid {
-            let _ = writeln!(out, "repaid {:016x} {}", at.0, escaped(name));
+        for (name, at) in &self.last_paid {
+            let _ = writeln!(out, "last-paid {:016x} {}", at.0, escaped(name));
         }
         for (id, RingDates { born, seen, retired, cleared }) in &self.rings {
             let _ = writeln!(out, "ring {id} {} {} {} {}", born.0, seen.0, retired.0, cleared.0);
@@ -89,7 +89,7 @@ impl Ledger {
         match kind {
             "debt" => self.owe(DebtId(id), Debt { since: time()?, node: plain(words.next()?)? }),
             "paid" => self.pay(DebtId(id), time()?),
-            "repaid" => self.record_repaid(&plain(words.next()?)?, Timestamp(id)),
+            "last-paid" => self.record_last_paid(&plain(words.next()?)?, Timestamp(id)),
             "name" => self.take_name(&plain(words.next()?)?, Timestamp(id)),
             "claim" => {
                 let serial = number()?;

@@ -18,6 +18,7 @@ use crate::recovery::ledger::RingDates;
 use crate::recovery::marks::Coverage;
 use crate::recovery::state::ClusterState;
 use crate::replication::{Engine, Mark, Peers};
+use crate::timing::LEDGER_SPREAD;
 
 pub struct Sweeper {
     state: Rc<ClusterState>,
@@ -168,5 +169,7 @@ impl Sweeper {
             }
         });
         self.exchange.gossip().await;
+        // A debtor that has only lost its marks goes on counting on its debt until it has read this.
+        self.state.stopping().run_until_cancelled(sleep(LEDGER_SPREAD)).await;
     }
 }

@@ -28,13 +28,15 @@ impl WriteId {
         Self { version: copy.version, tag: copy.tags[0], is_stored }
     }
 
+    /// A stored write may have been read, and then erased with the rest of its chain by nodes that
+    /// refused a later one. So it is excluded only by a winner that continues or precedes it.
     pub fn fate(&self, winner: Option<&Copy>, highest_promise: Ballot) -> Fate {
         let Version { ballot, count } = self.version;
         let Some(winner) = winner.filter(|winner| winner.version.ballot.time == ballot.time) else {
             // An election that has met a promise on an empty replica goes on under that one's date.
             let is_redated = |winner| count > 0 && self.tag_in(winner) == Some(self.tag);
             return if highest_promise.time == ballot.time {
-                Fate::Excluded
+                if self.is_stored { Fate::Unknown } else { Fate::Excluded }
             } else if winner.is_some_and(is_redated) {
                 Fate::Included
             } else {
@@ -44,7 +46,10 @@ impl WriteId {
         match self.tag_in(winner) {
             Some(tag) if tag == self.tag => Fate::Included,
             Some(_) => Fate::Excluded,
-            None if winner.version.count < count => Fate::Excluded,
+            None if winner.version.count < count => {
+                let has_started_again = winner.version.ballot > ballot;
+                if self.is_stored && has_started_again { Fate::Unknown } else { Fate::Excluded }
+            }
             // One arbiter's updates form one chain.
             None if self.is_stored && winner.version.ballot == ballot => Fate::Included,
             None => Fate::Unknown,
@@ -74,6 +79,8 @@ mod tests {
             (version(1, 1, 8), [0, 0, 0, 7], false, Fate::Included),
             (version(1, 0, 50), [0; 4], true, Fate::Included),
             (version(1, 0, 4), [0; 4], true, Fate::Excluded),
+            (version(1, 1, 1), [0; 4], false, Fate::Excluded),
+            (version(1, 1, 1), [0; 4], true, Fate::Unknown),
             (version(1, 0, 5), [8, 0, 0, 0], false, Fate::Excluded),
             (version(1, 1, 6), [7, 8, 0, 0], true, Fate::Excluded),
             (version(1, 0, 50), [0; 4], false, Fate::Unknown),
@@ -84,6 +91,14 @@ mod tests {
             let write = WriteId { version: version(1, 0, 5), tag: 7, is_stored };
             let winner = Copy { version: winner, tags, ..Copy::default() };
             assert_eq!(write.fate(Some(&winner), winner.version.ballot), fate, "{winner:?}");
+        }
+    }
+
+    #[test]
+    fn a_stored_update_of_which_only_a_promise_is_left_may_have_been_read() {
+        for (is_stored, fate) in [(true, Fate::Unknown), (false, Fate::Excluded)] {
+            let write = WriteId { version: version(1, 0, 5), tag: 7, is_stored };
+            assert_eq!(write.fate(None, version(1, 1, 0).ballot), fate);
         }
     }
 }

@@ -161,6 +161,11 @@ impl Transaction {
         self.joining.is_none()
     }
 
+    /// Whether some replica may have a write that it is responsible for.
+    pub fn owns_write(&self) -> bool {
+        self.owns_write
+    }
+
     /// Starts an attempt.
     fn begin(&mut self, env: &Env) -> Action {
         debug_assert!(matches!(self.phase, Phase::Idle));

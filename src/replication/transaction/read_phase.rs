@@ -39,8 +39,8 @@ pub struct ReadOptions {
 #[derive(Debug)]
 pub struct ReadPhase {
     asked: SmallVec<[Replica; 3]>,
-    /// Absent replicas that are asked only whether they have a copy.
-    witnesses: Vec<Replica>,
+    /// Replicas that have refused the item. They count as absent, but their copies are looked at.
+    refusers: Vec<Replica>,
     with_marks: bool,
     writers: Vec<u32>,
     absent: Vec<NodeId>,
@@ -74,7 +74,7 @@ impl ReadPhase {
 
         let mut phase = Self {
             asked: SmallVec::new(),
-            witnesses: Vec::new(),
+            refusers: Vec::new(),
             with_marks: options.with_marks,
             writers: options.writers.clone(),
             absent: Vec::new(),
@@ -107,7 +107,7 @@ impl ReadPhase {
             }
         }
         let look = Request::Read { quiet: true, patience };
-        batch.extend(phase.witnesses.iter().map(|witness| (witness.node, look.clone())));
+        batch.extend(phase.refusers.iter().map(|refuser| (refuser.node, look.clone())));
         (phase, batch)
     }
 
@@ -128,7 +128,7 @@ impl ReadPhase {
         let trust = |replica: &Replica| env.view[replica.node].trust;
         let may_be_stale = |other: &Replica| trust(other).behind_since.is_some();
         if env.links.state(replica.node) == LinkState::Prompt && replicas.iter().any(may_be_stale) {
-            self.witnesses.push(replica);
+            self.refusers.push(replica);
         }
         self.absent.push(replica.node);
     }
@@ -173,7 +173,7 @@ impl ReadPhase {
                 }
             }
         }
-        let witness = |(&replica, answer): (&Replica, Answer)| {
+        let state = |(&replica, answer): (&Replica, Answer)| {
             let found = match answer {
                 Answer::Done(found) => Some(found),
                 Answer::No => None,
@@ -181,7 +181,7 @@ impl ReadPhase {
             };
             Some(ReplicaState::new(replica, env.view[replica.node].trust, found, started))
         };
-        let witnesses: Vec<_> = self.witnesses.iter().zip(answers).filter_map(witness).collect();
+        let refusers: Vec<_> = self.refusers.iter().zip(answers).filter_map(state).collect();
         if let Some(own) = &mut own {
             own.apply_to(&mut replicas, env);
         }
@@ -194,7 +194,7 @@ impl ReadPhase {
             horizon: env.horizon,
             write_quorum: env.view.settings.require_majority.then_some(env.view.quorum),
             copies: self.copies,
-            witnesses: &witnesses,
+            refusers: &refusers,
             unfinished: self.unfinished,
         };
         let had_nothing = |state: &ReplicaState| {
@@ -203,7 +203,10 @@ impl ReadPhase {
         let is_new = replicas.iter().all(had_nothing);
         let replaces = if is_new { Replaces::Nothing } else { Replaces::Something };
         let snapshot = Snapshot::new(replicas, criteria);
-        let has_quorum = env.view.can_answer(key, |node| snapshot.has(node));
+        let has_quorum = match snapshot.basis.witness {
+            true => env.view.can_answer(key, |node| snapshot.has(node)),
+            false => env.view.can_compare(key, |node| snapshot.has(node)),
+        };
         let ledger_age = started.since(self.ledger_read_at);
         Box::new(Attempt {
             snapshot,

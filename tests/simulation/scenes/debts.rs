@@ -1,13 +1,14 @@
-//! Scenes about writes that land on replicas which are behind.
+//! Scenes about debts that a sidecar has yet to record, or to hear of.
 
 use memquorum::config::Writes;
 
 use super::{
-    cut, evict_journals, fingerprint, get, heal, send, set, settle, stage_with, until_replaced,
-    wait,
+    cut, evict_journals, fingerprint, get, heal, send, set, settle, stage, stage_with,
+    until_replaced, wait,
 };
 use crate::faults::Director;
 use crate::history::{Data, Input, Outcome};
+use crate::host::DEBTOR;
 use crate::plan::{Plan, Story};
 use crate::process::Life;
 
@@ -139,5 +140,22 @@ fn a_paused_sidecar_does_not_remove_a_value_for_debts_that_have_since_been_paid(
             director.fleet.all()[2].set_life(Life::Running);
         };
         assert_eq!(tokio::join!(get(director, 2, "k"), resume).0, Some(1));
+    });
+}
+
+#[test]
+fn a_node_stays_behind_while_a_sidecar_that_was_taken_for_dead_still_misses_it() {
+    stage(4, async |director, take| {
+        wait(take * 250).await;
+        cut(director, &[0], 2);
+        send(director, 0, "k", set(0, 0)).await;
+        wait(1500).await;
+        let others = &director.fleet.all()[1..];
+        for turn in 0..400 {
+            director.fleet.network.lock().hosts.iter_mut().for_each(|h| h.evict_marks(DEBTOR));
+            send(director, 0, "k", set(turn, 0)).await;
+            assert!(!others.iter().any(|sidecar| director.fleet.sees_all_up(sidecar)));
+            wait(20).await;
+        }
     });
 }

@@ -24,7 +24,7 @@ use tokio::time::{Instant, advance, sleep};
 
 use crate::faults::Director;
 use crate::history::{Data, Input, Outcome};
-use crate::host::{Condition, Host, Spelled};
+use crate::host::{Condition, JOURNAL, Spelled};
 use crate::network::Cut;
 use crate::plan::{Plan, Story};
 use crate::random::Random;
@@ -186,5 +186,5 @@ fn restart_empty(director: &Director, node: usize) {
 /// Nobody then finishes a dead sidecar's writes, as when it or all the others are of the first
 /// release.
 fn evict_journals(director: &Director) {
-    director.fleet.network.lock().hosts.iter_mut().for_each(Host::evict_journals);
+    director.fleet.network.lock().hosts.iter_mut().for_each(|host| host.evict_marks(JOURNAL));
 }

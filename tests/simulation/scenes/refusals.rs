@@ -1,8 +1,11 @@
 //! Scenes in which nodes refuse writes while another node is out, so that all of them are behind.
 
 use memquorum::config::Replicas;
+use memquorum::status::NodeState;
 
-use super::{cut, get, heal, kill, lock, send, set, settle, stage, stage_with, strict, wait};
+use super::{
+    cut, evict, get, heal, kill, lock, send, set, settle, stage, stage_with, strict, wait,
+};
 use crate::faults::Director;
 use crate::history::{Input, Outcome};
 
@@ -73,6 +76,9 @@ fn under_require_majority_refused_writes_do_not_stop_reads_during_an_outage() {
             wait(100).await;
             assert_eq!(get(director, turn % 3, "k").await, Some(7));
         }
+        // This takes a replica without a debt.
+        evict(director, &[0], "k");
+        assert_eq!(get(director, 2, "k").await, Some(7));
     });
 }
 
@@ -80,7 +86,6 @@ fn under_require_majority_refused_writes_do_not_stop_reads_during_an_outage() {
 #[test]
 fn under_require_majority_debts_are_paid_without_a_trusted_node_where_a_majority_agrees() {
     stage_with(4, strict(Replicas::All, 3), async |director, _| {
-        send(director, 0, "k", set(7, 0)).await;
         refuse_a_write_each(director).await;
         director.fleet.network.lock().hosts.iter_mut().for_each(|host| host.refused_keys.clear());
         for key in ["large0", "large1"] {
@@ -88,6 +93,39 @@ fn under_require_majority_debts_are_paid_without_a_trusted_node_where_a_majority
         }
         kill(director, &[2]);
         wait(2500).await;
-        assert_eq!(get(director, 2, "k").await, Some(7));
+        let nodes = director.fleet.all()[2].sidecar.status().nodes;
+        assert_eq!([nodes[0].state, nodes[1].state], [NodeState::Up; 2]);
+    });
+}
+
+/// The node dies before the refused writes are replayed, and nothing then tells whether the one
+/// replica that holds each of them has missed a delete.
+#[test]
+fn under_require_majority_keys_that_both_replicas_hold_are_served_although_both_are_behind() {
+    stage_with(4, strict(Replicas::All, 3), async |director, _| {
+        send(director, 0, "k", set(7, 0)).await;
+        refuse_a_write_each(director).await;
+        kill(director, &[2]);
+        wait(2500).await;
+        assert_eq!(send(director, 2, "k", Input::Incr).await, Outcome::Number(8));
+        assert_eq!(get(director, 1, "k").await, Some(8));
+        assert_eq!(send(director, 0, "lock", lock()).await, Outcome::Done);
+        assert_eq!(send(director, 1, "lock", lock()).await, Outcome::NotStored);
+    });
+}
+
+/// The update's tombstone is dated back, so the value on the node that it missed has the higher
+/// version.
+#[test]
+fn a_key_that_an_update_found_absent_stays_absent_when_every_node_is_behind() {
+    stage(4, async |director, _| {
+        refuse_a_write_each(director).await;
+        cut(director, &[0], 2);
+        send(director, 0, "missed", set(0, 0)).await;
+        send(director, 1, "k", set(7, 0)).await;
+        evict(director, &[0, 1], "k");
+        wait(10).await;
+        assert_eq!(send(director, 0, "k", Input::Incr).await, Outcome::Missing);
+        assert_eq!(get(director, 1, "k").await, None);
     });
 }
