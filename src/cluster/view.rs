@@ -223,6 +223,11 @@ impl View {
         self.replicas(key).iter().any(|replica| replica.node == node)
     }
 
+    /// Whether a ring in use places `key` on a node whose address this sidecar does not know.
+    pub fn has_unknown_replica(&self, key: &Key) -> bool {
+        self.rings.iter().any(|ring| ring.replicas(key).count() < ring.copies())
+    }
+
     /// Old keys would only cost a joining replica memory if its ring were then given up.
     pub fn is_worth_filling(&self, key: &Key, replica: &Replica, joining: Joining) -> bool {
         replica.role != Role::Joining

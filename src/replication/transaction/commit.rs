@@ -43,7 +43,8 @@ impl Transaction {
         let (winner, now) = (attempt.snapshot.winner.as_ref(), attempt.snapshot.now);
         let (current, max_value) =
             (winner.map(|winner| winner.entry.clone()), max_value(env.view.item_size, &self.key));
-        let mut draft = Draft::new(current.clone(), now, max_value, !attempt.absent.is_empty());
+        let is_partial = !attempt.absent.is_empty() || env.view.has_unknown_replica(&self.key);
+        let mut draft = Draft::new(current.clone(), now, max_value, is_partial);
         draft.floor = attempt.snapshot.floor();
         let replies = self.updates.iter().map(|update| draft.apply(update)).collect();
         let changed = draft.finish();

@@ -4,7 +4,9 @@
 use memquorum::config::Replicas;
 use memquorum::status::NodeState;
 
-use super::{kill, lock, send, set, settle, stage, stage_with, strict, wait, warnings, within};
+use super::{
+    evict, get, kill, lock, send, set, settle, stage, stage_with, strict, wait, warnings, within,
+};
 use crate::faults::Director;
 use crate::history::{Data, Input, Outcome};
 use crate::host::Condition;
@@ -257,5 +259,20 @@ fn an_operator_shrinks_the_majority_by_setting_replicas() {
         for sidecar in [0, 1] {
             assert_eq!(send(director, sidecar, "k", lock()).await, Outcome::NotStored);
         }
+    });
+}
+
+/// The old replicas drop the key at once, as they do when each refuses a write.
+#[test]
+fn a_key_that_an_update_found_absent_does_not_come_back_from_a_node_that_its_sidecar_lacks() {
+    stage(4, async |director, _| {
+        director.fleet.members.replace(vec![0, 1, 2, 3]);
+        director.fleet.tell(&director.fleet.all()[1].sidecar);
+        wait(2500).await;
+        send(director, 1, "k", set(7, 0)).await;
+        evict(director, &[0, 1, 2], "k");
+        wait(10).await;
+        assert_eq!(send(director, 0, "k", Input::Incr).await, Outcome::Missing);
+        assert_eq!(get(director, 1, "k").await, None);
     });
 }
