@@ -57,12 +57,14 @@ fn an_update_does_not_bring_back_a_deleted_key_when_it_leaves_out_a_node_that_re
 }
 
 #[test]
-fn nodes_that_keep_refusing_a_key_each_still_catch_up_after_an_outage() {
+fn nodes_that_keep_refusing_a_key_each_all_catch_up() {
     stage(2, async |director, _| {
-        miss_a_delete(director).await;
-        refuse_a_write_each(director).await;
-        heal(director);
+        refuse(director, 2, "large2");
+        tokio::join!(refuse_a_write_each(director), send(director, 2, "large2", set(0, 0)));
         settle(director, &[0, 1, 2]).await;
+        for key in ["large0", "large1", "large2"] {
+            assert_eq!(get(director, 0, key).await, Some(0));
+        }
     });
 }
 
