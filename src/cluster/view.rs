@@ -299,8 +299,8 @@ impl View {
             && (!self.needs_witnesses(key, &reached) || has_filled_majority())
     }
 
-    /// The same, if only some may have a copy. A node that is behind is no witness of what was deleted, so
-    /// one of that majority must also be able to show up the others' stale copies.
+    /// The same, if only some may have a copy. A node that is behind is no witness of what was
+    /// deleted, so one of that majority must also be able to show up the others' stale copies.
     pub fn can_answer(&self, key: &Key, reached: impl Fn(NodeId) -> bool) -> bool {
         let has_witness = || {
             let replicas = || self.oldest_ring().replicas(key).filter(|&node| reached(node));

@@ -93,7 +93,7 @@ impl Context {
     }
 
     /// Waits until the view takes in every debt that a majority of the key's replicas know of now.
-    /// Whoever removed a copy had a majority too, so one of them has the debt that it went by.
+    /// Whoever removed a copy reached a majority too, and passes its debts on to those nodes.
     async fn ledger_read_from_quorum(&self, view: &View, key: &Key) {
         let read = async |Replica { node, .. }| {
             self.ledger_read_from(&view[node].node).await;

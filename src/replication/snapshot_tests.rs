@@ -220,8 +220,15 @@ fn a_key_that_was_started_again_beats_what_a_replica_that_is_behind_had_before()
         assert_eq!(snapshot.newest().count == 1, add_wins, "{trust:?} {age_ms}");
         assert!(snapshot.needs_marks());
     }
-    let all_behind = [added, value(500), None].map(|copy| stored(behind, copy));
-    assert_eq!(Snapshot::new(all_behind.into(), PLAIN).newest().count, 1);
+    // A value that a majority holds has landed there after the update.
+    for (third, add_wins) in [(None, true), (added.clone(), true), (value(500), false)] {
+        let all_behind = [added.clone(), value(500), third].map(|copy| stored(behind, copy));
+        let snapshot = Snapshot::new(all_behind.into(), PLAIN);
+        assert_eq!(
+            (snapshot.newest().count == 1, snapshot.basis.needs_witness),
+            (add_wins, add_wins)
+        );
+    }
 }
 
 fn stored(trust: Trust, copy: Option<Copy>) -> ReplicaState {

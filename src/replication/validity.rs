@@ -25,7 +25,8 @@ pub struct Criteria<'a> {
     pub write_quorum: Option<usize>,
     /// How many replicas the key has, whether or not they answered. Joining ones do not count.
     pub copies: usize,
-    /// Replicas that take no part, because they have refused the item, and what they hold.
+    /// Replicas that take no part, because they have refused the item. They only vote, and any item
+    /// on them counts as a copy, even a flushed or fenced one.
     pub refusers: &'a [ReplicaState],
     /// A write of the key that its sidecar may have sent to only some replicas.
     pub unfinished: Option<UnfinishedWrite>,
@@ -36,8 +37,8 @@ pub struct Criteria<'a> {
 pub struct Basis {
     /// The marks, which must therefore be as this sidecar last read them.
     pub marks: bool,
-    /// A replica that can show up stale copies, since the versions alone do not settle it.
-    pub witness: bool,
+    /// The versions alone do not settle it, so it takes a replica that can show up stale copies.
+    pub needs_witness: bool,
     /// That too few replicas hold the value, so none that can be asked may be left out.
     pub minority: bool,
     /// That this copy, on a replica that is behind, is no write that is still under way.
@@ -57,14 +58,15 @@ pub fn drop_invalid(replicas: &mut [ReplicaState], criteria: Criteria) -> Basis 
         replicas.iter().flat_map(|state| &state.copy).any(|c| c.is_misdated(horizon));
     drop_flushed(replicas, floor);
     let empty = replicas.iter().filter(|state| state.is_empty()).count();
-    let witness = has_misdated || (1..replicas.len()).contains(&empty);
     drop_misdated(replicas, horizon);
     let youngest_dropped = drop_possibly_deleted(replicas, criteria);
     let has_dropped_replaced = drop_replaced(replicas, criteria);
     cap_misdated_expiry(replicas, now, horizon);
     // A debt for a new copy's own write may still be unread.
     let marks = has_misdated || youngest_dropped.is_some_and(|copy| copy.age < TOMBSTONE_TTL);
-    Basis { marks, witness, minority: has_dropped_replaced, youngest_dropped }
+    let needs_witness =
+        has_misdated || youngest_dropped.is_some() || (1..replicas.len()).contains(&empty);
+    Basis { marks, needs_witness, minority: has_dropped_replaced, youngest_dropped }
 }
 
 /// A flushed copy counts for nothing, but a promise on it that was made after the flush does.
@@ -109,9 +111,9 @@ fn is_outranked(replicas: &[ReplicaState], state: &ReplicaState) -> bool {
     replicas.iter().any(|witness| witness.outranks(state))
 }
 
-/// Whether only a minority has a copy, while a majority has none and would have this replica's, were
-/// it not for their debts. Every replica can have a debt at once, since refusing one write is enough.
-/// The copy is then stale, unless one of that majority has evicted or refused it, or two have failed.
+/// Whether only a minority has a copy, while a majority has none and would have this replica's,
+/// were it not for their debts. Every replica can have a debt at once, since refusing one write is
+/// enough. The copy is then stale, unless a node has evicted or refused it, or two have failed.
 fn is_outvoted(replicas: &[ReplicaState], state: &ReplicaState, criteria: Criteria) -> bool {
     let all = || replicas.iter().chain(criteria.refusers);
     let against = all().filter(|other| other.is_empty() && other.votes_against(state)).count();
@@ -119,24 +121,29 @@ fn is_outvoted(replicas: &[ReplicaState], state: &ReplicaState, criteria: Criter
         && all().filter(|other| !other.is_empty()).count() * 2 < criteria.copies
 }
 
+/// Whether an update has found the key absent since this replica's copy was written. If a majority
+/// holds that copy, it has landed on them after the update.
+fn was_found_absent(replicas: &[ReplicaState], state: &ReplicaState, criteria: Criteria) -> bool {
+    let Some(copy) = &state.copy else { return false };
+    let copies = || replicas.iter().flat_map(|other| &other.copy);
+    copies().any(|other| starts_again_after(other, copy))
+        && copies().filter(|other| other.version == copy.version).count() * 2 < criteria.copies
+}
+
 /// A copy that only outranked or outvoted replicas hold may be one whose tombstone has expired.
 /// Returns the youngest that it dropped.
 ///
-/// Two things are enough to doubt a replica that is behind, whatever the state of the others. An
-/// update has found the key absent since its copy was written. Or, under `require_majority`, the
-/// replicas without a copy could have been the majority of a write that it missed.
+/// Under `require_majority` it takes no witness to doubt a replica that is behind. It is enough
+/// that the replicas without a copy could have been the majority of a write that it missed.
 fn drop_possibly_deleted(replicas: &mut [ReplicaState], criteria: Criteria) -> Option<DroppedCopy> {
     let holders = || replicas.iter().filter(|state| !state.is_empty());
     let could_be_replaced =
         criteria.write_quorum.is_some_and(|quorum| replicas.len() - holders().count() >= quorum);
-    let was_found_absent = |copy: &Copy| {
-        holders().flat_map(|other| &other.copy).any(|other| starts_again_after(other, copy))
-    };
     let is_doubted = |state: &ReplicaState| {
         is_outranked(replicas, state)
             || is_outvoted(replicas, state, criteria)
             || state.trust.behind_since.is_some()
-                && (could_be_replaced || state.copy.as_ref().is_some_and(was_found_absent))
+                && (could_be_replaced || was_found_absent(replicas, state, criteria))
     };
     let is_dropped = |state: &ReplicaState| {
         let Some(copy) = state.copy.as_ref().filter(|_| is_doubted(state)) else { return false };
@@ -156,8 +163,8 @@ fn drop_possibly_deleted(replicas: &mut [ReplicaState], criteria: Criteria) -> O
         .min_by_key(|copy| copy.age)
 }
 
-/// Whether `copy` comes from an update that found no key after `older` was written. Such an update
-/// is dated back, so its version can be the lower.
+/// Whether `copy` may come from an update that found no key after `older` was written. Such an
+/// update is dated back, so its version can be the lower.
 fn starts_again_after(copy: &Copy, older: &Copy) -> bool {
     let (Ballot { time, term, .. }, older_time) = (copy.version.ballot, older.version.ballot.time);
     term > 0

@@ -13,8 +13,6 @@ use crate::fleet::Fleet;
 use crate::plan::Plan;
 use crate::random::{Random, span};
 
-/// The share of writes that a full node refuses.
-const REFUSALS: f64 = 0.003;
 /// A part of the key index that has fewer than three copies is evicted only once it has not been
 /// used for this long. Any key of a client is evicted however it is used.
 const INDEX_UNUSED_FOR: Duration = Duration::from_secs(20);
@@ -28,7 +26,7 @@ impl Background {
     pub fn start(plan: &Plan, fleet: &Rc<Fleet>, random: &mut Random) -> Self {
         let mut tasks = JoinSet::new();
         if plan.full_nodes {
-            fleet.network.lock().hosts.iter_mut().for_each(|host| host.refusals = REFUSALS);
+            fleet.network.lock().hosts.iter_mut().for_each(|host| host.refusals = plan.refusals);
             tasks.spawn_local(evict(fleet.clone(), Random::from_rng(random)));
         }
         if plan.wrong_clocks {

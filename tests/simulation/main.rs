@@ -45,9 +45,16 @@ fn chosen_seeds(kept: &[u64]) -> (Vec<u64>, Option<Level>) {
     }
 }
 
-fn chosen_writes() -> Option<Writes> {
-    let setting = |word: String| Writes::from_str(&word, false).expect("WRITES is all or majority");
-    env::var("WRITES").ok().map(setting)
+/// `WRITES` and `REFUSALS` take the place of what the seed would give.
+fn with_overrides(mut plan: Plan) -> Plan {
+    if let Ok(word) = env::var("WRITES") {
+        plan.writes = Writes::from_str(&word, false).expect("WRITES is all or majority");
+    }
+    if let Ok(share) = env::var("REFUSALS") {
+        plan.full_nodes = true;
+        plan.refusals = share.parse().expect("REFUSALS is a share of the writes, such as 0.03");
+    }
+    plan
 }
 
 fn log_level() -> Option<Level> {
@@ -68,7 +75,7 @@ fn check_seeds(plan: fn(&mut Random) -> Plan, kept: &[u64]) {
     let (seeds, log) = chosen_seeds(kept);
     let (mut calls, mut unknown, mut failed) = (0, 0, Vec::new());
     for &seed in &seeds {
-        let run = run(plan, seed, chosen_writes(), log);
+        let run = run(|random| with_overrides(plan(random)), seed, log);
         calls += run.history.calls.len();
         unknown += run.history.calls.iter().filter(|call| call.is_unknown()).count();
         if let Err(violation) = run.verdict {
@@ -85,7 +92,7 @@ fn check_seeds(plan: fn(&mut Random) -> Plan, kept: &[u64]) {
 fn a_seed_gives_the_same_history_twice() {
     for seed in 0..6 {
         let plan = if seed < 4 { Plan::new } else { Plan::for_migration };
-        let [first, second] = [(); 2].map(|()| run(plan, seed, None, None).history);
+        let [first, second] = [(); 2].map(|()| run(plan, seed, None).history);
         assert!(first.calls.len() > 50);
         assert!(first == second, "seed {seed} gave two histories");
     }

@@ -39,6 +39,8 @@ pub struct Plan {
     pub writes: Writes,
     /// Nodes evict, and refuse an item now and then.
     pub full_nodes: bool,
+    /// The share of writes that a full node refuses.
+    pub refusals: f64,
     /// One sidecar's clock goes wrong, again and again.
     pub wrong_clocks: bool,
     /// Or else one node's is far off.
@@ -83,6 +85,7 @@ impl Plan {
                 false => Reads::Majority,
             },
             full_nodes: random.random_ratio(1, 3),
+            refusals: 0.003,
             wrong_clocks: wrong_clock < 2,
             wrong_node_clock: wrong_clock == 2,
             short_lives: random.random_ratio(1, 5),

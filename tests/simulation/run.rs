@@ -7,7 +7,7 @@ use std::sync::Once;
 use std::time::Duration;
 use std::{fmt, panic};
 
-use memquorum::config::{Reads, Writes};
+use memquorum::config::Reads;
 use memquorum::embedded::Crawler;
 use memquorum::timing::INDEX_WINDOW;
 use rand::prelude::*;
@@ -39,16 +39,9 @@ pub struct Run {
 }
 
 /// With a level, the engine's log and the simulation's are printed, in simulated time.
-/// `writes` takes the place of the setting that the seed would give.
-pub fn run(
-    plan: fn(&mut Random) -> Plan,
-    seed: u64,
-    writes: Option<Writes>,
-    log: Option<Level>,
-) -> Run {
+pub fn run(plan: impl Fn(&mut Random) -> Plan, seed: u64, log: Option<Level>) -> Run {
     let mut random = Random::seed_from_u64(seed);
     let plan = plan(&mut random);
-    let plan = Plan { writes: writes.unwrap_or(plan.writes), ..plan };
     run_script(plan, random, log, async |director| director.tell_story().await)
 }
 

@@ -123,6 +123,7 @@ impl Sweeper {
         self.exchange.poll(Coverage::All).await;
         self.debtors.find_abandoned(Coverage::All).await;
         self.take_over_debts().await;
+        self.wait_for_debtors().await?;
         let peers = self.engine.context.peers();
         let plan = self.plan(&peers.view);
         let result = self.carry_out(plan.clone(), &peers).await;
@@ -169,7 +170,15 @@ impl Sweeper {
             }
         });
         self.exchange.gossip().await;
-        // A debtor that has only lost its marks goes on counting on its debt until it has read this.
-        self.state.stopping().run_until_cancelled(sleep(LEDGER_SPREAD)).await;
+    }
+
+    /// A debtor that has only lost its marks counts on its debt until it has read of the take-over,
+    /// which the ledger shows as a payment. The sweep could pass a key that it writes meanwhile.
+    async fn wait_for_debtors(&self) -> Result<(), Interrupted> {
+        let (view, now) = (self.state.board().view(), self.engine.context.now());
+        let taken_at = self.plan(&view).debts.iter().map(|&(_, id)| view[id].last_paid_at).max();
+        let Some(taken_at) = taken_at else { return Ok(()) };
+        let wait = sleep(LEDGER_SPREAD.saturating_sub(now.since(taken_at)));
+        self.state.stopping().run_until_cancelled(wait).await.ok_or(Interrupted::Stopping)
     }
 }

@@ -126,7 +126,7 @@ impl Decisions {
                     is_unknown |= !decision.is_final;
                     decision.is_final
                 }
-                Fate::Overwritten | Fate::Unknown => {
+                Fate::Overwritten | Fate::Vanished | Fate::Unknown => {
                     is_unknown |= decision.is_own;
                     false
                 }

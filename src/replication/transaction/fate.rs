@@ -7,7 +7,8 @@ use crate::replication::version::{Ballot, Version};
 #[derive(Clone, Copy, Debug)]
 pub struct WriteId {
     pub version: Version,
-    pub tag: u32,
+    /// Its own, and then those of the updates before it.
+    pub tags: [u32; 4],
     /// The arbiter is known to have stored it; under a reservation, any replica.
     pub is_stored: bool,
 }
@@ -20,23 +21,25 @@ pub enum Fate {
     Excluded,
     /// A plain write or a flush has replaced all trace of it.
     Overwritten,
+    /// It was stored, and may have been read. The nodes have since dropped it, together with what
+    /// it was built on.
+    Vanished,
     Unknown,
 }
 
 impl WriteId {
     pub fn of(copy: &Copy, is_stored: bool) -> Self {
-        Self { version: copy.version, tag: copy.tags[0], is_stored }
+        Self { version: copy.version, tags: copy.tags, is_stored }
     }
 
-    /// A stored write may have been read, and then erased with the rest of its chain by nodes that
-    /// refused a later one. So it is excluded only by a winner that continues or precedes it.
     pub fn fate(&self, winner: Option<&Copy>, highest_promise: Ballot) -> Fate {
-        let Version { ballot, count } = self.version;
+        let (Version { ballot, count }, own_tag) = (self.version, self.tags[0]);
+        let missing = if self.is_stored { Fate::Vanished } else { Fate::Excluded };
         let Some(winner) = winner.filter(|winner| winner.version.ballot.time == ballot.time) else {
             // An election that has met a promise on an empty replica goes on under that one's date.
-            let is_redated = |winner| count > 0 && self.tag_in(winner) == Some(self.tag);
+            let is_redated = |winner| count > 0 && self.tag_in(winner) == Some(own_tag);
             return if highest_promise.time == ballot.time {
-                if self.is_stored { Fate::Unknown } else { Fate::Excluded }
+                missing
             } else if winner.is_some_and(is_redated) {
                 Fate::Included
             } else {
@@ -44,16 +47,22 @@ impl WriteId {
             };
         };
         match self.tag_in(winner) {
-            Some(tag) if tag == self.tag => Fate::Included,
+            Some(tag) if tag == own_tag => Fate::Included,
             Some(_) => Fate::Excluded,
             None if winner.version.count < count => {
-                let has_started_again = winner.version.ballot > ballot;
-                if self.is_stored && has_started_again { Fate::Unknown } else { Fate::Excluded }
+                let is_same_chain = winner.version.ballot <= ballot || self.shares_update(winner);
+                if is_same_chain { Fate::Excluded } else { missing }
             }
             // One arbiter's updates form one chain.
             None if self.is_stored && winner.version.ballot == ballot => Fate::Included,
             None => Fate::Unknown,
         }
+    }
+
+    /// Whether this update and a `copy` with a lower count were both built on one recent update.
+    fn shares_update(&self, copy: &Copy) -> bool {
+        let ahead = usize::try_from(self.version.count - copy.version.count).unwrap_or(usize::MAX);
+        self.tags.iter().skip(ahead).zip(copy.tags).any(|(&own, other)| own == other)
     }
 
     /// The tag that `copy` has for the update with this one's count, if it is among its last four.
@@ -80,7 +89,9 @@ mod tests {
             (version(1, 0, 50), [0; 4], true, Fate::Included),
             (version(1, 0, 4), [0; 4], true, Fate::Excluded),
             (version(1, 1, 1), [0; 4], false, Fate::Excluded),
-            (version(1, 1, 1), [0; 4], true, Fate::Unknown),
+            (version(1, 1, 1), [0; 4], true, Fate::Vanished),
+            (version(1, 1, 4), [9, 5, 4, 3], true, Fate::Excluded),
+            (version(1, 1, 4), [9, 8, 3, 2], true, Fate::Vanished),
             (version(1, 0, 5), [8, 0, 0, 0], false, Fate::Excluded),
             (version(1, 1, 6), [7, 8, 0, 0], true, Fate::Excluded),
             (version(1, 0, 50), [0; 4], false, Fate::Unknown),
@@ -88,7 +99,7 @@ mod tests {
             (version(2, 0, 0), [0; 4], true, Fate::Overwritten),
             (version(2, 2, 6), [8, 7, 0, 0], true, Fate::Included),
         ] {
-            let write = WriteId { version: version(1, 0, 5), tag: 7, is_stored };
+            let write = WriteId { version: version(1, 0, 5), tags: [7, 6, 5, 4], is_stored };
             let winner = Copy { version: winner, tags, ..Copy::default() };
             assert_eq!(write.fate(Some(&winner), winner.version.ballot), fate, "{winner:?}");
         }
@@ -96,8 +107,8 @@ mod tests {
 
     #[test]
     fn a_stored_update_of_which_only_a_promise_is_left_may_have_been_read() {
-        for (is_stored, fate) in [(true, Fate::Unknown), (false, Fate::Excluded)] {
-            let write = WriteId { version: version(1, 0, 5), tag: 7, is_stored };
+        for (is_stored, fate) in [(true, Fate::Vanished), (false, Fate::Excluded)] {
+            let write = WriteId { version: version(1, 0, 5), tags: [7, 6, 5, 4], is_stored };
             assert_eq!(write.fate(None, version(1, 1, 0).ballot), fate);
         }
     }

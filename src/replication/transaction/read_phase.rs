@@ -203,7 +203,7 @@ impl ReadPhase {
         let is_new = replicas.iter().all(had_nothing);
         let replaces = if is_new { Replaces::Nothing } else { Replaces::Something };
         let snapshot = Snapshot::new(replicas, criteria);
-        let has_quorum = match snapshot.basis.witness {
+        let has_quorum = match snapshot.basis.needs_witness {
             true => env.view.can_answer(key, |node| snapshot.has(node)),
             false => env.view.can_compare(key, |node| snapshot.has(node)),
         };

@@ -30,8 +30,8 @@ async fn cut_each_from_another_node(director: &Director) {
     cut(director, &[2], 2);
 }
 
-/// The write's majority is the two that are behind, and a request finds it on one of them before the
-/// third has its debt.
+/// The write's majority is the two that are behind, and a request finds it on one of them before
+/// the third has its debt.
 #[test]
 fn a_write_that_only_replicas_with_debts_took_is_not_removed_before_it_is_acknowledged() {
     let scene = async |director: &Director, take: u64| {

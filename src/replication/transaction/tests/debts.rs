@@ -94,3 +94,17 @@ fn a_request_that_is_already_old_still_waits_for_a_write_that_is_under_way() {
     race.view.nodes[1].trust.behind_since = None;
     assert_eq!(race.play("").result(), "Stored NotStored -> [a]");
 }
+
+/// The second tires of waiting, and elects node 0. The first's commit is then stored on the two
+/// others, which turn out to be behind.
+#[test]
+fn a_reserved_lock_that_was_dropped_from_its_majority_is_not_granted_twice() {
+    let mut race = Race::new(&key(), None, &[(add("a"), None), (add("b"), None)]);
+    until_commit(&mut race);
+    while race.sidecars[1].transaction.phase.name() != "promise" {
+        race.step(1, false);
+    }
+    race.step(0, false);
+    let race = with_debts(race, &[1, 2]).play(&["a".repeat(400), "b".repeat(400)].concat());
+    assert_eq!(race.result(), "unknown Stored -> [b]");
+}
