@@ -9,6 +9,7 @@ mod health;
 mod new_keys;
 mod node;
 mod open_pages;
+mod quorum;
 mod ring;
 mod unfinished;
 mod view;

@@ -52,8 +52,6 @@ pub struct NodeView {
     pub route: Option<Route>,
     pub in_own_zone: bool,
     pub trust: Trust,
-    /// When a debt of its was last paid.
-    pub last_paid_at: Timestamp,
     /// It holds nothing from before this time, so an earlier flush has left nothing on it.
     pub data_since: Timestamp,
     /// The CAS value of its ledger, as it was when this view took that in.
@@ -83,7 +81,6 @@ impl NodeView {
             route: None,
             in_own_zone: false,
             trust: Trust::default(),
-            last_paid_at: Timestamp::ZERO,
             data_since: Timestamp::ZERO,
             ledger_cas: None,
             offers_list: true,
@@ -114,6 +111,8 @@ pub struct Trust {
     pub whole_since: Option<Timestamp>,
     /// It has missed writes since then, so it may hold what the others have deleted.
     pub behind_since: Option<Timestamp>,
+    /// When a debt of its was last paid, settled by a fence, or taken over by a sweep.
+    pub last_paid_at: Timestamp,
 }
 
 impl Trust {
@@ -122,9 +121,9 @@ impl Trust {
         self.whole_since.is_some() && self.behind_since.is_none()
     }
 
-    /// Whether this node's lack of a key shows that a copy on `other` is stale.
-    pub fn outranks(self, other: Self) -> bool {
-        self.is_trusted() && self.whole_since < other.behind_since
+    /// Whether `other` is behind, and this node was whole by the time that it fell behind.
+    pub fn was_whole_for_debts_of(self, other: Self) -> bool {
+        self.whole_since.is_some() && self.whole_since < other.behind_since
     }
 }
 
@@ -198,6 +197,11 @@ impl View {
         }
     }
 
+    /// The place of a node that may have come from another view.
+    pub fn id_of(&self, node: &Node) -> Option<NodeId> {
+        self.ids().find(|&id| *self[id].node == *node)
+    }
+
     /// A key's replicas under all the rings in use.
     #[inline]
     pub fn replicas(&self, key: &Key) -> SmallVec<[Replica; 6]> {
@@ -261,80 +265,6 @@ impl View {
 
     pub fn layout(&self) -> &Layout {
         self.own_ring().ring.layout()
-    }
-
-    /// How many replicas are sure to include one that took any write.
-    #[inline]
-    pub fn majority(&self) -> usize {
-        self.quorum.max(self.layout().copies / 2 + 1)
-    }
-
-    /// Whether a write of `key` may be acknowledged that the replicas that were `reached` took.
-    ///
-    /// Under `require_majority`, a majority of a key's new replicas is not enough while it moves.
-    /// Every sidecar also reaches a majority on the oldest ring, and that is where they all meet.
-    #[inline]
-    pub fn has_quorum(&self, key: &Key, reached: impl Fn(NodeId) -> bool) -> bool {
-        let count = |ring: &Placement| ring.replicas(key).filter(|&node| reached(node)).count();
-        if !self.settings.require_majority {
-            return self.rings.iter().any(|ring| count(ring) > 0);
-        }
-        count(self.own_ring()) >= self.quorum
-            && count(self.oldest_ring()) > self.oldest_ring().copies() / 2
-    }
-
-    /// Whether what the replicas that were `reached` hold of `key` is enough to answer from, if all
-    /// of them have a copy or none has.
-    ///
-    /// Under `require_majority`, a node that restarted empty is no witness of what was written. So
-    /// unless every replica is reached, a majority must have been filled.
-    pub fn can_compare(&self, key: &Key, reached: impl Fn(NodeId) -> bool) -> bool {
-        let ring = self.oldest_ring();
-        let has_filled_majority = || {
-            let is_filled =
-                |&node: &NodeId| reached(node) && self[node].trust.whole_since.is_some();
-            ring.replicas(key).filter(is_filled).count() > ring.copies() / 2
-        };
-        self.has_quorum(key, &reached)
-            && (!self.needs_witnesses(key, &reached) || has_filled_majority())
-    }
-
-    /// The same, if only some may have a copy. A node that is behind is no witness of what was
-    /// deleted, so one of that majority must also be able to show up the others' stale copies.
-    pub fn can_answer(&self, key: &Key, reached: impl Fn(NodeId) -> bool) -> bool {
-        let has_witness = || {
-            let replicas = || self.oldest_ring().replicas(key).filter(|&node| reached(node));
-            let trusts = || replicas().map(|node| self[node].trust);
-            let behind = || trusts().filter(|trust| trust.behind_since.is_some());
-            trusts().any(|own| own.is_trusted() && behind().all(|other| own.outranks(other)))
-        };
-        self.can_compare(key, &reached) && (!self.needs_witnesses(key, &reached) || has_witness())
-    }
-
-    fn needs_witnesses(&self, key: &Key, reached: impl Fn(NodeId) -> bool) -> bool {
-        let ring = self.oldest_ring();
-        self.settings.require_majority
-            && ring.replicas(key).filter(|&node| reached(node)).count() < ring.copies()
-    }
-
-    /// Whether every key has its quorum on the ring that it is to leave.
-    pub fn reaches_oldest_ring(&self) -> bool {
-        let ring = self.oldest_ring();
-        let is_down = |node: &&Option<NodeId>| node.is_none_or(|node| self[node].route.is_none());
-        !self.settings.require_majority
-            || self.own_ring == 0
-            || ring.nodes.iter().filter(is_down).count() * 2 < ring.copies()
-    }
-
-    /// Whether a flush whose mark is on the nodes that were `reached` holds for every key.
-    pub fn has_quorum_for_all_keys(&self, reached: impl Fn(NodeId) -> bool) -> bool {
-        let is_covered = |ring: &Placement| {
-            let missed = ring.nodes.iter().filter(|node| !node.is_some_and(&reached)).count();
-            missed * 2 < ring.copies()
-        };
-        self.ids().filter(|&node| reached(node)).count() >= self.quorum
-            && (!self.settings.require_majority
-                || is_covered(self.own_ring()) && is_covered(self.oldest_ring()))
     }
 
     pub fn timing(&self) -> Timing {

@@ -25,6 +25,7 @@ pub fn view(states: &str) -> View {
                 0
             })),
             behind_since: (state == 'b').then_some(Timestamp(5)),
+            ..Trust::default()
         },
         ..NodeView::new(Arc::new(Node::new(place.to_string())))
     };

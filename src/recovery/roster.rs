@@ -300,8 +300,8 @@ impl Roster {
                 trust: Trust {
                     whole_since: filled.filter(is_whole).map(|filled| filled.whole_since),
                     behind_since: self.ledger.behind_since(&record.member.name),
+                    last_paid_at: self.ledger.last_paid_at(name),
                 },
-                last_paid_at: self.ledger.last_paid_at(name),
                 data_since: filled.map(|filled| filled.data_since).unwrap_or_default(),
                 ledger_cas: connection.and_then(|connection| connection.marks.ledger_cas),
                 offers_list: connection.is_none_or(|connection| connection.options.lists_keys),

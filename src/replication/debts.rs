@@ -5,7 +5,6 @@
 //! that missed it. A writer that takes longer may find that its write has been removed.
 
 use std::rc::Rc;
-use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::StreamExt;
@@ -16,7 +15,7 @@ use super::context::Context;
 use super::keys::Mark;
 use super::peers::Peers;
 use crate::clock::Timestamp;
-use crate::cluster::{Node, NodeId, NodeView, Replica, Role, View};
+use crate::cluster::{Node, NodeId, Replica, Role, View};
 use crate::node::{Answer, Command, Want};
 use crate::protocol::Key;
 use crate::timing::{LEDGER_SPREAD, write_answered_within};
@@ -109,11 +108,10 @@ impl Context {
     }
 
     /// Waits until the view takes in this node's ledger as it is now, which may be never.
-    async fn ledger_read_from(&self, node: &Arc<Node>) {
+    async fn ledger_read_from(&self, node: &Node) {
         let stored = loop {
             let peers = self.peers();
-            if let Some((_, peer)) = peers.all_open().find(|(id, _)| peers.view[*id].node == *node)
-            {
+            if let Some(peer) = peers.view.id_of(node).and_then(|id| peers.open(id)) {
                 match peer.link.ask(Command::Get(&Mark::Ledger.key(), Want::FlagsAndCas)).await {
                     Answer::Done(ledger) => break Some(ledger.cas),
                     Answer::No => break None,
@@ -122,8 +120,9 @@ impl Context {
             }
             sleep(LEDGER_RETRY).await;
         };
-        let is_read = |known: &NodeView| known.node == *node && known.ledger_cas >= stored;
-        while !self.board.view().nodes.iter().any(is_read) {
+        let is_read =
+            |view: &View| view.id_of(node).is_some_and(|id| view[id].ledger_cas >= stored);
+        while !is_read(&self.board.view()) {
             self.board.read_ledger.notify_one();
             sleep(LEDGER_RETRY).await;
         }
@@ -136,18 +135,20 @@ fn has_unrecorded_debt(view: &View, nodes: &[NodeId]) -> bool {
 
 /// Whether nobody has had a reason to doubt this node's copy of `key` between the two views. A debt
 /// would be one, even if it is paid by now, and so would a move of the key to or from the node.
-fn has_kept(node: &Arc<Node>, key: &Key, earlier: &View, later: &View) -> bool {
+fn has_kept(node: &Node, key: &Key, earlier: &View, later: &View) -> bool {
     let last_paid_at = |view: &View| {
-        let replica = view.replicas(key).into_iter().find(|r| view[r.node].node == *node)?;
-        let state = &view[replica.node];
-        let is_sound = replica.role == Role::Steady && state.trust.behind_since.is_none();
-        is_sound.then_some(state.last_paid_at)
+        let id = view.id_of(node)?;
+        let is_steady = view.replicas(key).contains(&Replica { node: id, role: Role::Steady });
+        let trust = view[id].trust;
+        (is_steady && trust.behind_since.is_none()).then_some(trust.last_paid_at)
     };
     last_paid_at(earlier).zip(last_paid_at(later)).is_some_and(|(earlier, later)| later <= earlier)
 }
 
 #[cfg(test)]
 mod tests {
+    use std::sync::Arc;
+
     use super::*;
     use crate::cluster::{Placement, Ring};
     use crate::recovery::fixtures::{layout, view};
@@ -161,8 +162,8 @@ mod tests {
             view
         };
         let behind = changed(|view| view.nodes[2].trust.behind_since = Some(Timestamp(5)));
-        let paid = changed(|view| view.nodes[2].last_paid_at = Timestamp(6));
-        let other_paid = changed(|view| view.nodes[0].last_paid_at = Timestamp(6));
+        let paid = changed(|view| view.nodes[2].trust.last_paid_at = Timestamp(6));
+        let other_paid = changed(|view| view.nodes[0].trust.last_paid_at = Timestamp(6));
         let leaving = changed(|view| {
             let nodes = vec![Some(NodeId(0)), Some(NodeId(1))];
             view.rings.push(Placement { ring: Arc::new(Ring::new(layout(2))), nodes });

@@ -174,7 +174,7 @@ impl Reader {
         }
         let has_spare = candidates.get(wanted).is_some_and(|spare| !spare.lags());
         let patience = if has_spare { Patience::Hedge } else { Patience::Wait };
-        read.tally = Some(Tally::new(wanted, candidates.len()));
+        read.tally = Some(Tally::new(wanted, view.layout().copies));
         let mut want =
             if read.lead == Lead::Arbiter { Want::Everything } else { Want::FlagsAndValue };
         for candidate in candidates.iter().take(wanted) {

@@ -16,6 +16,8 @@ pub struct ReplicaState {
     pub copy: Option<Copy>,
     /// Empty, unless the read phase asked for them.
     pub marks: SeenMarks,
+    /// It is empty, and may have had its debt paid while it kept refusing the item.
+    pub may_have_refused: bool,
 }
 
 /// The marks that were read on a replica together with its copy.
@@ -38,7 +40,7 @@ impl SeenMarks {
 impl ReplicaState {
     pub fn new(replica: Replica, trust: Trust, found: Option<Found>, now: Timestamp) -> Self {
         let copy = found.as_ref().map(|found| Copy::decode(found, now));
-        Self { replica, trust, found, copy, marks: SeenMarks::default() }
+        Self { replica, trust, found, copy, marks: SeenMarks::default(), may_have_refused: false }
     }
 
     pub fn version(&self) -> Version {
@@ -60,16 +62,22 @@ impl ReplicaState {
 
     /// Whether this replica would hold any current copy that `other` holds.
     pub fn outranks(&self, other: &Self) -> bool {
-        let (own, others) = (self.replica.role, other.replica.role);
-        self.trust.is_trusted() && own < others || own == others && self.trust.outranks(other.trust)
+        self.trust.is_trusted()
+            && !self.may_have_refused
+            && self.replica.role <= other.replica.role
+            && self.saw_more(other)
     }
 
     /// Whether this replica's lack of a copy counts towards a majority against the one on `other`.
-    /// Unlike in [`outranks`](Self::outranks), it may be behind.
+    /// Unlike in [`outranks`](Self::outranks), it may be behind, or have refused the item.
     pub fn votes_against(&self, other: &Self) -> bool {
-        let (role, filled) = (self.replica.role, self.trust.whole_since);
-        role != Role::Joining
-            && filled.is_some()
-            && (role < other.replica.role || filled < other.trust.behind_since)
+        self.replica.role != Role::Joining && self.saw_more(other)
+    }
+
+    /// Whether this replica was sent writes that `other` may have gone without, because `other` is
+    /// behind or the key is moving there or away.
+    fn saw_more(&self, other: &Self) -> bool {
+        self.trust.whole_since.is_some() && self.replica.role < other.replica.role
+            || self.trust.was_whole_for_debts_of(other.trust)
     }
 }

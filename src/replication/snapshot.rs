@@ -104,6 +104,10 @@ impl Snapshot {
         self.replicas.iter().any(|state| state.replica.node == node)
     }
 
+    pub fn may_have_refused(&self, node: NodeId) -> bool {
+        self.replicas.iter().any(|state| state.replica.node == node && state.may_have_refused)
+    }
+
     /// The winner as a node has it, if it is a foreign value that has no header yet.
     pub fn foreign_item(&self) -> Option<&Found> {
         let winner = self.winner.as_ref().filter(|winner| winner.is_foreign())?;

@@ -5,7 +5,8 @@ use crate::cluster::{Replica, Trust, UnfinishedWrite};
 use crate::protocol::Token;
 
 const NOW: Timestamp = Timestamp(1_800_000_000_000_000_000);
-const FULL: Trust = Trust { whole_since: Some(Timestamp::ZERO), behind_since: None };
+const FULL: Trust =
+    Trust { whole_since: Some(Timestamp::ZERO), behind_since: None, last_paid_at: Timestamp::ZERO };
 const BEHIND: Trust = Trust { behind_since: Some(Timestamp(5)), ..FULL };
 const FILLING: Trust = Trust { whole_since: None, ..FULL };
 /// Restarted, and not filled, after the other fell behind.
@@ -16,6 +17,7 @@ const PLAIN: Criteria = Criteria {
     horizon: Timestamp(NOW.0 + 10_000_000_000),
     write_quorum: None,
     copies: 3,
+    rings: 1,
     refusers: &[],
     unfinished: None,
 };
@@ -46,6 +48,7 @@ fn state(role: Role, trust: Trust, copy: Option<Copy>) -> ReplicaState {
         found,
         copy,
         marks: SeenMarks::default(),
+        may_have_refused: false,
     }
 }
 
@@ -133,6 +136,27 @@ fn a_copy_that_could_be_stale_is_dropped_if_a_majority_lacks_it_even_with_debts_
         let without = empty.iter().map(|&(role, trust)| state(role, trust, None));
         let snapshot = Snapshot::new(with_copy.chain(without).collect(), PLAIN);
         assert_eq!(snapshot.winner.is_some(), kept, "{holders:?} {empty:?}");
+    }
+}
+
+#[test]
+fn a_copy_that_both_rings_of_a_move_hold_is_kept() {
+    for (leaving, joining, rings, kept) in [
+        ((FULL, value(9000)), (FILLING, value(9000)), 2, true),
+        ((FULL, value(9000)), (FULL, value(8000)), 2, false),
+        ((FULL, value(9000)), (FULL, None), 2, false),
+        ((FULL, value(9000)), (BEHIND, value(9000)), 2, false),
+        ((BEHIND, value(9000)), (FULL, value(9000)), 2, false),
+        // The ring between them may have neither.
+        ((FULL, value(9000)), (FULL, value(9000)), 3, false),
+    ] {
+        let replicas = vec![
+            state(Role::Steady, FULL, None),
+            state(Role::Leaving, leaving.0, leaving.1),
+            state(Role::Joining, joining.0, joining.1),
+        ];
+        let snapshot = Snapshot::new(replicas.clone(), Criteria { rings, ..PLAIN });
+        assert_eq!(snapshot.winner.is_some(), kept, "{replicas:?} {rings}");
     }
 }
 

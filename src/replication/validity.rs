@@ -25,6 +25,8 @@ pub struct Criteria<'a> {
     pub write_quorum: Option<usize>,
     /// How many replicas the key has, whether or not they answered. Joining ones do not count.
     pub copies: usize,
+    /// How many rings are in use.
+    pub rings: usize,
     /// Replicas that take no part, because they have refused the item. They only vote, and any item
     /// on them counts as a copy, even a flushed or fenced one.
     pub refusers: &'a [ReplicaState],
@@ -130,6 +132,22 @@ fn was_found_absent(replicas: &[ReplicaState], state: &ReplicaState, criteria: C
         && copies().filter(|other| other.version == copy.version).count() * 2 < criteria.copies
 }
 
+/// Whether, on each of the two rings of a move, a replica without a debt holds this version.
+/// A delete would have reached one of them, whichever ring its sidecar used.
+fn is_on_both_rings(replicas: &[ReplicaState], state: &ReplicaState, criteria: Criteria) -> bool {
+    let is_held_by = |role: Role| {
+        replicas.iter().any(|other| {
+            other.replica.role == role
+                && other.trust.behind_since.is_none()
+                && other.version() == state.version()
+        })
+    };
+    criteria.rings == 2
+        && !state.is_empty()
+        && is_held_by(Role::Leaving)
+        && is_held_by(Role::Joining)
+}
+
 /// A copy that only outranked or outvoted replicas hold may be one whose tombstone has expired.
 /// Returns the youngest that it dropped.
 ///
@@ -139,12 +157,14 @@ fn drop_possibly_deleted(replicas: &mut [ReplicaState], criteria: Criteria) -> O
     let holders = || replicas.iter().filter(|state| !state.is_empty());
     let could_be_replaced =
         criteria.write_quorum.is_some_and(|quorum| replicas.len() - holders().count() >= quorum);
-    let is_doubted = |state: &ReplicaState| {
+    let may_be_stale = |state: &ReplicaState| {
         is_outranked(replicas, state)
             || is_outvoted(replicas, state, criteria)
             || state.trust.behind_since.is_some()
                 && (could_be_replaced || was_found_absent(replicas, state, criteria))
     };
+    let is_doubted =
+        |state: &ReplicaState| may_be_stale(state) && !is_on_both_rings(replicas, state, criteria);
     let is_dropped = |state: &ReplicaState| {
         let Some(copy) = state.copy.as_ref().filter(|_| is_doubted(state)) else { return false };
         let sound = || holders().filter(|other| !is_doubted(other)).flat_map(|other| &other.copy);

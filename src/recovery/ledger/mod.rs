@@ -142,6 +142,14 @@ impl Ledger {
         &self.fenced
     }
 
+    /// Settles the debt, and notes the time as that of its node's last payment.
+    pub(super) fn pay_by_fence(&mut self, id: DebtId, at: Timestamp) {
+        if let Some(node) = self.debts.get(&id).map(|debt| debt.node.clone()) {
+            self.record_last_paid(&node, at);
+        }
+        self.settle_by_fence(id);
+    }
+
     pub(super) fn settle_by_fence(&mut self, id: DebtId) {
         self.fenced.extend(self.debts.remove_entry(&id));
     }

@@ -93,8 +93,9 @@ fn a_debt_that_a_fence_has_settled_stays_unpaid_for_the_first_release() {
     let mut ledger = Ledger::default();
     for id in [1, 2] {
         ledger.owe(DebtId(id), debt("a", id));
-        ledger.settle_by_fence(DebtId(id));
+        ledger.pay_by_fence(DebtId(id), Timestamp(7));
     }
+    assert_eq!(ledger.last_paid_at("a"), Timestamp(7));
     ledger.prune(Timestamp(9));
     let stored = ledger.encode();
     assert_eq!(Ledger::decode(stored.as_bytes()).behind_since("a"), None);

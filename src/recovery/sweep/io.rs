@@ -151,7 +151,7 @@ impl Completion {
             ledger.record_fence(name, fence);
         }
         for &debt in &self.fenced {
-            ledger.settle_by_fence(debt);
+            ledger.pay_by_fence(debt, self.ended);
         }
         for &debt in &self.paid {
             ledger.pay(debt, self.ended);

@@ -176,7 +176,8 @@ impl Sweeper {
     /// which the ledger shows as a payment. The sweep could pass a key that it writes meanwhile.
     async fn wait_for_debtors(&self) -> Result<(), Interrupted> {
         let (view, now) = (self.state.board().view(), self.engine.context.now());
-        let taken_at = self.plan(&view).debts.iter().map(|&(_, id)| view[id].last_paid_at).max();
+        let taken_at =
+            self.plan(&view).debts.iter().map(|&(_, id)| view[id].trust.last_paid_at).max();
         let Some(taken_at) = taken_at else { return Ok(()) };
         let wait = sleep(LEDGER_SPREAD.saturating_sub(now.since(taken_at)));
         self.state.stopping().run_until_cancelled(wait).await.ok_or(Interrupted::Stopping)

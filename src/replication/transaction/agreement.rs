@@ -43,7 +43,7 @@ impl Agreement {
     /// Takes the answers to a first read phase. `None` if anything about them needs a closer look.
     fn find(key: &Key, phase: &ReadPhase, answers: &[Answer], env: &Env) -> Option<Self> {
         let view = env.view;
-        if !phase.absent().is_empty() || view.rings.len() > 1 || !view.can_answer(key, |_| true) {
+        if !phase.absent().is_empty() || view.rings.len() > 1 || !view.can_compare(key, |_| true) {
             return None;
         }
         let (mut replicas, mut arbiters_item) = (SmallVec::new(), None);

@@ -125,9 +125,10 @@ impl ReadPhase {
 
     /// A replica that is left out for refusing the item can still help to outvote a stale copy.
     fn leave_out(&mut self, replica: Replica, replicas: &[Replica], env: &Env) {
-        let trust = |replica: &Replica| env.view[replica.node].trust;
-        let may_be_stale = |other: &Replica| trust(other).behind_since.is_some();
-        if env.links.state(replica.node) == LinkState::Prompt && replicas.iter().any(may_be_stale) {
+        let may_be_stale = |other: &Replica| {
+            *other != replica && env.view[other.node].trust.behind_since.is_some()
+        };
+        if env.is_open(replica.node) && replicas.iter().any(may_be_stale) {
             self.refusers.push(replica);
         }
         self.absent.push(replica.node);
@@ -173,17 +174,12 @@ impl ReadPhase {
                 }
             }
         }
-        let state = |(&replica, answer): (&Replica, Answer)| {
-            let found = match answer {
-                Answer::Done(found) => Some(found),
-                Answer::No => None,
-                _ => return None,
-            };
-            Some(ReplicaState::new(replica, env.view[replica.node].trust, found, started))
-        };
-        let refusers: Vec<_> = self.refusers.iter().zip(answers).filter_map(state).collect();
+        let refusers = self.states_of_refusers(answers, env);
         if let Some(own) = &mut own {
             own.apply_to(&mut replicas, env);
+        }
+        for state in replicas.iter_mut().filter(|state| state.is_empty()) {
+            state.may_have_refused = env.view.caught_up_ahead_of_majority(key, state.replica);
         }
         // A ballot dated after a delayed flush shows that its time has come on some clock.
         let dates = replicas.iter().map(|state| state.promised().time);
@@ -194,6 +190,7 @@ impl ReadPhase {
             horizon: env.horizon,
             write_quorum: env.view.settings.require_majority.then_some(env.view.quorum),
             copies: self.copies,
+            rings: env.view.rings.len(),
             refusers: &refusers,
             unfinished: self.unfinished,
         };
@@ -203,9 +200,10 @@ impl ReadPhase {
         let is_new = replicas.iter().all(had_nothing);
         let replaces = if is_new { Replaces::Nothing } else { Replaces::Something };
         let snapshot = Snapshot::new(replicas, criteria);
+        let reached = |node| snapshot.has(node);
         let has_quorum = match snapshot.basis.needs_witness {
-            true => env.view.can_answer(key, |node| snapshot.has(node)),
-            false => env.view.can_compare(key, |node| snapshot.has(node)),
+            true => env.view.can_answer(key, reached, |node| snapshot.may_have_refused(node)),
+            false => env.view.can_compare(key, reached),
         };
         let ledger_age = started.since(self.ledger_read_at);
         Box::new(Attempt {
@@ -219,6 +217,23 @@ impl ReadPhase {
             replaces,
             refused_marks: Vec::new(),
         })
+    }
+
+    /// Leaves out those that did not show what they hold. A fenced item counts as a copy here.
+    fn states_of_refusers(
+        &self,
+        answers: impl Iterator<Item = Answer>,
+        env: &Env,
+    ) -> Vec<ReplicaState> {
+        let state = |(&replica, answer): (&Replica, Answer)| {
+            let found = match answer {
+                Answer::Done(found) => Some(found),
+                Answer::No => None,
+                _ => return None,
+            };
+            Some(ReplicaState::new(replica, env.view[replica.node].trust, found, self.started))
+        };
+        self.refusers.iter().zip(answers).filter_map(state).collect()
     }
 
     /// Takes one replica's answers: that about the key, and those about its marks.

@@ -4,17 +4,13 @@ use memquorum::config::Writes;
 
 use super::{
     cut, evict_journals, fingerprint, get, heal, send, set, settle, stage, stage_with,
-    until_replaced, wait,
+    strict_with_many_faults, until_replaced, wait,
 };
 use crate::faults::Director;
 use crate::history::{Data, Input, Outcome};
 use crate::host::DEBTOR;
 use crate::plan::{Plan, Story};
 use crate::process::Life;
-
-fn strict_with_many_faults(plan: Plan) -> Plan {
-    Plan { story: Story::OverlappingFaults, require_majority: true, ..plan }
-}
 
 /// Nodes 0 and 1 each miss a write, through the sidecar with the same number.
 async fn put_two_nodes_behind(director: &Director) {

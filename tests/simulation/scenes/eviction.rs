@@ -13,7 +13,7 @@ use crate::history::{Data, Input, Outcome};
 use crate::plan::Plan;
 use crate::process::Life;
 
-fn evict_marks(director: &Director, node: usize) {
+fn evict_every_mark(director: &Director, node: usize) {
     let host = &mut director.fleet.network.lock().hosts[node];
     let marks = host.older_than(Duration::ZERO).into_iter().filter(|item| item.is_mark);
     marks.for_each(|mark| host.evict(&mark));
@@ -83,7 +83,7 @@ fn a_debt_and_a_flush_outlast_the_eviction_of_every_mark() {
         send(director, 0, "deleted", set(0, 0)).await;
         cut(director, &[0, 1, 2], 2);
         send(director, 0, "deleted", Input::Delete).await;
-        (0..3).for_each(|node| evict_marks(director, node));
+        (0..3).for_each(|node| evict_every_mark(director, node));
         wait(6000).await;
         (0..3).for_each(|sidecar| director.restart(sidecar));
         heal(director);

@@ -122,6 +122,10 @@ fn strict(replicas: Replicas, members: usize) -> impl Fn(Plan) -> Plan {
     move |plan| Plan { require_majority: true, replicas, members, ..plan }
 }
 
+fn strict_with_many_faults(plan: Plan) -> Plan {
+    Plan { story: Story::OverlappingFaults, require_majority: true, ..plan }
+}
+
 fn cut(director: &Director, sidecars: &[usize], node: usize) {
     sidecars.iter().for_each(|&s| director.fleet.network.lock().cut(s, node, Cut::Both));
 }

@@ -1,13 +1,15 @@
 //! Scenes in which nodes refuse writes while another node is out, so that all of them are behind.
 
-use memquorum::config::Replicas;
+use memquorum::config::{Reads, Replicas};
 use memquorum::status::NodeState;
 
 use super::{
-    cut, evict, get, heal, kill, lock, send, set, settle, stage, stage_with, strict, wait,
+    cut, delay, evict, get, heal, kill, lock, send, set, settle, stage, stage_with, strict,
+    strict_with_many_faults, wait,
 };
 use crate::faults::Director;
 use crate::history::{Input, Outcome};
+use crate::plan::Plan;
 
 /// From now on the node has no room for this key.
 fn refuse(director: &Director, node: usize, key: &str) {
@@ -56,6 +58,24 @@ fn an_update_does_not_bring_back_a_deleted_key_when_it_leaves_out_a_node_that_re
     });
 }
 
+/// The sidecar that reaches the stale node is far from node 0, which is then slow but not late.
+#[test]
+fn a_slow_node_that_refused_a_key_still_helps_to_outvote_a_stale_copy() {
+    stage(4, async |director, _| {
+        miss_a_delete(director).await;
+        heal(director);
+        cut(director, &[0], 2);
+        delay(director, &[1], 0, 10);
+        for _ in 0..50 {
+            wait(100).await;
+            send(director, 1, "other", Input::Get).await;
+        }
+        refuse_a_write_each(director).await;
+        refuse(director, 0, "k");
+        assert_eq!(send(director, 1, "k", lock()).await, Outcome::Done);
+    });
+}
+
 #[test]
 fn nodes_that_keep_refusing_a_key_each_all_catch_up() {
     stage(2, async |director, _| {
@@ -65,6 +85,64 @@ fn nodes_that_keep_refusing_a_key_each_all_catch_up() {
         for key in ["large0", "large1", "large2"] {
             assert_eq!(get(director, 0, key).await, Some(0));
         }
+    });
+}
+
+/// Node 0 refuses `k` and has its debt paid. The other two hold `k` and stay behind, since each is
+/// cut off from the sidecar with its number.
+async fn catch_up_without_a_key(director: &Director) {
+    for node in [1, 2] {
+        cut(director, &[node], node);
+        send(director, node, &format!("missed{node}"), set(0, 0)).await;
+    }
+    refuse(director, 0, "k");
+    assert_eq!(send(director, 0, "k", set(7, 0)).await, Outcome::Done);
+    wait(5000).await;
+    let nodes = director.fleet.all()[0].sidecar.status().nodes;
+    let states: Vec<_> = nodes.iter().map(|node| node.state).collect();
+    assert_eq!(states, [NodeState::Up, NodeState::Syncing, NodeState::Syncing]);
+}
+
+#[test]
+fn a_node_that_caught_up_without_a_key_does_not_take_it_from_a_majority_that_is_behind() {
+    for reads in [Reads::Majority, Reads::One] {
+        let plan = |plan| Plan { reads, ..plan };
+        stage_with(2, plan, async |director, _| {
+            catch_up_without_a_key(director).await;
+            for sidecar in 0..3 {
+                assert_eq!(get(director, sidecar, "k").await, Some(7));
+            }
+            assert_eq!(send(director, 0, "k", Input::Incr).await, Outcome::Number(8));
+            heal(director);
+            settle(director, &[0, 1, 2]).await;
+            assert_eq!(get(director, 1, "k").await, Some(8));
+        });
+    }
+}
+
+#[test]
+fn under_require_majority_a_node_that_lacks_a_key_it_refused_is_no_witness_against_it() {
+    stage_with(2, strict_with_many_faults, async |director, _| {
+        catch_up_without_a_key(director).await;
+        director.fleet.network.lock().hosts[0].refused_keys.clear();
+        assert!(matches!(send(director, 1, "k", lock()).await, Outcome::Error(_)));
+        assert_eq!(get(director, 0, "k").await, Some(7));
+    });
+}
+
+/// Node 2 is leaving and node 3 is joining. Of the two that stay, one is behind.
+#[test]
+fn a_moving_key_survives_a_refusal_while_another_node_is_behind() {
+    stage(2, async |director, _| {
+        director.fleet.members.replace(vec![0, 1, 3]);
+        director.fleet.tell(&director.fleet.all()[1].sidecar);
+        wait(2500).await;
+        cut(director, &[2], 1);
+        send(director, 2, "missed", set(0, 0)).await;
+        refuse(director, 0, "k");
+        assert_eq!(send(director, 1, "k", set(7, 0)).await, Outcome::Done);
+        wait(5000).await;
+        assert_eq!(get(director, 1, "k").await, Some(7));
     });
 }
 

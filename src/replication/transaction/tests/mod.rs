@@ -116,7 +116,7 @@ impl Race {
         let names = (0..NODES).map(|node| (node.to_string(), None)).collect();
         let ring = Arc::new(Ring::new(Layout { copies: NODES, nodes: names }));
         let node = |id: usize| NodeView {
-            trust: Trust { whole_since: Some(Timestamp::ZERO), behind_since: None },
+            trust: Trust { whole_since: Some(Timestamp::ZERO), ..Trust::default() },
             ledger_cas: Some(0),
             route: Some(Route {
                 endpoint: Endpoint { host: String::new(), socket: ([127, 0, 0, 1], 1).into() },
