@@ -15,6 +15,10 @@ use crate::random::Random;
 const NODE_BYTES: usize = 64 << 20;
 /// `memquorum mark flushes`
 pub const FLUSH_MARK: &str = "bWVtcXVvcnVtIG1hcmsgZmx1c2hlcw==";
+/// `memquorum mark ledger`
+pub const LEDGER: &str = "bWVtcXVvcnVtIG1hcmsgbGVkZ2Vy";
+/// `memquorum mark lease`
+pub const LEASE: &str = "bWVtcXVvcnVtIG1hcmsgbGVhc2U=";
 
 /// `memquorum mark index`, as far as base64 spells that the same in every such key.
 const INDEX: &str = "bWVtcXVvcnVtIG1hcmsgaW5kZX";

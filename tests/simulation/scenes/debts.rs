@@ -1,16 +1,18 @@
 //! Scenes about debts that a sidecar has yet to record, or to hear of.
 
 use memquorum::config::Writes;
+use rand::SeedableRng;
 
 use super::{
-    cut, evict_journals, fingerprint, get, heal, send, set, settle, stage, stage_with,
-    strict_with_many_faults, until_replaced, wait,
+    ask_node, cut, delay, evict_journals, fingerprint, get, heal, send, set, settle, stage,
+    stage_with, strict_with_many_faults, timed, until_replaced, wait, within,
 };
 use crate::faults::Director;
 use crate::history::{Data, Input, Outcome};
-use crate::host::DEBTOR;
+use crate::host::{DEBTOR, LEASE, LEDGER};
 use crate::plan::{Plan, Story};
 use crate::process::Life;
+use crate::random::Random;
 
 /// Nodes 0 and 1 each miss a write, through the sidecar with the same number.
 async fn put_two_nodes_behind(director: &Director) {
@@ -119,6 +121,28 @@ fn a_paused_write_is_acknowledged_if_its_majority_was_never_behind() {
     });
 }
 
+/// The update loses a race, and its sidecar is paused before it tries again.
+#[test]
+fn an_update_is_not_late_for_an_attempt_that_stored_nothing() {
+    stage_with(4, strict_with_many_faults, async |director, _| {
+        send(director, 0, "k", set(1, 0)).await;
+        wait(2000).await;
+        (0..3).for_each(|node| delay(director, &[2], node, 20));
+        let overtake = async {
+            wait(30).await;
+            director.fleet.all()[2].set_life(Life::Paused);
+            assert_eq!(send(director, 0, "k", Input::Incr).await, Outcome::Number(2));
+            wait(100).await;
+            put_two_nodes_behind(director).await;
+            heal(director);
+            settle(director, &[0, 1]).await;
+            director.fleet.all()[2].set_life(Life::Running);
+        };
+        let outcome = tokio::join!(send(director, 2, "k", Input::Incr), overtake).0;
+        assert_eq!(outcome, Outcome::Number(3));
+    });
+}
+
 /// When the reader was paused, the two nodes that now hold the key were the ones with debts.
 #[test]
 fn a_paused_sidecar_does_not_remove_a_value_for_debts_that_have_since_been_paid() {
@@ -153,5 +177,22 @@ fn a_node_stays_behind_while_a_sidecar_that_was_taken_for_dead_still_misses_it()
             assert!(!others.iter().any(|sidecar| director.fleet.sees_all_up(sidecar)));
             wait(20).await;
         }
+    });
+}
+
+/// The sidecar that took the debt over dies, and its lease is evicted.
+#[test]
+fn a_sweep_waits_for_the_debtor_although_another_sidecar_took_the_debt_over() {
+    stage(4, async |director, take| {
+        cut(director, &[0], 2);
+        send(director, 0, "k", set(0, 0)).await;
+        [0, 2].iter().for_each(|&sidecar| director.fleet.all()[sidecar].set_life(Life::Killed));
+        let ledger = || ask_node(director, 0, &format!("mg {LEDGER} b v"));
+        within(60_000, "a take-over", || ledger().contains("53776570 ")).await;
+        director.fleet.all()[1].set_life(Life::Killed);
+        director.fleet.network.lock().hosts.iter_mut().for_each(|host| host.evict_marks(LEASE));
+        director.fleet.start(2, &mut Random::seed_from_u64(take));
+        assert!(timed(settle(director, &[2])).await > 1900);
+        assert_eq!(get(director, 2, "k").await, Some(0));
     });
 }
