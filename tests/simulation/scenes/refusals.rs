@@ -44,17 +44,22 @@ fn a_deleted_key_stays_deleted_when_a_node_returns_while_the_others_are_behind()
     });
 }
 
-/// Only sidecar 0 could replay the delete, and it stays cut off.
+/// Node 2 returns with a deleted key. Only sidecar 0 could replay the delete, and it stays cut off.
+/// After `meanwhile`, the other nodes fall behind, and node 0 refuses an `add` of that key.
+async fn lock_a_deleted_key(director: &Director, meanwhile: impl Future) -> Outcome {
+    miss_a_delete(director).await;
+    heal(director);
+    cut(director, &[0], 2);
+    meanwhile.await;
+    refuse_a_write_each(director).await;
+    refuse(director, 0, "k");
+    send(director, 1, "k", lock()).await
+}
+
 #[test]
 fn an_update_does_not_bring_back_a_deleted_key_when_it_leaves_out_a_node_that_refused_it() {
     stage(4, async |director, _| {
-        miss_a_delete(director).await;
-        heal(director);
-        cut(director, &[0], 2);
-        wait(5000).await;
-        refuse_a_write_each(director).await;
-        refuse(director, 0, "k");
-        assert_eq!(send(director, 1, "k", lock()).await, Outcome::Done);
+        assert_eq!(lock_a_deleted_key(director, wait(5000)).await, Outcome::Done);
     });
 }
 
@@ -62,17 +67,14 @@ fn an_update_does_not_bring_back_a_deleted_key_when_it_leaves_out_a_node_that_re
 #[test]
 fn a_slow_node_that_refused_a_key_still_helps_to_outvote_a_stale_copy() {
     stage(4, async |director, _| {
-        miss_a_delete(director).await;
-        heal(director);
-        cut(director, &[0], 2);
-        delay(director, &[1], 0, 10);
-        for _ in 0..50 {
-            wait(100).await;
-            send(director, 1, "other", Input::Get).await;
-        }
-        refuse_a_write_each(director).await;
-        refuse(director, 0, "k");
-        assert_eq!(send(director, 1, "k", lock()).await, Outcome::Done);
+        let find_it_slow = async {
+            delay(director, &[1], 0, 10);
+            for _ in 0..50 {
+                wait(100).await;
+                send(director, 1, "other", Input::Get).await;
+            }
+        };
+        assert_eq!(lock_a_deleted_key(director, find_it_slow).await, Outcome::Done);
     });
 }
 
