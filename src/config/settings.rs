@@ -23,6 +23,9 @@ pub struct Settings {
     pub writes: Writes,
     #[serde(rename = "replication.require_majority")]
     pub require_majority: bool,
+    /// How many copies of each key the config asks for. `None` if only discovery can tell.
+    #[serde(skip)]
+    pub intended_copies: Option<usize>,
     #[serde(rename = "replication.timeout", with = "Time::<1, MINUTE>")]
     pub timeout: Duration,
     #[serde(rename = "replication.tombstone_ttl", with = "Time::<SECOND, THIRTY_DAYS>")]
@@ -63,7 +66,8 @@ impl Default for Settings {
             replicas: Replicas::All,
             reads: Reads::Majority,
             writes: Writes::All,
-            require_majority: false,
+            require_majority: true,
+            intended_copies: None,
             timeout: Duration::from_millis(100),
             tombstone_ttl: Duration::from_secs(600),
             health_interval: Duration::from_secs(5),
