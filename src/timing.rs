@@ -112,6 +112,11 @@ pub fn patience(timeout: Duration) -> Duration {
     timeout.min(LONGEST_PATIENCE)
 }
 
+/// How long a node may be silent, if requests cannot do without it.
+pub fn longest_wait(timeout: Duration) -> Duration {
+    timeout.max(LONGEST_PATIENCE)
+}
+
 /// By this long after a write was sent, the replicas that missed it have their debts: it waits one
 /// timeout for the replicas, and two for the ledger. Others leave a new copy on a replica that is
 /// behind for this long, so under `require_majority` a later reply must not rely on such a copy.
@@ -220,6 +225,8 @@ pub const RING_HEARTBEAT: Duration = ms(500);
 /// A ring is out of use when nobody has spoken for it for this long.
 pub const RING_UNUSED_AFTER: Duration = ms(3000);
 at_most!(RING_HEARTBEAT, LEDGER_SPREAD => RING_UNUSED_AFTER);
+// So a write that was sent under a reading of the ledger lands before a newer ring's move begins.
+at_most!(LEDGER_SPREAD, LONGEST_PATIENCE => RING_UNUSED_AFTER);
 /// The same, for a sidecar that lacks the address of one of that ring's nodes. One that has them
 /// all is given the first chance to move the keys.
 pub const RING_UNUSED_AFTER_IF_UNKNOWN: Duration = ms(8000);

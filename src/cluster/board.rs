@@ -2,6 +2,7 @@
 
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex};
+use std::time::Duration;
 
 use tokio::sync::Notify;
 use tokio::time::Instant;
@@ -128,6 +129,14 @@ struct Reporter<'a, F> {
 impl<F: Fn()> Owner for Reporter<'_, F> {
     fn timing(&self) -> Timing {
         self.board.view().timing()
+    }
+
+    fn timeout(&self) -> Duration {
+        self.board.view().timeout_of(self.node)
+    }
+
+    fn note_delay(&self, delay: Duration) {
+        self.node.note_delay(delay);
     }
 
     fn writing(&self) {

@@ -11,6 +11,7 @@ mod node;
 mod open_pages;
 mod quorum;
 mod ring;
+mod timeout;
 mod unfinished;
 mod view;
 

@@ -23,6 +23,8 @@ pub struct Node {
     /// The last error of unknown cause, until the supervisor has looked into it.
     error: Mutex<Option<String>>,
     excluded_at: Mutex<Option<Instant>>,
+    /// How long it is taking to answer, by the last word of any link. `None` until there is one.
+    delay: Mutex<Option<Duration>>,
     failures: AtomicU64,
     repairs: AtomicU64,
     conflicts: AtomicU64,
@@ -50,6 +52,7 @@ impl Node {
     }
 
     pub(super) fn report_failure(&self, generation: u64, reason: String) {
+        self.note_delay(Duration::MAX);
         let mut failure = lock(&self.failure);
         if failure.as_ref().is_none_or(|(reported, _)| *reported < generation) {
             *failure = Some((generation, reason));
@@ -77,6 +80,14 @@ impl Node {
     /// Meanwhile it counts as the one fault, and is not reported up.
     pub fn is_excluded(&self) -> bool {
         lock(&self.excluded_at).is_some_and(|at| at.elapsed() < EXCLUDED_FOR)
+    }
+
+    pub(super) fn note_delay(&self, delay: Duration) {
+        *lock(&self.delay) = Some(delay);
+    }
+
+    pub(super) fn delay(&self) -> Duration {
+        lock(&self.delay).unwrap_or(Duration::MAX)
     }
 
     pub fn count_failure(&self) {

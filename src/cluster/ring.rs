@@ -120,6 +120,11 @@ impl Ring {
         points.any(|&hash| holds(self.replicas_at(hash)) && !held(before.replicas_at(hash)))
     }
 
+    /// The replicas of every key. A set may come more than once.
+    pub fn replica_sets(&self) -> impl Iterator<Item = &[RingIndex]> {
+        self.replicas.chunks(self.layout.copies.max(1))
+    }
+
     #[inline]
     pub fn replicas(&self, key: &Key) -> &[RingIndex] {
         self.replicas_at(key.digest())

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use smallvec::SmallVec;
 
-use super::{Fence, Layout, Node, Ring};
+use super::{Fence, Layout, Node, Ring, RingIndex};
 use crate::clock::Timestamp;
 use crate::config::Settings;
 use crate::node::{Endpoint, Server, Timing};
@@ -25,11 +25,15 @@ pub struct View {
     pub settings: Arc<Settings>,
     /// The members, and the former members that keys are still moving off.
     pub nodes: Vec<NodeView>,
-    /// The rings in use, oldest first. There are several only while keys move.
+    /// The rings in use. There are several only while keys move. The first, which is called the
+    /// oldest, is the one that holds the keys.
     pub rings: Vec<Placement>,
     /// Which of them this sidecar's own settings give.
     pub own_ring: usize,
-    /// The fewest replicas that a request must reach: a majority under `require_majority`, or one.
+    /// On which of them requests need a quorum: the own ring, once enough of its nodes answer.
+    pub serving_ring: usize,
+    /// The fewest replicas that a request must reach there: a majority under `require_majority`,
+    /// or one.
     pub quorum: usize,
     /// No node has been told to refuse `flush_all`.
     pub flushable: bool,
@@ -132,16 +136,27 @@ pub struct Placement {
     pub ring: Arc<Ring>,
     /// For each of the ring's nodes its id, if its address is known here.
     pub nodes: Vec<Option<NodeId>>,
+    /// Its nodes that are gone for good.
+    pub forgotten: Vec<RingIndex>,
 }
 
 impl Placement {
+    pub fn new(ring: Arc<Ring>, nodes: Vec<Option<NodeId>>) -> Self {
+        Self { ring, nodes, forgotten: Vec::new() }
+    }
+
+    #[inline]
+    pub fn node_at(&self, place: RingIndex) -> Option<NodeId> {
+        self.nodes[usize::from(place.0)]
+    }
+
     pub fn copies(&self) -> usize {
         self.ring.layout().copies
     }
 
     #[inline]
     pub fn replicas(&self, key: &Key) -> impl Iterator<Item = NodeId> {
-        self.ring.replicas(key).iter().filter_map(|&node| self.nodes[usize::from(node.0)])
+        self.ring.replicas(key).iter().filter_map(|&place| self.node_at(place))
     }
 }
 
@@ -185,8 +200,9 @@ impl View {
         Self {
             settings,
             nodes: Vec::new(),
-            rings: vec![Placement { ring, nodes: Vec::new() }],
+            rings: vec![Placement::new(ring, Vec::new())],
             own_ring: 0,
+            serving_ring: 0,
             quorum: 1,
             flushable: true,
             evicts: true,
@@ -241,6 +257,11 @@ impl View {
     #[inline]
     pub fn own_ring(&self) -> &Placement {
         &self.rings[self.own_ring]
+    }
+
+    #[inline]
+    pub fn serving_ring(&self) -> &Placement {
+        &self.rings[self.serving_ring]
     }
 
     /// The ring that holds the keys, until they have moved off it.

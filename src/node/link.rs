@@ -27,6 +27,13 @@ pub trait Owner {
     /// Consulted at each tick, so a reload applies at once.
     fn timing(&self) -> Timing;
 
+    /// How long the node may make no progress, as things stand. Never less than the timing says.
+    fn timeout(&self) -> Duration;
+
+    /// Called at each tick with how long the node is taking to answer. That is for ever until it
+    /// has answered once.
+    fn note_delay(&self, delay: Duration);
+
     /// Called before queued commands leave.
     fn writing(&self);
 
@@ -39,7 +46,7 @@ pub trait Owner {
 
 #[derive(Clone, Copy, Debug)]
 pub struct Timing {
-    /// How long the node may make no progress while commands wait.
+    /// How long a node that can be done without may make no progress while commands wait.
     pub timeout: Duration,
     /// How long the connection may be idle before it is probed.
     pub keepalive: Duration,

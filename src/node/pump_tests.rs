@@ -37,6 +37,12 @@ impl Owner for Failure {
         Timing { timeout: TIMEOUT, keepalive: Duration::from_secs(60) }
     }
 
+    fn timeout(&self) -> Duration {
+        TIMEOUT
+    }
+
+    fn note_delay(&self, _: Duration) {}
+
     fn writing(&self) {}
 
     fn unknown_error(&self, _: &str) {}

@@ -29,6 +29,10 @@ impl RoundTrips {
         self.count = KEPT.min(self.count + 1);
     }
 
+    pub fn latest(&self) -> Option<Duration> {
+        self.last[..self.count].first().copied()
+    }
+
     /// The median.
     pub fn usual(mut self) -> Option<Duration> {
         let known = &mut self.last[..self.count];

@@ -105,8 +105,13 @@ impl<'a, O: Owner> Watch<'a, O> {
         match std::mem::replace(&mut self.mode, Mode::Ticking) {
             Mode::Ticking if waiting => {
                 self.silent_ticks += 1;
-                if tick * (self.silent_ticks - 1) >= timeout * timeouts {
-                    return Poll::Ready(NodeError::Timeout(timeout * timeouts));
+                self.note_delay(tick * self.silent_ticks);
+                let silence = tick * (self.silent_ticks - 1);
+                if silence >= timeout * timeouts {
+                    let limit = self.owner.timeout() * timeouts;
+                    if silence >= limit {
+                        return Poll::Ready(NodeError::Timeout(limit));
+                    }
                 }
                 // A link that is full of large values is busy, and asking again would fill the
                 // others.
@@ -115,6 +120,7 @@ impl<'a, O: Owner> Watch<'a, O> {
                 }
             }
             Mode::Ticking => {
+                self.note_delay(Duration::ZERO);
                 (self.mode, self.idled) = (Mode::Idle, true);
                 period = if link.is_lagging() { keepalive.min(LAG_MEMORY) } else { keepalive };
             }
@@ -127,6 +133,11 @@ impl<'a, O: Owner> Watch<'a, O> {
             cx.waker().wake_by_ref();
         }
         Poll::Pending
+    }
+
+    fn note_delay(&self, silence: Duration) {
+        let round_trip = self.link.round_trips().latest().unwrap_or(Duration::MAX);
+        self.owner.note_delay(round_trip.max(silence));
     }
 }
 

@@ -5,7 +5,7 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use futures_util::future::join_all;
+use futures_util::future::{OptionFuture, join, join_all, join3};
 use futures_util::stream::FuturesUnordered;
 use futures_util::{FutureExt, StreamExt};
 use tokio::task::spawn_local;
@@ -153,24 +153,11 @@ impl MarkExchange {
     /// `None` if the node did not answer, or has failed since.
     async fn poll_node(&self, poll: NodePoll) -> Option<()> {
         let NodePoll { name, generation, link, last, with_health_check } = poll;
-        let mut health = None;
-        if with_health_check {
-            let (started, latency) = (Instant::now(), self.prober.ping(&link).await?);
-            let (general, settings) = (link.ask(Command::Stats), link.ask(Command::Settings));
-            health = stats(general.await).zip(stats(settings.await)).map(|(general, settings)| {
-                let (contents, options) =
-                    (Contents::new(&general, &settings), Options::new(&settings));
-                HealthCheck {
-                    started,
-                    latency,
-                    contents,
-                    options,
-                    time: NodeTime::new(&general, started),
-                }
-            });
-        }
         let known = last.ledger.clone();
-        let mut marks = read_marks(&link, Some(last)).await.ok()?;
+        // In one round trip, and in this order.
+        let health = OptionFuture::from(with_health_check.then(|| self.check_health(&link)));
+        let (health, marks) = join(health, read_marks(&link, Some(last))).await;
+        let (health, mut marks) = (health.flatten(), marks.ok()?);
         if marks.filled.is_none() {
             marks.filled = self.restore_filled(&name, &link).await.ok()?;
         }
@@ -194,6 +181,21 @@ impl MarkExchange {
                 roster.record_mut(generation)?.time = time;
             }
             Some(())
+        })
+    }
+
+    async fn check_health(&self, link: &Link) -> Option<HealthCheck> {
+        let started = Instant::now();
+        let ask = async |command| stats(link.ask(command).await);
+        let (latency, general, settings) =
+            join3(self.prober.ping(link), ask(Command::Stats), ask(Command::Settings)).await;
+        let (general, settings) = general.zip(settings)?;
+        Some(HealthCheck {
+            started,
+            latency: latency?,
+            contents: Contents::new(&general, &settings),
+            options: Options::new(&settings),
+            time: NodeTime::new(&general, started),
         })
     }
 
@@ -235,11 +237,16 @@ impl MarkExchange {
     /// Gives each node what it lacked when it was last read. One node that has the whole ledger
     /// now is enough to confirm its delivery.
     pub async fn gossip(&self) -> Delivery {
+        let ledger = self.state.roster().ledger.clone();
+        self.deliver(ledger).await
+    }
+
+    /// The same, with facts that this sidecar may not be acting on yet.
+    pub async fn deliver(&self, mut ledger: Ledger) -> Delivery {
         let writes: Vec<_> = {
             let roster = self.state.roster();
             let now = self.context.now();
-            let (mut ledger, horizon) =
-                (roster.ledger.clone(), self.context.board.clock.horizon(now));
+            let horizon = self.context.board.clock.horizon(now);
             ledger.pull_back_dates(now, horizon);
             let (ledger, flushes) = (Rc::new(ledger), self.context.flushes().within(horizon));
             let whole = Bytes::from(ledger.encode());

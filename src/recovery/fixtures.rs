@@ -32,7 +32,7 @@ pub fn view(states: &str) -> View {
     let ring = Arc::new(Ring::new(layout(states.len())));
     View {
         nodes: states.chars().enumerate().map(node).collect(),
-        rings: vec![Placement { ring, nodes: (0..states.len()).map(NodeId).map(Some).collect() }],
+        rings: vec![Placement::new(ring, (0..states.len()).map(NodeId).map(Some).collect())],
         ..View::empty(Arc::default())
     }
 }

@@ -61,12 +61,14 @@ impl Marks {
 pub async fn read_marks(link: &Link, last: Option<Marks>) -> Result<Marks, Unanswered> {
     let get = |mark: Mark, want| link.ask(Command::Get(&mark.key(), want));
     let mut marks = Marks { read_at: Some(Instant::now()), ..last.unwrap_or_default() };
-    let cas = found(get(Mark::Ledger, Want::FlagsAndCas).await)?.map(|ledger| ledger.cas);
-    let changed = cas.is_none() || cas != marks.ledger_cas;
-    let ledger = changed.then(|| get(Mark::Ledger, Want::Everything));
-    let (flushes, filled) =
-        (get(Mark::Flushes, Want::Everything), get(Mark::Filled, Want::Everything));
-    if let Some(ledger) = ledger {
+    let ledger = get(Mark::Ledger, Want::FlagsAndCas);
+    let get_others = || (get(Mark::Flushes, Want::Everything), get(Mark::Filled, Want::Everything));
+    let (mut flushes, mut filled) = get_others();
+    let cas = found(ledger.await)?.map(|ledger| ledger.cas);
+    if cas.is_none() || cas != marks.ledger_cas {
+        let ledger = get(Mark::Ledger, Want::Everything);
+        // They must be at least as new as the ledger.
+        (flushes, filled) = get_others();
         let stored = found(ledger.await)?;
         marks.ledger_cas = stored.as_ref().map(|stored| stored.cas);
         let text = stored.map(|stored| stored.value).unwrap_or_default();

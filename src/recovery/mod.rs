@@ -2,7 +2,7 @@
 //!
 //! One [`Supervisor`] in each sidecar builds the parts below and runs their loops. They share the
 //! `state`, which owns the `roster` and publishes the view and the `report` that follow from it.
-//! The rest of the process reaches them through the `handle`.
+//! `membership` says which rings that view has. The rest of the process reaches them through the `handle`.
 //!
 //! | part | what it does |
 //! |---|---|
@@ -30,6 +30,7 @@ mod filled;
 #[cfg(test)]
 pub mod fixtures;
 mod flush;
+mod forget;
 mod handle;
 mod index;
 mod journals;
@@ -38,8 +39,10 @@ mod lease;
 mod ledger;
 mod lookup;
 mod marks;
+mod membership;
 mod node_record;
 mod prober;
+mod redundancy;
 mod replayer;
 mod report;
 mod resolver;
@@ -51,6 +54,7 @@ mod time;
 
 pub use contents::Contents;
 pub use flush::{Flush, expect_flush};
+pub use forget::{ForgetError, forget};
 pub use handle::SupervisorHandle;
 pub use lease::Lease;
 pub use ledger::Ledger;

@@ -20,6 +20,8 @@ use crate::timing::CLAIM_RENEWED_FOR;
 
 pub struct NodeRecord {
     pub member: Member,
+    /// No source has listed it here, and its address is that of its claim.
+    pub is_from_ledger: bool,
     pub node: Arc<Node>,
     pub health: Health,
     pub lookup: Lookup,
@@ -66,6 +68,7 @@ impl NodeRecord {
         Self {
             node: Arc::new(Node::new(member.name.clone())),
             member,
+            is_from_ledger: false,
             health: Health::new(Instant::now()),
             lookup: Lookup::default(),
             reachability: Reachability::Untried,

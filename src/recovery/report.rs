@@ -9,6 +9,7 @@ use super::contents::Contents;
 use super::ledger::RingInUse;
 use super::lookup::Lookup;
 use super::node_record::{Reachability, ReportedState};
+use super::redundancy;
 use super::roster::Roster;
 use super::time::ClockReport;
 use crate::clock::Timestamp;
@@ -131,15 +132,15 @@ impl Report {
                 counts: record.node.counts(),
             });
         }
-        let reachable = shown.iter().filter(|node| node.state != NodeState::Down).count();
+        let zones: Vec<_> = shown.iter().map(|node| node.zone.as_deref()).collect();
         let mut warnings = sweep.warnings.clone();
         warnings.extend(refill_warning(&shown));
         warnings.extend(ring_warning(roster, now));
-        warnings.extend(majority_warning(roster, view));
+        warnings.extend(redundancy::warnings(view, &zones));
         warnings.extend(dns_warning(roster));
         warnings.extend(clock.warning.map(String::from));
         let status = ClusterStatus {
-            ready: reachable >= view.quorum,
+            ready: view.is_ready(),
             nodes: shown,
             replicas: view.layout().copies,
             ring: view.layout().id().to_string(),
@@ -187,28 +188,6 @@ fn ring_warning(roster: &Roster, now: Timestamp) -> Option<String> {
         "sidecars disagree about the ring: this one uses {own} and another {id} ({nodes} nodes, \
          {copies} copies); give them all the same node names, zones and replicas"
     ))
-}
-
-/// Says what keeps `require_majority` from following a cluster that has shrunk.
-fn majority_warning(roster: &Roster, view: &View) -> Option<String> {
-    let (copies, intended) = (view.layout().copies, roster.intended_copies());
-    if !view.settings.require_majority || copies == 0 {
-        None
-    } else if copies < intended {
-        Some(format!(
-            "the sources list {copies} nodes for {intended} copies, and require_majority still \
-             asks for {}; if the cluster was shrunk on purpose, set replication.replicas = {copies}",
-            view.quorum
-        ))
-    } else if !view.reaches_oldest_ring() {
-        Some(
-            "keys cannot move, since too few of the nodes that held them are reachable; if those \
-             are gone for good, turn require_majority off until every node is up"
-                .into(),
-        )
-    } else {
-        None
-    }
 }
 
 fn dns_warning(roster: &Roster) -> Option<String> {

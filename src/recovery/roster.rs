@@ -18,9 +18,9 @@ use super::node_record::{Connection, NodeRecord, Reachability};
 use super::time::NodeTime;
 use crate::clock::Timestamp;
 use crate::cluster::{DebtId, Fence, Layout, NodeId, NodeView, Placement, Ring, Trust, View};
-use crate::config::{Replicas, Settings};
+use crate::config::Settings;
 use crate::node::{Link, Member};
-use crate::timing::{LEDGER_SPREAD, NAME_SLACK, RING_HEARTBEAT};
+use crate::timing::{LEDGER_SPREAD, NAME_SLACK};
 
 pub const SUPERSEDED: &str = "other sidecars have followed its name to another machine";
 /// For how long the time of a node that is down still counts. The sidecar's own clock has to carry
@@ -29,7 +29,10 @@ const NODE_TIME_KEPT: Duration = Duration::from_secs(600);
 
 pub struct Roster {
     pub settings: Arc<Settings>,
+    /// That of the nodes that the sources list.
     pub layout: Layout,
+    /// The one before, while too few of those nodes answer.
+    pub previous_layout: Option<Layout>,
     /// The members, and former members for as long as a ring in use has them.
     pub nodes: BTreeMap<String, NodeRecord>,
     pub ledger: Ledger,
@@ -41,6 +44,7 @@ impl Roster {
     pub fn new(settings: Arc<Settings>) -> Self {
         Self {
             layout: Layout::new(&[], settings.replicas),
+            previous_layout: None,
             settings,
             nodes: BTreeMap::new(),
             ledger: Ledger::default(),
@@ -50,10 +54,15 @@ impl Roster {
 
     pub fn set_members(&mut self, members: &[Member], now: Timestamp) {
         self.has_members = true;
-        self.layout = Layout::new(members, self.settings.replicas);
+        let last = std::mem::replace(&mut self.layout, Layout::new(members, self.settings.replicas));
+        if self.ledger.rings().contains_key(&last.id()) {
+            self.previous_layout.get_or_insert(last);
+        }
+        self.previous_layout.take_if(|previous| *previous == self.layout);
         for member in members {
             let entry = self.nodes.entry(member.name.clone());
             let record = entry.or_insert_with(|| NodeRecord::new(member.clone()));
+            record.is_from_ledger = false;
             if std::mem::replace(&mut record.member, member.clone()).address != member.address {
                 record.lookup = Lookup::default();
                 self.follow_move(&member.name, now);
@@ -112,8 +121,8 @@ impl Roster {
         self.layout.nodes.keys().filter_map(|name| self.nodes.get(name))
     }
 
-    pub fn has_tried_every_member(&self) -> bool {
-        self.has_members && !self.members().any(NodeRecord::is_untried)
+    pub fn has_tried_every_node(&self) -> bool {
+        self.has_members && !self.nodes.values().any(NodeRecord::is_untried)
     }
 
     pub fn connections(&self) -> impl Iterator<Item = &Connection> {
@@ -170,18 +179,14 @@ impl Roster {
 
     /// Enters this sidecar's ring in the ledger, and forgets nodes that no ring has any more.
     pub fn maintain_ledger(&mut self, floor: Timestamp, now: Timestamp) {
-        // Until a node has been read, a ring that the fleet has long used would look new.
-        if self.has_connection() && !self.layout.nodes.is_empty() {
-            self.ledger.use_ring(&self.layout, now, RING_HEARTBEAT);
-        }
-        self.record_copies(now);
+        self.announce_rings(now);
+        self.find_former_members();
         self.owe_sweeps_to_returned_nodes(floor, now);
-        let rings = self.ledger.rings_in_use();
-        let is_placed = |name: &String| {
-            self.layout.nodes.contains_key(name)
-                || rings.iter().any(|ring| ring.layout.nodes.contains_key(name))
-        };
-        self.nodes.retain(|name, _| is_placed(name));
+        let unplaced = self.nodes.keys().filter(|name| !self.is_placed(name));
+        for name in Vec::from_iter(unplaced.cloned()) {
+            self.nodes.remove(&name);
+        }
+        let is_placed = |name: &String| self.is_placed(name);
         let debts = self.ledger.debts().iter().filter(|(_, debt)| !is_placed(&debt.node));
         let is_emptied = |name: &String| {
             self.nodes.get(name).is_some_and(NodeRecord::is_up) && self.limits(name).is_none()
@@ -193,32 +198,6 @@ impl Roster {
             self.ledger.pay(debt, now);
         }
         self.ledger.prune(now);
-    }
-
-    /// The number of copies of which `require_majority` asks for a majority. It does not follow
-    /// the members down, since a source may list only the nodes that are ready.
-    pub fn intended_copies(&self) -> usize {
-        match self.settings.replicas {
-            Replicas::Count(count) => count,
-            Replicas::All => {
-                let oldest =
-                    self.ledger.rings_in_use().first().map_or(0, |ring| ring.layout.copies);
-                self.layout.copies.max(oldest).max(self.ledger.copies())
-            }
-        }
-    }
-
-    /// Leaves that number for sidecars that start later, once all have agreed to it by using one
-    /// ring. A sidecar that lists too many nodes for a moment must not raise it for good.
-    fn record_copies(&mut self, now: Timestamp) {
-        if !self.settings.require_majority || !self.has_connection() {
-            return;
-        }
-        let (intended, recorded) = (self.intended_copies(), self.ledger.copies());
-        let agreed = intended == self.layout.copies && self.ledger.rings_in_use().len() == 1;
-        if agreed && intended != recorded {
-            self.ledger.set_copies(intended, now);
-        }
     }
 
     /// A name can be pointed at another node and back. The first has then missed writes that no
@@ -314,15 +293,19 @@ impl Roster {
         let nodes: Vec<NodeView> = nodes.collect();
         let mut layouts: Vec<&Layout> =
             self.ledger.rings_in_use().iter().map(|ring| ring.layout).collect();
-        let own_ring =
-            layouts.iter().position(|layout| **layout == self.layout).unwrap_or_else(|| {
-                layouts.push(&self.layout);
+        let mut place_of = |wanted| {
+            layouts.iter().position(|&layout| layout == wanted).unwrap_or_else(|| {
+                layouts.push(wanted);
                 layouts.len() - 1
-            });
+            })
+        };
+        let serving_ring = place_of(self.serving_layout());
+        let own_ring = place_of(&self.layout);
         let ids: BTreeMap<&String, NodeId> = self.nodes.keys().zip((0..).map(NodeId)).collect();
         let placement = |layout: &Layout| Placement {
             ring: ring(layout),
             nodes: layout.nodes.keys().map(|name| ids.get(name).copied()).collect(),
+            forgotten: self.forgotten_on(layout),
         };
         let options = || self.connections().map(|connection| connection.options);
         View {
@@ -330,7 +313,8 @@ impl Roster {
             nodes,
             rings: layouts.into_iter().map(placement).collect(),
             own_ring,
-            quorum: if self.settings.require_majority { self.intended_copies() / 2 + 1 } else { 1 },
+            serving_ring,
+            quorum: self.quorum(),
             flushable: options().all(|node| node.flushable),
             evicts: options().all(|node| node.evicts),
             lists_keys: self.connections().all(Connection::lists_keys),

@@ -82,8 +82,9 @@ impl ClusterState {
         let floor = self.board.flush_news.get().flushes.within(horizon).floor(now);
         roster.pull_back_dates(now, horizon);
         roster.enforce_claims(now);
-        roster.maintain_ledger(floor, now);
         let last = self.board.view();
+        roster.follow_listing(&last);
+        roster.maintain_ledger(floor, now);
         let view = roster.view(&last, floor);
         let clock = self.time.report();
         self.clock_warning.set(clock.warning);
@@ -96,7 +97,7 @@ impl ClusterState {
             self.board.publish(view);
             self.wake_resolver_and_admission();
         }
-        if roster.has_tried_every_member() && !self.time.keeper().is_listening(self.time.moment()) {
+        if roster.has_tried_every_node() && !self.time.keeper().is_listening(self.time.moment()) {
             self.handle.started.cancel();
         }
         result

@@ -98,6 +98,12 @@ impl Context {
         self.peers.replace(Rc::new(peers));
     }
 
+    /// Whether requests have to wait for a new reading of the ledger.
+    #[inline]
+    pub(super) fn is_view_outdated(&self, now: Timestamp) -> bool {
+        self.peers.borrow().view.is_outdated(now.since(self.board.marks_read_at()))
+    }
+
     /// Changes whenever a link writes. What was queued under the current number is still unsent.
     #[inline]
     pub(super) fn batch(&self) -> u64 {

@@ -166,7 +166,7 @@ mod tests {
         let other_paid = changed(|view| view.nodes[0].trust.last_paid_at = Timestamp(6));
         let leaving = changed(|view| {
             let nodes = vec![Some(NodeId(0)), Some(NodeId(1))];
-            view.rings.push(Placement { ring: Arc::new(Ring::new(layout(2))), nodes });
+            view.rings.push(Placement::new(Arc::new(Ring::new(layout(2))), nodes));
         });
         for (earlier, later, is_kept) in [
             (&calm, &calm, true),

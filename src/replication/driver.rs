@@ -236,7 +236,7 @@ impl<F: FnOnce(&Key, Outcome) + 'static> Run<F> {
             context.note_unfinished(key, version);
         }
         if outcome.was_slow {
-            peers.exclude_lagging(view.replicas(key).iter().map(|replica| replica.node));
+            peers.exclude_lagging(key);
         }
         let sent = self.state.borrow_mut().first_sent.take().filter(|_| outcome.replies.is_ok());
         let is_overdue = sent.as_ref().is_some_and(|sent| context.is_overdue(view, sent.at));

@@ -54,8 +54,12 @@ impl Engine {
     #[inline]
     pub fn change(&self, key: Key, op: Op, responder: Responder, now: Timestamp) {
         let news = self.context.flush_news();
-        let must_wait =
-            || news.is_ahead(now) || news.is_expected(now) || self.updates.is_busy(&key);
+        let must_wait = || {
+            news.is_ahead(now)
+                || news.is_expected(now)
+                || self.updates.is_busy(&key)
+                || self.context.is_view_outdated(now)
+        };
         if op.is_plain_write() && !must_wait() {
             self.writer.write(key, op, responder, now);
         } else {

@@ -40,7 +40,7 @@ pub async fn outline<'a>(context: &Context, keys: &'a [Key]) -> Vec<(&'a Key, Ou
     let peers = context.peers();
     let ask = |key| -> Vec<_> {
         // Too few replicas can agree that a key is missing, while those that hold it are away.
-        if !peers.view.can_compare(key, |node| peers.open(node).is_some()) {
+        if !peers.view.can_vouch(key, |node| peers.open(node).is_some()) {
             return Vec::new();
         }
         let replicas = peers.view.replicas(key).into_iter();

@@ -213,7 +213,7 @@ impl Peers {
         if !self.has_fences {
             return 0;
         }
-        let node = self.view.own_ring().nodes[usize::from(place.0)];
+        let node = self.view.own_ring().node_at(place);
         node.map_or(0, |node| self.view[node].fence.limit(key))
     }
 
@@ -232,10 +232,14 @@ impl Peers {
         self.peers.iter().flatten().map(|peer| peer.link.losses()).sum()
     }
 
-    /// Spares later updates those of these nodes that are slow.
-    pub(super) fn exclude_lagging(&self, nodes: impl Iterator<Item = NodeId>) {
-        for peer in nodes.filter_map(|node| self.open(node)) {
-            if peer.link.is_lagging() {
+    /// Spares later updates those of the key's replicas that lag, if the others are a majority.
+    pub(super) fn exclude_lagging(&self, key: &Key) {
+        let replicas = self.view.replicas(key);
+        let (lagging, prompt): (Vec<_>, Vec<_>) = (replicas.iter())
+            .filter_map(|replica| self.open(replica.node))
+            .partition(|peer| peer.link.is_lagging());
+        if prompt.len() >= self.view.majority() {
+            for peer in lagging {
                 peer.node.exclude();
             }
         }

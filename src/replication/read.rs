@@ -162,10 +162,14 @@ impl Reader {
         {
             return;
         }
+        let ledger_age = now.since(self.context.board.marks_read_at());
+        if view.is_outdated(ledger_age) {
+            return;
+        }
         // One replica is enough only while the ledger would tell if it were behind.
         let is_one_enough = view.settings.reads == Reads::One
             && read_for != ReadFor::Sidecar
-            && now.since(self.context.board.marks_read_at()) < LEDGER_SPREAD;
+            && ledger_age < LEDGER_SPREAD;
         let wanted = if is_one_enough { 1 } else { view.majority() };
         // A whole batch has one turn, so that its reads share as few writes as they can.
         let candidates = candidates(peers, key, read.lead, read.batch);

@@ -21,11 +21,11 @@ use crate::clock::Timestamp;
 use crate::cluster::Joining;
 use crate::metrics::Event;
 use crate::protocol::{Failure, Key, Op, Reply};
-use crate::timing::FLUSH_LEAD;
+use crate::timing::{FLUSH_LEAD, LEDGER_SPREAD};
 
 /// The most updates that one transaction applies.
 const MAX_COMBINED: usize = 256;
-const FLUSH_POLL: Duration = Duration::from_millis(1);
+const HOLD_POLL: Duration = Duration::from_millis(1);
 
 struct Waiting {
     update: Update,
@@ -48,7 +48,7 @@ pub struct UpdateQueues {
 /// What a key's queue has next.
 enum Next {
     Nothing,
-    /// It has to wait for a flush.
+    /// It has to wait for a flush, or for the ledger.
     Held,
     Write(Op, Responder),
     Updates(Vec<Update>, Responders),
@@ -103,7 +103,7 @@ impl UpdateQueues {
                 Next::Held => {
                     let queues = self.clone();
                     spawn_local(async move {
-                        sleep(FLUSH_POLL).await;
+                        sleep(HOLD_POLL).await;
                         queues.start(key);
                     });
                     return;
@@ -123,7 +123,9 @@ impl UpdateQueues {
     fn take_next(&self, key: &Key, now: Timestamp) -> Next {
         let mut waiting = self.waiting.borrow_mut();
         let Some(queue) = waiting.get_mut(key) else { return Next::Nothing };
-        let Some(first) = queue.pop_front_if(|first| !self.is_held(first, now)) else {
+        let may_start =
+            |first: &mut Waiting| !self.is_held(first, now) && !self.awaits_ledger(key, first, now);
+        let Some(first) = queue.pop_front_if(may_start) else {
             return if queue.is_empty() { Next::Nothing } else { Next::Held };
         };
         let (mut updates, mut responders) = match first.update {
@@ -168,6 +170,19 @@ impl UpdateQueues {
             Entry::Occupied(queue) if queue.get().is_empty() => drop(queue.remove()),
             _ => self.make_ready(key.clone()),
         }
+    }
+
+    /// Whether it has to wait for a new reading of the ledger, which this then asks for. There is
+    /// no point in that while too few replicas answer.
+    fn awaits_ledger(&self, key: &Key, waiting: &Waiting, now: Timestamp) -> bool {
+        let peers = self.context.peers();
+        let awaits = self.context.is_view_outdated(now)
+            && peers.view.has_quorum(key, |node| peers.open(node).is_some())
+            && now.distance(waiting.arrived) < LEDGER_SPREAD;
+        if awaits {
+            self.context.board.read_ledger.notify_one();
+        }
+        awaits
     }
 
     /// Whether it has to wait for a flush. One flush after another cannot hold it for ever.

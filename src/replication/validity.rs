@@ -21,9 +21,11 @@ pub struct Criteria<'a> {
     pub floor: Timestamp,
     /// Later dates were made by a wrong clock.
     pub horizon: Timestamp,
-    /// Under `require_majority`, how many replicas take each write.
+    /// Under `require_majority`, how many of the oldest ring's replicas take each write.
     pub write_quorum: Option<usize>,
-    /// How many replicas the key has, whether or not they answered. Joining ones do not count.
+    /// How many of those replicas are gone for good. They count as having no copy.
+    pub forgotten: usize,
+    /// How many replicas the key has on the oldest ring, whether or not they answered.
     pub copies: usize,
     /// How many rings are in use.
     pub rings: usize,
@@ -148,6 +150,21 @@ fn is_on_both_rings(replicas: &[ReplicaState], state: &ReplicaState, criteria: C
         && is_held_by(Role::Joining)
 }
 
+/// Whether more replicas hold this version than a write can have missed, so that none replaced it.
+fn is_too_common_to_be_stale(
+    replicas: &[ReplicaState],
+    state: &ReplicaState,
+    criteria: Criteria,
+) -> bool {
+    let holders = on_oldest_ring(replicas).filter(|other| other.version() == state.version());
+    !state.is_empty()
+        && criteria.write_quorum.is_some_and(|quorum| holders.count() + quorum > criteria.copies)
+}
+
+fn on_oldest_ring(replicas: &[ReplicaState]) -> impl Iterator<Item = &ReplicaState> {
+    replicas.iter().filter(|state| state.replica.role != Role::Joining)
+}
+
 /// A copy that only outranked or outvoted replicas hold may be one whose tombstone has expired.
 /// Returns the youngest that it dropped.
 ///
@@ -155,16 +172,20 @@ fn is_on_both_rings(replicas: &[ReplicaState], state: &ReplicaState, criteria: C
 /// that the replicas without a copy could have been the majority of a write that it missed.
 fn drop_possibly_deleted(replicas: &mut [ReplicaState], criteria: Criteria) -> Option<DroppedCopy> {
     let holders = || replicas.iter().filter(|state| !state.is_empty());
+    let empty = on_oldest_ring(replicas).filter(|state| state.is_empty()).count();
     let could_be_replaced =
-        criteria.write_quorum.is_some_and(|quorum| replicas.len() - holders().count() >= quorum);
+        criteria.write_quorum.is_some_and(|quorum| empty + criteria.forgotten >= quorum);
     let may_be_stale = |state: &ReplicaState| {
         is_outranked(replicas, state)
             || is_outvoted(replicas, state, criteria)
             || state.trust.behind_since.is_some()
                 && (could_be_replaced || was_found_absent(replicas, state, criteria))
     };
-    let is_doubted =
-        |state: &ReplicaState| may_be_stale(state) && !is_on_both_rings(replicas, state, criteria);
+    let is_doubted = |state: &ReplicaState| {
+        may_be_stale(state)
+            && !is_on_both_rings(replicas, state, criteria)
+            && !is_too_common_to_be_stale(replicas, state, criteria)
+    };
     let is_dropped = |state: &ReplicaState| {
         let Some(copy) = state.copy.as_ref().filter(|_| is_doubted(state)) else { return false };
         let sound = || holders().filter(|other| !is_doubted(other)).flat_map(|other| &other.copy);

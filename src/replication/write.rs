@@ -95,7 +95,8 @@ impl Writer {
         if outstanding == 0 {
             return responder.complete(Reply::Failed(NO_NODE));
         }
-        if view.settings.require_majority && !view.has_quorum(&key, |node| !missed.contains(&node))
+        if !view.has_quorum(&key, |node| !missed.contains(&node))
+            || self.context.is_view_outdated(now)
         {
             return responder.complete(Reply::Failed(NO_MAJORITY));
         }

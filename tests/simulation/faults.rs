@@ -8,6 +8,7 @@ use rand::prelude::*;
 use tokio::time::{Instant, sleep, timeout};
 use tracing::info;
 
+use crate::absences::NOTICE;
 use crate::background::{Background, far_off};
 use crate::checker::{Kind, Violation};
 use crate::fleet::{Fleet, shifted};
@@ -21,11 +22,9 @@ use crate::workload::Workload;
 
 /// How long the sidecars have to report every node up.
 const RECOVERY: Duration = Duration::from_secs(300);
-/// By then a sidecar has had the reset, or the timeout, that a fault left on its way.
-const NOTICE: Duration = Duration::from_millis(300);
 
 #[derive(Clone, Copy, Debug)]
-enum Fault {
+pub enum Fault {
     Kill,
     /// The host vanishes, so that nothing refuses a connection, and returns empty.
     PowerLoss,
@@ -69,9 +68,6 @@ impl Director {
     pub async fn tell_story(&mut self) -> Result<(), Violation> {
         self.workload.fill().await;
         let background = Background::start(&self.plan, &self.fleet, &mut self.random);
-        if self.plan.full_nodes || self.plan.short_lives {
-            self.history.first_fault = Some(self.fleet.origin.elapsed());
-        }
         self.pass(50, 3000).await;
         match self.plan.story {
             Story::Calm => {
@@ -116,7 +112,7 @@ impl Director {
             (Story::Resizes, 3) => return self.replace().await,
             _ => {}
         }
-        let node = *self.fleet.members.borrow().choose(&mut self.random).unwrap();
+        let node = self.draw_member();
         match self.random.random_range(0..7) {
             0 if self.random.random() => self.isolate_sidecar().await,
             0 => self.upset_sidecars().await,
@@ -127,7 +123,11 @@ impl Director {
         }
     }
 
-    fn draw_fault(&mut self) -> Fault {
+    pub fn draw_member(&mut self) -> usize {
+        *self.fleet.members.borrow().choose(&mut self.random).unwrap()
+    }
+
+    pub fn draw_fault(&mut self) -> Fault {
         match self.random.random_range(0..15) {
             0 | 1 => Fault::Kill,
             2 => Fault::PowerLoss,
@@ -140,34 +140,6 @@ impl Director {
             13 => Fault::Stalls,
             _ => Fault::Partition(Cut::Replies, self.random.random()),
         }
-    }
-
-    /// Nodes fail and return in any order. Only one loses its data, so every write survives on
-    /// some replica.
-    async fn overlapping_faults(&mut self) {
-        self.disturb().await;
-        self.history.overlapping_faults.push(self.fleet.origin.elapsed()..Duration::MAX);
-        let mortal = self.random.random_range(0..self.plan.members);
-        for _ in 0..self.random.random_range(3..=8) {
-            let (node, fault) = (self.random.random_range(0..self.plan.members), self.draw_fault());
-            self.edge().await;
-            self.fleet.network.lock().heal_node(node);
-            if self.random.random_ratio(1, 3)
-                || node != mortal && matches!(fault, Fault::Kill | Fault::PowerLoss)
-            {
-                info!("fault over for n{node}");
-            } else {
-                info!("fault: {fault:?} of n{node}");
-                self.inject(node, fault);
-                if matches!(fault, Fault::Kill | Fault::PowerLoss) {
-                    self.history.emptied_amid_faults.push(self.fleet.origin.elapsed());
-                }
-            }
-            self.pass(2, 6000).await;
-            self.maybe_flush(0.1).await;
-        }
-        info!("fault over");
-        (0..NODES).for_each(|node| self.fleet.network.lock().heal_node(node));
     }
 
     async fn outage(&mut self, node: usize, fault: Fault) {
@@ -213,7 +185,7 @@ impl Director {
         }
     }
 
-    fn inject(&mut self, node: usize, fault: Fault) {
+    pub fn inject(&mut self, node: usize, fault: Fault) {
         let mut network = self.fleet.network.lock();
         let sidecars = self.plan.sidecars;
         match fault {
@@ -268,7 +240,7 @@ impl Director {
     }
 
     /// Restarts or pauses a sidecar in the middle of its requests.
-    async fn upset_sidecars(&mut self) {
+    pub async fn upset_sidecars(&mut self) {
         self.pass(1, 1500).await;
         self.disturb().await;
         let process = self.fleet.all().choose(&mut self.random).unwrap().clone();
@@ -327,16 +299,21 @@ impl Director {
         process.serving.set(true);
     }
 
-    /// Adds or removes a node. One that is added may have been a member before, and kept its items.
-    async fn resize(&mut self) {
+    /// Adds or removes a node, or now and then several. One that is added may have been a member
+    /// before, and kept its items.
+    pub async fn resize(&mut self) {
         self.disturb().await;
         let mut members = self.fleet.members.borrow().clone();
-        if members.len() == 3 || members.len() < NODES && self.random.random() {
-            let spares = (0..NODES).filter(|node| !members.contains(node));
-            members.push(spares.choose(&mut self.random).unwrap());
-            members.sort();
-        } else {
-            members.remove(self.random.random_range(0..members.len()));
+        // Without a majority, a new sidecar does not look for the nodes that were removed.
+        let is_large = self.plan.require_majority && self.random.random_ratio(1, 3);
+        for _ in 0..if is_large { self.random.random_range(2..=6) } else { 1 } {
+            if members.len() == 3 || members.len() < NODES && self.random.random() {
+                let spares = (0..NODES).filter(|node| !members.contains(node));
+                members.push(spares.choose(&mut self.random).unwrap());
+                members.sort();
+            } else {
+                members.remove(self.random.random_range(0..members.len()));
+            }
         }
         self.announce(members).await;
         if self.random.random_ratio(1, 4) {
@@ -359,7 +336,7 @@ impl Director {
     }
 
     async fn announce(&mut self, members: Vec<usize>) {
-        for &node in &members {
+        for &node in members.iter().filter(|node| !self.fleet.members.borrow().contains(node)) {
             self.fleet.network.lock().set_condition(node, Condition::Running);
         }
         info!("fault: the members become {members:?}");
@@ -383,9 +360,7 @@ impl Director {
 
     pub async fn disturb(&mut self) {
         self.edge().await;
-        let now = self.fleet.origin.elapsed();
-        self.history.first_fault.get_or_insert(now);
-        self.history.outages.push(now..Duration::MAX);
+        self.history.outages.push(self.fleet.origin.elapsed()..Duration::MAX);
     }
 
     /// Returns with requests under way.
@@ -427,8 +402,8 @@ impl Director {
             self.wait_until(Instant::now() + Duration::from_millis(250)).await;
         }
         let now = self.fleet.origin.elapsed();
-        let History { outages, overlapping_faults, slow_nodes, .. } = &mut self.history;
-        for span in outages.iter_mut().chain(overlapping_faults).chain(slow_nodes) {
+        let History { outages, slow_nodes, .. } = &mut self.history;
+        for span in outages.iter_mut().chain(slow_nodes) {
             span.end = span.end.min(now);
         }
         info!("fault: none, every node is up");

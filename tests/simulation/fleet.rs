@@ -12,6 +12,7 @@ use memquorum::status::NodeState;
 use rand::prelude::*;
 use tokio::time::Instant;
 
+use crate::absences::Membership;
 use crate::network::Network;
 use crate::process::{Life, Process};
 use crate::random::Random;
@@ -27,6 +28,8 @@ pub struct Fleet {
     pub clocks: Vec<HostClock>,
     /// The nodes that a sidecar is told of when it starts.
     pub members: RefCell<Vec<usize>>,
+    /// Every list of nodes that a sidecar has been told of.
+    pub memberships: RefCell<Vec<Membership>>,
     pub processes: RefCell<Vec<Rc<Process>>>,
     /// When each sidecar was killed, paused or cut from every node.
     pub stops: RefCell<Vec<(usize, Duration)>>,
@@ -74,7 +77,16 @@ impl Fleet {
     }
 
     pub fn tell(&self, sidecar: &Sidecar) {
-        sidecar.set_members(self.members.borrow().iter().copied().map(member).collect());
+        self.tell_of(sidecar, &self.members.borrow());
+    }
+
+    pub fn tell_of(&self, sidecar: &Sidecar, nodes: &[usize]) {
+        sidecar.set_members(nodes.iter().copied().map(member).collect());
+        let mut memberships = self.memberships.borrow_mut();
+        if !memberships.iter().any(|membership| membership.is_current(nodes)) {
+            let replicas = self.settings.borrow().replicas;
+            memberships.push(Membership::new(nodes, replicas, self.origin.elapsed()));
+        }
     }
 
     pub fn all(&self) -> Vec<Rc<Process>> {

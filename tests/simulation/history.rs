@@ -7,6 +7,8 @@ use std::time::Duration;
 
 use memquorum::timing::{FLUSH_LEAD, LEDGER_SPREAD};
 
+use crate::absences::{Absence, Membership};
+
 /// How long a write of a killed sidecar may still be on its way to a slow node.
 pub const IN_TRANSIT: Duration = Duration::from_millis(500);
 
@@ -113,21 +115,25 @@ pub struct FlushMark {
     pub floor: Duration,
 }
 
+/// A node has evicted a key, or dropped it in refusing a write.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Eviction {
+    pub at: Duration,
+    /// `None` where a documented limit may have taken the key from every node.
+    pub node: Option<usize>,
+}
+
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct History {
     pub calls: Vec<Call>,
     /// The most that two sidecars' clocks differ.
     pub skew: Duration,
-    /// Until then, no request may fail.
-    pub first_fault: Option<Duration>,
+    pub absences: Vec<Absence>,
+    pub memberships: Vec<Membership>,
     /// From each fault until every node was up again.
     pub outages: Vec<Range<Duration>>,
-    /// While more than one node has failed, `require_majority` may refuse any request.
-    pub overlapping_faults: Vec<Range<Duration>>,
-    /// When a node lost its data amid such faults.
-    pub emptied_amid_faults: Vec<Duration>,
-    /// When a node evicted each key, or dropped it in refusing a write.
-    pub evictions: BTreeMap<String, Vec<Duration>>,
+    /// For each key, the earliest first.
+    pub evictions: BTreeMap<String, Vec<Eviction>>,
     pub refusals: Vec<Duration>,
     pub reads_one: bool,
     /// The outages in which a node answers, but late.
@@ -143,9 +149,37 @@ pub struct History {
 }
 
 impl History {
+    pub fn absences_of(&self, node: usize) -> impl Iterator<Item = &Absence> {
+        self.absences.iter().filter(move |absence| absence.node == node)
+    }
+
+    fn evictions_of(&self, key: &str) -> &[Eviction] {
+        self.evictions.get(key).map_or(&[], Vec::as_slice)
+    }
+
     /// How often a copy of this key was evicted before that time.
     pub fn evictions_before(&self, key: &str, time: Duration) -> usize {
-        self.evictions.get(key).map_or(0, |times| times.iter().filter(|&&at| at < time).count())
+        self.evictions_of(key).partition_point(|eviction| eviction.at < time)
+    }
+
+    /// Whether, at some time until `now`, the replicas that had evicted the key and those that were
+    /// out made a majority. So many `earlier` evictions came before the key was written.
+    pub fn may_be_lost(&self, key: &str, earlier: usize, now: Duration) -> bool {
+        let evictions = self.evictions_of(key).get(earlier..self.evictions_before(key, now));
+        let Some(evictions @ [first, ..]) = evictions else { return false };
+        let is_lost_at = |time: Duration| {
+            let lacks_it = |&node: &usize| {
+                evictions.iter().any(|one| one.at <= time && one.node.is_none_or(|n| n == node))
+                    || self.absences_of(node).any(|absence| absence.out().contains(&time))
+            };
+            let mut memberships = self.memberships.iter().filter(|one| one.span.contains(&time));
+            memberships
+                .any(|one| one.replicas(key).into_iter().filter(lacks_it).count() * 2 > one.copies())
+        };
+        let changes = (evictions.iter().map(|eviction| eviction.at))
+            .chain(self.absences.iter().map(|absence| absence.began))
+            .chain(self.memberships.iter().map(|membership| membership.span.start));
+        changes.filter(|time| (first.at..=now).contains(time)).any(is_lost_at)
     }
 
     /// How often this key may have been copied from one side of a migration to the other. Nodes
@@ -191,7 +225,7 @@ impl History {
     }
 
     pub fn is_evicted_between(&self, key: &str, from: Duration, to: Duration) -> bool {
-        self.evictions.get(key).is_some_and(|times| times.iter().any(|at| (from..=to).contains(at)))
+        self.evictions_of(key).iter().any(|eviction| (from..=to).contains(&eviction.at))
     }
 }
 

@@ -1,6 +1,7 @@
 //! A deterministic simulation of several sidecars, their clients and their nodes, under faults.
 //! `docs/simulation.md` says what is checked and how to replay a seed.
 
+mod absences;
 mod background;
 mod checker;
 mod client;
@@ -11,6 +12,7 @@ mod host;
 mod migration;
 mod network;
 mod old_server;
+mod overlapping;
 mod plan;
 mod process;
 mod random;

@@ -16,6 +16,7 @@ use tokio::sync::Notify;
 use tokio::time::{Instant, advance, timeout_at};
 use tracing::trace;
 
+use crate::absences::Absence;
 use crate::host::{Condition, Host};
 use crate::old_server::OldServer;
 use crate::random::Random;
@@ -71,6 +72,8 @@ pub struct Fabric {
     pub hosts: Vec<Host>,
     /// They are numbered on from the hosts.
     pub old_servers: Vec<OldServer>,
+    /// Every fault that has been injected.
+    pub absences: Vec<Absence>,
     /// By sidecar and node.
     cuts: BTreeMap<(usize, usize), Cut>,
     delays: BTreeMap<(usize, usize), Duration>,
@@ -95,6 +98,7 @@ impl Network {
         Self(Arc::new(Mutex::new(Fabric {
             hosts: (0..nodes).map(host).collect(),
             old_servers: Vec::new(),
+            absences: Vec::new(),
             latency: Duration::from_micros(*[100, 400, 1500].choose(&mut random).unwrap()),
             random,
             origin: Instant::now(),
@@ -148,11 +152,39 @@ impl Fabric {
     }
 
     pub fn set_condition(&mut self, node: usize, condition: Condition) {
+        *self.condition(node) = condition;
         if condition == Condition::Dead {
             self.restart(node, self.true_time());
         }
-        *self.condition(node) = condition;
+        if condition != Condition::Running {
+            self.begin_absence(node, None);
+        }
         self.resume();
+    }
+
+    fn begin_absence(&mut self, node: usize, sidecar: Option<usize>) {
+        self.absences.push(Absence::new(node, sidecar, self.origin.elapsed()));
+    }
+
+    /// Notes which faults are no longer there.
+    fn heal_absences(&mut self) {
+        let now = self.origin.elapsed();
+        let mut absences = std::mem::take(&mut self.absences);
+        for absence in absences.iter_mut().filter(|absence| absence.healed > now) {
+            let node = absence.node;
+            let is_healed = match absence.sidecar {
+                None => *self.condition(node) == Condition::Running,
+                Some(sidecar) => {
+                    !self.cuts.contains_key(&(sidecar, node))
+                        && !self.delays.contains_key(&(sidecar, node))
+                        && self.resolve(sidecar, node) == Name::At(node)
+                }
+            };
+            if is_healed {
+                absence.healed = now;
+            }
+        }
+        self.absences = absences;
     }
 
     fn condition(&mut self, node: usize) -> &mut Condition {
@@ -166,6 +198,9 @@ impl Fabric {
     pub fn restart(&mut self, node: usize, time: Timestamp) {
         self.reset(node, 1.0);
         self.hosts[node].restart(time, &mut self.random);
+        let absence = Absence::new(node, None, self.origin.elapsed());
+        self.absences.push(Absence { has_lost_data: true, ..absence });
+        self.heal_absences();
     }
 
     pub fn set_crawler(&mut self, node: usize, crawler: Crawler) {
@@ -174,6 +209,7 @@ impl Fabric {
 
     pub fn cut(&mut self, sidecar: usize, node: usize, cut: Cut) {
         self.cuts.insert((sidecar, node), cut);
+        self.begin_absence(node, Some(sidecar));
     }
 
     /// Replaces the latency that the seed drew.
@@ -185,10 +221,13 @@ impl Fabric {
     /// All that the sidecar sends to the node takes this much longer to arrive.
     pub fn delay(&mut self, sidecar: usize, node: usize, delay: Duration) {
         self.delays.insert((sidecar, node), delay);
+        self.begin_absence(node, Some(sidecar));
     }
 
     pub fn name(&mut self, sidecar: usize, node: usize, name: Name) {
         self.names.insert((sidecar, node), name);
+        self.begin_absence(node, Some(sidecar));
+        self.heal_absences();
     }
 
     pub fn hosts_holding(&mut self, key: &str) -> Vec<usize> {
@@ -210,6 +249,8 @@ impl Fabric {
 
     /// Resets this share of a node's connections. Replies on their way may or may not arrive.
     pub fn reset(&mut self, node: usize, share: f64) {
+        self.begin_absence(node, None);
+        self.heal_absences();
         let open = self.wires.iter().filter(|(_, wire)| wire.node == node && wire.server.is_some());
         let ids: BTreeSet<u64> = open.map(|(&id, _)| id).collect();
         for id in ids {
@@ -224,6 +265,7 @@ impl Fabric {
 
     /// Lets each connection go on, in no particular order.
     fn resume(&mut self) {
+        self.heal_absences();
         for &id in self.wires.keys() {
             let wait = self.latency.mul_f64(self.random.random_range(0.0..4.0));
             self.due.push(Reverse((Instant::now() + wait, id)));

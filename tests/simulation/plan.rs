@@ -20,7 +20,7 @@ pub enum Story {
     Faults,
     RollingRestart,
     Resizes,
-    /// Several nodes fail at once, under `require_majority`.
+    /// Several nodes fail at once, zones are cut off, and the cluster is resized meanwhile.
     OverlappingFaults,
     /// The sides of a migration are switched amid single faults.
     Migration,
@@ -62,7 +62,7 @@ impl Plan {
             0 => Story::Calm,
             1 => Story::RollingRestart,
             2 | 3 => Story::Resizes,
-            4 | 5 => Story::OverlappingFaults,
+            4..8 => Story::OverlappingFaults,
             _ => Story::Faults,
         };
         let (members, replicas) = match random.random_range(0..10) {
@@ -79,7 +79,7 @@ impl Plan {
             workers: None,
             members,
             replicas,
-            require_majority: story == Story::OverlappingFaults,
+            require_majority: story == Story::OverlappingFaults || random.random_ratio(3, 4),
             reads: match story != Story::OverlappingFaults && random.random_ratio(1, 8) {
                 true => Reads::One,
                 false => Reads::Majority,
@@ -110,9 +110,7 @@ impl Plan {
             lists_keys: random.random_ratio(2, 3),
         };
         let old_servers = vec![abilities; random.random_range(1..=2)];
-        // Two nodes that refuse an import are two faults.
-        let require_majority = plan.require_majority && !plan.full_nodes;
-        Self { story: Story::Migration, old_servers, require_majority, ..plan }
+        Self { story: Story::Migration, old_servers, ..plan }
     }
 
     /// Then only the old servers know when some items expire, so they have to stay in use.
@@ -134,6 +132,10 @@ impl Plan {
             migration: Some(migration).filter(|migration| !migration.from.is_empty()),
             replicas,
             require_majority,
+            intended_copies: match replicas {
+                Replicas::All => None,
+                Replicas::Count(count) => Some(count),
+            },
             reads,
             writes: self.writes,
             tombstone_ttl,

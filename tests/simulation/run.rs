@@ -17,10 +17,11 @@ use tokio::time::Instant;
 use tracing::{Level, info};
 use tracing_subscriber::fmt::format::Writer;
 
+use crate::absences;
 use crate::checker::{self, Kind, Violation};
 use crate::faults::Director;
 use crate::fleet::{Fleet, HostClock};
-use crate::history::{FlushMark, History, Input};
+use crate::history::{Eviction, FlushMark, History, Input};
 use crate::network::{EPOCH, Network};
 use crate::old_server::OldServer;
 use crate::plan::{NODES, Plan};
@@ -83,9 +84,11 @@ async fn simulate(plan: Plan, mut random: Random, log: Option<Level>, script: im
         origin,
         skew: plan.skew_allowed(),
         members: RefCell::new((0..plan.members).collect()),
+        memberships: RefCell::default(),
         processes: RefCell::default(),
         stops: RefCell::default(),
     });
+    spawn_local(absences::watch(fleet.clone()));
     let workload = Workload::new(fleet.clone(), &plan, Random::from_rng(&mut random));
     let history =
         History { skew: fleet.skew, reads_one: plan.reads == Reads::One, ..History::default() };
@@ -97,13 +100,17 @@ async fn simulate(plan: Plan, mut random: Random, log: Option<Level>, script: im
     director.history.calls = director.workload.recorder.calls.take();
     note_what_nodes_did(&mut director);
     note_possible_losses(&mut director);
+    director.history.evictions.values_mut().for_each(|evictions| evictions.sort());
     Run { plan: director.plan, history: director.history, verdict }
 }
 
 fn note_what_nodes_did(Director { fleet, history, .. }: &mut Director) {
+    history.absences.clone_from(&fleet.network.lock().absences);
+    history.memberships = fleet.memberships.take();
     for (node, host) in fleet.network.lock().hosts.iter().enumerate() {
         for (key, at) in &host.dropped {
-            history.evictions.entry(key.clone()).or_default().push(*at - fleet.origin);
+            let eviction = Eviction { at: *at - fleet.origin, node: Some(node) };
+            history.evictions.entry(key.clone()).or_default().push(eviction);
         }
         history.refusals.extend(host.refused_at.iter().map(|&at| at - fleet.origin));
         history.flush_marks.extend(host.floors.iter().map(|&(floor, at)| FlushMark {
@@ -117,13 +124,19 @@ fn note_what_nodes_did(Director { fleet, history, .. }: &mut Director) {
 
 /// The checker takes a value that a documented limit may have lost for one that was evicted.
 fn note_possible_losses(Director { plan, fleet, history, .. }: &mut Director) {
-    let History { calls, overlapping_faults, emptied_amid_faults, evictions, losses, .. } = history;
-    let mut note = |key: &String, at| evictions.entry(key.clone()).or_default().push(at);
+    let History { calls, absences, evictions, losses, .. } = history;
+    let mut note = |key: &String, at| {
+        evictions.entry(key.clone()).or_default().push(Eviction { at, node: None });
+    };
     let writes = || calls.iter().filter(|call| !call.is_read());
 
     // A write that one node missed and another lost cannot be told from one that was deleted.
-    let mut lossy = overlapping_faults.clone();
-    lossy.retain(|span| emptied_amid_faults.iter().any(|at| span.contains(at)));
+    let mut lossy = Vec::new();
+    for emptied in absences.iter().filter(|absence| absence.has_lost_data) {
+        let others = absences.iter().filter(|other| other.node != emptied.node);
+        let missing = others.filter(|other| other.out().contains(&emptied.began));
+        lossy.extend(missing.map(|other| other.began..emptied.began));
+    }
     for write in writes().filter(|write| write.falls_in(&lossy)) {
         note(&write.key, write.end.time);
     }

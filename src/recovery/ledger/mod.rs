@@ -84,8 +84,10 @@ pub struct Ledger {
     names: BTreeMap<String, Timestamp>,
     claims: BTreeMap<String, Claim>,
     receipts: BTreeMap<String, Receipt>,
-    /// The copies of each key that the cluster is meant to have, and since when.
-    copies: Option<(Timestamp, usize)>,
+    /// When keys last finished moving, and to which ring.
+    home: Option<(Timestamp, RingId)>,
+    /// When an operator said that the node of each name is gone for good.
+    forgotten: BTreeMap<String, Timestamp>,
     /// When a node last showed a misdated flush, and which. The sidecar that saw it takes it off
     /// the node, perhaps before any other has read it.
     sighting: Option<(Timestamp, Flushes)>,
@@ -197,14 +199,19 @@ impl Ledger {
         }
     }
 
-    /// Zero if no sidecar has required a majority.
-    pub(super) fn copies(&self) -> usize {
-        self.copies.map_or(0, |(_, copies)| copies)
+    pub(super) fn record_home(&mut self, ring: RingId, at: Timestamp) {
+        self.home = self.home.max(Some((at, ring)));
     }
 
-    pub(super) fn set_copies(&mut self, copies: usize, now: Timestamp) {
-        let at = self.copies.map_or(now, |(last, _)| now.max(last + Duration::from_nanos(1)));
-        self.copies = Some((at, copies));
+    pub(super) fn forget(&mut self, name: &str, at: Timestamp) {
+        let known = self.forgotten.entry(name.into()).or_default();
+        *known = at.max(*known);
+    }
+
+    /// On a ring that came into use later, the name stands for another node.
+    pub(super) fn is_forgotten(&self, name: &str, ring: RingId) -> bool {
+        let dates = self.forgotten.get(name).zip(self.rings.get(&ring));
+        dates.is_some_and(|(&at, ring)| ring.born < at)
     }
 
     pub(super) fn sighting(&self) -> Option<(Timestamp, Flushes)> {
@@ -219,7 +226,8 @@ impl Ledger {
         &self.rings
     }
 
-    /// The oldest first.
+    /// The one that holds the keys first, and then the others by age. One of those can be older,
+    /// if it came into use on the other side of a partition.
     pub(super) fn rings_in_use(&self) -> Vec<RingInUse<'_>> {
         let rings = self.rings.iter().filter(|(_, dates)| dates.is_in_use());
         let mut rings: Vec<_> = rings
@@ -227,7 +235,10 @@ impl Ledger {
                 Some(RingInUse { id, dates, layout: self.layouts.get(&id)? })
             })
             .collect();
-        rings.sort_by_key(|ring| ring.dates.born);
+        let is_home = |ring: &RingInUse| {
+            self.home.is_some_and(|(at, home)| home == ring.id && at > ring.dates.retired)
+        };
+        rings.sort_by_key(|ring| (!is_home(ring), ring.dates.born));
         // Keys start out on the oldest and are headed for the newest.
         if rings.len() > MAX_RINGS_IN_USE {
             rings.drain(1..=rings.len() - MAX_RINGS_IN_USE);
@@ -265,7 +276,8 @@ impl Ledger {
         other.names.iter().for_each(|(name, at)| self.take_name(name, *at));
         other.claims.iter().for_each(|(name, claim)| self.record_claim(name, *claim));
         other.receipts.iter().for_each(|(name, receipt)| self.record_receipt(name, *receipt));
-        self.copies = self.copies.max(other.copies);
+        other.forgotten.iter().for_each(|(name, at)| self.forget(name, *at));
+        self.home = self.home.max(other.home);
         self.sighting = self.sighting.max(other.sighting);
         for (id, layout) in &other.layouts {
             self.layouts.entry(*id).or_insert_with(|| layout.clone());
@@ -277,7 +289,8 @@ impl Ledger {
         let rings = self.rings.values().flat_map(|d| [d.born, d.seen, d.retired, d.cleared]);
         let debts = self.debts.values().map(|debt| debt.since);
         let others = self.paid.values().chain(self.last_paid.values()).chain(self.names.values());
-        rings.chain(debts).chain(others.copied()).max().unwrap_or_default()
+        let moves = self.forgotten.values().chain(self.home.iter().map(|(at, _)| at));
+        rings.chain(debts).chain(others.chain(moves).copied()).max().unwrap_or_default()
     }
 
     /// Moves dates that a wrong clock put past the `horizon` to `now`, and keeps their order.
@@ -286,7 +299,8 @@ impl Ledger {
             .flat_map(|d| [&mut d.born, &mut d.seen, &mut d.retired, &mut d.cleared]);
         let debts = self.debts.values_mut().map(|debt| &mut debt.since);
         let payments = self.paid.values_mut().chain(self.last_paid.values_mut());
-        let dates = rings.chain(debts).chain(payments).chain(self.names.values_mut());
+        let moves = self.forgotten.values_mut().chain(self.home.iter_mut().map(|(at, _)| at));
+        let dates = rings.chain(debts).chain(payments).chain(moves).chain(self.names.values_mut());
         let wrong: Vec<&mut Timestamp> = dates.filter(|date| **date > horizon).collect();
         let order: BTreeSet<Timestamp> = wrong.iter().map(|date| **date).collect();
         let places: BTreeMap<Timestamp, u64> = order.into_iter().zip(0..).collect();
@@ -306,6 +320,7 @@ impl Ledger {
             self.layouts.iter().any(|(id, layout)| in_use(id) && layout.nodes.contains_key(name))
         };
         self.names.retain(|name, _| is_placed(name));
+        self.forgotten.retain(|name, _| is_placed(name));
         self.last_paid.retain(|name, _| is_placed(name));
         self.claims.retain(|name, _| is_placed(name));
         self.receipts.retain(|name, _| is_placed(name));
@@ -346,7 +361,8 @@ impl Ledger {
         news.names.retain(|name, at| *at > other.name_taken_at(name));
         news.claims.retain(|name, claim| Some(*claim) > other.claim(name));
         news.receipts.retain(|name, receipt| Some(*receipt) > other.receipt(name));
-        news.copies.take_if(|copies| Some(*copies) <= other.copies);
+        news.forgotten.retain(|name, at| Some(&*at) > other.forgotten.get(name));
+        news.home.take_if(|home| Some(*home) <= other.home);
         news.sighting.take_if(|sighting| Some(*sighting) <= other.sighting);
         news
     }

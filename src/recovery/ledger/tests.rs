@@ -29,7 +29,8 @@ fn random_ledger(rng: &mut SmallRng) -> Ledger {
                 let limits = Limits { all_below: id, moves: [(RingId(id), time.0)].into() };
                 ledger.record_fence("a b", &FenceRecord { holder, limits });
             }
-            6 => ledger.set_copies(id as usize, time),
+            6 if id.is_multiple_of(2) => ledger.record_home(RingId(id), time),
+            6 => ledger.forget(&format!("n{id}"), time),
             5 => {
                 let machine =
                     Machine { process: ProcessId(id), socket: "[::1]:1".parse().unwrap() };
@@ -68,7 +69,8 @@ fn appending_the_news_to_a_stored_ledger_merges_the_two_in_either_order() {
 fn the_stored_form_is_the_same_in_every_release() {
     let stored = "debt 0000000000000001 5 a%20b\npaid 0000000000000002 6\nring ac78909fd72366f6 1 2 0 0\n\
                   name 0000000000000007 a\nclaim 0000000000000008 9 10.0.0.1:1 a\n\
-                  copies 0000000000000003 5\nlayout ac78909fd72366f6 1 a b=z\n";
+                  home 0000000000000003 5\nforgotten 0000000000000004 b\n\
+                  layout ac78909fd72366f6 1 a b=z\n";
     let ledger = Ledger::decode(format!("future 01 x\n{stored}layout 02 9 a\n").as_bytes());
     assert_eq!(ledger.behind_since("a b"), Some(Timestamp(5)));
     let nodes = [("a".into(), None), ("b".into(), Some("z".into()))].into();

@@ -54,8 +54,11 @@ impl Ledger {
                 (incarnation.process.0, incarnation.flushes, escaped(name));
             let _ = writeln!(out, "receipt {process:016x} {flushes} {serial} {cas} {name} {mark}");
         }
-        if let Some((at, copies)) = self.copies {
-            let _ = writeln!(out, "copies {:016x} {copies}", at.0);
+        if let Some((at, ring)) = self.home {
+            let _ = writeln!(out, "home {ring} {}", at.0);
+        }
+        for (name, at) in &self.forgotten {
+            let _ = writeln!(out, "forgotten {:016x} {}", at.0, escaped(name));
         }
         if let Some((at, flushes)) = self.sighting {
             let _ = writeln!(out, "misdated {:016x} {}", at.0, flushes.encode());
@@ -115,10 +118,8 @@ impl Ledger {
                 let limits = Limits { all_below, moves: moves.collect::<Option<_>>()? };
                 self.record_fence(&name, &FenceRecord { holder, limits });
             }
-            "copies" => {
-                let copies = usize::try_from(number()?).ok().filter(|&n| n <= MAX_RING_NODES)?;
-                self.copies = self.copies.max(Some((Timestamp(id), copies)));
-            }
+            "home" => self.record_home(RingId(id), time()?),
+            "forgotten" => self.forget(&plain(words.next()?)?, Timestamp(id)),
             "misdated" => self.record_sighting(Timestamp(id), Flushes::read(words)?),
             "ring" => {
                 let (born, seen, retired, cleared) = (time()?, time()?, time()?, time()?);

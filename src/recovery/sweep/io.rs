@@ -138,7 +138,9 @@ pub struct Completion {
     /// Debts whose nodes were rid of stale copies, and those whose nodes were fenced.
     pub paid: Vec<DebtId>,
     pub fenced: Vec<DebtId>,
+    /// The rings that keys have moved off, and the one that they have moved to.
     pub retired: Vec<RingId>,
+    pub home: RingId,
     pub cleared: Vec<RingId>,
     /// Every node is a replica of every key, so a retired ring leaves no strays.
     pub fully_replicated: bool,
@@ -156,15 +158,16 @@ impl Completion {
         for &debt in &self.paid {
             ledger.pay(debt, self.ended);
         }
-        for &ring in &self.retired {
-            // A ring that was spoken for since the sweep began has had writes that it missed.
-            if ledger.rings().get(&ring).is_some_and(|dates| dates.seen <= self.began) {
-                let cleared = if self.fully_replicated { self.ended } else { Timestamp::ZERO };
-                ledger.date_ring(
-                    ring,
-                    RingDates { retired: self.ended, cleared, ..RingDates::default() },
-                );
+        // A ring that was spoken for since the sweep began has had writes that it missed. Those
+        // have a majority on the oldest ring and perhaps no other, so no ring is retired.
+        let is_quiet = |ring| ledger.rings().get(ring).is_some_and(|d| d.seen <= self.began);
+        if !self.retired.is_empty() && self.retired.iter().all(is_quiet) {
+            let cleared = if self.fully_replicated { self.ended } else { Timestamp::ZERO };
+            let dates = RingDates { retired: self.ended, cleared, ..RingDates::default() };
+            for &ring in &self.retired {
+                ledger.date_ring(ring, dates);
             }
+            ledger.record_home(self.home, self.ended);
         }
         for &ring in &self.cleared {
             ledger.date_ring(ring, RingDates { cleared: self.began, ..RingDates::default() });

@@ -59,6 +59,7 @@ impl Plan {
             if lacks_address { RING_UNUSED_AFTER_IF_UNKNOWN } else { RING_UNUSED_AFTER };
         let movable = all_reachable
             && trusted > 0
+            && view.serving_ring == view.own_ring
             && view.layout().copies >= view.quorum
             && view.reaches_oldest_ring()
             && last_heard.is_some_and(|at| now.since(at) > quiet_after);
@@ -66,8 +67,14 @@ impl Plan {
         let held_up = rings
             .last()
             .is_none_or(|newest| now.since(newest.dates.born) > RING_UNUSED_AFTER_IF_UNKNOWN);
+        // Without a majority, a node that is away may be the only one that has what the others
+        // have missed. A node that was filled from those would then be believed.
+        let has_sources = can_judge
+            || view.settings.require_majority
+            || reachable().all(|(_, node)| node.trust.behind_since.is_none());
         let fill = reachable().filter(|(id, node)| {
             node.trust.whole_since.is_none()
+                && has_sources
                 && (movable || held_up || view.oldest_ring().nodes.contains(&Some(*id)))
         });
         let top_up = reachable().filter(|(_, node)| match node.refill {

@@ -149,7 +149,12 @@ impl Sweeper {
             () = self.state.stopping().cancelled() => Err(Interrupted::Stopping),
         };
         if let Ok(completion) = &result {
-            self.state.update(|roster| completion.record(&mut roster.ledger));
+            // The nodes come first. Those of a retired ring are about to be dropped, and must be
+            // able to tell a sidecar that knows no others where the keys have gone.
+            let mut ledger = self.state.roster().ledger.clone();
+            completion.record(&mut ledger);
+            self.exchange.deliver(ledger.clone()).await;
+            self.state.update(|roster| roster.ledger.merge(&ledger));
         }
         match result {
             // One that was held back has done nothing, and must not keep other work waiting.

@@ -46,6 +46,9 @@ impl Agreement {
         if !phase.absent().is_empty() || view.rings.len() > 1 || !view.can_compare(key, |_| true) {
             return None;
         }
+        if view.is_outdated(phase.started().since(env.ledger_read_at)) {
+            return None;
+        }
         let (mut replicas, mut arbiters_item) = (SmallVec::new(), None);
         let Answer::Done(first) = answers.first()? else { return None };
         for (node, answer) in phase.asked().zip(answers) {

@@ -43,8 +43,9 @@ impl Transaction {
             return self.propose(attempt, entry, Purpose::FinishElection, env);
         }
         self.changed |= !repairs.is_empty();
-        self.conclusive =
-            snapshot.trusted() > 0 || attempt.absent.iter().all(|&node| self.was_empty(node, env));
+        self.conclusive = env.view.settings.require_majority
+            || snapshot.trusted() > 0
+            || attempt.absent.iter().all(|&node| self.was_empty(node, env));
         for (replica, repair) in repairs.iter().filter(|_| !self.owns_write) {
             let node = &env.view[snapshot[*replica].replica.node].node;
             debug!(node = node.name, ?repair, "repairing a replica");

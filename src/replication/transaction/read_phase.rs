@@ -48,7 +48,6 @@ pub struct ReadPhase {
     skipped: usize,
     started: Timestamp,
     ledger_read_at: Timestamp,
-    copies: usize,
     /// Taken before the read, because the finisher may remove it while the read is under way.
     unfinished: Option<UnfinishedWrite>,
 }
@@ -82,7 +81,6 @@ impl ReadPhase {
             skipped: 0,
             started: env.now,
             ledger_read_at: env.ledger_read_at,
-            copies: replicas.iter().filter(|replica| replica.role != Role::Joining).count(),
             unfinished: env.unfinished.of(key),
         };
         for &replica in &replicas {
@@ -184,12 +182,14 @@ impl ReadPhase {
         // A ballot dated after a delayed flush shows that its time has come on some clock.
         let dates = replicas.iter().map(|state| state.promised().time);
         let latest = dates.filter(|&date| date <= env.horizon).fold(started, Ord::max);
+        let copies = env.view.oldest_ring().copies();
         let criteria = Criteria {
             now: started,
             floor: env.flushes.floor(latest),
             horizon: env.horizon,
-            write_quorum: env.view.settings.require_majority.then_some(env.view.quorum),
-            copies: self.copies,
+            write_quorum: env.view.settings.require_majority.then_some(copies / 2 + 1),
+            forgotten: env.view.forgotten_replicas(key),
+            copies,
             rings: env.view.rings.len(),
             refusers: &refusers,
             unfinished: self.unfinished,

@@ -37,6 +37,9 @@ impl Readiness {
         {
             return Verdict::Retry(Retry::AwaitLedger);
         }
+        if attempt.has_quorum && env.view.is_outdated(attempt.ledger_age) {
+            return Verdict::Retry(Retry::AwaitLedger);
+        }
         // The replica that was left out may hold that value too, or the write that replaced it.
         let has_dropped_minority = snapshot.basis.minority;
         options.spares_none &= snapshot.iter().any(|(_, state)| state.is_trusted_and_empty());

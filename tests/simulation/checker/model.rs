@@ -94,7 +94,7 @@ impl<'a> Model<'a> {
     }
 
     fn may_be_lost(&self, item: &Item, call: &Call, now: Duration) -> bool {
-        self.history.evictions_before(&call.key, now) > item.evictions_before
+        self.history.may_be_lost(&call.key, item.evictions_before, now)
     }
 
     fn step_slot(&self, slot: &Slot, call: &Call, now: Duration) -> impl Iterator<Item = Slot> {

@@ -19,8 +19,8 @@ pub fn check<'a>(calls: &[&'a Call], history: &'a History) -> Verdict<'a> {
     for &read in calls.iter().filter(|call| call.is_read()) {
         let acknowledged = || lasting.iter().filter(|w| !w.is_unknown() && w.end < read.start);
         let written_at = acknowledged().map(|write| write.start.time).max().unwrap_or_default();
-        let may_be_lost = history.is_evicted_between(&read.key, written_at, read.end.time);
-        if shown(read).is_none() && may_be_lost {
+        let earlier = history.evictions_before(&read.key, written_at);
+        if shown(read).is_none() && history.may_be_lost(&read.key, earlier, read.end.time) {
             continue;
         }
         let explains = |write: &&Call| {

@@ -1,11 +1,16 @@
 //! The checker on small histories whose verdict is plain to see. Times are in milliseconds.
 
+use std::collections::BTreeMap;
+use std::ops::Range;
 use std::time::Duration;
 
+use memquorum::config::Replicas;
+
 use super::{Kind, check};
+use crate::absences::{Absence, Membership};
 use crate::history::Input::{self, Append, Delete, Flush, Get, Gets, Incr, Touch};
 use crate::history::Outcome::{self, Done, Exists, Killed, Missing, NotStored, Number};
-use crate::history::{Call, Data, FlushMark, History, Moment, OVERLAP_PREFIX};
+use crate::history::{Call, Data, Eviction, FlushMark, History, Moment, OVERLAP_PREFIX};
 
 type Row = (u64, u64, Input, Outcome);
 
@@ -52,9 +57,20 @@ fn history(key: &str, rows: &[Row]) -> History {
     History {
         calls: rows.iter().cloned().zip(0..).map(call).collect(),
         skew: Duration::from_millis(5),
-        first_fault: Some(Duration::ZERO),
+        memberships: vec![Membership::new(&[0, 1, 2], Replicas::All, Duration::ZERO)],
         ..History::default()
     }
+}
+
+/// A node is away from every sidecar for these milliseconds, and then up at once.
+fn absence(node: usize, span: Range<u64>) -> Absence {
+    let end = ms(span.end);
+    Absence { healed: end, reached: end, recovered: end, ..Absence::new(node, None, ms(span.start)) }
+}
+
+fn evictions(key: &str, nodes: &[usize], at: u64) -> BTreeMap<String, Vec<Eviction>> {
+    let eviction = |&node: &usize| Eviction { at: ms(at), node: Some(node) };
+    [(key.into(), nodes.iter().map(eviction).collect())].into()
 }
 
 fn verdict(history: &History) -> Option<Kind> {
@@ -67,7 +83,8 @@ fn judge(key: &str, rows: &[Row], last: (u64, Input), good: &[Outcome], bad: &[O
     for (outcomes, expected) in [(good, None), (bad, Some(Kind::Wrong))] {
         for outcome in outcomes {
             let last = (last.0, last.0 + 1, last.1.clone(), outcome.clone());
-            let history = history(key, &[rows, &[last]].concat());
+            let mut history = history(key, &[rows, &[last]].concat());
+            history.absences.push(absence(0, 0..u64::MAX));
             assert_eq!(verdict(&history), expected, "{outcome:?}");
         }
     }
@@ -181,14 +198,43 @@ fn pipelined_calls_take_effect_in_order() {
 }
 
 #[test]
-fn only_updates_may_fail_and_only_after_a_fault() {
-    for input in [Get, set("a")] {
-        assert_eq!(verdict(&history("k", &[(0, 1, input, error())])), Some(Kind::Error));
+fn a_call_may_fail_only_while_a_fault_touches_it() {
+    let refused = || Outcome::Error("too few nodes are reachable".into());
+    let from_another = |node| Absence { sidecar: Some(1), ..absence(node, 0..20) };
+    for (input, outcome, absences, may_fail) in [
+        (Incr, error(), vec![], false),
+        (Incr, error(), vec![absence(0, 0..20)], true),
+        (Incr, error(), vec![absence(0, 0..5)], false),
+        (Incr, error(), vec![absence(3, 0..20)], false),
+        (Incr, refused(), vec![absence(0, 0..20)], false),
+        (Get, error(), vec![absence(0, 0..20)], false),
+        (set("a"), error(), vec![absence(0, 0..20)], false),
+        (Get, refused(), vec![absence(0, 0..20), absence(1, 0..20)], true),
+        (Get, refused(), vec![absence(0, 0..20), absence(1, 0..5)], false),
+        (Get, refused(), vec![from_another(0), from_another(1)], false),
+    ] {
+        let history = History { absences, ..history("k", &[(10, 11, input, outcome)]) };
+        assert_eq!(verdict(&history), (!may_fail).then_some(Kind::Error), "{history:?}");
     }
-    let mut history = history("k", &[(0, 1, Incr, error())]);
-    assert_eq!(verdict(&history), None);
-    history.first_fault = None;
-    assert_eq!(verdict(&history), Some(Kind::Error));
+}
+
+#[test]
+fn a_key_may_be_lost_only_if_evictions_and_absences_make_a_majority() {
+    let rows = [(0, 1, add("lock"), Done), (20, 21, add("again"), Done)];
+    for (evicted_on, absences, may_be_lost) in [
+        (&[0][..], vec![], false),
+        (&[0, 0], vec![], false),
+        (&[0, 3], vec![], false),
+        (&[0, 1], vec![], true),
+        (&[0], vec![absence(0, 12..15)], false),
+        (&[0], vec![absence(1, 2..5)], false),
+        (&[0], vec![absence(1, 12..15)], true),
+        (&[], vec![absence(0, 12..15), absence(1, 12..15)], false),
+    ] {
+        let evictions = evictions("k", evicted_on, 10);
+        let history = History { evictions, absences, ..history("k", &rows) };
+        assert_eq!(verdict(&history), (!may_be_lost).then_some(Kind::Wrong), "{history:?}");
+    }
 }
 
 #[test]
@@ -205,7 +251,7 @@ fn where_keys_may_be_lost_old_values_still_may_not_return() {
     for key in ["k", OVERLAP_PREFIX] {
         for (outcome, expected) in [(Missing, None), (hit("a"), Some(Kind::Wrong))] {
             let rows = [(0, 1, set("a"), Done), (10, 11, set("b"), Done), (20, 21, Get, outcome)];
-            let evictions = [(key.into(), vec![Duration::from_millis(15)])].into();
+            let evictions = evictions(key, &[0, 1], 15);
             let history = History { evictions, ..history(key, &rows) };
             assert_eq!(verdict(&history), expected);
         }
@@ -240,7 +286,7 @@ fn an_eviction_excuses_a_miss_of_what_was_written_before_it_and_nothing_else() {
             (15, hit("a"), Some(Kind::Wrong)),
         ] {
             let history = history(key, &[&rows[..], &[(20, 21, Get, outcome)]].concat());
-            let evictions = [(key.into(), vec![ms(evicted_at)])].into();
+            let evictions = evictions(key, &[0, 1], evicted_at);
             assert_eq!(verdict(&History { evictions, ..history }), expected);
         }
     }
@@ -250,7 +296,7 @@ fn an_eviction_excuses_a_miss_of_what_was_written_before_it_and_nothing_else() {
 fn an_evicted_key_may_come_back_after_a_read_missed_it_but_not_after_an_update_did() {
     for (input, expected) in [(Get, None), (Incr, Some(Kind::Wrong))] {
         let rows = [(0, 1, set("1"), Done), (10, 11, input, Missing), (20, 21, Get, hit("1"))];
-        let evictions = [("k".into(), vec![ms(5)])].into();
+        let evictions = evictions("k", &[0, 1], 5);
         assert_eq!(verdict(&History { evictions, ..history("k", &rows) }), expected);
     }
 }
@@ -275,7 +321,11 @@ fn a_read_of_one_replica_may_be_stale_only_at_the_start_of_an_outage() {
 fn a_refused_call_has_no_effect() {
     let refused = Outcome::Error("too few nodes are reachable".into());
     let rows = [(0, 1, set("1"), Done), (2, 3, Incr, refused)];
-    judge("k", &rows, (4, Get), &[hit("1")], &[hit("2")]);
+    for (outcome, expected) in [(hit("1"), None), (hit("2"), Some(Kind::Wrong))] {
+        let history = history("k", &[&rows[..], &[(4, 5, Get, outcome)]].concat());
+        let absences = vec![absence(0, 2..3), absence(1, 2..3)];
+        assert_eq!(verdict(&History { absences, ..history }), expected);
+    }
 }
 
 #[test]

@@ -58,10 +58,6 @@ fn stage_with(takes: u64, change: impl Fn(Plan) -> Plan, scene: impl AsyncFn(&Di
             random,
             crate::log_level(),
             async |director: &mut Director| {
-                director.history.first_fault = Some(Duration::ZERO);
-                if director.plan.story == Story::OverlappingFaults {
-                    director.history.overlapping_faults.push(Duration::ZERO..Duration::MAX);
-                }
                 scene(director, take).await;
                 Ok(())
             },

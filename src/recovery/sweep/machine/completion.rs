@@ -60,6 +60,7 @@ impl Sweep<'_> {
             began: self.checkpoint.began,
             ended: env.now,
             retired: self.plan.retire.clone(),
+            home: layout.id(),
             cleared: self.plan.clear.clone(),
             fully_replicated: layout.copies == layout.nodes.len(),
             ..Completion::default()

@@ -130,7 +130,7 @@ impl Race {
         for (id, index) in ring.replicas(key).iter().enumerate() {
             ids[usize::from(index.0)] = Some(NodeId(id));
         }
-        let rings = vec![Placement { ring, nodes: ids }];
+        let rings = vec![Placement::new(ring, ids)];
         let view =
             View { nodes: (0..NODES).map(node).collect(), rings, ..View::empty(Arc::default()) };
         let sidecar = |((op, cut), seed): (&(Op, Option<usize>), u64)| Sidecar {

@@ -1,0 +1,71 @@
+//! When a call may fail or be slow: only while a fault touches that very call.
+
+use std::time::Duration;
+
+use memquorum::timing::LEDGER_SPREAD;
+
+use super::{Kind, Violation};
+use crate::absences::{Absence, Membership};
+use crate::history::{Call, History, Input, Outcome};
+
+const TOO_SLOW: Duration = Duration::from_millis(500);
+
+pub fn check(call: &Call, history: &History) -> Result<(), Violation> {
+    let is_slow = call.end.time - call.start.time >= TOO_SLOW;
+    let kind = match &call.outcome {
+        Outcome::Garbled(_) => Kind::Error,
+        Outcome::Error(text) if !may_fail(call, text, history) => Kind::Error,
+        _ if is_slow && !may_be_slow(call, history) => Kind::Slow,
+        _ => return Ok(()),
+    };
+    Err(Violation { kind, detail: call.to_string() })
+}
+
+fn may_fail(call: &Call, error: &str, history: &History) -> bool {
+    let is_refused_by_node = history.is_evicted_between(&call.key, call.start.time, call.end.time);
+    let is_cut_off = has_replica(call, history, |absence| {
+        absence.sidecar.is_none_or(|sidecar| sidecar == call.sidecar)
+            && call.falls_in(&[absence.away()])
+    });
+    if call.falls_in(&history.unserved) || is_cut_off && lacks_majority(call, history) {
+        return true;
+    }
+    match call.input {
+        Input::Get | Input::Gets => false,
+        Input::Set(..) => call.paused || is_refused_by_node && error.contains("out of memory"),
+        // Sidecars that see different replicas can leave each other's updates in doubt.
+        _ => {
+            let is_away = has_replica(call, history, |absence| call.falls_in(&[absence.away()]));
+            call.paused || is_refused_by_node || is_away && !call.is_refused()
+        }
+    }
+}
+
+fn may_be_slow(call: &Call, history: &History) -> bool {
+    // A node that has refused a write is behind for a moment, so requests need the slow one.
+    let lately = call.start.time.saturating_sub(LEDGER_SPREAD)..call.end.time;
+    let needs_slow_node = call.falls_in(&history.slow_nodes)
+        && (history.refusals.iter().any(|at| lately.contains(at))
+            || call.falls_in(&history.switches));
+    call.paused
+        || needs_slow_node
+        || call.falls_in(&history.unserved)
+        || lacks_majority(call, history)
+}
+
+fn memberships<'a>(call: &Call, history: &'a History) -> impl Iterator<Item = &'a Membership> {
+    history.memberships.iter().filter(|one| call.falls_in(std::slice::from_ref(&one.span)))
+}
+
+/// Whether one of the call's replicas has such an absence.
+fn has_replica(call: &Call, history: &History, is_such: impl Fn(&Absence) -> bool) -> bool {
+    let mut replicas = memberships(call, history).flat_map(|one| one.replicas(&call.key));
+    replicas.any(|node| history.absences_of(node).any(&is_such))
+}
+
+/// Whether so many of the call's replicas are out that the rest are no majority.
+fn lacks_majority(call: &Call, history: &History) -> bool {
+    let is_out = |&node: &usize| history.absences_of(node).any(|one| call.falls_in(&[one.out()]));
+    memberships(call, history)
+        .any(|one| one.replicas(&call.key).into_iter().filter(is_out).count() * 2 >= one.copies())
+}
