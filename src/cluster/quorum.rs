@@ -57,6 +57,12 @@ impl View {
             && (self.serving_ring == 0 || self.oldest_ring().has_majority(key, &reached))
     }
 
+    /// Whether a request can do with only these of the key's replicas, whatever the settings.
+    pub fn is_majority(&self, key: &Key, is_used: impl Fn(NodeId) -> bool) -> bool {
+        self.replicas(key).iter().filter(|replica| is_used(replica.node)).count() >= self.majority()
+            && self.has_quorum(key, is_used)
+    }
+
     /// Whether the ledger was read too long ago for a quorum to count. A sidecar that was paused
     /// may have missed a whole resize, and would use replicas that no other does.
     #[inline]

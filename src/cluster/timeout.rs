@@ -42,7 +42,12 @@ impl View {
             && self.oldest_ring().nodes.contains(&Some(other))
             && self.is_filled(node)
             && !self.is_filled(other);
-        self[node].route.is_none() || self[other].route.is_some() && !is_no_witness
+        self[node].route.is_none() || self.is_in_use(other) && !is_no_witness
+    }
+
+    /// The view takes in a failure only a moment later, in which another node could be given up.
+    fn is_in_use(&self, node: NodeId) -> bool {
+        self[node].generation().is_some_and(|route| self[node].node.failure(route).is_none())
     }
 }
 

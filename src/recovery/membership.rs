@@ -15,6 +15,7 @@ impl Roster {
         let can_serve = || {
             *last.layout() == self.layout
                 && !self.is_too_small(&self.layout)
+                && !self.members().any(NodeRecord::is_untried)
                 && last.own_ring().has_majority_for_all_keys(is_up)
         };
         if self.previous_layout.is_some() && (!self.settings.require_majority || can_serve()) {

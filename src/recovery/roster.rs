@@ -62,10 +62,13 @@ impl Roster {
         for member in members {
             let entry = self.nodes.entry(member.name.clone());
             let record = entry.or_insert_with(|| NodeRecord::new(member.clone()));
-            record.is_from_ledger = false;
+            let was_listed = !std::mem::take(&mut record.is_from_ledger);
             if std::mem::replace(&mut record.member, member.clone()).address != member.address {
                 record.lookup = Lookup::default();
-                self.follow_move(&member.name, now);
+                // Otherwise only the lookup can tell whether that is another machine.
+                if was_listed {
+                    self.follow_move(&member.name, now);
+                }
             }
         }
     }

@@ -73,6 +73,17 @@ impl Peer {
         self.link.ask(Command::Noop).await != Answer::Lost
     }
 
+    /// For a node that has left the cluster. Requests under way may still need it for a majority.
+    fn close_when_answered(self: &Rc<Self>) {
+        let peer = self.clone();
+        tokio::task::spawn_local(async move {
+            if peer.link.pending() > 0 {
+                peer.answers().await;
+            }
+            peer.link.close();
+        });
+    }
+
     /// Connects, and learns how far the node is.
     pub(super) fn warm_up(self: &Rc<Self>, now: Timestamp) {
         self.flush_check.send(&self.link, now);
@@ -141,7 +152,12 @@ impl Peers {
             Some(peer)
         };
         let peers: Vec<_> = view.nodes.iter().map(link).collect();
-        old.iter().for_each(|peer| peer.link.close());
+        for peer in old {
+            match view.id_of(&peer.node) {
+                Some(_) => peer.link.close(),
+                None => peer.close_when_answered(),
+            }
+        }
         let trusted = (view.own_ring().nodes.iter())
             .map(|node| peers[node.filter(|&node| view[node].trust.is_trusted())?.0].clone());
         let has_gaps = view.nodes.iter().any(|node| node.trust.whole_since > Some(Timestamp::ZERO));
@@ -234,12 +250,12 @@ impl Peers {
 
     /// Spares later updates those of the key's replicas that lag, if the others are a majority.
     pub(super) fn exclude_lagging(&self, key: &Key) {
-        let replicas = self.view.replicas(key);
-        let (lagging, prompt): (Vec<_>, Vec<_>) = (replicas.iter())
-            .filter_map(|replica| self.open(replica.node))
-            .partition(|peer| peer.link.is_lagging());
-        if prompt.len() >= self.view.majority() {
-            for peer in lagging {
+        let is_prompt = |node| self.open(node).is_some_and(|peer| !peer.link.is_lagging());
+        if !self.view.is_majority(key, is_prompt) {
+            return;
+        }
+        for peer in self.view.replicas(key).iter().filter_map(|replica| self.open(replica.node)) {
+            if peer.link.is_lagging() {
                 peer.node.exclude();
             }
         }

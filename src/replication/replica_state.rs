@@ -55,6 +55,11 @@ impl ReplicaState {
         self.version() == Version::NONE
     }
 
+    /// Whether it holds a plain write as that was sent, and not as a repair has passed it on.
+    pub fn holds_original(&self, write: &Copy) -> bool {
+        self.copy.as_ref().is_some_and(|copy| copy.version == write.version && copy.fanout > 0)
+    }
+
     /// A joining replica does not count, since it need not have had the key.
     pub fn is_trusted_and_empty(&self) -> bool {
         self.is_empty() && self.trust.is_trusted() && self.replica.role != Role::Joining

@@ -209,23 +209,28 @@ impl Snapshot {
             copies
                 .filter(|copy| copy.fanout > 0 && self.now.since(copy.version.ballot.time) < window)
         };
-        let count = |write: &Copy, with_marks: bool| {
-            let has_had = |state: &&ReplicaState| {
-                state.copy.as_ref().is_some_and(|c| c.version == write.version && c.fanout > 0)
-                    || with_marks && state.marks.has_landed(write.version.ballot)
-            };
-            self.replicas.iter().filter(has_had).count()
-        };
         let sent = |write: &Copy| usize::from(write.fanout).min(self.replicas.len());
         let winner = originals().find(|copy| copy.version == self.newest());
-        if winner.is_none_or(|winner| count(winner, false) >= sent(winner)) {
+        if winner.is_none_or(|winner| self.holders_of_original(winner) >= sent(winner)) {
             return Vec::new();
         }
-        let landing = originals().filter(|write| count(write, true) < sent(write));
+        let landing = originals().filter(|write| self.landed_on(write) < sent(write));
         let mut writes: Vec<Ballot> = landing.map(|write| write.version.ballot).collect();
         writes.sort_unstable();
         writes.dedup();
         writes
+    }
+
+    /// How many replicas are known to have had a plain write from its own sidecar.
+    pub fn landed_on(&self, write: &Copy) -> usize {
+        let has_had = |state: &&ReplicaState| {
+            state.holds_original(write) || state.marks.has_landed(write.version.ballot)
+        };
+        self.replicas.iter().filter(has_had).count()
+    }
+
+    fn holders_of_original(&self, write: &Copy) -> usize {
+        self.replicas.iter().filter(|state| state.holds_original(write)).count()
     }
 
     /// Whether the winner is a value that some replica knows nothing of.

@@ -19,7 +19,7 @@ use crate::socket::member;
 pub const NOTICE: Duration = Duration::from_millis(300);
 const WATCH_EVERY: Duration = Duration::from_millis(50);
 /// The end of a span that is not over yet.
-const OPEN: Duration = Duration::MAX;
+pub const OPEN: Duration = Duration::MAX;
 
 /// One node's trouble with one sidecar, or with all. Times count from the start of the run.
 #[derive(Clone, Debug, PartialEq)]
@@ -56,7 +56,7 @@ impl Absence {
 #[derive(Clone, Debug, PartialEq)]
 pub struct Membership {
     pub span: Range<Duration>,
-    nodes: Vec<usize>,
+    pub nodes: Vec<usize>,
     ring: Arc<Ring>,
 }
 
@@ -102,8 +102,8 @@ fn end_absences(fleet: &Fleet) {
         let name = member(absence.node).name;
         let shown = fleet.all().into_iter().flat_map(|process| process.sidecar.status().nodes);
         let states: Vec<_> = shown.filter(|node| node.name == name).map(|node| node.state).collect();
-        // No status shows a node that keys are moving off.
-        if states.is_empty() && !fleet.is_settled() {
+        // A sidecar does not show a node that it has not been told of, or that keys are moving off.
+        if states.len() < fleet.all().len() && !fleet.is_settled() {
             continue;
         }
         if !states.contains(&NodeState::Down) {

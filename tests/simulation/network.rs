@@ -16,7 +16,7 @@ use tokio::sync::Notify;
 use tokio::time::{Instant, advance, timeout_at};
 use tracing::trace;
 
-use crate::absences::Absence;
+use crate::absences::{Absence, OPEN};
 use crate::host::{Condition, Host};
 use crate::old_server::OldServer;
 use crate::random::Random;
@@ -170,7 +170,7 @@ impl Fabric {
     fn heal_absences(&mut self) {
         let now = self.origin.elapsed();
         let mut absences = std::mem::take(&mut self.absences);
-        for absence in absences.iter_mut().filter(|absence| absence.healed > now) {
+        for absence in absences.iter_mut().filter(|absence| absence.healed == OPEN) {
             let node = absence.node;
             let is_healed = match absence.sidecar {
                 None => *self.condition(node) == Condition::Running,
@@ -181,7 +181,10 @@ impl Fabric {
                 }
             };
             if is_healed {
-                absence.healed = now;
+                // What was sent during the fault is as late as ever.
+                let wires = self.wires.values().filter(|wire| wire.node == node);
+                let arrivals = wires.filter_map(|wire| Some(wire.requests.back()?.0 - self.origin));
+                absence.healed = arrivals.fold(now, Ord::max);
             }
         }
         self.absences = absences;

@@ -1,5 +1,7 @@
 //! From what was read to a commit: applying the updates, and proposing what they make.
 
+use std::time::Duration;
+
 use rand::RngExt;
 
 use super::attempt::Attempt;
@@ -12,13 +14,14 @@ use super::reservation::Reservation;
 use super::retry::Retry;
 use super::writes::WriteOutcome;
 use super::{Transaction, to_each};
+use crate::cluster::View;
 use crate::node::Condition;
 use crate::protocol::{Failure, Reply, Token};
 use crate::replication::copy::{Copy, Entry, max_value};
 use crate::replication::snapshot::Snapshot;
 use crate::replication::update::{Draft, Update};
 use crate::replication::version::Version;
-use crate::timing::{FLUSH_LEAD, patience};
+use crate::timing::{FLUSH_LEAD, longest_wait, patience};
 
 /// How a commit went.
 #[derive(Clone, Copy, Debug)]
@@ -103,7 +106,7 @@ impl Transaction {
         purpose: Purpose,
         env: &Env,
     ) -> Action {
-        let (snapshot, timeout) = (&attempt.snapshot, env.view.settings.timeout);
+        let snapshot = &attempt.snapshot;
         let flush_ahead = snapshot.floor().since(env.now);
         if !flush_ahead.is_zero() && flush_ahead <= FLUSH_LEAD && env.elapsed < FLUSH_LEAD {
             return self.retry(attempt, Retry::AwaitFlush(flush_ahead), env);
@@ -112,9 +115,10 @@ impl Transaction {
             return self.retry(attempt, Retry::BackOff, env);
         }
         // A plain write that is still landing would overwrite the successor where it comes late.
-        let landing = snapshot.landing_writes(timeout);
+        let window = landing_window(snapshot, env.view);
+        let landing = snapshot.landing_writes(window);
         if !landing.is_empty()
-            && self.retries.landing_write.so_far(snapshot.newest(), env.elapsed) < timeout
+            && self.retries.landing_write.so_far(snapshot.newest(), env.elapsed) < window
         {
             let news = landing.iter().filter(|write| !self.options.writers.contains(&write.nonce));
             let mut writers: Vec<u32> = news.map(|write| write.nonce).collect();
@@ -207,5 +211,17 @@ impl Transaction {
         }
         self.owns_write = true;
         if outcome == WriteOutcome::Stored { Ok(()) } else { Err(Retry::ReadAgain) }
+    }
+}
+
+/// For how long a plain write may still be on its way. Its sidecar gives up after a timeout on
+/// replicas that it can do without, but waits longer for a majority.
+fn landing_window(snapshot: &Snapshot, view: &View) -> Duration {
+    let timeout = view.settings.timeout;
+    let lacks_majority = |winner| snapshot.landed_on(winner) * 2 <= view.oldest_ring().copies();
+    if view.settings.require_majority && snapshot.winner.as_ref().is_some_and(lacks_majority) {
+        longest_wait(timeout) + timeout
+    } else {
+        timeout
     }
 }

@@ -65,7 +65,7 @@ use super::version::{Ballot, Version};
 use crate::cluster::Joining;
 use crate::node::Answer;
 use crate::protocol::{Fetch, Key, Op};
-use crate::timing::patience;
+use crate::timing::{patience, write_answered_within};
 use decisions::{Decisions, Review};
 use fate::WriteId;
 use phase::Phase;
@@ -296,7 +296,11 @@ impl Transaction {
         env: &Env,
     ) -> Action {
         // A refusal erases a replica's copy, and anyone may remove that of one that is behind.
-        let may_vanish = self.has_doubted_commit
+        // Under `require_majority`, nobody does so while the copy is new.
+        let settings = &env.view.settings;
+        let is_new =
+            settings.require_majority && env.elapsed < write_answered_within(settings.timeout);
+        let may_vanish = self.has_doubted_commit && !is_new
             || self.options.refusals.of_at_least(env.view.majority()).is_some();
         match self.decisions.review(&attempt.snapshot, &deposed, may_vanish, env.elapsed) {
             // A reply must not rest on such a winner. Nor may it be copied back to the replicas that

@@ -24,7 +24,7 @@ pub struct ReadOptions {
     pub hedged: bool,
     /// How long a client has been waiting, if one is.
     pub waited: Option<Duration>,
-    /// Wait for every reachable replica, however slow.
+    /// Ask every reachable replica, even one that is slow or has refused the item once.
     pub spares_none: bool,
     /// Do not count as a use of the item.
     pub quiet: bool,
@@ -55,14 +55,10 @@ pub struct ReadPhase {
 impl ReadPhase {
     pub fn start(key: &Key, options: &ReadOptions, env: &Env) -> (Self, Batch) {
         let (view, replicas) = (env.view, env.view.replicas(key));
-        let state = |replica: &Replica| link_state(replica.node, &replicas, options, env);
-        let is_prompt_and_trusted = |replica: &&Replica| {
-            view[replica.node].trust.is_trusted() && state(replica) == LinkState::Prompt
-        };
-        let can_spare = || {
-            !options.spares_none
-                && replicas.iter().filter(is_prompt_and_trusted).count() >= view.majority()
-        };
+        let state = |node| link_state(node, key, &replicas, options, env);
+        let is_prompt_and_trusted =
+            |node| view[node].trust.is_trusted() && state(node) == LinkState::Prompt;
+        let can_spare = || !options.spares_none && view.is_majority(key, is_prompt_and_trusted);
         let hedged = options.hedged
             && can_spare()
             && replicas.iter().all(|replica| replica.role == Role::Steady);
@@ -84,7 +80,7 @@ impl ReadPhase {
             unfinished: env.unfinished.of(key),
         };
         for &replica in &replicas {
-            match state(&replica) {
+            match state(replica.node) {
                 LinkState::Closed => phase.leave_out(replica, &replicas, env),
                 LinkState::Lagging | LinkState::Excluded if hedged => phase.skipped += 1,
                 LinkState::Excluded if may_exclude() => phase.exclude(replica.node),
@@ -269,8 +265,8 @@ impl ReadPhase {
 }
 
 /// How one of a key's replicas counts for this transaction.
-fn link_state(node: NodeId, replicas: &[Replica], options: &ReadOptions, env: &Env) -> LinkState {
-    if is_left_out_for_refusing(node, replicas, &options.refusals, env) {
+fn link_state(node: NodeId, key: &Key, replicas: &[Replica], options: &ReadOptions, env: &Env) -> LinkState {
+    if is_left_out_for_refusing(node, key, options, env) {
         return LinkState::Closed;
     }
     let lags = |state| matches!(state, LinkState::Lagging | LinkState::Excluded);
@@ -297,15 +293,15 @@ fn link_state(node: NodeId, replicas: &[Replica], options: &ReadOptions, env: &E
 /// again, and is given up only if it refuses twice.
 fn is_left_out_for_refusing(
     node: NodeId,
-    replicas: &[Replica],
-    refusals: &Refusals,
+    key: &Key,
+    options: &ReadOptions,
     env: &Env,
 ) -> bool {
-    let count = |node: NodeId| refusals.count_by(&env.view[node].node);
-    let is_usable = |replica: &&Replica| count(replica.node) == 0 && env.is_open(replica.node);
+    let count = |node: NodeId| options.refusals.count_by(&env.view[node].node);
     match count(node) {
         0 => false,
-        1 => replicas.iter().filter(is_usable).count() >= env.view.majority(),
+        1 if options.spares_none => false,
+        1 => env.view.is_majority(key, |other| count(other) == 0 && env.is_open(other)),
         _ => true,
     }
 }

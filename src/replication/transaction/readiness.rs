@@ -40,11 +40,17 @@ impl Readiness {
         if attempt.has_quorum && env.view.is_outdated(attempt.ledger_age) {
             return Verdict::Retry(Retry::AwaitLedger);
         }
+        // A replica that was left out may be needed after all, if another has failed since.
+        let has_left_out = || attempt.absent.iter().any(|&node| env.is_open(node));
+        if !attempt.has_quorum && !options.spares_none && has_left_out() {
+            options.spares_none = true;
+            return Verdict::Retry(Retry::ReadAgain);
+        }
         // The replica that was left out may hold that value too, or the write that replaced it.
         let has_dropped_minority = snapshot.basis.minority;
         options.spares_none &= snapshot.iter().any(|(_, state)| state.is_trusted_and_empty());
         options.spares_none |= has_dropped_minority;
-        if attempt.can_reach_more && (lacks_majority || has_dropped_minority) {
+        if attempt.can_reach_more && (lacks_majority || !attempt.has_quorum || has_dropped_minority) {
             return Verdict::Retry(Retry::BackOff);
         }
         let needs_all = || {

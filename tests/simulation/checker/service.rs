@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use memquorum::timing::LEDGER_SPREAD;
+use memquorum::timing::{LEDGER_SPREAD, longest_wait};
 
 use super::{Kind, Violation};
 use crate::absences::{Absence, Membership};
@@ -35,8 +35,8 @@ fn may_fail(call: &Call, error: &str, history: &History) -> bool {
         Input::Set(..) => call.paused || is_refused_by_node && error.contains("out of memory"),
         // Sidecars that see different replicas can leave each other's updates in doubt.
         _ => {
-            let is_away = has_replica(call, history, |absence| call.falls_in(&[absence.away()]));
-            call.paused || is_refused_by_node || is_away && !call.is_refused()
+            let is_out = has_replica(call, history, |absence| call.falls_in(&[absence.out()]));
+            call.paused || is_refused_by_node || is_out && !call.is_refused()
         }
     }
 }
@@ -50,7 +50,24 @@ fn may_be_slow(call: &Call, history: &History) -> bool {
     call.paused
         || needs_slow_node
         || call.falls_in(&history.unserved)
-        || lacks_majority(call, history)
+        || awaits_killed_set(call, history)
+        || awaits_needed_node(call, history)
+}
+
+/// An update cannot tell a `set` whose sidecar was killed from one whose links have stalled.
+fn awaits_killed_set(call: &Call, history: &History) -> bool {
+    let is_awaited = |set: &Call| {
+        matches!((&set.input, &set.outcome), (Input::Set(..), Outcome::Killed))
+            && set.key == call.key
+            && call.falls_in(&[set.start.time..set.end.time + longest_wait(Duration::ZERO)])
+    };
+    history.calls.iter().any(is_awaited)
+}
+
+/// A replica is waited for if any key's majority needs it, which may be another key.
+fn awaits_needed_node(call: &Call, history: &History) -> bool {
+    has_replica(call, history, |absence| call.falls_in(&[absence.away()]))
+        && memberships(call, history).any(|one| are_too_many_out(one, &one.nodes, call, history))
 }
 
 fn memberships<'a>(call: &Call, history: &'a History) -> impl Iterator<Item = &'a Membership> {
@@ -65,7 +82,11 @@ fn has_replica(call: &Call, history: &History, is_such: impl Fn(&Absence) -> boo
 
 /// Whether so many of the call's replicas are out that the rest are no majority.
 fn lacks_majority(call: &Call, history: &History) -> bool {
-    let is_out = |&node: &usize| history.absences_of(node).any(|one| call.falls_in(&[one.out()]));
-    memberships(call, history)
-        .any(|one| one.replicas(&call.key).into_iter().filter(is_out).count() * 2 >= one.copies())
+    let mut memberships = memberships(call, history);
+    memberships.any(|one| are_too_many_out(one, &one.replicas(&call.key), call, history))
+}
+
+fn are_too_many_out(of: &Membership, nodes: &[usize], call: &Call, history: &History) -> bool {
+    let is_out = |&&node: &&usize| history.absences_of(node).any(|one| call.falls_in(&[one.out()]));
+    nodes.iter().filter(is_out).count() * 2 >= of.copies()
 }
