@@ -8,7 +8,7 @@ use std::time::Duration;
 use clap::builder::{OsStringValueParser, TypedValueParser};
 use clap::{Parser, Subcommand, value_parser};
 
-use crate::config::{self, Admin, Config, Listen, LogFormat, LogLevel, Source};
+use crate::config::{self, Admin, Config, Draft, Listen, LogFormat, LogLevel, Source};
 use crate::node::{Address, Member};
 use crate::protocol::Key;
 
@@ -32,6 +32,8 @@ Exit codes:
 
 #[derive(Parser)]
 #[command(version, about, after_help = EXAMPLES)]
+// Or a bare --require-majority would take the subcommand after it for its value.
+#[command(subcommand_precedence_over_arg = true)]
 pub struct Args {
     #[command(subcommand)]
     pub command: Option<Command>,
@@ -47,6 +49,10 @@ pub struct Flags {
     /// A memcached node, in place of the file's sources; repeat it for each
     #[arg(short, long, value_name = "HOST[:PORT]", value_delimiter = ',')]
     node: Vec<Address>,
+    /// Refuse requests that reach no majority of a key's replicas; two copies need a choice [default: true]
+    #[arg(long, value_name = "true|false", num_args = 0..=1, default_missing_value = "true")]
+    #[arg(hide_possible_values = true)]
+    require_majority: Option<bool>,
     /// Where clients connect: HOST:PORT or unix:PATH; may be repeated [default: 127.0.0.1:11211]
     #[arg(short, long, value_name = "ADDRESS")]
     listen: Vec<Listen>,
@@ -113,7 +119,9 @@ fn key(text: OsString) -> Result<Key, &'static str> {
 impl Flags {
     /// Reads the file anew and lays the flags over it.
     pub fn config(&self) -> Result<Config, config::Error> {
-        let mut config = self.read_file()?;
+        let mut draft = self.read_file()?;
+        draft.require_majority = self.require_majority.or(draft.require_majority);
+        let config = &mut draft.config;
         if !self.node.is_empty() {
             let members = self.node.iter().cloned().map(Member::from);
             config.sources = vec![Source::Static(members.collect())];
@@ -121,23 +129,20 @@ impl Flags {
         if !self.listen.is_empty() {
             config.listen.clone_from(&self.listen);
         }
-        config.admin.listen = self.admin_listen.clone().unwrap_or(config.admin.listen);
+        config.admin.listen = self.admin_listen.as_ref().unwrap_or(&config.admin.listen).clone();
         config.threads = self.threads.map_or(config.threads, usize::from);
-        config.engine.zone = self.zone.clone().or(config.engine.zone);
+        config.engine.zone = self.zone.clone().or(config.engine.zone.take());
         config.log.format = self.log_format.unwrap_or(config.log.format);
         config.log.level = self.log_level.unwrap_or(config.log.level);
-        if let Some(file) = &self.config {
-            config.check_migration(file)?;
-        }
-        Ok(config)
+        draft.finish()
     }
 
     /// Reads no file if the flag is given: whoever asks may have no right to its TLS key.
     pub fn admin_address(&self) -> Result<Address, config::Error> {
-        self.admin_listen.clone().map_or_else(|| Ok(self.read_file()?.admin.listen), Ok)
+        self.admin_listen.clone().map_or_else(|| Ok(self.read_file()?.config.admin.listen), Ok)
     }
 
-    fn read_file(&self) -> Result<Config, config::Error> {
-        Ok(self.config.as_deref().map(Config::load).transpose()?.unwrap_or_default())
+    fn read_file(&self) -> Result<Draft, config::Error> {
+        Ok(self.config.as_deref().map(Draft::load).transpose()?.unwrap_or_default())
     }
 }

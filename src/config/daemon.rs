@@ -17,7 +17,7 @@ use crate::node::Address;
 use crate::node::auth::Auth;
 use crate::node::tls::Tls;
 
-/// Read it with [`Config::load`]: the derived `Deserialize` is only the first step of that.
+/// Read it with [`super::Draft`]: the derived `Deserialize` is only the first step of that.
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
 #[serde(default)]
 pub struct Config {
@@ -34,7 +34,7 @@ pub struct Config {
     pub tls: Option<Tls>,
     #[serde(deserialize_with = "later", skip_serializing)]
     pub auth: Option<Auth>,
-    /// With none, the embedded nodes run.
+    /// Of real nodes. With none, the embedded nodes run.
     #[serde(rename = "source", deserialize_with = "later", skip_serializing_if = "Vec::is_empty")]
     pub sources: Vec<Source>,
     #[serde(rename = "*", skip_serializing)]
@@ -43,6 +43,10 @@ pub struct Config {
 
 impl Config {
     pub const MAX_THREADS: u16 = 256;
+
+    pub fn has_embedded_nodes(&self) -> bool {
+        self.sources.is_empty()
+    }
 }
 
 impl Default for Config {

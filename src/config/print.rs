@@ -46,8 +46,8 @@ impl fmt::Display for Config {
             };
         }
         write!(f, "{root}")?;
-        if self.sources.is_empty() {
-            writeln!(f, "\n# With no source, three embedded nodes run and die with the process.")?;
+        if self.has_embedded_nodes() {
+            writeln!(f, "\n[[source]]\nkind = \"embedded\"")?;
         }
         Ok(())
     }

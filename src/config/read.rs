@@ -7,12 +7,12 @@ use serde::{Deserialize, Deserializer, Serialize};
 
 use super::document::{Field, Result};
 use super::values::{LISTEN, later, text};
-use super::{Config, Listen, Migration, Source, source};
+use super::{Config, Draft, Listen, Migration, Source, source};
 use crate::node::Address;
 use crate::node::auth::{self, Auth};
 use crate::node::tls::{self, Tls};
 
-pub fn config(root: &Field) -> Result<Config> {
+pub fn draft(root: &Field) -> Result<Draft> {
     let mut config: Config = root.read()?;
     config.tls = root.get("tls").optional(node_tls)?.flatten();
     let auth = root.get("auth").optional(Field::read::<AuthTable>)?;
@@ -38,7 +38,13 @@ pub fn config(root: &Field) -> Result<Config> {
     if let Some(migration) = &config.engine.migration {
         check_migration(&root.get("migration"), migration, &config)?;
     }
-    Ok(config)
+    let is_chosen = root.get("replication.require_majority").is_present();
+    Ok(Draft {
+        require_majority: is_chosen.then_some(config.engine.require_majority),
+        lacks_source: !root.get("source").is_present(),
+        file: None,
+        config,
+    })
 }
 
 /// The first item that is the same as an earlier one, with its place in the list.

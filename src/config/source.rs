@@ -76,6 +76,7 @@ enum Kind {
     Elasticache,
     ConfigEndpoint,
     Dns,
+    Embedded,
 }
 
 #[derive(Deserialize, Serialize)]
@@ -92,6 +93,9 @@ struct Node {
     #[serde(default, deserialize_with = "name")]
     zone: Option<String>,
 }
+
+#[derive(Deserialize)]
+struct Embedded {}
 
 #[derive(Deserialize, Serialize)]
 struct ConfigEndpoint {
@@ -121,20 +125,31 @@ impl Serialize for Source {
     }
 }
 
+/// The sources of real nodes, of which there are none if the file asks for embedded ones.
 pub(super) fn read_all(field: &Field) -> Result<Vec<Source>> {
     let mut listed = Vec::new();
     let tables = field.one_or_more("at least one [[source]] table")?;
-    tables.iter().map(|table| read(table, &mut listed)).collect()
+    let mut sources = Vec::new();
+    for table in &tables {
+        match read(table, &mut listed)? {
+            Some(source) => sources.push(source),
+            None if tables.len() == 1 => {}
+            None => {
+                return Err(table.get(KIND).fault("\"embedded\" must be the only source"));
+            }
+        }
+    }
+    Ok(sources)
 }
 
 /// Serde's own tagged enums buffer their keys, and so lose the lines that those are on.
-fn read(table: &Field, listed: &mut Vec<Member>) -> Result<Source> {
-    let kinds = "\"static\", \"elasticache\", \"config-endpoint\" or \"dns\"";
+fn read(table: &Field, listed: &mut Vec<Member>) -> Result<Option<Source>> {
+    let kinds = "\"static\", \"elasticache\", \"config-endpoint\", \"dns\" or \"embedded\"";
     let (kind, keys) = (table.get(KIND), table.beside(&[KIND]));
     if !table.is_table() {
         return Err(table.expected(format!("a table whose {KIND} is {kinds}")));
     }
-    Ok(match kind.optional(|it| Choice::deserialize(it.clone()))? {
+    Ok(Some(match kind.optional(|it| Choice::deserialize(it.clone()))? {
         None => return Err(kind.expected(kinds)),
         Some(Kind::Static) => {
             keys.read::<Static>()?;
@@ -154,7 +169,8 @@ fn read(table: &Field, listed: &mut Vec<Member>) -> Result<Source> {
         Some(Kind::Dns) => {
             keys.read().map(|Dns { address, family }| Source::Dns(address, family))?
         }
-    })
+        Some(Kind::Embedded) => return keys.read().map(|Embedded {}| None),
+    }))
 }
 
 fn member(field: &Field, listed: &mut Vec<Member>) -> Result<Member> {

@@ -1,3 +1,4 @@
+use std::path::Path;
 use std::time::Duration;
 
 use super::*;
@@ -12,7 +13,7 @@ drain_timeout = "1.5s"
 replication.replicas = 3
 replication.reads = "one"
 replication.writes = "majority"
-replication.require_majority = true
+replication.require_majority = false
 replication.timeout = "250 ms"
 replication.tombstone_ttl = "1h 30m"
 admin = { listen = "localhost", serve_keys = true, allowed_hosts = ["Cache.example.com"] }
@@ -44,13 +45,62 @@ url = "https://[::1]:8443?k={key}&v=%20"
 ttl = 0
 "#;
 
+const EMBEDDED: &str = "[[source]]\nkind = 'embedded'\n";
+const POLLED: &str = "[[source]]\nkind = 'dns'\naddress = 'all'\n";
+
+fn draft(bytes: impl AsRef<[u8]>) -> Result<Draft, String> {
+    Draft::parse(Path::new("mq.toml"), bytes.as_ref()).map_err(|error| error.to_string())
+}
+
 fn parse(bytes: impl AsRef<[u8]>) -> Result<Config, String> {
-    Config::parse(Path::new("mq.toml"), bytes.as_ref()).map_err(|error| error.to_string())
+    draft(bytes).map(|draft| draft.config)
+}
+
+fn finish(text: &str) -> Result<Config, String> {
+    draft(text)?.finish().map_err(|error| error.to_string())
+}
+
+fn listing(nodes: &str) -> String {
+    format!("[[source]]\nkind = 'static'\nnodes = {:?}\n", Vec::from_iter(nodes.split(' ')))
 }
 
 #[test]
-fn an_empty_file_gives_the_defaults() {
-    assert_eq!(parse(""), Ok(Config::default()));
+fn embedded_nodes_run_with_no_file_or_where_a_file_asks_for_them() {
+    assert_eq!(Draft::default().finish().unwrap(), Config::default());
+    assert_eq!(finish(EMBEDDED), Ok(Config::default()));
+    for text in ["", "# a comment", "threads = 1", "migration.from = 'old'"] {
+        assert!(finish(text).unwrap_err().starts_with("mq.toml: the file names no source"));
+    }
+    let error = finish(&format!("migration.from = 'old'\n{EMBEDDED}")).unwrap_err();
+    assert!(error.contains("no nodes to move to"), "{error}");
+}
+
+#[test]
+fn the_copies_are_counted_where_the_config_shows_them_and_two_need_a_choice() {
+    for (replicas, sources, copies) in [
+        ("all", listing("a"), Some(1)),
+        ("all", listing("a b"), Some(2)),
+        ("all", listing("a b A:11211"), Some(2)),
+        ("all", listing("::1 b") + &listing("[0:0::1]:11211"), Some(2)),
+        ("all", listing("a b") + &listing("a:1"), Some(3)),
+        ("3", listing("a b"), Some(2)),
+        ("2", listing("a b c"), Some(2)),
+        ("1", listing("a b"), Some(1)),
+        ("2", POLLED.into(), Some(2)),
+        ("3", listing("a b") + POLLED, Some(3)),
+        ("all", listing("a b") + POLLED, None),
+        ("all", EMBEDDED.into(), None),
+    ] {
+        let text = format!("replication.replicas = '{replicas}'\n{sources}");
+        let is_refused = finish(&text).is_err_and(|error| error.contains("require_majority"));
+        assert_eq!(is_refused, copies == Some(2), "{text}");
+        for choice in [true, false] {
+            let config = finish(&format!("replication.require_majority = {choice}\n{text}"));
+            let engine = &config.as_ref().unwrap().engine;
+            assert_eq!((engine.intended_copies, engine.require_majority), (copies, choice));
+            assert_eq!(finish(&config.as_ref().unwrap().to_string()), config);
+        }
+    }
 }
 
 #[test]
@@ -89,7 +139,8 @@ fn every_key_reaches_its_setting() {
             replicas: Replicas::Count(3),
             reads: Reads::One,
             writes: Writes::Majority,
-            require_majority: true,
+            require_majority: false,
+            intended_copies: None,
             timeout: ms(250),
             tombstone_ttl: s(5400),
             health_interval: s(2),
@@ -209,6 +260,8 @@ fn an_error_names_the_file_the_line_the_key_and_what_is_allowed() {
         ("\n[[source]]", "2: source.kind", "missing; expected \"static\""),
         ("[[source]]\nkind = 'consul'", "2: source.kind", "\"elasticache\", \"config-endpoint\""),
         ("[[source]]\nkind = 'dns'\nnodes = []", "3: source.nodes", "kind, address, family"),
+        (&format!("{EMBEDDED}nodes = 3"), "3: source.nodes", "allowed here are kind"),
+        (&format!("{POLLED}{EMBEDDED}"), "5: source.kind", "the only source"),
         (&nodes(""), "3: source.nodes", "at least one node"),
         (&nodes("'a',\n'b:x'"), "5: source.nodes", "the port must be"),
         (&nodes("{ name = 'a' }"), "4: source.nodes.address", "missing"),

@@ -56,7 +56,7 @@ struct Daemon {
     admin: Rc<Admin>,
     dialer: Arc<TcpDialer>,
     logging: Logging,
-    /// What stands in for the sources where none is configured.
+    /// What stands in for the sources where the nodes are embedded.
     embedded: Option<Source>,
 }
 
@@ -111,7 +111,7 @@ impl Daemon {
     fn start(config: &Config, logging: Logging, open_files: usize) -> io::Result<Self> {
         let dialer = Arc::new(TcpDialer::default());
         dialer.configure(config.tls.as_ref(), config.auth.as_ref())?;
-        let (nodes, embedded): (Arc<dyn Dialer>, _) = if config.sources.is_empty() {
+        let (nodes, embedded): (Arc<dyn Dialer>, _) = if config.has_embedded_nodes() {
             warn!(
                 "no nodes are configured, so {EMBEDDED_NODES} embedded nodes hold the data, and it \
                  dies with this process; name real nodes with --node or --config"

@@ -9,16 +9,14 @@ pub fn keep_fixed(running: &Config, next: &mut Config) -> Result<Vec<&'static st
     fn keep<T: Clone + PartialEq>(running: &T, next: &mut T) -> bool {
         replace(next, running.clone()) != *running
     }
-    // A file that is being rewritten is empty for a moment, and must not cost the nodes.
-    if next.sources.is_empty() && !running.sources.is_empty() {
-        return Err("the config file names no source");
+    if next.has_embedded_nodes() != running.has_embedded_nodes() {
+        return Err("source: a switch between embedded and real nodes needs a restart");
     }
     let changes = [
         ("listen", keep(&running.listen, &mut next.listen)),
         ("admin.listen", keep(&running.admin.listen, &mut next.admin.listen)),
         ("threads", keep(&running.threads, &mut next.threads)),
         ("log.format", keep(&running.log.format, &mut next.log.format)),
-        ("source", running.sources.is_empty() && keep(&running.sources, &mut next.sources)),
     ];
     Ok(changes.into_iter().filter_map(|(key, changed)| changed.then_some(key)).collect())
 }
@@ -36,18 +34,19 @@ mod tests {
 
     #[test]
     fn keys_that_need_a_restart_keep_their_values_and_the_rest_change() {
-        let running = Config::default();
+        let running = on_a_node();
         let mut next = Config { threads: 99, max_connections: 5, ..on_a_node() };
         next.listen = vec!["unix:a".parse().unwrap()];
         next.admin.listen = Address::loopback(2);
         next.log.format = LogFormat::Json;
         let kept = keep_fixed(&running, &mut next).unwrap();
-        assert_eq!(kept, ["listen", "admin.listen", "threads", "log.format", "source"]);
+        assert_eq!(kept, ["listen", "admin.listen", "threads", "log.format"]);
         assert_eq!(next, Config { max_connections: 5, ..running });
     }
 
     #[test]
-    fn real_nodes_are_never_swapped_for_embedded_ones() {
+    fn real_and_embedded_nodes_are_never_swapped() {
         assert!(keep_fixed(&on_a_node(), &mut Config::default()).is_err());
+        assert!(keep_fixed(&Config::default(), &mut on_a_node()).is_err());
     }
 }

@@ -3,9 +3,9 @@
 use std::fs;
 use std::path::Path;
 
-use memquorum::config::Config;
+use memquorum::config::Draft;
 
-use crate::rig::{Memcached, Proxy, free_port, run};
+use crate::rig::{Memcached, Proxy, free_port, run, static_source};
 
 /// The words of the table's row that starts with `first`.
 fn row<'a>(table: &'a str, first: &str) -> Vec<&'a str> {
@@ -43,6 +43,10 @@ fn a_bad_flag_or_config_exits_with_2_and_says_where() {
         (["--config", "/no/such.toml"], "/no/such.toml: cannot read"),
         (["--config", "/dev/zero"], "at most 1 MiB"),
         (["--node", "a:port"], "the port must be a number"),
+        (["--config", "/dev/null"], "names no source"),
+        (["check-config", "/dev/null"], "names no source"),
+        (["--node", "127.0.0.1:1,127.0.0.1:2"], "error: each key would have two copies"),
+        (["--require-majority", "maybe"], "--require-majority"),
         (["--threads", "0"], "--threads"),
         (["inspect", ""], "1 to 250 bytes"),
     ] {
@@ -55,6 +59,21 @@ fn a_bad_flag_or_config_exits_with_2_and_says_where() {
 }
 
 #[test]
+fn a_flag_chooses_for_two_copies_and_overrides_the_file() {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    let check = |flags: &[&str]| {
+        run(&[&["--node=a,b,A"], flags, &["check-config", file.path().to_str().unwrap()]].concat())
+    };
+    assert_eq!(check(&[]).0, 2);
+    for text in ["", "replication.require_majority = true", "replication.require_majority = false"]
+    {
+        fs::write(&file, text).unwrap();
+        assert!(check(&["--require-majority"]).1.contains("require_majority = true"));
+        assert!(check(&["--require-majority", "false"]).1.contains("require_majority = false"));
+    }
+}
+
+#[test]
 fn every_example_config_is_valid_and_prints_as_it_reads() {
     let examples = fs::read_dir(Path::new(env!("CARGO_MANIFEST_DIR")).join("config")).unwrap();
     let examples = Vec::from_iter(examples.map(|entry| entry.unwrap().path()));
@@ -64,7 +83,8 @@ fn every_example_config_is_valid_and_prints_as_it_reads() {
         assert_eq!((code, &*errors), (0, ""), "{example:?}");
         let copy = tempfile::NamedTempFile::new().unwrap();
         fs::write(&copy, printed).unwrap();
-        assert_eq!(Config::load(copy.path()).unwrap(), Config::load(&example).unwrap());
+        let load = |file| Draft::load(file).unwrap().finish().unwrap();
+        assert_eq!(load(copy.path()), load(&example));
     }
 }
 
@@ -87,7 +107,8 @@ fn the_services_config_is_valid_with_its_settings_uncommented() {
 #[test]
 fn status_lists_each_node_and_checks_readiness() {
     let mut nodes = Memcached::cluster(2);
-    let mut proxy = Proxy::start(&nodes, "health.interval = '50ms'");
+    let mut proxy =
+        Proxy::start(&nodes, "health.interval = '50ms'\nreplication.require_majority = false");
     proxy.allow("node is down");
     let admin = format!("--admin-listen={}", proxy.admin);
     nodes[1].kill();
@@ -98,10 +119,14 @@ fn status_lists_each_node_and_checks_readiness() {
     assert_eq!(row(&table, "n0")[1..4], [&nodes[0].address.to_string(), "-", "up"]);
     assert_eq!(row(&table, "n1")[3], "down");
 
-    fs::write(proxy.config_file(), format!("admin.listen = '{}'", proxy.admin)).unwrap();
-    let (_, json, _) =
-        run(&["status", "--json", "--config", proxy.config_file().to_str().unwrap()]);
-    assert_eq!(serde_json::from_str::<serde_json::Value>(&json).unwrap()["nodes"][0]["name"], "n0");
+    // No sidecar would start on these files without flags, but they give its address.
+    for sources in [String::new(), static_source(&nodes)] {
+        let file = proxy.config_file();
+        fs::write(&file, format!("admin.listen = '{}'\n{sources}", proxy.admin)).unwrap();
+        let (_, json, _) = run(&["status", "--json", "--config", file.to_str().unwrap()]);
+        let status: serde_json::Value = serde_json::from_str(&json).unwrap();
+        assert_eq!(status["nodes"][0]["name"], "n0");
+    }
 
     nodes[0].kill();
     proxy.wait_for_state("n0", "down");
@@ -148,6 +173,6 @@ fn the_configs_within_the_docs_and_the_kubernetes_example_are_valid() {
         let file = tempfile::NamedTempFile::new().unwrap();
         let config = config.replace("/run/secrets/memcached", secret.path().to_str().unwrap());
         fs::write(&file, config).unwrap();
-        Config::load(file.path()).unwrap();
+        Draft::load(file.path()).unwrap();
     }
 }

@@ -28,8 +28,12 @@ fn a_bad_or_emptied_file_is_reported_and_the_old_settings_stay() {
     let nodes = Memcached::cluster(1);
     let mut proxy = Proxy::start(&nodes, "");
     let mut client = proxy.client();
-    for (config, why) in [("\nthreads = 'x'", "line 2: threads: expected"), ("", "names no source")]
-    {
+    for (config, why) in [
+        ("\nthreads = 'x'", "line 2: threads: expected"),
+        ("", "names no source"),
+        ("source.kind = 'embedded'", "needs a restart"),
+        ("source = { kind = 'static', nodes = ['127.0.0.1:1', '127.0.0.1:2'] }", "two copies"),
+    ] {
         proxy.reload_config(config);
         proxy.expect_log(why);
         assert!(proxy.status()["reload_error"].as_str().unwrap().contains(why));
@@ -43,7 +47,7 @@ fn a_bad_or_emptied_file_is_reported_and_the_old_settings_stay() {
 
 #[test]
 fn a_reload_applies_what_it_can_and_names_what_needs_a_restart() {
-    let nodes = Memcached::cluster(2);
+    let nodes = Memcached::cluster(3);
     let mut proxy = Proxy::start(&nodes, "threads = 1");
     let settings =
         "threads = 2\nadmin.serve_keys = true\nreplication = { replicas = 1, timeout = '1s' }";
@@ -58,7 +62,8 @@ fn a_hangup_while_the_config_is_first_read_does_not_kill_the_process() {
     let folder = tempfile::tempdir().unwrap();
     let (config, port) = (folder.path().join("config"), free_port());
     assert!(Command::new("mkfifo").arg(&config).status().unwrap().success());
-    let text = format!("listen = '{port}'\nadmin.listen = '{}'", free_port());
+    let text =
+        format!("listen = '{port}'\nadmin.listen = '{}'\nsource.kind = 'embedded'", free_port());
     let mut process = Process::spawn(memquorum().arg("-c").arg(&config).stderr(Stdio::null()));
 
     // Opening the pipe returns once the process has opened its end, where it then waits.

@@ -8,8 +8,8 @@ use serde_json::Value;
 use crate::rig::{Member, Memcached, Proxy, fake_server, memquorum, static_source};
 
 #[test]
-fn with_nothing_configured_three_embedded_nodes_serve_with_a_warning() {
-    let mut proxy = Proxy::with_config("replication.timeout = '1s'");
+fn three_embedded_nodes_serve_with_a_warning() {
+    let mut proxy = Proxy::with_config("replication.timeout = '1s'\nsource.kind = 'embedded'");
     proxy.expect_log("dies with this process");
     let mut client = proxy.client();
     client.set("k", "v");
@@ -22,7 +22,7 @@ fn node_flags_replace_the_sources_and_count_each_node_once() {
     let nodes = Memcached::cluster(3);
     let [a, b] = [0, 1].map(|i| nodes[i].address.to_string());
     let mut command = memquorum();
-    command.args(["--node", &format!("{a},{b}"), "--node", &a]);
+    command.args(["--node", &format!("{a},{b}"), "--node", &a, "--require-majority"]);
     let config = format!("replication.timeout = '1s'\n{}", static_source(&nodes[2..]));
     let proxy = Proxy::with_command(command, &config);
     proxy.settle_on(&[a, b]);
@@ -87,7 +87,7 @@ fn json_logs_hold_one_object_a_line_and_no_keys_or_values() {
 fn the_log_level_flag_overrides_the_file() {
     let mut command = memquorum();
     command.arg("--log-level=error");
-    let proxy = Proxy::with_command(command, "log.level = 'debug'");
+    let proxy = Proxy::with_command(command, "log.level = 'debug'\nsource.kind = 'embedded'");
     assert!(proxy.client().ask("version").starts_with("VERSION"));
     assert_eq!(proxy.log(), "");
 }
