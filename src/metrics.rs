@@ -69,6 +69,8 @@ named! {
         BytesRead = "read_bytes",
         BytesWritten = "written_bytes",
         BadRequest = "bad_requests",
+        MemoryWait = "client_memory_waits",
+        MemoryStall = "client_memory_stalls",
         CoalescedRead = "coalesced_reads",
         CombinedUpdate = "combined_updates",
         ReservedUpdate = "reserved_updates",

@@ -17,7 +17,7 @@ use crate::migration::{self, Migrator, Switch, SwitchError, Switched};
 use crate::node::{Dialer, Member};
 use crate::recovery::{Supervisor, SupervisorHandle};
 use crate::replication::{Context, Engine};
-use crate::server::{Capacity, Statistics, Worker};
+use crate::server::{Budget, Capacity, MemoryUse, Statistics, Worker};
 use crate::status::{ClusterStatus, HotKey};
 use crate::sync::lock;
 use crate::timing::MIGRATION_POLL;
@@ -30,6 +30,7 @@ pub struct Sidecar {
     migration: Arc<migration::Shared>,
     lister: Arc<Lister>,
     statistics: Arc<Statistics>,
+    budget: Arc<Budget>,
     next_seed: Arc<AtomicU64>,
 }
 
@@ -43,6 +44,7 @@ impl Sidecar {
         });
         let seed = xxhash_rust::xxh3::xxh3_64(&seed.to_le_bytes());
         Self {
+            budget: Arc::new(Budget::new(settings.client_memory)),
             board: Arc::new(Board::new(SidecarId(seed), View::empty(settings), dialer, clock)),
             statistics: Arc::new(Statistics::new(supervisor.clone())),
             supervisor,
@@ -63,6 +65,7 @@ impl Sidecar {
         let last =
             std::mem::replace(&mut *lock(&self.supervisor.settings), Arc::new(settings.clone()));
         self.hot.set_origins(&settings);
+        self.budget.set_limit(settings.client_memory);
         if (&last.near_cache, &last.migration) != (&settings.near_cache, &settings.migration) {
             self.hot.forget();
         }
@@ -128,6 +131,7 @@ impl Sidecar {
             Migrator::new(Router::new(engine, self.hot.clone()), self.migration.clone()),
             self.lister.clone(),
             self.statistics.clone(),
+            self.budget.clone(),
         )
     }
 
@@ -152,6 +156,10 @@ impl Sidecar {
 
     pub fn totals(&self) -> Totals {
         self.statistics.totals()
+    }
+
+    pub fn client_memory(&self) -> MemoryUse {
+        self.budget.memory_use()
     }
 
     pub fn hot_keys(&self) -> Vec<HotKey> {

@@ -12,11 +12,12 @@ use prometheus_client::registry::Registry;
 use super::Report;
 use super::response::{Response, ok, text};
 use crate::metrics::{Command, Event, LATENCY_BOUNDS, Outcome, Totals};
+use crate::server::MemoryUse;
 use crate::status::{MigrationState, MigrationStatus, NodeState, NodeStatus, OldServerStatus};
 
-pub fn respond(report: Report, totals: Totals) -> Response {
+pub fn respond(report: Report, totals: Totals, memory: MemoryUse) -> Response {
     let mut registry = Registry::with_prefix("memquorum");
-    registry.register_collector(Box::new(Snapshot { report, totals }));
+    registry.register_collector(Box::new(Snapshot { report, totals, memory }));
     let mut body = String::new();
     match encode_registry(&mut body, &registry) {
         Ok(()) => ok("text/plain; version=0.0.4; charset=utf-8", body),
@@ -28,12 +29,16 @@ pub fn respond(report: Report, totals: Totals) -> Response {
 struct Snapshot {
     report: Report,
     totals: Totals,
+    memory: MemoryUse,
 }
 
 impl Collector for Snapshot {
     fn encode(&self, encoder: DescriptorEncoder) -> fmt::Result {
         let out = &mut Families(encoder);
         traffic(out, &self.totals)?;
+        let MemoryUse { used, limit } = self.memory;
+        out.one("client_memory_bytes", "What clients' requests and replies hold.", used as u64)?;
+        out.one("client_memory_limit_bytes", "The setting clients.max_memory.", limit as u64)?;
         nodes(out, &self.report.cluster.nodes)?;
         if let Some(status) = &self.report.cluster.migration {
             migration(out, status)?;
@@ -103,6 +108,8 @@ fn meaning(event: Event) -> &'static str {
         Event::BytesRead => "Bytes received from clients.",
         Event::BytesWritten => "Bytes sent to clients.",
         Event::BadRequest => "Malformed or unknown commands.",
+        Event::MemoryWait => "Times that a client had to wait its turn for memory.",
+        Event::MemoryStall => "Stalled clients whose memory was taken back for others.",
         Event::CoalescedRead => "Reads that shared another read's fetch.",
         Event::CombinedUpdate => "Updates that shared another update's write.",
         Event::ReservedUpdate => {

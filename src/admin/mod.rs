@@ -113,7 +113,7 @@ impl Admin {
             "/status" => json(&self.report(&self.sidecar.totals())),
             "/metrics" => {
                 let totals = self.sidecar.totals();
-                metrics::respond(self.report(&totals), totals)
+                metrics::respond(self.report(&totals), totals, self.sidecar.client_memory())
             }
             path => match keys::Route::of(path) {
                 Some(route) => self.about_keys(route, request.headers()).await,

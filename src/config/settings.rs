@@ -50,6 +50,9 @@ pub struct Settings {
     /// Whether clients are given CAS tokens as they are stored, which may not fit a double.
     #[serde(rename = "clients.long_cas_tokens")]
     pub long_cas_tokens: bool,
+    /// The bytes that the requests and replies of all clients together may hold.
+    #[serde(rename = "clients.max_memory", with = "Size::<64>")]
+    pub client_memory: usize,
     pub near_cache: Option<NearCache>,
     #[serde(rename = "loader", skip_serializing_if = "Vec::is_empty")]
     pub loaders: Vec<Loader>,
@@ -77,6 +80,7 @@ impl Default for Settings {
             count_keys: false,
             list_keys: true,
             long_cas_tokens: false,
+            client_memory: 64 << 20,
             near_cache: None,
             loaders: Vec::new(),
             origin_ca_file: None,

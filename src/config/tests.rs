@@ -18,7 +18,7 @@ replication.timeout = "250 ms"
 replication.tombstone_ttl = "1h 30m"
 admin = { listen = "localhost", serve_keys = true, allowed_hosts = ["Cache.example.com"] }
 log = { format = "json", level = "DEBUG" }
-clients = { list_keys = false, long_cas_tokens = true }
+clients = { list_keys = false, long_cas_tokens = true, max_memory = "8MiB" }
 health.interval = "2s"
 discovery.interval = "1m"
 recovery = { keys_per_second = 500, bytes_per_second = "1.5 MB" }
@@ -150,6 +150,7 @@ fn every_key_reaches_its_setting() {
             count_keys: true,
             list_keys: false,
             long_cas_tokens: true,
+            client_memory: 8 << 20,
             origin_ca_file: None,
             migration: Some(Migration {
                 from: vec![address("old:11211"), address("old:1")],

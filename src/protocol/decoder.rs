@@ -76,6 +76,27 @@ impl Decoder {
         matches!(self.state, State::Head | State::Closed)
     }
 
+    /// How many bytes the buffer has to hold for the value that is on its way.
+    #[inline]
+    pub fn awaited(&self) -> Option<usize> {
+        let State::Value(upload) = &self.state else { return None };
+        Some(upload.length + self.framing.trailer().len())
+    }
+
+    /// Drops the unfinished request in `input` for lack of memory, and returns what takes its place.
+    /// The rest of a value is skipped. Anything else ends the connection, as in memcached.
+    #[cold]
+    pub fn refuse_unfinished(&mut self, input: &mut BytesMut) -> Request {
+        let received = input.len();
+        input.clear();
+        if let State::Value(upload) = mem::replace(&mut self.state, State::Closed) {
+            return self.refuse_value(upload, received, Failure::OutOfMemory);
+        }
+        let refusal = Reply::Failed(Failure::Server("out of memory reading request"));
+        let style = if self.framing == Framing::Lines { Verb::Plain.into() } else { Style::SILENT };
+        Request { action: Action::Close(refusal), style }
+    }
+
     #[inline]
     fn request(&mut self, input: &mut BytesMut) -> Option<Request> {
         match &mut self.state {
@@ -127,7 +148,7 @@ impl Decoder {
             Head::Store(upload) => {
                 input.advance(used + ending);
                 if upload.length > self.max_value {
-                    return Some(self.oversized(upload));
+                    return Some(self.refuse_value(upload, 0, Failure::TooLarge));
                 }
                 self.value(upload, input)
             }
@@ -193,12 +214,13 @@ impl Decoder {
     }
 
     #[cold]
-    fn oversized(&mut self, Upload { key, store, style, length }: Upload) -> Request {
-        self.state = State::Skip(length + self.framing.trailer().len());
+    fn refuse_value(&mut self, upload: Upload, received: usize, why: Failure) -> Request {
+        let Upload { key, store, style, length } = upload;
+        self.state = State::Skip((length + self.framing.trailer().len()).saturating_sub(received));
         let action = if store.mode == Mode::Set && store.cas.is_none() {
             Action::Item(key, Op::Oversized)
         } else {
-            Action::Answer(Reply::Failed(Failure::TooLarge))
+            Action::Answer(Reply::Failed(why))
         };
         Request { action, style }
     }

@@ -19,7 +19,7 @@ mod words;
 pub use decoder::Decoder;
 pub use encoder::Encoder;
 pub use key::Key;
-pub use output::Output;
+pub use output::{Output, SHARE_FROM};
 pub use reply::{Failure, Item, Listed, Recache, Reply};
 pub use request::{
     Action, Arithmetic, Delete, Direction, Fetch, Mode, Op, Request, StatsGroup, Step, Steps,

@@ -6,7 +6,7 @@ use std::io::IoSlice;
 use bytes::{Buf, Bytes};
 
 /// Values this large are queued by reference; smaller ones are cheaper to copy.
-const SHARE_FROM: usize = 8 * 1024;
+pub const SHARE_FROM: usize = 8 * 1024;
 
 /// A write queue that packs small pieces together and never copies a large value.
 #[derive(Debug, Default)]
@@ -66,6 +66,12 @@ impl Output {
     /// The bytes allocated for small pieces.
     pub fn capacity(&self) -> usize {
         self.tail.capacity()
+    }
+
+    /// The bytes that it keeps in memory for as long as any wait to be sent.
+    #[inline]
+    pub fn held(&self) -> usize {
+        if self.is_empty() { 0 } else { self.shared_len + self.capacity() }
     }
 
     fn unsent_tail(&self) -> &[u8] {

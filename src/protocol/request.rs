@@ -65,12 +65,25 @@ pub enum Op {
     Delete(Delete),
     /// Answered by `Item`, which holds the new number in decimal, `Exists` or `NotFound`.
     Arithmetic(Arithmetic),
-    /// A `set` whose value was too large to accept. As in memcached, the old value goes.
-    /// Answered by `Failure::TooLarge`.
+    /// A `set` whose value was too large to accept, or to keep in memory. As in memcached, the old
+    /// value goes. Answered by `Failure::TooLarge`.
     Oversized,
 }
 
+impl Action {
+    /// The length of the value that came with it.
+    #[inline]
+    pub fn value_size(&self) -> usize {
+        if let Self::Item(_, op) = self { op.value_size() } else { 0 }
+    }
+}
+
 impl Op {
+    #[inline]
+    pub fn value_size(&self) -> usize {
+        if let Self::Store(store) = self { store.value.len() } else { 0 }
+    }
+
     /// Whether it is a write that does not depend on what the key holds.
     #[inline]
     pub fn is_plain_write(&self) -> bool {

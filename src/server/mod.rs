@@ -1,13 +1,18 @@
-//! Client connections: reading requests, keeping their order, and slowing a client that asks for
-//! more than it reads.
+//! Client connections: reading requests, keeping their order, and holding all clients together to
+//! one budget of memory.
 
+mod account;
+mod budget;
 mod buffers;
 mod connection;
 mod hold;
+mod input;
 mod order;
 mod pipeline;
+mod stall;
 mod stats;
 mod worker;
 
+pub use budget::{Budget, MemoryUse};
 pub use stats::{Capacity, Statistics};
 pub use worker::Worker;

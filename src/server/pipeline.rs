@@ -4,11 +4,13 @@ use std::cell::RefCell;
 use std::collections::VecDeque;
 use std::task::Waker;
 
+use super::account::{Account, SMALL};
+use super::buffers::SMALL_QUEUE;
 use super::order::{Access, Order};
 use crate::clock::Timestamp;
 use crate::hot::Pace;
 use crate::metrics::Command;
-use crate::protocol::{Fetch, Item, Key, Op, Recache, Reply, Style};
+use crate::protocol::{Failure, Fetch, Item, Key, Op, Recache, Reply, SHARE_FROM, Style};
 use crate::replication::Sink;
 
 /// The bytes of values that a connection may have on their way to the nodes, or from them.
@@ -19,11 +21,18 @@ const FIRST_WINDOW: usize = 16;
 const WIDEST_WINDOW: usize = 128;
 /// Each reads the value from every replica, and its reply cannot be dropped and asked for again.
 const UPDATES_AT_ONCE: usize = 16;
+/// About what a request that is under way holds, here and in the engine, besides its value.
+const REQUEST_OVERHEAD: usize = 512;
+/// A value that is too short to share is copied for each replica, of which there are usually this
+/// many.
+const COPIES: usize = 3;
+/// Small requests leave room for their replies, which would otherwise have to be read again.
+const SMALL_WITH_REPLIES: usize = 4 * SMALL;
 
 pub enum State {
     Waiting,
-    /// The value came when there was no room for it, and has to be read again.
-    Dropped,
+    /// A value of this size came when there was no room for it, and has to be read again.
+    Dropped(usize),
     Done(Reply),
 }
 
@@ -37,21 +46,28 @@ pub struct Slot {
     pub received: Timestamp,
     /// Of the value that it sends.
     pub size: u32,
+    /// The bytes that it counts for in the budget.
+    pub held: usize,
+    /// It stands for a `set` whose value was turned away for lack of memory.
+    pub is_refused: bool,
 }
 
 impl Slot {
     #[inline]
     pub fn new(style: Style, access: Access, state: State, received: Timestamp) -> Self {
         let (key, command, pace) = (None, None, Pace::Slow);
-        Self { state, key, style, access, command, pace, received, size: 0 }
+        let (size, held, is_refused) = (0, REQUEST_OVERHEAD, false);
+        Self { state, key, style, access, command, pace, received, size, held, is_refused }
     }
 
     #[inline]
     pub fn for_op(key: &Key, op: &Op, access: Access, style: Style, received: Timestamp) -> Self {
+        let size = op.value_size();
         Self {
             key: Some(key.clone()),
             command: access.command(),
-            size: if let Op::Store(store) = op { store.value.len() as u32 } else { 0 },
+            size: size as u32,
+            held: cost_of_request(size),
             ..Self::new(style, access, State::Waiting, received)
         }
     }
@@ -87,10 +103,17 @@ pub struct Pipeline {
     pub stalled: bool,
     /// Replies keep their CAS tokens as they are stored.
     pub long_tokens: bool,
+    pub account: Account,
+    /// What the slots count for in the budget.
+    held_by_slots: usize,
+    /// What the rest of the connection does.
+    pub held_by_buffers: usize,
+    /// The bytes that the connection last lacked in order to go on, or 0.
+    pub wanted: usize,
 }
 
-impl Default for Pipeline {
-    fn default() -> Self {
+impl Pipeline {
+    pub fn new(account: Account) -> Self {
         Self {
             slots: VecDeque::new(),
             first: 0,
@@ -104,11 +127,32 @@ impl Default for Pipeline {
             waker: None,
             stalled: false,
             long_tokens: false,
+            account,
+            held_by_slots: 0,
+            held_by_buffers: 0,
+            wanted: 0,
         }
     }
-}
 
-impl Pipeline {
+    /// All the memory of the connection that counts in the budget.
+    #[inline]
+    pub fn held(&self) -> usize {
+        let is_long = self.slots.capacity() > SMALL_QUEUE && !self.slots.is_empty();
+        let queue = if is_long { self.slots.capacity() * size_of::<Slot>() } else { 0 };
+        self.held_by_buffers + self.held_by_slots + queue
+    }
+
+    /// Makes room in the budget for this many more bytes, if that needs no waiting.
+    #[inline]
+    pub fn affords(&mut self, bytes: usize) -> bool {
+        self.account.try_cover(self.held() + bytes, SMALL)
+    }
+
+    /// Whether no reply will come before the connection gets more memory.
+    pub fn awaits_no_reply(&self) -> bool {
+        self.slots.front().is_none_or(|slot| matches!(slot.state, State::Dropped(_)))
+    }
+
     #[inline]
     pub fn has_room(&self) -> bool {
         self.slots.len() < self.window
@@ -135,6 +179,7 @@ impl Pipeline {
     pub fn push(&mut self, slot: Slot) -> u64 {
         self.updates += usize::from(slot.is_update());
         self.sending += slot.size as usize;
+        self.held_by_slots += slot.held;
         if !slot.is_done() {
             self.order.started(slot.key.as_ref(), slot.access);
         }
@@ -151,6 +196,8 @@ impl Pipeline {
         send(slot, reply);
         self.holding -= value_size(reply);
         self.updates -= usize::from(slot.is_update());
+        self.held_by_slots -= slot.held;
+        self.account.note_request_ended();
         self.first += 1;
         self.slots.pop_front();
         true
@@ -161,14 +208,33 @@ impl Pipeline {
         if self.dropped == 0 || self.unsent >= UNSENT_LIMIT {
             return None;
         }
-        let mut near_front = self.slots.iter_mut().zip(self.first..).take(self.window);
-        let (slot, id) = near_front.find(|(slot, _)| matches!(slot.state, State::Dropped))?;
-        if id != self.first && self.holding >= VALUE_BUDGET {
+        let mut near_front = self.slots.iter().enumerate().take(self.window);
+        let (index, size) = near_front.find_map(|(index, slot)| match slot.state {
+            State::Dropped(size) => Some((index, size)),
+            _ => None,
+        })?;
+        if index > 0 && self.holding >= VALUE_BUDGET {
             return None;
         }
+        if !self.account.try_cover(self.held() + size, SMALL_WITH_REPLIES) {
+            self.wanted = size;
+            return None;
+        }
+        let (slot, id) = (&mut self.slots[index], self.first + index as u64);
         (slot.state, self.dropped) = (State::Waiting, self.dropped - 1);
+        slot.held += size;
+        self.held_by_slots += size;
         let wins_stale = slot.access == Access::Read { wins_stale: true };
         Some((id, slot.key.clone()?, Op::Fetch(Fetch { wins_stale, ..Fetch::default() })))
+    }
+
+    /// Ends the reads that would be made again, for a client that will never see them.
+    pub fn fail_dropped(&mut self) {
+        for slot in self.slots.iter_mut().filter(|slot| matches!(slot.state, State::Dropped(_))) {
+            slot.state = State::Done(Reply::Failed(Failure::OutOfMemory));
+            self.order.finished(slot.access);
+        }
+        self.dropped = 0;
     }
 
     #[inline]
@@ -181,17 +247,26 @@ impl Pipeline {
             self.window = (VALUE_BUDGET / size).max(2);
         }
         self.sending -= slot.size as usize;
+        self.held_by_slots -= slot.held - REQUEST_OVERHEAD;
+        slot.held = REQUEST_OVERHEAD;
+        if slot.is_refused && reply == Reply::Failed(Failure::TooLarge) {
+            reply = Reply::Failed(Failure::OutOfMemory);
+        }
         // Sizes are not known when values are asked for, so a window's worth can be too much.
         let crowded = index > 0 && size > 0 && self.holding + self.unsent >= 2 * VALUE_BUDGET;
         let repeatable = slot.access.is_read()
             && !matches!(reply, Reply::Item(Item { recache: Recache::Won, .. }));
-        if crowded && repeatable {
-            (slot.state, self.dropped) = (State::Dropped, self.dropped + 1);
+        let fits = size == 0 || self.account.try_cover(self.held() + size, SMALL_WITH_REPLIES);
+        let slot = &mut self.slots[index];
+        if (crowded || !fits) && repeatable {
+            (slot.state, self.dropped) = (State::Dropped(size), self.dropped + 1);
         } else {
             if !self.long_tokens {
                 reply.shorten_tokens();
             }
             (slot.state, self.holding) = (State::Done(reply), self.holding + size);
+            slot.held += size;
+            self.held_by_slots += size;
             self.order.finished(slot.access);
         }
         if (index == 0 || self.stalled)
@@ -200,6 +275,12 @@ impl Pipeline {
             waker.wake();
         }
     }
+}
+
+/// What a request that sends a value of this size counts for in the budget, while it is under way.
+#[inline]
+pub fn cost_of_request(size: usize) -> usize {
+    REQUEST_OVERHEAD + if size < SHARE_FROM { COPIES * size } else { size }
 }
 
 #[inline]

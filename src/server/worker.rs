@@ -12,6 +12,7 @@ use tokio::task::{JoinHandle, spawn_local};
 use tokio_util::sync::CancellationToken;
 
 use super::Statistics;
+use super::budget::{Budget, Share};
 use super::buffers::Buffers;
 use super::connection::Connection;
 use crate::listing::Lister;
@@ -27,6 +28,8 @@ pub struct Worker {
     pub(super) lister: Arc<Lister>,
     pub(super) statistics: Arc<Statistics>,
     pub(super) buffers: Rc<Buffers>,
+    pub(super) budget: Arc<Budget>,
+    pub(super) share: Arc<Share>,
 }
 
 struct Watcher(JoinHandle<()>);
@@ -43,8 +46,10 @@ impl Worker {
         migrator: Rc<Migrator>,
         lister: Arc<Lister>,
         statistics: Arc<Statistics>,
+        budget: Arc<Budget>,
     ) -> Self {
-        Self { migrator, context, lister, statistics, buffers: Rc::default() }
+        let share = budget.new_share();
+        Self { migrator, context, lister, statistics, buffers: Rc::default(), budget, share }
     }
 
     /// Serves one client until it leaves. On `drain` it answers what it has received, and closes.

@@ -110,3 +110,25 @@ fn a_declared_length_reserves_nothing_and_an_oversized_value_is_not_kept() {
         assert!(!decoder.is_idle());
     }
 }
+
+#[test]
+fn a_value_that_is_refused_half_way_is_skipped_and_only_a_set_removes_the_old_one() {
+    let refusal = || Action::Answer(Reply::Failed(Failure::OutOfMemory));
+    for (head, expected) in [
+        ("set k 0 0 4", on(b"k", Op::Oversized)),
+        ("ms k 4", on(b"k", Op::Oversized)),
+        ("add k 0 0 4", refusal()),
+        ("cas k 0 0 4 1", refusal()),
+    ] {
+        for received in 0..6 {
+            let (before, after) = "abcd\r\n".split_at(received);
+            let mut decoder = decoder();
+            let mut buffer = BytesMut::from(&*format!("{head}\r\n{before}"));
+            assert_eq!(drain(&mut decoder, &mut buffer), []);
+            assert_eq!(decoder.awaited(), Some(6));
+            assert_eq!(decoder.refuse_unfinished(&mut buffer).action, expected);
+            buffer.extend_from_slice(format!("{after}mn\r\n").as_bytes());
+            assert_eq!(drain(&mut decoder, &mut buffer), decode("mn\r\n"));
+        }
+    }
+}

@@ -1,30 +1,32 @@
 //! One client: bytes in, requests started in order, replies out in order.
 
+mod memory;
+
 use std::cell::RefCell;
 use std::io;
+use std::mem::take;
 use std::rc::Rc;
 use std::task::{Context, Poll};
 
-use bytes::{Buf, BytesMut};
+use bytes::Buf;
 use tokio::io::{AsyncRead, AsyncWrite};
-use tokio_util::codec::Decoder as _;
 
 use super::Worker;
+use super::account::Account;
 use super::hold::Hold;
+use super::input::Input;
 use super::order::Access;
-use super::pipeline::{Pipeline, Slot, State, UNSENT_LIMIT};
+use super::pipeline::{Pipeline, Slot, State, UNSENT_LIMIT, cost_of_request};
+use super::stall::StallWatch;
 use crate::clock::Timestamp;
 use crate::cluster::View;
 use crate::listing::{Listing, STALLED};
 use crate::metrics::{Command, Event, Meter, Outcome};
 use crate::node::flush_output;
-use crate::protocol::{Action, Decoder, Encoder, Output, Reply, Request, Style};
+use crate::protocol::{Action, Encoder, Output, Reply, Request, Style};
 use crate::recovery::expect_flush;
 use crate::replication::{ReadFor, Responder};
 
-/// Some clients send a whole batch before they read any reply, so while a client is not reading,
-/// its requests are still taken off the socket, up to this much for all of a worker's clients.
-const READ_AHEAD: usize = 24 << 20;
 /// Replies to requests that came together leave together, up to this much.
 const HELD_BACK: usize = 32 * 1024;
 /// Passes that one poll may make before other connections get their turn.
@@ -33,13 +35,14 @@ const PASSES: usize = 16;
 pub struct Connection<'a, S> {
     worker: &'a Worker,
     stream: S,
-    input: BytesMut,
+    input: Input,
     output: Output,
-    decoder: Decoder,
     encoder: Encoder,
     pipeline: Rc<RefCell<Pipeline>>,
     /// Decoded, and waiting for an earlier request.
     next: Option<Box<Request>>,
+    /// That request takes the place of one that was refused for lack of memory.
+    is_next_refused: bool,
     /// That request is a flush, and the other connections have been told of it.
     expects_flush: bool,
     /// The keys that are being listed, which come before any later request.
@@ -49,8 +52,11 @@ pub struct Connection<'a, S> {
     /// client may send an unlock and leave without waiting.
     broken: bool,
     hold: Hold,
-    /// This connection's part of the worker's read-ahead.
-    read_ahead: usize,
+    /// The last pass needed more from the client, and nothing had come.
+    is_starved: bool,
+    /// The last pass had more for the client than the socket would take.
+    is_clogged: bool,
+    stall: StallWatch,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -67,21 +73,24 @@ enum Intake {
 impl<'a, S: AsyncRead + AsyncWrite + Unpin> Connection<'a, S> {
     pub fn new(worker: &'a Worker, stream: S) -> Self {
         worker.context.meter.count(Event::ConnectionOpened);
+        let account = Account::new(worker.budget.clone(), worker.share.clone());
         Self {
             worker,
             stream,
-            input: BytesMut::new(),
+            input: Input::default(),
             output: Output::default(),
-            decoder: Decoder::default(),
             encoder: Encoder::default(),
-            pipeline: Rc::default(),
+            pipeline: Rc::new(RefCell::new(Pipeline::new(account))),
             next: None,
+            is_next_refused: false,
             expects_flush: false,
             listing: None,
             intake: Intake::Open,
             broken: false,
             hold: Hold::default(),
-            read_ahead: 0,
+            is_starved: false,
+            is_clogged: false,
+            stall: StallWatch::default(),
         }
     }
 
@@ -95,15 +104,12 @@ impl<'a, S: AsyncRead + AsyncWrite + Unpin> Connection<'a, S> {
                 break;
             }
         }
-        self.set_read_ahead(self.read_ahead.min(self.input.len()));
-        let (buffers, pipeline) = (&self.worker.buffers, &mut *self.pipeline.borrow_mut());
-        let idle = pipeline.slots.is_empty() && self.output.is_empty() && self.next.is_none();
-        if idle && self.intake == Intake::Closed {
+        let is_idle = self.pipeline.borrow().slots.is_empty() && self.output.is_empty();
+        if is_idle && self.next.is_none() && self.intake == Intake::Closed {
             return Poll::Ready(());
         }
-        buffers.release_input(&mut self.input);
-        buffers.release_output(&mut self.output);
-        buffers.release_queue(&mut pipeline.slots);
+        self.settle_memory(cx);
+        let pipeline = &mut *self.pipeline.borrow_mut();
         if !pipeline.slots.is_empty() {
             pipeline.waker = Some(cx.waker().clone());
         }
@@ -122,13 +128,14 @@ impl<'a, S: AsyncRead + AsyncWrite + Unpin> Connection<'a, S> {
 
     /// Does all that can be done now, and tells whether that made more possible.
     fn pass(&mut self, cx: &mut Context<'_>, draining: bool) -> io::Result<bool> {
+        self.is_starved = false;
+        self.pipeline.borrow_mut().wanted = 0;
         let blocked = self.send_replies(cx)?;
         let mut hungry = self.start_requests(cx);
-        while self.intake != Intake::Ended
-            && self.intake != Intake::Closed
-            && (hungry || blocked && self.may_read_ahead())
-        {
-            if self.intake == Intake::Draining && self.input.is_empty() && self.decoder.is_idle() {
+        // Some clients send a whole batch before they read any reply, so the requests of one that
+        // is not reading are still taken off the socket, while there is memory to spare.
+        while self.intake != Intake::Ended && self.intake != Intake::Closed && (hungry || blocked) {
+            if self.intake == Intake::Draining && self.input.is_empty() {
                 self.intake = Intake::Ended;
                 break;
             }
@@ -149,16 +156,25 @@ impl<'a, S: AsyncRead + AsyncWrite + Unpin> Connection<'a, S> {
 
     /// Tells whether anything came, or the end did.
     fn read(&mut self, cx: &mut Context<'_>, hungry: bool) -> io::Result<bool> {
-        let buffers = &self.worker.buffers;
-        let Poll::Ready(count) = buffers.read(&mut self.stream, cx, &mut self.input)? else {
+        let read = if self.input.has_room() || self.grow_input(hungry) {
+            self.input.poll_read(&mut self.stream, cx)?
+        } else if !hungry {
             return Ok(false);
+        } else {
+            // Only a client that has more to say stands in line. One that has none may be stalled.
+            let has_more = self.input.poll_more(&mut self.stream, cx)?;
+            if has_more == Poll::Ready(true) {
+                self.pipeline.borrow_mut().wanted = self.input.needed_size();
+                return Ok(false);
+            }
+            has_more.map(|_| 0)
         };
+        self.is_starved = hungry && read.is_pending();
+        let Poll::Ready(count) = read else { return Ok(false) };
+        self.stall.note_moved(count);
         self.meter().add(Event::BytesRead, count);
         if count == 0 {
             self.intake = Intake::Ended;
-        }
-        if !hungry {
-            self.set_read_ahead(self.read_ahead + count);
         }
         Ok(true)
     }
@@ -168,12 +184,16 @@ impl<'a, S: AsyncRead + AsyncWrite + Unpin> Connection<'a, S> {
         if self.listing.is_some() && !self.take_listed_keys(cx) {
             return false;
         }
-        let nothing_new = self.next.is_none() && self.input.is_empty() && self.decoder.is_idle();
+        let nothing_new = self.next.is_none() && self.input.is_empty();
         if nothing_new && self.pipeline.borrow().has_room() {
             return true;
         }
         let (migrator, context) = (&self.worker.migrator, &self.worker.context);
         let (peers, now) = (context.peers(), context.now());
+        if self.broken {
+            self.pipeline.borrow_mut().fail_dropped();
+        }
+        self.pipeline.borrow_mut().held_by_buffers = self.held_by_buffers();
         while let Some((id, key, op)) = { self.pipeline.borrow_mut().retry() } {
             migrator.submit(
                 key,
@@ -184,14 +204,14 @@ impl<'a, S: AsyncRead + AsyncWrite + Unpin> Connection<'a, S> {
                 now,
             );
         }
-        self.decoder.set_max_value(peers.view.item_size);
+        self.input.decoder.set_max_value(peers.view.item_size);
         self.pipeline.borrow_mut().long_tokens = peers.view.settings.long_cas_tokens;
         while self.intake != Intake::Closed && self.pipeline.borrow().has_room() {
             let request = match self.next.take() {
                 Some(request) => *request,
-                None => match self.decoder.decode(&mut self.input) {
-                    Ok(Some(request)) => request,
-                    _ => return true,
+                None => match self.input.decode() {
+                    Some(request) => request,
+                    None => return true,
                 },
             };
             if let Err(request) = self.start(request, &peers.view, now) {
@@ -250,13 +270,22 @@ impl<'a, S: AsyncRead + AsyncWrite + Unpin> Connection<'a, S> {
         if pipeline.stalled {
             return Err(Box::new(request));
         }
+        let size = request.action.value_size();
+        pipeline.held_by_buffers = self.held_by_buffers();
+        if !pipeline.affords(cost_of_request(size)) {
+            // The value itself counts as held while its request waits.
+            pipeline.wanted = cost_of_request(size) - size;
+            return Err(Box::new(request));
+        }
         if pipeline.slots.len() == pipeline.slots.capacity() {
             self.worker.buffers.grow_queue(&mut pipeline.slots);
         }
         let (Request { action, style }, migrator) = (request, &self.worker.migrator);
+        let is_refused = take(&mut self.is_next_refused);
         let reply = match action {
             Action::Item(key, op) => {
-                let id = pipeline.push(Slot::for_op(&key, &op, access, style, now));
+                let slot = Slot::for_op(&key, &op, access, style, now);
+                let id = pipeline.push(Slot { is_refused, ..slot });
                 drop(pipeline);
                 let responder = Responder::new(self.pipeline.clone(), id);
                 let read_for = if style.shows_token() { ReadFor::Token } else { ReadFor::Value };
@@ -315,9 +344,12 @@ impl<'a, S: AsyncRead + AsyncWrite + Unpin> Connection<'a, S> {
         let queued = self.output.remaining();
         let next = pipeline.slots.front().filter(|_| (1..HELD_BACK).contains(&queued));
         let held_back = self.hold.waits_for(next, cx);
+        self.is_clogged = false;
         if queued > 0 && !held_back {
-            let _ = flush_output(&mut self.stream, cx, &mut self.output)?;
-            context.meter.add(Event::BytesWritten, queued - self.output.remaining());
+            self.is_clogged = flush_output(&mut self.stream, cx, &mut self.output)?.is_pending();
+            let written = queued - self.output.remaining();
+            context.meter.add(Event::BytesWritten, written);
+            self.stall.note_moved(written);
         }
         pipeline.unsent = self.output.remaining();
         Ok(pipeline.unsent >= UNSENT_LIMIT)
@@ -328,24 +360,10 @@ impl<'a, S: AsyncRead + AsyncWrite + Unpin> Connection<'a, S> {
     }
 }
 
-impl<S> Connection<'_, S> {
-    fn set_read_ahead(&mut self, bytes: usize) {
-        let all = &self.worker.buffers.read_ahead;
-        all.set(all.get() + bytes - self.read_ahead);
-        self.read_ahead = bytes;
-    }
-
-    /// A connection takes at most half of what the others have left.
-    fn may_read_ahead(&self) -> bool {
-        self.worker.buffers.read_ahead.get() + self.read_ahead < READ_AHEAD
-    }
-}
-
 impl<S> Drop for Connection<'_, S> {
     fn drop(&mut self) {
-        self.set_read_ahead(0);
         // Replies that are still to come find no slot, and are not kept.
-        self.pipeline.take();
+        self.pipeline.borrow_mut().slots.clear();
         self.worker.context.meter.count(Event::ConnectionClosed);
     }
 }
