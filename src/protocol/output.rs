@@ -14,6 +14,8 @@ pub struct Output {
     /// Older than `tail`.
     shared: VecDeque<Bytes>,
     shared_len: usize,
+    /// How many of the first pieces [`Self::unshare`] has been through.
+    unshared: usize,
     tail: Vec<u8>,
     tail_sent: usize,
 }
@@ -74,6 +76,18 @@ impl Output {
         if self.is_empty() { 0 } else { self.shared_len + self.capacity() }
     }
 
+    /// Copies the values that are shorter than `buffer_size`. Each may be a slice of a buffer of
+    /// that size, and would keep all of it alive while it waits.
+    #[cold]
+    pub fn unshare(&mut self, buffer_size: usize) {
+        for piece in self.shared.iter_mut().skip(self.unshared) {
+            if (SHARE_FROM..buffer_size).contains(&piece.len()) {
+                *piece = Bytes::copy_from_slice(piece);
+            }
+        }
+        self.unshared = self.shared.len();
+    }
+
     fn unsent_tail(&self) -> &[u8] {
         self.tail.get(self.tail_sent..).unwrap_or_default()
     }
@@ -117,6 +131,7 @@ impl Buf for Output {
                 return;
             }
             self.shared.pop_front();
+            self.unshared = self.unshared.saturating_sub(1);
         }
         self.tail_sent = (self.tail_sent + count).min(self.tail.len());
         // A peer that is always a little behind must not make the sent part grow for ever.
@@ -133,6 +148,18 @@ mod tests {
     use rand::{RngExt, SeedableRng};
 
     use super::*;
+
+    #[test]
+    fn a_value_that_was_unshared_no_longer_keeps_its_buffer_alive() {
+        let (mut output, buffer) = (Output::default(), Bytes::from(vec![7; 4 * SHARE_FROM]));
+        for _ in 0..2 {
+            output.put_value(&buffer.slice(..SHARE_FROM));
+            assert!(!buffer.is_unique());
+            output.unshare(buffer.len());
+            assert!(buffer.is_unique());
+            assert_eq!(output.copy_to_bytes(SHARE_FROM), buffer[..SHARE_FROM]);
+        }
+    }
 
     #[test]
     fn bytes_leave_in_order_however_writes_are_split() {

@@ -4,6 +4,8 @@ use std::cell::RefCell;
 use std::collections::VecDeque;
 use std::task::Waker;
 
+use bytes::Bytes;
+
 use super::account::{Account, SMALL};
 use super::buffers::SMALL_QUEUE;
 use super::order::{Access, Order};
@@ -75,6 +77,11 @@ impl Slot {
     #[inline]
     pub fn is_update(&self) -> bool {
         matches!(self.access, Access::Update(_))
+    }
+
+    #[inline]
+    fn is_dropped(&self) -> bool {
+        matches!(self.state, State::Dropped(_))
     }
 
     #[inline]
@@ -150,7 +157,7 @@ impl Pipeline {
 
     /// Whether no reply will come before the connection gets more memory.
     pub fn awaits_no_reply(&self) -> bool {
-        self.slots.front().is_none_or(|slot| matches!(slot.state, State::Dropped(_)))
+        self.slots.front().is_none_or(Slot::is_dropped)
     }
 
     #[inline]
@@ -217,7 +224,7 @@ impl Pipeline {
             return None;
         }
         if !self.account.try_cover(self.held() + size, SMALL_WITH_REPLIES) {
-            self.wanted = size;
+            self.wanted = size.max(1);
             return None;
         }
         let (slot, id) = (&mut self.slots[index], self.first + index as u64);
@@ -230,11 +237,18 @@ impl Pipeline {
 
     /// Ends the reads that would be made again, for a client that will never see them.
     pub fn fail_dropped(&mut self) {
-        for slot in self.slots.iter_mut().filter(|slot| matches!(slot.state, State::Dropped(_))) {
+        for slot in self.slots.iter_mut().filter(|slot| slot.is_dropped()) {
             slot.state = State::Done(Reply::Failed(Failure::OutOfMemory));
             self.order.finished(slot.access);
         }
         self.dropped = 0;
+    }
+
+    /// Such a read is made again too, or it could show an older value than the one before it.
+    #[cold]
+    fn follows_dropped_read(&self, index: usize) -> bool {
+        let key = &self.slots[index].key;
+        self.slots.range(..index).any(|earlier| earlier.is_dropped() && earlier.key == *key)
     }
 
     #[inline]
@@ -257,10 +271,17 @@ impl Pipeline {
         let repeatable = slot.access.is_read()
             && !matches!(reply, Reply::Item(Item { recache: Recache::Won, .. }));
         let fits = size == 0 || self.account.try_cover(self.held() + size, SMALL_WITH_REPLIES);
+        let must_wait = crowded || !fits || self.dropped > 0 && self.follows_dropped_read(index);
         let slot = &mut self.slots[index];
-        if (crowded || !fits) && repeatable {
+        if must_wait && repeatable {
             (slot.state, self.dropped) = (State::Dropped(size), self.dropped + 1);
         } else {
+            // Behind a dropped read it may wait long, and must not keep the node's buffer alive.
+            if self.dropped > 0
+                && let Reply::Item(item) = &mut reply
+            {
+                item.value = Bytes::copy_from_slice(&item.value);
+            }
             if !self.long_tokens {
                 reply.shorten_tokens();
             }

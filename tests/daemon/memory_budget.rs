@@ -162,6 +162,14 @@ fn the_largest_requests_work_under_the_smallest_budget() {
 }
 
 #[test]
+fn a_reply_with_no_room_follows_the_small_one_before_it() {
+    let scene = Scene::with_budget("1MiB");
+    let mut client = scene.proxy.client();
+    client.set("small", "v");
+    assert_eq!(client.fetch("get small big missing big").unwrap().len(), 2);
+}
+
+#[test]
 fn small_requests_do_not_wait_behind_large_ones() {
     let scene = Scene::with_budget("8MiB");
     let _crowd = scene.crowd(100, most_of_a_value("set k 0 0 1000000\r\n"));

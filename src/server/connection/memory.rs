@@ -11,6 +11,9 @@ use crate::metrics::Event;
 use crate::server::buffers::INPUT_SIZE;
 use crate::server::stall::STALL;
 
+/// A shorter value may have come from its node in one buffer with others.
+const NODE_BUFFER: usize = 256 * 1024;
+
 impl<S> Connection<'_, S> {
     #[inline]
     pub(super) fn held_by_buffers(&self) -> usize {
@@ -37,6 +40,9 @@ impl<S> Connection<'_, S> {
     pub(super) fn settle_memory(&mut self, cx: &mut Context<'_>) {
         let (buffers, mut pipeline) = (&self.worker.buffers, self.pipeline.borrow_mut());
         self.input.shrink(buffers);
+        if self.is_clogged {
+            self.output.unshare(NODE_BUFFER);
+        }
         buffers.release_output(&mut self.output);
         buffers.release_queue(&mut pipeline.slots);
         pipeline.held_by_buffers = self.held_by_buffers();

@@ -342,7 +342,8 @@ impl<'a, S: AsyncRead + AsyncWrite + Unpin> Connection<'a, S> {
             self.output = Output::default();
         }
         let queued = self.output.remaining();
-        let next = pipeline.slots.front().filter(|_| (1..HELD_BACK).contains(&queued));
+        let may_wait = (1..HELD_BACK).contains(&queued) && !pipeline.awaits_no_reply();
+        let next = pipeline.slots.front().filter(|_| may_wait);
         let held_back = self.hold.waits_for(next, cx);
         self.is_clogged = false;
         if queued > 0 && !held_back {
