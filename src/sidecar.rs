@@ -15,7 +15,7 @@ use crate::listing::Lister;
 use crate::metrics::{Meter, Totals};
 use crate::migration::{self, Migrator, Switch, SwitchError, Switched};
 use crate::node::{Dialer, Member};
-use crate::recovery::{Supervisor, SupervisorHandle};
+use crate::recovery::{ForgetError, Supervisor, SupervisorHandle, forget};
 use crate::replication::{Context, Engine};
 use crate::server::{Budget, Capacity, MemoryUse, Statistics, Worker};
 use crate::status::{ClusterStatus, HotKey};
@@ -102,6 +102,11 @@ impl Sidecar {
     /// Switches every sidecar of a migration. This one must be supervised meanwhile.
     pub async fn switch(&self, to: Switch, force: bool) -> Result<Switched, SwitchError> {
         migration::switch(self.engine(), self.migration.clone(), to, force).await
+    }
+
+    /// Tells every sidecar that these nodes are gone for good. This one must be supervised.
+    pub async fn forget(&self, names: &[String]) -> Result<(), ForgetError> {
+        forget(&self.engine().context, names).await
     }
 
     /// Whether some replica has yet to confirm a write that was answered, or an old server one

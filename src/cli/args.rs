@@ -22,12 +22,13 @@ Examples:
   memquorum status --wait 10m                Wait until every node is up
   memquorum inspect session:42               Show each replica's copy of a key
   memquorum -c FILE migrate take-over        Have the nodes take over from the old servers
+  memquorum -c FILE forget a b               Go on without two nodes that are gone for good
 
 Signals:
   SIGHUP reloads the config file. SIGTERM and SIGINT drain and exit.
 
 Exit codes:
-  0 success, 1 could not start, reach the sidecar or switch sides, or --wait ran out,
+  0 success, 1 could not start or reach the sidecar, a command failed, or --wait ran out,
   2 bad flag or config file";
 
 #[derive(Parser)]
@@ -105,6 +106,12 @@ pub enum Command {
     Migrate {
         #[command(subcommand)]
         step: super::migrate::Step,
+    },
+    /// Do without removed nodes that are gone for good; keys that only they held are lost
+    Forget {
+        /// Their names, as the warning in `memquorum status` gives them
+        #[arg(required = true, value_name = "NODE", value_parser = config::name)]
+        nodes: Vec<String>,
     },
     /// Print the completions for a shell
     Completions { shell: clap_complete::Shell },

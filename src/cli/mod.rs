@@ -4,6 +4,7 @@ mod args;
 mod manual;
 mod migrate;
 mod query;
+mod sidecar;
 mod table;
 
 use std::io::{self, Write};
@@ -24,6 +25,8 @@ enum Failure {
     NoFile,
     #[error("there is no [migration] table; give the sidecars' config file with --config")]
     NoMigration,
+    #[error("there are no real nodes; give the sidecars' config file with --config")]
+    NoNodes,
     #[error(transparent)]
     Run(#[from] io::Error),
 }
@@ -38,7 +41,7 @@ pub fn main() -> ExitCode {
     match failure {
         Failure::Run(_) => ExitCode::FAILURE,
         // The code that clap uses for a bad flag.
-        Failure::Config(_) | Failure::NoFile | Failure::NoMigration => ExitCode::from(2),
+        Failure::Config(_) | Failure::NoFile | Failure::NoMigration | Failure::NoNodes => ExitCode::from(2),
     }
 }
 
@@ -66,6 +69,14 @@ fn run(Args { command, mut flags }: Args) -> Result<(), Failure> {
                 query::inspect(&flags.admin_address()?, json, &key).await?
             }
             Some(Command::Migrate { step }) => migrate::run(&flags.config()?, step).await?,
+            Some(Command::Forget { nodes }) => {
+                let config = flags.config()?;
+                if config.has_embedded_nodes() {
+                    return Err(Failure::NoNodes);
+                }
+                sidecar::start(&config).await?.forget(&nodes).await.map_err(io::Error::other)?;
+                print("every sidecar now does without these nodes, and the keys will move\n")?;
+            }
             Some(Command::Completions { shell }) => {
                 let mut script = Vec::new();
                 clap_complete::generate(shell, &mut Args::command(), "memquorum", &mut script);

@@ -155,11 +155,6 @@ impl View {
         self.replicas(key).iter().filter(was_behind).count() * 2 > self.oldest_ring().copies()
     }
 
-    /// How many of the key's replicas are gone for good, with whatever they held.
-    pub fn forgotten_replicas(&self, key: &Key) -> usize {
-        self.oldest_ring().copies() - self.oldest_ring().remaining(key)
-    }
-
     fn has_filled_majority(&self, key: &Key, reached: impl Fn(NodeId) -> bool) -> bool {
         let ring = self.oldest_ring();
         ring.count(key, |node| reached(node) && self.is_filled(node)) * 2 > ring.copies()
@@ -170,9 +165,10 @@ impl View {
     fn needs_witnesses(&self, key: &Key, reached: impl Fn(NodeId) -> bool) -> bool {
         let ring = self.oldest_ring();
         let unfilled = || ring.count(key, |node| reached(node) && !self.is_filled(node));
+        let forgotten = || ring.copies() - ring.remaining(key);
         self.settings.require_majority
             && ring.count(key, &reached) < ring.remaining(key)
-            && (unfilled() + self.forgotten_replicas(key)) * 2 <= ring.copies()
+            && (unfilled() + forgotten()) * 2 <= ring.copies()
     }
 
     pub(super) fn is_filled(&self, node: NodeId) -> bool {

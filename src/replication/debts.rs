@@ -18,7 +18,7 @@ use crate::clock::Timestamp;
 use crate::cluster::{Node, NodeId, Replica, Role, View};
 use crate::node::{Answer, Command, Want};
 use crate::protocol::Key;
-use crate::timing::{LEDGER_SPREAD, write_answered_within};
+use crate::timing::{LEDGER_SPREAD, RING_UNUSED_AFTER, write_answered_within};
 
 const LEDGER_RETRY: Duration = Duration::from_millis(5);
 
@@ -85,8 +85,14 @@ impl Context {
             return true;
         }
         let latest = self.board.view();
+        // A moving replica loses its copy only to a steady one that lacks it. If that one has since
+        // stored the write too, and before the move can have begun, the write is safe there.
+        let may_move = missed.is_empty() && self.now().since(sent.at) < RING_UNUSED_AFTER;
         let holds_it = |id: NodeId| {
-            !missed.contains(&id) && has_kept(&view[id].node, key, &sent.peers.view, &latest)
+            let (node, views) = (&view[id].node, [&*sent.peers.view, &*latest]);
+            !missed.contains(&id)
+                && has_had_no_debt(node, views)
+                && (may_move || views.iter().all(|view| is_steady(node, key, view)))
         };
         !view.has_quorum(key, holds_it)
     }
@@ -133,16 +139,18 @@ fn has_unrecorded_debt(view: &View, nodes: &[NodeId]) -> bool {
     nodes.iter().any(|&node| view[node].node.backlog().is_unrecorded())
 }
 
-/// Whether nobody has had a reason to doubt this node's copy of `key` between the two views. A debt
-/// would be one, even if it is paid by now, and so would a move of the key to or from the node.
-fn has_kept(node: &Node, key: &Key, earlier: &View, later: &View) -> bool {
+/// Whether the node had none between the two views, not even one that is paid by now.
+fn has_had_no_debt(node: &Node, [earlier, later]: [&View; 2]) -> bool {
     let last_paid_at = |view: &View| {
-        let id = view.id_of(node)?;
-        let is_steady = view.replicas(key).contains(&Replica { node: id, role: Role::Steady });
-        let trust = view[id].trust;
-        (is_steady && trust.behind_since.is_none()).then_some(trust.last_paid_at)
+        let trust = view[view.id_of(node)?].trust;
+        trust.behind_since.is_none().then_some(trust.last_paid_at)
     };
     last_paid_at(earlier).zip(last_paid_at(later)).is_some_and(|(earlier, later)| later <= earlier)
+}
+
+fn is_steady(node: &Node, key: &Key, view: &View) -> bool {
+    let steady = view.id_of(node).map(|node| Replica { node, role: Role::Steady });
+    steady.is_some_and(|steady| view.replicas(key).contains(&steady))
 }
 
 #[cfg(test)]
@@ -179,7 +187,9 @@ mod tests {
             (&leaving, &calm, false),
             (&calm, &view("uu"), false),
         ] {
-            assert_eq!(has_kept(&calm.nodes[2].node, &key, earlier, later), is_kept);
+            let (node, views) = (&calm.nodes[2].node, [earlier, later]);
+            let is_steady = views.iter().all(|view| is_steady(node, &key, view));
+            assert_eq!(has_had_no_debt(node, views) && is_steady, is_kept);
         }
     }
 }

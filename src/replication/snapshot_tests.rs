@@ -16,7 +16,6 @@ const PLAIN: Criteria = Criteria {
     floor: Timestamp::ZERO,
     horizon: Timestamp(NOW.0 + 10_000_000_000),
     write_quorum: None,
-    forgotten: 0,
     copies: 3,
     rings: 1,
     refusers: &[],

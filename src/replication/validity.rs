@@ -23,8 +23,6 @@ pub struct Criteria<'a> {
     pub horizon: Timestamp,
     /// Under `require_majority`, how many of the oldest ring's replicas take each write.
     pub write_quorum: Option<usize>,
-    /// How many of those replicas are gone for good. They count as having no copy.
-    pub forgotten: usize,
     /// How many replicas the key has on the oldest ring, whether or not they answered.
     pub copies: usize,
     /// How many rings are in use.
@@ -169,12 +167,12 @@ fn on_oldest_ring(replicas: &[ReplicaState]) -> impl Iterator<Item = &ReplicaSta
 /// Returns the youngest that it dropped.
 ///
 /// Under `require_majority` it takes no witness to doubt a replica that is behind. It is enough
-/// that the replicas without a copy could have been the majority of a write that it missed.
+/// that those not seen to have a copy could have been the majority of a write that it missed.
 fn drop_possibly_deleted(replicas: &mut [ReplicaState], criteria: Criteria) -> Option<DroppedCopy> {
     let holders = || replicas.iter().filter(|state| !state.is_empty());
-    let empty = on_oldest_ring(replicas).filter(|state| state.is_empty()).count();
+    let held = on_oldest_ring(replicas).filter(|state| !state.is_empty()).count();
     let could_be_replaced =
-        criteria.write_quorum.is_some_and(|quorum| empty + criteria.forgotten >= quorum);
+        criteria.write_quorum.is_some_and(|quorum| held + quorum <= criteria.copies);
     let may_be_stale = |state: &ReplicaState| {
         is_outranked(replicas, state)
             || is_outvoted(replicas, state, criteria)

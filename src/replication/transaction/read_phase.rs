@@ -184,7 +184,6 @@ impl ReadPhase {
             floor: env.flushes.floor(latest),
             horizon: env.horizon,
             write_quorum: env.view.settings.require_majority.then_some(copies / 2 + 1),
-            forgotten: env.view.forgotten_replicas(key),
             copies,
             rings: env.view.rings.len(),
             refusers: &refusers,

@@ -50,16 +50,19 @@ fn may_be_slow(call: &Call, history: &History) -> bool {
     call.paused
         || needs_slow_node
         || call.falls_in(&history.unserved)
-        || awaits_killed_set(call, history)
+        || awaits_set(call, history)
         || awaits_needed_node(call, history)
 }
 
-/// An update cannot tell a `set` whose sidecar was killed from one whose links have stalled.
-fn awaits_killed_set(call: &Call, history: &History) -> bool {
+/// An update waits for a recent `set` that may yet land on a majority. It cannot tell stalled links
+/// from a sidecar that was killed, or from replicas that have since lost the item or gone away.
+fn awaits_set(call: &Call, history: &History) -> bool {
     let is_awaited = |set: &Call| {
-        matches!((&set.input, &set.outcome), (Input::Set(..), Outcome::Killed))
+        let since_set = Call { start: set.start, ..call.clone() };
+        matches!(set.input, Input::Set(..))
             && set.key == call.key
             && call.falls_in(&[set.start.time..set.end.time + longest_wait(Duration::ZERO)])
+            && (set.outcome == Outcome::Killed || lacks_majority(&since_set, history))
     };
     history.calls.iter().any(is_awaited)
 }
