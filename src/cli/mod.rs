@@ -41,7 +41,9 @@ pub fn main() -> ExitCode {
     match failure {
         Failure::Run(_) => ExitCode::FAILURE,
         // The code that clap uses for a bad flag.
-        Failure::Config(_) | Failure::NoFile | Failure::NoMigration | Failure::NoNodes => ExitCode::from(2),
+        Failure::Config(_) | Failure::NoFile | Failure::NoMigration | Failure::NoNodes => {
+            ExitCode::from(2)
+        }
     }
 }
 

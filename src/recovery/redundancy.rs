@@ -9,7 +9,6 @@ pub fn warnings(view: &View, zones: &[Option<&str>]) -> Vec<String> {
     let mut warnings = Vec::new();
     if view.settings.require_majority {
         warnings.extend(few_copies(view.layout().copies, view.settings.intended_copies));
-        warnings.extend(stranded_keys(view));
     }
     warnings.extend(vital_zones(&view.own_ring().ring, zones).into_iter().map(|zone| {
         format!(
@@ -35,7 +34,8 @@ fn few_copies(copies: usize, intended: Option<usize>) -> Option<String> {
     }
 }
 
-fn stranded_keys(view: &View) -> Option<String> {
+/// Says which nodes keep a move from starting, if they are no longer listed.
+pub fn stranded_keys(view: &View) -> Option<String> {
     if view.reaches_oldest_ring() {
         return None;
     }
@@ -91,7 +91,8 @@ mod tests {
         ] {
             let zone = |place: usize| Some(&nodes[place..=place]).filter(|&zone| zone != "-");
             let zones: Vec<_> = (0..nodes.len()).map(zone).collect();
-            let named = zones.iter().zip(0..).map(|(zone, n)| (n.to_string(), zone.map(Into::into)));
+            let named =
+                zones.iter().zip(0..).map(|(zone, n)| (n.to_string(), zone.map(Into::into)));
             let ring = Ring::new(Layout { copies, nodes: named.collect() });
             assert_eq!(String::from_iter(vital_zones(&ring, &zones)), expected, "{nodes} {copies}");
         }

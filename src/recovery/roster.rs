@@ -54,7 +54,8 @@ impl Roster {
 
     pub fn set_members(&mut self, members: &[Member], now: Timestamp) {
         self.has_members = true;
-        let last = std::mem::replace(&mut self.layout, Layout::new(members, self.settings.replicas));
+        let last =
+            std::mem::replace(&mut self.layout, Layout::new(members, self.settings.replicas));
         if self.ledger.rings().contains_key(&last.id()) {
             self.previous_layout.get_or_insert(last);
         }

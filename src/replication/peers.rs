@@ -250,7 +250,9 @@ impl Peers {
 
     /// Spares later updates those of the key's replicas that lag, if the others are a majority.
     pub(super) fn exclude_lagging(&self, key: &Key) {
-        let is_prompt = |node| self.open(node).is_some_and(|peer| !peer.link.is_lagging());
+        let is_prompt = |node| {
+            self.open(node).is_some_and(|peer| !peer.link.is_lagging() || self.is_quick_again(node))
+        };
         if !self.view.is_majority(key, is_prompt) {
             return;
         }

@@ -101,7 +101,8 @@ fn end_absences(fleet: &Fleet) {
     for absence in network.absences.iter_mut().filter(is_ending) {
         let name = member(absence.node).name;
         let shown = fleet.all().into_iter().flat_map(|process| process.sidecar.status().nodes);
-        let states: Vec<_> = shown.filter(|node| node.name == name).map(|node| node.state).collect();
+        let states: Vec<_> =
+            shown.filter(|node| node.name == name).map(|node| node.state).collect();
         // A sidecar does not show a node that it has not been told of, or that keys are moving off.
         if states.len() < fleet.all().len() && !fleet.is_settled() {
             continue;

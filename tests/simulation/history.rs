@@ -173,8 +173,9 @@ impl History {
                     || self.absences_of(node).any(|absence| absence.out().contains(&time))
             };
             let mut memberships = self.memberships.iter().filter(|one| one.span.contains(&time));
-            memberships
-                .any(|one| one.replicas(key).into_iter().filter(lacks_it).count() * 2 > one.copies())
+            memberships.any(|one| {
+                one.replicas(key).into_iter().filter(lacks_it).count() * 2 > one.copies()
+            })
         };
         let changes = (evictions.iter().map(|eviction| eviction.at))
             .chain(self.absences.iter().map(|absence| absence.began))

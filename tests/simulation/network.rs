@@ -173,11 +173,14 @@ impl Fabric {
         for absence in absences.iter_mut().filter(|absence| absence.healed == OPEN) {
             let node = absence.node;
             let is_healed = match absence.sidecar {
-                None => *self.condition(node) == Condition::Running,
+                None => {
+                    let mut names = self.names.iter().filter(|((_, named), _)| *named == node);
+                    names.all(|(_, &name)| name == Name::At(node))
+                        && *self.condition(node) == Condition::Running
+                }
                 Some(sidecar) => {
                     !self.cuts.contains_key(&(sidecar, node))
                         && !self.delays.contains_key(&(sidecar, node))
-                        && self.resolve(sidecar, node) == Name::At(node)
                 }
             };
             if is_healed {
@@ -229,7 +232,7 @@ impl Fabric {
 
     pub fn name(&mut self, sidecar: usize, node: usize, name: Name) {
         self.names.insert((sidecar, node), name);
-        self.begin_absence(node, Some(sidecar));
+        self.begin_absence(node, None);
         self.heal_absences();
     }
 

@@ -8,7 +8,7 @@ use super::attempt::{Attempt, Held, Refusals};
 use super::io::{Batch, Env, LinkState, Request};
 use super::reservation::Reservation;
 use crate::clock::Timestamp;
-use crate::cluster::{Flushes, NodeId, NodeView, Replaces, Replica, Role, UnfinishedWrite};
+use crate::cluster::{Flushes, NodeId, NodeView, Replaces, Replica, Role, UnfinishedWrite, View};
 use crate::config::Writes;
 use crate::node::{Answer, Patience};
 use crate::protocol::Key;
@@ -195,11 +195,7 @@ impl ReadPhase {
         let is_new = replicas.iter().all(had_nothing);
         let replaces = if is_new { Replaces::Nothing } else { Replaces::Something };
         let snapshot = Snapshot::new(replicas, criteria);
-        let reached = |node| snapshot.has(node);
-        let has_quorum = match snapshot.basis.needs_witness {
-            true => env.view.can_answer(key, reached, |node| snapshot.may_have_refused(node)),
-            false => env.view.can_compare(key, reached),
-        };
+        let has_quorum = has_quorum(key, &snapshot, &refusers, env.view);
         let ledger_age = started.since(self.ledger_read_at);
         Box::new(Attempt {
             snapshot,
@@ -263,8 +259,27 @@ impl ReadPhase {
     }
 }
 
+/// A replica that has refused the item is no part of the quorum. But if it is seen to have no copy,
+/// it hides nothing that the others lack.
+fn has_quorum(key: &Key, snapshot: &Snapshot, refusers: &[ReplicaState], view: &View) -> bool {
+    let has_refused = |node| refusers.iter().any(|one| one.replica.node == node && one.is_empty());
+    let is_seen = |node| snapshot.has(node) || has_refused(node);
+    let may_have_refused = |node| snapshot.may_have_refused(node) || has_refused(node);
+    view.has_quorum(key, |node| snapshot.has(node))
+        && match snapshot.basis.needs_witness {
+            true => view.can_answer(key, is_seen, may_have_refused),
+            false => view.can_compare(key, is_seen),
+        }
+}
+
 /// How one of a key's replicas counts for this transaction.
-fn link_state(node: NodeId, key: &Key, replicas: &[Replica], options: &ReadOptions, env: &Env) -> LinkState {
+fn link_state(
+    node: NodeId,
+    key: &Key,
+    replicas: &[Replica],
+    options: &ReadOptions,
+    env: &Env,
+) -> LinkState {
     if is_left_out_for_refusing(node, key, options, env) {
         return LinkState::Closed;
     }
@@ -290,12 +305,7 @@ fn link_state(node: NodeId, key: &Key, replicas: &[Replica], options: &ReadOptio
 /// A node that has refused the item once may take another sidecar's write a moment later. If the
 /// others are no majority, the two sidecars might then have no replica in common. So it is tried
 /// again, and is given up only if it refuses twice.
-fn is_left_out_for_refusing(
-    node: NodeId,
-    key: &Key,
-    options: &ReadOptions,
-    env: &Env,
-) -> bool {
+fn is_left_out_for_refusing(node: NodeId, key: &Key, options: &ReadOptions, env: &Env) -> bool {
     let count = |node: NodeId| options.refusals.count_by(&env.view[node].node);
     match count(node) {
         0 => false,

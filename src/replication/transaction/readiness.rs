@@ -50,7 +50,8 @@ impl Readiness {
         let has_dropped_minority = snapshot.basis.minority;
         options.spares_none &= snapshot.iter().any(|(_, state)| state.is_trusted_and_empty());
         options.spares_none |= has_dropped_minority;
-        if attempt.can_reach_more && (lacks_majority || !attempt.has_quorum || has_dropped_minority) {
+        if attempt.can_reach_more && (lacks_majority || !attempt.has_quorum || has_dropped_minority)
+        {
             return Verdict::Retry(Retry::BackOff);
         }
         let needs_all = || {

@@ -27,16 +27,19 @@ fn may_fail(call: &Call, error: &str, history: &History) -> bool {
         absence.sidecar.is_none_or(|sidecar| sidecar == call.sidecar)
             && call.falls_in(&[absence.away()])
     });
-    if call.falls_in(&history.unserved) || is_cut_off && lacks_majority(call, history) {
+    if call.paused
+        || call.falls_in(&history.unserved)
+        || is_cut_off && lacks_majority(call, history)
+    {
         return true;
     }
     match call.input {
         Input::Get | Input::Gets => false,
-        Input::Set(..) => call.paused || is_refused_by_node && error.contains("out of memory"),
+        Input::Set(..) => is_refused_by_node && error.contains("out of memory"),
         // Sidecars that see different replicas can leave each other's updates in doubt.
         _ => {
             let is_out = has_replica(call, history, |absence| call.falls_in(&[absence.out()]));
-            call.paused || is_refused_by_node || is_out && !call.is_refused()
+            is_refused_by_node || is_out && !call.is_refused()
         }
     }
 }

@@ -65,7 +65,12 @@ fn history(key: &str, rows: &[Row]) -> History {
 /// A node is away from every sidecar for these milliseconds, and then up at once.
 fn absence(node: usize, span: Range<u64>) -> Absence {
     let end = ms(span.end);
-    Absence { healed: end, reached: end, recovered: end, ..Absence::new(node, None, ms(span.start)) }
+    Absence {
+        healed: end,
+        reached: end,
+        recovered: end,
+        ..Absence::new(node, None, ms(span.start))
+    }
 }
 
 fn evictions(key: &str, nodes: &[usize], at: u64) -> BTreeMap<String, Vec<Eviction>> {

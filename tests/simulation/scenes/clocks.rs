@@ -1,7 +1,8 @@
 //! Scenes about clocks that are wrong, and the dates that they leave behind.
 
 use super::{
-    ask_node, cut, get, heal, send, set, settle, stage, stage_with, wait, warnings, within,
+    ask_node, cut, get, heal, last_node, send, set, settle, stage, stage_with, wait, warnings,
+    within,
 };
 use crate::faults::Director;
 use crate::fleet::shifted;
@@ -85,7 +86,7 @@ fn no_sidecar_follows_one_node_whose_clock_is_wrong() {
 /// A sidecar that reaches one node alone cannot tell which of the two is wrong.
 #[test]
 fn dates_far_in_the_future_do_not_outlast_the_sidecar_that_wrote_them() {
-    stage(4, async |director, take| {
+    stage_with(4, last_node, async |director, take| {
         (1..3).for_each(|node| cut(director, &[0], node));
         restart_off_by(director, 0, DAY).await;
         if take % 2 == 1 {

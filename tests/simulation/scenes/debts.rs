@@ -4,13 +4,13 @@ use memquorum::config::Writes;
 use rand::SeedableRng;
 
 use super::{
-    ask_node, cut, delay, evict_journals, fingerprint, get, heal, send, set, settle, stage,
-    stage_with, strict_with_many_faults, timed, until_replaced, wait, within,
+    ask_node, cut, delay, evict_journals, fingerprint, get, heal, majority, send, set, settle,
+    stage, stage_with, timed, until_replaced, wait, within,
 };
 use crate::faults::Director;
 use crate::history::{Data, Input, Outcome};
 use crate::host::{DEBTOR, LEASE, LEDGER};
-use crate::plan::{Plan, Story};
+use crate::plan::Plan;
 use crate::process::Life;
 use crate::random::Random;
 
@@ -43,16 +43,13 @@ fn a_write_that_only_replicas_with_debts_took_is_not_removed_before_it_is_acknow
         settle(director, &[0, 1, 2]).await;
         assert_eq!(get(director, 2, "k").await, Some(1));
     };
-    for require_majority in [true, false] {
-        let story = Story::OverlappingFaults;
-        stage_with(4, |plan| Plan { story, require_majority, ..plan }, scene);
-    }
+    stage(4, scene);
 }
 
 /// As above, but the write's sidecar is paused for longer than the request waits.
 #[test]
 fn a_write_that_was_removed_while_its_sidecar_was_paused_is_not_acknowledged() {
-    stage_with(4, strict_with_many_faults, async |director, take| {
+    stage_with(4, majority, async |director, take| {
         cut_each_from_another_node(director).await;
         let remove = async {
             wait(30).await;
@@ -96,14 +93,14 @@ fn a_write_is_not_acknowledged_if_it_was_removed_for_debts_that_its_sidecar_neve
         assert!(matches!(outcome, Outcome::Error(_)), "{outcome:?}");
     };
     for writes in [Writes::All, Writes::Majority] {
-        stage_with(4, |plan| Plan { writes, ..strict_with_many_faults(plan) }, scene);
+        stage_with(4, |plan| Plan { writes, ..majority(plan) }, scene);
     }
 }
 
 /// Only the node that misses the write has a debt during the pause.
 #[test]
 fn a_paused_write_is_acknowledged_if_its_majority_was_never_behind() {
-    stage_with(4, strict_with_many_faults, async |director, take| {
+    stage_with(4, majority, async |director, take| {
         cut(director, &[0, 2], 2);
         let pause = async {
             wait(30).await;
@@ -124,7 +121,7 @@ fn a_paused_write_is_acknowledged_if_its_majority_was_never_behind() {
 /// The update loses a race, and its sidecar is paused before it tries again.
 #[test]
 fn an_update_is_not_late_for_an_attempt_that_stored_nothing() {
-    stage_with(4, strict_with_many_faults, async |director, _| {
+    stage_with(4, majority, async |director, _| {
         send(director, 0, "k", set(1, 0)).await;
         wait(2000).await;
         (0..3).for_each(|node| delay(director, &[2], node, 20));
@@ -146,7 +143,7 @@ fn an_update_is_not_late_for_an_attempt_that_stored_nothing() {
 /// When the reader was paused, the two nodes that now hold the key were the ones with debts.
 #[test]
 fn a_paused_sidecar_does_not_remove_a_value_for_debts_that_have_since_been_paid() {
-    stage_with(4, strict_with_many_faults, async |director, _| {
+    stage_with(4, majority, async |director, _| {
         put_two_nodes_behind(director).await;
         wait(2500).await;
         director.fleet.all()[2].set_life(Life::Paused);

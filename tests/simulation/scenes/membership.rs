@@ -5,7 +5,8 @@ use memquorum::config::Replicas;
 use memquorum::status::NodeState;
 
 use super::{
-    evict, get, kill, lock, send, set, settle, stage, stage_with, strict, wait, warnings, within,
+    cut, evict, get, heal, is_refused, kill, list, lock, restart_empty, send, set, settle, stage,
+    stage_with, state, strict, wait, warnings, within,
 };
 use crate::faults::Director;
 use crate::history::{Data, Input, Outcome};
@@ -15,22 +16,8 @@ use crate::network::{Cut, Name};
 /// The default `discovery.interval`.
 const INTERVAL: u64 = 10_000;
 
-fn state(director: &Director, sidecar: usize, node: usize) -> NodeState {
-    let nodes = director.fleet.all()[sidecar].sidecar.status().nodes;
-    nodes.iter().find(|shown| shown.name == format!("n{node}")).unwrap().state
-}
-
 fn name(director: &Director, sidecars: &[usize], node: usize, name: Name) {
     sidecars.iter().for_each(|&sidecar| director.fleet.network.lock().name(sidecar, node, name));
-}
-
-fn list(director: &Director, members: &[usize]) {
-    director.fleet.members.replace(members.into());
-    director.fleet.all().iter().for_each(|process| director.fleet.tell(&process.sidecar));
-}
-
-async fn is_refused(director: &Director, sidecar: usize, key: &str) -> bool {
-    matches!(send(director, sidecar, key, lock()).await, Outcome::Error(_))
 }
 
 #[test]
@@ -182,7 +169,7 @@ fn a_node_that_has_flapped_comes_in_at_once_when_it_is_needed() {
 }
 
 #[test]
-fn a_source_that_lists_only_the_living_does_not_shrink_the_majority() {
+fn a_source_that_lists_only_the_living_cannot_shrink_the_cluster_to_a_minority() {
     for replicas in [Replicas::All, Replicas::Count(3)] {
         stage_with(2, strict(replicas, 3), async |director, _| {
             send(director, 0, "k", lock()).await;
@@ -190,9 +177,9 @@ fn a_source_that_lists_only_the_living_does_not_shrink_the_majority() {
             list(director, &[0, 1]);
             settle(director, &[0, 1, 2]).await;
             assert!(!is_refused(director, 0, "two-of-three").await);
-            assert!(warnings(director, 0).contains("set replication.replicas = 2"));
+            assert!(warnings(director, 0).contains("only 2 of the 3 nodes"));
 
-            // Unready, though it still answers.
+            cut(director, &[0, 1, 2], 1);
             list(director, &[0]);
             director.restart(1);
             for _ in 0..3 {
@@ -202,12 +189,30 @@ fn a_source_that_lists_only_the_living_does_not_shrink_the_majority() {
                 );
                 assert!(!director.fleet.all()[1].sidecar.status().ready);
             }
+            heal(director);
             list(director, &[0, 1, 3]);
             settle(director, &[0, 1, 2]).await;
             assert_eq!(send(director, 1, "k", lock()).await, Outcome::NotStored);
             assert_eq!(warnings(director, 0), "");
         });
     }
+}
+
+#[test]
+fn one_node_does_not_found_a_cluster_that_is_to_have_three_copies() {
+    stage_with(2, strict(Replicas::Count(3), 3), async |director, _| {
+        send(director, 1, "k", lock()).await;
+        (1..3).for_each(|node| cut(director, &[0], node));
+        cut(director, &[1, 2], 0);
+        restart_empty(director, 0);
+        director.fleet.members.replace(vec![0]);
+        director.restart(0);
+        for _ in 0..3 {
+            wait(INTERVAL).await;
+            assert!(is_refused(director, 0, "k").await);
+        }
+        assert!(warnings(director, 0).contains("no majority of the 3 copies"));
+    });
 }
 
 #[test]
@@ -233,31 +238,6 @@ fn keys_do_not_move_off_a_ring_whose_majority_is_out_of_reach() {
         settle(director, &[0, 1, 2]).await;
         for key in &keys {
             assert_eq!(send(director, 1, key, lock()).await, Outcome::NotStored);
-        }
-    });
-}
-
-#[test]
-fn an_operator_shrinks_the_majority_by_setting_replicas() {
-    stage_with(1, strict(Replicas::All, 5), async |director, _| {
-        send(director, 0, "k", lock()).await;
-        list(director, &[0, 1, 2]);
-        settle(director, &[0, 1, 2]).await;
-        kill(director, &[2, 3, 4]);
-        wait(1500).await;
-        assert!(is_refused(director, 0, "two-of-five").await);
-
-        for process in director.fleet.all() {
-            let mut settings = director.fleet.settings.borrow().clone();
-            settings.replicas = Replicas::Count(3);
-            process.sidecar.reconfigure(settings);
-        }
-        wait(1500).await;
-        // The cluster remembers it, for a sidecar that starts with "all" again.
-        director.restart(1);
-        wait(1500).await;
-        for sidecar in [0, 1] {
-            assert_eq!(send(director, sidecar, "k", lock()).await, Outcome::NotStored);
         }
     });
 }

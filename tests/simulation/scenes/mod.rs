@@ -4,21 +4,25 @@
 mod clocks;
 mod dead_sidecars;
 mod debts;
+mod early_writes;
 mod eviction;
 mod flushes;
 mod index;
-mod majority;
 mod membership;
 mod migration;
+mod partitions;
 mod races;
 mod refusals;
+mod resizes;
 mod round_trips;
 
+use std::iter::repeat;
 use std::time::Duration;
 
 use memquorum::config::{Reads, Replicas, Writes};
 use memquorum::embedded::Crawler;
 use memquorum::metrics::Event;
+use memquorum::status::NodeState;
 use rand::SeedableRng;
 use tokio::time::{Instant, advance, sleep};
 
@@ -31,19 +35,21 @@ use crate::random::Random;
 use crate::run::run_script;
 
 /// Plays a scene on three nodes and three sidecars, under several seeds, for the checker to judge.
+/// It is played with `require_majority` and without, unless its plan says which.
 fn stage(takes: u64, scene: impl AsyncFn(&Director, u64)) {
     stage_with(takes, |plan| plan, scene);
 }
 
 fn stage_with(takes: u64, change: impl Fn(Plan) -> Plan, scene: impl AsyncFn(&Director, u64)) {
-    for take in 0..takes {
+    for (require_majority, take) in [true, false].into_iter().flat_map(|m| repeat(m).zip(0..takes))
+    {
         let mut random = Random::seed_from_u64(take);
-        let plan = Plan {
+        let plan = change(Plan {
             story: Story::Calm,
             sidecars: 3,
             members: 3,
             replicas: Replicas::All,
-            require_majority: false,
+            require_majority,
             reads: Reads::Majority,
             writes: Writes::All,
             full_nodes: false,
@@ -52,18 +58,18 @@ fn stage_with(takes: u64, change: impl Fn(Plan) -> Plan, scene: impl AsyncFn(&Di
             short_lives: false,
             crawler: Crawler::On,
             ..Plan::new(&mut random)
-        };
-        let run = run_script(
-            change(plan),
-            random,
-            crate::log_level(),
-            async |director: &mut Director| {
-                scene(director, take).await;
-                Ok(())
-            },
-        );
+        });
+        if plan.require_majority != require_majority {
+            continue;
+        }
+        let run = run_script(plan, random, crate::log_level(), async |director: &mut Director| {
+            scene(director, take).await;
+            Ok(())
+        });
         assert!(run.history.calls.len() > 2);
-        run.verdict.unwrap_or_else(|violation| panic!("take {take}: {violation}"));
+        if let Err(violation) = run.verdict {
+            panic!("take {take}, require_majority = {require_majority}: {violation}");
+        }
     }
 }
 
@@ -118,8 +124,26 @@ fn strict(replicas: Replicas, members: usize) -> impl Fn(Plan) -> Plan {
     move |plan| Plan { require_majority: true, replicas, members, ..plan }
 }
 
-fn strict_with_many_faults(plan: Plan) -> Plan {
-    Plan { story: Story::OverlappingFaults, require_majority: true, ..plan }
+fn majority(plan: Plan) -> Plan {
+    Plan { require_majority: true, ..plan }
+}
+
+fn last_node(plan: Plan) -> Plan {
+    Plan { require_majority: false, ..plan }
+}
+
+fn state(director: &Director, sidecar: usize, node: usize) -> NodeState {
+    let nodes = director.fleet.all()[sidecar].sidecar.status().nodes;
+    nodes.iter().find(|shown| shown.name == format!("n{node}")).unwrap().state
+}
+
+fn list(director: &Director, members: &[usize]) {
+    director.fleet.members.replace(members.into());
+    director.fleet.all().iter().for_each(|process| director.fleet.tell(&process.sidecar));
+}
+
+async fn is_refused(director: &Director, sidecar: usize, key: &str) -> bool {
+    matches!(send(director, sidecar, key, lock()).await, Outcome::Error(_))
 }
 
 fn cut(director: &Director, sidecars: &[usize], node: usize) {

@@ -4,8 +4,8 @@ use memquorum::config::{Reads, Replicas};
 use memquorum::status::NodeState;
 
 use super::{
-    cut, delay, evict, get, heal, kill, lock, send, set, settle, stage, stage_with, strict,
-    strict_with_many_faults, wait,
+    cut, delay, evict, get, heal, kill, last_node, lock, majority, send, set, settle, stage,
+    stage_with, strict, wait,
 };
 use crate::faults::Director;
 use crate::history::{Input, Outcome};
@@ -108,7 +108,7 @@ async fn catch_up_without_a_key(director: &Director) {
 #[test]
 fn a_node_that_caught_up_without_a_key_does_not_take_it_from_a_majority_that_is_behind() {
     for reads in [Reads::Majority, Reads::One] {
-        let plan = |plan| Plan { reads, ..plan };
+        let plan = |plan| Plan { reads, ..last_node(plan) };
         stage_with(2, plan, async |director, _| {
             catch_up_without_a_key(director).await;
             for sidecar in 0..3 {
@@ -124,7 +124,7 @@ fn a_node_that_caught_up_without_a_key_does_not_take_it_from_a_majority_that_is_
 
 #[test]
 fn under_require_majority_a_node_that_lacks_a_key_it_refused_is_no_witness_against_it() {
-    stage_with(2, strict_with_many_faults, async |director, _| {
+    stage_with(2, majority, async |director, _| {
         catch_up_without_a_key(director).await;
         director.fleet.network.lock().hosts[0].refused_keys.clear();
         assert!(matches!(send(director, 1, "k", lock()).await, Outcome::Error(_)));
