@@ -117,9 +117,10 @@ pub fn longest_wait(timeout: Duration) -> Duration {
     timeout.max(LONGEST_PATIENCE)
 }
 
-/// By this long after a write was sent, the replicas that missed it have their debts: it waits one
-/// timeout for the replicas, and two for the ledger. Others leave a new copy on a replica that is
-/// behind for this long, so under `require_majority` a later reply must not rely on such a copy.
+/// By this long after a write was sent, the replicas that missed it have their debts, unless it has
+/// had to wait for a majority: it waits one timeout for the other replicas, and two for the ledger.
+/// Others leave a new copy on a replica that is behind for this long, so under `require_majority` a
+/// later reply must not rely on such a copy.
 pub fn write_answered_within(timeout: Duration) -> Duration {
     patience(timeout) * 3
 }

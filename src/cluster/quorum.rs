@@ -175,3 +175,29 @@ impl View {
         self[node].trust.whole_since.is_some()
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::clock::Timestamp;
+    use crate::cluster::Role;
+    use crate::recovery::fixtures::view;
+
+    #[test]
+    fn a_replica_is_ahead_of_a_majority_whose_debts_are_older_than_its_last_payment() {
+        let key = Key::new(b"key").unwrap();
+        let replica = Replica { node: NodeId(0), role: Role::Steady };
+        let fell_behind = view("b").nodes[0].trust.behind_since.unwrap();
+        let (before, after) = (Timestamp(fell_behind.0 - 1), Timestamp(fell_behind.0 + 1));
+        for (states, paid_at, is_ahead) in [
+            ("ubb", after, true),
+            ("ubb", before, false),
+            ("ubu", after, false),
+            ("ubd", after, false),
+        ] {
+            let mut view = view(states);
+            view.nodes[0].trust.last_paid_at = paid_at;
+            assert_eq!(view.caught_up_ahead_of_majority(&key, replica), is_ahead, "{states}");
+        }
+    }
+}

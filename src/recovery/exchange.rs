@@ -91,12 +91,12 @@ impl MarkExchange {
                 Some(generation) = running.next() => {
                     busy.remove(&generation);
                     self.state.publish();
+                    self.renew_old_reading();
                 }
                 () = self.state.board().read_ledger.notified() => {
-                    // After a pause, or a step of the time, only a full poll makes the ledger new.
-                    let board = self.state.board();
-                    if board.clock.now().since(board.marks_read_at()) >= LEDGER_SPREAD {
-                        board.read_marks.notify_one();
+                    // After a pause, or a step of the time, the nodes' clocks must be read too.
+                    if self.is_reading_old() {
+                        self.state.board().read_marks.notify_one();
                     }
                     for poll in self.choose_polls(Coverage::All) {
                         let generation = poll.generation;
@@ -107,6 +107,21 @@ impl MarkExchange {
                     }
                 }
             }
+        }
+    }
+
+    fn is_reading_old(&self) -> bool {
+        let board = self.state.board();
+        board.clock.now().since(board.marks_read_at()) >= LEDGER_SPREAD
+    }
+
+    /// A full poll may be waiting out a long timeout, and requests must not wait with it.
+    fn renew_old_reading(&self) {
+        if self.is_reading_old()
+            && let Some(at) = self.state.roster().majority_read_at()
+        {
+            let board = self.state.board();
+            board.set_marks_read_at(board.clock.at(at));
         }
     }
 

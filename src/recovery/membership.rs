@@ -1,11 +1,15 @@
 //! Going from one list of nodes to the next: which rings a sidecar uses, and which nodes for them.
 
+use super::ledger::RingDates;
 use super::node_record::NodeRecord;
 use super::roster::Roster;
 use crate::clock::Timestamp;
 use crate::cluster::{Layout, RingIndex, View};
 use crate::node::{Address, Member};
 use crate::timing::RING_HEARTBEAT;
+
+/// The fewest copies that survive a failure and stay right.
+pub const FEWEST_SAFE_COPIES: usize = 3;
 
 impl Roster {
     /// Takes up the listed nodes' ring once that can serve every key, by the `last` view. Until
@@ -28,19 +32,39 @@ impl Roster {
         self.previous_layout.as_ref().unwrap_or(&self.layout)
     }
 
-    /// Whether it has no majority of the copies that the config asks for. A source that lists only
-    /// one node of three must not found a cluster on it.
-    pub fn is_too_small(&self, layout: &Layout) -> bool {
-        self.settings.intended_copies.is_some_and(|intended| layout.copies * 2 <= intended)
+    /// How many copies the cluster is meant to have. Where only discovery knows, a cluster that has
+    /// three is meant to keep them.
+    pub fn intended_copies(&self) -> Option<usize> {
+        self.settings.intended_copies.or_else(|| {
+            let oldest = *self.ledger.rings_in_use().first()?;
+            let is_left = |name: &&String| !self.ledger.is_forgotten(name, oldest.id);
+            let left = oldest.layout.nodes.keys().filter(is_left).count();
+            Some(left.min(oldest.layout.copies).min(FEWEST_SAFE_COPIES))
+        })
+    }
+
+    /// Whether it has no majority of those copies. A source that lists only one node of three must
+    /// neither found a cluster on it, nor shrink one to it.
+    fn is_too_small(&self, layout: &Layout) -> bool {
+        self.settings.require_majority
+            && self.intended_copies().is_some_and(|intended| layout.copies * 2 <= intended)
+    }
+
+    /// Whether other sidecars may be told of it. One that is too small may only stay in use.
+    fn may_use(&self, layout: &Layout) -> bool {
+        let is_in_use = || self.ledger.rings().get(&layout.id()).is_some_and(RingDates::is_in_use);
+        !layout.nodes.is_empty() && (!self.is_too_small(layout) || is_in_use())
     }
 
     /// The fewest replicas on the serving ring that a request must reach.
     pub fn quorum(&self) -> usize {
         let layout = self.serving_layout();
-        match self.settings.intended_copies {
-            _ if !self.settings.require_majority => 1,
-            Some(intended) if self.is_too_small(layout) => intended / 2 + 1,
-            _ => layout.copies / 2 + 1,
+        if !self.settings.require_majority {
+            1
+        } else if self.may_use(layout) {
+            layout.copies / 2 + 1
+        } else {
+            layout.copies + 1
         }
     }
 
@@ -51,7 +75,7 @@ impl Roster {
             return;
         }
         for layout in self.previous_layout.iter().chain([&self.layout]) {
-            if !layout.nodes.is_empty() {
+            if self.may_use(layout) {
                 self.ledger.use_ring(layout, now, RING_HEARTBEAT);
             }
         }
@@ -79,6 +103,18 @@ impl Roster {
         };
         let places = layout.nodes.keys().zip((0..=u16::MAX).map(RingIndex));
         places.filter(|(name, _)| is_forgotten(name)).map(|(_, place)| place).collect()
+    }
+
+    /// A forgotten name that is listed and answers again stands for a node like any other.
+    pub fn recall_forgotten_members(&mut self, now: Timestamp) {
+        let Some(oldest) = self.ledger.rings_in_use().first().map(|ring| ring.id) else { return };
+        for name in self.layout.nodes.keys() {
+            if self.ledger.is_forgotten(name, oldest)
+                && self.nodes.get(name).is_some_and(NodeRecord::is_up)
+            {
+                self.ledger.take_name(name, now);
+            }
+        }
     }
 
     /// A sidecar needs a majority on the oldest ring even if it was never told of those nodes, as

@@ -2,13 +2,19 @@
 
 use std::collections::BTreeSet;
 
+use super::membership::FEWEST_SAFE_COPIES;
+use super::roster::Roster;
 use crate::cluster::{Placement, Ring, View};
 
 /// `zones` has each member's zone, in the order of their names.
-pub fn warnings(view: &View, zones: &[Option<&str>]) -> Vec<String> {
+pub fn warnings(roster: &Roster, view: &View, zones: &[Option<&str>]) -> Vec<String> {
     let mut warnings = Vec::new();
     if view.settings.require_majority {
-        warnings.extend(few_copies(view.layout().copies, view.settings.intended_copies));
+        warnings.extend(few_copies(
+            view.layout().copies,
+            roster.intended_copies(),
+            view.settings.intended_copies,
+        ));
     }
     warnings.extend(vital_zones(&view.own_ring().ring, zones).into_iter().map(|zone| {
         format!(
@@ -19,14 +25,15 @@ pub fn warnings(view: &View, zones: &[Option<&str>]) -> Vec<String> {
     warnings
 }
 
-fn few_copies(copies: usize, intended: Option<usize>) -> Option<String> {
+/// What is `intended` is what is `configured`, if the config says.
+fn few_copies(copies: usize, intended: Option<usize>, configured: Option<usize>) -> Option<String> {
     match (copies, intended) {
         (0, _) => None,
         (_, Some(intended)) if copies * 2 <= intended => Some(format!(
             "the sources list {copies} nodes, which is no majority of the {intended} copies that \
-             replication.replicas asks for; add nodes, or lower that setting"
+             the cluster is meant to have; add nodes, or set replication.replicas = {copies}"
         )),
-        (1 | 2, _) if intended != Some(copies) => Some(format!(
+        (..FEWEST_SAFE_COPIES, _) if configured != Some(copies) => Some(format!(
             "the sources list only {copies} of the 3 nodes that it takes to survive a failure, so \
              requests fail while any node is down; add nodes, or see replication.require_majority"
         )),
@@ -111,7 +118,7 @@ mod tests {
             (1, Some(3), Some("no majority")),
             (2, Some(4), Some("no majority")),
         ] {
-            let warning = few_copies(copies, intended);
+            let warning = few_copies(copies, intended, intended);
             assert_eq!(warning.is_some(), expected.is_some(), "{copies} of {intended:?}");
             assert!(warning.zip(expected).is_none_or(|(text, part)| text.contains(part)));
         }

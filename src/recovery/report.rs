@@ -136,7 +136,7 @@ impl Report {
         let mut warnings = sweep.warnings.clone();
         warnings.extend(refill_warning(&shown));
         warnings.extend(ring_warning(roster, now));
-        warnings.extend(redundancy::warnings(view, &zones));
+        warnings.extend(redundancy::warnings(roster, view, &zones));
         warnings.extend(redundancy::stranded_keys(view).filter(|_| roster.has_tried_every_node()));
         warnings.extend(dns_warning(roster));
         warnings.extend(clock.warning.map(String::from));

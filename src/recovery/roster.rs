@@ -153,6 +153,13 @@ impl Roster {
         links.take(count).cloned().collect()
     }
 
+    /// Since when the marks have been read on most of the nodes that are up.
+    pub fn majority_read_at(&self) -> Option<Instant> {
+        let mut times: Vec<_> = self.connections().map(|each| each.marks.read_at).collect();
+        times.sort_unstable();
+        *times.get(times.len().checked_sub(1)? / 2)?
+    }
+
     pub fn node_times(&self) -> Vec<NodeTime> {
         let times = self.nodes.values().filter_map(|record| {
             record.time.filter(|time| record.is_up() || time.answered.elapsed() < NODE_TIME_KEPT)
@@ -184,6 +191,7 @@ impl Roster {
     /// Enters this sidecar's ring in the ledger, and forgets nodes that no ring has any more.
     pub fn maintain_ledger(&mut self, floor: Timestamp, now: Timestamp) {
         self.announce_rings(now);
+        self.recall_forgotten_members(now);
         self.find_former_members();
         self.owe_sweeps_to_returned_nodes(floor, now);
         let unplaced = self.nodes.keys().filter(|name| !self.is_placed(name));

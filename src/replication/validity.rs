@@ -167,14 +167,17 @@ fn on_oldest_ring(replicas: &[ReplicaState]) -> impl Iterator<Item = &ReplicaSta
 /// Returns the youngest that it dropped.
 ///
 /// Under `require_majority` it takes no witness to doubt a replica that is behind. It is enough
-/// that those not seen to have a copy could have been the majority of a write that it missed.
+/// that those not seen to have a copy could have been the majority of a write that it missed. And
+/// since every write has a majority on the oldest ring, a joining replica's copy proves nothing.
 fn drop_possibly_deleted(replicas: &mut [ReplicaState], criteria: Criteria) -> Option<DroppedCopy> {
     let holders = || replicas.iter().filter(|state| !state.is_empty());
     let held = on_oldest_ring(replicas).filter(|state| !state.is_empty()).count();
     let could_be_replaced =
         criteria.write_quorum.is_some_and(|quorum| held + quorum <= criteria.copies);
+    let has_authority = criteria.write_quorum.is_some() && on_oldest_ring(replicas).count() > 0;
     let may_be_stale = |state: &ReplicaState| {
-        is_outranked(replicas, state)
+        has_authority && state.replica.role == Role::Joining
+            || is_outranked(replicas, state)
             || is_outvoted(replicas, state, criteria)
             || state.trust.behind_since.is_some()
                 && (could_be_replaced || was_found_absent(replicas, state, criteria))

@@ -8,6 +8,8 @@ use tokio::time::Instant;
 
 use super::intake::{DialResult, Env, note_times, take_in_batch};
 use super::machine::{Action, Admission, Dial};
+use crate::node::NodeError;
+use crate::recovery::node_record::Handshake;
 use crate::recovery::prober::Prober;
 use crate::recovery::state::ClusterState;
 
@@ -40,7 +42,7 @@ impl Admitter {
         }
     }
 
-    async fn dial(&self, Dial { node, endpoints }: Dial) -> DialResult {
+    async fn dial(&self, Dial { node, endpoints, process }: Dial) -> DialResult {
         let started = Instant::now();
         let mut handshake = Err("it has no address".into());
         for endpoint in endpoints {
@@ -48,6 +50,12 @@ impl Admitter {
             if handshake.is_ok() {
                 break;
             }
+        }
+        let is_another = |found: &Handshake| {
+            process.is_some() && found.connection.route.server.process != process
+        };
+        if handshake.as_ref().is_ok_and(is_another) {
+            handshake = Err(NodeError::Restarted.to_string());
         }
         DialResult { node, started, handshake }
     }

@@ -8,7 +8,6 @@ use tracing::warn;
 
 use crate::clock::Timestamp;
 use crate::cluster::{Node, View};
-use crate::node::NodeError;
 use crate::recovery::claim::{Candidate, Claim, Machine, Verdict, judge};
 use crate::recovery::filled::Incarnation;
 use crate::recovery::node_record::{Challenge, Connection, Handshake, NodeRecord, Reachability};
@@ -150,10 +149,6 @@ fn vet(
         unanswered_for: record.challenge.map_or(Duration::ZERO, |challenge| now - challenge.since),
     };
     let verdict = judge(candidate, claim);
-    // Its address may have been handed on to a memcached that has nothing to do with this cluster.
-    if record.is_from_ledger && verdict != Verdict::Claimed {
-        return Err(NodeError::Restarted.to_string());
-    }
     if verdict != Verdict::Superseded {
         return Ok(verdict);
     }

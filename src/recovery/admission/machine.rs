@@ -6,7 +6,7 @@ use tokio::time::Instant;
 
 use super::intake::{DialResult, is_needed};
 use crate::cluster::{Node, View};
-use crate::node::Endpoint;
+use crate::node::{Endpoint, ProcessId};
 use crate::recovery::node_record::NodeRecord;
 use crate::recovery::roster::Roster;
 
@@ -14,6 +14,8 @@ use crate::recovery::roster::Roster;
 pub struct Dial {
     pub node: Arc<Node>,
     pub endpoints: Vec<Endpoint>,
+    /// No other will do. An address from the ledger may have been handed on to another cluster.
+    pub process: Option<ProcessId>,
 }
 
 pub enum Action {
@@ -83,10 +85,11 @@ impl Admission {
         for (name, record) in &mut roster.nodes {
             if may_dial(record) && (together || due_at(record) <= now) {
                 record.dialing = true;
-                let claimed = roster.ledger.claim(name).map(|claim| claim.machine.socket);
+                let claimed = roster.ledger.claim(name).map(|claim| claim.machine);
                 dials.push(Dial {
                     node: record.node.clone(),
-                    endpoints: record.lookup.endpoints(claimed),
+                    endpoints: record.lookup.endpoints(claimed.map(|machine| machine.socket)),
+                    process: claimed.filter(|_| record.is_from_ledger).map(|m| m.process),
                 });
             }
         }

@@ -208,10 +208,10 @@ impl Ledger {
         *known = at.max(*known);
     }
 
-    /// On a ring that came into use later, the name stands for another node.
+    /// It ends when a node takes the name again, and is not about rings that came into use later.
     pub(super) fn is_forgotten(&self, name: &str, ring: RingId) -> bool {
         let dates = self.forgotten.get(name).zip(self.rings.get(&ring));
-        dates.is_some_and(|(&at, ring)| ring.born < at)
+        dates.is_some_and(|(&at, ring)| ring.born.max(self.name_taken_at(name)) < at)
     }
 
     pub(super) fn sighting(&self) -> Option<(Timestamp, Flushes)> {

@@ -218,13 +218,8 @@ impl Transaction {
 /// replicas that it can do without, but waits longer for a majority.
 fn landing_window(snapshot: &Snapshot, view: &View) -> Duration {
     let timeout = view.settings.timeout;
-    let copies = snapshot.iter().filter_map(|(_, state)| state.copy.as_ref());
-    let mut winners = copies.filter(|copy| copy.version == snapshot.newest());
-    let lacks_majority = |write: &Copy| {
-        let unseen = usize::from(write.fanout).saturating_sub(snapshot.landed_on(write));
-        unseen * 2 > view.oldest_ring().copies()
-    };
-    if view.settings.require_majority && winners.any(lacks_majority) {
+    let lacks_majority = |winner| snapshot.landed_on(winner) * 2 <= view.oldest_ring().copies();
+    if view.settings.require_majority && snapshot.winner.as_ref().is_some_and(lacks_majority) {
         longest_wait(timeout) + timeout
     } else {
         timeout

@@ -147,7 +147,7 @@ impl Transaction {
                     Some(cas)
                 }
                 // It is about to be trusted again. Removing a copy unseen may cost it a newer one,
-                // which is no worse than an eviction, since a trusted replica has answered.
+                // which is no worse than an eviction, since the others were enough for a verdict.
                 Held::Unseen
                     if self.waited_before.is_none()
                         && self.conclusive

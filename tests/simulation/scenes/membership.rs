@@ -190,6 +190,9 @@ fn a_source_that_lists_only_the_living_cannot_shrink_the_cluster_to_a_minority()
                 assert!(!director.fleet.all()[1].sidecar.status().ready);
             }
             heal(director);
+            wait(2 * INTERVAL).await;
+            send(director, 0, "listed-late", set(0, 0)).await;
+            assert_eq!(director.fleet.network.lock().hosts_holding("listed-late"), [0, 1]);
             list(director, &[0, 1, 3]);
             settle(director, &[0, 1, 2]).await;
             assert_eq!(send(director, 1, "k", lock()).await, Outcome::NotStored);
@@ -212,6 +215,10 @@ fn one_node_does_not_found_a_cluster_that_is_to_have_three_copies() {
             assert!(is_refused(director, 0, "k").await);
         }
         assert!(warnings(director, 0).contains("no majority of the 3 copies"));
+        heal(director);
+        list(director, &[0, 1, 2]);
+        settle(director, &[0, 1, 2]).await;
+        assert_eq!(send(director, 0, "k", lock()).await, Outcome::NotStored);
     });
 }
 

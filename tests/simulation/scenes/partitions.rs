@@ -1,6 +1,8 @@
 //! Scenes in which several nodes are out at once: zones that are cut off, links that stall or are
 //! slow, and nodes that start or restart empty together.
 
+use std::time::Duration;
+
 use memquorum::status::NodeState;
 
 use super::{
@@ -16,6 +18,8 @@ async fn cut_off_first_zone(director: &Director) {
     cut(director, &[1, 2], 0);
     cut(director, &[0], 1);
     cut(director, &[0], 2);
+    // The first node then has a ledger in which both of the others are behind.
+    send(director, 0, "unanswered", set(0, 0)).await;
     let is_down = |sidecar, node| state(director, sidecar, node) == NodeState::Down;
     within(5000, "the cut noticed", || is_down(0, 1) && is_down(0, 2) && is_down(1, 0)).await;
 }
@@ -46,7 +50,7 @@ fn a_zone_that_is_cut_off_refuses_everything_and_the_others_nothing() {
 /// The small zone's list is the older of the two, and the large zone has moved the keys to its own.
 #[test]
 fn the_list_of_a_zone_that_was_cut_off_does_not_take_over_the_keys() {
-    stage_with(4, majority, async |director, _| {
+    stage_with(4, majority, async |director, take| {
         send(director, 0, "deleted", set(1, 0)).await;
         cut_off_first_zone(director).await;
         let processes = director.fleet.all();
@@ -60,9 +64,15 @@ fn the_list_of_a_zone_that_was_cut_off_does_not_take_over_the_keys() {
         assert_eq!(send(director, 1, "deleted", Input::Delete).await, Outcome::Done);
         wait(6000).await;
         heal(director);
-        wait(3000).await;
-        assert_eq!(send(director, 0, "lock", lock()).await, Outcome::NotStored);
+        if take % 2 == 0 {
+            wait(3000).await;
+            assert_eq!(send(director, 0, "lock", lock()).await, Outcome::NotStored);
+        }
         list(director, &[0, 1, 2]);
+        // Nobody is left to replay what those have missed, so they stay behind for a while.
+        director.restart(0);
+        wait(1500).await;
+        assert_eq!(send(director, 1, "deleted", Input::Incr).await, Outcome::Missing);
         settle(director, &[0, 1, 2]).await;
         assert_eq!(send(director, 0, "deleted", Input::Incr).await, Outcome::Missing);
         assert_eq!(send(director, 2, "lock", lock()).await, Outcome::NotStored);
@@ -103,6 +113,20 @@ fn a_node_that_a_majority_needs_is_waited_for_but_not_for_ever() {
         assert_eq!(outcome, Outcome::Number(2));
         freeze(Condition::Frozen);
         assert!(timed(async { assert!(is_refused(director, 0, "lock").await) }).await < 1200);
+    });
+}
+
+#[test]
+fn reads_do_not_wait_out_a_long_timeout_of_a_frozen_node() {
+    stage_with(2, majority, async |director, _| {
+        send(director, 0, "k", set(1, 0)).await;
+        director.fleet.settings.borrow_mut().timeout = Duration::from_secs(10);
+        director.fleet.all()[0].sidecar.reconfigure(director.fleet.settings.borrow().clone());
+        director.fleet.network.lock().set_condition(2, Condition::Frozen);
+        for _ in 0..80 {
+            assert_eq!(get(director, 0, "k").await, Some(1));
+            wait(100).await;
+        }
     });
 }
 

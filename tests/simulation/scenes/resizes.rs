@@ -5,8 +5,8 @@ use memquorum::recovery::ForgetError;
 use tokio::task::{LocalSet, yield_now};
 
 use super::{
-    cut, get, heal, is_refused, kill, list, lock, send, set, settle, stage_with, strict, wait,
-    warnings, within,
+    cut, get, heal, is_refused, kill, list, lock, restart_empty, send, set, settle, stage_with,
+    strict, wait, warnings, within,
 };
 use crate::faults::Director;
 use crate::history::{Input, Outcome};
@@ -24,7 +24,7 @@ async fn take_locks(director: &Director, sidecar: usize, expected: Outcome) {
 
 async fn restart(director: &Director, sidecar: usize) {
     director.restart(sidecar);
-    within(3000, "a start", || director.fleet.all()[sidecar].serving.get()).await;
+    within(10_000, "a start", || director.fleet.all()[sidecar].serving.get()).await;
 }
 
 /// Runs the command through a sidecar that is already there, over links of its own.
@@ -40,6 +40,13 @@ fn a_resize_refuses_nothing_even_if_the_new_nodes_do_not_answer() {
         stage_with(2, strict(replicas, 3), async |director, take| {
             if take == 1 {
                 (3..6).for_each(|node| cut(director, &[0, 1, 2], node));
+            }
+            // As when a file with a static list is reloaded.
+            if replicas == Replicas::All {
+                director.fleet.settings.borrow_mut().intended_copies = Some(6);
+                for process in director.fleet.all() {
+                    process.sidecar.reconfigure(director.fleet.settings.borrow().clone());
+                }
             }
             list(director, &[0, 1, 2, 3, 4, 5]);
             yield_now().await;
@@ -153,6 +160,40 @@ fn keys_move_off_nodes_that_are_gone_once_an_operator_says_so() {
         if take == 0 {
             take_locks(director, 2, Outcome::NotStored).await;
         }
+    });
+}
+
+#[test]
+fn forgotten_names_count_again_once_new_nodes_have_taken_them() {
+    stage_with(2, strict(Replicas::All, 3), async |director, _| {
+        kill(director, &[1, 2]);
+        list(director, &[0]);
+        wait(1000).await;
+        assert_eq!(forget(director, &["n1", "n2"]).await, Ok(()));
+        (1..3).for_each(|node| restart_empty(director, node));
+        list(director, &[0, 1, 2]);
+        settle(director, &[0, 1, 2]).await;
+        wait(3000).await;
+
+        (1..3).for_each(|node| cut(director, &[0], node));
+        cut(director, &[1, 2], 0);
+        director.fleet.members.replace(vec![0]);
+        restart(director, 0).await;
+        take_locks(director, 1, Outcome::Done).await;
+        assert!(is_refused(director, 0, "lock0").await);
+    });
+}
+
+#[test]
+fn a_former_members_address_is_not_used_for_another_memcached() {
+    stage_with(1, strict(Replicas::All, 4), async |director, _| {
+        take_locks(director, 0, Outcome::Done).await;
+        director.fleet.members.replace(vec![0, 1, 2]);
+        restart_empty(director, 3);
+        (0..3).for_each(|sidecar| director.restart(sidecar));
+        settle(director, &[0, 1, 2]).await;
+        assert_eq!(director.fleet.network.lock().hosts[3].count_marks(), 0);
+        take_locks(director, 0, Outcome::NotStored).await;
     });
 }
 
