@@ -198,11 +198,9 @@ pub fn needless_rings(view: &View, ledger: &Ledger, now: Timestamp) -> Vec<RingI
 
 /// Whether no other sweep can be needed soon, and every key can be judged.
 pub fn may_purge(view: &View) -> bool {
-    let is_settled = |node: &NodeView| match node.route {
-        Some(_) => node.trust.is_trusted(),
-        None => !view.settings.require_majority,
-    };
-    view.rings.len() == 1 && view.nodes.iter().all(is_settled)
+    view.rings.len() == 1
+        && view.reachable().all(|node| view[node].trust.is_trusted())
+        && view.has_quorum_for_all_keys(|node| view[node].route.is_some())
 }
 
 pub fn hash_of(text: fmt::Arguments) -> u64 {

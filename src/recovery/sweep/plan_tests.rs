@@ -93,6 +93,7 @@ fn flushed_copies_are_purged_a_while_later_when_no_node_is_syncing() {
         ("uuu", 10, 20, 3),
         ("ubu", 10, 20, 0),
         ("uud", 10, 20, 2),
+        ("udd", 10, 20, 0),
     ] {
         let plan = Plan::default().or_purge(&view(states), at(floor), at(now));
         assert_eq!((plan.purge.len(), plan.is_empty()), (purged, purged == 0), "{states} at {now}");

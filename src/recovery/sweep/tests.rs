@@ -132,7 +132,7 @@ fn a_sweep_records_only_what_it_has_made_sure_of() {
         ("euu", Fault::CrawlerBusy(2), "list0 list1? list2? check mark0@0 read paid0"),
         ("euu", Fault::TooManyConnections(1), "list0 list1? interrupted"),
         ("bu", Fault::Inconclusive, "list0 list1 check check interrupted"),
-        ("eu", Fault::Inconclusive, "list0 list1 check mark0@0 read paid0"),
+        ("eu", Fault::Inconclusive, "list0 list1 check check interrupted"),
         ("bu", Fault::MarkRefused, "list0 list1 check mark0@0 interrupted"),
         ("bu", Fault::Disturbed(1), "list0 interrupted"),
         ("bu", Fault::Disturbed(3), "list0 list1 check interrupted"),

@@ -1,18 +1,11 @@
 //! Updates whose copies are on nodes that are behind.
 
 use super::*;
-use crate::config::Settings;
 
 fn with_debts(mut race: Race, nodes: &[usize]) -> Race {
     for &node in nodes {
         race.view.nodes[node].trust.behind_since = Some(NOW - Duration::from_secs(10));
     }
-    race
-}
-
-fn strict(mut race: Race) -> Race {
-    race.view.settings = Arc::new(Settings { require_majority: true, ..Settings::default() });
-    race.view.quorum = 2;
     race
 }
 
@@ -25,7 +18,10 @@ fn until_commit(race: &mut Race) {
 
 /// Two sidecars want a lock. The first has every promise, and its commit is on its way to node 0.
 fn lock_committing_on_a_node_that_is_behind() -> Race {
-    let mut race = with_debts(Race::new(&key(), None, &[(add("a"), None), (add("b"), None)]), &[0]);
+    let mut race = with_debts(
+        Race::new(&key(), None, &[(add("a"), None), (add("b"), None)]).without_majority(),
+        &[0],
+    );
     until_commit(&mut race);
     race
 }
@@ -70,7 +66,7 @@ fn a_lock_whose_promises_were_erased_by_a_rivals_refused_writes_is_not_granted_t
 fn under_require_majority_a_write_is_left_on_the_one_replica_of_its_majority_that_is_behind() {
     let key = key();
     let race = Race::new(&key, None, &[(add("1"), Some(1)), (incr(), None)]);
-    let mut race = strict(with_debts(race, &[0]));
+    let mut race = with_debts(race, &[0]);
     until_commit(&mut race);
     race.deliver(0, Some(0), false);
     (0..200).for_each(|_| race.step(1, false));
@@ -83,7 +79,7 @@ fn under_require_majority_a_write_is_left_on_the_one_replica_of_its_majority_tha
 fn a_request_that_is_already_old_still_waits_for_a_write_that_is_under_way() {
     let key = key();
     let race = Race::new(&key, None, &[(add("a"), Some(2)), (add("b"), Some(0))]);
-    let mut race = strict(with_debts(race, &[0, 1]));
+    let mut race = with_debts(race, &[0, 1]);
     // The first has not heard of one of the debts, or it would have no witness.
     let trust = race.view.nodes[0].trust.behind_since.take();
     race.elapsed = Duration::from_secs(1);
@@ -99,7 +95,8 @@ fn a_request_that_is_already_old_still_waits_for_a_write_that_is_under_way() {
 /// others, which turn out to be behind.
 #[test]
 fn a_reserved_lock_that_was_dropped_from_its_majority_is_not_granted_twice() {
-    let mut race = Race::new(&key(), None, &[(add("a"), None), (add("b"), None)]);
+    let mut race =
+        Race::new(&key(), None, &[(add("a"), None), (add("b"), None)]).without_majority();
     until_commit(&mut race);
     while race.sidecars[1].transaction.phase.name() != "promise" {
         race.step(1, false);

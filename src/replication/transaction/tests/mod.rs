@@ -16,6 +16,7 @@ use crate::clock::Timestamp;
 use crate::cluster::{
     Flushes, Layout, Node, NodeId, NodeView, Placement, Ring, Route, Trust, UnfinishedWrites, View,
 };
+use crate::config::Settings;
 use crate::node::{Condition, Endpoint, Found, Server};
 use crate::protocol::{
     Arithmetic, Delete, Direction, Failure, Mode, Reply, Steps, Store, Token, Ttl,
@@ -111,6 +112,12 @@ struct Race {
 }
 
 impl Race {
+    fn without_majority(mut self) -> Self {
+        self.view.settings = Arc::new(Settings { require_majority: false, ..Settings::default() });
+        self.view.quorum = 1;
+        self
+    }
+
     /// Each sidecar has an update, and perhaps a node that it is cut from.
     fn new(key: &Key, value: Option<&'static str>, sidecars: &[(Op, Option<usize>)]) -> Self {
         let names = (0..NODES).map(|node| (node.to_string(), None)).collect();
@@ -131,8 +138,12 @@ impl Race {
             ids[usize::from(index.0)] = Some(NodeId(id));
         }
         let rings = vec![Placement::new(ring, ids)];
-        let view =
-            View { nodes: (0..NODES).map(node).collect(), rings, ..View::empty(Arc::default()) };
+        let view = View {
+            nodes: (0..NODES).map(node).collect(),
+            rings,
+            quorum: 2,
+            ..View::empty(Arc::default())
+        };
         let sidecar = |((op, cut), seed): (&(Op, Option<usize>), u64)| Sidecar {
             transaction: Transaction::new(
                 key.clone(),

@@ -125,7 +125,7 @@ fn an_update_that_two_nodes_have_refused_does_not_rest_on_the_third_alone() {
 fn while_a_node_is_down_another_that_refuses_a_write_is_tried_once_more() {
     for (refusals, is_on_both) in [(1, true), (2, false)] {
         let key = key();
-        let mut race = Race::new(&key, Some("1"), &[(incr(), Some(2))]);
+        let mut race = Race::new(&key, Some("1"), &[(incr(), Some(2))]).without_majority();
         let mut left = refusals;
         for _ in 0..20 {
             let was_full = left > 0;
