@@ -1,8 +1,9 @@
 //! When a call may fail or be slow: only while a fault touches that very call.
 
+use std::ops::Range;
 use std::time::Duration;
 
-use memquorum::timing::{LEDGER_SPREAD, longest_wait};
+use memquorum::timing::{DEPOSED_MARK_TTL, LEDGER_SPREAD, longest_wait};
 
 use super::{Kind, Violation};
 use crate::absences::{Absence, Membership};
@@ -39,9 +40,27 @@ fn may_fail(call: &Call, error: &str, history: &History) -> bool {
         // Sidecars that see different replicas can leave each other's updates in doubt.
         _ => {
             let is_out = has_replica(call, history, |absence| call.falls_in(&[absence.out()]));
-            is_refused_by_node || is_out && !call.is_refused()
+            is_refused_by_node
+                || !call.is_refused() && (is_out || is_overwritten_after_fault(call, history))
         }
     }
+}
+
+/// A `set` erases every trace of an update, whose writer then has only the marks of elections to go
+/// by. Those outlast the fault, the resize or the refusal that caused them.
+fn is_overwritten_after_fault(call: &Call, history: &History) -> bool {
+    let is_rival = |set: &Call| {
+        matches!(set.input, Input::Set(..)) && set.key == call.key && call.overlaps(set)
+    };
+    let lately = call.start.time.saturating_sub(DEPOSED_MARK_TTL)..call.end.time;
+    let is_recent = |span: Range<Duration>| span.start < lately.end && lately.start < span.end;
+    let has_resized =
+        history.memberships.iter().filter(|one| is_recent(one.span.clone())).count() > 1;
+    history.calls.iter().any(is_rival)
+        && (has_resized
+            || history.absences.iter().any(|absence| is_recent(absence.out()))
+            || history.refusals.iter().any(|at| lately.contains(at))
+            || history.is_evicted_between(&call.key, lately.start, lately.end))
 }
 
 fn may_be_slow(call: &Call, history: &History) -> bool {
