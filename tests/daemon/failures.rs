@@ -11,6 +11,9 @@ use crate::rig::{Client, Member, Memcached, Proxy, Relay, data, wait_for};
 pub const QUICK: &str = "replication.timeout = \"400ms\"\nreplication.tombstone_ttl = \"4s\"\n\
                          health.interval = \"200ms\"\n";
 
+/// For tests of serving from the last node.
+pub const NO_MAJORITY: &str = "replication.require_majority = false\n";
+
 pub fn sidecar(nodes: impl IntoIterator<Item = impl Into<Member>>, settings: &str) -> Proxy {
     let mut proxy = Proxy::start(nodes, &format!("{QUICK}{settings}"));
     proxy.allow("node is down");
@@ -221,9 +224,9 @@ fn journal_pages_of_any_length_take_at_most_two_slab_classes() {
 }
 
 #[test]
-fn it_serves_down_to_the_last_node_unless_a_majority_is_required() {
+fn it_serves_down_to_the_last_node_only_if_no_majority_is_required() {
     let mut nodes = Memcached::cluster(3);
-    let proxies = [sidecar(&nodes, ""), sidecar(&nodes, "replication.require_majority = true")];
+    let proxies = [sidecar(&nodes, NO_MAJORITY), sidecar(&nodes, "")];
     let [mut lenient, mut strict] = proxies.each_ref().map(Proxy::client);
     let refuses_all = |client: &mut Client| {
         let commands = ["get n", "set n 0 0 1\r\n9", "incr n 1", "delete n", "flush_all"];
@@ -252,10 +255,12 @@ fn it_starts_with_nodes_down_and_takes_them_in_when_they_come() {
     proxy.allow("node is down");
     assert!(proxy.client().ask("get k").starts_with("SERVER_ERROR"));
     nodes[1].start();
-    proxy.wait_for_state("n1", "up");
+    wait_for("n1 to answer", || proxy.states()["n1"] != "down");
+    assert!(proxy.client().ask("get k").starts_with("SERVER_ERROR"));
+    nodes[2].start();
+    ["n1", "n2"].iter().for_each(|node| proxy.wait_for_state(node, "up"));
     proxy.client().write_all(&data, 0, 0);
     nodes[0].start();
-    nodes[2].start();
     proxy.settle();
     assert!(nodes.iter().all(|node| node.client().count_held(&data) == data.len()));
 }

@@ -86,11 +86,14 @@ fn the_stale_node_is_repaired_although_nobody_reads() {
         assert_eq!(node.client().get("deleted-long-ago"), None, "on {}", node.name);
     }
 
+    // The others lose their data, so every answer comes from what the stale node holds.
     proxy.allow("node is down");
     for node in &mut nodes[STALE + 1..] {
         node.kill();
         proxy.wait_for_state(&node.name, "down");
     }
+    nodes[STALE + 1..].iter_mut().for_each(Memcached::start);
+    proxy.settle();
     assert_reads_as_recorded(&mut proxy.client(), short);
 }
 

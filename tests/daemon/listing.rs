@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::process::Command;
 
-use crate::failures::sidecar;
+use crate::failures::{NO_MAJORITY, sidecar};
 use crate::rig::{Client, Data, Memcached, Proxy, Relay, data, wait_for};
 
 const METADUMP: &str = "lru_crawler metadump all\r\n";
@@ -37,6 +37,10 @@ fn listed(proxy: &Proxy) -> Vec<String> {
 
 fn live(data: &Data) -> Vec<String> {
     data.iter().filter(|(_, value)| value.is_some()).map(|(key, _)| key.clone()).collect()
+}
+
+fn nodes_with_one_that_has(options: &[&str]) -> [Memcached; 3] {
+    [Memcached::new("n0"), Memcached::with_args("n1", options), Memcached::new("n2")]
 }
 
 fn get_all_keys(proxy: &Proxy) -> String {
@@ -132,11 +136,10 @@ fn php_and_memcached_tool_get_every_key() {
 
 #[test]
 fn where_keys_cannot_be_listed_a_client_sees_a_failure_and_an_end() {
-    let closed = |option: &[&str]| [Memcached::new("n0"), Memcached::with_args("n1", option)];
     for (nodes, settings, why) in [
-        (closed(&[]), "clients.list_keys = false", "clients.list_keys is off"),
-        (closed(&["-X"]), "", "a node does not list its keys"),
-        (closed(&["-o", "no_lru_crawler"]), "", "a node does not list its keys"),
+        (nodes_with_one_that_has(&[]), "clients.list_keys = false", "clients.list_keys is off"),
+        (nodes_with_one_that_has(&["-X"]), "", "a node does not list its keys"),
+        (nodes_with_one_that_has(&["-o", "no_lru_crawler"]), "", "a node does not list its keys"),
     ] {
         let mut proxy = Proxy::start_unsettled(&nodes, settings);
         proxy.allow("it does not list its keys");
@@ -153,7 +156,7 @@ fn where_keys_cannot_be_listed_a_client_sees_a_failure_and_an_end() {
 #[test]
 fn a_list_is_whole_or_fails_when_nodes_are_down() {
     let (mut nodes, data) = (Memcached::cluster(4), data(500));
-    let proxy = sidecar(&nodes, "replication.replicas = 2");
+    let proxy = sidecar(&nodes, &format!("{NO_MAJORITY}replication.replicas = 2"));
     proxy.client().write_all(&data, 0, 0);
     nodes[0].freeze();
     assert_eq!(listed(&proxy), live(&data));
@@ -189,7 +192,7 @@ fn a_client_that_does_not_read_its_list_holds_no_crawler_and_loses_no_key() {
 #[test]
 fn stats_settings_say_what_the_nodes_do() {
     for (options, expected) in [(&[] as &[_], ["yes", "on"]), (&["-F", "-M"], ["no", "off"])] {
-        let nodes = [Memcached::new("n0"), Memcached::with_args("n1", options)];
+        let nodes = nodes_with_one_that_has(options);
         let mut proxy = Proxy::start(&nodes, "");
         proxy.allow("it runs with -M");
         let settings = proxy.client().settings();

@@ -8,6 +8,7 @@ mod format_1;
 mod greedy_clients;
 mod hot_keys;
 mod listing;
+mod majority;
 mod memory_budget;
 mod migration;
 mod node_errors;

@@ -16,8 +16,9 @@ fn promtool(args: &[&str], input: Stdio) {
 
 #[test]
 fn metrics_count_what_happened_and_pass_promtool() {
-    let nodes = Memcached::cluster(2);
-    let proxy = Proxy::start([Member::new(HOSTILE, nodes[0].address), (&nodes[1]).into()], "");
+    let nodes = Memcached::cluster(3);
+    let hostile = Member::new(HOSTILE, nodes[0].address);
+    let proxy = Proxy::start([hostile, (&nodes[1]).into(), (&nodes[2]).into()], "");
     let mut client = proxy.client();
     client.set("k", "v");
     client.fetch("get k a b").unwrap();
@@ -46,29 +47,29 @@ fn metrics_count_what_happened_and_pass_promtool() {
 #[test]
 fn embedded_nodes_are_a_warning_until_a_restart_on_real_ones() {
     let nodes = Memcached::cluster(1);
-    let mut proxy = Proxy::with_config("");
+    let mut proxy = Proxy::with_config("source.kind = 'embedded'");
     proxy.expect_log("dies with this process");
     wait_for("readiness", || proxy.get("/readyz").code == 200);
-    let assert_embedded = |proxy: &Proxy, embedded: bool| {
+    let assert_embedded = |proxy: &Proxy, embedded: bool, warnings: f64| {
         assert_eq!(proxy.status()["embedded"], embedded);
         assert_eq!(proxy.metric("memquorum_embedded_nodes"), f64::from(embedded));
-        assert_eq!(proxy.metric("memquorum_warnings"), f64::from(embedded));
+        assert_eq!(proxy.metric("memquorum_warnings"), warnings);
         let admin = format!("--admin-listen={}", proxy.admin);
         let status = memquorum().args(["status", "--check", &admin]).output().unwrap();
         assert!(status.status.success(), "{status:?}");
         let printed = String::from_utf8(status.stdout).unwrap();
         assert_eq!(printed.contains("warning: no nodes are configured"), embedded, "{printed}");
     };
-    assert_embedded(&proxy, true);
+    assert_embedded(&proxy, true, 1.0);
 
     proxy.reload_config(&format!("replication.timeout = '1s'\n{}", static_source(&nodes)));
-    proxy.expect_log("need a restart");
-    assert_embedded(&proxy, true);
+    proxy.expect_warning("a switch between embedded and real nodes needs a restart");
+    assert_embedded(&proxy, true, 2.0);
 
     proxy.restart();
     proxy.settle_on(&["n0"]);
     wait_for("readiness", || proxy.get("/readyz").code == 200);
-    assert_embedded(&proxy, false);
+    assert_embedded(&proxy, false, 0.0);
 }
 
 #[test]
@@ -87,8 +88,9 @@ fn alert_rules_fire_as_described_on_metrics_that_exist() {
 
 #[test]
 fn the_page_shows_states_and_charts_and_keeps_names_and_keys_as_text() {
-    let mut nodes = Memcached::cluster(2);
-    let members = [Member::new(HOSTILE, nodes[0].address).in_zone("<u>z"), (&nodes[1]).into()];
+    let mut nodes = Memcached::cluster(3);
+    let hostile = Member::new(HOSTILE, nodes[0].address).in_zone("<u>z");
+    let members = [hostile, (&nodes[1]).into(), (&nodes[2]).into()];
     let mut proxy = Proxy::start(members, "admin.serve_keys = true\nhealth.interval = '100ms'");
     proxy.allow("node is down");
     nodes[1].kill();
@@ -101,7 +103,7 @@ fn the_page_shows_states_and_charts_and_keeps_names_and_keys_as_text() {
 
     let dom = render(&proxy);
     for shown in [
-        "<title>memquorum: 1 of 2 nodes up</title>",
+        "<title>memquorum: 2 of 3 nodes up</title>",
         "&lt;img src=x onerror=",
         "&lt;u&gt;z",
         "&lt;b&gt;key&lt;/b&gt;",

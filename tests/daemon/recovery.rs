@@ -1,6 +1,6 @@
 //! Nodes that return stale, restart empty, join and leave.
 
-use crate::failures::{sidecar, under_traffic, write_then_read};
+use crate::failures::{NO_MAJORITY, sidecar, under_traffic, write_then_read};
 use crate::rig::{Data, Memcached, Proxy, Relay, data, wait_for};
 
 const THREE_COPIES: &str = "replication.replicas = 3";
@@ -41,6 +41,28 @@ fn change_and_outlast_tombstones(proxy: &Proxy, data: &Data, witness: &Memcached
     expected
 }
 
+/// Asks the node itself, so that no other node can cover for it and no read can repair it.
+#[track_caller]
+fn assert_holds(node: &Memcached, expected: &Data) {
+    for (key, copy) in node.client().read_all(expected) {
+        let is_right = match (&copy, &expected[&key]) {
+            // A copy starts with a header.
+            (Some(copy), Some(value)) => copy.ends_with(value),
+            (copy, value) => copy == value,
+        };
+        assert!(is_right, "{} holds {copy:?} for {key}, not {:?}", node.name, expected[&key]);
+    }
+}
+
+/// Checks the first node's copies, and then reads with so few nodes left that it must take part.
+#[track_caller]
+fn assert_first_node_serves(nodes: &mut [Memcached], proxy: &Proxy, expected: &Data) {
+    assert_holds(&nodes[0], expected);
+    let majority = nodes.len() / 2 + 1;
+    nodes[majority..].iter_mut().for_each(Memcached::kill);
+    proxy.client().assert_reads(expected);
+}
+
 fn flushes(nodes: &[Memcached]) -> Vec<u64> {
     nodes.iter().map(|node| node.client().stat("cmd_flush")).collect()
 }
@@ -61,8 +83,7 @@ fn missed_writes_and_deletes_are_replayed_without_emptying_the_node() {
         cut_off.settle();
         other.settle();
         assert_eq!(flushes(&nodes), [0, 0, 0]);
-        nodes[1..].iter_mut().for_each(Memcached::kill);
-        other.client().assert_reads(&expected);
+        assert_first_node_serves(&mut nodes, &other, &expected);
     });
 }
 
@@ -83,8 +104,7 @@ fn nothing_stale_is_served_after_an_outage_that_outlived_tombstones_and_sidecars
         }
         fleet.iter().for_each(Proxy::settle);
         assert_eq!(flushes(&nodes), [0, 0, 0]);
-        nodes[1..].iter_mut().for_each(Memcached::kill);
-        (0..5).for_each(|_| fleet[0].client().assert_reads(&expected));
+        (0..5).for_each(|_| assert_first_node_serves(&mut nodes, &fleet[0], &expected));
     });
 }
 
@@ -102,8 +122,7 @@ fn a_node_that_missed_a_flush_serves_nothing_from_before_it() {
     cut_off.settle();
     assert_eq!(cut_off.client().count_held(&data.clone().into_iter().take(20).collect()), 0);
     wait_for("the flushed keys to go", || nodes[0].client().count_held(&data) == 0);
-    nodes[1..].iter_mut().for_each(Memcached::kill);
-    assert_eq!(other.client().get("after").unwrap(), "v");
+    assert_first_node_serves(&mut nodes, &other, &[("after".into(), Some("v".into()))].into());
 }
 
 #[test]
@@ -131,7 +150,7 @@ fn no_node_is_emptied_because_a_sidecar_was_cut_off_or_the_fleet_was_idle() {
 fn nodes_that_a_sidecar_lost_together_come_back_into_use_with_nothing_stale() {
     let (nodes, data) = (without_crawler(), data(30));
     let relays = Relay::to_each(&nodes);
-    let (cut_off, other) = (sidecar(&relays, ""), sidecar(&nodes, ""));
+    let (cut_off, other) = (sidecar(&relays, NO_MAJORITY), sidecar(&nodes, NO_MAJORITY));
     cut_off.client().write_all(&data, 0, 0);
     relays[..2].iter().for_each(Relay::cut);
     let expected = change_and_outlast_tombstones(&cut_off, &data, &nodes[2]);
@@ -142,10 +161,10 @@ fn nodes_that_a_sidecar_lost_together_come_back_into_use_with_nothing_stale() {
 }
 
 #[test]
-fn the_last_copy_is_kept_however_far_behind_its_node_is() {
+fn without_a_majority_the_last_copy_is_kept_however_far_behind_its_node_is() {
     both_kinds_of_node(|mut nodes| {
         let (relays, data) = (Relay::to_each(&nodes), data(50));
-        let mut proxy = sidecar(&relays, "");
+        let mut proxy = sidecar(&relays, NO_MAJORITY);
         proxy.client().write_all(&data, 0, 0);
         wait_for_index(&nodes[0]);
         relays[0].cut();
@@ -222,8 +241,7 @@ fn a_refill_shows_its_progress_spares_newer_writes_and_outlives_its_sidecar() {
     slow.client().write_all(&data.clone().into_iter().step_by(2).collect(), 0, 0);
     drop(slow);
     let heir = sidecar(&nodes, "");
-    nodes[1..].iter_mut().for_each(Memcached::kill);
-    heir.client().assert_reads(&data);
+    assert_first_node_serves(&mut nodes, &heir, &data);
 }
 
 #[test]
@@ -255,8 +273,7 @@ fn a_node_that_left_and_joins_again_brings_nothing_stale() {
     proxy.reload(&nodes);
     proxy.client().assert_reads(&expected.clone().into_iter().take(30).collect());
     proxy.settle();
-    nodes[1..].iter_mut().for_each(Memcached::kill);
-    proxy.client().assert_reads(&expected);
+    assert_first_node_serves(&mut nodes, &proxy, &expected);
 }
 
 #[test]
@@ -271,8 +288,7 @@ fn a_name_that_is_pointed_back_at_an_earlier_node_brings_nothing_stale() {
     proxy.reload(&nodes);
     wait_for("the sweep", || nodes[0].client().count_held(&data) == 30);
     proxy.settle();
-    nodes[1..].iter_mut().for_each(Memcached::kill);
-    proxy.client().assert_reads(&expected);
+    assert_first_node_serves(&mut nodes, &proxy, &expected);
 }
 
 #[test]

@@ -9,6 +9,8 @@ use crate::failures::sidecar;
 use crate::recovery::wait_for_index;
 use crate::rig::{Data, Memcached, Proxy, data, run, wait_for};
 
+const TWO_COPIES: &str = "replication.replicas = 2\nreplication.require_majority = true";
+
 fn nodes_with(count: usize, args: &[&str]) -> Vec<Memcached> {
     (0..count).map(|i| Memcached::with_args(&format!("n{i}"), args)).collect()
 }
@@ -146,7 +148,7 @@ fn sharded_nodes_are_not_copied_to_each_other_until_the_copies_fit() {
     proxy.expect_log("lower replication.replicas");
     assert_eq!(nodes.iter().map(|node| node.client().count_held(&data)).sum::<usize>(), 18_000);
     drop(proxy);
-    let mut proxy = sidecar(&nodes, "replication.replicas = 2");
+    let mut proxy = sidecar(&nodes, TWO_COPIES);
     proxy.allow("lower replication.replicas");
     proxy.client().assert_reads(&data);
 }
@@ -154,7 +156,7 @@ fn sharded_nodes_are_not_copied_to_each_other_until_the_copies_fit() {
 #[test]
 fn more_copies_than_fit_are_not_made_while_refills_go_on_and_the_setting_can_be_taken_back() {
     let (mut nodes, data) = (nodes_with(4, &["-m", "32"]), sized(0..16_000, 2000));
-    let mut proxy = sidecar(&nodes, "replication.replicas = 2");
+    let mut proxy = sidecar(&nodes, TWO_COPIES);
     proxy.client().write_all(&data, 0, 0);
     let copies = |nodes: &[Memcached]| -> usize {
         nodes.iter().map(|node| node.client().count_held(&data)).sum()
@@ -166,7 +168,7 @@ fn more_copies_than_fit_are_not_made_while_refills_go_on_and_the_setting_can_be_
     nodes[0].start();
     wait_for("the refill", || copies(&nodes) == 2 * data.len());
     drop(all);
-    let mut again = sidecar(&nodes, "replication.replicas = 2");
+    let mut again = sidecar(&nodes, TWO_COPIES);
     // The other ring was in use a moment ago.
     again.allow("sidecars disagree about the ring");
     again.client().assert_reads(&data);

@@ -50,7 +50,9 @@ fn reads_repair_a_missing_copy_with_its_flags_and_ttl() {
         direct.count_held(&data) == data.len()
     });
     assert!((270..=300).contains(&direct.ttl("key:1").unwrap()));
-    nodes[1..].iter_mut().for_each(Memcached::kill);
+    // Only the repaired copy is left.
+    nodes[1].kill();
+    assert_eq!(nodes[2].client().ask("delete key:1"), "DELETED");
     assert_eq!(client.fetch("get key:1").unwrap()["key:1"].flags, 77);
 }
 

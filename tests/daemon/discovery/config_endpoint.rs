@@ -1,7 +1,9 @@
 use std::io::{BufRead, Read, Write};
 use std::sync::{Arc, Mutex};
 
-use super::{FAILING, SETTINGS, addresses, follows_its_source, wait_for_source_error};
+use super::{
+    FAILING, ONE_NODE, SETTINGS, TWO_NODES, addresses, follows_its_source, wait_for_source_error,
+};
 use crate::rig::{Memcached, Proxy, fake_server, static_source, wait_for};
 
 /// Answers with the entries that it holds, or hangs up if it holds none.
@@ -104,8 +106,10 @@ fn a_source_that_hangs_holds_up_neither_the_others_nor_the_clients() {
     let mut proxy = Proxy::with_config(&format!("{SETTINGS}{silent}{}", endpoint.source));
     proxy.allow("no answer");
     proxy.client().set("k", "v");
+    proxy.expect_warning(ONE_NODE);
     endpoint.set(Some(entries(&nodes)));
     proxy.settle_on(&addresses(&nodes));
+    proxy.expect_warning(TWO_NODES);
     wait_for_source_error(&proxy, "no answer");
 }
 
@@ -121,4 +125,5 @@ fn a_reload_to_a_source_that_fails_keeps_the_nodes_until_it_answers() {
 
     endpoint.set(Some(entries(&nodes[1..])));
     proxy.settle_on(&addresses(&nodes[1..]));
+    proxy.expect_warning(ONE_NODE);
 }

@@ -6,7 +6,7 @@ use std::time::{Duration, UNIX_EPOCH};
 
 use tempfile::TempDir;
 
-use super::{SETTINGS, addresses, follows_its_source};
+use super::{ONE_NODE, SETTINGS, TWO_NODES, addresses, follows_its_source};
 use crate::rig::{Memcached, Proxy, free_port, memquorum, wait_for};
 
 struct Hosts(TempDir);
@@ -62,9 +62,12 @@ fn both_families_count_with_a_warning_unless_one_is_chosen() {
     let mut both = hosts.proxy(&source);
     both.expect_log("has both IPv4 and IPv6 addresses");
     both.settle_on(&addresses(&nodes));
+    both.expect_warning(TWO_NODES);
     both.kill();
     assert_eq!(nodes[1].client().ask("flush_all"), "OK");
-    hosts.proxy(&(source + "family = 'ipv6'")).settle_on(&addresses(&nodes[1..]));
+    let mut one = hosts.proxy(&(source + "family = 'ipv6'"));
+    one.settle_on(&addresses(&nodes[1..]));
+    one.expect_warning(ONE_NODE);
 }
 
 #[test]

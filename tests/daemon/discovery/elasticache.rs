@@ -4,7 +4,7 @@ use std::io::{self, BufRead, BufReader, Read, Write};
 use std::net::{SocketAddr, TcpStream};
 use std::sync::{Arc, Mutex};
 
-use super::{FAILING, SETTINGS, addresses, follows_its_source, wait_for_source_error};
+use super::{FAILING, ONE_NODE, SETTINGS, addresses, follows_its_source, wait_for_source_error};
 use crate::rig::{Memcached, Proxy, fake_server};
 
 #[derive(Clone)]
@@ -95,7 +95,8 @@ fn error(code: &str) -> String {
 #[test]
 fn nodes_come_and_go_and_the_api_fails_with_no_client_error() {
     let nodes = Memcached::cluster(4);
-    let (proxy, answer) = start(cluster(&nodes[..3]));
+    let (mut proxy, answer) = start(cluster(&nodes[..3]));
+    proxy.expect_warning("losing zone eu-west-1b");
     follows_its_source(proxy, &nodes, |listed| answer(listed.map_or(Answer::HangUp, cluster)));
 }
 
@@ -104,6 +105,7 @@ fn each_failure_has_its_own_message_and_the_nodes_stay_with_their_zones() {
     let nodes = Memcached::cluster(1);
     let (mut proxy, answer) = start(cluster(&nodes));
     proxy.settle_on(&addresses(&nodes));
+    proxy.expect_warning(ONE_NODE);
     proxy.allow(FAILING);
     for (failure, message) in [
         (Answer::Error(404, "CacheClusterNotFound"), "cluster sessions was not found"),

@@ -10,6 +10,8 @@ use crate::rig::{Memcached, Proxy, Traffic, wait_for};
 const SETTINGS: &str =
     "discovery.interval = '50ms'\nhealth.interval = '100ms'\nreplication.timeout = '1s'\n";
 const FAILING: &str = "a source is failing";
+const ONE_NODE: &str = "the sources list only 1 of the 3 nodes";
+const TWO_NODES: &str = "the sources list only 2 of the 3 nodes";
 
 fn addresses(nodes: &[Memcached]) -> Vec<String> {
     nodes.iter().map(|node| node.address.to_string()).collect()

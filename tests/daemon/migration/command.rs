@@ -41,12 +41,14 @@ fn a_take_over_without_nodes_exits_with_1_and_forwarding_goes_on() {
 fn a_missing_table_or_one_that_clashes_with_a_flag_exits_with_2() {
     let [old, node] = [(); 2].map(|()| format!("127.0.0.1:{}", free_port()));
     let table = format!("migration.from = '{old}'");
+    let embedded = format!("{table}\nsource.kind = 'embedded'");
     for (config, args, message) in [
         ("", &["--node", &node, "migrate", "take-over"][..], "no [migration] table"),
-        ("", &["migrate", "back", "--force"], "no [migration] table"),
+        ("source.kind = 'embedded'", &["migrate", "back", "--force"], "no [migration] table"),
         (&table, &["migrate"], "take-over"),
-        (&table, &["migrate", "take-over"], "there are no nodes to move to"),
-        (&table, &["check-config"], "there are no nodes to move to"),
+        (&table, &["migrate", "take-over"], "the file names no source"),
+        (&embedded, &["migrate", "take-over"], "there are no nodes to move to"),
+        (&embedded, &["check-config"], "there are no nodes to move to"),
         (&table, &["--node", &old, "check-config"], &format!("{old} is also a node")),
         (&table, &["--node", &node, "--listen", &old, "check-config"], "where this proxy listens"),
     ] {
