@@ -35,7 +35,7 @@ fn few_copies(copies: usize, intended: Option<usize>, configured: Option<usize>)
         )),
         (..FEWEST_SAFE_COPIES, _) if configured != Some(copies) => Some(format!(
             "the sources list only {copies} of the 3 nodes that it takes to survive a failure, so \
-             requests fail while any node is down; add nodes, or see replication.require_majority"
+             requests fail if one is lost; add nodes, or see replication.require_majority"
         )),
         _ => None,
     }

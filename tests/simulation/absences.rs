@@ -87,9 +87,14 @@ impl Membership {
 pub async fn watch(fleet: Rc<Fleet>) {
     loop {
         sleep(WATCH_EVERY).await;
-        end_absences(&fleet);
-        end_memberships(&fleet);
+        note_recoveries(&fleet);
     }
+}
+
+/// Called also between two faults, which would otherwise seem to overlap.
+pub fn note_recoveries(fleet: &Fleet) {
+    end_absences(fleet);
+    end_memberships(fleet);
 }
 
 fn end_absences(fleet: &Fleet) {

@@ -8,7 +8,7 @@ use rand::prelude::*;
 use tokio::time::{Instant, sleep, timeout};
 use tracing::info;
 
-use crate::absences::NOTICE;
+use crate::absences::{NOTICE, note_recoveries};
 use crate::background::{Background, far_off};
 use crate::checker::{Kind, Violation};
 use crate::fleet::{Fleet, shifted};
@@ -401,6 +401,7 @@ impl Director {
             }
             self.wait_until(Instant::now() + Duration::from_millis(250)).await;
         }
+        note_recoveries(&self.fleet);
         let now = self.fleet.origin.elapsed();
         let History { outages, slow_nodes, .. } = &mut self.history;
         for span in outages.iter_mut().chain(slow_nodes) {

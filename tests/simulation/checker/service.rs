@@ -77,14 +77,14 @@ fn may_be_slow(call: &Call, history: &History) -> bool {
 }
 
 /// An update waits for a recent `set` that may yet land on a majority. It cannot tell stalled links
-/// from a sidecar that was killed, or from replicas that have since lost the item or gone away.
+/// from a `set` that failed or was killed, or from replicas that have since gone away.
 fn awaits_set(call: &Call, history: &History) -> bool {
     let is_awaited = |set: &Call| {
         let since_set = Call { start: set.start, ..call.clone() };
         matches!(set.input, Input::Set(..))
             && set.key == call.key
             && call.falls_in(&[set.start.time..set.end.time + longest_wait(Duration::ZERO)])
-            && (set.outcome == Outcome::Killed || lacks_majority(&since_set, history))
+            && (set.outcome != Outcome::Done || lacks_majority(&since_set, history))
     };
     history.calls.iter().any(is_awaited)
 }

@@ -268,7 +268,12 @@ fn a_write_that_no_node_has_answered_is_finished_by_its_own_sidecar() {
         for (node, cut) in [Cut::Replies, Cut::Replies, Cut::Both].into_iter().enumerate() {
             director.fleet.network.lock().cut(0, node, cut);
         }
-        let outcome = send(director, 0, "k", set(8, 1 + take as u32)).await;
+        // A longer wait would have the other sidecars take this one for dead, and finish the write.
+        let resets = async {
+            wait(50).await;
+            (0..3).for_each(|node| director.fleet.network.lock().reset(node, 1.0));
+        };
+        let (outcome, ()) = tokio::join!(send(director, 0, "k", set(8, 1 + take as u32)), resets);
         assert!(matches!(outcome, Outcome::Error(_)), "{outcome:?}");
         wait(20).await;
         heal(director);

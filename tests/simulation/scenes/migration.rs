@@ -225,13 +225,13 @@ async fn assert_no_import_follows(director: &Director, read_after: u64) {
 
 #[test]
 fn a_key_that_a_delete_found_absent_is_not_imported_by_a_sidecar_that_reaches_the_old_server() {
-    stage(4, 1, async |director, take| {
+    stage(12, 1, async |director, take| {
         switch(director, Switch::TakeOver).await;
         for sidecar in [0, 1].repeat(8) {
             get(director, sidecar, "other").await;
         }
         cut(director, &[0], OLD);
-        assert_no_import_follows(director, 290 + take * 10).await;
+        assert_no_import_follows(director, 210 + take * 10).await;
     });
 }
 

@@ -26,6 +26,7 @@ use memquorum::status::NodeState;
 use rand::SeedableRng;
 use tokio::time::{Instant, advance, sleep};
 
+use crate::absences::note_recoveries;
 use crate::faults::Director;
 use crate::history::{Data, Input, Outcome};
 use crate::host::{Condition, JOURNAL, Spelled};
@@ -106,6 +107,7 @@ async fn settle(director: &Director, sidecars: &[usize]) {
     let all_up = || sidecars.iter().all(|&s| director.fleet.sees_all_up(&processes[s]));
     wait(300).await;
     within(60_000, "every node up", all_up).await;
+    note_recoveries(&director.fleet);
 }
 
 fn kill(director: &Director, nodes: &[usize]) {

@@ -50,11 +50,13 @@ fn a_zone_that_is_cut_off_refuses_everything_and_the_others_nothing() {
 /// The small zone's list is the older of the two, and the large zone has moved the keys to its own.
 #[test]
 fn the_list_of_a_zone_that_was_cut_off_does_not_take_over_the_keys() {
-    stage_with(4, majority, async |director, take| {
+    stage_with(6, majority, async |director, take| {
         send(director, 0, "deleted", set(1, 0)).await;
         cut_off_first_zone(director).await;
         let processes = director.fleet.all();
-        director.fleet.tell_of(&processes[0].sidecar, &[0]);
+        // The zone's list has the one node that it is left with, or new ones beside it.
+        let listed: &[usize] = if take < 4 { &[0] } else { &[0, 3, 4] };
+        director.fleet.tell_of(&processes[0].sidecar, listed);
         wait(500).await;
         director.fleet.members.replace(vec![1, 2]);
         processes[1..].iter().for_each(|process| director.fleet.tell(&process.sidecar));
