@@ -83,7 +83,7 @@ impl Decoder {
         Some(upload.length + self.framing.trailer().len())
     }
 
-    /// Drops the unfinished request in `input` for lack of memory, and returns what takes its place.
+    /// Drops the unfinished request in `input` for lack of memory, and returns its stand-in.
     /// The rest of a value is skipped. Anything else ends the connection, as in memcached.
     #[cold]
     pub fn refuse_unfinished(&mut self, input: &mut BytesMut) -> Request {

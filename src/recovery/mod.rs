@@ -2,7 +2,8 @@
 //!
 //! One [`Supervisor`] in each sidecar builds the parts below and runs their loops. They share the
 //! `state`, which owns the `roster` and publishes the view and the `report` that follow from it.
-//! `membership` says which rings that view has. The rest of the process reaches them through the `handle`.
+//! `membership` says which rings that view has. The rest of the process reaches them through the
+//! `handle`.
 //!
 //! | part | what it does |
 //! |---|---|

@@ -33,7 +33,7 @@ use crate::run::run;
 
 const QUICK: std::ops::Range<u64> = 0..30;
 /// Seeds that have found a bug which no scene stages.
-const KEPT: &[u64] = &[1034, 1141, 2326, 4728, 6017, 6947, 12219];
+const KEPT: &[u64] = &[1203, 2537, 2736, 3020];
 
 /// `SEEDS` is one seed, which is then logged at the level `LOG`, or a range such as `0..10000`.
 fn chosen_seeds(kept: &[u64]) -> (Vec<u64>, Option<Level>) {

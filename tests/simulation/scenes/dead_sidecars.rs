@@ -12,7 +12,7 @@ use super::{
 use crate::faults::Director;
 use crate::history::{Input, Outcome};
 use crate::network::Cut;
-use crate::plan::{Plan, Story};
+use crate::plan::Plan;
 use crate::process::Life;
 
 /// Writes after which a key that held 7 is soon gone.
@@ -262,21 +262,20 @@ fn a_write_that_reads_have_seen_expire_is_not_copied_back_when_its_sidecar_has_g
 /// The sidecar lives, but the write's answers are lost on all of its connections.
 #[test]
 fn a_write_that_no_node_has_answered_is_finished_by_its_own_sidecar() {
-    let several_faults = |plan| Plan { story: Story::OverlappingFaults, ..plan };
-    stage_with(4, several_faults, async |director, take| {
+    stage(4, async |director, take| {
         set_old_value(director).await;
+        // They would take the first for dead, and finish its write.
+        let others = &director.fleet.all()[1..];
+        others.iter().for_each(|process| process.set_life(Life::Paused));
         for (node, cut) in [Cut::Replies, Cut::Replies, Cut::Both].into_iter().enumerate() {
             director.fleet.network.lock().cut(0, node, cut);
         }
-        // A longer wait would have the other sidecars take this one for dead, and finish the write.
-        let resets = async {
-            wait(50).await;
-            (0..3).for_each(|node| director.fleet.network.lock().reset(node, 1.0));
-        };
-        let (outcome, ()) = tokio::join!(send(director, 0, "k", set(8, 1 + take as u32)), resets);
+        let outcome = send(director, 0, "k", set(8, 1 + take as u32)).await;
         assert!(matches!(outcome, Outcome::Error(_)), "{outcome:?}");
         wait(20).await;
         heal(director);
+        wait(3000).await;
+        others.iter().for_each(|process| process.set_life(Life::Running));
         wait(20_000).await;
         assert_gone(director, 2).await;
     });

@@ -143,7 +143,7 @@ fn an_update_is_not_late_for_an_attempt_that_stored_nothing() {
 /// When the reader was paused, the two nodes that now hold the key were the ones with debts.
 #[test]
 fn a_paused_sidecar_does_not_remove_a_value_for_debts_that_have_since_been_paid() {
-    stage_with(4, majority, async |director, _| {
+    stage(4, async |director, _| {
         put_two_nodes_behind(director).await;
         wait(2500).await;
         director.fleet.all()[2].set_life(Life::Paused);
