@@ -87,8 +87,10 @@ impl Context {
         let latest = self.board.view();
         // A moving replica loses its copy only to a steady one that lacks it. If that one has since
         // stored the write too, and before the move can have begun, the write is safe there.
-        let may_move =
-            missed.is_empty() && self.now().since(sent.at) < RING_UNUSED_AFTER - LEDGER_SPREAD;
+        let is_joining =
+            |&node| view.replicas(key).contains(&Replica { node, role: Role::Joining });
+        let may_move = missed.iter().all(is_joining)
+            && self.now().since(sent.at) < RING_UNUSED_AFTER - LEDGER_SPREAD;
         let holds_it = |id: NodeId| {
             let (node, views) = (&view[id].node, [&*sent.peers.view, &*latest]);
             !missed.contains(&id)

@@ -48,7 +48,9 @@ fn assert_holds(node: &Memcached, expected: &Data) {
         let is_right = match (&copy, &expected[&key]) {
             // A copy starts with a header.
             (Some(copy), Some(value)) => copy.ends_with(value),
-            (copy, value) => copy == value,
+            // A read that finds a stale copy may leave a tombstone in its place.
+            (Some(copy), None) => !copy.contains("value"),
+            (None, value) => value.is_none(),
         };
         assert!(is_right, "{} holds {copy:?} for {key}, not {:?}", node.name, expected[&key]);
     }

@@ -61,6 +61,7 @@ fn a_node_keeps_its_name_and_is_followed_when_its_ip_changes() {
     let endpoint = Endpoint::new(Some(format!("localhost|127.0.0.1|{port}")));
     let mut proxy = Proxy::with_config(&format!("{SETTINGS}{}", endpoint.source));
     proxy.allow("node is down");
+    proxy.expect_warning(ONE_NODE);
     proxy.settle_on(&[format!("localhost:{port}")]);
 
     first.kill();

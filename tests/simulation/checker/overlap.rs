@@ -24,7 +24,8 @@ pub fn check<'a>(calls: &[&'a Call], history: &'a History) -> Verdict<'a> {
             continue;
         }
         let explains = |write: &&Call| {
-            written(write) == shown(read)
+            let may_be_flushed = || flushes().any(|flush| write.overlaps(flush));
+            (written(write) == shown(read) || shown(read).is_none() && may_be_flushed())
                 && write.start < read.end
                 && !acknowledged().any(|later| replaces(later, write, history))
         };

@@ -77,14 +77,17 @@ fn may_be_slow(call: &Call, history: &History) -> bool {
 }
 
 /// An update waits for a recent `set` that may yet land on a majority. It cannot tell stalled links
-/// from a `set` that failed or was killed, or from replicas that have since gone away.
+/// from a sidecar that was killed, or from replicas that have since lost the item or gone away.
 fn awaits_set(call: &Call, history: &History) -> bool {
     let is_awaited = |set: &Call| {
         let since_set = Call { start: set.start, ..call.clone() };
+        let earlier = || history.evictions_before(&call.key, set.start.time);
         matches!(set.input, Input::Set(..))
             && set.key == call.key
             && call.falls_in(&[set.start.time..set.end.time + longest_wait(Duration::ZERO)])
-            && (set.outcome != Outcome::Done || lacks_majority(&since_set, history))
+            && (set.outcome == Outcome::Killed
+                || lacks_majority(&since_set, history)
+                || history.may_be_lost(&call.key, earlier(), call.end.time))
     };
     history.calls.iter().any(is_awaited)
 }

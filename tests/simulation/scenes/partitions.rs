@@ -258,3 +258,23 @@ fn a_key_that_a_read_has_missed_stays_gone() {
         }
     });
 }
+
+#[test]
+#[ignore = "a late set from before a flush overwrites a later one; see docs/guarantees.md"]
+fn a_set_that_stalls_across_a_flush_does_not_remove_a_later_value() {
+    stage_with(4, majority, async |director, _| {
+        // Each of its workers opens its connections first.
+        for _ in 0..8 {
+            send(director, 0, "k", set(0, 0)).await;
+        }
+        (0..3).for_each(|node| cut(director, &[0], node));
+        let meanwhile = async {
+            wait(50).await;
+            assert_eq!(send(director, 1, "", Input::Flush).await, Outcome::Done);
+            assert_eq!(send(director, 1, "k", set(2, 0)).await, Outcome::Done);
+            heal(director);
+        };
+        tokio::join!(send(director, 0, "k", set(1, 0)), meanwhile);
+        assert!(get(director, 1, "k").await.is_some());
+    });
+}
