@@ -64,10 +64,11 @@ fn is_overwritten_after_fault(call: &Call, history: &History) -> bool {
 }
 
 fn may_be_slow(call: &Call, history: &History) -> bool {
-    // A node that has refused a write is behind for a moment, so requests need the slow one.
+    // A node that has refused a write, or is joining, is not trusted, so calls need the slow one.
     let lately = call.start.time.saturating_sub(LEDGER_SPREAD)..call.end.time;
     let needs_slow_node = call.falls_in(&history.slow_nodes)
         && (history.refusals.iter().any(|at| lately.contains(at))
+            || memberships(call, history).count() > 1
             || call.falls_in(&history.switches));
     call.paused
         || needs_slow_node
