@@ -104,23 +104,23 @@ impl Context {
     /// Whoever removed a copy reached a majority too, and passes its debts on to those nodes.
     async fn ledger_read_from_quorum(&self, view: &View, key: &Key) {
         let read = async |Replica { node, .. }| {
-            self.ledger_read_from(&view[node].node).await;
-            node
+            self.ledger_read_from(&view[node].node).await.map(|()| node)
         };
         let mut readings: FuturesUnordered<_> = view.replicas(key).into_iter().map(read).collect();
         let mut done = Vec::new();
         while !view.has_quorum(key, |node| done.contains(&node))
             && let Some(node) = readings.next().await
         {
-            done.push(node);
+            done.extend(node);
         }
     }
 
-    /// Waits until the view takes in this node's ledger as it is now, which may be never.
-    async fn ledger_read_from(&self, node: &Node) {
+    /// Waits until the view takes in this node's ledger as it is now, which may be never. `None` if
+    /// the node has left the cluster.
+    async fn ledger_read_from(&self, node: &Node) -> Option<()> {
         let stored = loop {
             let peers = self.peers();
-            if let Some(peer) = peers.view.id_of(node).and_then(|id| peers.open(id)) {
+            if let Some(peer) = peers.open(peers.view.id_of(node)?) {
                 match peer.link.ask(Command::Get(&Mark::Ledger.key(), Want::FlagsAndCas)).await {
                     Answer::Done(ledger) => break Some(ledger.cas),
                     Answer::No => break None,
@@ -129,12 +129,12 @@ impl Context {
             }
             sleep(LEDGER_RETRY).await;
         };
-        let is_read =
-            |view: &View| view.id_of(node).is_some_and(|id| view[id].ledger_cas >= stored);
-        while !is_read(&self.board.view()) {
+        let is_read = |view: &View| Some(view[view.id_of(node)?].ledger_cas >= stored);
+        while !is_read(&self.board.view())? {
             self.board.read_ledger.notify_one();
             sleep(LEDGER_RETRY).await;
         }
+        Some(())
     }
 }
 

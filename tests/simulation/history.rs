@@ -1,6 +1,6 @@
 //! What clients asked and were told, and when.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 use std::ops::Range;
 use std::time::Duration;
@@ -213,16 +213,23 @@ impl History {
         }
     }
 
-    /// Every sidecar knows of a flush soon after its mark is on two nodes. One whose sidecar died
-    /// before it left a mark is lost for good.
+    /// Every sidecar knows of a flush soon after its mark is on a majority of the nodes. One whose
+    /// sidecar died before it left a mark is lost for good.
     fn last_effect_of_flush(&self, flush: &Call) -> Duration {
         let marks = || self.flush_marks.iter().filter(|mark| mark.floor >= flush.start.time);
         let has_left_mark = marks().any(|mark| mark.floor <= flush.end.time + FLUSH_LEAD);
         if flush.outcome == Outcome::Killed && !has_left_mark {
             return flush.end.time;
         }
-        let second = marks().next().and_then(|first| marks().find(|mark| mark.node != first.node));
-        second.map_or(Duration::MAX, |second| flush.end.time.max(second.written) + LEDGER_SPREAD)
+        let mut marked = BTreeSet::new();
+        let last = marks().find(|mark| {
+            marked.insert(mark.node);
+            let mut in_use = self.memberships.iter().filter(|one| one.span.contains(&mark.written));
+            in_use.all(|one| {
+                one.nodes.iter().filter(|n| marked.contains(n)).count() * 2 > one.nodes.len()
+            })
+        });
+        last.map_or(Duration::MAX, |last| flush.end.time.max(last.written) + LEDGER_SPREAD)
     }
 
     pub fn is_evicted_between(&self, key: &str, from: Duration, to: Duration) -> bool {

@@ -7,7 +7,7 @@ use super::retry::{Retry, Wait};
 use crate::clock::Timestamp;
 use crate::protocol::Failure;
 use crate::timing::{
-    CLOCK_SKEW, JOURNALS_VALID_FOR, READ_VALIDITY, TOMBSTONE_TTL, write_answered_within,
+    CLOCK_SKEW, JOURNALS_VALID_FOR, READ_VALIDITY, TOMBSTONE_TTL, patience, write_answered_within,
 };
 
 pub enum Verdict {
@@ -78,6 +78,13 @@ impl Readiness {
         // One reading of the ledger is enough, or a ledger that keeps changing would hold it up.
         if snapshot.has_unread_ledger()
             && env.ledger_read_at <= *self.ledger_changed_at.get_or_insert(env.now)
+        {
+            return Verdict::Retry(Retry::AwaitLedger);
+        }
+        // The replica that would make up a majority may have been filled since its marks were read.
+        if !attempt.has_quorum
+            && snapshot.iter().any(|(_, state)| state.trust.whole_since.is_none())
+            && env.elapsed < patience(env.view.settings.timeout)
         {
             return Verdict::Retry(Retry::AwaitLedger);
         }

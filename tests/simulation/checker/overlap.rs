@@ -24,8 +24,7 @@ pub fn check<'a>(calls: &[&'a Call], history: &'a History) -> Verdict<'a> {
             continue;
         }
         let explains = |write: &&Call| {
-            let may_be_flushed = || flushes().any(|flush| write.overlaps(flush));
-            (written(write) == shown(read) || shown(read).is_none() && may_be_flushed())
+            written(write) == shown(read)
                 && write.start < read.end
                 && !acknowledged().any(|later| replaces(later, write, history))
         };

@@ -278,3 +278,25 @@ fn a_set_that_stalls_across_a_flush_does_not_remove_a_later_value() {
         assert!(get(director, 1, "k").await.is_some());
     });
 }
+
+#[test]
+#[ignore = "a late set overwrites a later one, and loses to the one between; see docs/guarantees.md"]
+fn a_set_that_stalls_across_two_others_does_not_bring_back_the_first() {
+    stage_with(4, majority, async |director, _| {
+        for _ in 0..8 {
+            send(director, 0, "k", set(0, 0)).await;
+        }
+        (0..3).for_each(|node| cut(director, &[0], node));
+        let meanwhile = async {
+            wait(20).await;
+            assert_eq!(send(director, 1, "k", set(2, 0)).await, Outcome::Done);
+            cut(director, &[1], 2);
+            assert_eq!(send(director, 1, "k", set(3, 0)).await, Outcome::Done);
+            (0..2).for_each(|node| director.fleet.network.lock().heal_node(node));
+        };
+        tokio::join!(send(director, 0, "k", set(1, 0)), meanwhile);
+        for _ in 0..10 {
+            assert_ne!(get(director, 2, "k").await, Some(2));
+        }
+    });
+}
