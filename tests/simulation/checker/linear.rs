@@ -10,6 +10,9 @@ use super::Verdict;
 use super::model::{Model, State};
 use crate::history::{Call, History, Input};
 
+/// Each call of unknown outcome multiplies the worlds, so a few dozen on one key would fill memory.
+const MAX_WORLDS: usize = 5_000_000;
+
 #[derive(Clone)]
 struct World {
     state: State,
@@ -48,7 +51,9 @@ pub fn check<'a>(
             search.open.push(index);
         } else {
             search.retire(&mut worlds, moment.time);
-            let next = search.finish(&worlds, index, moment.time);
+            let Some(next) = search.finish(&worlds, index, moment.time) else {
+                return Err((call, "undecided: there are too many orders to try".into()));
+            };
             if next.is_empty() {
                 let states: Vec<_> = worlds.iter().take(4).map(|world| &world.state).collect();
                 return Err((
@@ -98,12 +103,18 @@ impl Search<'_, '_> {
         }
     }
 
-    /// The worlds that follow from `worlds` in which the call `ending` has taken effect.
-    fn finish(&self, worlds: &[World], ending: usize, now: Duration) -> Vec<World> {
+    /// The worlds that follow from `worlds` in which the call `ending` has taken effect, unless
+    /// there are too many.
+    fn finish(&self, worlds: &[World], ending: usize, now: Duration) -> Option<Vec<World>> {
         let mut queue: VecDeque<World> = worlds.iter().cloned().collect();
         let mut visited = Visited::default();
         let mut finished = Vec::new();
+        let mut tried = 0;
         while let Some(world) = queue.pop_front() {
+            tried += 1;
+            if tried + queue.len() > MAX_WORLDS {
+                return None;
+            }
             if !visited.insert(&world) {
                 continue;
             }
@@ -131,7 +142,7 @@ impl Search<'_, '_> {
         finished.sort_by_key(|world| world.spent.len());
         let mut visited = Visited::default();
         finished.retain(|world| visited.insert(world));
-        finished
+        Some(finished)
     }
 
     fn candidates(&self, world: &World) -> Vec<usize> {

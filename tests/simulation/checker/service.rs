@@ -36,7 +36,10 @@ fn may_fail(call: &Call, error: &str, history: &History) -> bool {
     }
     match call.input {
         Input::Get | Input::Gets => false,
-        Input::Set(..) => is_refused_by_node && error.contains("out of memory"),
+        Input::Set(..) => {
+            is_refused_by_node && error.contains("out of memory")
+                || !call.is_refused() && awaits_needed_node(call, history)
+        }
         // Sidecars that see different replicas can leave each other's updates in doubt.
         _ => {
             let is_out = has_replica(call, history, |absence| call.falls_in(&[absence.out()]));
