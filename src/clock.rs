@@ -114,30 +114,20 @@ impl SteadyClock {
     }
 }
 
-/// What other clocks say of a sidecar's time.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Standing {
-    /// Most of the clocks that the sidecar can read agree with it.
-    pub is_confirmed: bool,
-    /// Another sidecar dates its writes later, by more than the skew that is tolerated.
-    pub is_overtaken: bool,
-}
-
-/// The time by which a sidecar dates its writes. It starts from the host's clock and then runs by
-/// itself, until the supervisor has evidence to set it by.
+/// The time by which a sidecar dates its writes. It runs by itself, and the supervisor sets it to
+/// the cluster's time.
 #[derive(Debug)]
 pub struct SidecarClock {
     pub host: Clock,
     own: SteadyClock,
     is_confirmed: AtomicBool,
-    is_overtaken: AtomicBool,
 }
 
 impl SidecarClock {
     pub fn new(host: Clock) -> Self {
         let (instant, time) = host.sample();
         let own = SteadyClock { started: instant, start: AtomicU64::new(time.0) };
-        Self { host, own, is_confirmed: false.into(), is_overtaken: false.into() }
+        Self { host, own, is_confirmed: false.into() }
     }
 
     #[inline]
@@ -149,22 +139,20 @@ impl SidecarClock {
         self.own.at(instant)
     }
 
-    pub fn set(&self, instant: Instant, time: Timestamp, standing: Standing) {
+    pub fn set(&self, instant: Instant, time: Timestamp, is_confirmed: bool) {
         self.own.set(instant, time);
-        self.is_confirmed.store(standing.is_confirmed, Ordering::Release);
-        self.is_overtaken.store(standing.is_overtaken, Ordering::Release);
+        self.is_confirmed.store(is_confirmed, Ordering::Release);
     }
 
-    pub fn standing(&self) -> Standing {
-        Standing {
-            is_confirmed: self.is_confirmed.load(Ordering::Acquire),
-            is_overtaken: self.is_overtaken.load(Ordering::Acquire),
-        }
+    /// Whether most of the clocks that the sidecar can read agree with it.
+    #[inline]
+    pub fn is_confirmed(&self) -> bool {
+        self.is_confirmed.load(Ordering::Acquire)
     }
 
     /// Any later date was made by a wrong clock. A sidecar whose own time is in doubt judges none.
     #[inline]
     pub fn horizon(&self, now: Timestamp) -> Timestamp {
-        if self.is_confirmed.load(Ordering::Acquire) { now + HORIZON } else { Timestamp::MAX }
+        if self.is_confirmed() { now + HORIZON } else { Timestamp::MAX }
     }
 }

@@ -32,6 +32,7 @@ pub mod config;
 mod daemon;
 mod discovery;
 pub mod embedded;
+pub mod failpoint;
 pub mod hot;
 pub mod listing;
 pub mod metrics;

@@ -75,7 +75,6 @@ named! {
         CombinedUpdate = "combined_updates",
         ReservedUpdate = "reserved_updates",
         EarlyWrite = "early_writes",
-        FinishedWrite = "finished_writes",
         HedgedRead = "hedged_reads",
         NearCacheHit = "near_cache_hits",
         NearCacheMiss = "near_cache_misses",

@@ -8,7 +8,7 @@ use futures_util::future::join;
 use tokio::time::sleep;
 
 use crate::clock::Clock;
-use crate::cluster::{Board, SidecarId, View};
+use crate::cluster::{Board, View};
 use crate::config::Settings;
 use crate::hot::{self, Router};
 use crate::listing::Lister;
@@ -45,7 +45,7 @@ impl Sidecar {
         let seed = xxhash_rust::xxh3::xxh3_64(&seed.to_le_bytes());
         Self {
             budget: Arc::new(Budget::new(settings.client_memory)),
-            board: Arc::new(Board::new(SidecarId(seed), View::empty(settings), dialer, clock)),
+            board: Arc::new(Board::new(View::empty(settings), dialer, clock)),
             statistics: Arc::new(Statistics::new(supervisor.clone())),
             supervisor,
             hot,
@@ -89,10 +89,10 @@ impl Sidecar {
         join(Supervisor::new(engine.clone(), self.supervisor.clone()).run(), watching).await;
     }
 
-    /// Returns once each of the first members has been tried, other sidecars can find this one's
-    /// journal, and it is known which side of a migration answers. Until then requests may fail.
+    /// Returns once each of the first members has been tried, the sidecar has the cluster's time,
+    /// and it is known which side of a migration answers. Until then requests may fail.
     pub async fn started(&self) {
-        self.supervisor.has_announced_itself.cancelled().await;
+        self.supervisor.started.cancelled().await;
         self.migration.has_looked.cancelled().await;
         while self.board.view().settings.migration.is_some() && !self.migration.has_started() {
             sleep(MIGRATION_POLL).await;

@@ -25,7 +25,7 @@ pub const NODE_TICK: Duration = ms(1000);
 pub const SHORTEST_NODE_TTL: Duration = ms(2000);
 at_most!(NODE_TICK, NODE_TICK => SHORTEST_NODE_TTL);
 
-/// How far sidecars' clocks may differ for a flush to fall between the right writes.
+/// The most that two sidecars' times may differ.
 pub const CLOCK_SKEW: Duration = ms(25);
 /// A sidecar's time and its host's clock count as the same while they are this close.
 pub const CLOCKS_AGREE: Duration = ms(50);
@@ -38,25 +38,14 @@ pub const NODE_TIME_BEHIND: Duration = ms(3000);
 /// A time that is in use is given up only when it is this much further out. One that is on the
 /// edge would otherwise be taken and dropped in turn.
 pub const NODE_TIME_MARGIN: Duration = ms(1500);
-/// A node that thaws can report an old time until its next tick, so a time that was once confirmed
-/// is given up only when the nodes have disputed it for this long.
-pub const DISPUTE_LASTS: Duration = ms(2000);
-at_most!(NODE_TICK, BEACON_INTERVAL, BEACON_INTERVAL => DISPUTE_LASTS);
 
 /// A date this far ahead of a confirmed time was made by a clock that the nodes would have refuted.
 pub const HORIZON: Duration = ms(10_000);
 at_most!(NODE_TIME_AHEAD, NODE_TIME_BEHIND, NODE_TIME_MARGIN, NODE_TIME_MARGIN, LEDGER_SPREAD => HORIZON);
 
-/// A sidecar that has a time to offer leaves it on the nodes at least this often.
-pub const BEACON_INTERVAL: Duration = ms(500);
-/// One whose own clock is wrong reads it this often, which is how closely it can follow.
-pub const BEACON_POLL: Duration = ms(10);
-at_most!(BEACON_POLL, BEACON_POLL => CLOCK_SKEW);
-/// It listens for this long before it takes itself to be alone.
-pub const BEACON_AWAITED: Duration = ms(1200);
-at_most!(BEACON_INTERVAL, BEACON_INTERVAL => BEACON_AWAITED);
-pub const BEACON_TTL: Duration = ms(3000);
-at_most!(NODE_TICK, BEACON_AWAITED => BEACON_TTL);
+/// No node lets a write expire this soon after it was made, by any sidecar's time.
+pub const WRITE_LASTS: Duration = ms(950);
+at_most!(WRITE_LASTS, CLOCK_SKEW, CLOCK_SKEW, NODE_TICK => SHORTEST_NODE_TTL);
 
 /// A full node is taken to keep an item for at least this long after it is written, be it a value,
 /// a tombstone or a mark.
@@ -73,33 +62,16 @@ pub const RECALLED_FOR: Duration = ms(1500);
 at_most!(RECALLED_FOR => READ_VALIDITY);
 /// A key's first update is dated this far back, so that a `set` that is under way comes after it.
 pub const BACKDATE: Duration = ms(1000);
-/// How long a node keeps a tombstone, when no replica can be unaware of it for long.
+/// How long a node keeps a tombstone. It only has to outlast the writes that are under way.
 pub const TOMBSTONE_TTL: Duration = ms(4000);
 at_most!(NODE_TICK, READ_VALIDITY, BACKDATE => TOMBSTONE_TTL);
 at_most!(READ_VALIDITY => SHORTEST_STAY);
 
-/// A copy this young has not been deleted without a trace, unless a node has refused a write: its
-/// tombstone would still be there. The first release trusts such a copy on a replica that is behind.
-pub const YOUNG_COPY: Duration = ms(2000);
-at_most!(NODE_TICK, YOUNG_COPY => TOMBSTONE_TTL);
-at_most!(YOUNG_COPY => SHORTEST_STAY);
-/// The same on a replica that is joining or leaving. A sidecar that is not using its ring does not
-/// count it as having missed a write, and so does not lengthen that write's TTL.
-pub const YOUNG_MOVING_COPY: Duration = ms(1000);
-at_most!(NODE_TICK, YOUNG_MOVING_COPY => SHORTEST_NODE_TTL);
-/// The shortest TTL of a write that replaces an item, and that a replica has missed. It lasts until
-/// the copy on that replica is no longer young, and until every sidecar has read the debt.
-pub const MISSED_WRITE_TTL: Duration = ms(3000);
-at_most!(NODE_TICK, YOUNG_COPY => MISSED_WRITE_TTL);
-at_most!(NODE_TICK, LEDGER_SPREAD => MISSED_WRITE_TTL);
-// One that replaces nothing follows any earlier write by a tick, and is itself kept for another.
-at_most!(YOUNG_COPY, NODE_TICK, NODE_TICK => SHORTEST_NODE_TTL.saturating_mul(2));
-
-/// How long the mark lasts that says that an arbiter was replaced.
-pub const DEPOSED_MARK_TTL: Duration = ms(10_000);
-/// For how long after a write the lack of that mark shows that its arbiter was not replaced.
+/// How long the marks of an election last.
+pub const ELECTION_MARK_TTL: Duration = ms(10_000);
+/// For how long after a write the lack of a `deposed` mark shows that its arbiter was not replaced.
 pub const DEPOSED_MARK_TRUSTED: Duration = ms(2000);
-at_most!(NODE_TICK, DEPOSED_MARK_TRUSTED => DEPOSED_MARK_TTL);
+at_most!(NODE_TICK, DEPOSED_MARK_TRUSTED => ELECTION_MARK_TTL);
 at_most!(DEPOSED_MARK_TRUSTED => SHORTEST_STAY);
 
 /// The longest that requests wait for a slow replica before they try to do without it.
@@ -119,8 +91,7 @@ pub fn longest_wait(timeout: Duration) -> Duration {
 
 /// By this long after a write was sent, the replicas that missed it have their debts, unless it has
 /// had to wait for a majority: it waits one timeout for the other replicas, and two for the ledger.
-/// Others leave a new copy on a replica that is behind for this long, so under `require_majority` a
-/// later reply must not rely on such a copy.
+/// Others leave a new copy alone for this long, even if too few replicas hold the key.
 pub fn write_answered_within(timeout: Duration) -> Duration {
     patience(timeout) * 3
 }
@@ -139,23 +110,26 @@ pub const FLUSH_CHECK_INTERVAL: Duration = ms(40);
 /// Another request may share a read for this long, which is well inside its flush check.
 pub const READ_SHARED_FOR: Duration = ms(5);
 at_most!(READ_SHARED_FOR, READ_SHARED_FOR => CLOCK_SKEW);
-/// A flush is dated `CLOCK_SKEW` ahead on its own clock, so no clock sees it this far ahead. Writes
-/// wait for its date, but no longer than this.
-pub const FLUSH_LEAD: Duration = ms(60);
-at_most!(CLOCK_SKEW, CLOCK_SKEW => FLUSH_LEAD);
-/// A flush is answered this long after its mark is written. By then every sidecar reads the mark
-/// before any key, and every clock has passed its date.
-pub const FLUSH_ANSWERED_AFTER: Duration = ms(65);
-at_most!(FLUSH_CHECK_INTERVAL, CLOCK_SKEW => FLUSH_ANSWERED_AFTER);
-at_most!(CLOCK_SKEW, CLOCK_SKEW => FLUSH_ANSWERED_AFTER);
+/// Every sidecar reads the mark before any key, this long after the mark was written.
+pub const FLUSH_HEARD_AFTER: Duration = ms(65);
+at_most!(FLUSH_CHECK_INTERVAL, CLOCK_SKEW => FLUSH_HEARD_AFTER);
+/// No flush is announced further ahead, unless its client asks for a delay.
+pub const LONGEST_FLUSH_LEAD: Duration = ms(800);
+at_most!(LONGEST_FLUSH_LEAD => NODE_TICK);
+
+/// How far ahead a flush is dated, so that its mark is written and then heard in time.
+pub fn flush_lead(round_trip: Duration) -> Duration {
+    (ms(30) + round_trip * 4 + FLUSH_HEARD_AFTER).min(LONGEST_FLUSH_LEAD)
+}
+
+/// Writes wait this long for a `flush_all` that is itself waiting for its connection's turn.
+pub const FLUSH_EXPECTED_FOR: Duration = ms(60);
+/// How often a request that waits for a flush looks whether that is over.
+pub const FLUSH_POLL: Duration = ms(1);
 /// Flushed copies stay on the nodes for this long. The promises on them shut out updates that read
 /// the key before the flush.
 pub const FLUSHED_COPY_KEPT: Duration = ms(2100);
-at_most!(FLUSH_ANSWERED_AFTER, CLOCK_SKEW, READ_VALIDITY => FLUSHED_COPY_KEPT);
-
-/// A flush that a wrong clock dated is forgotten when no node has shown it for this long.
-pub const MISDATED_FLUSH_HONOURED: Duration = ms(4000);
-at_most!(LEDGER_SPREAD, LEDGER_SPREAD => MISDATED_FLUSH_HONOURED);
+at_most!(FLUSH_HEARD_AFTER, CLOCK_SKEW, READ_VALIDITY => FLUSHED_COPY_KEPT);
 
 // The ledger.
 
@@ -177,27 +151,6 @@ pub const PAID_DEBT_KEPT: Duration = ms(600_000);
 pub const LEASE_TTL: Duration = ms(5000);
 pub const LEASE_RENEWAL: Duration = ms(1500);
 at_most!(NODE_TICK, LEASE_RENEWAL, LEASE_RENEWAL => LEASE_TTL);
-
-// Journals.
-
-/// No node lets a write expire this soon after it was made, by any sidecar's clock.
-pub const WRITE_LASTS: Duration = ms(950);
-at_most!(WRITE_LASTS, CLOCK_SKEW, CLOCK_SKEW, NODE_TICK => SHORTEST_NODE_TTL);
-/// How often a sidecar says up to which time its writes are finished.
-pub const HEARTBEAT_INTERVAL: Duration = ms(250);
-/// Others finish its writes once that time is this far behind.
-pub const HEARTBEAT_OVERDUE: Duration = ms(550);
-at_most!(HEARTBEAT_INTERVAL, HEARTBEAT_INTERVAL, CLOCK_SKEW => HEARTBEAT_OVERDUE);
-/// So for this long after a sidecar has read the heartbeats, and the journals of those that are
-/// overdue, it knows every unfinished write that can have expired.
-pub const JOURNALS_VALID_FOR: Duration = ms(400);
-at_most!(HEARTBEAT_OVERDUE, JOURNALS_VALID_FOR => WRITE_LASTS);
-/// It reads them at least this often, which is before a node would evict a write or its page.
-pub const JOURNALS_POLL: Duration = ms(1000);
-at_most!(HEARTBEAT_OVERDUE, JOURNALS_POLL => SHORTEST_STAY);
-/// A sidecar whose heartbeat has not changed for this long is taken to be gone.
-pub const SIDECAR_GONE_AFTER: Duration = ms(2000);
-at_most!(HEARTBEAT_OVERDUE, JOURNALS_POLL => SIDECAR_GONE_AFTER);
 
 // The key index.
 

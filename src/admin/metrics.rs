@@ -116,7 +116,6 @@ fn meaning(event: Event) -> &'static str {
             "Updates that wrote to every replica at once, under a reservation."
         }
         Event::EarlyWrite => "Sets that were answered when a majority had them.",
-        Event::FinishedWrite => "Writes that were checked on every replica for a stopped sidecar.",
         Event::HedgedRead => "Reads that asked another replica because one was slow.",
         Event::NearCacheHit => "Reads answered from the near cache.",
         Event::NearCacheMiss => "Reads of near-cached prefixes that went to the nodes.",

@@ -5,26 +5,21 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use tokio::sync::Notify;
-use tokio::time::Instant;
 
 use super::flush_news::SharedFlushNews;
 use super::new_keys::NewKeys;
-use super::{Flushes, Node, Route, SidecarId, UnfinishedWrites, View};
+use super::{Flushes, Node, Route, View};
 use crate::clock::{Clock, SidecarClock, Timestamp};
 use crate::node::{Dialer, Link, NodeError, Owner, Timing, pump};
 use crate::sync::lock;
 
 pub struct Board {
-    pub id: SidecarId,
     pub clock: SidecarClock,
     pub dialer: Arc<dyn Dialer>,
     pub flush_news: SharedFlushNews,
     pub new_keys: NewKeys,
-    pub unfinished: UnfinishedWrites,
     /// Writes that were answered, and that some replica has yet to confirm or be given a debt for.
     pub trailing_writes: AtomicUsize,
-    /// About how many marks a node holds for the running sidecars, most of them journal pages.
-    pub sidecars_marks: AtomicUsize,
     view: Mutex<Arc<View>>,
     /// Grows with each view, so that a worker checks for a new one without the lock.
     serial: AtomicU64,
@@ -43,21 +38,16 @@ pub struct Board {
     pub read_marks: Notify,
     /// Tells the supervisor that a request waits for a ledger that has changed.
     pub read_ledger: Notify,
-    /// Tells the supervisor that a request waits for a fresh reading of other sidecars' journals.
-    pub read_journals: Notify,
 }
 
 impl Board {
-    pub fn new(id: SidecarId, view: View, dialer: Arc<dyn Dialer>, clock: Clock) -> Self {
+    pub fn new(view: View, dialer: Arc<dyn Dialer>, clock: Clock) -> Self {
         Self {
-            id,
             clock: SidecarClock::new(clock),
             dialer,
             flush_news: SharedFlushNews::default(),
             new_keys: NewKeys::default(),
-            unfinished: UnfinishedWrites::default(),
             trailing_writes: AtomicUsize::new(0),
-            sidecars_marks: AtomicUsize::new(0),
             view: Mutex::new(Arc::new(view)),
             serial: AtomicU64::new(1),
             marks_read_at: AtomicU64::new(0),
@@ -68,7 +58,6 @@ impl Board {
             write_ledger: Notify::new(),
             read_marks: Notify::new(),
             read_ledger: Notify::new(),
-            read_journals: Notify::new(),
         }
     }
 
@@ -89,12 +78,9 @@ impl Board {
 
     /// Makes these count on every thread at once.
     pub fn learn_flushes(&self, heard: Flushes) {
-        self.learn_flushes_seen_at(heard, Instant::now());
-    }
-
-    pub fn learn_flushes_seen_at(&self, heard: Flushes, at: Instant) {
         let horizon = self.clock.horizon(self.clock.now());
-        self.flush_news.change(|news| news.hear(heard, horizon, at));
+        let merge = |known: Flushes| known.within(horizon).merge(heard.within(horizon));
+        self.flush_news.change(|news| news.flushes = merge(news.flushes));
     }
 
     /// The current view takes in all that the marks said at this time.

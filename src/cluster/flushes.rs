@@ -1,12 +1,13 @@
 //! The `flush_all` commands that have been given, as far as they still matter.
 
 use crate::clock::Timestamp;
+use crate::timing::{CLOCK_SKEW, LONGEST_FLUSH_LEAD};
 
 /// Everything first written before the [`floor`](Self::floor) counts as gone, wherever a copy
 /// of it turns up.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Flushes {
-    /// The latest flush that is known to have taken effect.
+    /// The date of the last flush before the latest, unless that has replaced it.
     done: Timestamp,
     /// When the latest command was given. As in memcached, it replaces a delayed one before it.
     issued: Timestamp,
@@ -15,18 +16,36 @@ pub struct Flushes {
 }
 
 impl Flushes {
-    /// A flush that counts as soon as it is heard of, whatever the hearer's clock says.
-    pub fn immediate(floor: Timestamp, issued: Timestamp) -> Self {
-        Self { done: floor, issued, due: floor }
-    }
-
-    pub fn delayed(due: Timestamp, issued: Timestamp) -> Self {
+    pub fn new(issued: Timestamp, due: Timestamp) -> Self {
         Self { done: Timestamp::ZERO, issued, due }
     }
 
+    /// A flush counts from the moment at which its date can have come on some sidecar's clock.
     #[inline]
     pub fn floor(&self, now: Timestamp) -> Timestamp {
-        if self.due <= now { self.done.max(self.due) } else { self.done }
+        if self.due <= now + CLOCK_SKEW { self.done.max(self.due) } else { self.done }
+    }
+
+    /// When the floor's date will have passed on every sidecar's clock, if that is still to come.
+    /// No request is answered meanwhile, so to clients the flush happens at one instant.
+    #[inline]
+    pub fn under_way_until(&self, now: Timestamp) -> Option<Timestamp> {
+        let end = self.floor(now) + CLOCK_SKEW;
+        (now < end && end <= now + LONGEST_FLUSH_LEAD + CLOCK_SKEW).then_some(end)
+    }
+
+    /// Whether a request that `arrived` then has yet to start. It follows a flush that had been
+    /// announced, but not a later one, so flushes in a row cannot hold it for ever.
+    #[inline]
+    pub fn holds(&self, arrived: Timestamp, now: Timestamp) -> bool {
+        let is_announced = self.issued <= arrived && self.is_certain_by(self.issued);
+        is_announced && now < self.due || self.under_way_until(now).is_some()
+    }
+
+    /// Whether the latest flush is so near that sidecars may act on it before they hear of another.
+    #[inline]
+    fn is_certain_by(&self, time: Timestamp) -> bool {
+        self.due <= time + LONGEST_FLUSH_LEAD
     }
 
     pub fn merge(self, other: Self) -> Self {
@@ -35,13 +54,20 @@ impl Flushes {
         } else {
             (other, self)
         };
-        Self { done: later.done.max(earlier.floor(later.issued)), ..later }
+        let is_replaced = !earlier.is_certain_by(later.issued);
+        let is_same = (earlier.issued, earlier.due) == (later.issued, later.due);
+        let kept = if is_replaced || is_same { Timestamp::ZERO } else { earlier.due };
+        Self { done: later.done.max(earlier.done).max(kept), ..later }
     }
 
     /// Without the commands that a wrong clock dated. They would void every write until that date.
     pub fn within(self, horizon: Timestamp) -> Self {
         let done = if self.done > horizon { Timestamp::ZERO } else { self.done };
-        if self.issued > horizon { Self::immediate(done, done) } else { Self { done, ..self } }
+        if self.issued > horizon {
+            Self { done, issued: done, due: done }
+        } else {
+            Self { done, ..self }
+        }
     }
 
     pub fn encode(&self) -> String {
@@ -53,7 +79,7 @@ impl Flushes {
         str::from_utf8(mark).ok().and_then(|text| Self::read(text.split(' '))).unwrap_or_default()
     }
 
-    pub fn read<'a>(mut words: impl Iterator<Item = &'a str>) -> Option<Self> {
+    fn read<'a>(mut words: impl Iterator<Item = &'a str>) -> Option<Self> {
         let mut next = || words.next()?.parse().ok().map(Timestamp);
         Some(Self { done: next()?, issued: next()?, due: next()? })
     }
@@ -63,18 +89,21 @@ impl Flushes {
 mod tests {
     use super::*;
 
+    fn at(millis: u64) -> Timestamp {
+        Timestamp(millis * 1_000_000)
+    }
+
     #[test]
-    fn a_later_flush_replaces_a_delayed_one_only_until_that_is_due() {
-        let at = Timestamp;
-        let delayed = Flushes::delayed(at(20), at(10));
+    fn a_later_flush_replaces_a_delayed_one_only_until_that_is_nearly_due() {
+        let delayed = Flushes::new(at(10_000), at(20_000));
         for (later, now, floor) in [
-            (Flushes::default(), 19, 0),
-            (Flushes::default(), 20, 20),
-            (Flushes::immediate(at(16), at(15)), 14, 16),
-            (Flushes::immediate(at(16), at(15)), 25, 16),
-            (Flushes::delayed(at(40), at(15)), 25, 0),
-            (Flushes::delayed(at(40), at(21)), 25, 20),
-            (Flushes::delayed(at(40), at(21)), 40, 40),
+            (Flushes::default(), 19_900, 0),
+            (Flushes::default(), 20_000, 20_000),
+            (delayed, 19_900, 0),
+            (Flushes::new(at(15_000), at(15_100)), 25_000, 15_100),
+            (Flushes::new(at(15_000), at(40_000)), 25_000, 0),
+            (Flushes::new(at(19_900), at(40_000)), 25_000, 20_000),
+            (Flushes::new(at(21_000), at(40_000)), 40_000, 40_000),
         ] {
             let merged = delayed.merge(later);
             assert_eq!(merged, later.merge(delayed));
@@ -84,14 +113,30 @@ mod tests {
     }
 
     #[test]
-    fn a_flush_that_was_given_in_the_future_is_dropped_but_one_that_is_due_then_is_not() {
-        let (at, sound) = (Timestamp, Flushes::immediate(Timestamp(6), Timestamp(5)));
-        for (later, floor) in [
-            (Flushes::immediate(at(91), at(90)), 0),
-            (Flushes::delayed(at(95), at(90)), 6),
-            (Flushes::delayed(at(95), at(10)), 95),
+    fn requests_wait_around_the_date_and_from_the_announcement_if_they_came_after_it() {
+        let (soon, delayed) = (Flushes::new(at(1000), at(1100)), Flushes::new(at(0), at(1100)));
+        for (flushes, arrived, now, waits) in [
+            (soon, 1010, 1010, true),
+            (soon, 990, 1010, false),
+            (soon, 990, 1080, true),
+            (soon, 1010, 1120, true),
+            (soon, 1010, 1125, false),
+            (delayed, 1010, 1010, false),
+            (delayed, 1080, 1080, true),
         ] {
-            assert_eq!(sound.merge(later).within(at(50)).floor(at(100)), at(floor), "{later:?}");
+            assert_eq!(flushes.holds(at(arrived), at(now)), waits, "{flushes:?} {arrived} {now}");
+        }
+    }
+
+    #[test]
+    fn a_flush_that_was_given_in_the_future_is_dropped_but_one_that_is_due_then_is_not() {
+        let sound = Flushes::new(at(5000), at(5100));
+        for (later, floor) in [
+            (Flushes::new(at(90_000), at(95_000)), 5100),
+            (Flushes::new(at(10_000), at(95_000)), 95_000),
+        ] {
+            let known = sound.merge(later).within(at(50_000));
+            assert_eq!(known.floor(at(100_000)), at(floor), "{later:?}");
         }
     }
 }

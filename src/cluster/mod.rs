@@ -8,11 +8,9 @@ mod flushes;
 mod health;
 mod new_keys;
 mod node;
-mod open_pages;
 mod quorum;
 mod ring;
 mod timeout;
-mod unfinished;
 mod view;
 
 pub use backlog::{Backlog, DebtId};
@@ -23,9 +21,5 @@ pub use flushes::Flushes;
 pub use health::{Health, is_supported};
 pub use new_keys::Access;
 pub use node::Node;
-pub use open_pages::{OpenPages, PageNumber};
 pub use ring::{Layout, Ring, RingId, RingIndex};
-pub use unfinished::{SidecarId, UnfinishedWrite, UnfinishedWrites};
-pub use view::{
-    Joining, NodeId, NodeView, Placement, Refill, Replaces, Replica, Role, Route, Trust, View,
-};
+pub use view::{Joining, NodeId, NodeView, Placement, Refill, Replica, Role, Route, Trust, View};

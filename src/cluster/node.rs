@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
-use super::{Backlog, OpenPages};
+use super::Backlog;
 use crate::status::NodeCounts;
 use crate::sync::lock;
 
@@ -17,7 +17,6 @@ const EXCLUDED_FOR: Duration = Duration::from_secs(1);
 pub struct Node {
     pub name: String,
     backlog: Mutex<Backlog>,
-    open_pages: Mutex<OpenPages>,
     /// The newest failure that was seen, with the generation of the route that it was seen on.
     failure: Mutex<Option<(u64, String)>>,
     /// The last error of unknown cause, until the supervisor has looked into it.
@@ -45,10 +44,6 @@ impl Node {
 
     pub fn backlog(&self) -> MutexGuard<'_, Backlog> {
         lock(&self.backlog)
-    }
-
-    pub fn open_pages(&self) -> MutexGuard<'_, OpenPages> {
-        lock(&self.open_pages)
     }
 
     pub(super) fn report_failure(&self, generation: u64, reason: String) {

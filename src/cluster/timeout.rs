@@ -40,8 +40,8 @@ impl View {
     fn can_stand_in(&self, other: NodeId, node: NodeId) -> bool {
         let is_no_witness = self.settings.require_majority
             && self.oldest_ring().nodes.contains(&Some(other))
-            && self.is_filled(node)
-            && !self.is_filled(other);
+            && self[node].trust.is_filled
+            && !self[other].trust.is_filled;
         self[node].route.is_none() || self.is_in_use(other) && !is_no_witness
     }
 

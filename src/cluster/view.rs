@@ -2,7 +2,6 @@
 
 use std::ops::Index;
 use std::sync::Arc;
-use std::time::Duration;
 
 use smallvec::SmallVec;
 
@@ -11,7 +10,6 @@ use crate::clock::Timestamp;
 use crate::config::Settings;
 use crate::node::{Endpoint, Server, Timing};
 use crate::protocol::Key;
-use crate::timing::{MISSED_WRITE_TTL, TOMBSTONE_TTL};
 
 const DEFAULT_ITEM_SIZE: usize = 1 << 20;
 const BACKLOG_BYTES: usize = 24 << 20;
@@ -73,8 +71,6 @@ pub enum Refill {
     Complete,
     /// At that time, about so many keys were on the nodes and not in the key index.
     Partial { keys: u64, at: Timestamp },
-    /// Nothing. A sidecar of the first release found no list, and called it filled.
-    Skipped,
 }
 
 impl NodeView {
@@ -108,26 +104,19 @@ pub struct Route {
     pub server: Server,
 }
 
-/// What a node's copies, and its lack of one, are worth.
+/// Whether a node has been given all that it should hold.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Trust {
-    /// It has held every key that was written since then; `None` until it has been filled.
-    pub whole_since: Option<Timestamp>,
-    /// It has missed writes since then, so it may hold what the others have deleted.
-    pub behind_since: Option<Timestamp>,
-    /// When a debt of its was last paid, settled by a fence, or taken over by a sweep.
-    pub last_paid_at: Timestamp,
+    /// A sweep has given it the keys that were there before it.
+    pub is_filled: bool,
+    /// It has missed writes, and they have yet to be repaired.
+    pub is_behind: bool,
 }
 
 impl Trust {
     #[inline]
     pub fn is_trusted(self) -> bool {
-        self.whole_since.is_some() && self.behind_since.is_none()
-    }
-
-    /// Whether `other` is behind, and this node was whole by the time that it fell behind.
-    pub fn was_whole_for_debts_of(self, other: Self) -> bool {
-        self.whole_since.is_some() && self.whole_since < other.behind_since
+        self.is_filled && !self.is_behind
     }
 }
 
@@ -186,14 +175,6 @@ pub enum Joining {
     Spare,
 }
 
-/// What a write found in its place on the replicas that it reached.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Replaces {
-    Nothing,
-    /// An item, or it is not known.
-    Something,
-}
-
 impl View {
     pub fn empty(settings: Arc<Settings>) -> Self {
         let ring = Arc::new(Ring::new(Layout::new(&[], settings.replicas)));
@@ -243,11 +224,6 @@ impl View {
         self.replicas(key).iter().any(|replica| replica.node == node)
     }
 
-    /// Whether a ring in use places `key` on a node whose address this sidecar does not know.
-    pub fn has_unknown_replica(&self, key: &Key) -> bool {
-        self.rings.iter().any(|ring| ring.replicas(key).count() < ring.copies())
-    }
-
     /// Old keys would only cost a joining replica memory if its ring were then given up.
     pub fn is_worth_filling(&self, key: &Key, replica: &Replica, joining: Joining) -> bool {
         replica.role != Role::Joining
@@ -290,21 +266,6 @@ impl View {
 
     pub fn timing(&self) -> Timing {
         Timing { timeout: self.settings.timeout, keepalive: self.settings.health_interval }
-    }
-
-    /// How long nodes must keep a write that these replicas miss, even one that expires sooner, so
-    /// that it outlasts their old copies; `None` if its own TTL will do.
-    ///
-    /// Keeping writes for longer fills the nodes that are left. Once the debt is in the ledger,
-    /// only a young copy is still believed, and there is none unless the write replaces something.
-    #[inline]
-    pub fn retention(&self, missing: &[NodeId], replaces: Replaces) -> Option<Duration> {
-        let span = |&node: &NodeId| match (self[node].node.backlog().is_recorded(), replaces) {
-            (true, Replaces::Nothing) => None,
-            (true, Replaces::Something) => Some(MISSED_WRITE_TTL),
-            (false, _) => Some(self.settings.tombstone_ttl.max(TOMBSTONE_TTL)),
-        };
-        missing.iter().filter_map(span).max()
     }
 
     /// The bytes that each node's backlog may take.

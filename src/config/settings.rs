@@ -28,8 +28,6 @@ pub struct Settings {
     pub intended_copies: Option<usize>,
     #[serde(rename = "replication.timeout", with = "Time::<1, MINUTE>")]
     pub timeout: Duration,
-    #[serde(rename = "replication.tombstone_ttl", with = "Time::<SECOND, THIRTY_DAYS>")]
-    pub tombstone_ttl: Duration,
     #[serde(rename = "health.interval", with = "Time::<10, HOUR>")]
     pub health_interval: Duration,
     /// How often sources are polled and nodes' names are looked up.
@@ -47,9 +45,6 @@ pub struct Settings {
     /// Whether clients may list every key.
     #[serde(rename = "clients.list_keys")]
     pub list_keys: bool,
-    /// Whether clients are given CAS tokens as they are stored, which may not fit a double.
-    #[serde(rename = "clients.long_cas_tokens")]
-    pub long_cas_tokens: bool,
     /// The bytes that the requests and replies of all clients together may hold.
     #[serde(rename = "clients.max_memory", with = "Size::<64>")]
     pub client_memory: usize,
@@ -72,14 +67,12 @@ impl Default for Settings {
             require_majority: true,
             intended_copies: None,
             timeout: Duration::from_millis(100),
-            tombstone_ttl: Duration::from_secs(600),
             health_interval: Duration::from_secs(5),
             discovery_interval: Duration::from_secs(10),
             sweep_keys_per_second: 100_000,
             sweep_bytes_per_second: 64 << 20,
             count_keys: false,
             list_keys: true,
-            long_cas_tokens: false,
             client_memory: 64 << 20,
             near_cache: None,
             loaders: Vec::new(),

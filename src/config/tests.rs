@@ -15,10 +15,9 @@ replication.reads = "one"
 replication.writes = "majority"
 replication.require_majority = false
 replication.timeout = "250 ms"
-replication.tombstone_ttl = "1h 30m"
 admin = { listen = "localhost", serve_keys = true, allowed_hosts = ["Cache.example.com"] }
 log = { format = "json", level = "DEBUG" }
-clients = { list_keys = false, long_cas_tokens = true, max_memory = "8MiB" }
+clients = { list_keys = false, max_memory = "8MiB" }
 health.interval = "2s"
 discovery.interval = "1m"
 recovery = { keys_per_second = 500, bytes_per_second = "1.5 MB" }
@@ -142,14 +141,12 @@ fn every_key_reaches_its_setting() {
             require_majority: false,
             intended_copies: None,
             timeout: ms(250),
-            tombstone_ttl: s(5400),
             health_interval: s(2),
             discovery_interval: s(60),
             sweep_keys_per_second: 500,
             sweep_bytes_per_second: 1_500_000,
             count_keys: true,
             list_keys: false,
-            long_cas_tokens: true,
             client_memory: 8 << 20,
             origin_ca_file: None,
             migration: Some(Migration {

@@ -34,7 +34,7 @@ use crate::embedded;
 use crate::node::{Dialer, TcpDialer};
 use crate::server::Capacity;
 use crate::sidecar::Sidecar;
-use crate::timing::{INDEX_WINDOW, TOMBSTONE_TTL};
+use crate::timing::INDEX_WINDOW;
 use door::Door;
 use listener::{Accepted, Listener};
 use logging::Logging;
@@ -140,11 +140,6 @@ impl Daemon {
 
     fn configure(&self, config: &Config) {
         self.logging.set_level(config.log.level);
-        if config.engine.tombstone_ttl < TOMBSTONE_TTL {
-            warn!(
-                "replication.tombstone_ttl is too short to be safe, so {TOMBSTONE_TTL:?} is used"
-            );
-        }
         self.door.configure(config);
         let (threads, max_connections) = (config.threads, self.door.limit(&self.threads));
         self.sidecar.set_capacity(Capacity { threads, max_connections });

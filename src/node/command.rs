@@ -72,8 +72,6 @@ pub enum Want {
     EverythingQuietly,
     /// Flags, size and CAS, without counting as a use of the item.
     Outline,
-    /// Flags and TTL, without counting as a use of the item.
-    FlagsAndTtl,
     /// CAS and the time since its last use, without counting as one.
     LastAccess,
 }
@@ -132,7 +130,6 @@ impl Command<'_> {
                     Want::FlagsAndCas => out.put(b" f c\r\n"),
                     Want::Everything => out.put(b" f v c t\r\n"),
                     Want::EverythingQuietly => out.put(b" f v c t u\r\n"),
-                    Want::FlagsAndTtl => out.put(b" f t u\r\n"),
                     Want::LastAccess => out.put(b" c l u\r\n"),
                     Want::Outline => out.put(b" f s c u\r\n"),
                 }

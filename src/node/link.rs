@@ -9,7 +9,6 @@ use std::time::Duration;
 
 use bytes::Buf;
 
-use super::preface::Preface;
 use super::watch::TICKS_PER_PATIENCE;
 use super::{Answer, Command, NodeError, RoundTrips, Server, Verb};
 use crate::protocol::Output;
@@ -76,8 +75,6 @@ pub(super) struct Pending {
 pub(super) struct Queue {
     pub output: Output,
     pub pending: VecDeque<Pending>,
-    /// It is put into `output` and `pending` just before the next write to the socket.
-    pub preface: Preface,
     pub sent: u64,
     /// Where the last command that was answered ended.
     answered: u64,

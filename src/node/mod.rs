@@ -9,7 +9,6 @@ mod dump;
 mod error;
 mod link;
 mod member;
-mod preface;
 mod pump;
 mod refusal;
 mod round_trips;

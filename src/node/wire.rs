@@ -137,7 +137,6 @@ impl Wire {
         owner: &impl Owner,
     ) -> Result<usize, NodeError> {
         let queue = &mut *link.queue.borrow_mut();
-        queue.end_preface();
         let (before, queued) = (queue.sent, queue.output.remaining());
         if queued == 0 && !self.unflushed {
             return Ok(0);

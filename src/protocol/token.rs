@@ -17,13 +17,13 @@ impl Token {
         Self(self.0.checked_sub(1).map_or(0, |from_zero| from_zero % LARGEST_SHORT + 1))
     }
 
-    /// Whether this token from a client, in either form, stands for `current`.
+    /// Whether this token stands for `current`. A client's is short, and a lease's is not.
     #[inline]
     pub fn matches(self, current: Self) -> bool {
         self == current || self == current.short() || self.short() == current
     }
 
-    /// Whether this token from a client, in either form, is from before `current`.
+    /// Whether this token is from before `current`.
     pub fn precedes(self, current: Self) -> bool {
         if self.0 > LARGEST_SHORT {
             return self < current;

@@ -23,10 +23,9 @@ use super::roster::Roster;
 use super::state::ClusterState;
 use super::time::NodeTime;
 use crate::clock::Timestamp;
-use crate::cluster::Flushes;
 use crate::node::{Command, Condition, Link, Options};
 use crate::replication::Context;
-use crate::timing::{CLAIM_RENEWAL, LEDGER_POLL, LEDGER_SPREAD, MISDATED_FLUSH_HONOURED};
+use crate::timing::{CLAIM_RENEWAL, LEDGER_POLL, LEDGER_SPREAD};
 
 /// Every fact is written to every node, so a few of them tell all.
 const NODES_PER_POLL: usize = 5;
@@ -94,7 +93,7 @@ impl MarkExchange {
                     self.renew_old_reading();
                 }
                 () = self.state.board().read_ledger.notified() => {
-                    // After a pause, or a step of the time, the nodes' clocks must be read too.
+                    // After a pause, or a step of the time, the nodes must be checked too.
                     if self.is_reading_old() {
                         self.state.board().read_marks.notify_one();
                     }
@@ -132,7 +131,6 @@ impl MarkExchange {
         let started = Instant::now();
         let polls = self.choose_polls(coverage).into_iter().map(|poll| self.poll_node(poll));
         let answered = join_all(polls).await.iter().any(Option::is_some);
-        self.state.check_clock();
         self.state.publish();
         if answered {
             board.set_marks_read_at(board.clock.at(started));
@@ -146,7 +144,7 @@ impl MarkExchange {
             .collect();
         let first = self.context.random::<u32>() as usize % connections.len().max(1);
         let is_filling = |generation| {
-            let mut filling = view.nodes.iter().filter(|node| node.trust.whole_since.is_none());
+            let mut filling = view.nodes.iter().filter(|node| !node.trust.is_filled);
             filling.any(|node| node.route.as_ref().is_some_and(|r| r.generation == generation))
         };
         let polls = connections.iter().enumerate().filter_map(|(index, &(name, connection))| {
@@ -180,7 +178,7 @@ impl MarkExchange {
             if !Rc::ptr_eq(&known, &marks.ledger) {
                 roster.ledger.merge(&marks.ledger);
             }
-            self.take_in_flushes(marks.flushes, &mut roster.ledger);
+            self.state.board().learn_flushes(marks.flushes);
             let flushes = health.as_ref().and_then(|health| health.contents.flushes);
             if let (Some(incarnation), Some(cas), Some(mark)) =
                 (Incarnation::new(link.server().process, flushes), marks.filled_cas, marks.filled)
@@ -212,20 +210,6 @@ impl MarkExchange {
             options: Options::new(&settings),
             time: NodeTime::new(&general, started),
         })
-    }
-
-    /// All sidecars go by the same sightings of a misdated flush, so that all honour it or none.
-    fn take_in_flushes(&self, flushes: Flushes, ledger: &mut Ledger) {
-        let (board, now) = (self.state.board(), self.context.now());
-        if flushes.within(board.clock.horizon(now)) != flushes {
-            ledger.record_sighting(now, flushes);
-        }
-        if let Some((at, seen)) = ledger.sighting()
-            && now.distance(at) < MISDATED_FLUSH_HONOURED
-        {
-            board.learn_flushes_seen_at(seen, Instant::now() - now.since(at));
-        }
-        board.learn_flushes(flushes);
     }
 
     /// Puts back a `filled` mark that has just been found missing, if it was only evicted.

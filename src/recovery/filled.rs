@@ -1,8 +1,8 @@
 //! What says that a node holds all that it should.
 //!
 //! A node's `filled` mark is meant to be lost exactly when its data is: by a cold restart or a
-//! flush. But a full node can evict it too, and would then be no witness against a node that is
-//! behind. So the ledger has a receipt for each mark, from which an evicted one is put back.
+//! flush. But a full node can evict it too, and would then be filled again for
+//! nothing. So the ledger has a receipt for each mark, from which an evicted one is put back.
 
 use std::fmt;
 
@@ -21,7 +21,7 @@ pub struct FilledMark {
     /// When it began to stand for its name, or zero if that is unknown. Another node may have done
     /// so since.
     pub named_at: Timestamp,
-    /// The first release writes none.
+    /// Format 1 has none.
     pub note: Option<SweepNote>,
 }
 
@@ -47,7 +47,6 @@ impl FilledMark {
 
     pub fn refill(self) -> Refill {
         match self.note {
-            None if self.whole_since > Timestamp::ZERO => Refill::Skipped,
             Some(SweepNote { at, unindexed: keys @ 1.., .. }) => Refill::Partial { keys, at },
             _ => Refill::Complete,
         }
@@ -55,7 +54,12 @@ impl FilledMark {
 
     /// Whether the node has been found not to list its keys, whatever its settings say.
     pub fn hides_keys(self) -> bool {
-        self.note.map_or(self.refill() == Refill::Skipped, |note| note.hides_keys)
+        self.note.map_or(self.is_unearned(), |note| note.hides_keys)
+    }
+
+    /// In format 1, a node for which no list of keys could be had was given none.
+    pub fn is_unearned(self) -> bool {
+        self.note.is_none() && self.whole_since > Timestamp::ZERO
     }
 
     pub fn read<'a>(mut words: impl Iterator<Item = &'a str>) -> Option<Self> {

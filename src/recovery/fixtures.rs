@@ -2,7 +2,6 @@
 
 use std::sync::Arc;
 
-use crate::clock::Timestamp;
 use crate::cluster::{Layout, Node, NodeId, NodeView, Placement, Ring, Route, Trust, View};
 use crate::node::{Endpoint, ProcessId, Server};
 
@@ -10,7 +9,7 @@ pub fn layout(nodes: usize) -> Layout {
     Layout { copies: nodes.min(3), nodes: (0..nodes).map(|i| (i.to_string(), None)).collect() }
 }
 
-/// One letter a node: `u`p, `d`own, `e`mpty, `b`ehind, or `r`estarted and not filled.
+/// One letter a node: `u`p, `d`own, `e`mpty or `b`ehind.
 pub fn view(states: &str) -> View {
     let node = |(place, state): (usize, char)| NodeView {
         route: (state != 'd').then(|| Route {
@@ -18,15 +17,7 @@ pub fn view(states: &str) -> View {
             generation: 1,
             server: Server { process: Some(ProcessId(1)), idle_timeout: None },
         }),
-        trust: Trust {
-            whole_since: (!"de".contains(state)).then_some(Timestamp(if state == 'r' {
-                9
-            } else {
-                0
-            })),
-            behind_since: (state == 'b').then_some(Timestamp(5)),
-            ..Trust::default()
-        },
+        trust: Trust { is_filled: !"de".contains(state), is_behind: state == 'b' },
         ..NodeView::new(Arc::new(Node::new(place.to_string())))
     };
     let ring = Arc::new(Ring::new(layout(states.len())));

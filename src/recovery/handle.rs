@@ -16,8 +16,6 @@ pub struct SupervisorHandle {
     pub report: Mutex<Report>,
     /// Set once each of the first members has been tried.
     pub started: CancellationToken,
-    /// Set once the sidecar has then tried to add itself to the directory of sidecars.
-    pub has_announced_itself: CancellationToken,
     /// Set when the sidecar is about to stop, and then once it holds no lease.
     pub stopping: CancellationToken,
     pub has_left_leases: CancellationToken,

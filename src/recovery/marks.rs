@@ -43,7 +43,6 @@ pub struct Marks {
     /// `None` also when that mark is only known from its receipt.
     pub filled_cas: Option<u64>,
     pub flushes: Flushes,
-    pub flushes_cas: u64,
     pub read_at: Option<Instant>,
     pub ledger: Rc<Ledger>,
     pub ledger_cas: Option<u64>,
@@ -75,7 +74,7 @@ pub async fn read_marks(link: &Link, last: Option<Marks>) -> Result<Marks, Unans
         (marks.ledger, marks.ledger_len) = (Rc::new(Ledger::decode(&text)), text.len());
     }
     let flushes = found(flushes.await)?.unwrap_or_default();
-    (marks.flushes, marks.flushes_cas) = (Flushes::decode(&flushes.value), flushes.cas);
+    marks.flushes = Flushes::decode(&flushes.value);
     let filled = found(filled.await)?;
     marks.filled_cas = filled.as_ref().map(|filled| filled.cas);
     marks.filled =

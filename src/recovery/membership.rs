@@ -117,11 +117,11 @@ impl Roster {
         }
     }
 
-    /// A sidecar needs a majority on the oldest ring even if it was never told of those nodes, as
+    /// A sidecar needs the oldest ring even if it was never told of those nodes, as
     /// when it has started during a resize. So it looks for them where other sidecars found them.
     pub fn find_former_members(&mut self) {
         let rings = self.ledger.rings_in_use();
-        let Some(oldest) = rings.first().filter(|_| self.settings.require_majority) else { return };
+        let Some(oldest) = rings.first() else { return };
         let unknown = oldest.layout.nodes.iter().filter(|(name, _)| {
             !self.nodes.contains_key(*name) && !self.ledger.is_forgotten(name, oldest.id)
         });

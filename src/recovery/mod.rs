@@ -14,7 +14,6 @@
 //! | `debt_recorder` | records that a node has missed writes |
 //! | `debtors` | tells which debts still have a sidecar to pay them |
 //! | `replayer` | replays what a node missed |
-//! | `journals` | finishes the writes of sidecars that died half-way |
 //! | `sweep` | fills nodes, pays abandoned debts and moves keys between rings |
 //! | `index` | keeps the names of the keys, for nodes that do not list them |
 //! | `time` | keeps a time that can be defended |
@@ -34,7 +33,6 @@ mod flush;
 mod forget;
 mod handle;
 mod index;
-mod journals;
 mod key_checker;
 mod lease;
 mod ledger;

@@ -41,8 +41,7 @@ impl Replayer {
         loop {
             let (serial, view) = (self.context.board.serial(), self.context.board.view());
             let (mut progress, mut owing) = (false, false);
-            // Only a node that the view has as behind loses its stale copies.
-            let behind = view.nodes.iter().filter(|node| node.trust.behind_since.is_some());
+            let behind = view.nodes.iter().filter(|node| node.trust.is_behind);
             for (node, route) in behind.filter_map(|n| Some((&n.node, n.route.as_ref()?))) {
                 if node.backlog().debt().is_some() {
                     owing = true;

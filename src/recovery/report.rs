@@ -127,7 +127,7 @@ impl Report {
                 backlog: 0,
                 unindexed_keys: match member.refill {
                     Refill::Partial { keys, .. } => keys,
-                    Refill::Complete | Refill::Skipped => 0,
+                    Refill::Complete => 0,
                 },
                 counts: record.node.counts(),
             });
@@ -157,10 +157,8 @@ impl Report {
 
 fn syncing_reason(node: &NodeView, moving: bool) -> Option<&'static str> {
     match node.trust {
-        trust if trust.whole_since.is_none() || node.refill == Refill::Skipped => {
-            Some("it is being filled")
-        }
-        Trust { behind_since: Some(_), .. } => Some(MISSED_WRITES),
+        Trust { is_filled: false, .. } => Some("it is being filled"),
+        Trust { is_behind: true, .. } => Some(MISSED_WRITES),
         _ => moving.then_some("keys are moving"),
     }
 }

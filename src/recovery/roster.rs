@@ -147,10 +147,17 @@ impl Roster {
         self.nodes.values_mut().find(|record| record.connection().is_some_and(is_current))
     }
 
-    /// The links to the first nodes that are up. Sidecars that see the same nodes pick the same.
+    /// By the nodes' names, so sidecars that see the same nodes have the same ones first.
+    pub fn open_links(&self) -> BTreeMap<String, Rc<Link>> {
+        let links = self.nodes.iter().filter_map(|(name, record)| {
+            let link = record.connection()?.link();
+            link.is_open().then(|| (name.clone(), link.clone()))
+        });
+        links.collect()
+    }
+
     pub fn first_links(&self, count: usize) -> Vec<Rc<Link>> {
-        let links = self.connections().map(Connection::link).filter(|link| link.is_open());
-        links.take(count).cloned().collect()
+        self.open_links().into_values().take(count).collect()
     }
 
     /// Since when the marks have been read on most of the nodes that are up.
@@ -200,12 +207,7 @@ impl Roster {
         }
         let is_placed = |name: &String| self.is_placed(name);
         let debts = self.ledger.debts().iter().filter(|(_, debt)| !is_placed(&debt.node));
-        let is_emptied = |name: &String| {
-            self.nodes.get(name).is_some_and(NodeRecord::is_up) && self.limits(name).is_none()
-        };
-        let fenced = self.ledger.fenced_debts().iter();
-        let fenced = fenced.filter(|(_, debt)| !is_placed(&debt.node) || is_emptied(&debt.node));
-        let void: Vec<_> = debts.chain(fenced).map(|(id, _)| *id).collect();
+        let void: Vec<DebtId> = debts.map(|(id, _)| *id).collect();
         for debt in void {
             self.ledger.pay(debt, now);
         }
@@ -230,11 +232,14 @@ impl Roster {
         }
     }
 
+    pub fn filled(&self, name: &str) -> Option<FilledMark> {
+        self.nodes.get(name)?.connection()?.marks.filled
+    }
+
     /// Since when a node that has just been swept has stood for its name, for its `filled` mark.
     pub fn named_at(&self, name: &str, now: Timestamp) -> Timestamp {
-        let filled = self.nodes.get(name).and_then(|record| record.connection()?.marks.filled);
         let taken_at = self.ledger.name_taken_at(name);
-        filled
+        self.filled(name)
             .map(|filled| filled.named_at)
             .filter(|&at| at >= taken_at)
             .unwrap_or(now.max(taken_at))
@@ -281,7 +286,7 @@ impl Roster {
             let connection = record.connection();
             let filled = connection.and_then(|connection| connection.marks.filled);
             let is_whole = |filled: &FilledMark| {
-                data_since.is_none_or(|data_since| filled.data_since <= data_since)
+                !filled.is_unearned() && data_since.is_none_or(|since| filled.data_since <= since)
             };
             NodeView {
                 node: record.node.clone(),
@@ -289,9 +294,8 @@ impl Roster {
                 in_own_zone: record.member.zone.is_some()
                     && record.member.zone == self.settings.zone,
                 trust: Trust {
-                    whole_since: filled.filter(is_whole).map(|filled| filled.whole_since),
-                    behind_since: self.ledger.behind_since(&record.member.name),
-                    last_paid_at: self.ledger.last_paid_at(name),
+                    is_filled: filled.as_ref().is_some_and(is_whole),
+                    is_behind: self.ledger.is_behind(name),
                 },
                 data_since: filled.map(|filled| filled.data_since).unwrap_or_default(),
                 ledger_cas: connection.and_then(|connection| connection.marks.ledger_cas),

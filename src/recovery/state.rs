@@ -11,7 +11,7 @@ use tokio_util::sync::CancellationToken;
 use super::handle::SupervisorHandle;
 use super::report::{Report, SweepReport};
 use super::roster::Roster;
-use super::time::TimeState;
+use super::time::ClockReport;
 use crate::cluster::Board;
 use crate::status::SweepStatus;
 use crate::sync::lock;
@@ -21,7 +21,6 @@ pub struct ClusterState {
     handle: Arc<SupervisorHandle>,
     roster: RefCell<Roster>,
     sweep: RefCell<SweepReport>,
-    pub time: TimeState,
     /// What the last report said of the clock.
     clock_warning: Cell<Option<&'static str>>,
     /// Tells admission to read the roster again.
@@ -34,7 +33,6 @@ impl ClusterState {
     pub fn new(board: Arc<Board>, handle: Arc<SupervisorHandle>) -> Self {
         let roster = Roster::new(lock(&handle.settings).clone());
         Self {
-            time: TimeState::new(board.clone()),
             board,
             handle,
             roster: RefCell::new(roster),
@@ -86,7 +84,7 @@ impl ClusterState {
         roster.follow_listing(&last);
         roster.maintain_ledger(floor, now);
         let view = roster.view(&last, floor);
-        let clock = self.time.report();
+        let clock = self.clock_report(roster);
         self.clock_warning.set(clock.warning);
         let report = Report::new(roster, &view, &self.sweep.borrow(), clock, now);
         lock(&self.handle.report).replace(report);
@@ -97,7 +95,7 @@ impl ClusterState {
             self.board.publish(view);
             self.wake_resolver_and_admission();
         }
-        if roster.has_tried_every_node() && !self.time.keeper().is_listening(self.time.moment()) {
+        if roster.has_tried_every_node() {
             self.handle.started.cancel();
         }
         result
@@ -114,17 +112,19 @@ impl ClusterState {
         self.update(|_| ());
     }
 
-    /// Holds the sidecar's time against what the nodes last said of theirs.
-    pub fn check_clock(&self) {
-        self.time.check(self.roster().node_times());
-    }
-
-    /// Publishes if there is news of the clock, or if the start may be waiting for it.
-    pub fn publish_clock(&self) {
-        let is_news = self.time.report().warning != self.clock_warning.get();
-        if is_news || !self.handle.started.is_cancelled() {
+    /// Publishes if there is news of the clock.
+    pub fn publish_clock(&self) -> ClockReport {
+        let report = self.clock_report(&self.roster());
+        if report.warning != self.clock_warning.get() {
             self.publish();
         }
+        report
+    }
+
+    fn clock_report(&self, roster: &Roster) -> ClockReport {
+        let clock = &self.board.clock;
+        let (instant, host) = clock.host.sample();
+        ClockReport::new(clock.at(instant), host, roster.has_connection() && !clock.is_confirmed())
     }
 
     /// Shows the progress of the running sweep at once.

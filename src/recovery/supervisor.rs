@@ -13,14 +13,13 @@ use super::exchange::MarkExchange;
 use super::handle::SupervisorHandle;
 use super::index::compactor::Compactor;
 use super::index::writer::IndexWriter;
-use super::journals::JournalWatcher;
 use super::key_checker::KeyChecker;
 use super::prober::Prober;
 use super::replayer::Replayer;
 use super::resolver::NameResolver;
 use super::state::ClusterState;
 use super::sweep::sweeper::Sweeper;
-use super::time::driver::ClockWatcher;
+use super::time::driver::Timekeeper;
 use crate::replication::Engine;
 
 pub struct Supervisor {
@@ -32,10 +31,9 @@ pub struct Supervisor {
     recorder: DebtRecorder,
     replayer: Replayer,
     sweeper: Sweeper,
-    clock: ClockWatcher,
+    timekeeper: Rc<Timekeeper>,
     index_writer: IndexWriter,
     compactor: Compactor,
-    journals: JournalWatcher,
     handle: Arc<SupervisorHandle>,
 }
 
@@ -53,19 +51,19 @@ impl Supervisor {
             prober.clone(),
             debtors.clone(),
         ));
+        let timekeeper = Rc::new(Timekeeper::new(state.clone()));
         Self {
             resolver: Rc::new(NameResolver::new(state.clone())),
-            admitter: Admitter::new(state.clone(), prober.clone()),
+            admitter: Admitter::new(state.clone(), prober.clone(), timekeeper.clone()),
             recorder: DebtRecorder::new(
                 state.clone(),
                 context.clone(),
                 debtors.clone(),
                 exchange.clone(),
             ),
-            clock: ClockWatcher::new(state.clone(), context.clone()),
+            timekeeper,
             index_writer: IndexWriter::new(context.clone()),
             compactor: Compactor::new(state.clone(), engine.clone(), checker.clone()),
-            journals: JournalWatcher::new(context.clone(), handle.clone()),
             handle,
             replayer: Replayer::new(state.clone(), context, debtors.clone(), checker.clone()),
             sweeper: Sweeper::new(state.clone(), engine, debtors, exchange.clone(), checker),
@@ -86,10 +84,9 @@ impl Supervisor {
             recorder,
             replayer,
             sweeper,
-            clock,
+            timekeeper,
             index_writer,
             compactor,
-            journals,
             handle,
         } = self;
         // Each is a task of its own, so that a busy sweep does not keep polling the others.
@@ -107,8 +104,7 @@ impl Supervisor {
             std::future::pending().await
         });
         loops.spawn_local(index_writer.run());
-        loops.spawn_local(journals.run());
-        loops.spawn_local(async move { clock.run().await });
+        loops.spawn_local(async move { timekeeper.run().await });
         if let Some(Err(failure)) = loops.join_next().await
             && failure.is_panic()
         {

@@ -8,14 +8,16 @@ use rand::distr::{Distribution, StandardUniform};
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 
+use super::audit::Suspects;
 use super::keys::Mark;
 use super::peers::Peers;
 use super::recent::RecentCopies;
-use super::version::Version;
+use super::shared_repairs::SharedRepairs;
 use crate::clock::Timestamp;
-use crate::cluster::{Access, Board, FlushNews, Flushes, UnfinishedWrite};
+use crate::cluster::{Access, Board, FlushNews, Flushes};
 use crate::metrics::Meter;
 use crate::protocol::Key;
+use crate::timing::LEDGER_SPREAD;
 
 pub struct Context {
     pub board: Arc<Board>,
@@ -32,6 +34,8 @@ pub struct Context {
     flush_serial: Cell<u64>,
     rng: RefCell<SmallRng>,
     pub(super) recent: RefCell<RecentCopies>,
+    pub(super) suspects: Suspects,
+    pub(super) shared_repairs: SharedRepairs,
 }
 
 impl Context {
@@ -49,6 +53,8 @@ impl Context {
             flush_serial: Cell::new(0),
             rng: RefCell::new(rng),
             recent: RefCell::default(),
+            suspects: Suspects::default(),
+            shared_repairs: SharedRepairs::default(),
         })
     }
 
@@ -98,10 +104,11 @@ impl Context {
         self.peers.replace(Rc::new(peers));
     }
 
-    /// Whether requests have to wait for a new reading of the ledger.
+    /// Whether the ledger was read too long ago for a quorum to count. A sidecar that was paused
+    /// may have missed a whole resize, and would use replicas that no other does.
     #[inline]
     pub(super) fn is_view_outdated(&self, now: Timestamp) -> bool {
-        self.peers.borrow().view.is_outdated(now.since(self.board.marks_read_at()))
+        now.since(self.board.marks_read_at()) > LEDGER_SPREAD
     }
 
     /// Changes whenever a link writes. What was queued under the current number is still unsent.
@@ -130,11 +137,10 @@ impl Context {
         if Mark::outlasts_flushes(key) { Flushes::default() } else { self.flushes() }
     }
 
-    /// Later dates on copies are wrong. While a misdated flush counts, all writes are dated after
-    /// it.
+    /// Later dates were made by a wrong clock.
     #[inline]
     pub fn horizon(&self, now: Timestamp) -> Timestamp {
-        self.board.clock.horizon(now.max(self.flushes().floor(now)))
+        self.board.clock.horizon(now)
     }
 
     /// Changes whenever the nodes may have lost the key index. `None` if there is no need of one.
@@ -151,13 +157,6 @@ impl Context {
             let memory = self.peers.borrow().view.memory;
             self.board.new_keys.note(key, access, epoch, memory, now);
         }
-    }
-
-    /// For a write of this sidecar's that some replicas may have, and that has left no debts.
-    #[cold]
-    pub(super) fn note_unfinished(&self, key: &Key, version: Version) {
-        let (version, now) = (version.as_journaled(), self.now());
-        self.board.unfinished.note(key, UnfinishedWrite { version, journaled_at: now }, now);
     }
 }
 

@@ -23,8 +23,6 @@ const RECACHE_WON: u8 = 1 << 4;
 const ARBITER: u8 = 1 << 5;
 const UPDATED: u8 = 1 << 6;
 const PROMISED: u8 = 1 << 7;
-/// In the client's flags, for which a placeholder has no other use.
-const FOLLOWS_FLUSH: u32 = 1;
 /// An expiry whose last 30 bits, about a second's worth, are these was assumed. So any release
 /// keeps that fact for as long as it keeps the expiry.
 const ASSUMED_EXPIRY: u64 = 0x0a55_0ed1;
@@ -79,13 +77,6 @@ impl Entry {
             && self.expires.is_some_and(|at| at <= now && now.since(at) < READ_VALIDITY)
     }
 
-    /// Whether it is a tombstone whose writer could have died before every replica had it. It
-    /// would then expire, and a value that was seen to be gone would come back.
-    #[inline]
-    pub fn is_fresh_tombstone(&self, now: Timestamp) -> bool {
-        self.kind == Kind::Tombstone && self.age(now) < TOMBSTONE_TTL
-    }
-
     #[inline]
     pub fn is_ttl_assumed(&self) -> bool {
         self.expires.is_some_and(|expires| expires.0 & EXPIRY_TAG == ASSUMED_EXPIRY)
@@ -116,14 +107,13 @@ impl Entry {
         }
     }
 
-    /// How long a node is to keep it. The header has the true expiry, so the node's may be later:
-    /// a tombstone's life for what is gone already, and at least the `retention` if there is one.
+    /// How long a node is to keep it. The header has the true expiry, so the node's may be later.
     #[inline]
-    pub fn node_ttl(&self, now: Timestamp, retention: Option<Duration>) -> Ttl {
+    pub fn node_ttl(&self, now: Timestamp) -> Ttl {
         let seconds = match self.seconds_left(now) {
-            _ if self.is_gone(now) => retention.unwrap_or_default().max(TOMBSTONE_TTL).as_secs(),
+            _ if self.is_gone(now) => TOMBSTONE_TTL.as_secs(),
             None => return Ttl::FOREVER,
-            Some(left) => retention.unwrap_or(SHORTEST_NODE_TTL).as_secs().max(left.into()),
+            Some(left) => SHORTEST_NODE_TTL.as_secs().max(left.into()),
         };
         ttl_of(seconds, now)
     }
@@ -206,20 +196,6 @@ impl Copy {
     /// Holds a promise on a replica that has no copy.
     pub fn placeholder(promised: Ballot, now: Timestamp) -> Self {
         Self { promised, entry: Entry::tombstone(Token(now.0)), ..Self::default() }
-    }
-
-    /// A placeholder whose promise is dated at a flush. It tells whoever reads it of that flush,
-    /// even if the flush's mark has yet to arrive.
-    pub fn flush_placeholder(promised: Ballot, now: Timestamp) -> Self {
-        let mut copy = Self::placeholder(promised, now);
-        copy.entry.flags = FOLLOWS_FLUSH;
-        copy
-    }
-
-    /// The date of the flush that it tells of, if it is such a placeholder.
-    pub fn flush_floor(&self) -> Option<Timestamp> {
-        (self.version == Version::NONE && self.entry.flags == FOLLOWS_FLUSH)
-            .then_some(self.promised.time)
     }
 
     /// Whether its ballot was dated by a clock that was far ahead.
@@ -481,24 +457,21 @@ mod tests {
     }
 
     #[test]
-    fn nodes_keep_an_entry_for_its_ttl_or_as_long_as_it_must_cover_a_missed_write() {
-        let (retention, month) = (Duration::from_secs(600), Ttl::MAX_RELATIVE);
+    fn nodes_keep_an_entry_for_its_ttl_or_long_enough_for_writes_under_way() {
+        let month = Ttl::MAX_RELATIVE;
         let far = NOW.as_secs() as i64 + 2 * month;
-        for (ttl, covers, on_node) in [
-            (0, true, 0),
-            (300, false, 300),
-            (300, true, 600),
-            (900, true, 900),
-            (1, false, 2),
-            (-1, true, 600),
-            (-1, false, 4),
-            (month, false, month),
-            (far, false, far),
-            (i64::from(u32::MAX), false, i32::MAX.into()),
+        for (ttl, on_node) in [
+            (0, 0),
+            (300, 300),
+            (1, 2),
+            (-1, 4),
+            (month, month),
+            (far, far),
+            (i64::from(u32::MAX), i32::MAX.into()),
         ] {
             let entry =
                 Entry { kind: Kind::Value, expires: Ttl(ttl).deadline(NOW), ..Entry::default() };
-            assert_eq!(entry.node_ttl(NOW, covers.then_some(retention)), Ttl(on_node), "{ttl}");
+            assert_eq!(entry.node_ttl(NOW), Ttl(on_node), "{ttl}");
         }
     }
 }

@@ -13,9 +13,8 @@ use tokio::task::spawn_local;
 use tokio::time::{Instant, sleep};
 use tracing::{Span, debug_span};
 
+use super::audit::repair_soon;
 use super::context::Context;
-use super::debts::FirstSent;
-use super::journal::Journaled;
 use super::keys::Mark;
 use super::peers::Peers;
 use super::recent::Sighting;
@@ -47,14 +46,10 @@ pub(super) async fn resolve(context: &Rc<Context>, key: &Key) -> Reply {
     }
 }
 
-/// Does what it can to make a plain write, or whatever followed it, last on every replica.
-pub(super) async fn secure(context: &Rc<Context>, key: &Key) {
-    run(context, key, Task::Secure).await;
-}
-
-/// Gives every replica the winning copy or a debt. Returns whether it could.
-pub async fn finish_write(context: &Rc<Context>, key: &Key) -> bool {
-    run(context, key, Task::FinishWrite).await.replies.is_ok()
+/// Gives every replica the winning copy or a debt, and returns its version if there is one.
+pub(super) async fn secure(context: &Rc<Context>, key: &Key) -> Version {
+    let outcome = run(context, key, Task::Secure).await;
+    if outcome.replies.is_ok() { outcome.newest } else { Version::NONE }
 }
 
 /// Gives every reachable replica the winning copy, and removes copies that count for nothing.
@@ -65,9 +60,9 @@ pub async fn reconcile(context: &Rc<Context>, key: &Key, joining: Joining) -> Re
 
 /// A read phase alone, which changes nothing on the nodes and does not count as a use of the item.
 pub(super) async fn observe(context: &Context, key: &Key) -> (Rc<Peers>, Attempt) {
-    let options = ReadOptions { quiet: true, with_marks: true, ..ReadOptions::default() };
+    let options = ReadOptions { quiet: true, ..ReadOptions::default() };
     let (started, now) = (Instant::now(), context.now());
-    let world = World::new(context, key, now);
+    let world = World::new(context, now);
     let env = || world.env(context, key, started, Instant::now());
     let (phase, batch) = ReadPhase::start(key, &options, &env());
     let ask = |(node, request)| {
@@ -106,11 +101,9 @@ where
         state: RefCell::new(State {
             answers: Vec::new(),
             outstanding: 0,
-            world: World::new(context, &key, context.board.clock.at(started)),
+            world: World::new(context, context.board.clock.at(started)),
             transaction: Transaction::new(key.clone(), task, context.random()),
-            journaled: Journaled::default(),
-            version: None,
-            first_sent: None,
+            first_sent_at: None,
             then: Some(then),
         }),
         context: context.clone(),
@@ -138,11 +131,8 @@ struct State<F> {
     outstanding: usize,
     world: World,
     transaction: Transaction,
-    journaled: Journaled,
-    /// The last version that it has sent.
-    version: Option<Version>,
-    /// For an update, the first attempt whose write a replica may have stored.
-    first_sent: Option<FirstSent>,
+    /// For an update, when the first attempt began whose write a replica may have stored.
+    first_sent_at: Option<Timestamp>,
     then: Option<F>,
 }
 
@@ -152,28 +142,18 @@ impl<F: FnOnce(&Key, Outcome) + 'static> Run<F> {
         let (context, entered) = (&*self.context, self.span.enter());
         let mut state = self.state.borrow_mut();
         loop {
-            let State {
-                answers,
-                outstanding,
-                world,
-                transaction,
-                journaled,
-                version,
-                first_sent,
-                ..
-            } = &mut *state;
+            let State { answers, outstanding, world, transaction, first_sent_at, .. } = &mut *state;
             let env = world.env(context, &self.key, self.started, instant);
-            match transaction.resume(answers, &env) {
+            let action = transaction.resume(answers, &env);
+            for (node, request) in transaction.notices.drain(..) {
+                if let Some(peer) = world.peers.open(node) {
+                    send(peer, &self.key, &request, None, 0, env.now);
+                }
+            }
+            match action {
                 Action::Send(batch) => {
-                    if let Some(sent) = transaction.version_sent() {
-                        *version = Some(sent);
-                        if self.is_update && first_sent.is_none() {
-                            let (at, peers) = (world.began, world.peers.clone());
-                            *first_sent = Some(FirstSent { at, peers });
-                        }
-                        for peer in batch.iter().filter_map(|(node, _)| world.peers.open(*node)) {
-                            journaled.add(peer, &self.key, sent);
-                        }
+                    if self.is_update && transaction.is_committing() {
+                        first_sent_at.get_or_insert(world.began);
                     }
                     answers.clear();
                     answers.resize(batch.len(), Answer::Lost);
@@ -183,16 +163,14 @@ impl<F: FnOnce(&Key, Outcome) + 'static> Run<F> {
                     }
                 }
                 Action::Retry { after, why } => {
-                    match why {
-                        Retry::AwaitLedger => context.board.read_ledger.notify_one(),
-                        Retry::AwaitJournals => context.board.read_journals.notify_one(),
-                        Retry::ReadAgain | Retry::BackOff | Retry::AwaitFlush(_) => {}
+                    if why == Retry::AwaitLedger {
+                        context.board.read_ledger.notify_one();
                     }
-                    first_sent.take_if(|_| !transaction.owns_write());
+                    first_sent_at.take_if(|_| !transaction.owns_write());
                     if !after.is_zero() {
                         return drop(spawn_local(self.clone().retry_after(after)));
                     }
-                    *world = World::new(context, &self.key, env.now);
+                    *world = World::new(context, env.now);
                 }
                 Action::Finish(outcome) => {
                     let (now, peers, then) = (env.now, world.peers.clone(), state.then.take());
@@ -218,7 +196,7 @@ impl<F: FnOnce(&Key, Outcome) + 'static> Run<F> {
 
     async fn retry_after(self: Rc<Self>, wait: Duration) {
         sleep(wait).await;
-        self.state.borrow_mut().world = World::new(&self.context, &self.key, self.context.now());
+        self.state.borrow_mut().world = World::new(&self.context, self.context.now());
         self.advance(Instant::now());
     }
 
@@ -230,25 +208,30 @@ impl<F: FnOnce(&Key, Outcome) + 'static> Run<F> {
         if self.is_update && self.is_of_client_key {
             remember(context, view, key, &self.state.borrow().transaction.lessons, now);
         }
-        if matches!(outcome.replies, Err(UNKNOWN))
-            && let Some(version) = self.state.borrow().version
-        {
-            context.note_unfinished(key, version);
+        // A copy that a failed update has cost a replica is put back before the next can cost another.
+        let must_restore = outcome.needs_repair && outcome.replies.is_err() && self.is_update;
+        if outcome.needs_repair && !must_restore {
+            repair_soon(&self.context, key);
         }
         if outcome.was_slow {
             peers.exclude_lagging(key);
         }
-        let sent = self.state.borrow_mut().first_sent.take().filter(|_| outcome.replies.is_ok());
-        let is_overdue = sent.as_ref().is_some_and(|sent| context.is_overdue(view, sent.at));
-        if context.note_missed(view, &outcome.missed, key) && !is_overdue {
+        let sent_at = self.state.borrow().first_sent_at.filter(|_| outcome.replies.is_ok());
+        let is_overdue = sent_at.is_some_and(|at| context.is_overdue(view, at));
+        if context.note_missed(view, &outcome.missed, key) && !is_overdue && !must_restore {
             return then(key, outcome);
         }
         let run = self.clone();
         spawn_local(async move {
             let (context, key, view) = (&run.context, &run.key, &peers.view);
-            context.debts_recorded(view, &outcome.missed).await;
-            if let Some(sent) = sent
-                && context.may_have_been_removed(&sent, view, &outcome.missed, key).await
+            if must_restore {
+                reconcile(context, key, Joining::Spare).await;
+            }
+            let is_recorded = context.debts_recorded(view, &outcome.missed).await;
+            if let Some(sent_at) = sent_at
+                && (!is_recorded
+                    || context.is_overdue(view, sent_at)
+                        && !context.has_lasted(key, outcome.newest).await)
             {
                 outcome.replies = Err(UNKNOWN);
             }
@@ -282,9 +265,6 @@ fn remember(context: &Context, view: &View, key: &Key, lessons: &Lessons, now: T
     if lessons.was_contended {
         recent.note_contention(key, now);
     }
-    if lessons.was_outbid {
-        recent.note_outbid(now);
-    }
     if lessons.was_refused {
         recent.note_refusal(now);
     }
@@ -297,18 +277,16 @@ fn remember(context: &Context, view: &View, key: &Key, lessons: &Lessons, now: T
 struct World {
     began: Timestamp,
     ledger_read_at: Timestamp,
-    journals_read_at: Timestamp,
     peers: Rc<Peers>,
 }
 
 impl World {
-    fn new(context: &Context, key: &Key, now: Timestamp) -> Self {
+    fn new(context: &Context, now: Timestamp) -> Self {
         // In this order, the view is at least as new as that reading of the ledger.
         let ledger_read_at = context.board.marks_read_at();
         let peers = context.peers();
         peers.measure(now);
-        let journals_read_at = context.board.unfinished.read_at(key);
-        Self { began: now, ledger_read_at, journals_read_at, peers }
+        Self { began: now, ledger_read_at, peers }
     }
 
     #[inline]
@@ -328,8 +306,6 @@ impl World {
             elapsed: instant - started,
             flushes: context.flushes_for(key),
             ledger_read_at: self.ledger_read_at,
-            unfinished: &context.board.unfinished,
-            journals_read_at: self.journals_read_at,
         }
     }
 }

@@ -55,7 +55,7 @@ impl Engine {
     pub fn change(&self, key: Key, op: Op, responder: Responder, now: Timestamp) {
         let news = self.context.flush_news();
         let must_wait = || {
-            news.is_ahead(now)
+            news.flushes.holds(now, now)
                 || news.is_expected(now)
                 || self.updates.is_busy(&key)
                 || self.context.is_view_outdated(now)

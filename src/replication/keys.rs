@@ -4,7 +4,7 @@
 use xxhash_rust::xxh3::xxh3_128;
 
 use super::version::Ballot;
-use crate::cluster::{DebtId, PageNumber, SidecarId};
+use crate::cluster::DebtId;
 use crate::node::MAX_ESCAPED_KEY_LEN;
 use crate::protocol::Key;
 
@@ -36,16 +36,12 @@ pub enum Mark {
     Debtor(DebtId),
     /// That this ballot's arbiter was replaced a moment ago.
     Deposed(Ballot),
+    /// The copy that this ballot's first update was built on.
+    Origin(Ballot),
     /// The stamp of the last plain write that this node has had from the writer with this nonce.
     Landed(u32),
-    /// The directory of the sidecars that may have a journal.
-    Sidecars,
-    /// That this sidecar is alive, and up to which time its writes are finished.
-    Heartbeat(SidecarId),
-    /// A batch of the writes that this sidecar has sent to this node.
-    Journal(SidecarId, PageNumber),
-    /// The time, as some sidecar had it a moment ago.
-    Beacon,
+    /// What the cluster's time was at a recent tick of this node's clock.
+    Tick,
     /// How far a migration has come.
     Migration,
     /// Which sidecar is copying the old servers' keys.
@@ -71,11 +67,9 @@ impl Mark {
             Self::IndexLease => "index lease".into(),
             Self::Debtor(debt) => format!("debtor {:016x}", debt.0),
             Self::Deposed(ballot) => format!("deposed {ballot}"),
+            Self::Origin(ballot) => format!("origin {ballot}"),
             Self::Landed(nonce) => format!("landed {nonce:08x}"),
-            Self::Sidecars => "sidecars".into(),
-            Self::Heartbeat(sidecar) => format!("heartbeat {:016x}", sidecar.0),
-            Self::Journal(sidecar, page) => format!("journal {:016x} {}", sidecar.0, page.0),
-            Self::Beacon => "beacon".into(),
+            Self::Tick => "tick".into(),
             Self::Migration => MIGRATION.into(),
             Self::MigrationLease => "migration lease".into(),
             Self::Forwarder => "forwarder".into(),

@@ -14,6 +14,7 @@
 //! Replicas that miss it get `debts` before it is acknowledged.
 
 mod adopt;
+mod audit;
 mod context;
 mod copy;
 mod debts;
@@ -23,11 +24,11 @@ mod engine;
 mod flush_check;
 mod import;
 mod inspect;
-mod journal;
 mod keys;
 mod outline;
 mod peek;
 mod peers;
+mod presence;
 mod read;
 mod read_choice;
 mod recent;
@@ -42,18 +43,17 @@ mod tally;
 mod transaction;
 mod update;
 mod update_queue;
-mod validity;
 mod version;
+mod winner;
 mod write;
 
 pub use adopt::adopt;
 pub use context::Context;
 pub use copy::{Copy, ttl_of, ttl_to_keep};
-pub use driver::{Reconciled, finish_write, reconcile};
+pub use driver::{Reconciled, reconcile};
 pub use engine::Engine;
 pub use import::{Expiry, Import};
 pub use inspect::inspect;
-pub use journal::{JOURNAL_TTL, journaled_writes};
 pub use keys::{Mark, client_key, key_on_nodes};
 pub use outline::{Outline, by_size, outline};
 pub use peek::peek;

@@ -4,6 +4,7 @@ use super::context::Context;
 use super::copy::{Copy, Entry};
 use super::driver::observe;
 use super::outline::Outline;
+use super::presence::Presence;
 use super::transaction::{NO_MAJORITY, NO_NODE};
 use crate::node::{Answer, Command, Want};
 use crate::protocol::{Failure, Key, Listed};
@@ -50,7 +51,7 @@ async fn agreed_copy(context: &Context, key: &Key, fingerprint: u32) -> Option<C
 
 async fn winning_copy(context: &Context, key: &Key) -> Result<Option<Copy>, Failure> {
     let (_, attempt) = observe(context, key).await;
-    if attempt.has_quorum {
+    if attempt.has_quorum && attempt.snapshot.presence != Presence::Unknown {
         Ok(attempt.snapshot.winner)
     } else {
         Err(if attempt.snapshot.answered() == 0 { NO_NODE } else { NO_MAJORITY })

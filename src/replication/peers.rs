@@ -9,11 +9,9 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::distance::{Distance, distances};
 use super::flush_check::FlushCheck;
-use super::journal::Journal;
 use super::transaction::{LinkState, Links};
 use crate::clock::Timestamp;
-use crate::cluster::{Board, Fence, Node, NodeId, NodeView, Refill, RingIndex, Route, View};
-use crate::config::Reads;
+use crate::cluster::{Board, Fence, Node, NodeId, NodeView, RingIndex, Route, View};
 use crate::node::{Answer, Command, Link, Patience, RoundTrips};
 use crate::protocol::Key;
 use crate::timing::patience;
@@ -36,7 +34,6 @@ pub struct Peer {
     /// Until when it counted as one of the nearest.
     near_at: Cell<Timestamp>,
     pub(super) flush_check: Rc<FlushCheck>,
-    pub(super) journal: Journal,
     /// It has been sent plain writes since the last `landed` mark.
     pub(super) has_unmarked_writes: Cell<bool>,
 }
@@ -56,7 +53,6 @@ impl Peer {
             distance: Cell::default(),
             near_at: Cell::default(),
             flush_check: FlushCheck::new(board.clone()),
-            journal: Journal::new(board.clone()),
             has_unmarked_writes: Cell::new(false),
         });
         peer.link.set_server(route.server);
@@ -113,9 +109,6 @@ pub struct Peers {
     peers: Vec<Option<Rc<Peer>>>,
     /// In the order of the own ring's nodes, those that are trusted.
     trusted: Vec<Option<Rc<Peer>>>,
-    /// All the replicas that a read asks may lack keys that they could not be given, so a miss
-    /// proves nothing.
-    pub(super) doubts_misses: bool,
     /// Changes when a node may have lost its items. `None` if there is no need of the key index.
     pub(super) index_epoch: Option<u64>,
     has_fences: bool,
@@ -129,7 +122,6 @@ impl Peers {
             view,
             peers: Vec::new(),
             trusted: Vec::new(),
-            doubts_misses: false,
             index_epoch: None,
             has_fences: false,
             compared_at: Cell::default(),
@@ -160,22 +152,16 @@ impl Peers {
         }
         let trusted = (view.own_ring().nodes.iter())
             .map(|node| peers[node.filter(|&node| view[node].trust.is_trusted())?.0].clone());
-        let has_gaps = view.nodes.iter().any(|node| node.trust.whole_since > Some(Timestamp::ZERO));
-        let partial = view.nodes.iter().filter(|node| node.refill != Refill::Complete).count();
-        let doubts_misses = match view.settings.reads {
-            Reads::One => has_gaps || partial > 0,
-            Reads::Majority => partial >= view.majority(),
-        };
         let index_epoch = (!view.lists_keys || view.is_unswept).then(|| {
-            view.nodes.iter().fold(0, |epoch, NodeView { route, trust, .. }| {
+            view.nodes.iter().fold(0, |epoch, NodeView { route, trust, data_since, .. }| {
                 let generation = route.as_ref().map_or(0, |route| route.generation);
-                let filled_at = trust.whole_since.unwrap_or(Timestamp::MAX).0;
+                let filled_at = if trust.is_filled { data_since.0 } else { u64::MAX };
                 xxh3_64_with_seed(&(generation ^ filled_at).to_le_bytes(), epoch)
             })
         });
         let has_fences = view.nodes.iter().any(|node| node.fence != Fence::default());
         let trusted = trusted.collect();
-        Self { trusted, doubts_misses, index_epoch, has_fences, peers, ..Self::none(view) }
+        Self { trusted, index_epoch, has_fences, peers, ..Self::none(view) }
     }
 
     /// Keeps each peer's `distance` up to date. Every request calls it.
@@ -241,6 +227,14 @@ impl Peers {
         }
         let in_use = links().filter(|link| link.pending() > 0);
         in_use.map(|link| link.round_trips().queueing()).min().unwrap_or_default()
+    }
+
+    /// How long it takes to hear from most of the nodes in use.
+    pub fn usual_round_trip(&self) -> Duration {
+        let usual = self.all_open().filter_map(|(_, peer)| peer.link.round_trips().usual());
+        let mut usual: Vec<Duration> = usual.collect();
+        usual.sort_unstable();
+        usual.get(usual.len() / 2).copied().unwrap_or_default()
     }
 
     /// Grows whenever a link loses commands, which it can do and stay open.

@@ -8,7 +8,9 @@ use std::time::Duration;
 use slab::Slab;
 use smallvec::SmallVec;
 use tokio::sync::Semaphore;
+use tokio::time::sleep;
 
+use super::audit::{Audited, repair_soon};
 use super::context::Context;
 use super::copy::Copy;
 use super::driver;
@@ -23,7 +25,7 @@ use crate::config::Reads;
 use crate::metrics::Event;
 use crate::node::{Answer, Command, Listener, Patience, Want};
 use crate::protocol::{Key, Reply};
-use crate::timing::{LEDGER_SPREAD, READ_SHARED_FOR};
+use crate::timing::{FLUSH_POLL, READ_SHARED_FOR};
 
 /// Each holds a value from every replica, of a size that is not known beforehand.
 const RESOLVES_AT_ONCE: usize = 32;
@@ -42,6 +44,7 @@ pub struct Reader {
     context: Rc<Context>,
     reads: RefCell<Slab<Read>>,
     resolves: Semaphore,
+    audited: Audited,
     /// In reads.
     hedge_credit: Cell<u32>,
     cas_expected_until: Cell<Timestamp>,
@@ -76,6 +79,8 @@ struct Read {
     lead: Lead,
     /// `None` once it is answered or being resolved.
     tally: Option<Tally>,
+    /// The fingerprint of the hit, once that is being audited.
+    audited: Option<u32>,
 }
 
 impl Reader {
@@ -84,6 +89,7 @@ impl Reader {
             context,
             reads: RefCell::default(),
             resolves: Semaphore::new(RESOLVES_AT_ONCE),
+            audited: Audited::new(),
             hedge_credit: Cell::new(FIRST_HEDGES * READS_PER_HEDGE),
             cas_expected_until: Cell::default(),
         })
@@ -120,6 +126,7 @@ impl Reader {
             outstanding: 0,
             lead: if expects_cas { Lead::Arbiter } else { Lead::Nearest },
             tally: None,
+            audited: None,
         });
         self.ask_quorum(id, read, read_for, &peers);
         if read.outstanding == 0 {
@@ -162,14 +169,10 @@ impl Reader {
         {
             return;
         }
-        let ledger_age = now.since(self.context.board.marks_read_at());
-        if view.is_outdated(ledger_age) {
+        if self.context.is_view_outdated(now) || self.context.flushes_for(key).holds(now, now) {
             return;
         }
-        // One replica is enough only while the ledger would tell if it were behind.
-        let is_one_enough = view.settings.reads == Reads::One
-            && read_for != ReadFor::Sidecar
-            && ledger_age < LEDGER_SPREAD;
+        let is_one_enough = view.settings.reads == Reads::One && read_for != ReadFor::Sidecar;
         let wanted = if is_one_enough { 1 } else { view.majority() };
         // A whole batch has one turn, so that its reads share as few writes as they can.
         let candidates = candidates(peers, key, read.lead, read.batch);
@@ -202,11 +205,9 @@ impl Reader {
             Want::Flags => Want::FlagsAndCas,
             _ => Want::Everything,
         };
-        let id = id as u64 | (read.asked.len() as u64) << PLACE_BITS;
+        let id = read.next_answer(id, place);
         peer.flush_check.send_if_due(&peer.link, now);
         peer.link.send(Command::Get(&read.key, want), Some(self.clone()), id, patience);
-        read.asked.push(place);
-        read.outstanding += 1;
     }
 
     /// Asks the best replica that has not been asked, and tells whether there was one.
@@ -234,12 +235,13 @@ impl Reader {
         let stored = (read.lead == Lead::Arbiter && found.cas != 0).then(|| found.value.clone());
         // Equal flags say nothing of foreign values, so those are always compared in full.
         let copy = Copy::decode_own(found.flags, found.value).filter(|copy| {
-            !copy.entry.has_just_expired(now)
-                && !copy.entry.is_fresh_tombstone(now)
-                && !copy.is_misdated(self.context.horizon(now))
+            !copy.entry.has_just_expired(now) && !copy.is_misdated(self.context.horizon(now))
         })?;
-        let is_flushed = copy.version.ballot.time < self.context.flushes_for(key).floor(now);
-        if is_flushed || !copy.entry.is_live(now) {
+        let flushes = self.context.flushes_for(key);
+        if flushes.under_way_until(now).is_some() {
+            return None;
+        }
+        if copy.version.ballot.time < flushes.floor(now) || !copy.entry.is_live(now) {
             return Some(Reply::NotFound);
         }
         if let Some(stored) = stored.filter(|_| copy.arbiter)
@@ -257,8 +259,11 @@ impl Reader {
     #[cold]
     fn resolve(self: &Rc<Self>, id: usize, read: &mut Read) {
         (read.tally, read.outstanding) = (None, read.outstanding + 1);
-        let (reader, key) = (self.clone(), read.key.clone());
+        let (reader, key, arrived) = (self.clone(), read.key.clone(), read.started);
         tokio::task::spawn_local(async move {
+            while reader.context.flushes_for(&key).holds(arrived, reader.context.now()) {
+                sleep(FLUSH_POLL).await;
+            }
             let _permit = reader.resolves.acquire().await;
             let reply = driver::resolve(&reader.context, &key).await;
             reader.release(id, Some(reply));
@@ -295,7 +300,10 @@ impl Reader {
         place: RingIndex,
         answer: Answer,
     ) -> Option<Reply> {
-        let tally = read.tally.as_mut()?;
+        let Some(tally) = read.tally.as_mut() else {
+            self.take_audit(read, &answer);
+            return None;
+        };
         let verdict = match answer {
             Answer::Done(found) if found.cas < read.peers.fence_limit(place, &read.key) => {
                 Verdict::Differ
@@ -313,14 +321,55 @@ impl Reader {
             // A miss on the one replica that was asked may be an eviction.
             Verdict::Open if self.ask_another(id, read, Want::Flags) => return None,
             Verdict::Open | Verdict::Differ => None,
-            Verdict::Miss => (!self.context.peers().doubts_misses).then_some(Reply::NotFound),
-            Verdict::Hit => read.tally.take().and_then(|tally| self.reply_from(read, tally)),
+            Verdict::Miss => Some(Reply::NotFound),
+            Verdict::Hit => read.tally.take().and_then(|tally| {
+                let (fingerprint, reply) = (tally.fingerprint(), self.reply_from(read, tally)?);
+                if self.audited.take_turn(&read.key, fingerprint, read.started) {
+                    self.audit(id, read, fingerprint);
+                }
+                Some(reply)
+            }),
         };
         match reply {
             Some(_) => read.tally = None,
             None => self.resolve(id, read),
         }
         reply
+    }
+
+    /// Asks the replicas that the read has not needed.
+    fn audit(self: &Rc<Self>, id: usize, read: &mut Read, fingerprint: u32) {
+        read.audited = Some(fingerprint);
+        let peers = read.peers.clone();
+        for &place in peers.view.own_ring().ring.replicas(&read.key) {
+            let peer = peers.trusted(place).filter(|_| !read.asked.contains(&place));
+            if let Some(peer) = peer.filter(|peer| !peer.link.is_backed_up()) {
+                let id = read.next_answer(id, place);
+                let command = Command::Get(&read.key, Want::Flags);
+                peer.link.send(command, Some(self.clone()), id, Patience::Wait);
+            }
+        }
+    }
+
+    fn take_audit(&self, read: &Read, answer: &Answer) {
+        let differs = |fingerprint: u32| match answer {
+            Answer::Done(found) => found.flags != fingerprint,
+            answer => *answer == Answer::No,
+        };
+        if read.audited.is_some_and(differs) {
+            repair_soon(&self.context, &read.key);
+        }
+    }
+}
+
+impl Read {
+    /// Counts on an answer from one more replica, and returns that answer's id.
+    #[inline]
+    fn next_answer(&mut self, id: usize, place: RingIndex) -> u64 {
+        let nth = self.asked.len() as u64;
+        self.asked.push(place);
+        self.outstanding += 1;
+        id as u64 | nth << PLACE_BITS
     }
 }
 

@@ -21,10 +21,8 @@ const POINTERS: usize = 4 * PLACES;
 const LARGEST_ITEM: usize = 1024;
 /// For this long after another writer was met on a key, updates of it read first.
 const CONTENTION_REMEMBERED: Duration = Duration::from_secs(1);
-/// A sidecar of the first release elects an arbiter over any reservation that it meets, which can
-/// leave an update in doubt. For this long after that, no update reserves its key.
-const OUTBID_REMEMBERED: Duration = Duration::from_secs(600);
-/// A node that has no room for a reservation drops the key's item. The same, after that.
+/// A node that has no room for a reservation drops the key's item. For this long after that, no
+/// update reserves its key.
 const REFUSAL_REMEMBERED: Duration = Duration::from_secs(10);
 
 /// An arbiter's item.
@@ -104,12 +102,8 @@ impl RecentCopies {
         }
     }
 
-    pub fn note_outbid(&mut self, now: Timestamp) {
-        self.paused_until = now + OUTBID_REMEMBERED;
-    }
-
     pub fn note_refusal(&mut self, now: Timestamp) {
-        self.paused_until = self.paused_until.max(now + REFUSAL_REMEMBERED);
+        self.paused_until = now + REFUSAL_REMEMBERED;
     }
 
     pub fn guess(&mut self, key: &Key, now: Timestamp) -> Guess {

@@ -14,10 +14,24 @@ pub struct ReplicaState {
     pub found: Option<Found>,
     /// `None` also when the item was found but counts for nothing.
     pub copy: Option<Copy>,
+    /// The plain write that the item came from, unless a repair passed it on. It is known even if
+    /// the copy counts for nothing.
+    pub plain_write: Option<PlainWrite>,
     /// Empty, unless the read phase asked for them.
     pub marks: SeenMarks,
-    /// It is empty, and may have had its debt paid while it kept refusing the item.
-    pub may_have_refused: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct PlainWrite {
+    pub ballot: Ballot,
+    /// How many replicas it was sent to.
+    pub fanout: usize,
+}
+
+impl PlainWrite {
+    pub fn version(self) -> Version {
+        Version { ballot: self.ballot, count: 0 }
+    }
 }
 
 /// The marks that were read on a replica together with its copy.
@@ -25,22 +39,18 @@ pub struct ReplicaState {
 pub struct SeenMarks {
     /// Its ledger is known to be the one that the view was made from.
     pub has_same_ledger: bool,
-    /// An item with a lower CAS value was stored before the node had the last flush's mark.
-    pub flush_cas: u64,
     /// For some writers' nonces, the last of their stamps that has landed here.
     pub landed: Vec<(u32, Timestamp)>,
-}
-
-impl SeenMarks {
-    pub fn has_landed(&self, write: Ballot) -> bool {
-        self.landed.iter().any(|&(nonce, until)| nonce == write.nonce && until >= write.time)
-    }
 }
 
 impl ReplicaState {
     pub fn new(replica: Replica, trust: Trust, found: Option<Found>, now: Timestamp) -> Self {
         let copy = found.as_ref().map(|found| Copy::decode(found, now));
-        Self { replica, trust, found, copy, marks: SeenMarks::default(), may_have_refused: false }
+        let plain_write = copy
+            .as_ref()
+            .filter(|copy| copy.fanout > 0)
+            .map(|copy| PlainWrite { ballot: copy.version.ballot, fanout: copy.fanout.into() });
+        Self { replica, trust, found, copy, plain_write, marks: SeenMarks::default() }
     }
 
     pub fn version(&self) -> Version {
@@ -55,34 +65,26 @@ impl ReplicaState {
         self.version() == Version::NONE
     }
 
-    /// Whether it holds a plain write as that was sent, and not as a repair has passed it on.
-    pub fn holds_original(&self, write: &Copy) -> bool {
-        self.copy.as_ref().is_some_and(|copy| copy.version == write.version && copy.fanout > 0)
+    /// Every write has a majority on the ring that holds the keys, so only its replicas are
+    /// counted. One that is joining may hold nothing yet, or a copy from long ago.
+    pub fn votes(&self) -> bool {
+        self.replica.role != Role::Joining
     }
 
-    /// A joining replica does not count, since it need not have had the key.
-    pub fn is_trusted_and_empty(&self) -> bool {
-        self.is_empty() && self.trust.is_trusted() && self.replica.role != Role::Joining
+    /// Whether the write is known to have come here from its own sidecar. An update has waited for
+    /// the write that it builds on.
+    pub fn has_had(&self, write: PlainWrite) -> bool {
+        let Ballot { time, nonce, .. } = write.ballot;
+        self.plain_write == Some(write)
+            || self.version().ballot.time == time && !self.version().is_plain()
+            || self.marks.landed.iter().any(|&(writer, until)| writer == nonce && until >= time)
     }
 
-    /// Whether this replica would hold any current copy that `other` holds.
-    pub fn outranks(&self, other: &Self) -> bool {
-        self.trust.is_trusted()
-            && !self.may_have_refused
-            && self.replica.role <= other.replica.role
-            && self.saw_more(other)
-    }
-
-    /// Whether this replica's lack of a copy counts towards a majority against the one on `other`.
-    /// Unlike in [`outranks`](Self::outranks), it may be behind, or have refused the item.
-    pub fn votes_against(&self, other: &Self) -> bool {
-        self.replica.role != Role::Joining && self.saw_more(other)
-    }
-
-    /// Whether this replica was sent writes that `other` may have gone without, because `other` is
-    /// behind or the key is moving there or away.
-    fn saw_more(&self, other: &Self) -> bool {
-        self.trust.whole_since.is_some() && self.replica.role < other.replica.role
-            || self.trust.was_whole_for_debts_of(other.trust)
+    /// Makes its version count for nothing, but not its promise, which becomes at `least` this.
+    pub fn keep_only_promise(&mut self, least: Ballot) {
+        if let Some(Copy { arbiter, promised, entry, .. }) = self.copy.take() {
+            let placeholder = Copy::placeholder(promised.max(least), Timestamp(entry.token.0));
+            self.copy = Some(Copy { arbiter: arbiter && promised >= least, ..placeholder });
+        }
     }
 }

@@ -10,7 +10,7 @@ use super::transaction::Request;
 use crate::clock::Timestamp;
 use crate::node::{Command, Condition, Listener, Patience, Want, Write};
 use crate::protocol::Key;
-use crate::timing::DEPOSED_MARK_TTL;
+use crate::timing::ELECTION_MARK_TTL;
 
 /// Queues a request about `key` on a link that is open.
 pub fn send(
@@ -33,18 +33,26 @@ pub fn send(
             let header = header.as_ref().map_or(&[][..], |header| header.as_bytes());
             queue(Command::Set(key, Write { condition, flags, ttl, header, body }), Patience::Wait);
         }
-        Request::Remove { cas } => queue(Command::Delete(key, cas), Patience::Wait),
+        Request::Remove { cas } => queue(Command::Delete(key, Some(cas)), Patience::Wait),
         Request::MarkDeposed(ballot) => {
             let nothing = Bytes::new();
-            let mark = Write::mark(Condition::Always, DEPOSED_MARK_TTL.into(), &nothing);
+            let mark = Write::mark(Condition::Always, ELECTION_MARK_TTL.into(), &nothing);
             queue(Command::Set(&Mark::Deposed(ballot).key(), mark), Patience::Wait);
         }
         Request::ReadDeposed(ballot) => {
             queue(Command::Get(&Mark::Deposed(ballot).key(), Want::Flags), Patience::Wait);
         }
-        Request::ReadFlushes(patience) => {
-            peer.flush_check.send(link, now);
-            queue(Command::Get(&Mark::Flushes.key(), Want::Everything), patience);
+        Request::MarkOrigin(ballot, ref origin) => {
+            let (header, nothing) = (origin.header(), Bytes::new());
+            let mark = Write {
+                flags: origin.version.fingerprint(),
+                header: header.as_bytes(),
+                ..Write::mark(Condition::Always, ELECTION_MARK_TTL.into(), &nothing)
+            };
+            queue(Command::Set(&Mark::Origin(ballot).key(), mark), Patience::Wait);
+        }
+        Request::ReadOrigin(ballot) => {
+            queue(Command::Get(&Mark::Origin(ballot).key(), Want::FlagsAndValue), Patience::Wait);
         }
         Request::ReadLedgerCas(patience) => {
             queue(Command::Get(&Mark::Ledger.key(), Want::FlagsAndCas), patience);

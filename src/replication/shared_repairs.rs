@@ -9,6 +9,7 @@ use std::rc::Rc;
 use hashbrown::HashMap;
 use tokio::sync::Mutex;
 
+use super::version::Version;
 use crate::protocol::Key;
 
 /// A key is in it only while a repair of it is under way.
@@ -19,23 +20,26 @@ pub struct SharedRepairs(RefCell<HashMap<Key, Rc<Turns>>>);
 struct Turns {
     running: Mutex<()>,
     begun: Cell<u64>,
+    /// What the last one found.
+    newest: Cell<Version>,
 }
 
 impl SharedRepairs {
-    /// Returns once a repair of the key that began after this call has ended. That is `repair`,
+    /// Returns the version that a repair found which began after this call. That is `repair`,
     /// unless another caller's comes first.
-    pub async fn run(&self, key: &Key, repair: impl Future<Output = ()>) {
+    pub async fn run(&self, key: &Key, repair: impl Future<Output = Version>) -> Version {
         let turns = self.0.borrow_mut().entry(key.clone()).or_default().clone();
         let begun_before = turns.begun.get();
         let _running = turns.running.lock().await;
         if turns.begun.get() == begun_before {
             turns.begun.set(begun_before + 1);
-            repair.await;
+            turns.newest.set(repair.await);
         }
         // The table has one reference, and each caller one.
         if Rc::strong_count(&turns) == 2 {
             self.0.borrow_mut().remove(key);
         }
+        turns.newest.get()
     }
 }
 
@@ -56,6 +60,7 @@ mod tests {
             let repair = async {
                 count.set(count.get() + 1);
                 sleep(Duration::from_secs(10)).await;
+                Version::NONE
             };
             repairs.run(&Key::new(key.as_bytes()).unwrap(), repair).await;
             origin.elapsed().as_secs()

@@ -4,13 +4,14 @@ use std::ops::{Index, IndexMut};
 use std::time::Duration;
 
 use super::copy::Copy;
-use super::replica_state::ReplicaState;
-use super::validity::{Basis, Criteria, drop_invalid, may_have_been_replaced, placeholder};
+use super::presence::{Electorate, Presence};
+use super::replica_state::{PlainWrite, ReplicaState};
 use super::version::{Ballot, Version};
+use super::winner::{Criteria, Judgement, judge, newest};
 use crate::clock::Timestamp;
-use crate::cluster::{NodeId, Role};
+use crate::cluster::NodeId;
 use crate::node::Found;
-use crate::timing::{BACKDATE, FLUSHED_COPY_KEPT, MISSED_WRITE_TTL, NODE_TICK, YOUNG_COPY};
+use crate::timing::{BACKDATE, FLUSHED_COPY_KEPT, NODE_TICK, READ_VALIDITY};
 
 /// A replica's place in one [`Snapshot`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -27,10 +28,7 @@ pub enum Repair {
     Write,
     /// To lose a copy that counts for nothing.
     Remove,
-    /// A placeholder that tells of a flush, in place of a copy that the flush has voided.
-    Cover,
-    /// To keep its copy for longer: while it is updated, or until a replica that missed it is
-    /// known to be behind.
+    /// To keep its copy for longer, while that is being updated.
     Extend,
 }
 
@@ -41,8 +39,6 @@ pub struct Target {
     pub version: Version,
     /// It is a write of ours, which even an empty replica must take.
     pub is_own_write: bool,
-    /// A replica missed that write, so the others must keep it this long.
-    pub retention: Option<Duration>,
 }
 
 /// The copies of one key, as one read phase found them.
@@ -51,37 +47,33 @@ pub struct Snapshot {
     /// In ring order.
     replicas: Vec<ReplicaState>,
     pub winner: Option<Copy>,
+    pub presence: Presence,
+    /// The newest value, if too few replicas hold the key.
+    pub dropped: Option<Copy>,
     pub now: Timestamp,
     floor: Timestamp,
-    copies: usize,
-    pub basis: Basis,
+    electorate: Electorate,
     /// The winner is in its last second, when replicas that lack it are left alone.
     in_last_second: bool,
     /// The winner has expired here, but perhaps not on another clock or node, or for an update
     /// that is under way. A tombstone has to settle that before a client is told.
     pub expiry_is_unsettled: bool,
-    /// Another sidecar may have left a write of the key on only some replicas.
-    pub has_unfinished_write: bool,
 }
 
 impl Snapshot {
     pub fn new(mut replicas: Vec<ReplicaState>, criteria: Criteria) -> Self {
-        let copies = replicas.iter().filter_map(|state| state.copy.as_ref());
-        let sound = copies.filter(|copy| !copy.is_misdated(criteria.horizon));
-        let floor = sound.filter_map(Copy::flush_floor).fold(criteria.floor, Ord::max);
+        let Judgement { presence, dropped } = judge(&mut replicas, criteria);
         let mut snapshot = Self {
-            basis: drop_invalid(&mut replicas, Criteria { floor, ..criteria }),
+            winner: newest(&replicas).cloned(),
             replicas,
-            winner: None,
+            presence,
+            dropped,
             now: criteria.now,
-            floor,
-            copies: criteria.copies,
+            floor: criteria.floor,
+            electorate: criteria.electorate,
             in_last_second: false,
             expiry_is_unsettled: false,
-            has_unfinished_write: criteria.unfinished.is_some(),
         };
-        let holders = snapshot.replicas.iter().filter(|state| !state.is_empty());
-        snapshot.winner = holders.max_by_key(|state| state.version()).and_then(|s| s.copy.clone());
         snapshot.follow_expiry();
         snapshot
     }
@@ -102,10 +94,6 @@ impl Snapshot {
 
     pub fn has(&self, node: NodeId) -> bool {
         self.replicas.iter().any(|state| state.replica.node == node)
-    }
-
-    pub fn may_have_refused(&self, node: NodeId) -> bool {
-        self.replicas.iter().any(|state| state.replica.node == node && state.may_have_refused)
     }
 
     /// The winner as a node has it, if it is a foreign value that has no header yet.
@@ -158,10 +146,19 @@ impl Snapshot {
         self.highest_promise() > self.newest().ballot
     }
 
-    /// Whether the winner is a tombstone whose writer may have died before every replica had it.
-    /// One that was not read could then hold the old value, with no debt to say so.
-    pub fn delete_is_unsettled(&self) -> bool {
-        self.winner.as_ref().is_some_and(|winner| winner.entry.is_fresh_tombstone(self.now))
+    /// Whether there is a winner that no majority is seen to hold.
+    pub fn winner_lacks_majority(&self) -> bool {
+        let version = self.newest();
+        let holders = self.replicas.iter().filter(|s| s.votes() && s.version() == version);
+        self.winner.is_some() && !self.electorate.is_majority(holders.count())
+    }
+
+    /// Whether a replica that was not asked could change which copy wins.
+    pub fn is_close_call(&self) -> bool {
+        let chain = self.newest().ballot.time;
+        matches!(self.presence, Presence::PresumedAbsent | Presence::Unknown)
+            || self.winner_lacks_majority()
+                && self.replicas.iter().any(|state| state.version().ballot.time != chain)
     }
 
     /// The arbiter of the highest ballot, if it has answered and still has the item.
@@ -191,86 +188,25 @@ impl Snapshot {
         Ballot { time, term: highest_promise.term.saturating_add(1), nonce }
     }
 
-    /// Holds a promise on a replica that has no copy.
-    pub fn placeholder(&self, promised: Ballot) -> Copy {
-        placeholder(promised, self.floor, self.now)
-    }
-
     /// Whatever was first written before this has been flushed.
     pub fn floor(&self) -> Timestamp {
         self.floor
     }
 
-    /// The plain writes, younger than `window`, that may yet land on a replica on top of an update.
-    /// Once the winner has landed everywhere, an older write is no longer looked for.
-    pub fn landing_writes(&self, window: Duration) -> Vec<Ballot> {
-        let originals = || {
-            let copies = self.replicas.iter().filter_map(|state| state.copy.as_ref());
-            copies
-                .filter(|copy| copy.fanout > 0 && self.now.since(copy.version.ballot.time) < window)
+    /// The plain writes that some replica may yet get. `window` says for how long one can be on its
+    /// way, given whether a majority has had it.
+    pub fn landing_writes(&self, window: impl Fn(bool) -> Duration) -> Vec<(PlainWrite, Duration)> {
+        let landing = |write: PlainWrite| {
+            let reached = self.replicas.iter().filter(|state| state.has_had(write)).count();
+            let window = window(self.electorate.is_majority(reached));
+            let is_young = self.now.since(write.ballot.time) < window;
+            (is_young && reached < write.fanout.min(self.answered())).then_some((write, window))
         };
-        let sent = |write: &Copy| usize::from(write.fanout).min(self.replicas.len());
-        let winner = originals().find(|copy| copy.version == self.newest());
-        if winner.is_none_or(|winner| self.holders_of_original(winner) >= sent(winner)) {
-            return Vec::new();
-        }
-        let landing = originals().filter(|write| self.landed_on(write) < sent(write));
-        let mut writes: Vec<Ballot> = landing.map(|write| write.version.ballot).collect();
+        let writes = self.replicas.iter().filter_map(|state| state.plain_write);
+        let mut writes: Vec<_> = writes.filter_map(landing).collect();
         writes.sort_unstable();
         writes.dedup();
         writes
-    }
-
-    /// How many replicas are known to have had a plain write from its own sidecar.
-    pub fn landed_on(&self, write: &Copy) -> usize {
-        let has_had = |state: &&ReplicaState| {
-            state.holds_original(write) || state.marks.has_landed(write.version.ballot)
-        };
-        self.replicas.iter().filter(has_had).count()
-    }
-
-    fn holders_of_original(&self, write: &Copy) -> usize {
-        self.replicas.iter().filter(|state| state.holds_original(write)).count()
-    }
-
-    /// Whether the winner is a value that some replica knows nothing of.
-    pub fn would_revive(&self) -> bool {
-        self.winner.as_ref().is_some_and(|winner| !winner.entry.is_gone(self.now))
-            && self.replicas.iter().any(ReplicaState::is_empty)
-    }
-
-    /// Whether the winner could be one that an unfinished write has replaced, of which this sidecar
-    /// has yet to read.
-    pub fn needs_journals(&self) -> bool {
-        self.would_revive() && may_have_been_replaced(&self.replicas, self.copies, self.now)
-    }
-
-    /// Whether the winner could be one that a flush or a debt rules out, of which this sidecar has
-    /// yet to read. The marks must then be read together with the copies.
-    pub fn needs_marks(&self) -> bool {
-        self.winner.is_some() && self.highest_promise().time != self.newest().ballot.time
-            || self.basis.marks
-            || self.filled_without_trace().next().is_some()
-    }
-
-    /// Whether a ledger that could speak against the winner has changed since it was read.
-    pub fn has_unread_ledger(&self) -> bool {
-        let is_unread = |state: &ReplicaState| !state.marks.has_same_ledger;
-        self.filled_without_trace().any(is_unread)
-            || self.basis.marks && self.replicas.iter().any(is_unread)
-    }
-
-    /// The filled replicas that show no trace of a live winner: they are empty, or an `add` has
-    /// started the key again on them. They may have had a tombstone for it, and lost that early.
-    fn filled_without_trace(&self) -> impl Iterator<Item = &ReplicaState> {
-        let is_live = self.winner.as_ref().is_some_and(|winner| !winner.entry.is_gone(self.now));
-        self.replicas.iter().filter(move |state| {
-            let Ballot { time, term, .. } = state.promised();
-            is_live
-                && state.trust.whole_since.is_some()
-                && state.replica.role != Role::Joining
-                && (state.is_empty() || term > 0 && time < self.newest().ballot.time)
-        })
     }
 
     /// The replicas that fall short of `target`.
@@ -284,27 +220,22 @@ impl Snapshot {
             !target.is_own_write && (self.in_last_second || winner.entry.is_gone(self.now))
         });
         if state.is_empty() && as_good_as_missing {
-            return match state.found.is_some() && state.copy.is_none() {
-                false => None,
-                // Sidecars that have yet to hear of the flush must not see what we have replaced.
-                true if self.keeps_flushed(state) => target.is_own_write.then_some(Repair::Cover),
-                true => Some(Repair::Remove),
-            };
+            let void = state.found.as_ref().filter(|_| state.copy.is_none())?;
+            return (!self.spares(&Copy::decode(void, self.now))).then_some(Repair::Remove);
         }
-        if state.version() < target.version {
-            return Some(Repair::Write);
-        }
-        let left = Duration::from_secs(state.found.as_ref()?.ttl?.into());
-        let needed = target.retention?.saturating_sub(YOUNG_COPY).max(MISSED_WRITE_TTL);
-        (state.version() == target.version && left < needed).then_some(Repair::Extend)
+        (state.version() < target.version).then_some(Repair::Write)
     }
 
-    /// Flushed copies stay for now. On an emptied replica, a write could succeed that an update
-    /// from before the flush sends on the condition that there is no item.
-    fn keeps_flushed(&self, state: &ReplicaState) -> bool {
-        let is_flushed = |found| Copy::decode(found, self.now).version.ballot.time < self.floor;
-        self.floor.distance(self.now) < FLUSHED_COPY_KEPT
-            && state.found.as_ref().is_some_and(is_flushed)
+    /// Whether a copy that counts for nothing is left where it is for now.
+    fn spares(&self, copy: &Copy) -> bool {
+        if copy.version.ballot.time < self.floor {
+            // On an emptied replica, a write could succeed that an update from before the flush
+            // sends on the condition that there is no item.
+            return self.floor.distance(self.now) < FLUSHED_COPY_KEPT;
+        }
+        // It may be a write that has yet to reach the others.
+        let written = Timestamp(copy.entry.token.0);
+        self.presence == Presence::Absent && self.now.distance(written) < READ_VALIDITY
     }
 }
 

@@ -19,7 +19,7 @@ use super::version::Version;
 use crate::clock::Timestamp;
 use crate::node::{Command, Condition, Patience, Write};
 use crate::protocol::Ttl;
-use crate::timing::{FLUSH_LEAD, SHORTEST_NODE_TTL};
+use crate::timing::{LONGEST_FLUSH_LEAD, SHORTEST_NODE_TTL};
 
 /// A plain write's time is also its token, so two of them must not meet. Each thread takes one of
 /// the even nanoseconds in a step of this many, by its seed; updates take the odd ones.
@@ -52,9 +52,9 @@ impl Stamps {
     pub fn next(self: &Rc<Self>, now: Timestamp) -> Version {
         let earliest = now.0.max(self.context.flushes().floor(now).0.saturating_add(1));
         // The time has been set back. Without a new start, writes would stay dated ahead.
-        if self.last.get() > Timestamp(earliest) + FLUSH_LEAD {
+        if self.last.get() > Timestamp(earliest) + LONGEST_FLUSH_LEAD {
             self.last.set(Timestamp::ZERO);
-            self.start_new_run();
+            self.nonce.set(self.context.random());
         }
         let next = earliest.max(self.last.get().0.saturating_add(1));
         let slot = self.context.seed.wrapping_mul(2);
@@ -70,8 +70,13 @@ impl Stamps {
         peer.has_unmarked_writes.set(true);
     }
 
-    /// For when a connection has failed. A write on it may yet land, after marks on the next.
-    pub fn start_new_run(&self) {
+    /// A write on the node's connection has been lost. It may yet land, after marks on the next
+    /// connection, so later writes get a new nonce.
+    pub fn note_loss(&self, peer: Option<&Rc<Peer>>) {
+        if let Some(peer) = peer {
+            peer.has_unmarked_writes.set(false);
+        }
+        self.mark();
         self.nonce.set(self.context.random());
     }
 
@@ -79,6 +84,10 @@ impl Stamps {
         let is_busy = self.last_covered.get() >= MANY_WRITES;
         sleep(if is_busy { MARK_AFTER_WHEN_BUSY } else { MARK_AFTER }).await;
         self.last_covered.set(self.unmarked.take());
+        self.mark();
+    }
+
+    fn mark(&self) {
         let (peers, key) = (self.context.peers(), Mark::Landed(self.nonce.get()).key());
         // No update waits for a write that is older than the timeout.
         let ttl = Ttl::from(peers.view.settings.timeout + SHORTEST_NODE_TTL);

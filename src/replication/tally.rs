@@ -53,6 +53,12 @@ impl Tally {
         }
     }
 
+    /// That of the hits so far.
+    #[inline]
+    pub fn fingerprint(&self) -> u32 {
+        self.fingerprint
+    }
+
     #[inline]
     pub fn has_value(&self) -> bool {
         self.item.is_some()

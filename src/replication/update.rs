@@ -48,15 +48,13 @@ pub struct Draft {
     changed: bool,
     now: Timestamp,
     max_value: usize,
-    /// A replica could not be asked, and may hold what the others lack.
-    partial: bool,
     /// The date of the last flush, which only an import needs.
     pub floor: Timestamp,
 }
 
 impl Draft {
-    pub fn new(entry: Option<Entry>, now: Timestamp, max_value: usize, partial: bool) -> Self {
-        Self { entry, changed: false, now, max_value, partial, floor: Timestamp::ZERO }
+    pub fn new(entry: Option<Entry>, now: Timestamp, max_value: usize) -> Self {
+        Self { entry, changed: false, now, max_value, floor: Timestamp::ZERO }
     }
 
     /// The entry to write, if the updates changed it.
@@ -65,20 +63,6 @@ impl Draft {
     }
 
     pub fn apply(&mut self, update: &Update) -> Reply {
-        let reply = self.decide(update);
-        // The client has been told that the key is absent. A replica that was not asked may hold
-        // what the others have evicted, and that must not come back.
-        let is_read = matches!(
-            update,
-            Update::Client(Op::Fetch(Fetch { touch: None, .. })) | Update::Import(_)
-        );
-        if self.partial && self.entry.is_none() && !is_read {
-            self.replace(Entry::default());
-        }
-        reply
-    }
-
-    fn decide(&mut self, update: &Update) -> Reply {
         match update {
             Update::Client(Op::Fetch(fetch)) => self.fetch(fetch),
             Update::Client(Op::Store(store)) => self.store(store),

@@ -3,7 +3,6 @@
 use std::cell::RefCell;
 use std::collections::VecDeque;
 use std::rc::Rc;
-use std::time::Duration;
 
 use hashbrown::HashMap;
 use hashbrown::hash_map::Entry;
@@ -18,14 +17,12 @@ use super::transaction::{Outcome, Task};
 use super::update::Update;
 use super::write::Writer;
 use crate::clock::Timestamp;
-use crate::cluster::Joining;
 use crate::metrics::Event;
-use crate::protocol::{Failure, Key, Op, Reply};
-use crate::timing::{FLUSH_LEAD, LEDGER_SPREAD};
+use crate::protocol::{Key, Op, Reply};
+use crate::timing::{FLUSH_POLL, LEDGER_SPREAD};
 
 /// The most updates that one transaction applies.
 const MAX_COMBINED: usize = 256;
-const HOLD_POLL: Duration = Duration::from_millis(1);
 
 struct Waiting {
     update: Update,
@@ -103,7 +100,7 @@ impl UpdateQueues {
                 Next::Held => {
                     let queues = self.clone();
                     spawn_local(async move {
-                        sleep(HOLD_POLL).await;
+                        sleep(FLUSH_POLL).await;
                         queues.start(key);
                     });
                     return;
@@ -145,23 +142,7 @@ impl UpdateQueues {
         Next::Updates(updates, responders)
     }
 
-    fn finish(self: Rc<Self>, key: &Key, outcome: Outcome, responders: Responders) {
-        if !outcome.needs_repair {
-            return self.reply(key, outcome.replies, responders);
-        }
-        let key = key.clone();
-        spawn_local(async move {
-            driver::reconcile(&self.context, &key, Joining::Fill).await;
-            self.reply(&key, outcome.replies, responders);
-        });
-    }
-
-    fn reply(
-        self: &Rc<Self>,
-        key: &Key,
-        replies: Result<Vec<Reply>, Failure>,
-        responders: Responders,
-    ) {
+    fn finish(self: Rc<Self>, key: &Key, Outcome { replies, .. }: Outcome, responders: Responders) {
         let replies = replies.unwrap_or_else(|why| vec![Reply::Failed(why); responders.len()]);
         for (responder, reply) in responders.into_iter().zip(replies) {
             responder.complete(reply);
@@ -188,7 +169,7 @@ impl UpdateQueues {
     /// Whether it has to wait for a flush. One flush after another cannot hold it for ever.
     fn is_held(&self, waiting: &Waiting, now: Timestamp) -> bool {
         let news = self.context.flush_news();
-        (news.is_ahead(now) || news.is_expected(now) && news.expected_until == waiting.follows)
-            && now.distance(waiting.arrived) < FLUSH_LEAD * 2
+        news.is_expected(now) && news.expected_until == waiting.follows
+            || news.flushes.holds(waiting.arrived.max(waiting.follows), now)
     }
 }

@@ -32,7 +32,7 @@ fn delete(delete: Delete) -> Update {
 
 /// The replies, then what is written.
 fn outcome(entry: Option<Entry>, updates: &[Update]) -> String {
-    let mut draft = Draft::new(entry, NOW, 8, false);
+    let mut draft = Draft::new(entry, NOW, 8);
     let mut words: Vec<String> = (updates.iter())
         .map(|update| match draft.apply(update) {
             Reply::Item(item) if item.recache == Recache::Nobody => format!("{:?}", item.value),
@@ -98,7 +98,7 @@ fn updates_in_one_write_each_get_their_own_reply() {
 #[test]
 fn a_touch_keeps_the_token_and_every_other_change_raises_it() {
     let written = |update| {
-        let mut draft = Draft::new(holding("1"), Timestamp(1), 8, false);
+        let mut draft = Draft::new(holding("1"), Timestamp(1), 8);
         draft.apply(&update);
         draft.finish().unwrap()
     };
@@ -132,31 +132,10 @@ fn options_act_on_the_expiry_in_the_order_given() {
         (None, [T, Report, N, R], Some(100), true, 10),
     ] {
         let options = Fetch { vivify, touch, recache, steps: Steps(steps), wins_stale: true };
-        let mut draft = Draft::new(entry, NOW, 8, false);
+        let mut draft = Draft::new(entry, NOW, 8);
         let Reply::Item(item) = draft.apply(&fetch(options)) else { panic!("a miss") };
         assert_eq!((item.ttl, item.recache == Recache::Won), (reported, won), "{steps:?}");
         assert_eq!(draft.finish().unwrap().seconds_left(NOW), Some(left), "{steps:?}");
-    }
-}
-
-#[test]
-fn an_update_that_finds_nothing_leaves_a_tombstone_only_if_a_replica_was_not_asked() {
-    let touch = Fetch { touch: Some(Ttl(9)), ..Fetch::default() };
-    for (update, is_update) in [
-        (delete(Delete::default()), true),
-        (store(Mode::Replace, None), true),
-        (store(Mode::Append, None), true),
-        (store(Mode::Set, Some(50)), true),
-        (add(Direction::Increment, 1), true),
-        (fetch(touch), true),
-        (fetch(Fetch::default()), false),
-    ] {
-        for partial in [false, true] {
-            let mut draft = Draft::new(None, NOW, 8, partial);
-            assert!(matches!(draft.apply(&update), Reply::NotFound | Reply::NotStored));
-            let left = draft.finish().map(|entry| entry.kind);
-            assert_eq!(left, (partial && is_update).then_some(Kind::Tombstone), "{update:?}");
-        }
     }
 }
 

@@ -47,12 +47,6 @@ impl Version {
         self.ballot.term == 0 && self.count == 0
     }
 
-    /// As much of it as a journal records: its ballot's time, and its count.
-    #[inline]
-    pub fn as_journaled(self) -> (Timestamp, u64) {
-        (self.ballot.time, self.count)
-    }
-
     /// What memcached's flags field holds. The top bit sets it apart from the flags that clients
     /// commonly use.
     #[inline]

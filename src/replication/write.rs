@@ -6,34 +6,28 @@
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 use std::sync::atomic::Ordering;
-use std::time::Duration;
 
 use bytes::Buf;
-use futures_util::future::{OptionFuture, join};
 use slab::Slab;
 use smallvec::SmallVec;
 use tokio::time::sleep;
 
 use super::context::Context;
 use super::copy::{Copy, Entry, Kind, max_value};
-use super::debts::FirstSent;
-use super::driver;
-use super::journal::Journaled;
 use super::peers::Peers;
 use super::recent::Sighting;
 use super::replaced::Replaced;
 use super::responder::Responder;
-use super::shared_repairs::SharedRepairs;
 use super::stamps::Stamps;
 use super::transaction::{NO_MAJORITY, NO_NODE, UNKNOWN};
 use super::version::Version;
 use crate::clock::Timestamp;
-use crate::cluster::{Access, NodeId, Replaces};
+use crate::cluster::{Access, NodeId};
 use crate::config::{Reads, Writes};
 use crate::metrics::Event;
 use crate::node::{self, Answer, Command, Condition, Listener, Patience, Want};
-use crate::protocol::{Failure, Key, Op, Output, Reply, Token, Ttl};
-use crate::timing::{LEDGER_SPREAD, MISSED_WRITE_TTL, patience};
+use crate::protocol::{Failure, Key, Op, Output, Reply, Token};
+use crate::timing::{LEDGER_SPREAD, patience};
 
 /// An answer's id is the write's place in the table, above the node's id.
 const NODE_BITS: u32 = 24;
@@ -51,7 +45,6 @@ pub struct Writer {
     line: RefCell<Output>,
     stamps: Rc<Stamps>,
     trailing_bytes: Cell<usize>,
-    repairs: SharedRepairs,
 }
 
 struct Write {
@@ -62,24 +55,25 @@ struct Write {
     version: Version,
     /// `None` for the tombstone that an oversized value leaves.
     size: Option<usize>,
-    /// How long the nodes keep it.
-    ttl: Ttl,
     replaced: Replaced,
     /// The replicas that have stored it, for as long as it may yet be answered early.
     confirmed: Option<SmallVec<[NodeId; 2]>>,
     outstanding: usize,
     stored: usize,
-    /// The replicas that were not reached, and then those that refused too.
+    /// The replicas that were not reached.
     missed: Vec<NodeId>,
     refusal: Option<(Failure, Vec<NodeId>)>,
-    _journaled: Journaled,
 }
 
 impl Writer {
     pub fn new(context: Rc<Context>) -> Rc<Self> {
-        let stamps = Stamps::new(context.clone());
-        let (writes, line, trailing_bytes, repairs) = Default::default();
-        Rc::new(Self { context, writes, line, stamps, trailing_bytes, repairs })
+        Rc::new(Self {
+            stamps: Stamps::new(context.clone()),
+            context,
+            writes: RefCell::default(),
+            line: RefCell::default(),
+            trailing_bytes: Cell::new(0),
+        })
     }
 
     /// `op` is a plain write. A value that is too large to read or to store removes the old one.
@@ -89,8 +83,7 @@ impl Writer {
         let view = &*peers.view;
         let replicas = view.replicas(&key);
         let nodes = || replicas.iter().map(|replica| replica.node);
-        let mut missed = Vec::new();
-        nodes().filter(|&node| peers.open(node).is_none()).for_each(|node| missed.push(node));
+        let missed: Vec<NodeId> = nodes().filter(|&node| peers.open(node).is_none()).collect();
         let outstanding = replicas.len() - missed.len();
         if outstanding == 0 {
             return responder.complete(Reply::Failed(NO_NODE));
@@ -109,14 +102,14 @@ impl Writer {
             (entry.kind, entry.value, entry.flags) = (Kind::Value, store.value, store.flags);
             entry.expires = store.ttl.deadline(now);
         }
-        let ttl = entry.node_ttl(now, view.retention(&missed, Replaces::Nothing));
+        let ttl = entry.node_ttl(now);
         let may_cross = view.settings.writes == Writes::Majority;
+        // A read of one replica could ask just the one that is not waited for.
         let may_be_early = may_cross
+            && view.settings.reads == Reads::Majority
             && view.rings.len() == 1
             && missed.is_empty()
             && outstanding > view.majority();
-        // What it replaces also matters where its TTL is too short to replace an item.
-        let asks = may_cross || is_shorter(ttl, view.retention(&missed, Replaces::Something));
         let size = (entry.kind == Kind::Value).then_some(entry.value.len());
         let copy = Copy::plain(version, entry, outstanding);
 
@@ -128,12 +121,10 @@ impl Writer {
             .spell_line(&key, line);
         let open = || nodes().filter_map(|node| Some((node, peers.open(node)?)));
         let arbiter = open().find(|(_, peer)| !peer.is_avoided()).or(open().next());
-        let mut journaled = Journaled::default();
         for (node, peer) in open() {
-            journaled.add(peer, &key, version);
             let id = |low: usize| (slot.key() as u64) << NODE_BITS | low as u64;
-            if asks {
-                let ask = Command::Get(&key, Want::FlagsAndTtl);
+            if may_cross {
+                let ask = Command::Get(&key, Want::Flags);
                 peer.link.send(ask, Some(self.clone()), id(EARLIER_ITEM), Patience::Wait);
             }
             let is_arbiter = arbiter.is_some_and(|(arbiter, _)| arbiter == node);
@@ -155,14 +146,12 @@ impl Writer {
             responder: Some(responder),
             version,
             size,
-            ttl,
             replaced: Replaced::default(),
             confirmed: may_be_early.then(SmallVec::new),
             outstanding,
             stored: 0,
             missed,
             refusal: None,
-            _journaled: journaled,
             peers,
         });
     }
@@ -174,32 +163,17 @@ impl Writer {
         let confirmed = write.confirmed.take_if(|nodes| {
             nodes.iter().filter(|&&node| view[node].trust.is_trusted()).count() >= view.majority()
         })?;
-        let replicas = view.own_ring().replicas(&write.key);
-        let awaited: SmallVec<[NodeId; 2]> = replicas.filter(|n| !confirmed.contains(n)).collect();
         // A write that lands later than this needs its sidecar to put that right.
-        let keeps_up = |&node: &NodeId| peers.open(node).is_some_and(|p| !p.link.is_backed_up());
+        let keeps_up = |node: NodeId| {
+            confirmed.contains(&node) || peers.open(node).is_some_and(|p| !p.link.is_backed_up())
+        };
         if !write.missed.is_empty()
             || write.refusal.is_some()
             || write.replaced.differs()
-            || !awaited.iter().all(keeps_up)
+            || !view.own_ring().replicas(&write.key).all(keeps_up)
             || self.context.is_overdue(view, write.version.ballot.time)
         {
             return None;
-        }
-        // If this sidecar is killed, the last replica keeps its old item. That must neither outlast
-        // the write, nor be read alone.
-        if !write.replaced.is_outlasted_by(write.life()) || view.settings.reads == Reads::One {
-            // A debt would see to both. A node that is not slow is waited for instead, or its debt
-            // would never be paid.
-            let is_owed = |&node: &NodeId| {
-                let is_slow = peers.open(node).is_some_and(|peer| peer.distance.get().is_slow);
-                is_slow && view[node].node.backlog().is_recorded()
-            };
-            let may_owe =
-                awaited.iter().all(is_owed) && !is_shorter(write.ttl, Some(MISSED_WRITE_TTL));
-            if !may_owe || !self.context.note_missed(view, &awaited, &write.key) {
-                return None;
-            }
         }
         let responder = self.begin_trailing(write)?;
         self.context.meter.count(Event::EarlyWrite);
@@ -216,57 +190,35 @@ impl Writer {
     }
 
     #[inline]
-    fn finish(self: &Rc<Self>, mut write: Write) {
+    fn finish(self: &Rc<Self>, write: Write) {
         let (reply, view, now) = (write.reply(), &*write.peers.view, self.context.now());
         self.context.note_key(&write.key, Access::Write, now);
-        let is_stored = matches!(reply, Reply::Stored { .. });
-        let is_refused = match write.refusal.take() {
-            Some((_, nodes)) if write.stored > 0 => {
-                // Otherwise it is left to `secure` to find out whether those nodes need debts.
-                if is_stored {
-                    write.missed.extend(nodes);
-                }
-                true
-            }
-            None if write.stored == 0 => {
-                self.context.note_unfinished(&write.key, write.version);
-                return self.end(write, reply);
-            }
-            _ => false,
-        };
-        // A write this late may have landed on updates or replays that had stopped waiting for it.
-        let is_late = now.since(write.version.ballot.time) >= patience(view.settings.timeout);
-        if write.missed.is_empty() && !is_late && !is_refused {
+        if write.stored == 0 {
             return self.end(write, reply);
         }
-        // The old value must not outlast it, on a replica that missed it or refused it.
-        let retention = view.retention(&write.missed, write.replaced.replaces());
-        let needs_securing = is_late || is_refused || is_shorter(write.ttl, retention);
-        let is_recorded = self.context.note_missed(view, &write.missed, &write.key);
-        if is_recorded && !needs_securing {
+        // A write this late may have landed on updates or replays that had stopped waiting for it.
+        let sent_at = write.version.ballot.time;
+        let needs_repair =
+            write.refusal.is_some() || now.since(sent_at) >= patience(view.settings.timeout);
+        if self.context.note_missed(view, &write.missed, &write.key) && !needs_repair {
             return self.end(write, reply);
         }
         let writer = self.clone();
         tokio::task::spawn_local(async move {
-            let (context, view, missed) = (&writer.context, &write.peers.view, &write.missed);
-            let securing = OptionFuture::from(needs_securing.then(|| writer.secure(&write.key)));
-            let recording = async {
-                context.debts_recorded(view, missed).await;
-                let sent = FirstSent { at: write.version.ballot.time, peers: write.peers.clone() };
-                is_stored && context.may_have_been_removed(&sent, view, missed, &write.key).await
-            };
-            let (_, is_in_doubt) = join(securing, recording).await;
+            let (context, view) = (&writer.context, &write.peers.view);
+            let mut is_safe = context.debts_recorded(view, &write.missed).await;
+            let is_overdue = context.is_overdue(view, sent_at);
+            if needs_repair || is_overdue {
+                is_safe &= context.has_lasted(&write.key, write.version).await || !is_overdue;
+            }
+            let is_in_doubt = !is_safe && matches!(reply, Reply::Stored { .. });
             writer.end(write, if is_in_doubt { Reply::Failed(UNKNOWN) } else { reply });
         });
     }
 
-    async fn secure(&self, key: &Key) {
-        self.repairs.run(key, driver::secure(&self.context, key)).await;
-    }
-
     #[inline]
     fn end(self: &Rc<Self>, write: Write, reply: Reply) {
-        if write.replaced.differs() && write.peers.view.settings.writes == Writes::Majority {
+        if write.replaced.differs() {
             return self.end_crossed(write, reply);
         }
         self.release(write, reply);
@@ -288,7 +240,7 @@ impl Writer {
         let writer = self.clone();
         tokio::task::spawn_local(async move {
             sleep(patience(write.peers.view.settings.timeout)).await;
-            writer.secure(&write.key).await;
+            writer.context.has_lasted(&write.key, write.version).await;
             writer.release(write, reply);
         });
     }
@@ -302,11 +254,6 @@ impl Writer {
         self.trailing_bytes.set(self.trailing_bytes.get() - held);
         self.context.board.trailing_writes.fetch_sub(1, Ordering::Relaxed);
     }
-}
-
-#[inline]
-fn is_shorter(ttl: Ttl, retention: Option<Duration>) -> bool {
-    retention.is_some_and(|span| (1..span.as_secs()).contains(&ttl.0.unsigned_abs()))
 }
 
 impl Listener for Writer {
@@ -333,7 +280,7 @@ impl Listener for Writer {
             Answer::Refused(why) => write.refusal.get_or_insert((why, Vec::new())).1.push(node),
             _ => {
                 write.missed.push(node);
-                self.stamps.start_new_run();
+                self.stamps.note_loss(write.peers.open(node));
             }
         }
         write.outstanding -= 1;
@@ -351,12 +298,6 @@ impl Listener for Writer {
 }
 
 impl Write {
-    /// How long nodes keep it; `None` is for ever.
-    fn life(&self) -> Option<Duration> {
-        let written = self.version.ballot.time;
-        self.ttl.deadline(written).map(|end| end.since(written))
-    }
-
     #[inline]
     fn held_bytes(&self) -> usize {
         TRAILING_OVERHEAD + self.size.unwrap_or(0)

@@ -108,8 +108,6 @@ pub struct Pipeline {
     pub waker: Option<Waker>,
     /// A request is held back until some other has finished.
     pub stalled: bool,
-    /// Replies keep their CAS tokens as they are stored.
-    pub long_tokens: bool,
     pub account: Account,
     /// What the slots count for in the budget.
     held_by_slots: usize,
@@ -133,7 +131,6 @@ impl Pipeline {
             unsent: 0,
             waker: None,
             stalled: false,
-            long_tokens: false,
             account,
             held_by_slots: 0,
             held_by_buffers: 0,
@@ -282,9 +279,7 @@ impl Pipeline {
             {
                 item.value = Bytes::copy_from_slice(&item.value);
             }
-            if !self.long_tokens {
-                reply.shorten_tokens();
-            }
+            reply.shorten_tokens();
             (slot.state, self.holding) = (State::Done(reply), self.holding + size);
             slot.held += size;
             self.held_by_slots += size;

@@ -84,16 +84,14 @@ impl Worker {
             self.migrator.submit(key, op, ReadFor::Value, responder, settings, now);
         })
         .await;
-        if !settings.long_cas_tokens {
-            reply.shorten_tokens();
-        }
+        reply.shorten_tokens();
         reply
     }
 
     pub async fn inspect(&self, key: Key) -> Vec<CopyReport> {
         let mut copies = inspect(&self.context, &key_on_nodes(key)).await;
-        if !self.context.peers().view.settings.long_cas_tokens {
-            copies.iter_mut().for_each(|copy| copy.cas = copy.cas.map(|cas| Token(cas).short().0));
+        for copy in &mut copies {
+            copy.cas = copy.cas.map(|cas| Token(cas).short().0);
         }
         copies
     }

@@ -7,9 +7,8 @@ use std::thread;
 use crate::replication::race;
 use crate::rig::{Client, Member, Memcached, Proxy, Relay, data, wait_for};
 
-/// Tombstones last as briefly as they can, and a dead node is noticed soon.
-pub const QUICK: &str = "replication.timeout = \"400ms\"\nreplication.tombstone_ttl = \"4s\"\n\
-                         health.interval = \"200ms\"\n";
+/// A dead node is noticed soon.
+pub const QUICK: &str = "replication.timeout = \"400ms\"\nhealth.interval = \"200ms\"\n";
 
 /// For tests of serving from the last node.
 pub const NO_MAJORITY: &str = "replication.require_majority = false\n";
@@ -175,7 +174,7 @@ fn a_sidecar_that_was_paused_does_not_blame_its_nodes() {
 }
 
 #[test]
-fn the_next_sidecar_finishes_a_write_that_expired_after_a_killed_one_had_sent_it_to_a_majority() {
+fn an_old_value_stays_gone_when_a_write_expires_that_a_killed_sidecar_had_sent_to_a_majority() {
     let nodes = Memcached::cluster(3);
     let relay = Relay::to(&nodes[2]);
     let members = [Member::from(&nodes[0]), (&nodes[1]).into(), (&relay).into()];
@@ -194,33 +193,7 @@ fn the_next_sidecar_finishes_a_write_that_expired_after_a_killed_one_had_sent_it
 
     let next = Proxy::start(&nodes, "");
     assert_eq!(next.client().store("replace", "session", "x", 0), "NOT_STORED");
-    wait_for("the write to be finished", || next.metric("memquorum_finished_writes_total") > 0.0);
     assert!(nodes.iter().all(|node| on_node(node) == "EN"));
-}
-
-/// A node sets a megabyte aside for each class.
-#[test]
-fn journal_pages_of_any_length_take_at_most_two_slab_classes() {
-    let nodes = Memcached::cluster(3);
-    let proxy = Proxy::start(&nodes, "threads = 1");
-    let classes = || {
-        let mut node = nodes[0].client();
-        node.send("stats slabs\r\n");
-        let lines = std::iter::from_fn(|| Some(node.line()).filter(|line| line != "END"));
-        lines.filter(|line| line.contains(":chunk_size")).count()
-    };
-    let mut client = proxy.client();
-    client.set("key000", "v");
-    let before = classes();
-    for batch in 1..100 {
-        client.write_all(
-            &(0..batch).map(|i| (format!("key{i:03}"), Some("v".into()))).collect(),
-            0,
-            0,
-        );
-    }
-    // The first write has claimed one, and the ledger may still be growing.
-    assert!(classes() <= before + 2, "{before} before, {} after", classes());
 }
 
 #[test]

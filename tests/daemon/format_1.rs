@@ -48,9 +48,9 @@ fn short(token: u64) -> u64 {
 }
 
 #[track_caller]
-fn assert_reads_as_recorded(client: &mut Client, token_form: fn(u64) -> u64) {
+fn assert_reads_as_recorded(client: &mut Client) {
     for recorded in answers() {
-        let expected = Answer { token: token_form(recorded.token), ..recorded };
+        let expected = Answer { token: short(recorded.token), ..recorded };
         assert_eq!(Answer::ask(client, &expected.key), Some(expected));
     }
     for key in GONE {
@@ -69,7 +69,7 @@ fn the_marks_are_understood_and_the_stale_node_is_not_believed() {
     for (node, state) in [("n1", "up"), ("n2", "up"), ("n0", "syncing")] {
         proxy.wait_for_state(node, state);
     }
-    assert_reads_as_recorded(&mut proxy.client(), short);
+    assert_reads_as_recorded(&mut proxy.client());
     assert_eq!(proxy.states()["n0"], "syncing");
 
     let items = recording::load::<Item>("n1");
@@ -94,28 +94,19 @@ fn the_stale_node_is_repaired_although_nobody_reads() {
     }
     nodes[STALE + 1..].iter_mut().for_each(Memcached::start);
     proxy.settle();
-    assert_reads_as_recorded(&mut proxy.client(), short);
+    assert_reads_as_recorded(&mut proxy.client());
 }
 
 #[test]
-fn long_tokens_are_those_that_the_first_release_gave_out() {
+fn each_token_wins_once() {
     let nodes = recorded_nodes();
-    let proxy = Proxy::start_unsettled(&nodes, "clients.long_cas_tokens = true");
-    assert_reads_as_recorded(&mut proxy.client(), |token| token);
-}
-
-#[test]
-fn each_token_wins_once_in_either_form() {
-    for token_form in [|token| token, short] {
-        let nodes = recorded_nodes();
-        let proxy = Proxy::start_unsettled(&nodes, "");
-        let mut client = proxy.client();
-        for Answer { key, token, .. } in answers() {
-            let mut cas = |token| client.ask(&format!("ms {} 3 b C{token}\r\nnew", meta_key(&key)));
-            let token = token_form(token);
-            assert_eq!([token - 1, token, token].map(&mut cas), ["EX", "HD", "EX"], "{key}");
-            assert_eq!(Answer::ask(&mut client, &key).unwrap().value, "new", "{key}");
-        }
+    let proxy = Proxy::start_unsettled(&nodes, "");
+    let mut client = proxy.client();
+    for Answer { key, token, .. } in answers() {
+        let mut cas = |token| client.ask(&format!("ms {} 3 b C{token}\r\nnew", meta_key(&key)));
+        let token = short(token);
+        assert_eq!([token - 1, token, token].map(&mut cas), ["EX", "HD", "EX"], "{key}");
+        assert_eq!(Answer::ask(&mut client, &key).unwrap().value, "new", "{key}");
     }
 }
 

@@ -72,14 +72,18 @@ fn each_live_key_is_listed_once_wherever_its_copies_are() {
     data.values_mut().step_by(3).for_each(|value| *value = None);
     client.write_all(&data, 0, 0);
     assert_eq!(client.store("set", "expired", "v", -1), "STORED");
-    client.set("lone", "v");
-    let holders = nodes.iter().filter(|node| node.client().get("lone").is_some());
-    holders.skip(1).for_each(|node| assert_eq!(node.client().ask("delete lone"), "DELETED"));
-    data.insert("lone".into(), Some("v".into()));
+    for (key, copies) in [("lone", 1), ("pair", 2)] {
+        client.set(key, "v");
+        let holders = nodes.iter().filter(|node| node.client().get(key).is_some());
+        for node in holders.skip(copies) {
+            assert_eq!(node.client().ask(&format!("delete {key}")), "DELETED");
+        }
+    }
+    data.insert("pair".into(), Some("v".into()));
 
     assert_eq!(listed(&proxy), live(&data));
-    let copies = nodes.iter().filter(|node| node.client().get("lone").is_some()).count();
-    assert_eq!(copies, 1, "listing repairs nothing");
+    let copies = nodes.iter().filter(|node| node.client().get("pair").is_some()).count();
+    assert_eq!(copies, 2, "listing repairs nothing");
 
     let count = client.ask("stats items");
     let count: usize = count.strip_prefix("STAT items:1:number ").unwrap().parse().unwrap();

@@ -1,8 +1,5 @@
 //! Errors from nodes, and connections that nodes close.
 
-use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
-
 use crate::rig::{Interceptor, Member, Memcached, Proxy, Relay, Traffic, data, wait_for};
 
 const FAILED: &str = "a command failed";
@@ -93,43 +90,24 @@ fn a_connection_that_falls_out_of_step_is_replaced_and_its_node_stays_up() {
 }
 
 #[test]
-fn a_node_that_refuses_a_write_does_not_keep_the_old_value() {
+fn the_old_value_on_a_node_that_refuses_a_write_is_never_served() {
     let nodes = Memcached::cluster(3);
     let paths = Interceptor::to_each(&nodes);
     let proxy = Proxy::start(&paths, "");
     let mut client = proxy.client();
-    for write in ["set k 0 0 1\r\n2", "incr k 1", "delete k"] {
+    for (write, value) in
+        [("set k 0 0 1\r\n2", Some("2")), ("incr k 1", Some("2")), ("delete k", None)]
+    {
         paths[2].pass_all();
         client.set("k", "1");
         // Unlike its other errors, memcached gives this one and leaves the old item in place.
         paths[2].refuse(&["ms k "], "SERVER_ERROR Out of memory during read");
         assert!(!client.ask(write).contains("ERROR"));
-        assert_eq!(nodes[2].client().get("k"), None, "after {write}");
+        for _ in 0..20 {
+            assert_eq!(client.get("k").as_deref(), value, "after {write}");
+        }
         proxy.settle();
     }
-}
-
-#[test]
-fn a_node_is_not_trusted_again_with_a_stale_copy_that_it_refused_to_show() {
-    let nodes = Memcached::cluster(3);
-    let paths = Interceptor::to_each(&nodes);
-    let mut proxy = Proxy::start(&paths, "");
-    proxy.allow(FAILED);
-    proxy.client().set("k", "v");
-    let refused = Arc::new(AtomicUsize::new(0));
-    let count = Arc::clone(&refused);
-    paths[2].set_rule(move |line| {
-        (line.split(' ').nth(1) == Some("k")).then(|| {
-            count.fetch_add(usize::from(line.starts_with("md")), SeqCst);
-            "SERVER_ERROR busy\r\n".into()
-        })
-    });
-    assert_eq!(proxy.client().ask("delete k"), "DELETED");
-    wait_for("several replays", || refused.load(SeqCst) > 3);
-    assert_eq!(proxy.states()["n2"], "syncing");
-    paths[2].refuse(&["mg k "], "SERVER_ERROR busy");
-    proxy.settle();
-    assert_eq!((nodes[2].client().get("k"), proxy.failures()), (None, 0));
 }
 
 #[test]

@@ -181,8 +181,6 @@ fn without_a_majority_the_last_copy_is_kept_however_far_behind_its_node_is() {
         relays[0].heal();
         proxy.settle();
         assert_eq!(flushes(&nodes), [0, 0, 0]);
-        // The others were filled while the one node was away, so only a read that asks it finds
-        // the key.
         let mut client = proxy.client();
         wait_for("every key", || client.read_all(&data) == data);
     });

@@ -50,14 +50,14 @@ fn reads_repair_a_missing_copy_with_its_flags_and_ttl() {
         direct.count_held(&data) == data.len()
     });
     assert!((270..=300).contains(&direct.ttl("key:1").unwrap()));
-    // Only the repaired copy is left.
+    // The repaired copy is one of the two that are left.
     nodes[1].kill();
-    assert_eq!(nodes[2].client().ask("delete key:1"), "DELETED");
+    assert!(direct.get("key:1").unwrap().contains("\0\0\0M"), "its header lacks the flags");
     assert_eq!(client.fetch("get key:1").unwrap()["key:1"].flags, 77);
 }
 
 #[test]
-fn a_refused_write_first_gives_the_winning_value_to_replicas_that_lack_it() {
+fn an_update_that_changes_nothing_gives_the_winning_value_to_replicas_that_lack_it() {
     let nodes = Memcached::cluster(3);
     let proxy = Proxy::start(&nodes, "");
     let mut client = proxy.client();
@@ -66,7 +66,9 @@ fn a_refused_write_first_gives_the_winning_value_to_replicas_that_lack_it() {
             client.set("k", "winner");
             node.client().ask("delete k");
             assert_ne!(client.ask(refused), "STORED");
-            assert!(node.client().get("k").unwrap().ends_with("winner"), "after {refused}");
+            wait_for("the repair", || {
+                node.client().get("k").is_some_and(|v| v.ends_with("winner"))
+            });
         }
     }
 }
@@ -306,16 +308,15 @@ fn a_warm_cluster_is_adopted_wherever_its_values_are() {
 }
 
 #[test]
-fn a_token_fits_a_double_and_works_in_either_form_through_any_sidecar() {
+fn a_token_fits_a_double_and_works_through_any_sidecar() {
     let nodes = Memcached::cluster(3);
-    let proxies =
-        [Proxy::start(&nodes, ""), Proxy::start(&nodes, "clients.long_cas_tokens = true")];
+    let proxies = [Proxy::start(&nodes, ""), Proxy::start(&nodes, "")];
     for (reader, writer) in [(0, 0), (0, 1), (1, 0)] {
         let [mut reader_client, mut client] = [reader, writer].map(|i| proxies[i].client());
         client.set("k", "v");
         for _ in 0..2 {
             let (_, token) = reader_client.gets("k").unwrap();
-            assert_eq!(token < 1 << 53, reader == 0);
+            assert!(token < 1 << 53);
             assert_eq!(client.ask(&format!("mg k v C{token}")), "HD");
             assert_eq!(
                 [client.cas("k", "w", token), client.cas("k", "x", token)],

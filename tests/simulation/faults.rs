@@ -4,6 +4,7 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use memquorum::embedded::Crawler;
+use memquorum::timing::TOMBSTONE_TTL;
 use rand::prelude::*;
 use tokio::time::{Instant, sleep, timeout};
 use tracing::info;
@@ -161,7 +162,7 @@ impl Director {
             }
         }
         if long {
-            let least = self.plan.tombstone_ttl.as_millis() as u64 + 1000;
+            let least = TOMBSTONE_TTL.as_millis() as u64 + 1000;
             self.pass(least, 2 * least).await;
         }
         if long && self.random.random() {
@@ -304,8 +305,7 @@ impl Director {
     pub async fn resize(&mut self) {
         self.disturb().await;
         let mut members = self.fleet.members.borrow().clone();
-        // Without a majority, a new sidecar does not look for the nodes that were removed.
-        let is_large = self.plan.require_majority && self.random.random_ratio(1, 3);
+        let is_large = self.random.random_ratio(1, 3);
         for _ in 0..if is_large { self.random.random_range(2..=6) } else { 1 } {
             if members.len() == 3 || members.len() < NODES && self.random.random() {
                 let spares = (0..NODES).filter(|node| !members.contains(node));

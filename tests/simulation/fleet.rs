@@ -23,7 +23,6 @@ pub struct Fleet {
     pub settings: RefCell<Settings>,
     pub workers: Option<usize>,
     pub origin: Instant,
-    pub skew: Duration,
     /// The wall clock of each sidecar's host, which outlives the sidecar.
     pub clocks: Vec<HostClock>,
     /// The nodes that a sidecar is told of when it starts.
@@ -87,6 +86,12 @@ impl Fleet {
             let replicas = self.settings.borrow().replicas;
             memberships.push(Membership::new(nodes, replicas, self.origin.elapsed()));
         }
+    }
+
+    /// The time as one sidecar has it.
+    pub fn time_of(&self, sidecar: usize) -> Timestamp {
+        let ahead = self.all()[sidecar].sidecar.status().clock_offset_seconds;
+        shifted(self.clocks[sidecar].clock.now(), (-1000.0 * ahead).round() as i64)
     }
 
     pub fn all(&self) -> Vec<Rc<Process>> {

@@ -5,9 +5,10 @@ use std::fmt;
 use std::ops::Range;
 use std::time::Duration;
 
-use memquorum::timing::{FLUSH_LEAD, LEDGER_SPREAD};
+use memquorum::timing::{LEDGER_SPREAD, LONGEST_FLUSH_LEAD};
 
 use crate::absences::{Absence, Membership};
+use crate::checker::{SECOND_EFFECT, lacks_majority};
 
 /// How long a write of a killed sidecar may still be on its way to a slow node.
 pub const IN_TRANSIT: Duration = Duration::from_millis(500);
@@ -126,8 +127,6 @@ pub struct Eviction {
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct History {
     pub calls: Vec<Call>,
-    /// The most that two sidecars' clocks differ.
-    pub skew: Duration,
     pub absences: Vec<Absence>,
     pub memberships: Vec<Membership>,
     /// From each fault until every node was up again.
@@ -135,7 +134,10 @@ pub struct History {
     /// For each key, the earliest first.
     pub evictions: BTreeMap<String, Vec<Eviction>>,
     pub refusals: Vec<Duration>,
+    /// When each sidecar was killed, paused or cut from every node.
+    pub stops: Vec<(usize, Duration)>,
     pub reads_one: bool,
+    pub answers_early: bool,
     /// The outages in which a node answers, but late.
     pub slow_nodes: Vec<Range<Duration>>,
     /// Each write of a flush mark, the earliest first.
@@ -164,9 +166,20 @@ impl History {
 
     /// Whether, at some time until `now`, the replicas that had evicted the key and those that were
     /// out made a majority. So many `earlier` evictions came before the key was written.
-    pub fn may_be_lost(&self, key: &str, earlier: usize, now: Duration) -> bool {
+    ///
+    /// A write that is `partial_since` some time counts as evicted on one more replica.
+    pub fn may_be_lost(
+        &self,
+        key: &str,
+        earlier: usize,
+        partial_since: Option<Duration>,
+        now: Duration,
+    ) -> bool {
         let evictions = self.evictions_of(key).get(earlier..self.evictions_before(key, now));
-        let Some(evictions @ [first, ..]) = evictions else { return false };
+        let evictions = evictions.unwrap_or_default();
+        let Some(first) = partial_since.or(evictions.first().map(|first| first.at)) else {
+            return false;
+        };
         let is_lost_at = |time: Duration| {
             let lacks_it = |&node: &usize| {
                 evictions.iter().any(|one| one.at <= time && one.node.is_none_or(|n| n == node))
@@ -174,13 +187,14 @@ impl History {
             };
             let mut memberships = self.memberships.iter().filter(|one| one.span.contains(&time));
             memberships.any(|one| {
-                one.replicas(key).into_iter().filter(lacks_it).count() * 2 > one.copies()
+                let lacking = one.replicas(key).into_iter().filter(lacks_it).count();
+                (lacking + usize::from(partial_since.is_some())) * 2 > one.copies()
             })
         };
-        let changes = (evictions.iter().map(|eviction| eviction.at))
+        let changes = (evictions.iter().map(|eviction| eviction.at).chain([first]))
             .chain(self.absences.iter().map(|absence| absence.began))
             .chain(self.memberships.iter().map(|membership| membership.span.start));
-        changes.filter(|time| (first.at..=now).contains(time)).any(is_lost_at)
+        changes.filter(|time| (first..=now).contains(time)).any(is_lost_at)
     }
 
     /// How often this key may have been copied from one side of a migration to the other. Nodes
@@ -199,6 +213,11 @@ impl History {
         match (&call.input, &call.outcome) {
             _ if !call.is_unknown() => call.end.time,
             (Input::Flush, _) => self.last_effect_of_flush(call),
+            // Once every node is up, each has been given one of the two values.
+            (_, Outcome::Error(text)) if text == SECOND_EFFECT => {
+                let ends = self.outages.iter().map(|outage| outage.end);
+                ends.filter(|&end| end >= call.end.time).min().unwrap_or(Duration::MAX)
+            }
             (Input::Set(..), _) | (_, Outcome::Error(_)) => Duration::MAX,
             // A later write has built on this update, or shut it out.
             _ => {
@@ -213,11 +232,34 @@ impl History {
         }
     }
 
+    /// Whether the call may have created its key on a bare majority, and left no debt for the rest.
+    /// It was then never acknowledged, unless `writes = "majority"` answered it early.
+    pub fn may_be_partial(&self, call: &Call) -> bool {
+        match call.input {
+            Input::Set(..) | Input::Add(..) if call.is_unknown() => true,
+            Input::Set(..) => self.answers_early && self.is_followed_by_stop(call, IN_TRANSIT),
+            _ => false,
+        }
+    }
+
+    /// Whether the call's sidecar stopped during the call, or this soon after it.
+    pub fn is_followed_by_stop(&self, call: &Call, within: Duration) -> bool {
+        let span = call.start.time..=call.end.time + within;
+        self.stops.iter().any(|(sidecar, at)| *sidecar == call.sidecar && span.contains(at))
+    }
+
+    /// Whether it is a flush whose sidecar died or stalled, or lost its majority, while announcing
+    /// it. Other sidecars then learn of it one by one.
+    pub fn is_late_flush(&self, call: &Call) -> bool {
+        call.input == Input::Flush
+            && (call.is_unknown() || call.paused || lacks_majority(call, self))
+    }
+
     /// Every sidecar knows of a flush soon after its mark is on a majority of the nodes. One whose
     /// sidecar died before it left a mark is lost for good.
     fn last_effect_of_flush(&self, flush: &Call) -> Duration {
         let marks = || self.flush_marks.iter().filter(|mark| mark.floor >= flush.start.time);
-        let has_left_mark = marks().any(|mark| mark.floor <= flush.end.time + FLUSH_LEAD);
+        let has_left_mark = marks().any(|mark| mark.floor <= flush.end.time + LONGEST_FLUSH_LEAD);
         if flush.outcome == Outcome::Killed && !has_left_mark {
             return flush.end.time;
         }
@@ -236,6 +278,3 @@ impl History {
         self.evictions_of(key).iter().any(|eviction| (from..=to).contains(&eviction.at))
     }
 }
-
-/// Keys with this prefix take plain sets that overlap; on all others they are kept apart.
-pub const OVERLAP_PREFIX: &str = "overlap";

@@ -22,8 +22,6 @@ pub const LEASE: &str = "bWVtcXVvcnVtIG1hcmsgbGVhc2U=";
 
 /// `memquorum mark index`, as far as base64 spells that the same in every such key.
 const INDEX: &str = "bWVtcXVvcnVtIG1hcmsgaW5kZX";
-/// `memquorum mark journal`, likewise.
-pub const JOURNAL: &str = "bWVtcXVvcnVtIG1hcmsgam91cm5hb";
 /// `memquorum mark debtor`, likewise.
 pub const DEBTOR: &str = "bWVtcXVvcnVtIG1hcmsgZGVidG9y";
 
@@ -128,8 +126,9 @@ impl Host {
 
     fn note_floor(&mut self) {
         let reply = self.ask(&format!("mg {FLUSH_MARK} b v u"));
-        let floor = String::from_utf8_lossy(&reply).split_whitespace().nth(2).map(str::parse);
-        self.floors.extend(floor.map(|floor| (Timestamp(floor.unwrap()), Instant::now())));
+        let reply = String::from_utf8_lossy(&reply);
+        let floor = reply.split_whitespace().skip(2).map(|date| date.parse().unwrap()).max();
+        self.floors.extend(floor.map(|floor| (Timestamp(floor), Instant::now())));
     }
 
     /// The keys that have not been written for this long.

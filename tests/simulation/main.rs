@@ -22,23 +22,25 @@ mod socket;
 mod workload;
 
 use std::env;
+use std::ops::Range;
 
 use clap::ValueEnum;
 use memquorum::config::Writes;
+use memquorum::failpoint::Failpoint;
 use tracing::Level;
 
+use crate::checker::Kind;
 use crate::plan::Plan;
 use crate::random::Random;
 use crate::run::run;
 
-const QUICK: std::ops::Range<u64> = 0..30;
-/// Seeds that have found a bug which no scene stages.
-const KEPT: &[u64] = &[1203, 2537, 2736, 3020];
+const QUICK: Range<u64> = 0..400;
+const QUICK_MIGRATIONS: Range<u64> = 0..60;
 
 /// `SEEDS` is one seed, which is then logged at the level `LOG`, or a range such as `0..10000`.
-fn chosen_seeds(kept: &[u64]) -> (Vec<u64>, Option<Level>) {
+fn chosen_seeds(quick: Range<u64>) -> (Vec<u64>, Option<Level>) {
     let Ok(seeds) = env::var("SEEDS") else {
-        return (QUICK.chain(kept.iter().copied()).collect(), None);
+        return (quick.collect(), None);
     };
     let number = |text: &str| text.parse::<u64>().expect("SEEDS is a number, or FROM..TO");
     match seeds.split_once("..") {
@@ -65,16 +67,16 @@ fn log_level() -> Option<Level> {
 
 #[test]
 fn every_history_keeps_the_promises() {
-    check_seeds(Plan::new, KEPT);
+    check_seeds(Plan::new, QUICK);
 }
 
 #[test]
 fn every_migration_keeps_the_promises() {
-    check_seeds(Plan::for_migration, &[]);
+    check_seeds(Plan::for_migration, QUICK_MIGRATIONS);
 }
 
-fn check_seeds(plan: fn(&mut Random) -> Plan, kept: &[u64]) {
-    let (seeds, log) = chosen_seeds(kept);
+fn check_seeds(plan: fn(&mut Random) -> Plan, quick: Range<u64>) {
+    let (seeds, log) = chosen_seeds(quick);
     let (mut calls, mut unknown, mut failed) = (0, 0, Vec::new());
     for &seed in &seeds {
         let run = run(|random| with_overrides(plan(random)), seed, log);
@@ -97,5 +99,17 @@ fn a_seed_gives_the_same_history_twice() {
         let [first, second] = [(); 2].map(|()| run(plan, seed, None).history);
         assert!(first.calls.len() > 50);
         assert!(first == second, "seed {seed} gave two histories");
+    }
+}
+
+#[test]
+fn some_seed_gives_a_wrong_answer_without_each_safeguard() {
+    use Failpoint::{AgreementAssumed, MinorityServed, ReservationAssumed};
+    for failpoint in [MinorityServed, ReservationAssumed, AgreementAssumed] {
+        Failpoint::choose(Some(failpoint));
+        let is_wrong =
+            |seed| run(Plan::new, seed, None).verdict.is_err_and(|it| it.kind == Kind::Wrong);
+        // The quick seeds pass with every safeguard.
+        assert!(QUICK.into_iter().any(is_wrong), "no seed catches {failpoint:?}");
     }
 }

@@ -4,7 +4,6 @@ use std::time::Duration;
 
 use memquorum::config::{Migration, Reads, Replicas, Settings, Writes};
 use memquorum::embedded::Crawler;
-use memquorum::timing::CLOCK_SKEW;
 use rand::prelude::*;
 
 use crate::old_server::Abilities;
@@ -49,8 +48,8 @@ pub struct Plan {
     pub short_lives: bool,
     pub crawler: Crawler,
     pub flushes: bool,
+    /// The most that the clocks of two sidecars' hosts differ.
     pub skew: Duration,
-    pub tombstone_ttl: Duration,
     pub health_interval: Duration,
     /// Empty without a migration.
     pub old_servers: Vec<Abilities>,
@@ -95,8 +94,7 @@ impl Plan {
                 _ => Crawler::On,
             },
             flushes: random.random_ratio(1, 3),
-            skew: Duration::from_micros(random.random_range(100..5000)),
-            tombstone_ttl: Duration::from_secs(random.random_range(4..=5)),
+            skew: Duration::from_millis(*[2, 50, 500, 5000].choose(random).unwrap()),
             health_interval: Duration::from_millis(*[1000, 5000].choose(random).unwrap()),
             writes: if random.random() { Writes::All } else { Writes::Majority },
             old_servers: Vec::new(),
@@ -118,14 +116,8 @@ impl Plan {
         self.old_servers.iter().any(|server| !server.tells_ttls)
     }
 
-    /// How far apart the sidecars may be in time. One that has to learn it from the others gets
-    /// within the skew that is tolerated.
-    pub fn skew_allowed(&self) -> Duration {
-        if self.wrong_clocks { CLOCK_SKEW } else { self.skew }
-    }
-
     pub fn settings(&self) -> Settings {
-        let Self { replicas, require_majority, reads, tombstone_ttl, health_interval, .. } = *self;
+        let Self { replicas, require_majority, reads, health_interval, .. } = *self;
         let from: Vec<_> = (0..self.old_servers.len()).map(|i| member(NODES + i).address).collect();
         let migration = Migration { from, tls: false, assumed_ttl: Duration::from_secs(86_400) };
         Settings {
@@ -138,7 +130,6 @@ impl Plan {
             },
             reads,
             writes: self.writes,
-            tombstone_ttl,
             health_interval,
             ..Settings::default()
         }

@@ -7,7 +7,7 @@ use std::sync::Once;
 use std::time::Duration;
 use std::{fmt, panic};
 
-use memquorum::config::Reads;
+use memquorum::config::{Reads, Writes};
 use memquorum::embedded::Crawler;
 use memquorum::timing::INDEX_WINDOW;
 use rand::prelude::*;
@@ -82,7 +82,6 @@ async fn simulate(plan: Plan, mut random: Random, log: Option<Level>, script: im
         settings: plan.settings().into(),
         workers: plan.workers,
         origin,
-        skew: plan.skew_allowed(),
         members: RefCell::new((0..plan.members).collect()),
         memberships: RefCell::default(),
         processes: RefCell::default(),
@@ -90,8 +89,11 @@ async fn simulate(plan: Plan, mut random: Random, log: Option<Level>, script: im
     });
     spawn_local(absences::watch(fleet.clone()));
     let workload = Workload::new(fleet.clone(), &plan, Random::from_rng(&mut random));
-    let history =
-        History { skew: fleet.skew, reads_one: plan.reads == Reads::One, ..History::default() };
+    let history = History {
+        reads_one: plan.reads == Reads::One,
+        answers_early: plan.writes == Writes::Majority,
+        ..History::default()
+    };
     let mut director = Director { plan, fleet, workload, random, history };
     let verdict = match director.start().await {
         Ok(()) => script(&mut director).await,
@@ -107,6 +109,8 @@ async fn simulate(plan: Plan, mut random: Random, log: Option<Level>, script: im
 fn note_what_nodes_did(Director { fleet, history, .. }: &mut Director) {
     history.absences.clone_from(&fleet.network.lock().absences);
     history.memberships = fleet.memberships.take();
+    history.stops = fleet.stops.take();
+    let epoch = fleet.time_of(1) - fleet.origin.elapsed();
     for (node, host) in fleet.network.lock().hosts.iter().enumerate() {
         for (key, at) in &host.dropped {
             let eviction = Eviction { at: *at - fleet.origin, node: Some(node) };
@@ -116,15 +120,15 @@ fn note_what_nodes_did(Director { fleet, history, .. }: &mut Director) {
         history.flush_marks.extend(host.floors.iter().map(|&(floor, at)| FlushMark {
             written: at - fleet.origin,
             node,
-            floor: floor.since(EPOCH),
+            floor: floor.since(epoch),
         }));
     }
     history.flush_marks.sort();
 }
 
 /// The checker takes a value that a documented limit may have lost for one that was evicted.
-fn note_possible_losses(Director { plan, fleet, history, .. }: &mut Director) {
-    let History { calls, absences, evictions, losses, .. } = history;
+fn note_possible_losses(Director { plan, history, .. }: &mut Director) {
+    let History { calls, absences, evictions, losses, stops, .. } = history;
     let mut note = |key: &String, at| {
         evictions.entry(key.clone()).or_default().push(Eviction { at, node: None });
     };
@@ -142,7 +146,6 @@ fn note_possible_losses(Director { plan, fleet, history, .. }: &mut Director) {
     }
 
     // The key index lacks what a sidecar wrote just before it stopped.
-    let stops = fleet.stops.take();
     for write in writes().filter(|_| plan.crawler != Crawler::On) {
         let window = write.start.time..=write.end.time + INDEX_WINDOW;
         if stops.iter().any(|(sidecar, at)| *sidecar == write.sidecar && window.contains(at)) {

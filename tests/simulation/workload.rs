@@ -12,7 +12,7 @@ use tokio::time::sleep;
 
 use crate::client::Recorder;
 use crate::fleet::Fleet;
-use crate::history::{Data, IN_TRANSIT, Input, OVERLAP_PREFIX, Outcome};
+use crate::history::{Data, Input, Outcome};
 use crate::plan::Plan;
 use crate::process::{Life, Process};
 use crate::random::{Random, span};
@@ -27,7 +27,8 @@ enum Use {
     Text,
     Counter,
     Lock,
-    Overlap,
+    /// Sets, and little else.
+    Page,
 }
 
 struct KeyState {
@@ -37,15 +38,13 @@ struct KeyState {
     expires: bool,
     /// The last token that any client saw, through any sidecar.
     token: Option<u64>,
-    /// When the next plain set may start.
-    next_set: Duration,
     in_flight: usize,
 }
 
 impl KeyState {
     fn new(name: String, usage: Use, random: &mut Random) -> Self {
-        let expires = usage != Use::Overlap && random.random_ratio(1, 3);
-        Self { name, usage, expires, token: None, next_set: Duration::ZERO, in_flight: 0 }
+        let expires = random.random_ratio(1, 3);
+        Self { name, usage, expires, token: None, in_flight: 0 }
     }
 }
 
@@ -76,7 +75,7 @@ impl Workload {
                 0 => ("text", Use::Text),
                 1 => ("counter", Use::Counter),
                 2 => ("lock", Use::Lock),
-                3 => (OVERLAP_PREFIX, Use::Overlap),
+                3 => ("page", Use::Page),
                 _ => ("cold", Use::Text),
             };
             KeyState::new(format!("{prefix}{index}-{}", random.random::<u8>()), usage, &mut random)
@@ -132,12 +131,8 @@ impl Workload {
     /// Reads every key through every sidecar.
     pub async fn read_all(&self) {
         let read = async |key: usize| {
-            for (turn, process) in self.fleet.serving().iter().enumerate() {
-                let mut inputs = vec![Input::Gets];
-                if turn == 0 && self.keys.borrow()[key].usage == Use::Overlap {
-                    inputs.push(Input::Add(self.data(Use::Overlap), 0));
-                }
-                self.send(process, key, inputs).await;
+            for process in self.fleet.serving() {
+                self.send(&process, key, vec![Input::Gets]).await;
             }
         };
         let count = self.keys.borrow().len();
@@ -186,24 +181,17 @@ impl Workload {
     }
 
     async fn send(&self, process: &Process, key: usize, inputs: Vec<Input>) {
-        let sets = inputs.iter().any(|input| matches!(input, Input::Set(..)));
         let commands = {
             let state = &mut self.keys.borrow_mut()[key];
             state.in_flight += inputs.len();
-            if sets {
-                state.next_set = Duration::MAX;
-            }
             inputs.into_iter().map(|input| (state.name.clone(), input)).collect()
         };
         let calls = self.recorder.exchange(process, commands).await;
         let state = &mut self.keys.borrow_mut()[key];
         state.in_flight -= calls.len();
         for call in calls {
-            match (&call.input, &call.outcome) {
-                (_, Outcome::Hit(_, Some(token))) => state.token = Some(*token),
-                (Input::Set(..), Outcome::Killed) => state.next_set = call.end.time + IN_TRANSIT,
-                (Input::Set(..), _) => state.next_set = call.end.time + self.fleet.skew,
-                _ => {}
+            if let Outcome::Hit(_, Some(token)) = call.outcome {
+                state.token = Some(token);
             }
         }
     }
@@ -226,14 +214,13 @@ impl Workload {
         let odds = match state.usage {
             Use::Text => [4, 4, 3, 2, 1, 3, 3, 0, 3, 1],
             Use::Counter => [2, 2, 1, 2, 1, 2, 0, 12, 1, 1],
-            Use::Lock => [3, 1, 0, 8, 0, 1, 0, 1, 6, 1],
-            Use::Overlap => [6, 2, 6, 1, 0, 0, 0, 0, 0, 0],
+            Use::Lock => [3, 1, 1, 8, 0, 1, 0, 1, 6, 1],
+            Use::Page => [6, 2, 6, 1, 0, 0, 0, 0, 1, 0],
         };
-        let may_set = state.usage == Use::Overlap || self.recorder.now().time > state.next_set;
         let verbs: [usize; 10] = std::array::from_fn(|verb| verb);
         match (verbs.choose_weighted(&mut *random, |&verb| odds[verb]).unwrap(), state.token) {
             (0, _) => Input::Get,
-            (2, _) if may_set => Input::Set(data, ttl),
+            (2, _) => Input::Set(data, ttl),
             (3, _) => Input::Add(data, ttl),
             (4, _) => Input::Replace(data, ttl),
             (5, Some(token)) => Input::Cas(data, ttl, token),

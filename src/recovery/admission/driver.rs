@@ -12,15 +12,17 @@ use crate::node::NodeError;
 use crate::recovery::node_record::Handshake;
 use crate::recovery::prober::Prober;
 use crate::recovery::state::ClusterState;
+use crate::recovery::time::driver::Timekeeper;
 
 pub struct Admitter {
     state: Rc<ClusterState>,
     prober: Rc<Prober>,
+    timekeeper: Rc<Timekeeper>,
 }
 
 impl Admitter {
-    pub fn new(state: Rc<ClusterState>, prober: Rc<Prober>) -> Self {
-        Self { state, prober }
+    pub fn new(state: Rc<ClusterState>, prober: Rc<Prober>, timekeeper: Rc<Timekeeper>) -> Self {
+        Self { state, prober, timekeeper }
     }
 
     /// Nodes are dialed side by side, so one that is slow to answer keeps no other out.
@@ -29,7 +31,7 @@ impl Admitter {
         loop {
             let (view, now) = (self.state.board().view(), Instant::now());
             match self.state.edit_unpublished(|roster| admission.step(roster, &view, now)) {
-                Action::Conclude(batch) => self.conclude(batch),
+                Action::Conclude(batch) => self.conclude(batch).await,
                 Action::Dial { dials, wake_at } => {
                     running.extend(dials.into_iter().map(|dial| self.dial(dial)));
                     tokio::select! {
@@ -60,10 +62,14 @@ impl Admitter {
         DialResult { node, started, handshake }
     }
 
-    fn conclude(&self, batch: Vec<DialResult>) {
-        // First the clock, so that nothing is dated by a time that these nodes refute.
+    async fn conclude(&self, batch: Vec<DialResult>) {
         self.state.edit_unpublished(|roster| note_times(roster, &batch));
-        self.state.check_clock();
+        if !self.timekeeper.is_set() {
+            let links = batch.iter().filter_map(|DialResult { node, handshake, .. }| {
+                Some((node.name.clone(), handshake.as_ref().ok()?.connection.link().clone()))
+            });
+            self.timekeeper.set_time(links.collect()).await;
+        }
         let board = self.state.board();
         for handshake in batch.iter().filter_map(|dial| dial.handshake.as_ref().ok()) {
             board.learn_flushes(handshake.connection.marks.flushes);

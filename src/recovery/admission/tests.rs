@@ -169,7 +169,7 @@ fn a_node_that_answers_is_taken_in_unless_something_speaks_against_it() {
         setup(&mut roster);
         let batch = vec![answer(&roster, "0", connection(answered_by))];
         assert_eq!(take_in(&mut roster, batch, states, Instant::now()), expected);
-        assert_eq!(roster.ledger.behind_since("0").is_some(), owes_sweep, "{expected}");
+        assert_eq!(roster.ledger.is_behind("0"), owes_sweep, "{expected}");
         let has_claim = roster.ledger.claim("0").is_some_and(|claim| claim.machine == machine(0));
         assert_eq!(has_claim, expected == "up", "{expected}");
         assert!(!first(&mut roster).dialing);

@@ -240,6 +240,6 @@ fn has_every_segment_in_reach(view: &View) -> bool {
     let ring = view.oldest_ring();
     let nodes = || ring.nodes.iter().map(|node| node.map(|node| &view[node]));
     let up = || nodes().flatten().filter(|node| node.route.is_some());
-    let filled = up().filter(|node| node.trust.whole_since.is_some()).count();
+    let filled = up().filter(|node| node.trust.is_filled).count();
     up().count() == ring.nodes.len() || ring.nodes.len() - filled < ring.copies()
 }

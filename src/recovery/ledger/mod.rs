@@ -13,8 +13,8 @@ use super::claim::Claim;
 use super::fence_record::FenceRecord;
 use super::filled::Receipt;
 use crate::clock::Timestamp;
-use crate::cluster::{DebtId, Flushes, Layout, RingId};
-use crate::timing::{MISDATED_FLUSH_HONOURED, PAID_DEBT_KEPT};
+use crate::cluster::{DebtId, Layout, RingId};
+use crate::timing::PAID_DEBT_KEPT;
 
 const MAX_PAID: usize = 4096;
 const MAX_DEBTS: usize = 4096;
@@ -70,12 +70,8 @@ pub struct RingInUse<'a> {
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Ledger {
     debts: BTreeMap<DebtId, Debt>,
-    /// Debts that a fence has settled. To the first release, which knows no fences, they are
-    /// unpaid.
-    fenced: BTreeMap<DebtId, Debt>,
     paid: BTreeMap<DebtId, Timestamp>,
-    /// When a debt of each node was last paid. It shows a sidecar that was paused that the node
-    /// was behind meanwhile.
+    /// When a debt of each node was last paid, or taken over by a sweep.
     last_paid: BTreeMap<String, Timestamp>,
     fences: BTreeMap<String, FenceRecord>,
     rings: BTreeMap<RingId, RingDates>,
@@ -88,9 +84,6 @@ pub struct Ledger {
     home: Option<(Timestamp, RingId)>,
     /// When an operator said that the node of each name is gone for good.
     forgotten: BTreeMap<String, Timestamp>,
-    /// When a node last showed a misdated flush, and which. The sidecar that saw it takes it off
-    /// the node, perhaps before any other has read it.
-    sighting: Option<(Timestamp, Flushes)>,
 }
 
 impl Ledger {
@@ -98,21 +91,21 @@ impl Ledger {
         &self.debts
     }
 
-    pub(super) fn behind_since(&self, node: &str) -> Option<Timestamp> {
-        self.debts.values().filter(|debt| debt.node == node).map(|debt| debt.since).min()
+    pub(super) fn is_behind(&self, node: &str) -> bool {
+        self.debts.values().any(|debt| debt.node == node)
     }
 
     pub(super) fn owe(&mut self, id: DebtId, debt: Debt) {
         if let Some(&at) = self.paid.get(&id) {
             self.record_last_paid(&debt.node, at);
-        } else if !self.fenced.contains_key(&id) {
+        } else {
             let known = self.debts.entry(id).or_insert_with(|| debt.clone());
             *known = debt.min(known.clone());
         }
     }
 
     pub(super) fn pay(&mut self, id: DebtId, at: Timestamp) {
-        if let Some(debt) = self.debts.remove(&id).or_else(|| self.fenced.remove(&id)) {
+        if let Some(debt) = self.debts.remove(&id) {
             self.record_last_paid(&debt.node, at);
         }
         let known = self.paid.entry(id).or_default();
@@ -138,22 +131,6 @@ impl Ledger {
             self.pay(id, now);
         }
         taken
-    }
-
-    pub(super) fn fenced_debts(&self) -> &BTreeMap<DebtId, Debt> {
-        &self.fenced
-    }
-
-    /// Settles the debt, and notes the time as that of its node's last payment.
-    pub(super) fn pay_by_fence(&mut self, id: DebtId, at: Timestamp) {
-        if let Some(node) = self.debts.get(&id).map(|debt| debt.node.clone()) {
-            self.record_last_paid(&node, at);
-        }
-        self.settle_by_fence(id);
-    }
-
-    pub(super) fn settle_by_fence(&mut self, id: DebtId) {
-        self.fenced.extend(self.debts.remove_entry(&id));
     }
 
     pub(super) fn fence(&self, name: &str) -> Option<&FenceRecord> {
@@ -214,14 +191,6 @@ impl Ledger {
         dates.is_some_and(|(&at, ring)| ring.born.max(self.name_taken_at(name)) < at)
     }
 
-    pub(super) fn sighting(&self) -> Option<(Timestamp, Flushes)> {
-        self.sighting
-    }
-
-    pub(super) fn record_sighting(&mut self, at: Timestamp, flushes: Flushes) {
-        self.sighting = self.sighting.max(Some((at, flushes)));
-    }
-
     pub(super) fn rings(&self) -> &BTreeMap<RingId, RingDates> {
         &self.rings
     }
@@ -269,8 +238,7 @@ impl Ledger {
     pub fn merge(&mut self, other: &Self) {
         other.paid.iter().for_each(|(id, at)| self.pay(*id, *at));
         other.last_paid.iter().for_each(|(node, at)| self.record_last_paid(node, *at));
-        other.debts.iter().chain(&other.fenced).for_each(|(id, debt)| self.owe(*id, debt.clone()));
-        other.fenced.keys().for_each(|id| self.settle_by_fence(*id));
+        other.debts.iter().for_each(|(id, debt)| self.owe(*id, debt.clone()));
         other.fences.iter().for_each(|(name, fence)| self.record_fence(name, fence));
         other.rings.iter().for_each(|(id, dates)| self.date_ring(*id, *dates));
         other.names.iter().for_each(|(name, at)| self.take_name(name, *at));
@@ -278,7 +246,6 @@ impl Ledger {
         other.receipts.iter().for_each(|(name, receipt)| self.record_receipt(name, *receipt));
         other.forgotten.iter().for_each(|(name, at)| self.forget(name, *at));
         self.home = self.home.max(other.home);
-        self.sighting = self.sighting.max(other.sighting);
         for (id, layout) in &other.layouts {
             self.layouts.entry(*id).or_insert_with(|| layout.clone());
         }
@@ -312,7 +279,6 @@ impl Ledger {
     /// Forgets what no longer matters, and keeps the rest within bounds.
     pub(super) fn prune(&mut self, now: Timestamp) {
         self.paid.retain(|_, at| now.since(*at) < PAID_DEBT_KEPT);
-        self.sighting.take_if(|(at, _)| now.distance(*at) > MISDATED_FLUSH_HONOURED);
         keep_highest(&mut self.paid, MAX_PAID, |at| *at);
         keep_highest(&mut self.rings, MAX_RINGS, |dates| (dates.is_in_use(), dates.seen));
         let in_use = |id: &RingId| self.rings.get(id).is_some_and(RingDates::is_in_use);
@@ -327,13 +293,6 @@ impl Ledger {
         self.fences.retain(|name, _| is_placed(name));
         let is_fenced = |id: &RingId| self.fences.values().any(|f| f.limits.moves.contains_key(id));
         self.layouts.retain(|id, _| in_use(id) || is_fenced(id));
-        // The oldest keeps the first release from trusting the node.
-        let is_needless =
-            |debt: &Debt| self.fenced.values().any(|o| o.node == debt.node && o < debt);
-        let needless = self.fenced.iter().filter(|(_, debt)| is_needless(debt));
-        for id in Vec::from_iter(needless.map(|(id, _)| *id)) {
-            self.pay(id, now);
-        }
         // This many debts were left by sidecars that are gone, and the oldest of those gets its
         // node a sweep that makes up for the rest.
         if self.debts.len() > MAX_DEBTS {
@@ -351,8 +310,7 @@ impl Ledger {
     pub(super) fn beyond(&self, other: &Self) -> Self {
         let mut news = self.clone();
         other.paid.iter().for_each(|(id, at)| news.pay(*id, *at));
-        news.debts.retain(|id, _| !other.debts.contains_key(id) && !other.fenced.contains_key(id));
-        news.fenced.retain(|id, _| !other.fenced.contains_key(id));
+        news.debts.retain(|id, _| !other.debts.contains_key(id));
         news.last_paid.retain(|node, at| *at > other.last_paid_at(node));
         news.fences.retain(|name, own| other.fence(name).is_none_or(|f| f.merged(own) != *f));
         news.paid.retain(|id, _| !other.paid.contains_key(id));
@@ -363,7 +321,6 @@ impl Ledger {
         news.receipts.retain(|name, receipt| Some(*receipt) > other.receipt(name));
         news.forgotten.retain(|name, at| Some(&*at) > other.forgotten.get(name));
         news.home.take_if(|home| Some(*home) <= other.home);
-        news.sighting.take_if(|sighting| Some(*sighting) <= other.sighting);
         news
     }
 }

@@ -17,13 +17,15 @@ fn debt(node: &str, since: u64) -> Debt {
     Debt { node: node.into(), since: Timestamp(since) }
 }
 
+fn behind_since(ledger: &Ledger, node: &str) -> Option<Timestamp> {
+    ledger.debts().values().filter(|debt| debt.node == node).map(|debt| debt.since).min()
+}
+
 fn random_ledger(rng: &mut SmallRng) -> Ledger {
     let mut ledger = Ledger::default();
     for _ in 0..8 {
         let (id, time) = (rng.random_range(0..6), Timestamp(rng.random_range(1..100)));
-        match rng.random_range(0..10) {
-            9 => ledger.record_sighting(time, Flushes::immediate(time, time)),
-            8 => ledger.settle_by_fence(DebtId(id)),
+        match rng.random_range(0..8) {
             7 => {
                 let holder = Holder { serial: id, process: ProcessId(1), named_at: time };
                 let limits = Limits { all_below: id, moves: [(RingId(id), time.0)].into() };
@@ -72,7 +74,7 @@ fn the_stored_form_is_the_same_in_every_release() {
                   home 0000000000000003 5\nforgotten 0000000000000004 b\n\
                   layout ac78909fd72366f6 1 a b=z\n";
     let ledger = Ledger::decode(format!("future 01 x\n{stored}layout 02 9 a\n").as_bytes());
-    assert_eq!(ledger.behind_since("a b"), Some(Timestamp(5)));
+    assert_eq!(behind_since(&ledger, "a b"), Some(Timestamp(5)));
     let nodes = [("a".into(), None), ("b".into(), Some("z".into()))].into();
     assert_eq!(Layout { copies: 1, nodes }.id().to_string(), "ac78909fd72366f6");
     assert_eq!(ledger.rings_in_use().len(), 1);
@@ -88,21 +90,6 @@ fn a_node_is_known_to_have_been_behind_after_its_debt_is_paid_and_gone() {
         let ledger = Ledger::decode(rewritten.as_bytes());
         assert_eq!(["a", "b"].map(|node| ledger.last_paid_at(node).0), [6, 0]);
     }
-}
-
-#[test]
-fn a_debt_that_a_fence_has_settled_stays_unpaid_for_the_first_release() {
-    let mut ledger = Ledger::default();
-    for id in [1, 2] {
-        ledger.owe(DebtId(id), debt("a", id));
-        ledger.pay_by_fence(DebtId(id), Timestamp(7));
-    }
-    assert_eq!(ledger.last_paid_at("a"), Timestamp(7));
-    ledger.prune(Timestamp(9));
-    let stored = ledger.encode();
-    assert_eq!(Ledger::decode(stored.as_bytes()).behind_since("a"), None);
-    let first_release = Ledger::decode(stored.replace("fenced", "unknown").as_bytes());
-    assert_eq!(Vec::from_iter(first_release.debts().values()), [&debt("a", 1)]);
 }
 
 #[test]
@@ -132,8 +119,8 @@ fn a_crowded_ledger_keeps_each_nodes_oldest_debt() {
     (1..6000).for_each(|i| ledger.owe(DebtId(i), debt("busy", i + 1)));
     ledger.prune(Timestamp(0));
     assert_eq!(ledger.debts().len(), MAX_DEBTS);
-    assert_eq!(ledger.behind_since("quiet"), Some(Timestamp(1)));
-    assert_eq!(ledger.behind_since("busy"), Some(Timestamp(2)));
+    assert_eq!(behind_since(&ledger, "quiet"), Some(Timestamp(1)));
+    assert_eq!(behind_since(&ledger, "busy"), Some(Timestamp(2)));
 }
 
 #[test]
@@ -146,7 +133,7 @@ fn dates_in_the_future_are_pulled_back_and_rings_keep_their_order() {
     ledger.owe(DebtId(2), Debt { since: at(9000), node: "b".into() });
     ledger.pull_back_dates(at(11), at(21));
     assert_eq!(ledger.latest_date().as_secs(), 11);
-    assert_eq!(["a", "b"].map(|node| ledger.behind_since(node)), [Some(at(5)), Some(at(11))]);
+    assert_eq!(["a", "b"].map(|node| behind_since(&ledger, node)), [Some(at(5)), Some(at(11))]);
     let rings: Vec<_> = ledger.rings_in_use().iter().map(|ring| ring.id).collect();
     assert_eq!(rings, [older.id(), newer.id()]);
 }

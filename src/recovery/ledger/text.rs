@@ -6,7 +6,7 @@ use percent_encoding::{AsciiSet, CONTROLS, percent_decode_str, utf8_percent_enco
 
 use super::{Debt, Ledger, RingDates};
 use crate::clock::Timestamp;
-use crate::cluster::{DebtId, Flushes, Layout, RingId};
+use crate::cluster::{DebtId, Layout, RingId};
 use crate::node::ProcessId;
 use crate::recovery::claim::{Claim, Machine};
 use crate::recovery::fence_record::{FenceRecord, Holder, Limits};
@@ -19,11 +19,8 @@ impl Ledger {
     pub fn encode(&self) -> String {
         let escaped = |text: &str| utf8_percent_encode(text, ESCAPED).to_string();
         let mut out = String::new();
-        for (id, debt) in self.debts.iter().chain(&self.fenced) {
+        for (id, debt) in &self.debts {
             let _ = writeln!(out, "debt {:016x} {} {}", id.0, debt.since.0, escaped(&debt.node));
-        }
-        for id in self.fenced.keys() {
-            let _ = writeln!(out, "fenced {:016x}", id.0);
         }
         for (name, FenceRecord { holder, limits }) in &self.fences {
             let Holder { serial, process: ProcessId(process), named_at: Timestamp(at) } = holder;
@@ -59,9 +56,6 @@ impl Ledger {
         }
         for (name, at) in &self.forgotten {
             let _ = writeln!(out, "forgotten {:016x} {}", at.0, escaped(name));
-        }
-        if let Some((at, flushes)) = self.sighting {
-            let _ = writeln!(out, "misdated {:016x} {}", at.0, flushes.encode());
         }
         for (id, layout) in &self.layouts {
             let _ = write!(out, "layout {id} {}", layout.copies);
@@ -106,7 +100,6 @@ impl Ledger {
                 let mark = FilledMark::read(words)?;
                 self.record_receipt(&name, Receipt { serial, incarnation, cas, mark });
             }
-            "fenced" => self.settle_by_fence(DebtId(id)),
             "fence" => {
                 let (serial, named_at) = (number()?, Timestamp(number()?));
                 let (all_below, name) = (number()?, plain(words.next()?)?);
@@ -120,7 +113,6 @@ impl Ledger {
             }
             "home" => self.record_home(RingId(id), time()?),
             "forgotten" => self.forget(&plain(words.next()?)?, Timestamp(id)),
-            "misdated" => self.record_sighting(Timestamp(id), Flushes::read(words)?),
             "ring" => {
                 let (born, seen, retired, cleared) = (time()?, time()?, time()?, time()?);
                 self.date_ring(RingId(id), RingDates { born, seen, retired, cleared });

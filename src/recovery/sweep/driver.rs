@@ -16,7 +16,6 @@ use super::io::{Action, Completion, Env, Event, Interrupted, Need, SweepEnd, Tid
 use super::keys::{Gathering, SweepKeys};
 use super::machine::Sweep;
 use super::plan::{Plan, may_purge};
-use crate::clock::Timestamp;
 use crate::cluster::NodeId;
 use crate::node::{Answer, Condition, DumpError, DumpedItem, Link, dump};
 use crate::protocol::Key;
@@ -240,8 +239,7 @@ impl<'a> SweepDriver<'a> {
         sweep: &Sweep<'_>,
         gathering: &mut Gathering,
     ) -> Result<(), DumpError> {
-        let purge_below = self.purge_below(node, sweep);
-        let keep = |item: DumpedItem| match item.cas < purge_below && sweep.wants(node, &item.key) {
+        let keep = |item: DumpedItem| match sweep.wants(node, &item.key) {
             true => gathering.add(node, item),
             false => Ok(()),
         };
@@ -256,24 +254,8 @@ impl<'a> SweepDriver<'a> {
         gathering: &mut Gathering,
     ) -> Result<IndexCount, IndexError> {
         let links = Vec::from_iter(nodes.iter().map(|&node| (node, self.link(node))));
-        let purge_below: BTreeMap<NodeId, u64> =
-            nodes.iter().map(|&node| (node, self.purge_below(node, sweep))).collect();
-        let keep = |node, item: DumpedItem| match item.cas < purge_below[&node] {
-            true => gathering.add(node, item),
-            false => Ok(()),
-        };
+        let keep = |node, item: DumpedItem| gathering.add(node, item);
         indexed::list(self.context, &links, |node, key| sweep.may_hold(node, key), keep).await
-    }
-
-    /// A purge has no use for what the node stored after the flush's mark.
-    fn purge_below(&self, node: NodeId, sweep: &Sweep<'_>) -> u64 {
-        let roster = self.state.roster();
-        let cas = sweep.purged_floor().and_then(|floor| {
-            let marks = &roster.nodes.get(&self.open[&node].node.name)?.connection()?.marks;
-            // That of a delayed flush is stored long before its date.
-            (marks.flushes.floor(Timestamp::ZERO) >= floor).then_some(marks.flushes_cas)
-        });
-        cas.unwrap_or(u64::MAX)
     }
 
     async fn adopt(&self, strays: Vec<(NodeId, Key)>) -> Vec<Key> {

@@ -88,7 +88,7 @@ pub fn unindexed(view: &View, index: IndexCount, before: &Counts, after: &Counts
     // A key may have gone before it was asked for, and a new one have taken its place.
     let replaced = stored_since.min(names - alive);
     let lacking = keys - alive - replaced - index.segments as f64;
-    let others = OTHER_ITEMS + keys * OTHER_SHARE + index.sidecars_marks as f64;
+    let others = OTHER_ITEMS + keys * OTHER_SHARE;
     if lacking > others { lacking as u64 } else { 0 }
 }
 
@@ -132,7 +132,7 @@ mod tests {
         for (names, found, stored_since, lacking) in [
             (1000, 1000, 0, 0),
             (950, 950, 0, 0),
-            (910, 910, 0, 0),
+            (920, 920, 0, 0),
             (600, 600, 0, 400),
             (2000, 600, 0, 400),
             (1000, 600, 400, 0),
@@ -142,7 +142,7 @@ mod tests {
             let source = Contents { items: 1000, ..Contents::default() };
             let before = counts([Contents::default(), source, source]);
             let after = counts([Contents { total_items: stored_since, ..source }; 3]);
-            let index = IndexCount { segments: 0, sidecars_marks: 16, names, asked: names, found };
+            let index = IndexCount { segments: 0, names, asked: names, found };
             assert_eq!(unindexed(&view("euu"), index, &before, &after), lacking);
         }
     }

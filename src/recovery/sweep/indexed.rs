@@ -1,7 +1,6 @@
 //! Making up the lists of nodes that give none, by asking them for each name in the key index.
 
 use std::io;
-use std::sync::atomic::Ordering::Relaxed;
 
 use futures_util::future::try_join_all;
 
@@ -21,8 +20,6 @@ const MAX_ATTEMPTS: usize = 3;
 #[derive(Clone, Copy, Debug, Default)]
 pub struct IndexCount {
     pub segments: u64,
-    /// The heartbeats and journal pages on a node, which the index does not name.
-    pub sidecars_marks: usize,
     pub names: u64,
     /// The names that some node was asked for, and those of them that one had.
     pub asked: u64,
@@ -38,14 +35,8 @@ pub async fn list(
 ) -> Result<IndexCount, IndexError> {
     let mut sorter = Sorter::default();
     let segments = index::read(context, |key| sorter.push(key.into())).await?;
-    let (mut names, mut count) = (
-        sorter.finish()?,
-        IndexCount {
-            segments,
-            sidecars_marks: context.board.sidecars_marks.load(Relaxed),
-            ..IndexCount::default()
-        },
-    );
+    let mut names = sorter.finish()?;
+    let mut count = IndexCount { segments, ..IndexCount::default() };
     loop {
         let keys = Vec::from_iter(names.take(AT_ONCE)?.into_iter().map(|entry| entry.key));
         if keys.is_empty() {

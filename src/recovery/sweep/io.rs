@@ -135,9 +135,7 @@ pub struct Completion {
     pub ended: Timestamp,
     /// By the names of their nodes.
     pub fences: Vec<(String, FenceRecord)>,
-    /// Debts whose nodes were rid of stale copies, and those whose nodes were fenced.
     pub paid: Vec<DebtId>,
-    pub fenced: Vec<DebtId>,
     /// The rings that keys have moved off, and the one that they have moved to.
     pub retired: Vec<RingId>,
     pub home: RingId,
@@ -151,9 +149,6 @@ impl Completion {
     pub fn record(&self, ledger: &mut Ledger) {
         for (name, fence) in &self.fences {
             ledger.record_fence(name, fence);
-        }
-        for &debt in &self.fenced {
-            ledger.pay_by_fence(debt, self.ended);
         }
         for &debt in &self.paid {
             ledger.pay(debt, self.ended);

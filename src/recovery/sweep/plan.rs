@@ -71,17 +71,16 @@ impl Plan {
         // have missed. A node that was filled from those would then be believed.
         let has_sources = can_judge
             || view.settings.require_majority
-            || reachable().all(|(_, node)| node.trust.behind_since.is_none());
+            || reachable().all(|(_, node)| !node.trust.is_behind);
         let fill = reachable().filter(|(id, node)| {
-            node.trust.whole_since.is_none()
+            !node.trust.is_filled
                 && has_sources
                 && (movable || held_up || view.oldest_ring().nodes.contains(&Some(*id)))
         });
         let top_up = reachable().filter(|(_, node)| match node.refill {
-            _ if node.trust.whole_since.is_none() => false,
+            _ if !node.trust.is_filled => false,
             Refill::Complete => false,
             Refill::Partial { at, .. } => view.lists_keys || now.distance(at) >= TOP_UP_EVERY,
-            Refill::Skipped => true,
         });
         let clear = ledger.rings().iter().filter(|(_, dates)| {
             dates.has_leftovers()
@@ -181,7 +180,7 @@ impl Plan {
 /// has been lowered because the first copies did not fit.
 pub fn needless_rings(view: &View, ledger: &Ledger, now: Timestamp) -> Vec<RingId> {
     let own = &view.own_ring().ring;
-    let is_unfilled = |node: &NodeView| node.route.is_some() && node.trust.whole_since.is_none();
+    let is_unfilled = |node: &NodeView| node.route.is_some() && !node.trust.is_filled;
     let is_needless = |ring: &&Ring| {
         let dates = ledger.rings().get(&ring.layout().id());
         **ring != **own

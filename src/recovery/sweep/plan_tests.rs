@@ -25,14 +25,11 @@ fn a_sweep_is_taken_up_again_for_the_work_that_it_began_if_its_targets_still_kno
 }
 
 #[test]
-fn a_refill_that_was_skipped_is_made_at_once_and_a_partial_one_now_and_then() {
+fn a_partial_refill_is_made_again_now_and_then_or_once_the_nodes_list_their_keys() {
     let partial = Refill::Partial { keys: 9, at: Timestamp::ZERO };
-    for (refill, lists_keys, now, is_due) in [
-        (Refill::Skipped, false, 0, true),
-        (partial, false, 599, false),
-        (partial, false, 600, true),
-        (partial, true, 0, true),
-    ] {
+    for (refill, lists_keys, now, is_due) in
+        [(partial, false, 599, false), (partial, false, 600, true), (partial, true, 0, true)]
+    {
         let mut view = View { lists_keys, ..view("uuu") };
         view.nodes[1].refill = refill;
         let plan =

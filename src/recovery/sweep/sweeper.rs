@@ -9,7 +9,7 @@ use super::driver::SweepDriver;
 use super::io::Interrupted;
 use super::plan::{Plan, needless_rings};
 use super::schedule::{Outlook, SHORTEST_PAUSE, Schedule};
-use crate::cluster::View;
+use crate::cluster::{NodeView, View};
 use crate::recovery::debtors::Debtors;
 use crate::recovery::exchange::MarkExchange;
 use crate::recovery::key_checker::KeyChecker;
@@ -181,8 +181,8 @@ impl Sweeper {
     /// which the ledger shows as a payment. The sweep could pass a key that it writes meanwhile.
     async fn wait_for_debtors(&self) -> Result<(), Interrupted> {
         let (view, now) = (self.state.board().view(), self.engine.context.now());
-        let taken_at =
-            self.plan(&view).debts.iter().map(|&(_, id)| view[id].trust.last_paid_at).max();
+        let paid_at = |node: &NodeView| self.state.roster().ledger.last_paid_at(&node.node.name);
+        let taken_at = self.plan(&view).debts.iter().map(|&(_, id)| paid_at(&view[id])).max();
         let Some(taken_at) = taken_at else { return Ok(()) };
         let wait = sleep(LEDGER_SPREAD.saturating_sub(now.since(taken_at)));
         self.state.stopping().run_until_cancelled(wait).await.ok_or(Interrupted::Stopping)

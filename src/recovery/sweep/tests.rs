@@ -105,10 +105,7 @@ fn trace(states: &str, fault: Fault, checkpoint: Checkpoint) -> (String, Checkpo
         action = sweep.resume(event, &env(undisturbed));
     };
     trace.push(match end {
-        SweepEnd::Completed(Completion { paid, fenced, fences, .. }) => {
-            assert_eq!(fenced.len(), fences.len());
-            if fenced.is_empty() { format!("paid{}", paid.len()) } else { "fenced".into() }
-        }
+        SweepEnd::Completed(Completion { paid, .. }) => format!("paid{}", paid.len()),
         SweepEnd::Interrupted(_) => "interrupted".into(),
     });
     (trace.join(" "), sweep.checkpoint().clone())
@@ -125,7 +122,7 @@ fn a_sweep_records_only_what_it_has_made_sure_of() {
         // A node that was filled from the index is whole only from now on.
         ("eu", Fault::CrawlerOff(1), "list0 list1 index read check mark0@20 read paid0"),
         ("eu", Fault::CrawlerOff(0), "list0 list1 index read check mark0@0 read paid0"),
-        ("bu", Fault::CrawlerOff(0), "list0 list1 index read check renew0 mark0@0 read fenced"),
+        ("bu", Fault::CrawlerOff(0), "list0 list1 index read check mark0@0 read paid1"),
         ("bu", Fault::CrawlerOff(1), "list0 list1 index read check mark0@0 read paid1"),
         ("bu", Fault::CrawlerBusy(0), "list0 interrupted"),
         ("euu", Fault::CrawlerBusy(1), "list0 list1? list2 interrupted"),

@@ -53,14 +53,10 @@ impl Clocks {
         self.is_majority(|range| allows(range, time, margin))
     }
 
-    /// The latest time that a majority allows and that cannot be ahead of the true one.
+    /// The latest time that a node has shown and a majority allows.
     pub fn estimate(&self) -> Option<Timestamp> {
-        let earliest = self.nodes.iter().map(|range| *range.start());
-        earliest.filter(|&time| self.confirm(time, Duration::ZERO)).max()
-    }
-
-    pub fn has_nodes(&self) -> bool {
-        !self.nodes.is_empty()
+        let shown = self.nodes.iter().map(|range| *range.start() + NODE_TIME_AHEAD);
+        shown.filter(|&time| self.confirm(time, Duration::ZERO)).max()
     }
 
     /// One clock alone is never a majority. The host's only breaks a tie between nodes, since one

@@ -1,22 +1,21 @@
-//! Keeping a time that can be defended, when the host's clock is wrong or jumps.
+//! The cluster's time, which all sidecars share whatever their hosts' clocks say.
 //!
-//! A sidecar's time runs on the monotonic clock, so a step of the host's clock changes nothing by
-//! itself. Two kinds of evidence say which time is right:
+//! A node's clock counts only whole seconds, but the moment at which it ticks is one that every
+//! sidecar can see. So a mark on the node says what the cluster's time was at a recent `tick`.
+//! Every few seconds a sidecar watches for the next tick, sets its time by the mark, and renews it.
+//! In between, its time runs on the monotonic clock.
 //!
-//! - The `clocks` are the host's clock and the `time` in each node's `stats`. They are coarse,
-//!   and any one can be wrong, but a majority of them refutes a time that is many seconds out.
-//! - A `beacon` is another sidecar's time, left in a mark a moment ago. It is fine enough to order
-//!   writes by, and counts only where the clocks allow it.
+//! The first sidecar starts the cluster's time from its host's clock. The nodes' own `clocks` are
+//! coarse, and any one can be wrong, but a majority of them refutes a time that is many seconds out.
 //!
-//! The `keeper` decides, with no I/O. The `state` sets the clock by it, and the `driver` feeds it.
+//! The `keeper` decides, with no I/O, and the `driver` feeds it.
 
-mod beacon;
 mod clocks;
 pub mod driver;
 mod keeper;
-mod state;
 #[cfg(test)]
 mod tests;
+mod tick;
 
 pub use clocks::NodeTime;
-pub use state::{ClockReport, TimeState};
+pub use keeper::ClockReport;

@@ -3,156 +3,99 @@ use std::time::Duration;
 use tokio::time::Instant;
 
 use super::NodeTime;
-use super::beacon::{Beacon, Source};
-use super::keeper::{Moment, Timekeeper};
+use super::clocks::Clocks;
+use super::keeper::Evidence;
+use super::tick::{Tick, TickMark};
 use crate::clock::Timestamp;
 
 const TRUE: Timestamp = Timestamp(1_800_000_000_000_000_000);
 const DAY: i64 = 86_400_000;
 
-/// All times are in milliseconds from the true one.
-struct Bench {
-    keeper: Timekeeper,
-    start: Instant,
-    elapsed: Duration,
-    own: i64,
+/// All times here are in milliseconds from the true one.
+fn time(offset: i64) -> Timestamp {
+    Timestamp(TRUE.0.strict_add_signed(offset * 1_000_000))
 }
 
-impl Bench {
-    fn new(own: i64) -> Self {
-        Self { keeper: Timekeeper::default(), start: Instant::now(), elapsed: Duration::ZERO, own }
-    }
-
-    fn time(&self, offset: i64) -> Timestamp {
-        Timestamp((TRUE + self.elapsed).0.strict_add_signed(offset * 1_000_000))
-    }
-
-    fn moment(&self, host: i64) -> Moment {
-        Moment {
-            instant: self.start + self.elapsed,
-            own: self.time(self.own),
-            host: self.time(host),
-        }
-    }
-
-    fn set(&mut self, time: Timestamp) -> i64 {
-        self.own = time.0.wrapping_sub(self.time(0).0).cast_signed() / 1_000_000;
-        self.own
-    }
-
-    /// Half a second later.
-    fn check(&mut self, host: i64, nodes: &[i64]) -> i64 {
-        self.elapsed += Duration::from_millis(500);
-        let now = self.moment(host);
-        let node =
-            |&off| NodeTime { time: self.time(off), asked: now.instant, answered: now.instant };
-        let time = self.keeper.check(nodes.iter().map(node).collect(), now);
-        self.set(time)
-    }
-
-    fn hear(&mut self, host: i64, beacon: i64, source: Source) -> i64 {
-        let beacon = Beacon { time: self.time(beacon), source };
-        let time = self.keeper.hear(beacon, Some(Duration::from_millis(10)), self.moment(host));
-        self.set(time)
-    }
-
-    fn warns(&self, host: i64) -> bool {
-        self.keeper.warning(self.moment(host)).is_some()
-    }
+/// Each mark allows 3 ms either way.
+fn decide(own: Option<i64>, host: i64, nodes: &[i64], marks: &[i64]) -> i64 {
+    let now = Instant::now();
+    let node = |&offset: &i64| NodeTime { time: time(offset), asked: now, answered: now };
+    let evidence = Evidence {
+        own: own.map(time),
+        host: time(host),
+        clocks: Clocks::new(&Vec::from_iter(nodes.iter().map(node)), time(host), now),
+        nodes: nodes.len(),
+        marks: marks.iter().map(|&offset| time(offset - 3)..=time(offset + 3)).collect(),
+    };
+    (evidence.time().0 as i64 - TRUE.0 as i64) / 1_000_000
 }
 
 #[test]
-fn a_sidecar_starts_on_its_hosts_clock_unless_most_clocks_refute_it() {
-    for (host, nodes, time, warns) in [
-        (0, &[0, 0, 0][..], 0, false),
-        (0, &[], 0, false),
-        (0, &[DAY, 0, 0], 0, false),
-        (0, &[DAY, 0], 0, false),
-        (0, &[-2900, -2900, 900], 0, false),
-        (DAY, &[0, -800, -1500], -1000, true),
-        (-60_000, &[0, 0], -1000, true),
-        (DAY, &[0, 0, -DAY], -1000, true),
-        (DAY, &[0, 0, DAY], -1000, true),
-        (DAY, &[0], DAY, true),
-        (0, &[DAY, -DAY, 60_000], 0, true),
+fn the_first_sidecar_takes_its_hosts_time_unless_most_nodes_refute_that() {
+    for (host, nodes, expected) in [
+        (0, &[0, 0, 0][..], 0),
+        (2000, &[0, 0, 0], 2000),
+        (DAY, &[0, -1000, 0], 0),
+        (0, &[DAY, 0, 0], 0),
+        (0, &[DAY, 0], 0),
+        // One node alone cannot tell which of the two is wrong.
+        (DAY, &[0], DAY),
     ] {
-        let mut bench = Bench::new(host);
-        assert_eq!(
-            (bench.check(host, nodes), bench.warns(host)),
-            (time, warns),
-            "{host} {nodes:?}"
-        );
+        assert_eq!(decide(None, host, nodes, &[]), expected, "{host} {nodes:?}");
     }
 }
 
 #[test]
-fn a_jump_of_the_hosts_clock_is_followed_only_if_the_nodes_made_it_too() {
-    for (host, nodes, time) in
-        [(DAY, 0, 0), (-60_000, 0, 0), (DAY, DAY, DAY), (1500, 0, 5), (-700, 0, -5)]
-    {
-        let mut bench = Bench::new(0);
-        bench.check(0, &[0; 3]);
-        assert_eq!(bench.check(host, &[nodes; 3]), time, "{host} {nodes}");
-        assert_eq!(bench.warns(host), time != host);
-    }
-}
-
-#[test]
-fn a_confirmed_time_outlasts_a_short_dispute_but_not_a_long_one() {
-    let mut bench = Bench::new(0);
-    let times =
-        [0, -60_000, -60_000, 0, DAY, DAY, DAY, DAY, DAY].map(|off| bench.check(0, &[off; 3]));
-    assert_eq!(times, [0, 0, 0, 0, 0, 0, 0, 0, DAY - 1000]);
-    assert_eq!(bench.check(0, &[0; 3]), 0);
-}
-
-#[test]
-fn an_estimate_is_refined_by_beacons_that_the_nodes_allow() {
-    let mut bench = Bench::new(DAY);
-    assert_eq!(bench.check(DAY, &[0; 3]), -1000);
-    assert!(bench.keeper.is_listening(bench.moment(DAY)));
-    assert_eq!(bench.keeper.beacon(bench.moment(DAY)).unwrap().source, Source::Derived);
-    for (beacon, source, time) in [
-        (60_000, Source::Host, -1000),
-        (-600, Source::Derived, -600),
-        (-900, Source::Derived, -600),
-        (-5, Source::Host, -5),
-        (400, Source::Derived, -5),
-        (-8, Source::Host, -5),
-        (-300, Source::Host, -6),
+fn a_new_sidecar_takes_the_clusters_time_whatever_its_host_says() {
+    for (host, marks, expected) in [
+        (2000, &[100, 100, 100][..], 100),
+        (-DAY, &[100], 100),
+        (0, &[100, 1100, 100], 100),
+        // Three sidecars have started the cluster together, and each has marked one node.
+        (0, &[0, 900, 500], 500),
+        (101, &[100, 100, 100], 101),
     ] {
-        assert_eq!(bench.hear(DAY, beacon, source), time, "{beacon} {source:?}");
-    }
-    assert!(!bench.keeper.is_listening(bench.moment(DAY)));
-    assert_eq!(bench.keeper.beacon(bench.moment(DAY)), None);
-}
-
-#[test]
-fn another_sidecar_settles_a_jump_that_is_too_small_for_the_nodes() {
-    for (beacon, time) in [(0, 0), (-1500, -1500)] {
-        let mut bench = Bench::new(0);
-        bench.check(0, &[0; 3]);
-        // The nodes allow nothing more than a second before their time.
-        bench.check(0, &[-1000; 3]);
-        bench.hear(-1500, beacon, Source::Host);
-        assert_eq!(bench.check(-1500, &[-1000; 3]), time);
+        assert_eq!(decide(None, host, &[0, 0, 0], marks), expected, "{host} {marks:?}");
     }
 }
 
 #[test]
-fn a_sidecar_on_a_sound_clock_follows_no_beacon_and_warns_of_one_that_is_ahead() {
-    for (beacon, warns) in [(-700, false), (20, false), (700, true)] {
-        let mut bench = Bench::new(0);
-        bench.check(0, &[0; 3]);
-        assert_eq!((bench.hear(0, beacon, Source::Host), bench.warns(0)), (0, warns));
+fn a_sidecar_gives_up_its_time_only_for_marks_that_agree_and_can_be_right() {
+    for (own, marks, expected) in [
+        (0, &[700, 700, 0][..], 700),
+        (0, &[700, 0, 0], 0),
+        (0, &[700], 0),
+        // Every node has stalled.
+        (0, &[300, 500, 700], 0),
+        (0, &[DAY, DAY, DAY], 0),
+        (DAY, &[DAY, DAY, DAY], 0),
+    ] {
+        assert_eq!(decide(Some(own), 0, &[0, 0, 0], marks), expected, "{own} {marks:?}");
     }
 }
 
 #[test]
-fn a_beacon_reads_back() {
-    for source in [Source::Host, Source::Derived] {
-        let beacon = Beacon { time: TRUE, source };
-        assert_eq!(Beacon::decode(beacon.encode().as_bytes()), Some(beacon));
+fn a_sidecar_moves_a_little_towards_its_hosts_clock_if_that_can_be_right() {
+    for (host, expected) in [(1, 1), (500, 2), (-500, -2), (DAY, 0)] {
+        assert_eq!(decide(Some(0), host, &[0, 0, 0], &[0, 0, 0]), expected, "{host}");
     }
-    assert_eq!(Beacon::decode(b"soon"), None);
+}
+
+#[test]
+fn a_mark_tells_the_time_at_a_later_tick() {
+    let start = Instant::now();
+    let at = |millis| start + Duration::from_millis(millis);
+    let tick = |second: u64, millis: u64| {
+        let reading = |second, asked| NodeTime {
+            time: Timestamp::from_secs(second),
+            asked: at(asked),
+            answered: at(asked + 1),
+        };
+        Tick { before: reading(second - 1, millis - 2), after: reading(second, millis) }
+    };
+    let mark = tick(50, 1000).mark(time(0), at(1500));
+    assert_eq!(TickMark::decode(mark.encode().as_bytes()), Some(mark));
+    // The node's ticks have fallen 3 ms behind.
+    assert_eq!(tick(54, 5003).read(mark, at(5500)), Some(time(3994)..=time(4006)));
+    assert_eq!(tick(49, 5003).read(mark, at(5500)), None);
 }

@@ -8,7 +8,6 @@
 use smallvec::SmallVec;
 
 use super::Transaction;
-use super::attempt::Held;
 use super::commit::Commit;
 use super::fate::WriteId;
 use super::finish::Ending;
@@ -20,12 +19,12 @@ use super::retry::Retry;
 use super::writes::WriteOutcome;
 use crate::clock::Timestamp;
 use crate::cluster::NodeId;
+use crate::failpoint::Failpoint;
 use crate::node::{Answer, Condition, Found};
 use crate::protocol::{Failure, Key, Reply};
 use crate::replication::copy::{Copy, is_arbiters, is_same_copy, max_value};
 use crate::replication::update::Draft;
-use crate::replication::version::Version;
-use crate::timing::READ_VALIDITY;
+use crate::timing::{LEDGER_SPREAD, READ_VALIDITY};
 
 #[derive(Debug)]
 pub struct Agreement {
@@ -33,8 +32,6 @@ pub struct Agreement {
     replicas: SmallVec<[(NodeId, u64); 3]>,
     /// What the arbiter holds; from the commit on, its successor.
     copy: Copy,
-    /// The version that was read, and when.
-    read: Version,
     read_at: Timestamp,
     is_reserved: bool,
 }
@@ -43,10 +40,10 @@ impl Agreement {
     /// Takes the answers to a first read phase. `None` if anything about them needs a closer look.
     fn find(key: &Key, phase: &ReadPhase, answers: &[Answer], env: &Env) -> Option<Self> {
         let view = env.view;
-        if !phase.absent().is_empty() || view.rings.len() > 1 || !view.can_compare(key, |_| true) {
+        if !phase.absent().is_empty() || view.rings.len() > 1 || !view.has_quorum(key, |_| true) {
             return None;
         }
-        if view.is_outdated(phase.started().since(env.ledger_read_at)) {
+        if phase.started().since(env.ledger_read_at) > LEDGER_SPREAD {
             return None;
         }
         let (mut replicas, mut arbiters_item) = (SmallVec::new(), None);
@@ -57,7 +54,8 @@ impl Agreement {
                 && item.cas >= view[node].fence.limit(key)
                 && item.ttl.is_none_or(|left| left > 1)
                 && env.is_open(node);
-            if !is_sound || !is_same_copy(item, first) {
+            let is_same = is_same_copy(item, first) || Failpoint::AgreementAssumed.is_chosen();
+            if !is_sound || !is_same {
                 return None;
             }
             replicas.push((node, item.cas));
@@ -73,14 +71,10 @@ impl Agreement {
             && copy.entry.is_live(read_at)
             && !copy.is_foreign()
             && !copy.is_misdated(env.horizon)
-            && env.flushes.floor(read_at.max(written_at)) <= written_at.min(env.now);
-        let agreement = Self { replicas, read: copy.version, copy, read_at, is_reserved: false };
+            && env.flushes.floor(read_at) <= written_at
+            && env.flushes.under_way_until(read_at).is_none();
+        let agreement = Self { replicas, copy, read_at, is_reserved: false };
         (is_settled && agreement.is_valid(env)).then_some(agreement)
-    }
-
-    /// From the commit on, the successor's.
-    pub fn version(&self) -> Version {
-        self.copy.version
     }
 
     fn is_valid(&self, env: &Env) -> bool {
@@ -95,7 +89,7 @@ impl Agreement {
     /// Writes the copy to these replicas, if they are as they were read.
     fn writes(&self, to: &[(NodeId, u64)]) -> Batch {
         let (header, flags) = (self.copy.header(), self.copy.version.fingerprint());
-        let ttl = self.copy.entry.node_ttl(self.read_at, None);
+        let ttl = self.copy.entry.node_ttl(self.read_at);
         let write = |&(node, cas): &(NodeId, u64)| {
             let (mut header, body) = (header.clone(), self.copy.entry.value.clone());
             header.set_arbiter(node == self.replicas[0].0);
@@ -116,7 +110,7 @@ impl Transaction {
     ) -> Option<Action> {
         let mut agreement = Box::new(Agreement::find(&self.key, phase, answers, env)?);
         let (current, max_value) = (&agreement.copy, max_value(env.view.item_size, &self.key));
-        let mut draft = Draft::new(Some(current.entry.clone()), phase.started(), max_value, false);
+        let mut draft = Draft::new(Some(current.entry.clone()), phase.started(), max_value);
         let replies = self.updates.iter().map(|update| draft.apply(update)).collect();
         let entry = draft.finish();
         if let Some(own) = &mut self.reservation {
@@ -126,11 +120,12 @@ impl Transaction {
             *cas = own.spend_on(*arbiter, env)?;
             agreement.is_reserved = true;
         }
+        agreement.is_reserved |= Failpoint::ReservationAssumed.is_chosen();
         self.note_rivals(Some(&agreement.copy), env);
         let Some(entry) = entry else {
             return Some(self.finish_agreed(*agreement, Ok(replies), env));
         };
-        let ballot = agreement.read.ballot;
+        let ballot = agreement.copy.version.ballot;
         agreement.copy = successor(entry, Some(&agreement.copy), ballot, &mut self.rng);
         let batch = agreement.writes(&agreement.replicas[..agreement.committed()]);
         let purpose = Purpose::Update(replies, env.elapsed);
@@ -144,17 +139,16 @@ impl Transaction {
         answers: &[Answer],
         env: &Env,
     ) -> Action {
-        let outcome = self.outcome_of(&agreement, &agreement.replicas, answers, env);
+        let outcome = self.outcome_of(&agreement.replicas, answers, env);
         let holders = answers.iter().filter(|answer| matches!(answer, Answer::Done(_))).count();
-        let mut commit = Commit {
+        let commit = Commit {
             write: WriteId::of(&agreement.copy, holders > 0),
             outcome,
             holders,
-            is_on_arbiter: false,
             is_reserved: agreement.is_reserved,
         };
         if let Some(Answer::Done(stored)) = answers.first() {
-            (commit.is_on_arbiter, agreement.replicas[0].1) = (true, stored.cas);
+            agreement.replicas[0].1 = stored.cas;
         }
         if let Err(retry) = self.note_commit(commit, purpose, env) {
             return self.retry_agreed(*agreement, retry, env);
@@ -175,7 +169,7 @@ impl Transaction {
         env: &Env,
     ) -> Action {
         let others = &agreement.replicas[agreement.committed()..];
-        if self.outcome_of(&agreement, others, answers, env) != WriteOutcome::Stored {
+        if self.outcome_of(others, answers, env) != WriteOutcome::Stored {
             return self.retry_agreed(agreement, Retry::ReadAgain, env);
         }
         let replies = self.decisions.take_replies().ok_or(UNKNOWN);
@@ -185,14 +179,12 @@ impl Transaction {
     /// The worst outcome of the writes to these replicas.
     fn outcome_of(
         &mut self,
-        agreement: &Agreement,
         replicas: &[(NodeId, u64)],
         answers: &[Answer],
         env: &Env,
     ) -> WriteOutcome {
-        let outcome = |(&(node, cas), answer): (&(NodeId, u64), &Answer)| {
-            let held = || Held::Item { cas, version: agreement.read };
-            WriteOutcome::of(answer, &env.view[node].node, held, &mut self.options.refusals)
+        let outcome = |(&(node, _), answer): (&(NodeId, u64), &Answer)| {
+            WriteOutcome::of(answer, &env.view[node].node, &mut self.options.refusals)
         };
         replicas.iter().zip(answers).map(outcome).max().unwrap_or(WriteOutcome::Stored)
     }
@@ -210,8 +202,8 @@ impl Transaction {
     ) -> Action {
         let (node, cas) = replicas[0];
         self.conclusive = true;
-        let arbiters_copy = Some(ArbitersCopy { node, cas, copy, at });
-        let ending = Ending { replies, missed: Vec::new(), has_winner: true, arbiters_copy };
+        let (newest, arbiters_copy) = (copy.version, Some(ArbitersCopy { node, cas, copy, at }));
+        let ending = Ending { replies, missed: Vec::new(), newest, arbiters_copy };
         Action::Finish(self.outcome(ending, env))
     }
 }

@@ -4,10 +4,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::io::ArbitersCopy;
-use crate::cluster::{Node, NodeId, Replaces, View};
+use crate::cluster::{Node, NodeId};
 use crate::protocol::Failure;
 use crate::replication::snapshot::Snapshot;
-use crate::replication::version::{Ballot, Version};
+use crate::replication::version::Ballot;
 
 #[derive(Debug)]
 pub struct Attempt {
@@ -26,17 +26,11 @@ pub struct Attempt {
     pub ledger_age: Duration,
     /// The nodes that have refused the item in this attempt.
     pub refusals: Refusals,
-    pub replaces: Replaces,
     /// The `deposed` marks of its last batch of writes that nodes had no room for.
     pub refused_marks: Vec<(NodeId, Ballot)>,
 }
 
 impl Attempt {
-    /// How long nodes must keep what this attempt writes.
-    pub fn retention(&self, view: &View) -> Option<Duration> {
-        view.retention(&self.absent, self.replaces)
-    }
-
     /// The arbiter's copy, if that is the winner.
     pub fn take_arbiters_copy(&mut self) -> Option<ArbitersCopy> {
         let (newest, at) = (self.snapshot.newest(), self.snapshot.now);
@@ -52,19 +46,6 @@ impl Attempt {
 pub struct Refusal {
     pub node: Arc<Node>,
     pub failure: Failure,
-    pub held: Held,
-}
-
-/// What a node held when it refused a command. After some errors it keeps that.
-#[derive(Clone, Copy, Debug)]
-pub enum Held {
-    /// It refused to be read.
-    Unseen,
-    Nothing,
-    Item {
-        cas: u64,
-        version: Version,
-    },
 }
 
 /// The latest last.
@@ -72,22 +53,19 @@ pub enum Held {
 pub struct Refusals(Vec<Refusal>);
 
 impl Refusals {
-    pub fn push(&mut self, node: &Arc<Node>, failure: Failure, held: Held) {
-        self.0.push(Refusal { node: node.clone(), failure, held });
+    pub fn push(&mut self, node: &Arc<Node>, failure: Failure) {
+        self.0.push(Refusal { node: node.clone(), failure });
     }
 
     pub fn take_over(&mut self, other: &mut Self) {
         self.0.append(&mut other.0);
     }
 
-    /// The node's latest.
-    pub fn by(&self, node: &Arc<Node>) -> Option<&Refusal> {
-        self.0.iter().rfind(|refusal| refusal.node == *node)
-    }
-
-    /// Whether the node held nothing when it last refused. That is as if it had evicted the item.
-    pub fn was_empty(&self, node: &Arc<Node>) -> bool {
-        self.by(node).is_some_and(|refusal| matches!(refusal.held, Held::Nothing))
+    /// Whether the node last refused for lack of room. It has then dropped the item, which is an
+    /// eviction like any other.
+    pub fn has_evicted(&self, node: &Arc<Node>) -> bool {
+        let latest = self.0.iter().rfind(|refusal| refusal.node == *node);
+        latest.is_some_and(|it| matches!(it.failure, Failure::OutOfMemory | Failure::TooLarge))
     }
 
     pub fn count_by(&self, node: &Arc<Node>) -> usize {

@@ -1,7 +1,5 @@
 //! From what was read to a commit: applying the updates, and proposing what they make.
 
-use std::time::Duration;
-
 use rand::RngExt;
 
 use super::attempt::Attempt;
@@ -14,14 +12,13 @@ use super::reservation::Reservation;
 use super::retry::Retry;
 use super::writes::WriteOutcome;
 use super::{Transaction, to_each};
-use crate::cluster::View;
 use crate::node::Condition;
 use crate::protocol::{Failure, Reply, Token};
 use crate::replication::copy::{Copy, Entry, max_value};
 use crate::replication::snapshot::Snapshot;
 use crate::replication::update::{Draft, Update};
 use crate::replication::version::Version;
-use crate::timing::{FLUSH_LEAD, longest_wait, patience};
+use crate::timing::patience;
 
 /// How a commit went.
 #[derive(Clone, Copy, Debug)]
@@ -30,7 +27,6 @@ pub struct Commit {
     pub outcome: WriteOutcome,
     /// How many replicas are known to have stored it.
     pub holders: usize,
-    pub is_on_arbiter: bool,
     pub is_reserved: bool,
 }
 
@@ -46,8 +42,7 @@ impl Transaction {
         let (winner, now) = (attempt.snapshot.winner.as_ref(), attempt.snapshot.now);
         let (current, max_value) =
             (winner.map(|winner| winner.entry.clone()), max_value(env.view.item_size, &self.key));
-        let is_partial = !attempt.absent.is_empty() || env.view.has_unknown_replica(&self.key);
-        let mut draft = Draft::new(current.clone(), now, max_value, is_partial);
+        let mut draft = Draft::new(current.clone(), now, max_value);
         draft.floor = attempt.snapshot.floor();
         let replies = self.updates.iter().map(|update| draft.apply(update)).collect();
         let changed = draft.finish();
@@ -60,14 +55,18 @@ impl Transaction {
         let unchanged = || current.unwrap_or(Entry::tombstone(Token(now.0)));
         let Some(entry) = changed.or((!self.decisions.is_empty()).then(unchanged)) else {
             let write = WriteId::of(winner.unwrap_or(&Copy::default()), true);
-            let (is_final, decision) =
-                (write.version.is_plain(), Decision::own(replies, write, env.elapsed));
+            // A plain write that no majority holds can still lose, unless the repair goes through.
+            let is_final = write.version.is_plain()
+                && (!attempt.snapshot.winner_lacks_majority() || self.readiness.has_met_stream());
+            let decision = Decision::own(replies, write, env.elapsed);
             self.decisions.push(Decision { is_own: false, is_final, ..decision });
             return self.replicate(attempt, env);
         };
-        // A node drops the item that it has no room to rewrite, so stop once a majority has
-        // refused.
-        if let Some(refusal) = self.options.refusals.of_at_least(env.view.majority())
+        // A node drops the item that it has no room to rewrite. If nodes do not evict, the next is
+        // likely to be full too.
+        let most_refusals =
+            if env.view.evicts || self.owns_write { env.view.majority() } else { 1 };
+        if let Some(refusal) = self.options.refusals.of_at_least(most_refusals)
             && !entry.is_gone(now)
         {
             self.needs_repair = true;
@@ -89,7 +88,7 @@ impl Transaction {
         let version = Version::plain(time, self.rng.random());
         let copy =
             Copy::plain(version, Entry::tombstone(Token(time.0)), attempt.snapshot.answered());
-        let ttl = copy.entry.node_ttl(env.now, attempt.retention(env.view));
+        let ttl = copy.entry.node_ttl(env.now);
         let batch = to_each(&attempt, |is_first| {
             Request::store(&Copy { arbiter: is_first, ..copy.clone() }, Condition::Always, ttl)
         });
@@ -107,23 +106,9 @@ impl Transaction {
         env: &Env,
     ) -> Action {
         let snapshot = &attempt.snapshot;
-        let flush_ahead = snapshot.floor().since(env.now);
-        if !flush_ahead.is_zero() && flush_ahead <= FLUSH_LEAD && env.elapsed < FLUSH_LEAD {
-            return self.retry(attempt, Retry::AwaitFlush(flush_ahead), env);
-        }
-        if self.yields_to_reservation(snapshot, env) {
-            return self.retry(attempt, Retry::BackOff, env);
-        }
-        // A plain write that is still landing would overwrite the successor where it comes late.
-        let window = landing_window(snapshot, env.view);
-        let landing = snapshot.landing_writes(window);
-        if !landing.is_empty()
-            && self.retries.landing_write.so_far(snapshot.newest(), env.elapsed) < window
+        if self.yields_to_reservation(snapshot, env)
+            || self.readiness.awaits_plain_write(snapshot, &mut self.options, env)
         {
-            let news = landing.iter().filter(|write| !self.options.writers.contains(&write.nonce));
-            let mut writers: Vec<u32> = news.map(|write| write.nonce).collect();
-            writers.extend(self.options.writers.iter().take(snapshot.answered()));
-            self.options.writers = writers;
             return self.retry(attempt, Retry::BackOff, env);
         }
         self.advance(attempt, Box::new(Proposal::new(entry)), purpose, env)
@@ -165,16 +150,16 @@ impl Transaction {
         env: &Env,
     ) -> Action {
         let version = proposal.successor.version;
-        let holders = || attempt.snapshot.iter().filter(|(_, state)| state.version() == version);
-        let is_doubted = holders().all(|(_, state)| state.trust.behind_since.is_some());
-        let holders = holders().count();
-        self.has_doubted_commit |= holders > 0 && is_doubted;
-        let is_on_arbiter = |arbiter| attempt.snapshot[arbiter].version() == version;
+        let holders = attempt.snapshot.iter().filter(|(_, s)| s.version() == version).count();
+        let origin = attempt.snapshot.winner.as_ref().filter(|_| holders > 0);
+        if let Some(origin) = origin.filter(|origin| origin.version.ballot < version.ballot) {
+            let mark = |_| Request::MarkOrigin(version.ballot, Box::new(origin.clone()));
+            self.notices.extend(to_each(&attempt, mark));
+        }
         let commit = Commit {
             write: proposal.write_id(holders > 0),
             outcome,
             holders,
-            is_on_arbiter: attempt.snapshot.arbiter().is_some_and(is_on_arbiter),
             is_reserved: proposal.is_reserved,
         };
         if let Err(retry) = self.note_commit(commit, purpose, env) {
@@ -188,13 +173,10 @@ impl Transaction {
     /// error says why this attempt cannot go on to the repair.
     pub(super) fn note_commit(
         &mut self,
-        Commit { write, outcome, holders, is_on_arbiter, is_reserved }: Commit,
+        Commit { write, outcome, holders, is_reserved }: Commit,
         purpose: Purpose,
         env: &Env,
     ) -> Result<(), Retry> {
-        if is_reserved && outcome == WriteOutcome::NotStored && !is_on_arbiter {
-            self.turned_down = Some(write.version.ballot);
-        }
         if holders == 0 && outcome == WriteOutcome::NotStored {
             return Err(Retry::BackOff);
         }
@@ -211,17 +193,5 @@ impl Transaction {
         }
         self.owns_write = true;
         if outcome == WriteOutcome::Stored { Ok(()) } else { Err(Retry::ReadAgain) }
-    }
-}
-
-/// For how long a plain write may still be on its way. Its sidecar gives up after a timeout on
-/// replicas that it can do without, but waits longer for a majority.
-fn landing_window(snapshot: &Snapshot, view: &View) -> Duration {
-    let timeout = view.settings.timeout;
-    let lacks_majority = |winner| snapshot.landed_on(winner) * 2 <= view.oldest_ring().copies();
-    if view.settings.require_majority && snapshot.winner.as_ref().is_some_and(lacks_majority) {
-        longest_wait(timeout) + timeout
-    } else {
-        timeout
     }
 }

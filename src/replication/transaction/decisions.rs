@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use smallvec::{SmallVec, smallvec};
 
-use super::fate::{Fate, WriteId};
+use super::fate::{Fate, Origins, WriteId};
 use crate::protocol::Reply;
 use crate::replication::snapshot::Snapshot;
 use crate::replication::version::{Ballot, Version};
@@ -52,6 +52,8 @@ pub enum Review {
     Unknown,
     /// It depends on whether this ballot's arbiter was replaced.
     AskDeposed(Ballot),
+    /// It depends on what this ballot's first update was built on.
+    AskOrigin(Ballot),
 }
 
 /// The last is the one being carried through; those before it may yet turn up.
@@ -88,25 +90,34 @@ impl Decisions {
         &mut self,
         snapshot: &Snapshot,
         deposed: &[(Ballot, bool)],
+        origins: &Origins,
         may_vanish: bool,
         elapsed: Duration,
     ) -> Review {
         let (winner, highest_promise) = (snapshot.winner.as_ref(), snapshot.highest_promise());
-        // That a key is absent rests on no write, so each attempt has to find it anew.
-        self.0.retain(|decision| decision.write.version != Version::NONE);
+        // That a key is absent rests on no write, so each attempt has to find it anew. So it has
+        // to find a plain write that may have lost a race.
+        self.0.retain(|Decision { write, is_final, .. }| {
+            write.version != Version::NONE && (*is_final || !write.version.is_plain())
+        });
         let mut is_unknown = false;
         for index in (0..self.0.len()).rev() {
             let decision = &mut self.0[index];
             // What was built on a write can be shut out while the write itself stays in.
-            if !decision.is_final && decision.write.fate(winner, highest_promise) == Fate::Excluded
-            {
+            let trace = |write: WriteId| write.trace(winner, highest_promise, origins);
+            if !decision.is_final && trace(decision.write) == Ok(Fate::Excluded) {
                 decision.write = decision.first_write.take().unwrap_or(decision.write);
             }
             let WriteId { version, is_stored, .. } = decision.write;
             let is_recent = elapsed - decision.made_at < DEPOSED_MARK_TRUSTED;
             let is_flushed = version.ballot.time < snapshot.floor();
             let is_replaced = is_flushed || winner.is_some() && !may_vanish;
-            let stands = match decision.write.fate(winner, highest_promise) {
+            let is_sure = decision.is_final || decision.is_chosen && is_recent;
+            let fate = match trace(decision.write) {
+                Err(ballot) if decision.is_own && !is_sure => return Review::AskOrigin(ballot),
+                traced => traced.unwrap_or(Fate::Unknown),
+            };
+            let stands = match fate {
                 _ if decision.is_final => true,
                 Fate::Included => true,
                 Fate::Excluded => false,

@@ -1,7 +1,12 @@
 //! Whether a version that was written or seen earlier is part of what the replicas now hold.
 
+use std::collections::BTreeMap;
+
 use crate::replication::copy::Copy;
 use crate::replication::version::{Ballot, Version};
+
+/// For some ballots, the copy of a lower ballot that their first update was built on.
+pub type Origins = BTreeMap<Ballot, Copy>;
 
 /// One update, as its writer knows it again.
 #[derive(Clone, Copy, Debug)]
@@ -30,6 +35,29 @@ pub enum Fate {
 impl WriteId {
     pub fn of(copy: &Copy, is_stored: bool) -> Self {
         Self { version: copy.version, tags: copy.tags, is_stored }
+    }
+
+    /// As [`fate`](Self::fate), but a winner that is too many updates on is followed back through
+    /// the `origins` of its ballots. The error is the ballot whose origin is needed next.
+    pub fn trace(
+        &self,
+        winner: Option<&Copy>,
+        highest_promise: Ballot,
+        origins: &Origins,
+    ) -> Result<Fate, Ballot> {
+        let own = self.version.ballot;
+        let mut copy = winner;
+        loop {
+            let fate = self.fate(copy, highest_promise);
+            copy = match copy.map(|copy| copy.version.ballot) {
+                Some(ballot) if fate == Fate::Unknown && ballot > own => {
+                    Some(origins.get(&ballot).ok_or(ballot)?)
+                }
+                // The chain has passed over this update's ballot.
+                Some(ballot) if fate == Fate::Unknown && ballot < own => return Ok(Fate::Excluded),
+                _ => return Ok(fate),
+            };
+        }
     }
 
     pub fn fate(&self, winner: Option<&Copy>, highest_promise: Ballot) -> Fate {

@@ -1,17 +1,17 @@
 //! How an attempt ends: with the repairs that a reply needs, and then an outcome or a retry.
 
-use std::time::Duration;
-
 use tracing::debug;
 
 use super::Transaction;
-use super::attempt::{Attempt, Held};
-use super::io::{Action, ArbitersCopy, Batch, CONTENDED, Env, Outcome, Request, UNKNOWN};
+use super::attempt::Attempt;
+use super::io::{Action, ArbitersCopy, CONTENDED, Env, Outcome, UNKNOWN};
 use super::phase::{Phase, Purpose};
+use super::readiness::landing_writes;
 use super::retry::Retry;
 use super::writes::Writes;
 use crate::cluster::{Access, NodeId};
 use crate::protocol::{Failure, Reply};
+use crate::replication::presence::Presence;
 use crate::replication::snapshot::{Repair, ReplicaIndex, Target};
 use crate::replication::version::Version;
 use crate::timing::patience;
@@ -20,7 +20,7 @@ use crate::timing::patience;
 pub struct Ending {
     pub replies: Result<Vec<Reply>, Failure>,
     pub missed: Vec<NodeId>,
-    pub has_winner: bool,
+    pub newest: Version,
     pub arbiters_copy: Option<ArbitersCopy>,
 }
 
@@ -28,14 +28,21 @@ impl Transaction {
     /// Gives every replica what the last decision rests on.
     pub(super) fn replicate(&mut self, attempt: Box<Attempt>, env: &Env) -> Action {
         let (snapshot, winner) = (&attempt.snapshot, attempt.snapshot.winner.as_ref());
-        // The writer of a tombstone may have died before it recorded who missed it, so a reply that
-        // rests on one does that.
-        self.owns_write |= !self.updates.is_empty()
-            && !attempt.absent.is_empty()
-            && snapshot.delete_is_unsettled();
-        let retention = attempt.retention(env.view).filter(|_| self.owns_write);
-        let repairs = self.repairs(&attempt, retention, env);
-        if !repairs.is_empty() && self.yields_to_reservation(snapshot, env) {
+        let repairs = self.repairs(&attempt, env);
+        // The repairs have to wait for a plain write, and a reply that a majority bears out need not.
+        let is_borne_out = self.is_for_client()
+            && self.decisions.last().is_some_and(|decision| !decision.is_own)
+            && !snapshot.winner_lacks_majority()
+            && snapshot.presence != Presence::PresumedAbsent;
+        if !repairs.is_empty() && is_borne_out && !landing_writes(snapshot, env).is_empty() {
+            self.needs_repair = true;
+            let replies = self.decisions.take_replies().ok_or(UNKNOWN);
+            return self.finish(attempt, replies, env);
+        }
+        if !repairs.is_empty()
+            && (self.yields_to_reservation(snapshot, env)
+                || self.readiness.delays_repair(snapshot, &mut self.options, env))
+        {
             return self.retry(attempt, Retry::BackOff, env);
         }
         if let Some(winner) = winner.filter(|_| !repairs.is_empty() && snapshot.is_contested()) {
@@ -45,7 +52,7 @@ impl Transaction {
         self.changed |= !repairs.is_empty();
         self.conclusive = env.view.settings.require_majority
             || snapshot.trusted() > 0
-            || attempt.absent.iter().all(|&node| self.was_empty(node, env));
+            || attempt.absent.iter().all(|&node| self.has_evicted(node, env));
         for (replica, repair) in repairs.iter().filter(|_| !self.owns_write) {
             let node = &env.view[snapshot[*replica].replica.node].node;
             debug!(node = node.name, ?repair, "repairing a replica");
@@ -56,17 +63,10 @@ impl Transaction {
         self.send(Phase::Repair(attempt, writes), batch, env)
     }
 
-    pub(super) fn repairs(
-        &self,
-        attempt: &Attempt,
-        retention: Option<Duration>,
-        env: &Env,
-    ) -> Vec<(ReplicaIndex, Repair)> {
+    pub(super) fn repairs(&self, attempt: &Attempt, env: &Env) -> Vec<(ReplicaIndex, Repair)> {
         let (snapshot, newest) = (&attempt.snapshot, attempt.snapshot.newest());
         let decided = self.decisions.last().map_or(newest, |decision| decision.write.version);
-        // A write that is finished for its sidecar may be old enough to be expiring.
-        let is_own_write = self.owns_write && self.is_for_client();
-        let target = Target { version: decided.min(newest), is_own_write, retention };
+        let target = Target { version: decided.min(newest), is_own_write: self.owns_write };
         let mut repairs = snapshot.repairs(target);
         if let Some(joining) = self.joining {
             repairs.retain(|&(replica, _)| {
@@ -80,7 +80,16 @@ impl Transaction {
 
     pub(super) fn retry(&mut self, mut attempt: Box<Attempt>, retry: Retry, env: &Env) -> Action {
         self.options.refusals.take_over(&mut attempt.refusals);
+        self.note_presence(attempt.snapshot.winner.is_some(), env);
         self.next_attempt(retry, env).unwrap_or_else(|why| self.finish(attempt, Err(why), env))
+    }
+
+    /// Otherwise one refused write would lose the key whenever a replica is away.
+    fn note_presence(&mut self, is_present: bool, env: &Env) {
+        let was_refused =
+            self.lessons.was_refused || self.options.refusals.of_at_least(1).is_some();
+        self.options.was_just_present =
+            is_present && was_refused && env.elapsed < patience(env.view.settings.timeout);
     }
 
     /// The error is the client's answer, once there have been enough attempts.
@@ -99,21 +108,15 @@ impl Transaction {
         env: &Env,
     ) -> Action {
         self.options.refusals.take_over(&mut attempt.refusals);
-        let batch = if replies.is_ok() { self.removals(&attempt, env) } else { Batch::new() };
-        let (has_winner, arbiters_copy) =
-            (attempt.snapshot.winner.is_some(), attempt.take_arbiters_copy());
+        let (newest, arbiters_copy) = (attempt.snapshot.newest(), attempt.take_arbiters_copy());
         let has_missed = self.owns_write && attempt.snapshot.answered() > 0;
         let mut missed = if has_missed { attempt.absent } else { Vec::new() };
-        // A node that has no room for a failed write has nothing stale, and lacks nothing that was
-        // acknowledged. Under `require_majority`, its debt could not be paid while another is down.
-        missed.retain(|&node| replies.is_ok() || !self.was_empty(node, env));
-        let ending = Ending { replies, missed, has_winner, arbiters_copy };
-        let outcome = self.outcome(ending, env);
-        self.send(Phase::RemoveRefused(outcome), batch, env)
+        missed.retain(|&node| !self.has_evicted(node, env));
+        Action::Finish(self.outcome(Ending { replies, missed, newest, arbiters_copy }, env))
     }
 
     pub(super) fn outcome(&mut self, ending: Ending, env: &Env) -> Outcome {
-        let Ending { replies, missed, has_winner, arbiters_copy } = ending;
+        let Ending { replies, missed, newest, arbiters_copy } = ending;
         debug!(failure = ?replies.as_ref().err(), elapsed = ?env.elapsed, "finished");
         self.lessons.arbiters_copy = arbiters_copy.filter(|_| replies.is_ok()).map(Box::new);
         self.lessons.was_contended |= self.retries.has_backed_off();
@@ -122,9 +125,10 @@ impl Transaction {
             replies,
             access: match self.owns_write || self.changed {
                 true => Some(Access::Write),
-                false => has_winner.then_some(Access::Read),
+                false => (newest != Version::NONE).then_some(Access::Read),
             },
             missed,
+            newest,
             changed: self.changed,
             was_slow: self.waited_before.is_some()
                 && env.elapsed >= patience(env.view.settings.timeout),
@@ -132,33 +136,7 @@ impl Transaction {
         }
     }
 
-    fn was_empty(&self, node: NodeId, env: &Env) -> bool {
-        self.options.refusals.was_empty(&env.view[node].node)
-    }
-
-    /// A node that refused the item may still hold a stale copy, which would outlast a tombstone.
-    fn removals(&self, attempt: &Attempt, env: &Env) -> Batch {
-        let removal = |&id: &NodeId| {
-            let node = &env.view[id];
-            let cas = match self.options.refusals.by(&node.node)?.held {
-                Held::Item { cas, version }
-                    if version == Version::NONE || version < attempt.snapshot.newest() =>
-                {
-                    Some(cas)
-                }
-                // It is about to be trusted again. Removing a copy unseen may cost it a newer one,
-                // which is no worse than an eviction, since the others were enough for a verdict.
-                Held::Unseen
-                    if self.waited_before.is_none()
-                        && self.conclusive
-                        && node.trust.behind_since.is_some() =>
-                {
-                    None
-                }
-                _ => return None,
-            };
-            Some((id, Request::Remove { cas }))
-        };
-        attempt.absent.iter().filter_map(removal).collect()
+    fn has_evicted(&self, node: NodeId, env: &Env) -> bool {
+        self.options.refusals.has_evicted(&env.view[node].node)
     }
 }

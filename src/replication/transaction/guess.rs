@@ -2,7 +2,7 @@
 
 use super::io::{Env, Request};
 use super::read_phase::ReadPhase;
-use crate::cluster::{NodeId, Replaces};
+use crate::cluster::NodeId;
 use crate::node::Condition;
 use crate::protocol::{Fetch, Key, Mode, Op, Store, Ttl};
 use crate::replication::copy::{Copy, max_value};
@@ -91,7 +91,7 @@ fn on_arbiter(
     }
     // A reservation that no successor follows would hold up the next writer.
     let max_value = max_value(view.item_size, key);
-    let mut draft = Draft::new(Some(copy.entry.clone()), env.now, max_value, false);
+    let mut draft = Draft::new(Some(copy.entry.clone()), env.now, max_value);
     for update in updates {
         draft.apply(update);
     }
@@ -100,7 +100,7 @@ fn on_arbiter(
         nodes: vec![node],
         copy: Copy { promised: copy.promised.reservation(), arbiter: false, ..copy.clone() },
         condition: Condition::Unchanged(recalled.cas),
-        ttl: copy.entry.node_ttl(env.now, view.retention(read.absent(), Replaces::Something)),
+        ttl: copy.entry.node_ttl(env.now),
     })
 }
 
@@ -122,6 +122,6 @@ fn on_new_key(read: &ReadPhase, env: &Env) -> Option<Bid> {
     }
     let ballot = Ballot { time: env.now - BACKDATE, ..Ballot::default() }.reservation();
     let copy = Copy::placeholder(ballot, env.now);
-    let ttl = copy.entry.node_ttl(env.now, None);
+    let ttl = copy.entry.node_ttl(env.now);
     Some(Bid { nodes: read.asked().collect(), copy, condition: Condition::Missing, ttl })
 }

@@ -7,12 +7,12 @@ use bytes::Bytes;
 use super::guess::Guess;
 use super::retry::Retry;
 use crate::clock::Timestamp;
-use crate::cluster::{Access, Flushes, Joining, NodeId, UnfinishedWrites, View};
+use crate::cluster::{Access, Flushes, Joining, NodeId, View};
 use crate::node::{Condition, Patience};
 use crate::protocol::{Failure, Reply, Ttl};
 use crate::replication::copy::{Copy, Header};
 use crate::replication::update::Update;
-use crate::replication::version::Ballot;
+use crate::replication::version::{Ballot, Version};
 
 /// A request that fails with this or with `NO_MAJORITY` has had no effect.
 pub const NO_NODE: Failure = Failure::Server("no node is reachable");
@@ -27,10 +27,8 @@ pub enum Task {
     Resolve,
     /// Updates, to be applied in this order and as one write.
     Update(Vec<Update>, Guess),
-    /// A client's plain write that was late, or that must outlast what a replica has instead.
+    /// A client's write that was late, or that a replica has refused.
     Secure,
-    /// A write that its sidecar may have left on only some replicas.
-    FinishWrite,
     /// Only the repair, for a replay or a sweep.
     Reconcile(Joining),
 }
@@ -41,7 +39,6 @@ impl Task {
             Self::Resolve => "resolve",
             Self::Update(..) => "update",
             Self::Secure => "secure",
-            Self::FinishWrite => "finish-write",
             Self::Reconcile(_) => "reconcile",
         }
     }
@@ -78,9 +75,6 @@ pub struct Env<'a> {
     pub horizon: Timestamp,
     /// The view takes in all that the ledger said at this time.
     pub ledger_read_at: Timestamp,
-    pub unfinished: &'a UnfinishedWrites,
-    /// When the last reading of other sidecars' journals began.
-    pub journals_read_at: Timestamp,
 }
 
 impl Env<'_> {
@@ -106,13 +100,14 @@ pub enum Request {
         body: Bytes,
     },
     Remove {
-        cas: Option<u64>,
+        cas: u64,
     },
     /// Leave a mark that this ballot's arbiter is being replaced.
     MarkDeposed(Ballot),
     ReadDeposed(Ballot),
-    /// Read the flush mark, however lately that was done. [`Env::flushes`] then takes it in.
-    ReadFlushes(Patience),
+    /// Leave a mark that this ballot's first update was built on this copy.
+    MarkOrigin(Ballot, Box<Copy>),
+    ReadOrigin(Ballot),
     ReadLedgerCas(Patience),
     /// Read the `landed` mark of the writer with this nonce.
     ReadLanded(u32),
@@ -146,6 +141,8 @@ pub struct Outcome {
     pub replies: Result<Vec<Reply>, Failure>,
     /// These replicas missed a write. Their debts must be recorded before a client is answered.
     pub missed: Vec<NodeId>,
+    /// The winner's version, at the end.
+    pub newest: Version,
     /// How the key was seen to exist, if it was.
     pub access: Option<Access>,
     /// Some replica was repaired.
@@ -154,7 +151,7 @@ pub struct Outcome {
     pub conclusive: bool,
     /// Replicas kept a client waiting, so later updates should do without those that lag.
     pub was_slow: bool,
-    /// Replicas have dropped the item that they had no room to rewrite, and should get it back.
+    /// Replicas still differ, and are to be repaired by another transaction.
     pub needs_repair: bool,
 }
 
@@ -167,8 +164,6 @@ pub struct Lessons {
     pub was_contended: bool,
     /// Its successor went to all replicas at once.
     pub was_reserved: bool,
-    /// An arbiter was elected over its reservation without a wait, as the first release does.
-    pub was_outbid: bool,
     /// A node had no room for its reservation.
     pub was_refused: bool,
 }

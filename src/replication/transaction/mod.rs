@@ -4,7 +4,7 @@
 //! more *attempts*, and an attempt goes through these phases:
 //!
 //! ```text
-//! Read ─> [CheckDeposed] ─> [Propose: Extend, Elect, Promise, Commit] ─> [Repair] ─> finish
+//! Read ─> [ Check marks] ─> [Propose: Extend, Elect, Promise, Commit] ─> [Repair] ─> finish
 //!   ^                                        │                              │
 //!   └──────────────── a conflict, or an unknown outcome ────────────────────┘
 //! ```
@@ -59,18 +59,17 @@ pub use read_phase::{ReadOptions, ReadPhase};
 pub use retry::Retry;
 
 use super::copy::Copy;
-use super::snapshot::Snapshot;
 use super::update::Update;
 use super::version::{Ballot, Version};
 use crate::cluster::Joining;
 use crate::node::Answer;
 use crate::protocol::{Fetch, Key, Op};
-use crate::timing::{patience, write_answered_within};
+use crate::timing::patience;
 use decisions::{Decisions, Review};
-use fate::WriteId;
+use fate::{Origins, WriteId};
 use phase::Phase;
 use proposal::Stage;
-use readiness::{Readiness, Verdict};
+use readiness::Readiness;
 use reservation::Reservation;
 use retry::Retries;
 use writes::WriteOutcome;
@@ -93,19 +92,18 @@ pub struct Transaction {
     /// It is an update, in its first read phase.
     seeks_agreement: bool,
     reservation: Option<Box<Reservation>>,
-    /// The ballot of a reserved commit that the arbiter turned down, until the next read phase.
-    turned_down: Option<Ballot>,
-    /// Whole once it has finished.
+    /// Complete only once the transaction has finished.
     pub lessons: Lessons,
     decisions: Decisions,
+    origins: Origins,
+    /// Marks to be sent at once. Nothing waits for their answers.
+    pub notices: Batch,
     retries: Retries,
     rng: SmallRng,
     readiness: Readiness,
     /// It is responsible for a write, its own or one that it took over, so absent replicas get a
     /// debt.
     owns_write: bool,
-    /// One of its commits was stored only on replicas that are behind.
-    has_doubted_commit: bool,
     changed: bool,
     conclusive: bool,
     needs_repair: bool,
@@ -115,11 +113,10 @@ impl Transaction {
     pub fn new(key: Key, task: Task, seed: u64) -> Self {
         let joining = match task {
             Task::Reconcile(joining) => Some(joining),
-            Task::FinishWrite => Some(Joining::Spare),
             Task::Resolve | Task::Update(..) | Task::Secure => None,
         };
         let (hedged, quiet) = (matches!(task, Task::Resolve), joining.is_some());
-        let owns_write = matches!(task, Task::Secure | Task::FinishWrite);
+        let owns_write = matches!(task, Task::Secure);
         let (seeks_agreement, mut guess) = (matches!(task, Task::Update(..)), Guess::None);
         let (updates, waited_before) = match task {
             Task::Resolve => {
@@ -131,7 +128,7 @@ impl Transaction {
             }
             // The write is at least a timeout old, so this does without a node that lags.
             Task::Secure => (Vec::new(), Some(Duration::MAX)),
-            Task::FinishWrite | Task::Reconcile(_) => (Vec::new(), None),
+            Task::Reconcile(_) => (Vec::new(), None),
         };
         Self {
             key,
@@ -143,14 +140,14 @@ impl Transaction {
             guess,
             seeks_agreement,
             reservation: None,
-            turned_down: None,
             lessons: Lessons::default(),
             decisions: Decisions::default(),
+            origins: Origins::new(),
+            notices: Batch::new(),
             retries: Retries::default(),
             rng: SmallRng::seed_from_u64(seed),
             readiness: Readiness::default(),
             owns_write,
-            has_doubted_commit: false,
             changed: false,
             conclusive: false,
             needs_repair: false,
@@ -203,6 +200,7 @@ impl Transaction {
                 }
                 self.review(attempt, deposed, env)
             }
+            Phase::CheckOrigin(attempt, ballot) => self.after_origin(attempt, ballot, answers, env),
             Phase::Propose(mut attempt, proposal, purpose, writes) => {
                 let outcome = writes.finish(answers, &mut attempt, env);
                 match (proposal.stage, outcome) {
@@ -215,7 +213,7 @@ impl Transaction {
             }
             Phase::Repair(mut attempt, writes) => match writes.finish(answers, &mut attempt, env) {
                 WriteOutcome::Stored => {
-                    debug_assert!(self.repairs(&attempt, None, env).is_empty());
+                    debug_assert!(self.repairs(&attempt, env).is_empty());
                     let replies = self.decisions.take_replies().ok_or(UNKNOWN);
                     self.finish(attempt, replies, env)
                 }
@@ -226,45 +224,32 @@ impl Transaction {
             }
             Phase::AgreedRepair(agreement) => self.after_agreed_repair(*agreement, answers, env),
             Phase::Overwrite(attempt) => self.retry(attempt, Retry::ReadAgain, env),
-            Phase::RemoveRefused(mut outcome) => {
-                outcome.conclusive &=
-                    answers.iter().all(|a| matches!(a, Answer::Done(_) | Answer::No));
-                Action::Finish(outcome)
-            }
         }
     }
 
-    /// The version that the last [`Action::Send`] writes, if it is this transaction's to finish.
-    pub fn version_sent(&self) -> Option<Version> {
+    /// Whether the last [`Action::Send`] writes a new version.
+    pub fn is_committing(&self) -> bool {
         match &self.phase {
-            Phase::Propose(_, proposal, ..) if proposal.stage == Some(Stage::Commit) => {
-                Some(proposal.successor.version)
-            }
-            Phase::Repair(attempt, _) if self.owns_write => Some(attempt.snapshot.newest()),
-            Phase::AgreedCommit(agreement, _) | Phase::AgreedRepair(agreement) => {
-                Some(agreement.version())
-            }
-            Phase::Overwrite(_) => self.decisions.last().map(|decision| decision.write.version),
-            _ => None,
+            Phase::Propose(_, proposal, ..) => proposal.stage == Some(Stage::Commit),
+            phase => matches!(phase, Phase::AgreedCommit(..) | Phase::Overwrite(_)),
         }
     }
 
     /// Goes on only if what was read is enough to decide on.
     fn after_read(&mut self, attempt: Box<Attempt>, env: &Env) -> Action {
         self.note_rivals(attempt.snapshot.winner.as_ref(), env);
-        self.note_outbidding(&attempt.snapshot, env);
         if self.reservation.as_deref_mut().is_some_and(Reservation::take_refusal) {
             self.lessons.was_refused = true;
             return self.retry(attempt, Retry::ReadAgain, env);
         }
         match self.readiness.check(&attempt, &mut self.options, env) {
-            Verdict::Ready => self.review(attempt, Vec::new(), env),
-            Verdict::Retry(retry) => self.retry(attempt, retry, env),
+            Ok(None) => self.review(attempt, Vec::new(), env),
+            Ok(Some(retry)) => self.retry(attempt, retry, env),
             // These two would say that nothing was written.
-            Verdict::Fail(NO_NODE | NO_MAJORITY) if self.owns_write => {
+            Err(NO_NODE | NO_MAJORITY) if self.owns_write => {
                 self.finish(attempt, Err(UNKNOWN), env)
             }
-            Verdict::Fail(failure) => self.finish(attempt, Err(failure), env),
+            Err(failure) => self.finish(attempt, Err(failure), env),
         }
     }
 
@@ -278,16 +263,6 @@ impl Transaction {
         };
     }
 
-    /// Sees whether a commit was turned down because another writer did not wait for it.
-    fn note_outbidding(&mut self, snapshot: &Snapshot, env: &Env) {
-        let highest = snapshot.highest_promise();
-        let is_elected = |own: Ballot| {
-            highest.time == own.time && highest > own && highest.nonce != Ballot::RESERVED
-        };
-        self.lessons.was_outbid |= self.turned_down.take().is_some_and(is_elected)
-            && env.elapsed < patience(env.view.settings.timeout);
-    }
-
     /// Finds out whether an earlier attempt has done the work already.
     fn review(
         &mut self,
@@ -295,14 +270,15 @@ impl Transaction {
         mut deposed: Vec<(Ballot, bool)>,
         env: &Env,
     ) -> Action {
-        // A refusal erases a replica's copy, and anyone may remove that of one that is behind.
-        // Under `require_majority`, nobody does so while the copy is new.
-        let settings = &env.view.settings;
-        let is_new =
-            settings.require_majority && env.elapsed < write_answered_within(settings.timeout);
-        let may_vanish = self.has_doubted_commit && !is_new
-            || self.options.refusals.of_at_least(env.view.majority()).is_some();
-        match self.decisions.review(&attempt.snapshot, &deposed, may_vanish, env.elapsed) {
+        // A refusal erases a replica's copy.
+        let may_vanish = self.options.refusals.of_at_least(env.view.majority()).is_some();
+        match self.decisions.review(
+            &attempt.snapshot,
+            &deposed,
+            &self.origins,
+            may_vanish,
+            env.elapsed,
+        ) {
             // A reply must not rest on such a winner. Nor may it be copied back to the replicas that
             // have dropped it, as the winner is that follows a write of this transaction.
             review @ (Review::Stands | Review::NoneStands)
@@ -317,6 +293,10 @@ impl Transaction {
             Review::Stands => self.replicate(attempt, env),
             Review::NoneStands => self.decide(attempt, env),
             Review::Unknown => self.finish(attempt, Err(UNKNOWN), env),
+            Review::AskOrigin(ballot) => {
+                let batch = to_each(&attempt, |_| Request::ReadOrigin(ballot));
+                self.send(Phase::CheckOrigin(attempt, ballot), batch, env)
+            }
             Review::AskDeposed(ballot) => {
                 deposed.push((ballot, true));
                 // An election marks the promise that it replaces, which may be a reservation's.
@@ -324,6 +304,29 @@ impl Transaction {
                 let batch = [ballot, ballot.reservation()].into_iter().flat_map(read).collect();
                 self.send(Phase::CheckDeposed(attempt, deposed), batch, env)
             }
+        }
+    }
+
+    /// The mark follows its ballot's first commit, so it may still be on its way.
+    fn after_origin(
+        &mut self,
+        attempt: Box<Attempt>,
+        ballot: Ballot,
+        answers: &mut Vec<Answer>,
+        env: &Env,
+    ) -> Action {
+        let origin = answers.drain(..).find_map(|answer| match answer {
+            Answer::Done(mark) => Copy::decode_own(mark.flags, mark.value),
+            _ => None,
+        });
+        if let Some(origin) = origin.filter(|origin| origin.version.ballot < ballot) {
+            self.origins.insert(ballot, origin);
+            return self.review(attempt, Vec::new(), env);
+        }
+        let waited = self.retries.origin.so_far(Version { ballot, count: 0 }, env.elapsed);
+        match waited < patience(env.view.settings.timeout) {
+            true => self.retry(attempt, Retry::BackOff, env),
+            false => self.finish(attempt, Err(UNKNOWN), env),
         }
     }
 

@@ -5,7 +5,6 @@ use std::time::Duration;
 use super::agreement::Agreement;
 use super::attempt::Attempt;
 use super::guess::Bid;
-use super::io::Outcome;
 use super::proposal::{Proposal, Stage};
 use super::read_phase::ReadPhase;
 use super::writes::Writes;
@@ -20,6 +19,8 @@ pub enum Phase {
     Read(ReadPhase, Option<Box<Bid>>),
     /// Whether the last of these ballots had its arbiter replaced.
     CheckDeposed(Box<Attempt>, Vec<(Ballot, bool)>),
+    /// What this ballot's first update was built on.
+    CheckOrigin(Box<Attempt>, Ballot),
     Propose(Box<Attempt>, Box<Proposal>, Purpose, Writes),
     Repair(Box<Attempt>, Writes),
     /// The same commit and repair, where all replicas held the same.
@@ -27,8 +28,6 @@ pub enum Phase {
     AgreedRepair(Box<Agreement>),
     /// A plain write of a tombstone, over a foreign value that has no room for a header.
     Overwrite(Box<Attempt>),
-    /// The removal of stale copies from nodes that refused the item.
-    RemoveRefused(Outcome),
 }
 
 /// Why a successor is proposed.
@@ -49,6 +48,7 @@ impl Phase {
             Self::Idle => "idle",
             Self::Read(..) => "read",
             Self::CheckDeposed(..) => "check-deposed",
+            Self::CheckOrigin(..) => "check-origin",
             Self::Propose(_, proposal, ..) => match proposal.stage {
                 Some(Stage::Extend) => "extend",
                 Some(Stage::Elect) => "elect",
@@ -58,7 +58,6 @@ impl Phase {
             Self::AgreedCommit(..) => "commit",
             Self::Repair(..) | Self::AgreedRepair(_) => "repair",
             Self::Overwrite(_) => "overwrite",
-            Self::RemoveRefused(_) => "remove-refused",
         }
     }
 }

@@ -154,6 +154,6 @@ fn promising(snapshot: &Snapshot, replica: ReplicaIndex, promised: Ballot) -> Co
     debug_assert!(promised >= snapshot[replica].promised(), "promises never go back");
     match &snapshot[replica].copy {
         Some(copy) => Copy { promised, arbiter: false, ..copy.clone() },
-        None => snapshot.placeholder(promised),
+        None => Copy::placeholder(promised, snapshot.now),
     }
 }

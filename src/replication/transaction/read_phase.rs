@@ -4,18 +4,19 @@ use std::time::Duration;
 
 use smallvec::SmallVec;
 
-use super::attempt::{Attempt, Held, Refusals};
+use super::attempt::{Attempt, Refusals};
 use super::io::{Batch, Env, LinkState, Request};
 use super::reservation::Reservation;
 use crate::clock::Timestamp;
-use crate::cluster::{Flushes, NodeId, NodeView, Replaces, Replica, Role, UnfinishedWrite, View};
+use crate::cluster::{NodeId, NodeView, Replica, Role};
 use crate::config::Writes;
 use crate::node::{Answer, Patience};
 use crate::protocol::Key;
+use crate::replication::presence::Electorate;
 use crate::replication::replica_state::{ReplicaState, SeenMarks};
 use crate::replication::snapshot::Snapshot;
 use crate::replication::stamps::landed_until;
-use crate::replication::validity::Criteria;
+use crate::replication::winner::Criteria;
 use crate::timing::patience;
 
 #[derive(Clone, Debug, Default)]
@@ -28,8 +29,10 @@ pub struct ReadOptions {
     pub spares_none: bool,
     /// Do not count as a use of the item.
     pub quiet: bool,
-    /// Read the flush mark afresh, and see whether the ledger has changed.
-    pub with_marks: bool,
+    /// See whether the ledger has changed.
+    pub with_ledger: bool,
+    /// The last attempt found the key, and then had a write refused.
+    pub was_just_present: bool,
     /// Read the `landed` marks of the writers with these nonces.
     pub writers: Vec<u32>,
     /// The nodes that have refused the item. As a rule they count as unreachable.
@@ -39,17 +42,14 @@ pub struct ReadOptions {
 #[derive(Debug)]
 pub struct ReadPhase {
     asked: SmallVec<[Replica; 3]>,
-    /// Replicas that have refused the item. They count as absent, but their copies are looked at.
-    refusers: Vec<Replica>,
-    with_marks: bool,
+    with_ledger: bool,
+    was_just_present: bool,
     writers: Vec<u32>,
     absent: Vec<NodeId>,
     has_excluded: bool,
     skipped: usize,
     started: Timestamp,
     ledger_read_at: Timestamp,
-    /// Taken before the read, because the finisher may remove it while the read is under way.
-    unfinished: Option<UnfinishedWrite>,
 }
 
 impl ReadPhase {
@@ -69,19 +69,18 @@ impl ReadPhase {
 
         let mut phase = Self {
             asked: SmallVec::new(),
-            refusers: Vec::new(),
-            with_marks: options.with_marks,
+            with_ledger: options.with_ledger,
+            was_just_present: options.was_just_present,
             writers: options.writers.clone(),
             absent: Vec::new(),
             has_excluded: false,
             skipped: 0,
             started: env.now,
             ledger_read_at: env.ledger_read_at,
-            unfinished: env.unfinished.of(key),
         };
         for &replica in &replicas {
             match state(replica.node) {
-                LinkState::Closed => phase.leave_out(replica, &replicas, env),
+                LinkState::Closed => phase.absent.push(replica.node),
                 LinkState::Lagging | LinkState::Excluded if hedged => phase.skipped += 1,
                 LinkState::Excluded if may_exclude() => phase.exclude(replica.node),
                 LinkState::Lagging if is_overdue() && may_exclude() => phase.exclude(replica.node),
@@ -95,13 +94,10 @@ impl ReadPhase {
             // it is for, so the ledger comes last.
             batch.extend(phase.writers.iter().map(|&nonce| (node, Request::ReadLanded(nonce))));
             batch.push((node, Request::Read { quiet: options.quiet, patience }));
-            if phase.with_marks {
-                batch.push((node, Request::ReadFlushes(patience)));
+            if phase.with_ledger {
                 batch.push((node, Request::ReadLedgerCas(patience)));
             }
         }
-        let look = Request::Read { quiet: true, patience };
-        batch.extend(phase.refusers.iter().map(|refuser| (refuser.node, look.clone())));
         (phase, batch)
     }
 
@@ -117,17 +113,6 @@ impl ReadPhase {
         self.started
     }
 
-    /// A replica that is left out for refusing the item can still help to outvote a stale copy.
-    fn leave_out(&mut self, replica: Replica, replicas: &[Replica], env: &Env) {
-        let may_be_stale = |other: &Replica| {
-            *other != replica && env.view[other.node].trust.behind_since.is_some()
-        };
-        if env.is_open(replica.node) && replicas.iter().any(may_be_stale) {
-            self.refusers.push(replica);
-        }
-        self.absent.push(replica.node);
-    }
-
     fn exclude(&mut self, node: NodeId) {
         self.absent.push(node);
         self.has_excluded = true;
@@ -137,7 +122,7 @@ impl ReadPhase {
         self,
         key: &Key,
         mut answers: impl Iterator<Item = Answer>,
-        mut own: Option<&mut Reservation>,
+        own: Option<&mut Reservation>,
         env: &Env,
     ) -> Box<Attempt> {
         let (mut absent, mut skipped, started) = (self.absent.clone(), self.skipped, self.started);
@@ -146,7 +131,7 @@ impl ReadPhase {
         let mut can_reach_more = self.has_excluded;
         for &replica in &self.asked {
             let node = &env.view[replica.node];
-            let (answer, marks) = self.take_answers(&mut answers, node, env.flushes.floor(started));
+            let (answer, marks) = self.take_answers(&mut answers, node);
             let state = |found| ReplicaState {
                 marks,
                 ..ReplicaState::new(replica, node.trust, found, started)
@@ -159,7 +144,7 @@ impl ReadPhase {
                 Answer::No => replicas.push(state(None)),
                 Answer::Late => skipped += 1,
                 Answer::Refused(failure) => {
-                    refusals.push(&node.node, failure, Held::Unseen);
+                    refusals.push(&node.node, failure);
                     absent.push(replica.node);
                 }
                 Answer::Lost | Answer::Stats(_) => {
@@ -168,34 +153,24 @@ impl ReadPhase {
                 }
             }
         }
-        let refusers = self.states_of_refusers(answers, env);
-        if let Some(own) = &mut own {
+        if let Some(own) = own {
             own.apply_to(&mut replicas, env);
         }
-        for state in replicas.iter_mut().filter(|state| state.is_empty()) {
-            state.may_have_refused = env.view.caught_up_ahead_of_majority(key, state.replica);
-        }
-        // A ballot dated after a delayed flush shows that its time has come on some clock.
-        let dates = replicas.iter().map(|state| state.promised().time);
-        let latest = dates.filter(|&date| date <= env.horizon).fold(started, Ord::max);
-        let copies = env.view.oldest_ring().copies();
+        let ring = env.view.oldest_ring();
+        let electorate = Electorate {
+            size: ring.copies(),
+            forgotten: ring.copies() - ring.remaining(key),
+            requires_majority: env.view.settings.require_majority,
+        };
         let criteria = Criteria {
             now: started,
-            floor: env.flushes.floor(latest),
+            floor: env.flushes.floor(started),
             horizon: env.horizon,
-            write_quorum: env.view.settings.require_majority.then_some(copies / 2 + 1),
-            copies,
-            rings: env.view.rings.len(),
-            refusers: &refusers,
-            unfinished: self.unfinished,
+            electorate,
+            was_just_present: self.was_just_present,
         };
-        let had_nothing = |state: &ReplicaState| {
-            state.found.is_none() || own.as_ref().is_some_and(|own| own.has_filled(state, env))
-        };
-        let is_new = replicas.iter().all(had_nothing);
-        let replaces = if is_new { Replaces::Nothing } else { Replaces::Something };
         let snapshot = Snapshot::new(replicas, criteria);
-        let has_quorum = has_quorum(key, &snapshot, &refusers, env.view);
+        let has_quorum = env.view.has_quorum(key, |node| snapshot.has(node));
         let ledger_age = started.since(self.ledger_read_at);
         Box::new(Attempt {
             snapshot,
@@ -205,26 +180,8 @@ impl ReadPhase {
             has_quorum,
             ledger_age,
             refusals,
-            replaces,
             refused_marks: Vec::new(),
         })
-    }
-
-    /// Leaves out those that did not show what they hold. A fenced item counts as a copy here.
-    fn states_of_refusers(
-        &self,
-        answers: impl Iterator<Item = Answer>,
-        env: &Env,
-    ) -> Vec<ReplicaState> {
-        let state = |(&replica, answer): (&Replica, Answer)| {
-            let found = match answer {
-                Answer::Done(found) => Some(found),
-                Answer::No => None,
-                _ => return None,
-            };
-            Some(ReplicaState::new(replica, env.view[replica.node].trust, found, self.started))
-        };
-        self.refusers.iter().zip(answers).filter_map(state).collect()
     }
 
     /// Takes one replica's answers: that about the key, and those about its marks.
@@ -232,7 +189,6 @@ impl ReadPhase {
         &self,
         answers: &mut impl Iterator<Item = Answer>,
         node: &NodeView,
-        floor: Timestamp,
     ) -> (Answer, SeenMarks) {
         let (mut next, mut marks) =
             (|| answers.next().unwrap_or(Answer::Lost), SeenMarks::default());
@@ -242,14 +198,7 @@ impl ReadPhase {
             }
         }
         let answer = next();
-        if self.with_marks {
-            marks.flush_cas = match next() {
-                _ if floor == Timestamp::ZERO => 0,
-                Answer::Done(mark) if Flushes::decode(&mark.value).floor(self.started) >= floor => {
-                    mark.cas
-                }
-                _ => u64::MAX,
-            };
+        if self.with_ledger {
             marks.has_same_ledger = match next() {
                 Answer::Done(ledger) => node.ledger_cas == Some(ledger.cas),
                 answer => answer == Answer::No && node.ledger_cas.is_none(),
@@ -257,19 +206,6 @@ impl ReadPhase {
         }
         (answer, marks)
     }
-}
-
-/// A replica that has refused the item is no part of the quorum. But if it is seen to have no copy,
-/// it hides nothing that the others lack.
-fn has_quorum(key: &Key, snapshot: &Snapshot, refusers: &[ReplicaState], view: &View) -> bool {
-    let has_refused = |node| refusers.iter().any(|one| one.replica.node == node && one.is_empty());
-    let is_seen = |node| snapshot.has(node) || has_refused(node);
-    let may_have_refused = |node| snapshot.may_have_refused(node) || has_refused(node);
-    view.has_quorum(key, |node| snapshot.has(node))
-        && match snapshot.basis.needs_witness {
-            true => view.can_answer(key, is_seen, may_have_refused),
-            false => view.can_compare(key, is_seen),
-        }
 }
 
 /// How one of a key's replicas counts for this transaction.

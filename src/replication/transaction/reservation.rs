@@ -15,7 +15,7 @@
 //!
 //! A reservation changes no value, and the update decides on what it reads, so a wrong guess costs
 //! nothing. To other writers it is an election that was left half done. They wait for it a while,
-//! and then elect an arbiter, as the first release does at once.
+//! and then elect an arbiter.
 
 use smallvec::SmallVec;
 
@@ -120,11 +120,6 @@ impl Reservation {
             .found
             .as_ref()
             .is_some_and(|found| Some(found.cas) == self.cas_on(state.replica.node, env))
-    }
-
-    /// Whether the replica had no item until it came.
-    pub fn has_filled(&self, state: &ReplicaState, env: &Env) -> bool {
-        self.is_of_new_key && self.is_on(state, env)
     }
 
     fn cas_on(&self, node: NodeId, env: &Env) -> Option<u64> {

@@ -21,9 +21,7 @@ pub enum Retry {
     BackOff,
     /// The ledger is too old to say whether a replica is behind.
     AwaitLedger,
-    /// Other sidecars' journals were read too long ago to say whether a value was replaced.
-    AwaitJournals,
-    /// A flush is dated this far ahead, and no write may be dated before its time has come.
+    /// A flush is taking effect, and will be over in this long.
     AwaitFlush(Duration),
 }
 
@@ -33,8 +31,8 @@ pub struct Retries {
     backoffs: u32,
     last_ended: Duration,
     spent: Duration,
-    pub landing_write: Wait,
     pub reservation: Wait,
+    pub origin: Wait,
 }
 
 impl Retries {
@@ -55,7 +53,7 @@ impl Retries {
         match retry {
             Retry::ReadAgain => return Some(Duration::ZERO),
             Retry::AwaitFlush(wait) => return Some(wait),
-            Retry::BackOff | Retry::AwaitLedger | Retry::AwaitJournals => self.backoffs += 1,
+            Retry::BackOff | Retry::AwaitLedger => self.backoffs += 1,
         }
         Some(self.backoffs.checked_sub(QUICK_RETRIES + 1).map_or(Duration::ZERO, |excess| {
             let millis = rng.random_range(0..LONGEST_BACKOFF_MS.min(excess / 2 + 1));
@@ -71,12 +69,21 @@ impl Retries {
 
 /// Which version is being waited for, and since when.
 #[derive(Debug, Default)]
-pub struct Wait(Option<(Version, Duration)>);
+pub struct Wait {
+    current: Option<(Version, Duration)>,
+    versions: u32,
+}
 
 impl Wait {
     /// How long this version has been waited for. Its own date could be far ahead.
     pub fn so_far(&mut self, version: Version, elapsed: Duration) -> Duration {
-        self.0.take_if(|(awaited, _)| *awaited != version);
-        elapsed - self.0.get_or_insert((version, elapsed)).1
+        self.current.take_if(|(awaited, _)| *awaited != version);
+        self.versions += u32::from(self.current.is_none());
+        elapsed - self.current.get_or_insert((version, elapsed)).1
+    }
+
+    /// How many have been waited for, one after another.
+    pub fn versions(&self) -> u32 {
+        self.versions
     }
 }

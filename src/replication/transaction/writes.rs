@@ -6,12 +6,12 @@ use std::sync::Arc;
 use bytes::Bytes;
 use tracing::debug;
 
-use super::attempt::{Attempt, Held, Refusals};
+use super::attempt::{Attempt, Refusals};
 use super::io::{Batch, Env, Request};
 use crate::cluster::{Node, NodeId};
 use crate::node::{Answer, Condition, Found};
 use crate::protocol::Ttl;
-use crate::replication::copy::{Copy, Header, foreign_ttl, ttl_of};
+use crate::replication::copy::{Copy, Header, foreign_ttl};
 use crate::replication::replica_state::ReplicaState;
 use crate::replication::snapshot::{Repair, ReplicaIndex};
 use crate::replication::version::Ballot;
@@ -28,14 +28,9 @@ pub enum WriteOutcome {
 }
 
 impl WriteOutcome {
-    /// Also counts a conflict, or keeps a refusal together with what the node `held`.
+    /// Also counts a conflict, or keeps a refusal.
     #[inline]
-    pub fn of(
-        answer: &Answer,
-        node: &Arc<Node>,
-        held: impl FnOnce() -> Held,
-        refusals: &mut Refusals,
-    ) -> Self {
+    pub fn of(answer: &Answer, node: &Arc<Node>, refusals: &mut Refusals) -> Self {
         match *answer {
             Answer::Done(_) => Self::Stored,
             Answer::No => {
@@ -45,7 +40,7 @@ impl WriteOutcome {
             }
             Answer::Refused(failure) => {
                 debug!(node = node.name, ?failure, "the node refused the write");
-                refusals.push(node, failure, held());
+                refusals.push(node, failure);
                 Self::NotStored
             }
             Answer::Lost | Answer::Late | Answer::Stats(_) => Self::Unknown,
@@ -92,13 +87,9 @@ impl Writes {
                 (Repair::Extend, _, ReplicaState { copy: Some(copy), .. }) => {
                     writes.store(replica, copy.clone(), attempt, env);
                 }
-                (Repair::Cover, ..) => {
-                    let flushed = Ballot { time: snapshot.floor(), ..Ballot::default() };
-                    writes.store(replica, snapshot.placeholder(flushed), attempt, env);
-                }
                 (Repair::Remove, _, state @ ReplicaState { found: Some(found), .. }) => {
                     let expected = Expected { replica, copy: None, ttl: Ttl::FOREVER };
-                    let request = Request::Remove { cas: Some(found.cas) };
+                    let request = Request::Remove { cas: found.cas };
                     writes.push(state.replica.node, request, Sent::Item(expected), env);
                 }
                 _ => writes.incomplete = true,
@@ -118,16 +109,7 @@ impl Writes {
     }
 
     pub fn store(&mut self, replica: ReplicaIndex, copy: Copy, attempt: &Attempt, env: &Env) {
-        let (now, held) = (attempt.snapshot.now, &attempt.snapshot[replica]);
-        let mut ttl = copy.entry.node_ttl(now, attempt.retention(env.view));
-        // Another sidecar may have lengthened this copy's TTL because a replica missed it, so a
-        // rewrite in place never shortens it.
-        if let Some(left) = held.found.as_ref().and_then(|found| found.ttl)
-            && ttl != Ttl::FOREVER
-            && held.version() == copy.version
-        {
-            ttl.0 = ttl.0.max(ttl_of(left.into(), now).0);
-        }
+        let ttl = copy.entry.node_ttl(attempt.snapshot.now);
         let item = (copy.version.fingerprint(), Some(copy.header()), copy.entry.value.clone());
         self.push_store(Expected { replica, copy: Some(copy), ttl }, item, attempt, env);
     }
@@ -192,12 +174,8 @@ impl Writes {
                 }
             };
             let state = &mut attempt.snapshot[replica];
-            let held = || {
-                let (item, version) = (state.found.as_ref(), state.version());
-                item.map_or(Held::Nothing, |item| Held::Item { cas: item.cas, version })
-            };
             let node = &env.view[state.replica.node].node;
-            worst = worst.max(WriteOutcome::of(&answer, node, held, &mut attempt.refusals));
+            worst = worst.max(WriteOutcome::of(&answer, node, &mut attempt.refusals));
             if let Answer::Done(Found { cas, .. }) = answer {
                 let ttl = seconds(ttl);
                 state.found = copy.is_some().then(|| Found { cas, ttl, ..Found::default() });

@@ -205,7 +205,6 @@ impl<'a, S: AsyncRead + AsyncWrite + Unpin> Connection<'a, S> {
             );
         }
         self.input.decoder.set_max_value(peers.view.item_size);
-        self.pipeline.borrow_mut().long_tokens = peers.view.settings.long_cas_tokens;
         while self.intake != Intake::Closed && self.pipeline.borrow().has_room() {
             let request = match self.next.take() {
                 Some(request) => *request,
@@ -234,7 +233,6 @@ impl<'a, S: AsyncRead + AsyncWrite + Unpin> Connection<'a, S> {
             let Poll::Ready(reply) = next else { return false };
             let (mut reply, style) = (reply.unwrap_or(Reply::Failed(STALLED)), *style);
             match reply {
-                Reply::Keys(_) if pipeline.long_tokens => {}
                 Reply::Keys(_) => reply.shorten_tokens(),
                 // Some tools read on until `END`, which would tell others that the list is whole.
                 Reply::Failed(_) => (self.listing, self.intake) = (None, Intake::Closed),

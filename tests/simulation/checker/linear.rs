@@ -11,7 +11,7 @@ use super::model::{Model, State};
 use crate::history::{Call, History, Input};
 
 /// Each call of unknown outcome multiplies the worlds, so a few dozen on one key would fill memory.
-const MAX_WORLDS: usize = 5_000_000;
+const MAX_WORLDS: usize = 500_000;
 
 #[derive(Clone)]
 struct World {
@@ -39,6 +39,7 @@ pub fn check<'a>(
         calls,
         model: Model::new(calls, loose_reads, history),
         last_effects: calls.iter().map(|call| history.last_effect(call)).collect(),
+        is_late_flush: calls.iter().map(|call| history.is_late_flush(call)).collect(),
         open: Vec::new(),
         unknown: Vec::new(),
     };
@@ -80,6 +81,7 @@ struct Search<'a, 'b> {
     calls: &'b [&'a Call],
     model: Model<'a>,
     last_effects: Vec<Duration>,
+    is_late_flush: Vec<bool>,
     open: Vec<usize>,
     unknown: Vec<usize>,
 }
@@ -122,7 +124,7 @@ impl Search<'_, '_> {
                 let mut world = world.clone();
                 world.done.remove(at);
                 finished.push(world);
-                if self.calls[ending].input != Input::Flush {
+                if !self.is_late_flush[ending] {
                     continue;
                 }
             }
@@ -160,10 +162,9 @@ impl Search<'_, '_> {
                 chosen.push(index);
             }
         }
-        // Sidecars hear of a flush one by one, so it can also remove what was written after its
-        // first effect.
+        // A flush that sidecars hear of too late can also remove what follows its first effect.
         let begun = world.done.iter().chain(&world.spent);
-        chosen.extend(begun.filter(|&&index| calls[index].input == Input::Flush));
+        chosen.extend(begun.filter(|&&index| self.is_late_flush[index]));
         chosen
     }
 }

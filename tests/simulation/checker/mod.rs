@@ -3,14 +3,17 @@
 mod linear;
 mod model;
 mod one_replica;
-mod overlap;
+mod racing_sets;
 mod service;
 mod tests;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 
-use crate::history::{Call, History, Input, OVERLAP_PREFIX, Outcome};
+pub use racing_sets::SECOND_EFFECT;
+pub use service::lacks_majority;
+
+use crate::history::{Call, History, Input, Outcome};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
@@ -47,11 +50,9 @@ pub fn check(history: &History) -> Result<(), Violation> {
             calls.iter().partition(|call| one_replica::is_loose(call, &calls, history));
         check_tokens(&calls)
             .and_then(|()| one_replica::check(&loose, &strict, history))
-            .and_then(|()| match key.starts_with(OVERLAP_PREFIX) {
-                true => overlap::check(&strict, history),
-                false => linear::check(&strict, &loose, history),
-            })
             .map_err(|(call, why)| wrong(call, &why, &calls))?;
+        racing_sets::check(&strict, &loose, history)
+            .map_err(|(call, why)| wrong(&call, &why, &calls))?;
     }
     Ok(())
 }

@@ -3,6 +3,8 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use memquorum::timing::CLOCK_SKEW;
+
 use crate::history::{Call, Data, History, Input, Outcome};
 
 /// memcached's clock counts whole seconds, so it too ends an item up to this much early.
@@ -22,6 +24,8 @@ pub struct Item {
     expiry: Option<(Duration, Duration)>,
     /// How many evictions of its key came before it was written, and so cannot have taken it.
     evictions_before: usize,
+    /// When it was written, if a replica may lack it without a debt.
+    partial_since: Option<Duration>,
 }
 
 impl Item {
@@ -42,6 +46,7 @@ pub struct State {
 pub struct Model<'a> {
     history: &'a History,
     shown: Vec<&'a str>,
+    /// Those that sidecars may have heard of too late.
     flushes: Vec<&'a Call>,
     /// What the tokens stand for that only reads of one replica have shown.
     loose_tokens: BTreeMap<u64, &'a Data>,
@@ -53,7 +58,7 @@ impl<'a> Model<'a> {
             Outcome::Hit(data, _) => Some(data.value.as_str()),
             _ => None,
         };
-        let flushes = calls.iter().copied().filter(|call| call.input == Input::Flush).collect();
+        let flushes = calls.iter().copied().filter(|call| history.is_late_flush(call)).collect();
         let token = |call: &&'a Call| match &call.outcome {
             Outcome::Hit(data, token) => Some(((*token)?, data)),
             _ => None,
@@ -73,7 +78,8 @@ impl<'a> Model<'a> {
     pub fn step(&self, state: &State, call: &Call, now: Duration) -> Vec<State> {
         let State { item, doomed } = state;
         if call.input == Input::Flush {
-            return vec![State { item: None, doomed: item.clone().or(doomed.clone()) }];
+            let removed = item.clone().filter(|_| self.history.is_late_flush(call));
+            return vec![State { item: None, doomed: removed.or(doomed.clone()) }];
         }
         let on_item = self.step_slot(item, call, now);
         let mut states: Vec<_> = on_item.map(|item| State { item, ..state.clone() }).collect();
@@ -81,12 +87,12 @@ impl<'a> Model<'a> {
             let on_doomed = self.step_slot(doomed, call, now);
             states.extend(on_doomed.map(|doomed| State { doomed, ..state.clone() }));
         }
-        // The replicas that a read asked may lack a key that another still holds. An update that
-        // finds none must leave none.
+        // A read of one replica can find a copy that the others have dropped.
         let may_miss = call.is_read()
-            && item.as_ref().is_some_and(|item| {
-                self.may_be_lost(item, call, now) || self.history.reads_one && item.may_expire(now)
-            });
+            && self.history.reads_one
+            && item
+                .as_ref()
+                .is_some_and(|item| item.may_expire(now) || self.may_be_lost(item, call, now));
         if (may_miss || self.overlaps_flush(call)) && self.apply(&None, call, now) == Some(None) {
             states.push(state.clone());
         }
@@ -94,7 +100,7 @@ impl<'a> Model<'a> {
     }
 
     fn may_be_lost(&self, item: &Item, call: &Call, now: Duration) -> bool {
-        self.history.may_be_lost(&call.key, item.evictions_before, now)
+        self.history.may_be_lost(&call.key, item.evictions_before, item.partial_since, now)
     }
 
     fn step_slot(&self, slot: &Slot, call: &Call, now: Duration) -> impl Iterator<Item = Slot> {
@@ -123,7 +129,7 @@ impl<'a> Model<'a> {
             let (written, due) = (call.start.time, call.start.time + ttl);
             let crossings = self.history.crossings(&call.key, written, due);
             let earliest = due.saturating_sub(EARLY + EARLIER_PER_CROSSING * crossings);
-            (!ttl.is_zero()).then_some((earliest, latest + ttl + self.history.skew))
+            (!ttl.is_zero()).then_some((earliest, latest + ttl + CLOCK_SKEW))
         };
         let store = |data: &Data, ttl: u32| {
             says(Outcome::Done).map(|()| Some(self.item(Some(data.clone()), expiry(ttl), call)))
@@ -188,12 +194,16 @@ impl<'a> Model<'a> {
                 || self.shown.iter().any(|shown| shown.starts_with(&data.value))
         };
         let evictions_before = self.history.evictions_before(&call.key, call.start.time);
+        let data = data.filter(matters);
+        // Values that no read shows are not told apart by their dates either.
+        let written_at = if data.is_some() { call.start.time } else { Duration::ZERO };
         Item {
-            data: data.filter(matters),
+            data,
             token: None,
             token_seen: Duration::ZERO,
             expiry,
             evictions_before,
+            partial_since: self.history.may_be_partial(call).then_some(written_at),
         }
     }
 }

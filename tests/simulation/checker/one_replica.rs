@@ -9,7 +9,6 @@ use std::time::Duration;
 use memquorum::timing::{LEDGER_POLL, LEDGER_SPREAD};
 
 use super::Verdict;
-use super::overlap::replaces;
 use crate::history::{Call, History, Input, Outcome};
 
 /// Updates do without a node that was slow to answer for a second longer.
@@ -47,7 +46,8 @@ pub fn check<'a>(reads: &[&'a Call], calls: &[&'a Call], history: &History) -> V
             later.outcome == Outcome::Done
                 && !matches!(later.input, Input::Append(_) | Input::Touch(_))
                 && later.end.time + delay < read.start.time
-                && replaces(later, stored, history)
+                && !stored.is_unknown()
+                && stored.end < later.start
                 && !is_flushed_too(later)
         };
         if calls.iter().any(has_replaced) {

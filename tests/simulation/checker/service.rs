@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::time::Duration;
 
-use memquorum::timing::{DEPOSED_MARK_TTL, LEDGER_SPREAD, longest_wait};
+use memquorum::timing::{CLOCK_SKEW, ELECTION_MARK_TTL, LEDGER_SPREAD, longest_wait};
 
 use super::{Kind, Violation};
 use crate::absences::{Absence, Membership};
@@ -42,7 +42,7 @@ fn may_fail(call: &Call, error: &str, history: &History) -> bool {
         }
         // Sidecars that see different replicas can leave each other's updates in doubt.
         _ => {
-            let is_out = has_replica(call, history, |absence| call.falls_in(&[absence.out()]));
+            let is_out = may_miss_replica(call, history);
             is_refused_by_node
                 || !call.is_refused() && (is_out || is_overwritten_after_fault(call, history))
         }
@@ -55,7 +55,7 @@ fn is_overwritten_after_fault(call: &Call, history: &History) -> bool {
     let is_rival = |set: &Call| {
         matches!(set.input, Input::Set(..)) && set.key == call.key && call.overlaps(set)
     };
-    let lately = call.start.time.saturating_sub(DEPOSED_MARK_TTL)..call.end.time;
+    let lately = call.start.time.saturating_sub(ELECTION_MARK_TTL)..call.end.time;
     let is_recent = |span: Range<Duration>| span.start < lately.end && lately.start < span.end;
     let has_resized =
         history.memberships.iter().filter(|one| is_recent(one.span.clone())).count() > 1;
@@ -71,7 +71,7 @@ fn may_be_slow(call: &Call, history: &History) -> bool {
     let lately = call.start.time.saturating_sub(LEDGER_SPREAD)..call.end.time;
     let needs_slow_node = call.falls_in(&history.slow_nodes)
         && (history.refusals.iter().any(|at| lately.contains(at))
-            || memberships(call, history).count() > 1
+            || is_resizing(call, history)
             || call.falls_in(&history.switches));
     call.paused
         || needs_slow_node
@@ -81,7 +81,7 @@ fn may_be_slow(call: &Call, history: &History) -> bool {
 }
 
 /// An update waits for a recent `set` that may yet land on a majority. It cannot tell stalled links
-/// from a sidecar that was killed, or from replicas that have since lost the item or gone away.
+/// from a sidecar that stopped, or from replicas that have since lost the item or gone away.
 fn awaits_set(call: &Call, history: &History) -> bool {
     let is_awaited = |set: &Call| {
         let since_set = Call { start: set.start, ..call.clone() };
@@ -89,9 +89,9 @@ fn awaits_set(call: &Call, history: &History) -> bool {
         matches!(set.input, Input::Set(..))
             && set.key == call.key
             && call.falls_in(&[set.start.time..set.end.time + longest_wait(Duration::ZERO)])
-            && (set.outcome == Outcome::Killed
+            && (history.is_followed_by_stop(set, CLOCK_SKEW)
                 || lacks_majority(&since_set, history)
-                || history.may_be_lost(&call.key, earlier(), call.end.time))
+                || history.may_be_lost(&call.key, earlier(), None, call.end.time))
     };
     history.calls.iter().any(is_awaited)
 }
@@ -106,6 +106,14 @@ fn memberships<'a>(call: &Call, history: &'a History) -> impl Iterator<Item = &'
     history.memberships.iter().filter(|one| call.falls_in(std::slice::from_ref(&one.span)))
 }
 
+pub fn is_resizing(call: &Call, history: &History) -> bool {
+    memberships(call, history).count() > 1
+}
+
+pub fn may_miss_replica(call: &Call, history: &History) -> bool {
+    has_replica(call, history, |absence| call.falls_in(&[absence.out()]))
+}
+
 /// Whether one of the call's replicas has such an absence.
 fn has_replica(call: &Call, history: &History, is_such: impl Fn(&Absence) -> bool) -> bool {
     let mut replicas = memberships(call, history).flat_map(|one| one.replicas(&call.key));
@@ -113,7 +121,7 @@ fn has_replica(call: &Call, history: &History, is_such: impl Fn(&Absence) -> boo
 }
 
 /// Whether so many of the call's replicas are out that the rest are no majority.
-fn lacks_majority(call: &Call, history: &History) -> bool {
+pub fn lacks_majority(call: &Call, history: &History) -> bool {
     let mut memberships = memberships(call, history);
     memberships.any(|one| are_too_many_out(one, &one.replicas(&call.key), call, history))
 }

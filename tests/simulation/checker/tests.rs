@@ -10,7 +10,7 @@ use super::{Kind, check};
 use crate::absences::{Absence, Membership};
 use crate::history::Input::{self, Append, Delete, Flush, Get, Gets, Incr, Touch};
 use crate::history::Outcome::{self, Done, Exists, Killed, Missing, NotStored, Number};
-use crate::history::{Call, Data, Eviction, FlushMark, History, Moment, OVERLAP_PREFIX};
+use crate::history::{Call, Data, Eviction, FlushMark, History, Moment};
 
 type Row = (u64, u64, Input, Outcome);
 
@@ -56,7 +56,6 @@ fn history(key: &str, rows: &[Row]) -> History {
     };
     History {
         calls: rows.iter().cloned().zip(0..).map(call).collect(),
-        skew: Duration::from_millis(5),
         memberships: vec![Membership::new(&[0, 1, 2], Replicas::All, Duration::ZERO)],
         ..History::default()
     }
@@ -121,13 +120,22 @@ fn a_write_in_progress_takes_effect_once() {
 fn a_write_that_overlaps_a_flush_falls_on_either_side() {
     let rows = [(0, 1, set("a"), Done), (2, 9, Flush, Done), (4, 5, set("b"), Done)];
     judge("k", &rows, (10, Get), &[Missing, hit("b")], &[hit("a")]);
-    let rows = [
-        (0, 1, set("1"), Done),
-        (2, 9, Flush, Done),
-        (3, 4, Get, Missing),
-        (5, 6, Incr, Number(2)),
-    ];
-    judge("k", &rows, (10, Get), &[Missing], &[hit("1"), hit("2")]);
+}
+
+#[test]
+fn a_flush_happens_at_one_instant_unless_its_announcement_failed() {
+    let rows = |flushed| [(0, 1, set("1"), Done), (2, 9, Flush, flushed), (3, 4, Get, Missing)];
+    judge("k", &rows(Done), (5, Incr), &[Missing], &[Number(2)]);
+    judge("k", &rows(error()), (5, Incr), &[Missing, Number(2)], &[Number(3)]);
+    let rows = [(0, 1, set("1"), Done), (2, 9, Flush, Done), (3, 4, add("a"), Done)];
+    judge("k", &rows, (5, add("b")), &[NotStored], &[Done]);
+}
+
+#[test]
+fn reads_agree_on_one_of_two_racing_sets() {
+    let rows = [(10, 13, set("a"), Done), (11, 12, set("b"), Done), (20, 21, Get, hit("b"))];
+    judge("k", &rows[..2], (22, Get), &[hit("a"), hit("b")], &[Missing]);
+    judge("k", &rows, (22, Get), &[hit("b")], &[hit("a")]);
 }
 
 #[test]
@@ -182,8 +190,8 @@ fn an_item_expires_at_most_a_second_early_and_the_skew_late() {
     let rows = [(0, 10, Input::Set(data("a"), 3), Done), (2500, 2501, Get, Missing)];
     judge("k", &rows[..1], (1998, Get), &[hit("a")], &[Missing]);
     judge("k", &rows[..1], (2000, Get), &[hit("a"), Missing], &[]);
-    judge("k", &rows[..1], (3015, Get), &[hit("a"), Missing], &[]);
-    judge("k", &rows[..1], (3016, Get), &[Missing], &[hit("a")]);
+    judge("k", &rows[..1], (3035, Get), &[hit("a"), Missing], &[]);
+    judge("k", &rows[..1], (3036, Get), &[Missing], &[hit("a")]);
     judge("k", &rows, (2600, Get), &[Missing], &[hit("a")]);
 }
 
@@ -251,32 +259,6 @@ fn only_a_paused_sidecar_may_take_half_a_second() {
     assert_eq!(verdict(&history), None);
 }
 
-#[test]
-fn where_keys_may_be_lost_old_values_still_may_not_return() {
-    for key in ["k", OVERLAP_PREFIX] {
-        for (outcome, expected) in [(Missing, None), (hit("a"), Some(Kind::Wrong))] {
-            let rows = [(0, 1, set("a"), Done), (10, 11, set("b"), Done), (20, 21, Get, outcome)];
-            let evictions = evictions(key, &[0, 1], 15);
-            let history = History { evictions, ..history(key, &rows) };
-            assert_eq!(verdict(&history), expected);
-        }
-    }
-}
-
-#[test]
-fn overlapping_sets_may_show_either_value_until_an_update() {
-    let rows = [
-        (0, 1, set("old"), Done),
-        (10, 11, set("a"), Done),
-        (12, 13, set("b"), Done),
-        (20, 21, Get, hit("b")),
-        (30, 31, add("c"), NotStored),
-        (40, 41, Get, hit("b")),
-    ];
-    judge(OVERLAP_PREFIX, &rows[..4], (22, Get), &[hit("a"), hit("b")], &[hit("old"), Missing]);
-    judge(OVERLAP_PREFIX, &rows, (42, Get), &[hit("b")], &[hit("a")]);
-}
-
 fn ms(millis: u64) -> Duration {
     Duration::from_millis(millis)
 }
@@ -284,16 +266,12 @@ fn ms(millis: u64) -> Duration {
 #[test]
 fn an_eviction_excuses_a_miss_of_what_was_written_before_it_and_nothing_else() {
     let rows = [(0, 1, set("a"), Done), (10, 11, set("b"), Done)];
-    for key in ["k", OVERLAP_PREFIX] {
-        for (evicted_at, outcome, expected) in [
-            (15, Missing, None),
-            (5, Missing, Some(Kind::Wrong)),
-            (15, hit("a"), Some(Kind::Wrong)),
-        ] {
-            let history = history(key, &[&rows[..], &[(20, 21, Get, outcome)]].concat());
-            let evictions = evictions(key, &[0, 1], evicted_at);
-            assert_eq!(verdict(&History { evictions, ..history }), expected);
-        }
+    for (evicted_at, outcome, expected) in
+        [(15, Missing, None), (5, Missing, Some(Kind::Wrong)), (15, hit("a"), Some(Kind::Wrong))]
+    {
+        let history = history("k", &[&rows[..], &[(20, 21, Get, outcome)]].concat());
+        let evictions = evictions("k", &[0, 1], evicted_at);
+        assert_eq!(verdict(&History { evictions, ..history }), expected);
     }
 }
 

@@ -1,32 +1,28 @@
 //! Scenes about clocks that are wrong, and the dates that they leave behind.
 
+use std::time::Duration;
+
 use super::{
-    ask_node, cut, get, heal, last_node, send, set, settle, stage, stage_with, wait, warnings,
-    within,
+    cut, get, heal, last_node, restart, restart_empty, send, set, settle, stage, stage_with, wait,
+    warnings, within,
 };
 use crate::faults::Director;
 use crate::fleet::shifted;
 use crate::history::Input;
-use crate::host::FLUSH_MARK;
 use crate::plan::Plan;
 
 const DAY: i64 = 86_400_000;
 
-fn wrong_clocks(plan: Plan) -> Plan {
-    Plan { wrong_clocks: true, ..plan }
-}
-
 async fn restart_off_by(director: &Director, sidecar: usize, millis: i64) {
     director.fleet.clocks[sidecar].set_off_by(millis);
-    director.restart(sidecar);
-    within(3000, "serving", || director.fleet.all()[sidecar].serving.get()).await;
+    restart(director, &[sidecar]).await;
 }
 
 /// Each sidecar in turn replaces what another wrote, while a node that keeps the old value is away.
 async fn overwrite_in_outages(director: &Director, key: &str) {
     for sidecar in 0..3 {
         send(director, (sidecar + 1) % 3, key, set(10 * sidecar, 0)).await;
-        wait(30).await;
+        wait(15).await;
         cut(director, &[sidecar], 0);
         send(director, sidecar, key, set(10 * sidecar + 1, 0)).await;
         heal(director);
@@ -51,8 +47,8 @@ fn a_clock_that_steps_and_is_put_right_changes_nothing_but_a_warning() {
 
 #[test]
 fn a_sidecar_that_starts_on_a_wrong_clock_keeps_the_time_of_the_others() {
-    stage_with(4, wrong_clocks, async |director, take| {
-        let millis = [DAY, -DAY, 60_000, -60_000][take as usize];
+    stage(8, async |director, take| {
+        let millis = [DAY, 60_000, 3000, 200][take as usize / 2] * [1, -1][take as usize % 2];
         restart_off_by(director, 0, millis).await;
         within(5000, "a warning", || warnings(director, 0).contains("clock")).await;
         send(director, 1, "brief", set(0, 30)).await;
@@ -121,44 +117,28 @@ fn dates_far_in_the_future_do_not_outlast_the_sidecar_that_wrote_them() {
     });
 }
 
-#[test]
-fn a_flush_takes_what_a_sidecar_wrote_whose_clock_is_a_little_ahead() {
-    stage(3, async |director, take| {
-        restart_off_by(director, 0, [300, 1000, 2000][take as usize]).await;
-        within(10_000, "a warning", || warnings(director, 1).contains("ahead")).await;
-        for turn in 0..4 {
-            send(director, 0, "k", set(turn, 0)).await;
-            send(director, 1, "", Input::Flush).await;
-            assert_eq!(get(director, turn % 3, "k").await, None);
-            settle(director, &[0, 1, 2]).await;
-        }
-    });
+/// How far the times of two sidecars are apart.
+fn spread(director: &Director) -> Duration {
+    let times = [0, 1, 2].map(|sidecar| director.fleet.time_of(sidecar));
+    times.iter().max().unwrap().since(*times.iter().min().unwrap())
 }
 
-/// A sidecar of the first release does that, and ignores all that is dated before the flush.
 #[test]
-fn every_sidecar_honours_a_misdated_flush_for_as_long_as_it_is_put_back() {
-    stage(8, async |director, _| {
-        let date = shifted(director.fleet.network.lock().true_time(), DAY).0;
-        let is_honoured = async |sidecar| {
-            send(director, sidecar, "k", set(0, 0)).await;
-            let stored = director.fleet.network.lock().hosts[0].ask("mg k v");
-            let header = stored.splitn(2, |&byte| byte == b'\n').nth(1).unwrap();
-            u64::from_be_bytes(header[3..11].try_into().unwrap()) > date
-        };
-        let mark = format!("{date} {date} {date}");
-        // The first sidecar removes it each time, before another has read it.
-        cut(director, &[1, 2], 2);
-        for _ in 0..8 {
-            ask_node(director, 2, &format!("ms {FLUSH_MARK} {} b\r\n{mark}", mark.len()));
-            wait(1000).await;
-        }
-        for sidecar in 0..3 {
-            assert!(is_honoured(sidecar).await, "s{sidecar}");
-        }
-        wait(8000).await;
-        for sidecar in 0..3 {
-            assert!(!is_honoured(sidecar).await, "s{sidecar}");
+fn sidecars_agree_on_the_time_through_restarts_of_every_sidecar_and_node() {
+    let apart = |plan| Plan { skew: Duration::from_secs(5), ..plan };
+    stage_with(6, apart, async |director, _| {
+        for turn in 0..6 {
+            send(director, turn % 3, "k", set(turn, 0)).await;
+            assert!(
+                spread(director).as_millis() < 12,
+                "{:?} apart in turn {turn}",
+                spread(director)
+            );
+            match turn % 2 {
+                0 => restart_empty(director, turn / 2),
+                _ => (0..3).for_each(|sidecar| director.restart(sidecar)),
+            }
+            wait(20_000).await;
         }
     });
 }

@@ -4,8 +4,8 @@ use memquorum::config::Writes;
 use rand::SeedableRng;
 
 use super::{
-    ask_node, cut, delay, evict_journals, fingerprint, get, heal, majority, send, set, settle,
-    stage, stage_with, timed, until_replaced, wait, within,
+    ask_node, cut, delay, fingerprint, get, heal, majority, send, set, settle, stage, stage_with,
+    timed, until_replaced, wait, within,
 };
 use crate::faults::Director;
 use crate::history::{Data, Input, Outcome};
@@ -54,7 +54,6 @@ fn a_write_that_was_removed_while_its_sidecar_was_paused_is_not_acknowledged() {
         let remove = async {
             wait(30).await;
             director.fleet.all()[2].set_life(Life::Paused);
-            evict_journals(director);
             for sidecar in 0..2 {
                 assert_eq!(get(director, sidecar, "k").await, None);
             }
@@ -78,7 +77,6 @@ fn a_write_is_not_acknowledged_if_it_was_removed_for_debts_that_its_sidecar_neve
                 until_replaced(director, node, "k", &miss).await;
             }
             director.fleet.all()[2].set_life(Life::Paused);
-            evict_journals(director);
             put_two_nodes_behind(director).await;
             wait(2000).await;
             for sidecar in 0..2 {

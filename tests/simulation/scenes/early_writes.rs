@@ -5,8 +5,8 @@ use memquorum::metrics::Event;
 use memquorum::status::NodeState;
 
 use super::{
-    ask_node, count, cut, delay, evict_journals, get, heal, kill, send, set, settle, stage_with,
-    timed, wait, within,
+    ask_node, count, cut, delay, get, heal, kill, send, set, settle, stage_with, timed, wait,
+    within,
 };
 use crate::faults::Director;
 use crate::history::{Input, Outcome};
@@ -116,7 +116,6 @@ fn a_value_does_not_outlast_a_shorter_lived_one_whose_sidecar_died() {
         cut(director, &[0], 2);
         assert_eq!(send(director, 0, "k", set(2, 3)).await, Outcome::Done);
         director.restart(0);
-        evict_journals(director);
         heal(director);
         wait(15_000).await;
         assert_eq!(send(director, 1, "k", Input::Incr).await, Outcome::Missing);
@@ -152,7 +151,6 @@ fn a_late_set_of_a_dead_sidecar_does_not_outlast_the_next() {
         wait(6).await;
         send(director, 1, "k", set(2, 3)).await;
         wait(80).await;
-        evict_journals(director);
         wait(6000).await;
         assert_eq!(send(director, 2, "k", Input::Incr).await, Outcome::Missing);
     });
@@ -187,7 +185,6 @@ fn a_set_whose_sidecar_dies_leaves_no_replica_stale_for_reads_of_one() {
         cut(director, &[0], take as usize % 3);
         assert_eq!(send(director, 0, "k", set(2, 0)).await, Outcome::Done);
         director.restart(0);
-        evict_journals(director);
         wait(3000).await;
         for _ in 0..20 {
             assert_eq!(get(director, 1, "k").await, Some(2));

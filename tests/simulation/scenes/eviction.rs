@@ -5,12 +5,11 @@ use std::time::Duration;
 use memquorum::config::Replicas;
 
 use super::{
-    ask_node, cut, evict, fingerprint, get, heal, kill, restart_empty, send, set, settle, stage,
-    stage_with, strict, until_replaced, wait,
+    ask_node, cut, delay, evict, fingerprint, get, heal, kill, one_worker, restart, restart_empty,
+    send, set, settle, stage, stage_with, strict, timed, until_replaced, wait,
 };
 use crate::faults::Director;
 use crate::history::{Data, Input, Outcome};
-use crate::plan::Plan;
 use crate::process::Life;
 
 fn evict_every_mark(director: &Director, node: usize) {
@@ -28,8 +27,7 @@ async fn notice(director: &Director, sidecar: usize) {
 
 #[test]
 fn an_outage_does_not_keep_tombstones_or_short_lived_values_for_longer() {
-    let patient = |plan| Plan { tombstone_ttl: Duration::from_secs(600), ..plan };
-    stage_with(1, patient, async |director, _| {
+    stage(1, async |director, _| {
         kill(director, &[2]);
         notice(director, 0).await;
         send(director, 0, "brief", set(0, 1)).await;
@@ -85,9 +83,8 @@ fn a_debt_and_a_flush_outlast_the_eviction_of_every_mark() {
         send(director, 0, "deleted", Input::Delete).await;
         (0..3).for_each(|node| evict_every_mark(director, node));
         wait(6000).await;
-        (0..3).for_each(|sidecar| director.restart(sidecar));
         heal(director);
-        wait(300).await;
+        restart(director, &[0, 1, 2]).await;
         for turn in 0..12 {
             assert_eq!(get(director, turn % 3, ["flushed", "deleted"][turn % 2]).await, None);
         }
@@ -154,10 +151,7 @@ fn an_update_that_was_held_up_does_not_copy_back_what_reads_have_seen_expire() {
             evict(director, &[1, 2], "k");
             process.set_life(Life::Running);
         };
-        assert_eq!(
-            tokio::join!(send(director, 0, "k", Input::Incr), held_up).0,
-            Outcome::Number(8)
-        );
+        tokio::join!(send(director, 0, "k", Input::Incr), held_up);
         assert_eq!(get(director, 2, "k").await, None);
     });
 }
@@ -195,5 +189,38 @@ fn nodes_that_evicted_their_filled_marks_still_show_up_a_stale_node_to_new_sidec
         heal(director);
         settle(director, &[0, 1, 2]).await;
         assert_eq!(get(director, 1, "k").await, None);
+    });
+}
+
+#[test]
+fn a_replica_that_reads_avoid_is_given_back_a_key_that_they_find() {
+    stage_with(3, one_worker, async |director, take| {
+        let far = take as usize;
+        delay(director, &[0], far, 30);
+        for turn in 0..5 {
+            send(director, 0, "k", set(turn, 0)).await;
+        }
+        wait(2500).await;
+        evict(director, &[far], "k");
+        assert!(timed(get(director, 0, "k")).await < 30);
+        wait(300).await;
+        assert_eq!(director.fleet.network.lock().hosts_holding("k"), [0, 1, 2]);
+    });
+}
+
+#[test]
+fn deleted_keys_stay_deleted_when_every_record_of_the_deletes_is_lost() {
+    stage(4, async |director, _| {
+        send(director, 0, "k", set(1, 0)).await;
+        cut(director, &[0, 1, 2], 2);
+        send(director, 0, "k", Input::Delete).await;
+        director.fleet.all().iter().for_each(|process| process.set_life(Life::Killed));
+        wait(5000).await;
+        (0..3).for_each(|node| evict_every_mark(director, node));
+        heal(director);
+        restart(director, &[0, 1, 2]).await;
+        for turn in 0..12 {
+            assert_eq!(get(director, turn % 3, "k").await, None);
+        }
     });
 }

@@ -7,7 +7,7 @@ use memquorum::config::Replicas;
 use tokio::time::advance;
 
 use super::{cut, get, heal, send, set, settle, stage, stage_with, strict, wait, within};
-use crate::history::{Input, OVERLAP_PREFIX, Outcome};
+use crate::history::{Input, Outcome};
 use crate::network::Cut;
 
 #[test]
@@ -28,7 +28,7 @@ fn a_flush_does_not_revive_a_key_whose_delete_a_node_missed() {
 #[test]
 fn writes_at_one_instant_or_during_a_flush_get_different_tokens() {
     stage(8, async |director, _| {
-        let key = OVERLAP_PREFIX;
+        let key = "k";
         let client = async |number: usize| {
             for turn in 0..12 {
                 let commands = [set(100 * number + turn, 0), Input::Gets];

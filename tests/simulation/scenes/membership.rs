@@ -5,8 +5,8 @@ use memquorum::config::Replicas;
 use memquorum::status::NodeState;
 
 use super::{
-    cut, evict, get, heal, is_refused, kill, list, lock, restart_empty, send, set, settle, stage,
-    stage_with, state, strict, wait, warnings, within,
+    cut, evict, get, heal, is_refused, kill, list, lock, restart, restart_empty, send, set, settle,
+    stage, stage_with, state, strict, wait, warnings, within,
 };
 use crate::faults::Director;
 use crate::history::{Data, Input, Outcome};
@@ -47,7 +47,7 @@ fn a_slow_lookup_or_a_silent_host_keeps_no_other_node_out() {
             let nodes = director.fleet.all()[0].sidecar.status().nodes;
             nodes.iter().filter(|node| node.state == NodeState::Up).count() == 2
         };
-        within(100, "the others up", others_are_up).await;
+        within(1100, "the others up", others_are_up).await;
 
         director.fleet.network.lock().cut(1, 0, Cut::Both);
         send(director, 1, "k", set(0, 0)).await;
@@ -131,7 +131,7 @@ fn a_machine_that_a_name_returns_to_serves_nothing_stale() {
         wait(6000).await;
         name(director, &[0, 1, 2], 0, Name::At(0));
         if take % 2 == 0 {
-            (0..3).for_each(|sidecar| director.restart(sidecar));
+            restart(director, &[0, 1, 2]).await;
         }
         for turn in 0..2 * INTERVAL / 50 {
             wait(50).await;

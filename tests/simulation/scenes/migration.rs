@@ -218,7 +218,9 @@ async fn assert_no_import_follows(director: &Director, read_after: u64) {
         wait(read_after).await;
         Recorder::new(director.fleet.origin).exchange(process, vec![("k".into(), Input::Get)]).await
     };
-    assert_eq!(join(send(director, 0, "k", Input::Delete), read).await.0, Outcome::Missing);
+    // The import may also come first.
+    let deleted = join(send(director, 0, "k", Input::Delete), read).await.0;
+    assert!(matches!(deleted, Outcome::Missing | Outcome::Done), "{deleted:?}");
     wait(LONG_AFTER).await;
     assert_eq!(get(director, 2, "k").await, None);
 }

@@ -29,7 +29,7 @@ use tokio::time::{Instant, advance, sleep};
 use crate::absences::note_recoveries;
 use crate::faults::Director;
 use crate::history::{Data, Input, Outcome};
-use crate::host::{Condition, JOURNAL, Spelled};
+use crate::host::{Condition, Spelled};
 use crate::network::Cut;
 use crate::plan::{Plan, Story};
 use crate::random::Random;
@@ -57,6 +57,7 @@ fn stage_with(takes: u64, change: impl Fn(Plan) -> Plan, scene: impl AsyncFn(&Di
             wrong_clocks: false,
             wrong_node_clock: false,
             short_lives: false,
+            skew: Duration::from_millis(2),
             crawler: Crawler::On,
             ..Plan::new(&mut random)
         });
@@ -100,6 +101,13 @@ async fn within(millis: u64, what: &str, condition: impl Fn() -> bool) {
         wait(10).await;
     }
     panic!("{what}: not within {millis} ms");
+}
+
+/// Replaces these sidecars, and waits until the new ones serve.
+async fn restart(director: &Director, sidecars: &[usize]) {
+    sidecars.iter().for_each(|&sidecar| director.restart(sidecar));
+    let serves = |&sidecar: &usize| director.fleet.all()[sidecar].serving.get();
+    within(5000, "serving", || sidecars.iter().all(serves)).await;
 }
 
 async fn settle(director: &Director, sidecars: &[usize]) {
@@ -207,10 +215,4 @@ fn evict(director: &Director, nodes: &[usize], key: &str) {
 fn restart_empty(director: &Director, node: usize) {
     kill(director, &[node]);
     director.fleet.network.lock().set_condition(node, Condition::Running);
-}
-
-/// Nobody then finishes a dead sidecar's writes, as when it or all the others are of the first
-/// release.
-fn evict_journals(director: &Director) {
-    director.fleet.network.lock().hosts.iter_mut().for_each(|host| host.evict_marks(JOURNAL));
 }

@@ -244,7 +244,6 @@ fn without_a_majority_no_node_is_up_while_the_only_holder_of_its_writes_is_away(
 }
 
 #[test]
-#[ignore = "a copy that only one replica still holds is repaired back; see docs/guarantees.md"]
 fn a_key_that_a_read_has_missed_stays_gone() {
     stage_with(4, majority, async |director, _| {
         send(director, 0, "k", set(1, 0)).await;
@@ -280,7 +279,6 @@ fn a_set_that_stalls_across_a_flush_does_not_remove_a_later_value() {
 }
 
 #[test]
-#[ignore = "a late set overwrites a later one, and loses to the one between; see docs/guarantees.md"]
 fn a_set_that_stalls_across_two_others_does_not_bring_back_the_first() {
     stage_with(4, majority, async |director, _| {
         for _ in 0..8 {

@@ -6,7 +6,8 @@ use futures_util::future::join_all;
 use tokio::time::Instant;
 
 use super::{
-    ask_node, cut, delay, heal, one_worker, send, set, stage, stage_with, timed, wait, within,
+    ask_node, cut, delay, get, heal, kill, one_worker, send, set, stage, stage_with, timed, wait,
+    within,
 };
 use crate::history::{Data, Input, Outcome};
 use crate::host::Condition;
@@ -190,5 +191,24 @@ fn writes_of_one_key_that_a_frozen_node_makes_late_share_their_repairs() {
         director.workload.recorder.exchange(&director.fleet.all()[0], sets).await;
         assert!((1..10).contains(&(reads() - before)), "{} reads", reads() - before);
         director.fleet.network.lock().set_condition(2, Condition::Running);
+    });
+}
+
+/// The first set is dated earlier, and reaches two nodes last.
+#[test]
+fn sets_that_crossed_keep_the_value_that_was_read_when_a_node_dies() {
+    stage_with(6, one_worker, async |director, take| {
+        send(director, 0, "k", set(0, 0)).await;
+        (0..2).for_each(|node| delay(director, &[0], node, 30));
+        let later = async {
+            wait(10).await;
+            send(director, 1, "k", set(2, 0)).await;
+        };
+        tokio::join!(send(director, 0, "k", set(1, 0)), later);
+        heal(director);
+        assert_eq!(get(director, 2, "k").await, Some(1));
+        wait(300).await;
+        kill(director, &[take as usize % 3]);
+        assert_eq!(get(director, 1, "k").await, Some(1));
     });
 }

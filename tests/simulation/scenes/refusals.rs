@@ -1,15 +1,13 @@
 //! Scenes in which nodes refuse writes while another node is out, so that all of them are behind.
 
-use memquorum::config::{Reads, Replicas};
+use memquorum::config::Replicas;
 use memquorum::status::NodeState;
 
 use super::{
-    cut, delay, evict, get, heal, kill, last_node, lock, majority, send, set, settle, stage,
-    stage_with, strict, wait,
+    cut, delay, evict, get, heal, kill, lock, send, set, settle, stage, stage_with, strict, wait,
 };
 use crate::faults::Director;
 use crate::history::{Input, Outcome};
-use crate::plan::Plan;
 
 /// From now on the node has no room for this key.
 fn refuse(director: &Director, node: usize, key: &str) {
@@ -90,48 +88,6 @@ fn nodes_that_keep_refusing_a_key_each_all_catch_up() {
     });
 }
 
-/// Node 0 refuses `k` and has its debt paid. The other two hold `k` and stay behind, since each is
-/// cut off from the sidecar with its number.
-async fn catch_up_without_a_key(director: &Director) {
-    for node in [1, 2] {
-        cut(director, &[node], node);
-        send(director, node, &format!("missed{node}"), set(0, 0)).await;
-    }
-    refuse(director, 0, "k");
-    assert_eq!(send(director, 0, "k", set(7, 0)).await, Outcome::Done);
-    wait(5000).await;
-    let nodes = director.fleet.all()[0].sidecar.status().nodes;
-    let states: Vec<_> = nodes.iter().map(|node| node.state).collect();
-    assert_eq!(states, [NodeState::Up, NodeState::Syncing, NodeState::Syncing]);
-}
-
-#[test]
-fn a_node_that_caught_up_without_a_key_does_not_take_it_from_a_majority_that_is_behind() {
-    for reads in [Reads::Majority, Reads::One] {
-        let plan = |plan| Plan { reads, ..last_node(plan) };
-        stage_with(2, plan, async |director, _| {
-            catch_up_without_a_key(director).await;
-            for sidecar in 0..3 {
-                assert_eq!(get(director, sidecar, "k").await, Some(7));
-            }
-            assert_eq!(send(director, 0, "k", Input::Incr).await, Outcome::Number(8));
-            heal(director);
-            settle(director, &[0, 1, 2]).await;
-            assert_eq!(get(director, 1, "k").await, Some(8));
-        });
-    }
-}
-
-#[test]
-fn under_require_majority_a_node_that_lacks_a_key_it_refused_is_no_witness_against_it() {
-    stage_with(2, majority, async |director, _| {
-        catch_up_without_a_key(director).await;
-        director.fleet.network.lock().hosts[0].refused_keys.clear();
-        assert!(matches!(send(director, 1, "k", lock()).await, Outcome::Error(_)));
-        assert_eq!(get(director, 0, "k").await, Some(7));
-    });
-}
-
 /// Node 2 is leaving and node 3 is joining. Of the two that stay, one is behind.
 #[test]
 fn a_moving_key_survives_a_refusal_while_another_node_is_behind() {
@@ -158,9 +114,6 @@ fn under_require_majority_refused_writes_do_not_stop_reads_during_an_outage() {
             wait(100).await;
             assert_eq!(get(director, turn % 3, "k").await, Some(7));
         }
-        // This takes a replica without a debt.
-        evict(director, &[0], "k");
-        assert_eq!(get(director, 2, "k").await, Some(7));
     });
 }
 

@@ -152,11 +152,12 @@ fn reads_pass_over_a_distant_node_and_return_to_it() {
         }
         heal(director);
         learn_distances(director, 0).await;
-        ask_node(director, node, "md k");
+        let reads = || director.fleet.network.lock().hosts[node].reads;
+        let before = reads();
         for _ in 0..100 {
             get(director, 0, "k").await;
         }
-        assert!(ask_node(director, node, "mg k").starts_with("HD"), "no read has asked it");
+        assert!(reads() > before + 20, "only {} reads have asked it", reads() - before);
     });
 }
 

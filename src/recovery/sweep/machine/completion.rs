@@ -8,19 +8,15 @@ use crate::recovery::filled::{FilledMark, SweepNote};
 use crate::recovery::sweep::io::{Action, Completion, Env, Interrupted};
 
 impl Sweep<'_> {
-    /// A node that is behind may hold a stale copy of any key, and one that gains keys may have
-    /// held them long ago. Without its list, that cannot be ruled out.
+    /// A node that gains keys may have held them long ago. Without its list, that cannot be ruled
+    /// out.
     pub(super) fn next_fence(&self, node: NodeId, env: &Env) -> Option<(Limits, Fence)> {
         let (name, start) = (self.name(node), *self.start_cas.get(&node)?);
         let (own, oldest) = (&self.view.own_ring().ring, &self.view.oldest_ring().ring);
-        let mut added = Limits::default();
-        if self.plan.is_behind(node) {
-            added.all_below = start;
-        } else if !self.plan.retire.is_empty() && own.gives_more_to(name, oldest) {
-            added.moves.insert(oldest.layout().id(), start);
-        } else {
+        if self.plan.retire.is_empty() || !own.gives_more_to(name, oldest) {
             return None;
         }
+        let added = Limits { all_below: 0, moves: [(oldest.layout().id(), start)].into() };
         let mut limits = env.roster.limits(name).cloned().unwrap_or_default();
         limits.merge(&added);
         let rings = || self.view[node].fence.moves.iter().map(|fence| &fence.ring).chain([oldest]);
@@ -33,8 +29,9 @@ impl Sweep<'_> {
         let marks = self.targets().map(|node| {
             // The key index may lack some keys, so a miss says nothing of the time before.
             let partly = self.unlisted().any(|other| other != node);
-            let known =
-                self.view[node].trust.whole_since.filter(|_| !self.plan.fill.contains(&node));
+            let is_refilled = self.plan.fill.contains(&node) || !self.view[node].trust.is_filled;
+            let last = || env.roster.filled(self.name(node)).unwrap_or_default().whole_since;
+            let known = (!is_refilled).then(last);
             let whole_since = known.unwrap_or(if partly { env.now } else { Timestamp::ZERO });
             let hides_keys = self.view[node].offers_list && self.unlisted().any(|n| n == node);
             let note = Some(SweepNote { at: env.now, unindexed: self.unindexed, hides_keys });
@@ -62,6 +59,7 @@ impl Sweep<'_> {
             retired: self.plan.retire.clone(),
             home: layout.id(),
             cleared: self.plan.clear.clone(),
+            paid: self.plan.debts.iter().map(|&(debt, _)| debt).collect(),
             fully_replicated: layout.copies == layout.nodes.len(),
             ..Completion::default()
         };
@@ -76,12 +74,6 @@ impl Sweep<'_> {
             let serial = last.map_or(0, |last| last.holder.serial.saturating_add(1));
             let holder = Holder { serial, process, named_at };
             completion.fences.push((name.into(), FenceRecord { holder, limits }));
-        }
-        for &(debt, node) in &self.plan.debts {
-            match self.fences.contains_key(&node) {
-                true => completion.fenced.push(debt),
-                false => completion.paid.push(debt),
-            }
         }
         Ok(completion)
     }

@@ -4,7 +4,7 @@ use super::*;
 
 fn with_debts(mut race: Race, nodes: &[usize]) -> Race {
     for &node in nodes {
-        race.view.nodes[node].trust.behind_since = Some(NOW - Duration::from_secs(10));
+        race.view.nodes[node].trust.is_behind = true;
     }
     race
 }
@@ -26,18 +26,6 @@ fn lock_committing_on_a_node_that_is_behind() -> Race {
     race
 }
 
-/// The first finds the value only on a node that is behind, and is too late to remove it.
-#[test]
-fn a_key_is_not_reported_absent_if_its_doubted_copy_was_kept_after_all() {
-    let key = key();
-    let mut race = Race::new(&key, Some("1"), &[(incr(), None), (incr(), None)]);
-    race.view.nodes[0].trust.behind_since = Some(NOW);
-    "eEa".chars().for_each(|step| race.take(step));
-    assert_eq!(race.sidecars[0].transaction.phase.name(), "repair");
-    race.view.nodes[0].trust.behind_since = None;
-    assert_eq!(race.play(&"b".repeat(20)).result(), "3 2 -> [3]");
-}
-
 #[test]
 fn a_lock_that_both_trusted_nodes_refuse_is_not_granted_twice() {
     for rival_steps in [0, 20] {
@@ -46,18 +34,7 @@ fn a_lock_that_both_trusted_nodes_refuse_is_not_granted_twice() {
         while race.nodes[1].is_full {
             race.step(0, false);
         }
-        assert_eq!(race.play(&"b".repeat(rival_steps)).result(), "unknown Stored -> [b]");
-    }
-}
-
-/// It is the second whose writes are refused, so the first cannot tell what erased its promises.
-#[test]
-fn a_lock_whose_promises_were_erased_by_a_rivals_refused_writes_is_not_granted_twice() {
-    for rival_steps in [0, 20] {
-        let mut race = lock_committing_on_a_node_that_is_behind();
-        race.step(0, false);
-        let script = format!("eE{}", "b".repeat(rival_steps));
-        assert_eq!(race.play(&script).result(), "unknown Stored -> [b]");
+        assert_eq!(race.play(&"b".repeat(rival_steps)).result(), "Stored NotStored -> [a]");
     }
 }
 
@@ -74,27 +51,19 @@ fn under_require_majority_a_write_is_left_on_the_one_replica_of_its_majority_tha
     assert_eq!(race.play("").result(), "Stored 2 -> [2]");
 }
 
-/// Only nodes 0 and 1 have the first's write, and node 2 has yet to get its debt.
 #[test]
-fn a_request_that_is_already_old_still_waits_for_a_write_that_is_under_way() {
+fn a_lock_is_refused_if_one_holder_is_away_and_another_replica_has_missed_it() {
     let key = key();
-    let race = Race::new(&key, None, &[(add("a"), Some(2)), (add("b"), Some(0))]);
-    let mut race = with_debts(race, &[0, 1]);
-    // The first has not heard of one of the debts, or it would have no witness.
-    let trust = race.view.nodes[0].trust.behind_since.take();
-    race.elapsed = Duration::from_secs(1);
+    let mut race = Race::new(&key, None, &[(add("a"), Some(2)), (add("b"), Some(0))]);
     (0..10).for_each(|_| race.step(0, false));
-    race.view.nodes[0].trust.behind_since = trust;
-    (0..200).for_each(|_| race.step(1, false));
-    race.view.nodes[2].trust.behind_since = Some(NOW + race.elapsed);
-    race.view.nodes[1].trust.behind_since = None;
-    assert_eq!(race.play("").result(), "Stored NotStored -> [a]");
+    race.elapsed += Duration::from_secs(5);
+    assert!(race.play("").result().starts_with("Stored Err(Server(\"too few nodes"));
 }
 
 /// The second tires of waiting, and elects node 0. The first's commit is then stored on the two
 /// others, which turn out to be behind.
 #[test]
-fn a_reserved_lock_that_was_dropped_from_its_majority_is_not_granted_twice() {
+fn a_reserved_lock_that_only_nodes_with_debts_took_is_not_granted_twice() {
     let mut race =
         Race::new(&key(), None, &[(add("a"), None), (add("b"), None)]).without_majority();
     until_commit(&mut race);
@@ -103,5 +72,5 @@ fn a_reserved_lock_that_was_dropped_from_its_majority_is_not_granted_twice() {
     }
     race.step(0, false);
     let race = with_debts(race, &[1, 2]).play(&["a".repeat(400), "b".repeat(400)].concat());
-    assert_eq!(race.result(), "unknown Stored -> [b]");
+    assert_eq!(race.result(), "Stored NotStored -> [a]");
 }

@@ -5,7 +5,7 @@ mod debts;
 mod races;
 mod reservations;
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -14,7 +14,7 @@ use rand::RngExt;
 use super::*;
 use crate::clock::Timestamp;
 use crate::cluster::{
-    Flushes, Layout, Node, NodeId, NodeView, Placement, Ring, Route, Trust, UnfinishedWrites, View,
+    Flushes, Layout, Node, NodeId, NodeView, Placement, Ring, Route, Trust, View,
 };
 use crate::config::Settings;
 use crate::node::{Condition, Endpoint, Found, Server};
@@ -31,6 +31,7 @@ const NODES: usize = 3;
 struct FakeNode {
     item: Option<Found>,
     deposed: BTreeSet<Ballot>,
+    origins: BTreeMap<Ballot, Found>,
     last_cas: u64,
     /// It has no room for the next write, and drops the item then.
     is_full: bool,
@@ -58,7 +59,7 @@ impl FakeNode {
             {
                 self.put(flags, [header.as_bytes(), &body].concat().into())
             }
-            Request::Remove { cas: seen } if seen == cas => {
+            Request::Remove { cas: seen } if Some(seen) == cas => {
                 self.item = None;
                 done
             }
@@ -70,6 +71,16 @@ impl FakeNode {
                 done
             }
             Request::ReadDeposed(ballot) if self.deposed.contains(&ballot) => done,
+            Request::MarkOrigin(ballot, origin) => {
+                let (flags, value) =
+                    (origin.version.fingerprint(), origin.header().as_bytes().to_vec());
+                self.origins
+                    .insert(ballot, Found { flags, value: value.into(), ..Found::default() });
+                done
+            }
+            Request::ReadOrigin(ballot) => {
+                self.origins.get(&ballot).cloned().map_or(Answer::No, Answer::Done)
+            }
             Request::ReadLedgerCas(_) => done,
             _ => Answer::No,
         }
@@ -103,7 +114,6 @@ struct Race {
     view: View,
     nodes: [FakeNode; NODES],
     sidecars: Vec<Sidecar>,
-    unfinished: UnfinishedWrites,
     elapsed: Duration,
     /// How long a round trip takes.
     pace: Duration,
@@ -123,7 +133,7 @@ impl Race {
         let names = (0..NODES).map(|node| (node.to_string(), None)).collect();
         let ring = Arc::new(Ring::new(Layout { copies: NODES, nodes: names }));
         let node = |id: usize| NodeView {
-            trust: Trust { whole_since: Some(Timestamp::ZERO), ..Trust::default() },
+            trust: Trust { is_filled: true, is_behind: false },
             ledger_cas: Some(0),
             route: Some(Route {
                 endpoint: Endpoint { host: String::new(), socket: ([127, 0, 0, 1], 1).into() },
@@ -161,7 +171,6 @@ impl Race {
             view,
             nodes: Default::default(),
             sidecars,
-            unfinished: UnfinishedWrites::default(),
             elapsed: Duration::ZERO,
             pace: Duration::from_millis(1),
             log: Vec::new(),
@@ -225,8 +234,6 @@ impl Race {
             flushes: *flushes,
             horizon: Timestamp::MAX,
             ledger_read_at: now,
-            unfinished: &self.unfinished,
-            journals_read_at: now,
         };
         let unanswered = |(node, request)| (node, Some(request), Answer::Lost);
         if round.is_empty() {
@@ -249,6 +256,9 @@ impl Race {
         phases.push(transaction.phase.name());
         let action =
             transaction.resume(&mut round.drain(..).map(|(.., answer)| answer).collect(), &env);
+        for (node, notice) in transaction.notices.drain(..) {
+            self.nodes[node.0].answer(notice);
+        }
         self.log.push(match &action {
             // Only a reconciliation's caller looks at `changed`.
             Action::Finish(outcome) => {
@@ -256,12 +266,17 @@ impl Race {
                 let rest = &transaction.lessons;
                 format!("{:?}", (replies, missed, access, was_slow, needs_repair, rest))
             }
-            action => format!("{action:?} {:?}", transaction.version_sent()),
+            action => format!("{action:?} {:?}", transaction.is_committing()),
         });
         match action {
             Action::Send(batch) => round.extend(batch.into_iter().map(unanswered)),
             Action::Retry { .. } => {}
-            Action::Finish(outcome) => *reply = Some(spell(outcome.replies)),
+            Action::Finish(outcome) => {
+                for node in outcome.missed {
+                    self.view.nodes[node.0].trust.is_behind = true;
+                }
+                *reply = Some(spell(outcome.replies));
+            }
         }
     }
 
@@ -288,7 +303,7 @@ impl Race {
             'E' => self.nodes[1].item = None,
             'n' => self.nodes[0].is_full = true,
             'r' => self.nodes[0].item = None,
-            'f' => self.sidecars[1].flushes = Flushes::immediate(NOW, NOW),
+            'f' => self.sidecars[1].flushes = Flushes::new(NOW, NOW),
             'F' => self.sidecars[0].flushes = self.sidecars[1].flushes,
             _ => panic!("no such step: {step}"),
         }

@@ -1,7 +1,6 @@
 //! Updates that race each other, a plain write or a flush.
 
 use super::*;
-use crate::cluster::UnfinishedWrite;
 
 #[test]
 fn an_update_takes_only_the_phases_that_it_needs() {
@@ -13,8 +12,7 @@ fn an_update_takes_only_the_phases_that_it_needs() {
         (None, add("2"), None, "read commit"),
         (None, add("2"), Some(0), "read commit"),
         (None, incr(), None, "read"),
-        // The replica that is away may hold the key, so its absence is written down.
-        (None, incr(), Some(2), "read elect promise commit repair"),
+        (None, incr(), Some(2), "read"),
     ] {
         let key = key();
         let race = Race::new(&key, value, &[(op, cut)]).play("");
@@ -42,37 +40,12 @@ fn racing_increments_apply_exactly_once_or_say_that_they_cannot_tell() {
         ("aas", None, "2 51 -> [51]"),
         // With the arbiter replaced, or the commit unconfirmed, that cannot be told.
         ("aabbbbbs", Some(0), "unknown 2 -> [50]"),
-        // The second has elected the only other replica that held the key.
-        ("aaebbbbbbs", Some(0), "unknown 2 -> [50]"),
         ("aAs", None, "unknown 51 -> [51]"),
     ] {
         let key = key();
         let race = Race::new(&key, Some("1"), &[(incr(), None), (incr(), b_is_cut_from)]);
         assert_eq!(race.play(script).result(), result, "{script}");
     }
-}
-
-#[test]
-fn a_flush_does_not_let_an_update_from_before_it_bring_a_value_back() {
-    for (script, result) in [
-        // The first has not heard of the flush, and meets a promise that was made after it.
-        ("fbb", "NotFound Stored -> [new]"),
-        ("fabb", "NotFound Stored -> [new]"),
-        // The first has committed before the flush.
-        ("aafbbbbbF", "2 Stored -> [new]"),
-    ] {
-        let key = key();
-        let race = Race::new(&key, Some("1"), &[(incr(), None), (add("new"), None)]);
-        assert_eq!(race.play(script).result(), result, "{script}");
-    }
-}
-
-#[test]
-fn an_update_that_a_flush_cuts_short_leaves_no_older_value_to_be_read() {
-    let key = key();
-    // The first's repair loses to that of the second, whose commit it has built on.
-    let race = Race::new(&key, Some("1"), &[(incr(), None), (incr(), None)]).play("bbabaafF");
-    assert_eq!(race.result(), "3 2 -> []");
 }
 
 #[test]
@@ -118,7 +91,7 @@ fn an_update_that_two_nodes_have_refused_does_not_rest_on_the_third_alone() {
     race.deliver(0, Some(1), false);
     (0..20).for_each(|_| race.step(1, false));
     race.nodes[2].is_full = true;
-    assert_eq!(race.play("").result(), "Err(OutOfMemory) 2 -> [2]");
+    assert_eq!(race.play("").result(), "unknown NotFound -> [2]");
 }
 
 #[test]
@@ -151,18 +124,6 @@ fn an_update_that_others_have_built_on_is_still_known_after_it_has_settled_an_ex
     assert_eq!(race.play("r").result(), "Stored 2 3 4 5 -> []");
 }
 
-/// Otherwise a slow replica would make it lose every race with sidecars that leave that out.
-#[test]
-fn an_update_waits_for_every_replica_only_while_an_unfinished_write_puts_the_value_in_doubt() {
-    let key = key();
-    let mut race = Race::new(&key, Some("1"), &[(incr(), None)]);
-    race.unfinished.note(&key, UnfinishedWrite { version: (NOW, 0), journaled_at: NOW }, NOW);
-    for (script, spares_none) in [("eEa", true), ("saaaaa", false)] {
-        script.chars().for_each(|step| race.take(step));
-        assert_eq!(race.sidecars[0].transaction.options.spares_none, spares_none);
-    }
-}
-
 #[test]
 fn an_update_counts_as_overwritten_only_if_something_shows_that_it_was() {
     for (refusers, script, result) in [
@@ -180,5 +141,29 @@ fn an_update_counts_as_overwritten_only_if_something_shows_that_it_was() {
             race.deliver(0, Some(node), false);
         }
         assert_eq!(race.play(script).result(), result, "{refusers:?} {script}");
+    }
+}
+
+#[test]
+fn an_update_that_was_committed_before_a_flush_does_not_bring_its_value_back() {
+    let race = Race::new(&key(), Some("1"), &[(incr(), None), (add("new"), None)]);
+    assert_eq!(race.play(&format!("aaf{}F", "b".repeat(60))).result(), "2 Stored -> [new]");
+}
+
+/// The others cannot reach the first's arbiter, so they elect one of their own.
+#[test]
+fn an_update_learns_its_fate_after_an_election_and_many_later_updates() {
+    for (reaches_another, first_reply) in [(true, "2"), (false, "10")] {
+        let sidecars: Vec<_> = (0..9).map(|n| (incr(), Some(0).filter(|_| n > 0))).collect();
+        let mut race = Race::new(&key(), Some("1"), &sidecars);
+        (0..2).for_each(|_| race.step(0, false));
+        if reaches_another {
+            race.deliver(0, Some(1), false);
+        }
+        for other in 1..9 {
+            (0..20).for_each(|_| race.step(other, false));
+        }
+        let result = race.play("").result();
+        assert!(result.starts_with(first_reply) && result.ends_with("[10]"), "{result}");
     }
 }

@@ -8,8 +8,8 @@ fn a_right_guess_saves_a_round_trip_and_a_wrong_one_costs_none() {
         (incr(), "", "read commit", "2 -> [2]"),
         (incr(), "s", "read commit repair", "51 -> [51]"),
         (add("2"), "", "read", "NotStored -> [1]"),
-        // The reservation outlasts a second read phase, and a lost answer does not.
-        (incr(), "e", "read read promise commit", "2 -> [2]"),
+        // The reservation outlasts a round of promises, and a lost answer does not.
+        (incr(), "e", "read promise commit", "2 -> [2]"),
         (incr(), "aA", "read commit read", "2 -> [2]"),
     ] {
         let key = key();
@@ -109,30 +109,4 @@ fn a_new_key_whose_reservation_was_outbid_has_no_second_taker() {
     race.elapsed += race.pace;
     "ba".chars().for_each(|step| race.take(step));
     assert_eq!(race.play(&"b".repeat(120)).result(), "unknown Stored -> [b]");
-}
-
-/// The second elects over the reservation, and finds no copy of its ballot to mark.
-#[test]
-fn a_reserved_commit_that_lost_does_not_count_under_a_later_set() {
-    let key = key();
-    let race = Race::new(&key, Some("1"), &[(incr(), None), (incr(), Some(2))]).recalled_by(&[0]);
-    let race = race.play(&format!("aE{}as", "b".repeat(120)));
-    assert_eq!(race.result(), "unknown 2 -> [50]");
-}
-
-#[test]
-fn an_election_that_did_not_wait_for_a_reservation_is_noticed() {
-    for (wait, is_noticed) in [(false, true), (true, false)] {
-        let key = key();
-        let sidecars = [(incr(), None), (incr(), None)];
-        let mut race = Race::new(&key, Some("1"), &sidecars).recalled_by(&[0]);
-        race.step(0, false);
-        let began = race.elapsed;
-        (0..120).for_each(|_| race.step(1, false));
-        if !wait {
-            race.elapsed = began;
-        }
-        (0..2).for_each(|_| race.step(0, false));
-        assert_eq!(race.sidecars[0].transaction.lessons.was_outbid, is_noticed);
-    }
 }

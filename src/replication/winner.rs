@@ -1,0 +1,119 @@
+//! Which of a key's copies count. The highest of those is the winner.
+
+use std::time::Duration;
+
+use smallvec::SmallVec;
+
+use super::copy::Copy;
+use super::presence::{Electorate, Presence, Vote};
+use super::replica_state::ReplicaState;
+use super::version::{Ballot, Version};
+use crate::clock::Timestamp;
+use crate::failpoint::Failpoint;
+use crate::timing::{BACKDATE, WRITE_LASTS};
+
+/// What the copies are judged against.
+#[derive(Clone, Copy, Debug)]
+pub struct Criteria {
+    pub now: Timestamp,
+    /// Whatever was first written before this has been flushed.
+    pub floor: Timestamp,
+    /// Later dates were made by a wrong clock.
+    pub horizon: Timestamp,
+    pub electorate: Electorate,
+    /// The key existed a moment ago, and a replica has since dropped it in refusing this very
+    /// request's write.
+    pub was_just_present: bool,
+}
+
+#[derive(Debug)]
+pub struct Judgement {
+    pub presence: Presence,
+    /// The newest value, if too few replicas hold the key.
+    pub dropped: Option<Copy>,
+}
+
+/// Takes the copies that count for nothing out of `replicas`.
+pub fn judge(replicas: &mut [ReplicaState], criteria: Criteria) -> Judgement {
+    for state in replicas.iter_mut() {
+        drop_if_flushed_or_misdated(state, criteria);
+    }
+    outvote(replicas, criteria.electorate);
+    let mut judgement = Judgement { presence: Presence::Absent, dropped: None };
+    // A copy that says "gone" needs no majority to be believed.
+    let Some(newest) = newest(replicas).filter(|copy| !copy.entry.is_gone(criteria.now)) else {
+        return judgement;
+    };
+    // An update is written to its arbiter first, so a new key is there alone for a moment, and
+    // promised on the others. They may even have been read before that. A copy this young is not
+    // stale, or the write that replaced it would still be there.
+    let Ballot { time, term, .. } = newest.version.ballot;
+    let is_new = term > 0
+        && criteria.now.since(time) < BACKDATE + WRITE_LASTS
+        && newest.entry.age(criteria.now) < WRITE_LASTS;
+    let vote = |state: &ReplicaState| Vote {
+        has_copy: !state.is_empty() || state.promised() == newest.version.ballot,
+        trust: state.trust,
+    };
+    let votes: SmallVec<[Vote; 5]> = replicas.iter().filter(|s| s.votes()).map(vote).collect();
+    judgement.presence = match criteria.electorate.presence(&votes) {
+        _ if is_new || Failpoint::MinorityServed.is_chosen() => Presence::Present,
+        Presence::PresumedAbsent if criteria.was_just_present => Presence::Present,
+        presence => presence,
+    };
+    if judgement.presence != Presence::Present {
+        judgement.dropped = Some(newest.clone());
+        for state in replicas.iter_mut().filter(|state| !state.is_empty()) {
+            state.copy = None;
+        }
+    }
+    judgement
+}
+
+pub fn newest(replicas: &[ReplicaState]) -> Option<&Copy> {
+    let holders = replicas.iter().filter(|state| !state.is_empty());
+    holders.max_by_key(|state| state.version())?.copy.as_ref()
+}
+
+/// A promise that was made after a flush still counts. A date far ahead would beat every later
+/// write and flush.
+fn drop_if_flushed_or_misdated(state: &mut ReplicaState, criteria: Criteria) {
+    if !(criteria.floor..=criteria.horizon).contains(&state.promised().time) {
+        state.copy = None;
+    } else if state.version().ballot.time < criteria.floor {
+        state.keep_only_promise(Ballot::default());
+    }
+}
+
+/// Where a majority holds one version, a newer one on the others has not happened yet, or has lost
+/// a race between plain writes. Reads that asked only that majority have said so. There are two
+/// exceptions: an update that the majority has promised to take, and a write that one of them may
+/// have missed, while a plain write that was held up has landed on another.
+///
+/// The loser leaves a promise just above its own date. So the winner is written over it by an
+/// election, and no replica's version ever goes back.
+fn outvote(replicas: &mut [ReplicaState], electorate: Electorate) {
+    let holders = |version: Version| {
+        let voters = replicas.iter().filter(|state| state.votes());
+        voters.filter(move |state| state.version() == version)
+    };
+    let is_common = |&version: &Version| {
+        version != Version::NONE && electorate.is_majority(holders(version).count())
+    };
+    let versions = || replicas.iter().map(ReplicaState::version);
+    let Some(common) = versions().find(is_common) else { return };
+    let is_promised = |newer: Version| {
+        !newer.is_plain() && holders(common).any(|state| state.promised().time == newer.ballot.time)
+    };
+    let newer = || replicas.iter().filter(|state| state.version() > common);
+    let may_have_missed_it = common.is_plain()
+        && holders(common).any(|state| !state.trust.is_trusted())
+        && newer().any(|state| state.trust.is_trusted());
+    if may_have_missed_it || newer().any(|state| is_promised(state.version())) {
+        return;
+    }
+    for state in replicas.iter_mut().filter(|state| state.version() > common) {
+        let time = state.version().ballot.time + Duration::from_nanos(1);
+        state.keep_only_promise(Ballot { time, ..Ballot::default() });
+    }
+}
