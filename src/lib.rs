@@ -8,15 +8,14 @@
 //! - [`server`]: client connections, their order and their limits
 //! - [`migration`]: the old servers, while an application moves off them
 //! - [`hot`]: coalescing, the near cache and loaders
-//! - [`replication`]: reads, writes and updates across a key's replicas
+//! - [`pool`]: one set of nodes: reads, writes and updates across them, and their upkeep
+//! - [`consensus`]: the rules that a pool follows, with no I/O
 //! - [`node`]: the pipelined connection to one memcached
 //!
 //! Beside them:
 //!
 //! - [`listing`]: the live keys, for clients that ask for all of them; `sorter` sorts such lists
 //! - [`protocol`]: requests and replies, and their three encodings
-//! - [`cluster`]: members, the ring, and how far each node is trusted
-//! - [`recovery`]: health checks, missed writes, and filling and moving keys
 //! - [`timing`]: the spans of time that sidecars assume of each other
 //! - [`sidecar`]: all of the above as one, with its [`clock`], [`metrics`] and [`status`]
 //! - [`embedded`]: a node in the process, for a first try and for the simulation
@@ -27,8 +26,8 @@ mod admin;
 mod causes;
 pub mod cli;
 pub mod clock;
-pub mod cluster;
 pub mod config;
+pub mod consensus;
 mod daemon;
 mod discovery;
 pub mod embedded;
@@ -38,9 +37,8 @@ pub mod listing;
 pub mod metrics;
 pub mod migration;
 pub mod node;
+pub mod pool;
 pub mod protocol;
-pub mod recovery;
-pub mod replication;
 pub mod server;
 pub mod sidecar;
 mod sorter;

@@ -7,10 +7,10 @@ use std::time::Duration;
 use bytes::Bytes;
 use libfuzzer_sys::fuzz_target;
 use memquorum::clock::Timestamp;
-use memquorum::cluster::Flushes;
+use memquorum::consensus::Flushes;
 use memquorum::node::Found;
-use memquorum::recovery::Ledger;
-use memquorum::replication::Copy;
+use memquorum::consensus::Ledger;
+use memquorum::consensus::Copy;
 
 const NOW: Timestamp = Timestamp(1_800_000_000_000_000_000);
 

@@ -12,8 +12,7 @@ use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser};
 
-use crate::config;
-use crate::daemon;
+use crate::{config, daemon};
 use args::{Args, Command};
 
 #[derive(Debug, thiserror::Error)]

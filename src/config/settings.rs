@@ -6,8 +6,10 @@ use std::time::Duration;
 use clap::ValueEnum;
 use serde::{Deserialize, Serialize};
 
-use super::values::{Choice, HOUR, MINUTE, SECOND, Size, THIRTY_DAYS, Time};
-use super::values::{count, name, number, prefix, prefixes, seconds};
+use super::values::{
+    Choice, HOUR, MINUTE, SECOND, Size, THIRTY_DAYS, Time, count, name, number, prefix, prefixes,
+    seconds,
+};
 use crate::node::Address;
 
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]

@@ -15,9 +15,12 @@ use tracing::warn;
 use super::Router;
 use super::origin::OriginError;
 use crate::config::Loader;
+use crate::consensus::update::{Loaded, Update};
 use crate::metrics::Event;
+use crate::pool::keys::key_on_nodes;
+use crate::pool::read::reader::ReadFor;
+use crate::pool::responder::Responder;
 use crate::protocol::{Key, Reply, Token};
-use crate::replication::{Loaded, ReadFor, Responder, Update, key_on_nodes};
 use crate::sync::lock;
 
 /// A lease outlasts its load by this much, for the write that ends it.

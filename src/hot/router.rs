@@ -10,10 +10,14 @@ use super::origin::Origins;
 use super::popular::Popular;
 use crate::clock::Timestamp;
 use crate::config::Settings;
+use crate::consensus::update::{Update, needs_update};
 use crate::metrics::Event;
+use crate::pool::engine::Engine;
+use crate::pool::flush::announce::Flush;
+use crate::pool::keys::key_on_nodes;
+use crate::pool::read::reader::{ReadFor, ReadId};
+use crate::pool::responder::Responder;
 use crate::protocol::{Fetch, Key, Op, Reply, Ttl};
-use crate::recovery::Flush;
-use crate::replication::{Engine, ReadFor, ReadId, Responder, Update, key_on_nodes, needs_update};
 use crate::status::HotKey;
 use crate::sync::lock;
 

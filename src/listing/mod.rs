@@ -16,10 +16,14 @@ use tokio::sync::{Semaphore, mpsc};
 use tokio::time::timeout;
 use tracing::debug;
 
-use crate::cluster::NodeId;
+use crate::consensus::view::NodeId;
 use crate::node::{DumpError, DumpedItem, dump};
+use crate::pool::context::Context;
+use crate::pool::keys::client_key;
+use crate::pool::peers::{Peer, Peers};
+use crate::pool::read::outline::{Outline, by_size, outline};
+use crate::pool::read::peek::peek;
 use crate::protocol::{Failure, Key, Listed, Reply};
-use crate::replication::{Context, Outline, Peer, Peers, by_size, client_key, outline, peek};
 use crate::sorter::{Sorted, Sorter};
 
 /// Each holds a temporary file and a few MiB of memory.

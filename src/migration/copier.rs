@@ -15,9 +15,9 @@ use super::permit;
 use super::state::{Era, Listing, Progress, Side, State};
 use crate::clock::Timestamp;
 use crate::node::{DumpError, DumpedItem, NodeError, dump, read_stats};
+use crate::pool::keys::Mark;
+use crate::pool::marks::lease::Lease;
 use crate::protocol::Failure;
-use crate::recovery::Lease;
-use crate::replication::Mark;
 use crate::sorter::{Entry, Sorted, Sorter};
 use crate::sync::lock;
 

@@ -4,8 +4,10 @@ use std::time::Duration;
 
 use super::old::is_placeholder;
 use crate::clock::Timestamp;
+use crate::consensus::copy::ttl_of;
+use crate::consensus::import::Expiry;
+use crate::consensus::update::parse_counter;
 use crate::protocol::{Arithmetic, Direction, Item, Mode, Op, Recache, Reply, Store, Ttl};
-use crate::replication::{Expiry, parse_counter, ttl_of};
 use crate::timing::{NODE_TICK, SHORTEST_NODE_TTL, SHORTEST_STAY};
 
 #[derive(Debug, PartialEq)]

@@ -17,8 +17,11 @@ use super::old::OldServers;
 use super::permit;
 use super::shared::{Reading, Shared};
 use super::state::{Era, Side, State};
+use crate::consensus::transaction::UNKNOWN;
+use crate::consensus::update::Update;
+use crate::pool::engine::Engine;
+use crate::pool::keys::Mark;
 use crate::protocol::{Failure, Mode, Op, Reply, Store, Token, Ttl};
-use crate::replication::{Engine, Mark, UNKNOWN, Update};
 use crate::timing::{
     ERA_LASTS, GIVE_UP_AFTER, MIGRATION_MARK_AWAITED, MIGRATION_MARK_FRESH, SWITCH_WAIT,
 };

@@ -19,12 +19,14 @@ use super::shared::Shared;
 use super::state::{Era, Side, State};
 use crate::clock::Timestamp;
 use crate::config::Settings;
+use crate::consensus::transaction::{NO_MAJORITY, NO_NODE, UNKNOWN};
+use crate::consensus::update::{Update, needs_update};
 use crate::hot::{Pace, Router};
 use crate::metrics::Event;
+use crate::pool::keys::key_on_nodes;
+use crate::pool::read::reader::ReadFor;
+use crate::pool::responder::Responder;
 use crate::protocol::{Failure, Fetch, Key, Op, Recache, Reply, Ttl};
-use crate::replication::{
-    NO_MAJORITY, NO_NODE, ReadFor, Responder, UNKNOWN, Update, key_on_nodes, needs_update,
-};
 use crate::timing::{IMPORT_VALIDITY, NODE_TICK};
 
 /// Of a request that a switch has cut short before it changed anything.

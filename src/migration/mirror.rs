@@ -23,9 +23,12 @@ use super::old::{
 };
 use super::shared::Reading;
 use super::state::Era;
+use crate::consensus::import::{Expiry, Import};
+use crate::consensus::transaction::UNKNOWN;
+use crate::consensus::update::Update;
 use crate::metrics::Event;
+use crate::pool::keys::key_on_nodes;
 use crate::protocol::{Arithmetic, Failure, Item, Key, Op, Reply, Store};
-use crate::replication::{Expiry, Import, UNKNOWN, Update, key_on_nodes};
 
 const MAX_ROUNDS: usize = 32;
 /// A request that has claimed a counter needs one round trip to count. After this many looks at a

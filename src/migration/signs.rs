@@ -7,8 +7,10 @@ use bytes::Bytes;
 
 use super::state::ListId;
 use crate::config::Migration;
+use crate::pool::engine::Engine;
+use crate::pool::keys::Mark;
+use crate::pool::responder::Responder;
 use crate::protocol::{Mode, Op, Reply, Store};
-use crate::replication::{Engine, Mark, Responder};
 
 const TTL: Duration = Duration::from_secs(4);
 

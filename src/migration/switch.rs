@@ -11,9 +11,10 @@ use super::old::OldServers;
 use super::shared::{Reading, Shared};
 use super::signs;
 use super::state::{Era, ListId, Side, State};
+use crate::consensus::transaction::NO_NODE;
+use crate::pool::engine::Engine;
+use crate::pool::flush::announce::Flush;
 use crate::protocol::{Failure, Reply, Ttl};
-use crate::recovery::Flush;
-use crate::replication::{Engine, NO_NODE};
 
 const POLL: Duration = Duration::from_millis(20);
 /// For the nodes to confirm this host's clock, and again for the switch to take effect.

@@ -11,13 +11,13 @@ use tracing::{info, warn};
 use super::copier::copy_keys;
 use super::gate::Gate;
 use super::old::{Dialect, OldServers};
-use super::permit;
 use super::report::Summary;
 use super::shared::{Findings, Reading, Shared};
-use super::signs;
 use super::state::{Side, State};
+use super::{permit, signs};
+use crate::pool::engine::Engine;
+use crate::pool::keys::Mark;
 use crate::protocol::{Reply, Token};
-use crate::replication::{Engine, Mark};
 use crate::sync::lock;
 use crate::timing::{MIGRATION_POLL, SWITCH_PUT_OFF_AFTER, SWITCH_PUT_OFF_BY, SWITCH_WAIT};
 

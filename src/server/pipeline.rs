@@ -12,8 +12,8 @@ use super::order::{Access, Order};
 use crate::clock::Timestamp;
 use crate::hot::Pace;
 use crate::metrics::Command;
+use crate::pool::responder::Sink;
 use crate::protocol::{Failure, Fetch, Item, Key, Op, Recache, Reply, SHARE_FROM, Style};
-use crate::replication::Sink;
 
 /// The bytes of values that a connection may have on their way to the nodes, or from them.
 const VALUE_BUDGET: usize = 2 << 20;

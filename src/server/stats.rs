@@ -7,13 +7,14 @@ use futures_util::future::join_all;
 use tokio::time::Instant;
 
 use crate::clock::Timestamp;
-use crate::cluster::View;
 use crate::config::Reads;
+use crate::consensus::view::View;
 use crate::metrics::{Command, Event, Meter, Outcome, Totals};
 use crate::node::{self, Answer, Stats};
+use crate::pool::context::Context;
+use crate::pool::handle::SupervisorHandle;
+use crate::pool::membership::contents::Contents;
 use crate::protocol::{MEMCACHED_VERSION, Reply, StatsGroup};
-use crate::recovery::{Contents, SupervisorHandle};
-use crate::replication::Context;
 use crate::sync::lock;
 
 type Fields = Vec<(&'static str, String)>;

@@ -17,8 +17,12 @@ use super::buffers::Buffers;
 use super::connection::Connection;
 use crate::listing::Lister;
 use crate::migration::Migrator;
+use crate::pool::context::Context;
+use crate::pool::keys::key_on_nodes;
+use crate::pool::read::inspect::inspect;
+use crate::pool::read::reader::ReadFor;
+use crate::pool::responder::Responder;
 use crate::protocol::{Key, Op, Reply, Token};
-use crate::replication::{Context, ReadFor, Responder, inspect, key_on_nodes};
 use crate::status::CopyReport;
 
 #[derive(Clone)]

@@ -6,8 +6,8 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
-use memquorum::cluster::{Layout, Ring};
 use memquorum::config::Replicas;
+use memquorum::consensus::{Layout, Ring};
 use memquorum::protocol::Key;
 use memquorum::status::NodeState;
 use tokio::time::sleep;

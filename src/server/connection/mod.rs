@@ -19,13 +19,14 @@ use super::order::Access;
 use super::pipeline::{Pipeline, Slot, State, UNSENT_LIMIT, cost_of_request};
 use super::stall::StallWatch;
 use crate::clock::Timestamp;
-use crate::cluster::View;
+use crate::consensus::view::View;
 use crate::listing::{Listing, STALLED};
 use crate::metrics::{Command, Event, Meter, Outcome};
 use crate::node::flush_output;
+use crate::pool::flush::announce::expect_flush;
+use crate::pool::read::reader::ReadFor;
+use crate::pool::responder::Responder;
 use crate::protocol::{Action, Encoder, Output, Reply, Request, Style};
-use crate::recovery::expect_flush;
-use crate::replication::{ReadFor, Responder};
 
 /// Replies to requests that came together leave together, up to this much.
 const HELD_BACK: usize = 32 * 1024;

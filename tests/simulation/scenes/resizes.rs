@@ -1,7 +1,7 @@
 //! Scenes about changing the list of nodes, which takes a majority of the old and of the new.
 
 use memquorum::config::Replicas;
-use memquorum::recovery::ForgetError;
+use memquorum::pool::ForgetError;
 use tokio::task::{LocalSet, yield_now};
 
 use super::{

@@ -1,0 +1,258 @@
+//! What the replicas of one key hold, which copy wins, and what each replica still needs.
+
+use std::ops::{Index, IndexMut};
+use std::time::Duration;
+
+use super::copy::Copy;
+use super::presence::{Electorate, Presence};
+use super::replica_state::{PlainWrite, ReplicaState};
+use super::version::{Ballot, Version};
+use super::view::NodeId;
+use super::winner::{Criteria, Judgement, judge, newest};
+use crate::clock::Timestamp;
+use crate::node::Found;
+use crate::timing::{BACKDATE, FLUSHED_COPY_KEPT, NODE_TICK, READ_VALIDITY};
+
+/// A replica's place in one [`Snapshot`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct ReplicaIndex(usize);
+
+impl ReplicaIndex {
+    pub const FIRST: Self = Self(0);
+}
+
+/// What a replica needs before an answer may be given.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Repair {
+    /// The winning copy.
+    Write,
+    /// To lose a copy that counts for nothing.
+    Remove,
+    /// To keep its copy for longer, while that is being updated.
+    Extend,
+}
+
+/// What the replicas must hold before a client is answered.
+#[derive(Clone, Copy, Debug)]
+pub struct Target {
+    /// Every replica must hold this version or a later one.
+    pub version: Version,
+    /// It is a write of ours, which even an empty replica must take.
+    pub is_own_write: bool,
+}
+
+/// The copies of one key, as one read phase found them.
+#[derive(Debug)]
+pub struct Snapshot {
+    /// In ring order.
+    replicas: Vec<ReplicaState>,
+    pub winner: Option<Copy>,
+    pub presence: Presence,
+    /// The newest value, if too few replicas hold the key.
+    pub dropped: Option<Copy>,
+    pub now: Timestamp,
+    floor: Timestamp,
+    electorate: Electorate,
+    /// The winner is in its last second, when replicas that lack it are left alone.
+    in_last_second: bool,
+    /// The winner has expired here, but perhaps not on another clock or node, or for an update
+    /// that is under way. A tombstone has to settle that before a client is told.
+    pub expiry_is_unsettled: bool,
+}
+
+impl Snapshot {
+    pub fn new(mut replicas: Vec<ReplicaState>, criteria: Criteria) -> Self {
+        let Judgement { presence, dropped } = judge(&mut replicas, criteria);
+        let mut snapshot = Self {
+            winner: newest(&replicas).cloned(),
+            replicas,
+            presence,
+            dropped,
+            now: criteria.now,
+            floor: criteria.floor,
+            electorate: criteria.electorate,
+            in_last_second: false,
+            expiry_is_unsettled: false,
+        };
+        snapshot.follow_expiry();
+        snapshot
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (ReplicaIndex, &ReplicaState)> {
+        self.replicas.iter().enumerate().map(|(index, state)| (ReplicaIndex(index), state))
+    }
+
+    /// How many replicas answered.
+    pub fn answered(&self) -> usize {
+        self.replicas.len()
+    }
+
+    /// How many of those are trusted.
+    pub fn trusted(&self) -> usize {
+        self.replicas.iter().filter(|state| state.trust.is_trusted()).count()
+    }
+
+    pub fn has(&self, node: NodeId) -> bool {
+        self.replicas.iter().any(|state| state.replica.node == node)
+    }
+
+    /// The winner as a node has it, if it is a foreign value that has no header yet.
+    pub fn foreign_item(&self) -> Option<&Found> {
+        let winner = self.winner.as_ref().filter(|winner| winner.is_foreign())?;
+        let holders = self.replicas.iter().filter(|state| state.version() == winner.version);
+        let mut items = holders.filter_map(|state| state.found.as_ref());
+        items.find(|item| Copy::decode_own(item.flags, item.value.clone()).is_none())
+    }
+
+    /// Once a replica has dropped an item, a read may have missed it, so it must stay gone.
+    fn follow_expiry(&mut self) {
+        let Some(winner) = &mut self.winner else { return };
+        let (entry, now) = (&winner.entry, self.now);
+        self.in_last_second = entry.age(now) >= NODE_TICK
+            && entry.expires.is_some_and(|expires| expires.since(now) <= NODE_TICK);
+        let dropped = self.in_last_second
+            && !entry.is_gone(now)
+            && self.replicas.iter().any(ReplicaState::is_empty);
+        if !winner.is_foreign() {
+            self.expiry_is_unsettled = dropped || entry.has_just_expired(now);
+        } else if dropped {
+            // It may have no room for a promise, so it is taken for gone without a tombstone.
+            winner.entry.expires = Some(now);
+        }
+    }
+
+    /// The replicas whose nodes could drop the winner before its successor reaches them.
+    pub fn expiring(&self) -> Vec<(ReplicaIndex, Repair)> {
+        let is_expiring = |state: &ReplicaState| {
+            state.version() == self.newest()
+                && state.found.as_ref().is_some_and(|found| found.ttl.is_some_and(|left| left <= 1))
+                && state.copy.as_ref().is_some_and(|c| c.entry.is_live(self.now) && !c.is_foreign())
+        };
+        let replicas = self.iter().filter(|(_, state)| is_expiring(state));
+        replicas.map(|(index, _)| (index, Repair::Extend)).collect()
+    }
+
+    pub fn newest(&self) -> Version {
+        self.winner.as_ref().map_or(Version::NONE, |winner| winner.version)
+    }
+
+    /// The highest ballot that any replica has promised.
+    pub fn highest_promise(&self) -> Ballot {
+        self.replicas.iter().map(ReplicaState::promised).max().unwrap_or_default()
+    }
+
+    /// Whether an arbiter is being chosen. Until it has written, no copy may be passed on.
+    pub fn is_contested(&self) -> bool {
+        self.highest_promise() > self.newest().ballot
+    }
+
+    /// Whether there is a winner that no majority is seen to hold.
+    pub fn winner_lacks_majority(&self) -> bool {
+        let version = self.newest();
+        let holders = self.replicas.iter().filter(|s| s.votes() && s.version() == version);
+        self.winner.is_some() && !self.electorate.is_majority(holders.count())
+    }
+
+    /// Whether a replica that was not asked could change which copy wins.
+    pub fn is_close_call(&self) -> bool {
+        let chain = self.newest().ballot.time;
+        matches!(self.presence, Presence::PresumedAbsent | Presence::Unknown)
+            || self.winner_lacks_majority()
+                && self.replicas.iter().any(|state| state.version().ballot.time != chain)
+    }
+
+    /// The arbiter of the highest ballot, if it has answered and still has the item.
+    pub fn arbiter(&self) -> Option<ReplicaIndex> {
+        let highest_promise = self.highest_promise();
+        let is_arbiter =
+            |state: &ReplicaState| state.copy.as_ref().is_some_and(|copy| copy.arbiter);
+        self.replicas
+            .iter()
+            .position(|state| is_arbiter(state) && state.promised() == highest_promise)
+            .map(ReplicaIndex)
+    }
+
+    /// Whether the key is waiting for the update that has reserved it.
+    pub fn is_reserved(&self) -> bool {
+        let highest_promise = self.highest_promise();
+        let mut copies = self.replicas.iter().flat_map(|state| &state.copy);
+        copies.any(|copy| copy.is_reserved() && copy.promised == highest_promise)
+            && self.arbiter().is_none()
+    }
+
+    pub fn next_ballot(&self, nonce: u32) -> Ballot {
+        let highest_promise = self.highest_promise();
+        let first = (self.now - BACKDATE).max(self.floor);
+        let time =
+            if highest_promise.time == Timestamp::ZERO { first } else { highest_promise.time };
+        Ballot { time, term: highest_promise.term.saturating_add(1), nonce }
+    }
+
+    /// Whatever was first written before this has been flushed.
+    pub fn floor(&self) -> Timestamp {
+        self.floor
+    }
+
+    /// The plain writes that some replica may yet get. `window` says for how long one can be on its
+    /// way, given whether a majority has had it.
+    pub fn landing_writes(&self, window: impl Fn(bool) -> Duration) -> Vec<(PlainWrite, Duration)> {
+        let landing = |write: PlainWrite| {
+            let reached = self.replicas.iter().filter(|state| state.has_had(write)).count();
+            let window = window(self.electorate.is_majority(reached));
+            let is_young = self.now.since(write.ballot.time) < window;
+            (is_young && reached < write.fanout.min(self.answered())).then_some((write, window))
+        };
+        let writes = self.replicas.iter().filter_map(|state| state.plain_write);
+        let mut writes: Vec<_> = writes.filter_map(landing).collect();
+        writes.sort_unstable();
+        writes.dedup();
+        writes
+    }
+
+    /// The replicas that fall short of `target`.
+    pub fn repairs(&self, target: Target) -> Vec<(ReplicaIndex, Repair)> {
+        let repair = |(index, state)| Some((index, self.repair(state, target)?));
+        self.iter().filter_map(repair).collect()
+    }
+
+    fn repair(&self, state: &ReplicaState, target: Target) -> Option<Repair> {
+        let as_good_as_missing = self.winner.as_ref().is_none_or(|winner| {
+            !target.is_own_write && (self.in_last_second || winner.entry.is_gone(self.now))
+        });
+        if state.is_empty() && as_good_as_missing {
+            let void = state.found.as_ref().filter(|_| state.copy.is_none())?;
+            return (!self.spares(&Copy::decode(void, self.now))).then_some(Repair::Remove);
+        }
+        (state.version() < target.version).then_some(Repair::Write)
+    }
+
+    /// Whether a copy that counts for nothing is left where it is for now.
+    fn spares(&self, copy: &Copy) -> bool {
+        if copy.version.ballot.time < self.floor {
+            // On an emptied replica, a write could succeed that an update from before the flush
+            // sends on the condition that there is no item.
+            return self.floor.distance(self.now) < FLUSHED_COPY_KEPT;
+        }
+        // It may be a write that has yet to reach the others.
+        let written = Timestamp(copy.entry.token.0);
+        self.presence == Presence::Absent && self.now.distance(written) < READ_VALIDITY
+    }
+}
+
+impl Index<ReplicaIndex> for Snapshot {
+    type Output = ReplicaState;
+
+    fn index(&self, replica: ReplicaIndex) -> &ReplicaState {
+        &self.replicas[replica.0]
+    }
+}
+
+impl IndexMut<ReplicaIndex> for Snapshot {
+    fn index_mut(&mut self, replica: ReplicaIndex) -> &mut ReplicaState {
+        &mut self.replicas[replica.0]
+    }
+}
+
+#[cfg(test)]
+#[path = "snapshot_tests.rs"]
+mod tests;

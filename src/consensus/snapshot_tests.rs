@@ -1,0 +1,210 @@
+use super::*;
+use crate::consensus::copy::{Entry, Kind};
+use crate::consensus::view::{Replica, Role, Trust};
+use crate::protocol::Token;
+
+const NOW: Timestamp = Timestamp(1_800_000_000_000_000_000);
+const FULL: Trust = Trust { is_filled: true, is_behind: false };
+const BEHIND: Trust = Trust { is_behind: true, ..FULL };
+const PLAIN: Criteria = Criteria {
+    now: NOW,
+    floor: Timestamp::ZERO,
+    horizon: Timestamp(NOW.0 + 10_000_000_000),
+    electorate: Electorate { size: 3, forgotten: 0, requires_majority: true },
+    was_just_present: false,
+};
+
+fn value(age_ms: u64) -> Option<Copy> {
+    let time = NOW - Duration::from_millis(age_ms);
+    let version = Version::plain(time, 1);
+    let entry = Entry { kind: Kind::Value, token: Token(time.0), ..Entry::default() };
+    Some(Copy { version, promised: version.ballot, fanout: 3, entry, ..Copy::default() })
+}
+
+fn with(copy: Option<Copy>, change: impl FnOnce(&mut Copy)) -> Option<Copy> {
+    copy.map(|mut copy| {
+        change(&mut copy);
+        copy
+    })
+}
+
+fn tombstone(age_ms: u64) -> Option<Copy> {
+    with(value(age_ms), |copy| copy.entry.kind = Kind::Tombstone)
+}
+
+fn stored(trust: Trust, copy: Option<Copy>) -> ReplicaState {
+    let found = copy.map(|copy| Found {
+        value: copy.header().as_bytes().to_vec().into(),
+        flags: copy.version.fingerprint(),
+        ttl: Some(30),
+        ..Found::default()
+    });
+    ReplicaState::new(Replica { node: NodeId(0), role: Role::Steady }, trust, found, NOW)
+}
+
+fn snapshot<const N: usize>(copies: [Option<Copy>; N]) -> Snapshot {
+    Snapshot::new(copies.map(|copy| stored(FULL, copy)).into(), PLAIN)
+}
+
+fn read(snapshot: &Snapshot) -> (bool, Vec<(ReplicaIndex, Repair)>) {
+    let hit = snapshot.winner.as_ref().is_some_and(|winner| winner.entry.is_live(NOW));
+    (hit, snapshot.repairs(Target { version: snapshot.newest(), is_own_write: false }))
+}
+
+fn landing(snapshot: &Snapshot) -> usize {
+    snapshot.landing_writes(|_| Duration::from_millis(100)).len()
+}
+
+#[test]
+fn the_newest_copy_wins_and_goes_to_replicas_that_would_answer_otherwise() {
+    for (copies, hit, repairs) in [
+        ([None, None, None], false, vec![]),
+        ([value(9000), None, value(9000)], true, vec![(ReplicaIndex(1), Repair::Write)]),
+        (
+            [value(9000), value(8000), None],
+            true,
+            vec![(ReplicaIndex(0), Repair::Write), (ReplicaIndex(2), Repair::Write)],
+        ),
+        ([value(9000), tombstone(8000), None], false, vec![(ReplicaIndex(0), Repair::Write)]),
+    ] {
+        assert_eq!(read(&snapshot(copies)), (hit, repairs));
+    }
+}
+
+#[test]
+fn a_copy_that_too_few_hold_is_removed_unless_it_may_still_be_spreading() {
+    let removal = || vec![(ReplicaIndex(0), Repair::Remove)];
+    assert_eq!(read(&snapshot([value(9000), None, None])), (false, removal()));
+    assert_eq!(read(&snapshot([value(50), None, None])), (false, vec![]));
+    // With the replica that is away, it could be a majority again.
+    assert_eq!(read(&snapshot([value(500), None])), (false, removal()));
+}
+
+#[test]
+fn copies_on_replicas_that_are_joining_do_not_make_a_key_exist() {
+    let joining = || {
+        let replica = Replica { node: NodeId(0), role: Role::Joining };
+        ReplicaState { replica, ..stored(FULL, value(9000)) }
+    };
+    let replicas = vec![stored(FULL, None), stored(FULL, None), joining(), joining()];
+    assert!(Snapshot::new(replicas, PLAIN).winner.is_none());
+}
+
+#[test]
+fn a_new_keys_first_version_exists_while_it_is_young_or_a_majority_has_promised_its_ballot() {
+    let ballot = snapshot([None]).next_ballot(1);
+    for (age, is_promised, exists) in [(0, false, true), (3000, true, true), (3000, false, false)] {
+        let first = with(value(age), |copy| {
+            (copy.version, copy.promised) = (Version { ballot, count: 1 }, ballot);
+        });
+        let copies = [first, is_promised.then(|| Copy::placeholder(ballot, NOW)), None];
+        assert_eq!(read(&snapshot(copies)).0, exists);
+    }
+}
+
+#[test]
+fn a_version_that_a_majority_holds_beats_a_newer_one_that_it_has_not_promised_to_take() {
+    let updated = |age| with(value(age), |copy| copy.version.count = 1);
+    for (common, newer, common_wins) in [
+        ((FULL, value(9000)), (FULL, value(8000)), true),
+        ((FULL, value(9000)), (FULL, updated(8000)), true),
+        ((FULL, value(9000)), (FULL, updated(9000)), false),
+        ((BEHIND, value(9000)), (FULL, value(8000)), false),
+        ((BEHIND, value(9000)), (BEHIND, value(8000)), true),
+        ((BEHIND, updated(9000)), (FULL, value(8000)), true),
+    ] {
+        let versions = [&common, &newer].map(|(_, copy)| copy.as_ref().unwrap().version);
+        let replicas = [common.clone(), common, newer].map(|(trust, copy)| stored(trust, copy));
+        let snapshot = Snapshot::new(replicas.into(), PLAIN);
+        assert_eq!(snapshot.newest(), versions[usize::from(!common_wins)], "{snapshot:?}");
+        assert_eq!(snapshot.is_contested(), common_wins);
+        assert!(snapshot.next_ballot(1) > versions[1].ballot);
+    }
+}
+
+#[test]
+fn a_flushed_copy_counts_for_nothing_and_is_removed_once_no_update_can_rest_on_it() {
+    for (flushed_ms_ago, repairs) in [(10, vec![]), (3000, vec![(ReplicaIndex(0), Repair::Remove)])]
+    {
+        let floor = NOW - Duration::from_millis(flushed_ms_ago);
+        let snapshot = Snapshot::new(vec![stored(FULL, value(9000))], Criteria { floor, ..PLAIN });
+        assert_eq!(read(&snapshot), (false, repairs));
+        assert!(snapshot.next_ballot(1).time >= floor);
+    }
+}
+
+#[test]
+fn a_copy_from_the_future_counts_for_nothing() {
+    let tomorrow = NOW + Duration::from_secs(86_400);
+    let future = with(value(0), |copy| {
+        copy.version = Version::plain(tomorrow, 1);
+        (copy.promised, copy.entry.token) = (copy.version.ballot, Token(tomorrow.0));
+    });
+    let snapshot = snapshot([future, value(9000), value(9000)]);
+    assert_eq!(read(&snapshot), (true, vec![(ReplicaIndex(0), Repair::Write)]));
+}
+
+#[test]
+fn an_item_needs_a_tombstone_at_its_expiry_or_when_a_replica_drops_it_in_its_last_second() {
+    let expiring = |age, at| with(value(age), |c| c.entry.expires = Some(at));
+    let (soon, later) = (NOW + NODE_TICK / 2, NOW + NODE_TICK * 2);
+    for (age, at, all_hold_it, expiry_is_unsettled) in [
+        (9000, soon, true, false),
+        (9000, soon, false, true),
+        (9000, later, false, false),
+        // This one is still being written.
+        (1, soon, false, false),
+        (9000, NOW, true, true),
+        (9000, NOW - NODE_TICK * 3, true, false),
+    ] {
+        let copies =
+            [expiring(age, at), expiring(age, at), expiring(age, at).filter(|_| all_hold_it)];
+        assert_eq!(
+            snapshot(copies).expiry_is_unsettled,
+            expiry_is_unsettled,
+            "{age} {at:?} {all_hold_it}"
+        );
+    }
+}
+
+#[test]
+fn a_copy_that_its_node_is_about_to_drop_is_extended_before_an_update() {
+    let mut snapshot = snapshot([value(9000), value(9000), None]);
+    snapshot.replicas[1].found = Some(Found { ttl: Some(1), ..Found::default() });
+    assert_eq!(snapshot.expiring(), [(ReplicaIndex(1), Repair::Extend)]);
+}
+
+#[test]
+fn an_update_waits_only_for_a_young_plain_write_that_has_not_landed_everywhere() {
+    let relayed = || value(1).map(|copy| copy.relayed());
+    let to_two = || with(value(1), |copy| copy.fanout = 2);
+    for (copies, waits) in [
+        ([value(1), value(1), value(1)], false),
+        ([value(1), value(1), None], true),
+        ([value(1), relayed(), relayed()], true),
+        ([to_two(), to_two(), None], false),
+        ([value(200), value(200), None], false),
+    ] {
+        assert_eq!(landing(&snapshot(copies)) > 0, waits);
+    }
+}
+
+#[test]
+fn writes_that_crossed_have_landed_once_their_marks_say_so() {
+    for (marked_ms_ago, count) in [(9, 2), (2, 1), (1, 0)] {
+        let mut snapshot = snapshot([value(1), value(1), value(2)]);
+        let until = NOW - Duration::from_millis(marked_ms_ago);
+        snapshot.replicas.iter_mut().for_each(|state| state.marks.landed.push((1, until)));
+        assert_eq!(landing(&snapshot), count);
+    }
+}
+
+#[test]
+fn an_arbiter_is_deposed_by_a_higher_promise() {
+    let arbiter = || with(value(9000), |copy| copy.arbiter = true);
+    let calm = snapshot([value(9000), arbiter(), value(9000)]);
+    assert_eq!((calm.arbiter(), calm.is_contested()), (Some(ReplicaIndex(1)), false));
+    let promising = with(value(9000), |copy| copy.promised = calm.next_ballot(0));
+    let contested = snapshot([promising, arbiter(), value(9000)]);
+    assert_eq!((contested.arbiter(), contested.is_contested()), (None, true));
+}

@@ -1,0 +1,112 @@
+//! Whether the answers to a read agree.
+
+use super::ring::RingIndex;
+use crate::node::Found;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Verdict {
+    /// It takes another answer.
+    Open,
+    Hit,
+    Miss,
+    Differ,
+}
+
+pub struct Tally {
+    hits_needed: usize,
+    misses_needed: usize,
+    hits: usize,
+    misses: usize,
+    fingerprint: u32,
+    /// The first answer that had the value, and who gave it.
+    item: Option<(RingIndex, Found)>,
+}
+
+impl Tally {
+    /// `wanted` answers are to agree, of so many `replicas`. A miss is never taken from one alone
+    /// if there is another, since each evicts by itself.
+    #[inline]
+    pub fn new(wanted: usize, replicas: usize) -> Self {
+        let misses_needed = wanted.max(2).min(replicas);
+        Self { hits_needed: wanted, misses_needed, hits: 0, misses: 0, fingerprint: 0, item: None }
+    }
+
+    #[inline]
+    pub fn count_hit(&mut self, giver: RingIndex, found: Found) -> Verdict {
+        if self.misses > 0 || self.hits > 0 && found.flags != self.fingerprint {
+            return Verdict::Differ;
+        }
+        (self.hits, self.fingerprint) = (self.hits + 1, found.flags);
+        if self.item.is_none() && !found.value.is_empty() {
+            self.item = Some((giver, found));
+        }
+        if self.hits >= self.hits_needed && self.has_value() { Verdict::Hit } else { Verdict::Open }
+    }
+
+    #[inline]
+    pub fn count_miss(&mut self) -> Verdict {
+        self.misses += 1;
+        match self.hits {
+            0 if self.misses >= self.misses_needed => Verdict::Miss,
+            0 => Verdict::Open,
+            _ => Verdict::Differ,
+        }
+    }
+
+    /// That of the hits so far.
+    #[inline]
+    pub fn fingerprint(&self) -> u32 {
+        self.fingerprint
+    }
+
+    #[inline]
+    pub fn has_value(&self) -> bool {
+        self.item.is_some()
+    }
+
+    #[inline]
+    pub fn into_item(self) -> Option<(RingIndex, Found)> {
+        self.item
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// A capital is a hit with its value, a small letter one without, and `-` a miss.
+    #[test]
+    fn a_read_is_settled_by_the_first_answers_that_are_enough() {
+        for (wanted, replicas, answers, verdict) in [
+            (2, 3, "A", Verdict::Open),
+            (2, 3, "aA", Verdict::Hit),
+            (2, 3, "aa", Verdict::Open),
+            (2, 3, "aaA", Verdict::Hit),
+            (2, 3, "Ab", Verdict::Differ),
+            (2, 3, "A-", Verdict::Differ),
+            (2, 3, "-A", Verdict::Differ),
+            (2, 3, "--", Verdict::Miss),
+            (3, 5, "--", Verdict::Open),
+            (1, 3, "A", Verdict::Hit),
+            (1, 3, "-", Verdict::Open),
+            (1, 3, "-a", Verdict::Differ),
+            (1, 3, "--", Verdict::Miss),
+            (1, 1, "-", Verdict::Miss),
+        ] {
+            let mut tally = Tally::new(wanted, replicas);
+            let count = |answer: char| {
+                let value = if answer.is_uppercase() { "value" } else { "" }.into();
+                let found =
+                    Found { flags: answer.to_ascii_lowercase().into(), value, ..Found::default() };
+                if answer == '-' {
+                    tally.count_miss()
+                } else {
+                    tally.count_hit(RingIndex(0), found)
+                }
+            };
+            let verdicts: Vec<_> = answers.chars().map(count).collect();
+            let (last, earlier) = verdicts.split_last().unwrap();
+            assert!(*last == verdict && earlier.iter().all(|v| *v == Verdict::Open), "{answers}");
+        }
+    }
+}

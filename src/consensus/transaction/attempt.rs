@@ -1,0 +1,84 @@
+//! What one read phase found. All else in an attempt rests on that.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::io::ArbitersCopy;
+use crate::consensus::snapshot::Snapshot;
+use crate::consensus::version::Ballot;
+use crate::consensus::view::NodeId;
+use crate::pool::node::Node;
+use crate::protocol::Failure;
+
+#[derive(Debug)]
+pub struct Attempt {
+    /// Kept up to date with the attempt's own writes.
+    pub snapshot: Snapshot,
+    /// Replicas that could not be reached.
+    pub absent: Vec<NodeId>,
+    /// Replicas that were too slow to wait for.
+    pub skipped: usize,
+    /// An absent replica can be asked again: it was left out for lagging, or its connection was
+    /// replaced before it answered.
+    pub can_reach_more: bool,
+    /// The replicas that answered are enough for a client to be answered.
+    pub has_quorum: bool,
+    /// How long before the read phase the ledger was read.
+    pub ledger_age: Duration,
+    /// The nodes that have refused the item in this attempt.
+    pub refusals: Refusals,
+    /// The `deposed` marks of its last batch of writes that nodes had no room for.
+    pub refused_marks: Vec<(NodeId, Ballot)>,
+}
+
+impl Attempt {
+    /// The arbiter's copy, if that is the winner.
+    pub fn take_arbiters_copy(&mut self) -> Option<ArbitersCopy> {
+        let (newest, at) = (self.snapshot.newest(), self.snapshot.now);
+        let arbiter = self.snapshot.arbiter()?;
+        let state = &mut self.snapshot[arbiter];
+        let copy = state.copy.take_if(|copy| copy.version == newest)?;
+        Some(ArbitersCopy { node: state.replica.node, cas: state.found.as_ref()?.cas, copy, at })
+    }
+}
+
+/// A node's error about the item.
+#[derive(Clone, Debug)]
+pub struct Refusal {
+    pub node: Arc<Node>,
+    pub failure: Failure,
+}
+
+/// The latest last.
+#[derive(Clone, Debug, Default)]
+pub struct Refusals(Vec<Refusal>);
+
+impl Refusals {
+    pub fn push(&mut self, node: &Arc<Node>, failure: Failure) {
+        self.0.push(Refusal { node: node.clone(), failure });
+    }
+
+    pub fn take_over(&mut self, other: &mut Self) {
+        self.0.append(&mut other.0);
+    }
+
+    /// Whether the node last refused for lack of room. It has then dropped the item, which is an
+    /// eviction like any other.
+    pub fn has_evicted(&self, node: &Arc<Node>) -> bool {
+        let latest = self.0.iter().rfind(|refusal| refusal.node == *node);
+        latest.is_some_and(|it| matches!(it.failure, Failure::OutOfMemory | Failure::TooLarge))
+    }
+
+    pub fn count_by(&self, node: &Arc<Node>) -> usize {
+        self.0.iter().filter(|refusal| refusal.node == *node).count()
+    }
+
+    /// The latest error, if at least so many nodes have refused.
+    pub fn of_at_least(&self, count: usize) -> Option<Failure> {
+        let is_first = |&(place, refusal): &(usize, &Refusal)| {
+            self.0[..place].iter().all(|earlier| earlier.node != refusal.node)
+        };
+        let nodes = self.0.iter().enumerate().filter(is_first).count();
+        self.0.last().filter(|_| nodes >= count).map(|refusal| refusal.failure)
+    }
+}

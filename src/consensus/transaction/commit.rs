@@ -1,0 +1,197 @@
+//! From what was read to a commit: applying the updates, and proposing what they make.
+
+use rand::RngExt;
+
+use super::attempt::Attempt;
+use super::decisions::Decision;
+use super::fate::WriteId;
+use super::io::{Action, Env, Request, UNKNOWN};
+use super::phase::{Phase, Purpose};
+use super::proposal::Proposal;
+use super::reservation::Reservation;
+use super::retry::Retry;
+use super::writes::WriteOutcome;
+use super::{Transaction, to_each};
+use crate::consensus::copy::{Copy, Entry, max_value};
+use crate::consensus::snapshot::Snapshot;
+use crate::consensus::update::{Draft, Update};
+use crate::consensus::version::Version;
+use crate::node::Condition;
+use crate::protocol::{Failure, Reply, Token};
+use crate::timing::patience;
+
+/// How a commit went.
+#[derive(Clone, Copy, Debug)]
+pub struct Commit {
+    pub write: WriteId,
+    pub outcome: WriteOutcome,
+    /// How many replicas are known to have stored it.
+    pub holders: usize,
+    pub is_reserved: bool,
+}
+
+impl Transaction {
+    /// Replaces a winner that some replica or clock has seen expire with a tombstone.
+    pub(super) fn expire(&mut self, attempt: Box<Attempt>, env: &Env) -> Action {
+        let token = attempt.snapshot.winner.as_ref().map(|winner| winner.entry.token);
+        self.propose(attempt, Entry::tombstone(token.unwrap_or_default()), Purpose::Expire, env)
+    }
+
+    /// Applies the updates to the winner, as one memcached would.
+    pub(super) fn decide(&mut self, attempt: Box<Attempt>, env: &Env) -> Action {
+        let (winner, now) = (attempt.snapshot.winner.as_ref(), attempt.snapshot.now);
+        let (current, max_value) =
+            (winner.map(|winner| winner.entry.clone()), max_value(env.view.item_size, &self.key));
+        let mut draft = Draft::new(current.clone(), now, max_value);
+        draft.floor = attempt.snapshot.floor();
+        let replies = self.updates.iter().map(|update| draft.apply(update)).collect();
+        let changed = draft.finish();
+        // An earlier write that may still turn up has to be shut out, even if nothing else changes.
+        // Not so an import's: a tombstone would say that the key had been deleted.
+        let is_import = || self.updates.iter().any(|update| matches!(update, Update::Import(_)));
+        if changed.is_none() && current.is_none() && !self.decisions.is_empty() && is_import() {
+            return self.finish(attempt, Err(UNKNOWN), env);
+        }
+        let unchanged = || current.unwrap_or(Entry::tombstone(Token(now.0)));
+        let Some(entry) = changed.or((!self.decisions.is_empty()).then(unchanged)) else {
+            let write = WriteId::of(winner.unwrap_or(&Copy::default()), true);
+            // A plain write that no majority holds can still lose, unless the repair goes through.
+            let is_final = write.version.is_plain()
+                && (!attempt.snapshot.winner_lacks_majority() || self.readiness.has_met_stream());
+            let decision = Decision::own(replies, write, env.elapsed);
+            self.decisions.push(Decision { is_own: false, is_final, ..decision });
+            return self.replicate(attempt, env);
+        };
+        // A node drops the item that it has no room to rewrite. If nodes do not evict, the next is
+        // likely to be full too.
+        let most_refusals =
+            if env.view.evicts || self.owns_write { env.view.majority() } else { 1 };
+        if let Some(refusal) = self.options.refusals.of_at_least(most_refusals)
+            && !entry.is_gone(now)
+        {
+            self.needs_repair = true;
+            return self.finish(attempt, Err(refusal), env);
+        }
+        // Such a value cannot carry a promise, so all that an update can do to it is remove it.
+        if winner.is_some_and(|winner| winner.is_foreign() && winner.entry.value.len() > max_value)
+        {
+            return match entry.is_gone(now) {
+                true => self.overwrite(attempt, replies, env),
+                false => self.finish(attempt, Err(Failure::TooLarge), env),
+            };
+        }
+        self.propose(attempt, entry, Purpose::Update(replies, env.elapsed), env)
+    }
+
+    fn overwrite(&mut self, attempt: Box<Attempt>, replies: Vec<Reply>, env: &Env) -> Action {
+        let time = env.now.max(env.flushes.floor(env.now));
+        let version = Version::plain(time, self.rng.random());
+        let copy =
+            Copy::plain(version, Entry::tombstone(Token(time.0)), attempt.snapshot.answered());
+        let ttl = copy.entry.node_ttl(env.now);
+        let batch = to_each(&attempt, |is_first| {
+            Request::store(&Copy { arbiter: is_first, ..copy.clone() }, Condition::Always, ttl)
+        });
+        let decision = Decision::own(replies, WriteId::of(&copy, true), env.elapsed);
+        self.decisions.push(Decision { is_final: true, ..decision });
+        self.owns_write = true;
+        self.send(Phase::Overwrite(attempt), batch, env)
+    }
+
+    pub(super) fn propose(
+        &mut self,
+        attempt: Box<Attempt>,
+        entry: Entry,
+        purpose: Purpose,
+        env: &Env,
+    ) -> Action {
+        let snapshot = &attempt.snapshot;
+        if self.yields_to_reservation(snapshot, env)
+            || self.readiness.awaits_plain_write(snapshot, &mut self.options, env)
+        {
+            return self.retry(attempt, Retry::BackOff, env);
+        }
+        self.advance(attempt, Box::new(Proposal::new(entry)), purpose, env)
+    }
+
+    /// Another's reservation is waited for, since an election would leave its update in doubt.
+    /// Rivals that each have a part of one would wait for each other, so they do not.
+    pub(super) fn yields_to_reservation(&mut self, snapshot: &Snapshot, env: &Env) -> bool {
+        let has_part = |own: &Reservation| snapshot.iter().any(|(_, state)| own.is_on(state, env));
+        let reserved = Version { ballot: snapshot.highest_promise(), ..snapshot.newest() };
+        snapshot.is_reserved()
+            && !self.reservation.as_deref().is_some_and(has_part)
+            && self.retries.reservation.so_far(reserved, env.elapsed)
+                < patience(env.view.settings.timeout)
+    }
+
+    pub(super) fn advance(
+        &mut self,
+        attempt: Box<Attempt>,
+        mut proposal: Box<Proposal>,
+        purpose: Purpose,
+        env: &Env,
+    ) -> Action {
+        let mut writes =
+            proposal.advance(&attempt, self.reservation.as_deref_mut(), env, &mut self.rng);
+        if !writes.is_complete() {
+            return self.retry(attempt, Retry::BackOff, env);
+        }
+        let batch = writes.take_batch();
+        self.send(Phase::Propose(attempt, proposal, purpose, writes), batch, env)
+    }
+
+    pub(super) fn after_commit(
+        &mut self,
+        mut attempt: Box<Attempt>,
+        proposal: Proposal,
+        purpose: Purpose,
+        outcome: WriteOutcome,
+        env: &Env,
+    ) -> Action {
+        let version = proposal.successor.version;
+        let holders = attempt.snapshot.iter().filter(|(_, s)| s.version() == version).count();
+        let origin = attempt.snapshot.winner.as_ref().filter(|_| holders > 0);
+        if let Some(origin) = origin.filter(|origin| origin.version.ballot < version.ballot) {
+            let mark = |_| Request::MarkOrigin(version.ballot, Box::new(origin.clone()));
+            self.notices.extend(to_each(&attempt, mark));
+        }
+        let commit = Commit {
+            write: proposal.write_id(holders > 0),
+            outcome,
+            holders,
+            is_reserved: proposal.is_reserved,
+        };
+        if let Err(retry) = self.note_commit(commit, purpose, env) {
+            return self.retry(attempt, retry, env);
+        }
+        attempt.snapshot.winner = Some(proposal.successor);
+        self.replicate(attempt, env)
+    }
+
+    /// Records the decision that rests on a commit, unless that is known to be stored nowhere. The
+    /// error says why this attempt cannot go on to the repair.
+    pub(super) fn note_commit(
+        &mut self,
+        Commit { write, outcome, holders, is_reserved }: Commit,
+        purpose: Purpose,
+        env: &Env,
+    ) -> Result<(), Retry> {
+        if holders == 0 && outcome == WriteOutcome::NotStored {
+            return Err(Retry::BackOff);
+        }
+        self.lessons.was_reserved |= is_reserved;
+        match purpose {
+            Purpose::Update(replies, made_at) => {
+                let is_chosen = is_reserved && holders >= env.view.majority();
+                self.decisions
+                    .push(Decision { is_chosen, ..Decision::own(replies, write, made_at) });
+            }
+            Purpose::FinishElection if write.is_stored => self.decisions.rebase_last(write),
+            Purpose::FinishElection => return Err(Retry::BackOff),
+            Purpose::Expire => return Err(Retry::ReadAgain),
+        }
+        self.owns_write = true;
+        if outcome == WriteOutcome::Stored { Ok(()) } else { Err(Retry::ReadAgain) }
+    }
+}

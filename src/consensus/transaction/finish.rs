@@ -1,0 +1,142 @@
+//! How an attempt ends: with the repairs that a reply needs, and then an outcome or a retry.
+
+use tracing::debug;
+
+use super::Transaction;
+use super::attempt::Attempt;
+use super::io::{Access, Action, ArbitersCopy, CONTENDED, Env, Outcome, UNKNOWN};
+use super::phase::{Phase, Purpose};
+use super::readiness::landing_writes;
+use super::retry::Retry;
+use super::writes::Writes;
+use crate::consensus::presence::Presence;
+use crate::consensus::snapshot::{Repair, ReplicaIndex, Target};
+use crate::consensus::version::Version;
+use crate::consensus::view::NodeId;
+use crate::protocol::{Failure, Reply};
+use crate::timing::patience;
+
+/// What the last attempt adds to the outcome.
+pub struct Ending {
+    pub replies: Result<Vec<Reply>, Failure>,
+    pub missed: Vec<NodeId>,
+    pub newest: Version,
+    pub arbiters_copy: Option<ArbitersCopy>,
+}
+
+impl Transaction {
+    /// Gives every replica what the last decision rests on.
+    pub(super) fn replicate(&mut self, attempt: Box<Attempt>, env: &Env) -> Action {
+        let (snapshot, winner) = (&attempt.snapshot, attempt.snapshot.winner.as_ref());
+        let repairs = self.repairs(&attempt, env);
+        // The repairs have to wait for a plain write, and a reply that a majority bears out need not.
+        let is_borne_out = self.is_for_client()
+            && self.decisions.last().is_some_and(|decision| !decision.is_own)
+            && !snapshot.winner_lacks_majority()
+            && snapshot.presence != Presence::PresumedAbsent;
+        if !repairs.is_empty() && is_borne_out && !landing_writes(snapshot, env).is_empty() {
+            self.needs_repair = true;
+            let replies = self.decisions.take_replies().ok_or(UNKNOWN);
+            return self.finish(attempt, replies, env);
+        }
+        if !repairs.is_empty()
+            && (self.yields_to_reservation(snapshot, env)
+                || self.readiness.delays_repair(snapshot, &mut self.options, env))
+        {
+            return self.retry(attempt, Retry::BackOff, env);
+        }
+        if let Some(winner) = winner.filter(|_| !repairs.is_empty() && snapshot.is_contested()) {
+            let entry = winner.entry.clone();
+            return self.propose(attempt, entry, Purpose::FinishElection, env);
+        }
+        self.changed |= !repairs.is_empty();
+        self.conclusive = env.view.settings.require_majority
+            || snapshot.trusted() > 0
+            || attempt.absent.iter().all(|&node| self.has_evicted(node, env));
+        for (replica, repair) in repairs.iter().filter(|_| !self.owns_write) {
+            let node = &env.view[snapshot[*replica].replica.node].node;
+            debug!(node = node.name, ?repair, "repairing a replica");
+            node.count_repair();
+        }
+        let mut writes = Writes::repairs(&repairs, &attempt, env);
+        let batch = writes.take_batch();
+        self.send(Phase::Repair(attempt, writes), batch, env)
+    }
+
+    pub(super) fn repairs(&self, attempt: &Attempt, env: &Env) -> Vec<(ReplicaIndex, Repair)> {
+        let (snapshot, newest) = (&attempt.snapshot, attempt.snapshot.newest());
+        let decided = self.decisions.last().map_or(newest, |decision| decision.write.version);
+        let target = Target { version: decided.min(newest), is_own_write: self.owns_write };
+        let mut repairs = snapshot.repairs(target);
+        if let Some(joining) = self.joining {
+            repairs.retain(|&(replica, _)| {
+                let state = &snapshot[replica];
+                state.found.is_some()
+                    || env.view.is_worth_filling(&self.key, &state.replica, joining)
+            });
+        }
+        repairs
+    }
+
+    pub(super) fn retry(&mut self, mut attempt: Box<Attempt>, retry: Retry, env: &Env) -> Action {
+        self.options.refusals.take_over(&mut attempt.refusals);
+        self.note_presence(attempt.snapshot.winner.is_some(), env);
+        self.next_attempt(retry, env).unwrap_or_else(|why| self.finish(attempt, Err(why), env))
+    }
+
+    /// Otherwise one refused write would lose the key whenever a replica is away.
+    fn note_presence(&mut self, is_present: bool, env: &Env) {
+        let was_refused =
+            self.lessons.was_refused || self.options.refusals.of_at_least(1).is_some();
+        self.options.was_just_present =
+            is_present && was_refused && env.elapsed < patience(env.view.settings.timeout);
+    }
+
+    /// The error is the client's answer, once there have been enough attempts.
+    pub(super) fn next_attempt(&mut self, retry: Retry, env: &Env) -> Result<Action, Failure> {
+        let timeout = env.view.settings.timeout;
+        let after = self.retries.next(retry, env.elapsed, timeout, &mut self.rng);
+        let after = after.ok_or(if self.owns_write { UNKNOWN } else { CONTENDED })?;
+        debug!(?retry, ?after, "trying again");
+        Ok(Action::Retry { after, why: retry })
+    }
+
+    pub(super) fn finish(
+        &mut self,
+        mut attempt: Box<Attempt>,
+        replies: Result<Vec<Reply>, Failure>,
+        env: &Env,
+    ) -> Action {
+        self.options.refusals.take_over(&mut attempt.refusals);
+        let (newest, arbiters_copy) = (attempt.snapshot.newest(), attempt.take_arbiters_copy());
+        let has_missed = self.owns_write && attempt.snapshot.answered() > 0;
+        let mut missed = if has_missed { attempt.absent } else { Vec::new() };
+        missed.retain(|&node| !self.has_evicted(node, env));
+        Action::Finish(self.outcome(Ending { replies, missed, newest, arbiters_copy }, env))
+    }
+
+    pub(super) fn outcome(&mut self, ending: Ending, env: &Env) -> Outcome {
+        let Ending { replies, missed, newest, arbiters_copy } = ending;
+        debug!(failure = ?replies.as_ref().err(), elapsed = ?env.elapsed, "finished");
+        self.lessons.arbiters_copy = arbiters_copy.filter(|_| replies.is_ok()).map(Box::new);
+        self.lessons.was_contended |= self.retries.has_backed_off();
+        Outcome {
+            conclusive: replies.is_ok() && self.conclusive,
+            replies,
+            access: match self.owns_write || self.changed {
+                true => Some(Access::Write),
+                false => (newest != Version::NONE).then_some(Access::Read),
+            },
+            missed,
+            newest,
+            changed: self.changed,
+            was_slow: self.waited_before.is_some()
+                && env.elapsed >= patience(env.view.settings.timeout),
+            needs_repair: self.needs_repair,
+        }
+    }
+
+    fn has_evicted(&self, node: NodeId, env: &Env) -> bool {
+        self.options.refusals.has_evicted(&env.view[node].node)
+    }
+}

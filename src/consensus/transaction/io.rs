@@ -1,0 +1,186 @@
+//! What goes into a transaction, and what comes out.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+
+use super::guess::Guess;
+use super::retry::Retry;
+use crate::clock::Timestamp;
+use crate::consensus::copy::{Copy, Header};
+use crate::consensus::flushes::Flushes;
+use crate::consensus::update::Update;
+use crate::consensus::version::{Ballot, Version};
+use crate::consensus::view::{Joining, NodeId, View};
+use crate::node::{Condition, Patience};
+use crate::protocol::{Failure, Reply, Ttl};
+
+/// A request that fails with this or with `NO_MAJORITY` has had no effect.
+pub const NO_NODE: Failure = Failure::Server("no node is reachable");
+pub const NO_MAJORITY: Failure = Failure::Server("too few nodes are reachable");
+pub const UNKNOWN: Failure = Failure::Server("a node failed and the outcome is unknown");
+pub const CONTENDED: Failure = Failure::Server("the key is changing too fast to update");
+
+/// What a transaction is for. Each also repairs the replicas that it reaches.
+#[derive(Debug)]
+pub enum Task {
+    /// A client's read, after the replicas that it asked have disagreed.
+    Resolve,
+    /// Updates, to be applied in this order and as one write.
+    Update(Vec<Update>, Guess),
+    /// A client's write that was late, or that a replica has refused.
+    Secure,
+    /// Only the repair, for a replay or a sweep.
+    Reconcile(Joining),
+}
+
+impl Task {
+    pub fn name(&self) -> &'static str {
+        match self {
+            Self::Resolve => "resolve",
+            Self::Update(..) => "update",
+            Self::Secure => "secure",
+            Self::Reconcile(_) => "reconcile",
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum LinkState {
+    Closed,
+    Prompt,
+    /// The node takes far longer than the others, though it is not near the timeout.
+    Slow,
+    /// It has lately kept a command waiting for a good part of the timeout.
+    Lagging,
+    /// It lags, and has already kept another update waiting.
+    Excluded,
+}
+
+pub trait Links {
+    fn state(&self, node: NodeId) -> LinkState;
+
+    /// Whether a node that lags has been answering quickly since.
+    fn is_quick_again(&self, node: NodeId) -> bool;
+}
+
+/// The world at one step. The view stays the same for a whole attempt.
+pub struct Env<'a> {
+    pub view: &'a View,
+    pub links: &'a dyn Links,
+    pub now: Timestamp,
+    /// Since the transaction was made, on a clock that does not jump.
+    pub elapsed: Duration,
+    pub flushes: Flushes,
+    /// Later dates were made by a wrong clock.
+    pub horizon: Timestamp,
+    /// The view takes in all that the ledger said at this time.
+    pub ledger_read_at: Timestamp,
+}
+
+impl Env<'_> {
+    pub fn is_open(&self, node: NodeId) -> bool {
+        self.links.state(node) != LinkState::Closed
+    }
+}
+
+/// A command for one node, about the transaction's key.
+#[derive(Clone, Debug)]
+pub enum Request {
+    Read {
+        /// Do not count as a use of the item.
+        quiet: bool,
+        patience: Patience,
+    },
+    Store {
+        condition: Condition,
+        flags: u32,
+        ttl: Ttl,
+        /// A foreign value is passed on without one.
+        header: Option<Header>,
+        body: Bytes,
+    },
+    Remove {
+        cas: u64,
+    },
+    /// Leave a mark that this ballot's arbiter is being replaced.
+    MarkDeposed(Ballot),
+    ReadDeposed(Ballot),
+    /// Leave a mark that this ballot's first update was built on this copy.
+    MarkOrigin(Ballot, Box<Copy>),
+    ReadOrigin(Ballot),
+    ReadLedgerCas(Patience),
+    /// Read the `landed` mark of the writer with this nonce.
+    ReadLanded(u32),
+}
+
+impl Request {
+    pub fn store(copy: &Copy, condition: Condition, ttl: Ttl) -> Self {
+        let (flags, header) = (copy.version.fingerprint(), Some(copy.header()));
+        Self::Store { condition, flags, ttl, header, body: copy.entry.value.clone() }
+    }
+}
+
+/// Requests that go out together. Those for one node reach it in this order.
+pub type Batch = Vec<(NodeId, Request)>;
+
+#[derive(Debug)]
+pub enum Action {
+    /// Then `resume`, with an answer for each request.
+    Send(Batch),
+    /// Then `resume`, under the newest view.
+    Retry {
+        after: Duration,
+        why: Retry,
+    },
+    Finish(Outcome),
+}
+
+/// How a key was seen to exist.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Access {
+    Read,
+    Write,
+}
+
+#[derive(Debug)]
+pub struct Outcome {
+    /// One for each update, or the one of a read.
+    pub replies: Result<Vec<Reply>, Failure>,
+    /// These replicas missed a write. Their debts must be recorded before a client is answered.
+    pub missed: Vec<NodeId>,
+    /// The winner's version, at the end.
+    pub newest: Version,
+    /// How the key was seen to exist, if it was.
+    pub access: Option<Access>,
+    /// Some replica was repaired.
+    pub changed: bool,
+    /// Enough replicas answered for a stale copy to be told from a last one.
+    pub conclusive: bool,
+    /// Replicas kept a client waiting, so later updates should do without those that lag.
+    pub was_slow: bool,
+    /// Replicas still differ, and are to be repaired by another transaction.
+    pub needs_repair: bool,
+}
+
+/// What an update has found that bears on the next one's guess.
+#[derive(Debug, Default)]
+pub struct Lessons {
+    /// What the arbiter holds, if the updates went through.
+    pub arbiters_copy: Option<Box<ArbitersCopy>>,
+    /// Another writer was at the key too, or just before.
+    pub was_contended: bool,
+    /// Its successor went to all replicas at once.
+    pub was_reserved: bool,
+    /// A node had no room for its reservation.
+    pub was_refused: bool,
+}
+
+#[derive(Debug)]
+pub struct ArbitersCopy {
+    pub node: NodeId,
+    pub cas: u64,
+    pub copy: Copy,
+    /// It was the winner at this time, or later.
+    pub at: Timestamp,
+}

@@ -1,0 +1,348 @@
+//! The update and repair protocol, as a state machine with no I/O.
+//!
+//! Answers and the time go in; requests, a wait or an [`Outcome`] come out. A transaction is one or
+//! more *attempts*, and an attempt goes through these phases:
+//!
+//! ```text
+//! Read ─> [ Check marks] ─> [Propose: Extend, Elect, Promise, Commit] ─> [Repair] ─> finish
+//!   ^                                        │                              │
+//!   └──────────────── a conflict, or an unknown outcome ────────────────────┘
+//! ```
+//!
+//! The first read phase of an update may carry a [`reservation`]. If that holds, Commit writes to
+//! every replica, and leaves nothing to repair. This file has the read, `commit` the middle and
+//! `finish` the end; `agreement` runs the same phases more cheaply where the replicas all agree.
+//!
+//! Its invariants, of which debug builds assert those that one sidecar can see:
+//!
+//! 1. Every write of a copy is conditional on what this attempt read from that replica, and rests
+//!    on a read that is younger than `READ_VALIDITY`. A reservation is conditional on its guess.
+//! 2. A new version is written to the arbiter first, and to others only once it is stored there,
+//!    unless a reservation has made sure that nobody else can write that version.
+//! 3. On one replica, promises never go back, and a successor's version is above the winner's.
+//!    Only the maker of a reservation may take that back.
+//! 4. Updates are applied again only when every earlier write of them is known not to count.
+//! 5. No client is answered until every replica that was read holds the version that the answer
+//!    rests on, or a later one, or is empty if that version is deleted or expiring.
+
+mod agreement;
+mod attempt;
+mod commit;
+mod decisions;
+mod fate;
+mod finish;
+mod guess;
+mod io;
+mod phase;
+mod proposal;
+mod read_phase;
+mod readiness;
+mod reservation;
+mod retry;
+#[cfg(test)]
+mod tests;
+mod writes;
+
+use std::time::Duration;
+
+use rand::SeedableRng;
+use rand::rngs::SmallRng;
+use tracing::debug;
+
+pub use attempt::Attempt;
+pub use guess::{Guess, Recalled};
+pub use io::{
+    Access, Action, ArbitersCopy, Batch, Env, Lessons, LinkState, Links, NO_MAJORITY, NO_NODE,
+    Outcome, Request, Task, UNKNOWN,
+};
+pub use read_phase::{ReadOptions, ReadPhase};
+pub use retry::Retry;
+
+use super::copy::Copy;
+use super::update::Update;
+use super::version::{Ballot, Version};
+use super::view::Joining;
+use crate::node::Answer;
+use crate::protocol::{Fetch, Key, Op};
+use crate::timing::patience;
+use decisions::{Decisions, Review};
+use fate::{Origins, WriteId};
+use phase::Phase;
+use proposal::Stage;
+use readiness::Readiness;
+use reservation::Reservation;
+use retry::Retries;
+use writes::WriteOutcome;
+
+/// Whoever wrote a key this lately is likely to write it again.
+const RIVAL_IS_NEAR: Duration = Duration::from_millis(100);
+
+pub struct Transaction {
+    key: Key,
+    /// Empty if no client waits for a reply from it.
+    updates: Vec<Update>,
+    /// How long its client had waited when it was made, if it has one.
+    waited_before: Option<Duration>,
+    /// `None` if it is for a client. Every replica is then repaired.
+    joining: Option<Joining>,
+    options: ReadOptions,
+    phase: Phase,
+    /// Until the first read phase is over.
+    guess: Guess,
+    /// It is an update, in its first read phase.
+    seeks_agreement: bool,
+    reservation: Option<Box<Reservation>>,
+    /// Complete only once the transaction has finished.
+    pub lessons: Lessons,
+    decisions: Decisions,
+    origins: Origins,
+    /// Marks to be sent at once. Nothing waits for their answers.
+    pub notices: Batch,
+    retries: Retries,
+    rng: SmallRng,
+    readiness: Readiness,
+    /// It is responsible for a write, its own or one that it took over, so absent replicas get a
+    /// debt.
+    owns_write: bool,
+    changed: bool,
+    conclusive: bool,
+    needs_repair: bool,
+}
+
+impl Transaction {
+    pub fn new(key: Key, task: Task, seed: u64) -> Self {
+        let joining = match task {
+            Task::Reconcile(joining) => Some(joining),
+            Task::Resolve | Task::Update(..) | Task::Secure => None,
+        };
+        let (hedged, quiet) = (matches!(task, Task::Resolve), joining.is_some());
+        let owns_write = matches!(task, Task::Secure);
+        let (seeks_agreement, mut guess) = (matches!(task, Task::Update(..)), Guess::None);
+        let (updates, waited_before) = match task {
+            Task::Resolve => {
+                (vec![Update::Client(Op::Fetch(Fetch::default()))], Some(Duration::ZERO))
+            }
+            Task::Update(updates, given) => {
+                guess = given;
+                (updates, Some(Duration::ZERO))
+            }
+            // The write is at least a timeout old, so this does without a node that lags.
+            Task::Secure => (Vec::new(), Some(Duration::MAX)),
+            Task::Reconcile(_) => (Vec::new(), None),
+        };
+        Self {
+            key,
+            updates,
+            waited_before,
+            joining,
+            options: ReadOptions { hedged, quiet, ..ReadOptions::default() },
+            phase: Phase::Idle,
+            guess,
+            seeks_agreement,
+            reservation: None,
+            lessons: Lessons::default(),
+            decisions: Decisions::default(),
+            origins: Origins::new(),
+            notices: Batch::new(),
+            retries: Retries::default(),
+            rng: SmallRng::seed_from_u64(seed),
+            readiness: Readiness::default(),
+            owns_write,
+            changed: false,
+            conclusive: false,
+            needs_repair: false,
+        }
+    }
+
+    fn is_for_client(&self) -> bool {
+        self.joining.is_none()
+    }
+
+    /// Whether some replica may have a write that it is responsible for.
+    pub fn owns_write(&self) -> bool {
+        self.owns_write
+    }
+
+    /// Starts an attempt.
+    fn begin(&mut self, env: &Env) -> Action {
+        debug_assert!(matches!(self.phase, Phase::Idle));
+        self.options.waited = self.waited_before.map(|before| before.saturating_add(env.elapsed));
+        let (phase, mut batch) = ReadPhase::start(&self.key, &self.options, env);
+        let bid = self.guess.bid(&self.key, &self.updates, &phase, env).map(Box::new);
+        batch.extend(bid.iter().flat_map(|bid| bid.requests()));
+        self.send(Phase::Read(phase, bid), batch, env)
+    }
+
+    /// Takes the answers to the last [`Action::Send`], in the order of its requests. At first and
+    /// after an [`Action::Retry`] there are none, and it starts an attempt.
+    pub fn resume(&mut self, answers: &mut Vec<Answer>, env: &Env) -> Action {
+        match std::mem::replace(&mut self.phase, Phase::Idle) {
+            Phase::Idle => self.begin(env),
+            Phase::Read(phase, bid) => {
+                if let Some(bid) = bid {
+                    let own = answers.drain(answers.len().saturating_sub(bid.nodes.len())..);
+                    self.reservation = Reservation::new(*bid, own, env).map(Box::new);
+                }
+                if std::mem::take(&mut self.seeks_agreement)
+                    && let Some(action) = self.try_agreement(&phase, answers, env)
+                {
+                    return action;
+                }
+                let own = self.reservation.as_deref_mut();
+                let attempt = phase.finish(&self.key, answers.drain(..), own, env);
+                self.after_read(attempt, env)
+            }
+            Phase::CheckDeposed(attempt, mut deposed) => {
+                // If no replica can say, it may have been.
+                let is_marked = answers.iter().any(|answer| matches!(answer, Answer::Done(_)));
+                if let Some((_, was_deposed)) = deposed.last_mut() {
+                    *was_deposed = is_marked || !answers.contains(&Answer::No);
+                }
+                self.review(attempt, deposed, env)
+            }
+            Phase::CheckOrigin(attempt, ballot) => self.after_origin(attempt, ballot, answers, env),
+            Phase::Propose(mut attempt, proposal, purpose, writes) => {
+                let outcome = writes.finish(answers, &mut attempt, env);
+                match (proposal.stage, outcome) {
+                    (Some(Stage::Commit), _) => {
+                        self.after_commit(attempt, *proposal, purpose, outcome, env)
+                    }
+                    (_, WriteOutcome::Stored) => self.advance(attempt, proposal, purpose, env),
+                    _ => self.retry(attempt, Retry::BackOff, env),
+                }
+            }
+            Phase::Repair(mut attempt, writes) => match writes.finish(answers, &mut attempt, env) {
+                WriteOutcome::Stored => {
+                    debug_assert!(self.repairs(&attempt, env).is_empty());
+                    let replies = self.decisions.take_replies().ok_or(UNKNOWN);
+                    self.finish(attempt, replies, env)
+                }
+                _ => self.retry(attempt, Retry::ReadAgain, env),
+            },
+            Phase::AgreedCommit(agreement, purpose) => {
+                self.after_agreed_commit(agreement, purpose, answers, env)
+            }
+            Phase::AgreedRepair(agreement) => self.after_agreed_repair(*agreement, answers, env),
+            Phase::Overwrite(attempt) => self.retry(attempt, Retry::ReadAgain, env),
+        }
+    }
+
+    /// Whether the last [`Action::Send`] writes a new version.
+    pub fn is_committing(&self) -> bool {
+        match &self.phase {
+            Phase::Propose(_, proposal, ..) => proposal.stage == Some(Stage::Commit),
+            phase => matches!(phase, Phase::AgreedCommit(..) | Phase::Overwrite(_)),
+        }
+    }
+
+    /// Goes on only if what was read is enough to decide on.
+    fn after_read(&mut self, attempt: Box<Attempt>, env: &Env) -> Action {
+        self.note_rivals(attempt.snapshot.winner.as_ref(), env);
+        if self.reservation.as_deref_mut().is_some_and(Reservation::take_refusal) {
+            self.lessons.was_refused = true;
+            return self.retry(attempt, Retry::ReadAgain, env);
+        }
+        match self.readiness.check(&attempt, &mut self.options, env) {
+            Ok(None) => self.review(attempt, Vec::new(), env),
+            Ok(Some(retry)) => self.retry(attempt, retry, env),
+            // These two would say that nothing was written.
+            Err(NO_NODE | NO_MAJORITY) if self.owns_write => {
+                self.finish(attempt, Err(UNKNOWN), env)
+            }
+            Err(failure) => self.finish(attempt, Err(failure), env),
+        }
+    }
+
+    /// Sees whether another writer has just been at the key.
+    fn note_rivals(&mut self, winner: Option<&Copy>, env: &Env) {
+        let recent = winner.filter(|winner| winner.entry.age(env.now) < RIVAL_IS_NEAR);
+        self.lessons.was_contended |= match std::mem::replace(&mut self.guess, Guess::None) {
+            Guess::None => false,
+            Guess::Unseen => recent.is_some(),
+            Guess::Recalled(own) => recent.is_some_and(|copy| copy.version != own.copy.version),
+        };
+    }
+
+    /// Finds out whether an earlier attempt has done the work already.
+    fn review(
+        &mut self,
+        attempt: Box<Attempt>,
+        mut deposed: Vec<(Ballot, bool)>,
+        env: &Env,
+    ) -> Action {
+        // A refusal erases a replica's copy.
+        let may_vanish = self.options.refusals.of_at_least(env.view.majority()).is_some();
+        match self.decisions.review(
+            &attempt.snapshot,
+            &deposed,
+            &self.origins,
+            may_vanish,
+            env.elapsed,
+        ) {
+            // A reply must not rest on such a winner. Nor may it be copied back to the replicas that
+            // have dropped it, as the winner is that follows a write of this transaction.
+            review @ (Review::Stands | Review::NoneStands)
+                if attempt.snapshot.expiry_is_unsettled && self.is_for_client() =>
+            {
+                // The tombstone keeps the winner's tag, but may push out this transaction's.
+                if let (Review::Stands, Some(winner)) = (review, &attempt.snapshot.winner) {
+                    self.decisions.rebase_last(WriteId::of(winner, true));
+                }
+                self.expire(attempt, env)
+            }
+            Review::Stands => self.replicate(attempt, env),
+            Review::NoneStands => self.decide(attempt, env),
+            Review::Unknown => self.finish(attempt, Err(UNKNOWN), env),
+            Review::AskOrigin(ballot) => {
+                let batch = to_each(&attempt, |_| Request::ReadOrigin(ballot));
+                self.send(Phase::CheckOrigin(attempt, ballot), batch, env)
+            }
+            Review::AskDeposed(ballot) => {
+                deposed.push((ballot, true));
+                // An election marks the promise that it replaces, which may be a reservation's.
+                let read = |ballot| to_each(&attempt, |_| Request::ReadDeposed(ballot));
+                let batch = [ballot, ballot.reservation()].into_iter().flat_map(read).collect();
+                self.send(Phase::CheckDeposed(attempt, deposed), batch, env)
+            }
+        }
+    }
+
+    /// The mark follows its ballot's first commit, so it may still be on its way.
+    fn after_origin(
+        &mut self,
+        attempt: Box<Attempt>,
+        ballot: Ballot,
+        answers: &mut Vec<Answer>,
+        env: &Env,
+    ) -> Action {
+        let origin = answers.drain(..).find_map(|answer| match answer {
+            Answer::Done(mark) => Copy::decode_own(mark.flags, mark.value),
+            _ => None,
+        });
+        if let Some(origin) = origin.filter(|origin| origin.version.ballot < ballot) {
+            self.origins.insert(ballot, origin);
+            return self.review(attempt, Vec::new(), env);
+        }
+        let waited = self.retries.origin.so_far(Version { ballot, count: 0 }, env.elapsed);
+        match waited < patience(env.view.settings.timeout) {
+            true => self.retry(attempt, Retry::BackOff, env),
+            false => self.finish(attempt, Err(UNKNOWN), env),
+        }
+    }
+
+    /// Enters a phase. One that has nothing to send is over at once.
+    fn send(&mut self, phase: Phase, batch: Batch, env: &Env) -> Action {
+        self.phase = phase;
+        if batch.is_empty() {
+            return self.resume(&mut Vec::new(), env);
+        }
+        debug!(phase = self.phase.name(), requests = batch.len(), "entering a phase");
+        Action::Send(batch)
+    }
+}
+
+/// A request for each replica that answered; `request` is told whether that is the first.
+fn to_each(attempt: &Attempt, request: impl Fn(bool) -> Request) -> Batch {
+    let nodes = attempt.snapshot.iter().map(|(_, state)| state.replica.node);
+    nodes.enumerate().map(|(index, node)| (node, request(index == 0))).collect()
+}

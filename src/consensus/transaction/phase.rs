@@ -1,0 +1,63 @@
+//! The states of a transaction.
+
+use std::time::Duration;
+
+use super::agreement::Agreement;
+use super::attempt::Attempt;
+use super::guess::Bid;
+use super::proposal::{Proposal, Stage};
+use super::read_phase::ReadPhase;
+use super::writes::Writes;
+use crate::consensus::version::Ballot;
+use crate::protocol::Reply;
+
+/// What the transaction is waiting for.
+#[derive(Debug)]
+pub enum Phase {
+    /// For its next attempt to begin.
+    Idle,
+    Read(ReadPhase, Option<Box<Bid>>),
+    /// Whether the last of these ballots had its arbiter replaced.
+    CheckDeposed(Box<Attempt>, Vec<(Ballot, bool)>),
+    /// What this ballot's first update was built on.
+    CheckOrigin(Box<Attempt>, Ballot),
+    Propose(Box<Attempt>, Box<Proposal>, Purpose, Writes),
+    Repair(Box<Attempt>, Writes),
+    /// The same commit and repair, where all replicas held the same.
+    AgreedCommit(Box<Agreement>, Purpose),
+    AgreedRepair(Box<Agreement>),
+    /// A plain write of a tombstone, over a foreign value that has no room for a header.
+    Overwrite(Box<Attempt>),
+}
+
+/// Why a successor is proposed.
+#[derive(Debug)]
+pub enum Purpose {
+    /// It is what the updates make of the winner; these are their replies, worked out at this time.
+    Update(Vec<Reply>, Duration),
+    /// It is a tombstone for a winner that has expired, which puts the expiry in order with
+    /// updates.
+    Expire,
+    /// It is the winner again, to finish an election that another sidecar left open.
+    FinishElection,
+}
+
+impl Phase {
+    pub fn name(&self) -> &'static str {
+        match self {
+            Self::Idle => "idle",
+            Self::Read(..) => "read",
+            Self::CheckDeposed(..) => "check-deposed",
+            Self::CheckOrigin(..) => "check-origin",
+            Self::Propose(_, proposal, ..) => match proposal.stage {
+                Some(Stage::Extend) => "extend",
+                Some(Stage::Elect) => "elect",
+                Some(Stage::Promise) => "promise",
+                Some(Stage::Commit) | None => "commit",
+            },
+            Self::AgreedCommit(..) => "commit",
+            Self::Repair(..) | Self::AgreedRepair(_) => "repair",
+            Self::Overwrite(_) => "overwrite",
+        }
+    }
+}

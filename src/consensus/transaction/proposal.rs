@@ -1,0 +1,159 @@
+//! Writing a successor to the winning copy, on the arbiter first.
+//!
+//! The arbiter's own CAS decides between racing updates. If no reachable replica is the arbiter,
+//! one is elected first, as in the first phase of Paxos.
+
+use rand::RngExt;
+use rand::rngs::SmallRng;
+
+use super::attempt::Attempt;
+use super::fate::WriteId;
+use super::io::Env;
+use super::reservation::Reservation;
+use super::writes::Writes;
+use crate::consensus::copy::{Copy, Entry};
+use crate::consensus::snapshot::{ReplicaIndex, Snapshot};
+use crate::consensus::version::{Ballot, Version};
+
+/// A full node refuses a write now and then. One that refuses every mark must not stop elections.
+const MARK_RETRIES: u32 = 3;
+
+/// The round trips of a proposal, in order. All but the last are skipped where they are not needed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Stage {
+    /// Keeps the winner on replicas that are about to let it expire. A read that missed it
+    /// meanwhile would be followed by hits on its successor.
+    Extend,
+    /// Makes the first replica the arbiter of a new ballot. Sidecars that see the same replicas
+    /// race for the same one, so only one of them gets further.
+    Elect,
+    /// Has the other replicas promise to take no lower ballot, which shuts out earlier arbiters.
+    /// Each promise is conditional, so the winner stays the winner.
+    Promise,
+    /// Writes the successor to the arbiter; under a reservation, to every replica.
+    Commit,
+}
+
+#[derive(Debug)]
+pub struct Proposal {
+    /// `None` until it has made a round trip.
+    pub stage: Option<Stage>,
+    /// Its version, promise and tags are set when it is committed.
+    pub successor: Copy,
+    /// It was committed under a reservation.
+    pub is_reserved: bool,
+    mark_retries: u32,
+}
+
+impl Proposal {
+    pub fn new(entry: Entry) -> Self {
+        let successor = Copy { entry, ..Copy::default() };
+        Self { stage: None, successor, is_reserved: false, mark_retries: 0 }
+    }
+
+    /// Goes on to the next stage that is needed, after the last has succeeded on every replica.
+    pub fn advance(
+        &mut self,
+        attempt: &Attempt,
+        own: Option<&mut Reservation>,
+        env: &Env,
+        rng: &mut SmallRng,
+    ) -> Writes {
+        let (snapshot, mut writes) = (&attempt.snapshot, Writes::with_room_for(1));
+        // The last stage is not over until its marks are stored.
+        if !attempt.refused_marks.is_empty() && self.mark_retries < MARK_RETRIES {
+            self.mark_retries += 1;
+            for &(node, deposed) in &attempt.refused_marks {
+                writes.mark_deposed(node, deposed, env);
+            }
+            return writes;
+        }
+        let ballot = snapshot.highest_promise();
+        let is_live = !self.successor.entry.is_gone(snapshot.now);
+        let expiring =
+            if self.stage.is_none() && is_live { snapshot.expiring() } else { Vec::new() };
+        let mut unpromised =
+            snapshot.iter().filter(|(_, state)| state.promised() != ballot).peekable();
+        let stage = match snapshot.arbiter() {
+            _ if !expiring.is_empty() => {
+                writes = Writes::repairs(&expiring, attempt, env);
+                Stage::Extend
+            }
+            None => {
+                let nonce = rng.random_range(Ballot::RESERVED + 1..=u32::MAX);
+                let (first, ballot) = (ReplicaIndex::FIRST, snapshot.next_ballot(nonce));
+                let elected = Copy { arbiter: true, ..promising(snapshot, first, ballot) };
+                mark_deposed(&mut writes, snapshot, first, ballot, env);
+                writes.store(first, elected, attempt, env);
+                Stage::Elect
+            }
+            Some(_) if unpromised.peek().is_some() => {
+                for (replica, _) in unpromised {
+                    mark_deposed(&mut writes, snapshot, replica, ballot, env);
+                    writes.store(replica, promising(snapshot, replica, ballot), attempt, env);
+                }
+                Stage::Promise
+            }
+            Some(arbiter) => {
+                let entry = std::mem::take(&mut self.successor.entry);
+                self.successor = successor(entry, snapshot.winner.as_ref(), ballot, rng);
+                let successor = &self.successor;
+                debug_assert!(successor.version >= snapshot.newest(), "versions never go back");
+                writes.store(arbiter, successor.clone(), attempt, env);
+                self.is_reserved = own.is_some_and(|own| own.spend(snapshot, env));
+                if self.is_reserved {
+                    for (replica, _) in snapshot.iter().filter(|&(replica, _)| replica != arbiter) {
+                        writes.store(replica, successor.relayed(), attempt, env);
+                    }
+                }
+                Stage::Commit
+            }
+        };
+        debug_assert!(Some(stage) > self.stage, "no stage is run twice");
+        self.stage = Some(stage);
+        writes
+    }
+
+    /// What the commit wrote, or may have written.
+    pub fn write_id(&self, is_stored: bool) -> WriteId {
+        debug_assert_eq!(self.stage, Some(Stage::Commit));
+        WriteId::of(&self.successor, is_stored)
+    }
+}
+
+/// The arbiter's copy of the version that follows the `winner`, in this ballot.
+pub fn successor(entry: Entry, winner: Option<&Copy>, ballot: Ballot, rng: &mut SmallRng) -> Copy {
+    let (count, [newest, second, third, _]) =
+        winner.map_or((0, [0; 4]), |winner| (winner.version.count, winner.tags));
+    let (version, tags) =
+        (Version { ballot, count: count.saturating_add(1) }, [rng.random(), newest, second, third]);
+    Copy { version, promised: ballot, arbiter: true, fanout: 0, tags, entry }
+}
+
+/// The earlier arbiter's writers must be able to learn of a new `ballot`, even after a plain write
+/// has replaced every copy.
+fn mark_deposed(
+    writes: &mut Writes,
+    snapshot: &Snapshot,
+    replica: ReplicaIndex,
+    ballot: Ballot,
+    env: &Env,
+) {
+    let state = &snapshot[replica];
+    let (promised, dates) = (state.promised(), [ballot.time, snapshot.newest().ballot.time]);
+    let is_continued = promised != Ballot::default() && dates.contains(&promised.time);
+    // Elections for a new key each have their own date, and the loser's may still commit.
+    let is_open = promised > state.version().ballot && promised.term > 0;
+    if is_continued || is_open {
+        writes.mark_deposed(state.replica.node, promised, env);
+    }
+}
+
+/// A replica's own copy with a new promise on it.
+fn promising(snapshot: &Snapshot, replica: ReplicaIndex, promised: Ballot) -> Copy {
+    debug_assert!(promised >= snapshot[replica].promised(), "promises never go back");
+    match &snapshot[replica].copy {
+        Some(copy) => Copy { promised, arbiter: false, ..copy.clone() },
+        None => Copy::placeholder(promised, snapshot.now),
+    }
+}

@@ -1,0 +1,354 @@
+//! Races between transactions, on fake nodes. A script says whose requests arrive next.
+
+mod agreement;
+mod debts;
+mod races;
+mod reservations;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use bytes::Bytes;
+use rand::RngExt;
+
+use super::*;
+use crate::clock::Timestamp;
+use crate::config::Settings;
+use crate::consensus::copy::{Entry, Kind};
+use crate::consensus::flushes::Flushes;
+use crate::consensus::ring::{Layout, Ring};
+use crate::consensus::version::Version;
+use crate::consensus::view::{NodeId, NodeView, Placement, Route, Trust, View};
+use crate::node::{Condition, Endpoint, Found, Server};
+use crate::pool::node::Node;
+use crate::protocol::{
+    Arithmetic, Delete, Direction, Failure, Mode, Reply, Steps, Store, Token, Ttl,
+};
+
+const NOW: Timestamp = Timestamp(1_800_000_000_000_000_000);
+const NODES: usize = 3;
+
+#[derive(Default)]
+struct FakeNode {
+    item: Option<Found>,
+    deposed: BTreeSet<Ballot>,
+    origins: BTreeMap<Ballot, Found>,
+    last_cas: u64,
+    /// It has no room for the next write, and drops the item then.
+    is_full: bool,
+    refuses_next_mark: bool,
+}
+
+impl FakeNode {
+    fn put(&mut self, flags: u32, value: Bytes) -> Answer {
+        self.last_cas += 1;
+        let item = Found { flags, value, cas: self.last_cas, ..Found::default() };
+        Answer::Done(self.item.insert(item).clone())
+    }
+
+    fn answer(&mut self, request: Request) -> Answer {
+        let cas = self.item.as_ref().map(|item| item.cas);
+        let done = Answer::Done(Found::default());
+        match request {
+            Request::Read { .. } => self.item.clone().map_or(Answer::No, Answer::Done),
+            Request::Store { .. } if std::mem::take(&mut self.is_full) => {
+                self.item = None;
+                Answer::Refused(Failure::OutOfMemory)
+            }
+            Request::Store { condition, flags, header: Some(header), body, .. }
+                if condition == Condition::as_seen(cas) =>
+            {
+                self.put(flags, [header.as_bytes(), &body].concat().into())
+            }
+            Request::Remove { cas: seen } if Some(seen) == cas => {
+                self.item = None;
+                done
+            }
+            Request::MarkDeposed(_) if std::mem::take(&mut self.refuses_next_mark) => {
+                Answer::Refused(Failure::OutOfMemory)
+            }
+            Request::MarkDeposed(ballot) => {
+                self.deposed.insert(ballot);
+                done
+            }
+            Request::ReadDeposed(ballot) if self.deposed.contains(&ballot) => done,
+            Request::MarkOrigin(ballot, origin) => {
+                let (flags, value) =
+                    (origin.version.fingerprint(), origin.header().as_bytes().to_vec());
+                self.origins
+                    .insert(ballot, Found { flags, value: value.into(), ..Found::default() });
+                done
+            }
+            Request::ReadOrigin(ballot) => {
+                self.origins.get(&ballot).cloned().map_or(Answer::No, Answer::Done)
+            }
+            Request::ReadLedgerCas(_) => done,
+            _ => Answer::No,
+        }
+    }
+}
+
+/// The one node that a sidecar cannot reach.
+struct Cut(Option<usize>);
+
+impl Links for Cut {
+    fn state(&self, node: NodeId) -> LinkState {
+        if self.0 == Some(node.0) { LinkState::Closed } else { LinkState::Prompt }
+    }
+
+    fn is_quick_again(&self, _: NodeId) -> bool {
+        false
+    }
+}
+
+struct Sidecar {
+    transaction: Transaction,
+    cut: Cut,
+    flushes: Flushes,
+    /// The requests that are on their way, and the answers to those that have arrived.
+    round: Vec<(NodeId, Option<Request>, Answer)>,
+    phases: Vec<&'static str>,
+    reply: Option<String>,
+}
+
+struct Race {
+    view: View,
+    nodes: [FakeNode; NODES],
+    sidecars: Vec<Sidecar>,
+    elapsed: Duration,
+    /// How long a round trip takes.
+    pace: Duration,
+    /// Every action of every transaction.
+    log: Vec<String>,
+}
+
+impl Race {
+    fn without_majority(mut self) -> Self {
+        self.view.settings = Arc::new(Settings { require_majority: false, ..Settings::default() });
+        self.view.quorum = 1;
+        self
+    }
+
+    /// Each sidecar has an update, and perhaps a node that it is cut from.
+    fn new(key: &Key, value: Option<&'static str>, sidecars: &[(Op, Option<usize>)]) -> Self {
+        let names = (0..NODES).map(|node| (node.to_string(), None)).collect();
+        let ring = Arc::new(Ring::new(Layout { copies: NODES, nodes: names }));
+        let node = |id: usize| NodeView {
+            trust: Trust { is_filled: true, is_behind: false },
+            ledger_cas: Some(0),
+            route: Some(Route {
+                endpoint: Endpoint { host: String::new(), socket: ([127, 0, 0, 1], 1).into() },
+                generation: id as u64,
+                server: Server::default(),
+            }),
+            ..NodeView::new(Arc::new(Node::new(id.to_string())))
+        };
+        // So that node 0 is the key's first replica.
+        let mut ids = vec![None; NODES];
+        for (id, index) in ring.replicas(key).iter().enumerate() {
+            ids[usize::from(index.0)] = Some(NodeId(id));
+        }
+        let rings = vec![Placement::new(ring, ids)];
+        let view = View {
+            nodes: (0..NODES).map(node).collect(),
+            rings,
+            quorum: 2,
+            ..View::empty(Arc::default())
+        };
+        let sidecar = |((op, cut), seed): (&(Op, Option<usize>), u64)| Sidecar {
+            transaction: Transaction::new(
+                key.clone(),
+                Task::Update(vec![Update::Client(op.clone())], Guess::Unseen),
+                seed,
+            ),
+            cut: Cut(*cut),
+            flushes: Flushes::default(),
+            round: Vec::new(),
+            phases: Vec::new(),
+            reply: None,
+        };
+        let sidecars = sidecars.iter().zip(0..).map(sidecar).collect();
+        let mut race = Self {
+            view,
+            nodes: Default::default(),
+            sidecars,
+            elapsed: Duration::ZERO,
+            pace: Duration::from_millis(1),
+            log: Vec::new(),
+        };
+        if let Some(value) = value {
+            race.set(value, NOW - Duration::from_secs(60));
+        }
+        race
+    }
+
+    /// A plain write, on every node.
+    fn set(&mut self, value: &'static str, time: Timestamp) {
+        let entry = Entry {
+            kind: Kind::Value,
+            value: value.into(),
+            token: Token(time.0),
+            ..Entry::default()
+        };
+        let copy = Copy::plain(Version::plain(time, 1), entry, NODES);
+        for (id, node) in self.nodes.iter_mut().enumerate() {
+            let header = Copy { arbiter: id == 0, ..copy.clone() }.header();
+            node.put(
+                copy.version.fingerprint(),
+                [header.as_bytes(), value.as_bytes()].concat().into(),
+            );
+        }
+    }
+
+    /// These sidecars recall what node 0 holds now.
+    fn recalled_by(mut self, sidecars: &[usize]) -> Self {
+        let item = self.nodes[0].item.as_ref().unwrap();
+        let (cas, copy) = (item.cas, Copy::decode(item, NOW));
+        for &index in sidecars {
+            self.sidecars[index].transaction.guess = Guess::Recalled(Box::new(Recalled {
+                generation: 0,
+                cas,
+                copy: copy.clone(),
+                is_contended: false,
+            }));
+        }
+        self
+    }
+
+    /// One round trip of one sidecar. If `answers_lost`, the nodes act and it hears nothing.
+    fn step(&mut self, index: usize, answers_lost: bool) {
+        self.deliver(index, None, answers_lost);
+    }
+
+    /// A sidecar's requests reach one node, or all. With its last answer it goes on.
+    fn deliver(&mut self, index: usize, to: Option<usize>, answers_lost: bool) {
+        let Sidecar { transaction, cut, flushes, round, phases, reply } = &mut self.sidecars[index];
+        if reply.is_some() {
+            return;
+        }
+        let now = NOW + self.elapsed;
+        let env = Env {
+            view: &self.view,
+            links: cut,
+            now,
+            elapsed: self.elapsed,
+            flushes: *flushes,
+            horizon: Timestamp::MAX,
+            ledger_read_at: now,
+        };
+        let unanswered = |(node, request)| (node, Some(request), Answer::Lost);
+        if round.is_empty() {
+            match transaction.begin(&env) {
+                Action::Send(batch) => round.extend(batch.into_iter().map(unanswered)),
+                Action::Retry { .. } => return,
+                Action::Finish(outcome) => return *reply = Some(spell(outcome.replies)),
+            }
+        }
+        for (node, request, answer) in round.iter_mut() {
+            if let Some(request) = request.take_if(|_| to.is_none_or(|to| to == node.0)) {
+                let given = self.nodes[node.0].answer(request);
+                *answer = if answers_lost { Answer::Lost } else { given };
+            }
+        }
+        if round.iter().any(|(_, request, _)| request.is_some()) {
+            return;
+        }
+        self.elapsed += self.pace;
+        phases.push(transaction.phase.name());
+        let action =
+            transaction.resume(&mut round.drain(..).map(|(.., answer)| answer).collect(), &env);
+        for (node, notice) in transaction.notices.drain(..) {
+            self.nodes[node.0].answer(notice);
+        }
+        self.log.push(match &action {
+            // Only a reconciliation's caller looks at `changed`.
+            Action::Finish(outcome) => {
+                let Outcome { replies, missed, access, was_slow, needs_repair, .. } = outcome;
+                let rest = &transaction.lessons;
+                format!("{:?}", (replies, missed, access, was_slow, needs_repair, rest))
+            }
+            action => format!("{action:?} {:?}", transaction.is_committing()),
+        });
+        match action {
+            Action::Send(batch) => round.extend(batch.into_iter().map(unanswered)),
+            Action::Retry { .. } => {}
+            Action::Finish(outcome) => {
+                for node in outcome.missed {
+                    self.view.nodes[node.0].trust.is_behind = true;
+                }
+                *reply = Some(spell(outcome.replies));
+            }
+        }
+    }
+
+    /// Delivers requests one node at a time, in an order that the seed gives, until all are done.
+    fn shuffle(mut self, rng: &mut SmallRng) -> Self {
+        while self.sidecars.iter().any(|sidecar| sidecar.reply.is_none()) {
+            let index = rng.random_range(0..self.sidecars.len());
+            for _ in 0..rng.random_range(1..=6) {
+                self.deliver(index, Some(rng.random_range(0..NODES)), false);
+            }
+        }
+        self
+    }
+
+    /// `a` and `b` take a step, and `A` and `B` one whose answers are lost. `s` is a plain set of
+    /// 50, `r` restarts node 0, `n` has it refuse a write, `e` has node 2 evict and `E` node 1,
+    /// `f` is a flush that `b` has heard of, and `F` tells `a`.
+    fn take(&mut self, step: char) {
+        match step {
+            'a' | 'A' => self.step(0, step == 'A'),
+            'b' | 'B' => self.step(1, step == 'B'),
+            's' => self.set("50", NOW + self.elapsed),
+            'e' => self.nodes[2].item = None,
+            'E' => self.nodes[1].item = None,
+            'n' => self.nodes[0].is_full = true,
+            'r' => self.nodes[0].item = None,
+            'f' => self.sidecars[1].flushes = Flushes::new(NOW, NOW),
+            'F' => self.sidecars[0].flushes = self.sidecars[1].flushes,
+            _ => panic!("no such step: {step}"),
+        }
+    }
+
+    /// Takes the script's steps. Then each sidecar in turn runs to its end.
+    fn play(mut self, script: &str) -> Self {
+        script.chars().for_each(|step| self.take(step));
+        for index in 0..self.sidecars.len() {
+            (0..200).for_each(|_| self.step(index, false));
+        }
+        self
+    }
+
+    /// The replies, and the newest value on the nodes.
+    fn result(&self) -> String {
+        let copies =
+            self.nodes.iter().filter_map(|node| Some(Copy::decode(node.item.as_ref()?, NOW)));
+        let newest = copies.max_by_key(|copy| copy.version).unwrap_or_default();
+        let replies: Vec<_> =
+            self.sidecars.iter().map(|s| s.reply.as_deref().unwrap_or("stuck")).collect();
+        format!("{} -> [{}]", replies.join(" "), newest.entry.value.escape_ascii())
+    }
+}
+
+fn spell(replies: Result<Vec<Reply>, Failure>) -> String {
+    match replies.as_deref() {
+        Ok([Reply::Item(item)]) => item.value.escape_ascii().to_string(),
+        Ok([Reply::Stored { .. }]) => "Stored".into(),
+        Ok([reply]) => format!("{reply:?}"),
+        Err(&UNKNOWN) => "unknown".into(),
+        other => format!("{other:?}"),
+    }
+}
+
+fn incr() -> Op {
+    let (direction, steps) = (Direction::Increment, Steps::default());
+    Op::Arithmetic(Arithmetic { direction, delta: 1, cas: None, vivify: None, touch: None, steps })
+}
+
+fn add(value: &'static str) -> Op {
+    Op::Store(Store::new(Mode::Add, value.into(), 0, Ttl::FOREVER))
+}
+
+fn key() -> Key {
+    Key::new(b"key").unwrap()
+}

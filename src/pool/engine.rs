@@ -1,0 +1,94 @@
+//! One thread's way to read and change keys.
+
+use std::rc::Rc;
+
+use super::context::Context;
+use super::read::reader::{ReadFor, ReadId, Reader};
+use super::responder::Responder;
+use super::update::queue::UpdateQueues;
+use super::write::writer::Writer;
+use crate::clock::Timestamp;
+use crate::consensus::copy::max_value;
+use crate::consensus::update::Update;
+use crate::protocol::{Key, Op, Reply};
+
+#[derive(Clone)]
+pub struct Engine {
+    pub context: Rc<Context>,
+    reader: Rc<Reader>,
+    writer: Rc<Writer>,
+    updates: Rc<UpdateQueues>,
+}
+
+impl Engine {
+    pub fn new(context: Rc<Context>) -> Self {
+        let (reader, writer) = (Reader::new(context.clone()), Writer::new(context.clone()));
+        let updates = UpdateQueues::new(context.clone(), writer.clone());
+        Self { context, reader, writer, updates }
+    }
+
+    #[inline]
+    pub fn read(
+        &self,
+        key: Key,
+        read_for: ReadFor,
+        responder: Responder,
+        now: Timestamp,
+    ) -> ReadId {
+        self.reader.read(key, read_for, responder, now)
+    }
+
+    /// Shares an earlier read of the same key, or gives the responder back if it is too late to.
+    #[inline]
+    pub fn share_read(
+        &self,
+        id: ReadId,
+        key: &Key,
+        responder: Responder,
+        now: Timestamp,
+    ) -> Result<(), Responder> {
+        self.reader.share(id, key, responder, now)
+    }
+
+    /// Carries out any operation but a pure read. Those on one key take effect in this order.
+    #[inline]
+    pub fn change(&self, key: Key, op: Op, responder: Responder, now: Timestamp) {
+        let news = self.context.flush_news();
+        let must_wait = || {
+            news.flushes.holds(now, now)
+                || news.is_expected(now)
+                || self.updates.is_busy(&key)
+                || self.context.is_view_outdated(now)
+        };
+        if op.is_plain_write() && !must_wait() {
+            self.writer.write(key, op, responder, now);
+        } else {
+            if matches!(&op, Op::Store(store) if store.cas.is_some()) {
+                self.reader.note_cas(now);
+            }
+            self.updates.push(key, Update::Client(op), responder, now);
+        }
+    }
+
+    pub fn update(&self, key: Key, update: Update, responder: Responder) {
+        self.updates.push(key, update, responder, self.context.now());
+    }
+
+    /// What a majority of the replicas hold, for the sidecar's own use.
+    pub async fn fetch(&self, key: Key) -> Reply {
+        Responder::wait(|responder| {
+            self.read(key, ReadFor::Sidecar, responder, self.context.now());
+        })
+        .await
+    }
+
+    /// An [`update`](Self::update), and its reply.
+    pub async fn apply(&self, key: Key, update: Update) -> Reply {
+        Responder::wait(|responder| self.update(key, update, responder)).await
+    }
+
+    /// The largest value that the nodes can hold under this key.
+    pub fn max_value(&self, key: &Key) -> usize {
+        max_value(self.context.peers().view.item_size, key)
+    }
+}

@@ -1,0 +1,105 @@
+//! Paying this sidecar's debts, by replaying the keys that a node missed.
+
+use std::rc::Rc;
+use std::time::Duration;
+
+use tracing::info;
+
+use super::debtors::Debtors;
+use crate::consensus::view::Joining;
+use crate::pool::context::Context;
+use crate::pool::membership::state::ClusterState;
+use crate::pool::node::Node;
+use crate::pool::refill::key_checker::{BATCH, Depth, KeyChecker};
+use crate::timing::{LEDGER_POLL, patience};
+
+const RETRY: Duration = Duration::from_millis(50);
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Replay {
+    Advanced,
+    Stalled,
+}
+
+pub struct Replayer {
+    state: Rc<ClusterState>,
+    context: Rc<Context>,
+    debtors: Rc<Debtors>,
+    checker: Rc<KeyChecker>,
+}
+
+impl Replayer {
+    pub fn new(
+        state: Rc<ClusterState>,
+        context: Rc<Context>,
+        debtors: Rc<Debtors>,
+        checker: Rc<KeyChecker>,
+    ) -> Self {
+        Self { state, context, debtors, checker }
+    }
+
+    pub async fn run(&self) {
+        loop {
+            let (serial, view) = (self.context.board.serial(), self.context.board.view());
+            let (mut progress, mut owing) = (false, false);
+            let behind = view.nodes.iter().filter(|node| node.trust.is_behind);
+            for (node, route) in behind.filter_map(|n| Some((&n.node, n.route.as_ref()?))) {
+                if node.backlog().debt().is_some() {
+                    owing = true;
+                    progress |= self.replay_batch(node, route.generation).await == Replay::Advanced;
+                }
+            }
+            if !progress {
+                self.state.wait_for_new_view(serial, if owing { RETRY } else { LEDGER_POLL }).await;
+            }
+        }
+    }
+
+    /// Replays one batch, or closes the debt if there is none.
+    async fn replay_batch(&self, node: &Node, generation: u64) -> Replay {
+        let landing = patience(self.context.board.view().settings.timeout);
+        let (keys, overflowed, closed) = {
+            let mut backlog = node.backlog();
+            if backlog.is_unrecorded() {
+                return Replay::Stalled;
+            }
+            let (keys, overflowed) = (backlog.lend(BATCH, landing), backlog.has_overflowed());
+            if keys.is_empty() && !overflowed && !backlog.is_empty() {
+                return Replay::Stalled;
+            }
+            let closed = if keys.is_empty() { backlog.close() } else { None };
+            (keys, overflowed, closed)
+        };
+        match closed {
+            Some(debt) if overflowed => {
+                info!(node = node.name, "it missed too much to replay, and will be swept");
+                self.debtors.abandon(debt);
+            }
+            Some(debt) => {
+                self.state.update(|roster| roster.ledger.pay(debt, self.context.board.clock.now()));
+                self.context.board.write_ledger.notify_one();
+            }
+            None => {
+                let losses = self.losses(generation);
+                let mut failed =
+                    self.checker.check(&keys, Depth::Differing, Joining::Fill).await.inconclusive;
+                if losses.is_none() || self.losses(generation) != losses {
+                    failed.clone_from(&keys);
+                }
+                node.backlog().replayed(&failed);
+                if failed.len() >= keys.len() {
+                    return Replay::Stalled;
+                }
+            }
+        }
+        Replay::Advanced
+    }
+
+    /// How often replays and sweeps have lost commands to a node since this generation began;
+    /// `None` once the node has failed.
+    fn losses(&self, generation: u64) -> Option<u64> {
+        let peers = self.context.peers();
+        let peer = peers.all_open().find(|(_, peer)| peer.route.generation == generation);
+        peer.map(|(_, peer)| peer.link.losses())
+    }
+}

@@ -1,0 +1,66 @@
+//! Which replicas a read asks, and in which order.
+
+use smallvec::SmallVec;
+
+use crate::consensus::ring::RingIndex;
+use crate::pool::peers::{Peer, Peers};
+use crate::protocol::Key;
+
+#[derive(Clone, Copy)]
+pub struct Candidate<'a> {
+    pub place: RingIndex,
+    pub peer: &'a Peer,
+    /// The lowest is asked first.
+    rank: u16,
+}
+
+pub type Candidates<'a> = SmallVec<[Candidate<'a>; 5]>;
+
+/// What counts against a replica, the worst first. The lowest bits of a rank are its tier.
+const LAGS: u16 = 1 << 11;
+const IS_AVOIDED: u16 = 1 << 10;
+const IS_NOT_ARBITER: u16 = 1 << 9;
+const IS_NOT_LOCAL: u16 = 1 << 8;
+
+/// Which replica is to give the value.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Lead {
+    Nearest,
+    /// The one that a plain write would make the arbiter.
+    Arbiter,
+}
+
+/// The trusted replicas of `key`, the best first: one in the sidecar's zone, and then the nearest.
+/// Among equals, the `turn` decides.
+#[inline]
+pub fn candidates<'a>(peers: &'a Peers, key: &Key, lead: Lead, turn: u64) -> Candidates<'a> {
+    let mut all = Candidates::new();
+    let (mut seeks_arbiter, mut seeks_local) = (lead == Lead::Arbiter, true);
+    for &place in peers.view.own_ring().ring.replicas(key) {
+        let Some(peer) = peers.trusted(place) else { continue };
+        let mut rank = IS_NOT_ARBITER | IS_NOT_LOCAL | u16::from(peer.distance.get().tier);
+        if peer.is_avoided() {
+            rank |= if peer.link.is_lagging() { LAGS } else { IS_AVOIDED };
+        } else {
+            if std::mem::take(&mut seeks_arbiter) {
+                rank &= !IS_NOT_ARBITER;
+            }
+            if peer.in_own_zone.get() && std::mem::take(&mut seeks_local) {
+                rank &= !IS_NOT_LOCAL;
+            }
+        }
+        all.push(Candidate { place, peer, rank });
+    }
+    let draw = turn.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32;
+    let start = (draw * all.len() as u64) >> 32;
+    all.rotate_left(start as usize);
+    all.sort_by_key(|candidate| candidate.rank);
+    all
+}
+
+impl Candidate<'_> {
+    #[inline]
+    pub fn lags(&self) -> bool {
+        self.rank & LAGS != 0
+    }
+}

@@ -1,0 +1,402 @@
+//! The one round trip of a read: one replica gives the value, the rest of a majority confirm it.
+//! If one of them stalls, the read is *hedged*: another is asked, and the first to agree count.
+
+use std::cell::{Cell, RefCell};
+use std::rc::Rc;
+use std::time::Duration;
+
+use slab::Slab;
+use smallvec::SmallVec;
+use tokio::sync::Semaphore;
+use tokio::time::sleep;
+
+use super::audit::{Audited, repair_soon};
+use super::choice::{Candidate, Lead, candidates};
+use crate::clock::Timestamp;
+use crate::config::Reads;
+use crate::consensus::copy::Copy;
+use crate::consensus::ring::RingIndex;
+use crate::consensus::tally::{Tally, Verdict};
+use crate::consensus::transaction::Access;
+use crate::consensus::view::Role;
+use crate::metrics::Event;
+use crate::node::{Answer, Command, Listener, Patience, Want};
+use crate::pool::context::Context;
+use crate::pool::peers::Peers;
+use crate::pool::responder::Responder;
+use crate::pool::update::driver;
+use crate::pool::update::recent::Sighting;
+use crate::protocol::{Key, Reply};
+use crate::timing::{FLUSH_POLL, READ_SHARED_FOR};
+
+/// Each holds a value from every replica, of a size that is not known beforehand.
+const RESOLVES_AT_ONCE: usize = 32;
+/// An answer's id is the read's place in the table. Above that is its replica's place in `asked`.
+const PLACE_BITS: u32 = 32;
+/// One read in so many may be hedged, so that hedges cannot feed an overload.
+const READS_PER_HEDGE: u32 = 32;
+/// The hedges that a worker starts with, and the most that it can save up for one stall.
+const FIRST_HEDGES: u32 = 8;
+const MOST_HEDGES: u32 = 256;
+/// Many clients ask for a token with every read, and never use one. So reads prepare for a `cas`
+/// only on a worker that has had one this lately.
+const CAS_EXPECTED_FOR: Duration = Duration::from_secs(60);
+
+pub struct Reader {
+    context: Rc<Context>,
+    reads: RefCell<Slab<Read>>,
+    resolves: Semaphore,
+    audited: Audited,
+    /// In reads.
+    hedge_credit: Cell<u32>,
+    cas_expected_until: Cell<Timestamp>,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct ReadId(u32);
+
+/// What the client will get of the item.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum ReadFor {
+    Value,
+    /// Its token too, so a `cas` may follow.
+    Token,
+    /// Nothing. The sidecar acts on it, so it asks a majority whatever `reads` says.
+    Sidecar,
+}
+
+struct Read {
+    key: Key,
+    /// `None` once it is answered.
+    responder: Option<Responder>,
+    /// Other requests that share it.
+    joined: Vec<Responder>,
+    /// The batch in which it goes out.
+    batch: u64,
+    started: Timestamp,
+    peers: Rc<Peers>,
+    asked: SmallVec<[RingIndex; 4]>,
+    /// The answers that are still to come, and a resolve. It keeps its place until they are over.
+    outstanding: usize,
+    lead: Lead,
+    /// `None` once it is answered or being resolved.
+    tally: Option<Tally>,
+    /// The fingerprint of the hit, once that is being audited.
+    audited: Option<u32>,
+}
+
+impl Reader {
+    pub fn new(context: Rc<Context>) -> Rc<Self> {
+        Rc::new(Self {
+            context,
+            reads: RefCell::default(),
+            resolves: Semaphore::new(RESOLVES_AT_ONCE),
+            audited: Audited::new(),
+            hedge_credit: Cell::new(FIRST_HEDGES * READS_PER_HEDGE),
+            cas_expected_until: Cell::default(),
+        })
+    }
+
+    pub fn note_cas(&self, now: Timestamp) {
+        self.cas_expected_until.set(now + CAS_EXPECTED_FOR);
+    }
+
+    pub fn read(
+        self: &Rc<Self>,
+        key: Key,
+        read_for: ReadFor,
+        responder: Responder,
+        now: Timestamp,
+    ) -> ReadId {
+        let peers = self.context.peers();
+        peers.measure(now);
+        self.hedge_credit.set((self.hedge_credit.get() + 1).min(MOST_HEDGES * READS_PER_HEDGE));
+        let expects_cas = read_for == ReadFor::Token
+            && now < self.cas_expected_until.get()
+            && peers.view.settings.reads == Reads::Majority;
+        let mut reads = self.reads.borrow_mut();
+        let entry = reads.vacant_entry();
+        let id = entry.key();
+        let read = entry.insert(Read {
+            key,
+            responder: Some(responder),
+            joined: Vec::new(),
+            batch: self.context.batch(),
+            started: now,
+            peers: peers.clone(),
+            asked: SmallVec::new(),
+            outstanding: 0,
+            lead: if expects_cas { Lead::Arbiter } else { Lead::Nearest },
+            tally: None,
+            audited: None,
+        });
+        self.ask_quorum(id, read, read_for, &peers);
+        if read.outstanding == 0 {
+            self.resolve(id, read);
+        }
+        ReadId(id as u32)
+    }
+
+    /// Shares a read of the same key, if nothing of it has been sent: one that has could miss a
+    /// write that was acknowledged since.
+    #[inline]
+    pub fn share(
+        &self,
+        id: ReadId,
+        key: &Key,
+        responder: Responder,
+        now: Timestamp,
+    ) -> Result<(), Responder> {
+        match self.reads.borrow_mut().get_mut(id.0 as usize) {
+            Some(read)
+                if read.batch == self.context.batch()
+                    && read.key == *key
+                    && read.responder.is_some()
+                    && now.distance(read.started) < READ_SHARED_FOR =>
+            {
+                read.joined.push(responder);
+                Ok(())
+            }
+            _ => Err(responder),
+        }
+    }
+
+    /// Asks none, unless enough replicas can be taken at their word.
+    #[inline]
+    fn ask_quorum(self: &Rc<Self>, id: usize, read: &mut Read, read_for: ReadFor, peers: &Peers) {
+        let (view, key, now) = (&*peers.view, &read.key, read.started);
+        if view.rings.len() > 1
+            && (view.replicas(key).iter().any(|replica| replica.role != Role::Steady)
+                || !view.has_quorum(key, |node| peers.open(node).is_some()))
+        {
+            return;
+        }
+        if self.context.is_view_outdated(now) || self.context.flushes_for(key).holds(now, now) {
+            return;
+        }
+        let is_one_enough = view.settings.reads == Reads::One && read_for != ReadFor::Sidecar;
+        let wanted = if is_one_enough { 1 } else { view.majority() };
+        // A whole batch has one turn, so that its reads share as few writes as they can.
+        let candidates = candidates(peers, key, read.lead, read.batch);
+        if candidates.len() < wanted.max(view.quorum) {
+            return;
+        }
+        let has_spare = candidates.get(wanted).is_some_and(|spare| !spare.lags());
+        let patience = if has_spare { Patience::Hedge } else { Patience::Wait };
+        read.tally = Some(Tally::new(wanted, view.layout().copies));
+        let mut want =
+            if read.lead == Lead::Arbiter { Want::Everything } else { Want::FlagsAndValue };
+        for candidate in candidates.iter().take(wanted) {
+            self.ask(id, read, candidate, want, patience, now);
+            want = Want::Flags;
+        }
+    }
+
+    #[inline(always)]
+    fn ask(
+        self: &Rc<Self>,
+        id: usize,
+        read: &mut Read,
+        &Candidate { place, peer, .. }: &Candidate,
+        want: Want,
+        patience: Patience,
+        now: Timestamp,
+    ) {
+        let want = match want {
+            _ if read.peers.fence_limit(place, &read.key) == 0 => want,
+            Want::Flags => Want::FlagsAndCas,
+            _ => Want::Everything,
+        };
+        let id = read.next_answer(id, place);
+        peer.flush_check.send_if_due(&peer.link, now);
+        peer.link.send(Command::Get(&read.key, want), Some(self.clone()), id, patience);
+    }
+
+    /// Asks the best replica that has not been asked, and tells whether there was one.
+    #[cold]
+    fn ask_another(self: &Rc<Self>, id: usize, read: &mut Read, want: Want) -> bool {
+        // Under a newer view, the others may no longer be trusted.
+        let peers = self.context.peers();
+        if !Rc::ptr_eq(&peers, &read.peers) {
+            return false;
+        }
+        let candidates = candidates(&peers, &read.key, Lead::Nearest, read.batch);
+        // The read keeps its place until every answer has come, even after its client has gone on.
+        let is_free =
+            |next: &&Candidate| !read.asked.contains(&next.place) && !next.peer.link.is_backed_up();
+        let Some(next) = candidates.iter().find(is_free) else { return false };
+        self.ask(id, read, next, want, Patience::Wait, self.context.now());
+        true
+    }
+
+    /// The reply that the copy gives on which the replicas agree, if it can be taken as it is.
+    #[inline]
+    fn reply_from(&self, read: &Read, tally: Tally) -> Option<Reply> {
+        let (key, now) = (&read.key, read.started);
+        let (giver, found) = tally.into_item()?;
+        let stored = (read.lead == Lead::Arbiter && found.cas != 0).then(|| found.value.clone());
+        // Equal flags say nothing of foreign values, so those are always compared in full.
+        let copy = Copy::decode_own(found.flags, found.value).filter(|copy| {
+            !copy.entry.has_just_expired(now) && !copy.is_misdated(self.context.horizon(now))
+        })?;
+        let flushes = self.context.flushes_for(key);
+        if flushes.under_way_until(now).is_some() {
+            return None;
+        }
+        if copy.version.ballot.time < flushes.floor(now) || !copy.entry.is_live(now) {
+            return Some(Reply::NotFound);
+        }
+        if let Some(stored) = stored.filter(|_| copy.arbiter)
+            && let Some(peer) = read.peers.trusted(giver)
+        {
+            let (generation, cas) = (peer.route.generation, Some(found.cas));
+            let (fingerprint, item) = (found.flags, [&stored[..], &[]]);
+            let sighting = Sighting { generation, cas, fingerprint, item, at: now };
+            self.context.recent.borrow_mut().note(key, sighting);
+        }
+        self.context.note_key(key, Access::Read, now);
+        Some(Reply::Item(copy.entry.into_item(now)))
+    }
+
+    #[cold]
+    fn resolve(self: &Rc<Self>, id: usize, read: &mut Read) {
+        (read.tally, read.outstanding) = (None, read.outstanding + 1);
+        let (reader, key, arrived) = (self.clone(), read.key.clone(), read.started);
+        tokio::task::spawn_local(async move {
+            while reader.context.flushes_for(&key).holds(arrived, reader.context.now()) {
+                sleep(FLUSH_POLL).await;
+            }
+            let _permit = reader.resolves.acquire().await;
+            let reply = driver::resolve(&reader.context, &key).await;
+            reader.release(id, Some(reply));
+        });
+    }
+
+    /// Counts an answer or a resolve as over, and gives the clients their reply if this is it.
+    #[inline]
+    fn release(&self, id: usize, reply: Option<Reply>) {
+        let mut reads = self.reads.borrow_mut();
+        let Some(read) = reads.get_mut(id) else { return };
+        let responder = read.responder.take_if(|_| reply.is_some());
+        let joined = if reply.is_some() { std::mem::take(&mut read.joined) } else { Vec::new() };
+        read.outstanding -= 1;
+        if read.outstanding == 0 {
+            reads.remove(id);
+        }
+        drop(reads);
+        let Some((responder, reply)) = responder.zip(reply) else { return };
+        if joined.is_empty() {
+            return responder.complete(reply);
+        }
+        for responder in std::iter::once(responder).chain(joined) {
+            responder.complete(reply.clone());
+        }
+    }
+
+    /// Takes one replica's answer, and returns the reply if that settles it.
+    #[inline]
+    fn count(
+        self: &Rc<Self>,
+        id: usize,
+        read: &mut Read,
+        place: RingIndex,
+        answer: Answer,
+    ) -> Option<Reply> {
+        let Some(tally) = read.tally.as_mut() else {
+            self.take_audit(read, &answer);
+            return None;
+        };
+        let verdict = match answer {
+            Answer::Done(found) if found.cas < read.peers.fence_limit(place, &read.key) => {
+                Verdict::Differ
+            }
+            Answer::Done(found) => tally.count_hit(place, found),
+            Answer::No => tally.count_miss(),
+            Answer::Late => {
+                self.context.meter.count(Event::HedgedRead);
+                Verdict::Differ
+            }
+            Answer::Refused(_) | Answer::Stats(_) | Answer::Lost => Verdict::Differ,
+        };
+        let reply = match verdict {
+            Verdict::Open if read.outstanding > 1 => return None,
+            // A miss on the one replica that was asked may be an eviction.
+            Verdict::Open if self.ask_another(id, read, Want::Flags) => return None,
+            Verdict::Open | Verdict::Differ => None,
+            Verdict::Miss => Some(Reply::NotFound),
+            Verdict::Hit => read.tally.take().and_then(|tally| {
+                let (fingerprint, reply) = (tally.fingerprint(), self.reply_from(read, tally)?);
+                if self.audited.take_turn(&read.key, fingerprint, read.started) {
+                    self.audit(id, read, fingerprint);
+                }
+                Some(reply)
+            }),
+        };
+        match reply {
+            Some(_) => read.tally = None,
+            None => self.resolve(id, read),
+        }
+        reply
+    }
+
+    /// Asks the replicas that the read has not needed.
+    fn audit(self: &Rc<Self>, id: usize, read: &mut Read, fingerprint: u32) {
+        read.audited = Some(fingerprint);
+        let peers = read.peers.clone();
+        for &place in peers.view.own_ring().ring.replicas(&read.key) {
+            let peer = peers.trusted(place).filter(|_| !read.asked.contains(&place));
+            if let Some(peer) = peer.filter(|peer| !peer.link.is_backed_up()) {
+                let id = read.next_answer(id, place);
+                let command = Command::Get(&read.key, Want::Flags);
+                peer.link.send(command, Some(self.clone()), id, Patience::Wait);
+            }
+        }
+    }
+
+    fn take_audit(&self, read: &Read, answer: &Answer) {
+        let differs = |fingerprint: u32| match answer {
+            Answer::Done(found) => found.flags != fingerprint,
+            answer => *answer == Answer::No,
+        };
+        if read.audited.is_some_and(differs) {
+            repair_soon(&self.context, &read.key);
+        }
+    }
+}
+
+impl Read {
+    /// Counts on an answer from one more replica, and returns that answer's id.
+    #[inline]
+    fn next_answer(&mut self, id: usize, place: RingIndex) -> u64 {
+        let nth = self.asked.len() as u64;
+        self.asked.push(place);
+        self.outstanding += 1;
+        id as u64 | nth << PLACE_BITS
+    }
+}
+
+impl Listener for Reader {
+    fn answered(self: Rc<Self>, id: u64, answer: Answer) {
+        let (id, nth) = (id as u32 as usize, (id >> PLACE_BITS) as usize);
+        let reply = {
+            let mut reads = self.reads.borrow_mut();
+            let Some(read) = reads.get_mut(id) else { return };
+            self.count(id, read, read.asked[nth], answer)
+        };
+        self.release(id, reply);
+    }
+
+    fn stalled(self: Rc<Self>, id: u64) {
+        let (id, mut reads) = (id as u32 as usize, self.reads.borrow_mut());
+        if let Some(read) = reads.get_mut(id)
+            && let Some(tally) = &read.tally
+            && let Some(credit) = self.hedge_credit.get().checked_sub(READS_PER_HEDGE)
+        {
+            let want = if tally.has_value() { Want::Flags } else { Want::FlagsAndValue };
+            if self.ask_another(id, read, want) {
+                self.hedge_credit.set(credit);
+                self.context.meter.count(Event::HedgedRead);
+            }
+        }
+    }
+}

@@ -1,0 +1,170 @@
+//! The I/O of keeping time: watching the nodes' clocks tick, and reading and renewing their marks.
+
+use std::cell::{Cell, RefCell};
+use std::collections::BTreeMap;
+use std::rc::Rc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures_util::future::join_all;
+use tokio::time::{Instant, sleep, sleep_until};
+
+use super::clocks::{Clocks, NodeTime};
+use super::keeper::Evidence;
+use super::tick::{Tick, TickMark};
+use crate::node::{Answer, Command, Condition, Link, Want, Write};
+use crate::pool::keys::Mark;
+use crate::pool::marks::node_marks::found;
+use crate::pool::membership::prober::stats;
+use crate::pool::membership::state::ClusterState;
+use crate::timing::{CLOCKS_AGREE, NODE_TICK, NODE_TIME_MARGIN};
+
+/// The first nodes by name keep the time. With three, two sidecars still share two after a fault.
+const CLOCK_NODES: usize = 3;
+/// The pause between two settings of the time. A mark of this age is renewed.
+const SET_EVERY: Duration = Duration::from_secs(3);
+/// A node is asked for its time this often while its tick is due, which is how well that is seen.
+const TICK_POLL: Duration = Duration::from_millis(2);
+const LONGEST_TICK: Duration = Duration::from_millis(1200);
+const HOST_POLL: Duration = Duration::from_millis(500);
+/// Once no sidecar has run for this long, the next starts the cluster's time afresh.
+const MARK_TTL: Duration = Duration::from_secs(60);
+/// Sidecars that start a cluster together race for its marks, and those that lose look again.
+const FIRST_READINGS: usize = 3;
+
+pub struct Timekeeper {
+    state: Rc<ClusterState>,
+    is_set: Cell<bool>,
+    /// By the nodes' names. The next tick comes a whole number of seconds after it.
+    last_ticks: RefCell<BTreeMap<String, Tick>>,
+}
+
+/// A node whose clock has just ticked.
+struct Watched {
+    link: Rc<Link>,
+    tick: Tick,
+}
+
+/// Its mark.
+struct Reading<'a> {
+    node: &'a Watched,
+    cas: Option<u64>,
+    mark: Option<TickMark>,
+}
+
+impl Timekeeper {
+    pub fn new(state: Rc<ClusterState>) -> Self {
+        Self { state, is_set: Cell::new(false), last_ticks: RefCell::default() }
+    }
+
+    /// Until then no node may be taken in, so that nothing is dated by the host's clock.
+    pub fn is_set(&self) -> bool {
+        self.is_set.get()
+    }
+
+    pub async fn run(&self) {
+        let (mut set_at, mut last_offset) = (Instant::now(), 0.0);
+        loop {
+            sleep(HOST_POLL).await;
+            // After a suspend it is the monotonic clock that is wrong, as only the nodes can show.
+            let offset = self.state.publish_clock().offset_seconds;
+            let jump = (offset - std::mem::replace(&mut last_offset, offset)).abs();
+            if self.is_set() && (set_at.elapsed() >= SET_EVERY || jump > CLOCKS_AGREE.as_secs_f64())
+            {
+                let links = self.state.roster().open_links();
+                self.set_time(links).await;
+                set_at = Instant::now();
+            }
+        }
+    }
+
+    /// Takes up to a second. `links` are by the nodes' names.
+    pub async fn set_time(&self, links: BTreeMap<String, Rc<Link>>) {
+        self.last_ticks.borrow_mut().retain(|name, _| links.contains_key(name));
+        let watches =
+            links.into_iter().take(CLOCK_NODES).map(|(name, link)| self.watch(name, link));
+        let nodes: Vec<Watched> = join_all(watches).await.into_iter().flatten().collect();
+        for _ in 0..FIRST_READINGS {
+            let readings: Vec<Reading> =
+                join_all(nodes.iter().map(read_mark)).await.into_iter().flatten().collect();
+            self.set_by(&readings);
+            let renewals = join_all(readings.iter().map(|reading| self.renew(reading))).await;
+            if self.is_set() || !renewals.contains(&Some(Answer::No)) {
+                self.is_set.set(self.is_set() || !readings.is_empty());
+                return;
+            }
+        }
+        self.is_set.set(true);
+    }
+
+    async fn watch(&self, name: String, link: Rc<Link>) -> Option<Watched> {
+        let last = self.last_ticks.borrow().get(&name).map(|tick| tick.before.asked - TICK_POLL);
+        if let Some(last) = last {
+            sleep_until(last + Duration::from_secs(last.elapsed().as_secs()) + NODE_TICK).await;
+        }
+        let tick = next_tick(&link).await?;
+        self.state.edit_unpublished(|roster| {
+            if let Some(record) = roster.nodes.get_mut(&name) {
+                record.time = Some(tick.after);
+            }
+        });
+        self.last_ticks.borrow_mut().insert(name, tick);
+        Some(Watched { link, tick })
+    }
+
+    fn set_by(&self, readings: &[Reading]) {
+        let (clock, roster) = (&self.state.board().clock, self.state.roster());
+        let (instant, host) = clock.host.sample();
+        let marks = readings.iter().filter_map(|it| it.node.tick.read(it.mark?, instant));
+        let evidence = Evidence {
+            own: self.is_set().then(|| clock.at(instant)),
+            host,
+            clocks: Clocks::new(&roster.node_times(), host, instant),
+            nodes: roster.nodes.len().min(CLOCK_NODES),
+            marks: marks.collect(),
+        };
+        let time = evidence.time();
+        clock.set(instant, time, evidence.clocks.confirm(time, NODE_TIME_MARGIN));
+    }
+
+    /// `None` if the mark is young, and agrees with this sidecar's time.
+    async fn renew(&self, Reading { node, cas, mark }: &Reading<'_>) -> Option<Answer> {
+        let instant = Instant::now();
+        let (tick, time) = (node.tick, self.state.board().clock.at(instant));
+        let is_good = |mark: TickMark| {
+            tick.age_of(mark).is_some_and(|ticks| NODE_TICK * ticks < SET_EVERY)
+                && tick.read(mark, instant).is_some_and(|bounds| bounds.contains(&time))
+        };
+        if mark.is_some_and(is_good) {
+            return None;
+        }
+        let body = Bytes::from(tick.mark(time, instant).encode());
+        let write = Write::mark(Condition::as_seen(*cas), MARK_TTL.into(), &body);
+        Some(node.link.ask(Command::Set(&Mark::Tick.key(), write)).await)
+    }
+}
+
+async fn next_tick(link: &Link) -> Option<Tick> {
+    let ask = async || {
+        let asked = Instant::now();
+        NodeTime::new(&*stats(link.ask(Command::Stats).await)?, asked)
+    };
+    let mut before = ask().await?;
+    let deadline = before.answered + LONGEST_TICK;
+    while before.asked < deadline {
+        sleep_until(before.asked + TICK_POLL).await;
+        let after = ask().await?;
+        if after.time != before.time {
+            return Some(Tick { before, after });
+        }
+        before = after;
+    }
+    None
+}
+
+async fn read_mark(node: &Watched) -> Option<Reading<'_>> {
+    let item =
+        found(node.link.ask(Command::Get(&Mark::Tick.key(), Want::Everything)).await).ok()?;
+    let mark = item.as_ref().and_then(|item| TickMark::decode(&item.value));
+    Some(Reading { node, cas: item.map(|item| item.cas), mark })
+}

@@ -1,0 +1,311 @@
+//! Runs a [`Transaction`] against the nodes. It decides nothing: it sends what the transaction asks
+//! for, and gives it the answers and the time.
+//!
+//! A transaction goes on from the link that has its last answer, so it needs a task only to wait.
+
+use std::cell::RefCell;
+use std::rc::Rc;
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use tokio::sync::oneshot;
+use tokio::task::spawn_local;
+use tokio::time::{Instant, sleep};
+use tracing::{Span, debug_span};
+
+use super::recent::Sighting;
+use super::requests::send;
+use crate::clock::Timestamp;
+use crate::consensus::transaction::{
+    Action, ArbitersCopy, Attempt, Batch, Env, Lessons, Outcome, ReadOptions, ReadPhase, Retry,
+    Task, Transaction, UNKNOWN,
+};
+use crate::consensus::version::Version;
+use crate::consensus::view::{Joining, View};
+use crate::metrics::Event;
+use crate::node::{Answer, Asked, Listener};
+use crate::pool::context::Context;
+use crate::pool::keys::Mark;
+use crate::pool::peers::Peers;
+use crate::pool::read::audit::repair_soon;
+use crate::protocol::{Key, Reply};
+
+/// What bringing one key's replicas into line came to.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Reconciled {
+    pub changed: bool,
+    /// Enough replicas answered for a stale copy to be told from a last one.
+    pub conclusive: bool,
+}
+
+/// A read whose replicas disagreed.
+pub async fn resolve(context: &Rc<Context>, key: &Key) -> Reply {
+    match run(context, key, Task::Resolve).await.replies {
+        Ok(mut replies) => replies.pop().unwrap_or(Reply::NotFound),
+        Err(failure) => Reply::Failed(failure),
+    }
+}
+
+/// Gives every replica the winning copy or a debt, and returns its version if there is one.
+pub async fn secure(context: &Rc<Context>, key: &Key) -> Version {
+    let outcome = run(context, key, Task::Secure).await;
+    if outcome.replies.is_ok() { outcome.newest } else { Version::NONE }
+}
+
+/// Gives every reachable replica the winning copy, and removes copies that count for nothing.
+pub async fn reconcile(context: &Rc<Context>, key: &Key, joining: Joining) -> Reconciled {
+    let Outcome { changed, conclusive, .. } = run(context, key, Task::Reconcile(joining)).await;
+    Reconciled { changed, conclusive }
+}
+
+/// A read phase alone, which changes nothing on the nodes and does not count as a use of the item.
+pub async fn observe(context: &Context, key: &Key) -> (Rc<Peers>, Attempt) {
+    let options = ReadOptions { quiet: true, ..ReadOptions::default() };
+    let (started, now) = (Instant::now(), context.now());
+    let world = World::new(context, now);
+    let env = || world.env(context, key, started, Instant::now());
+    let (phase, batch) = ReadPhase::start(key, &options, &env());
+    let ask = |(node, request)| {
+        let peer = world.peers.open(node);
+        Asked::by(
+            peer.map(|peer| move |listener| send(peer, key, &request, Some(listener), 0, now)),
+        )
+    };
+    let answers = join_all(batch.into_iter().map(ask)).await;
+    let attempt = phase.finish(key, answers.into_iter(), None, &env());
+    (world.peers, *attempt)
+}
+
+async fn run(context: &Rc<Context>, key: &Key, task: Task) -> Outcome {
+    let (sender, receiver) = oneshot::channel();
+    start(context, key.clone(), task, Instant::now(), |_, outcome| drop(sender.send(outcome)));
+    match receiver.await {
+        Ok(outcome) => outcome,
+        // The thread's other tasks are being dropped, and this one is next.
+        Err(_) => std::future::pending().await,
+    }
+}
+
+/// Runs a transaction to its end, and calls `then`, perhaps before it returns. By that time the
+/// replicas that missed its write have their debts.
+pub fn start<F>(context: &Rc<Context>, key: Key, task: Task, started: Instant, then: F)
+where
+    F: FnOnce(&Key, Outcome) + 'static,
+{
+    // Keys are not logged, so the span names one by its hash.
+    let span =
+        debug_span!("transaction", task = task.name(), key = format_args!("{:016x}", key.digest()));
+    let run = Rc::new(Run {
+        is_of_client_key: !matches!(task, Task::Reconcile(_)) && !Mark::is_mark(&key),
+        is_update: matches!(task, Task::Update(..)),
+        state: RefCell::new(State {
+            answers: Vec::new(),
+            outstanding: 0,
+            world: World::new(context, context.board.clock.at(started)),
+            transaction: Transaction::new(key.clone(), task, context.random()),
+            first_sent_at: None,
+            then: Some(then),
+        }),
+        context: context.clone(),
+        key,
+        started,
+        span,
+    });
+    run.advance(started);
+}
+
+struct Run<F> {
+    context: Rc<Context>,
+    key: Key,
+    started: Instant,
+    span: Span,
+    /// It is about a client's key, and is not part of a sweep or a replay.
+    is_of_client_key: bool,
+    is_update: bool,
+    state: RefCell<State<F>>,
+}
+
+struct State<F> {
+    /// To the last batch, in its order.
+    answers: Vec<Answer>,
+    outstanding: usize,
+    world: World,
+    transaction: Transaction,
+    /// For an update, when the first attempt began whose write a replica may have stored.
+    first_sent_at: Option<Timestamp>,
+    then: Option<F>,
+}
+
+impl<F: FnOnce(&Key, Outcome) + 'static> Run<F> {
+    /// Goes on until the transaction has to wait, or is over.
+    fn advance(self: &Rc<Self>, mut instant: Instant) {
+        let (context, entered) = (&*self.context, self.span.enter());
+        let mut state = self.state.borrow_mut();
+        loop {
+            let State { answers, outstanding, world, transaction, first_sent_at, .. } = &mut *state;
+            let env = world.env(context, &self.key, self.started, instant);
+            let action = transaction.resume(answers, &env);
+            for (node, request) in transaction.notices.drain(..) {
+                if let Some(peer) = world.peers.open(node) {
+                    send(peer, &self.key, &request, None, 0, env.now);
+                }
+            }
+            match action {
+                Action::Send(batch) => {
+                    if self.is_update && transaction.is_committing() {
+                        first_sent_at.get_or_insert(world.began);
+                    }
+                    answers.clear();
+                    answers.resize(batch.len(), Answer::Lost);
+                    *outstanding = self.send_all(&batch, &world.peers, env.now);
+                    if *outstanding > 0 {
+                        return;
+                    }
+                }
+                Action::Retry { after, why } => {
+                    if why == Retry::AwaitLedger {
+                        context.board.read_ledger.notify_one();
+                    }
+                    first_sent_at.take_if(|_| !transaction.owns_write());
+                    if !after.is_zero() {
+                        return drop(spawn_local(self.clone().retry_after(after)));
+                    }
+                    *world = World::new(context, env.now);
+                }
+                Action::Finish(outcome) => {
+                    let (now, peers, then) = (env.now, world.peers.clone(), state.then.take());
+                    drop((state, entered));
+                    return then.map_or((), |then| self.finish(outcome, peers, now, then));
+                }
+            }
+            instant = Instant::now();
+        }
+    }
+
+    /// Returns how many of the requests had an open link to go on.
+    fn send_all(self: &Rc<Self>, batch: &Batch, peers: &Peers, now: Timestamp) -> usize {
+        let mut sent = 0;
+        for ((node, request), id) in batch.iter().zip(0..) {
+            if let Some(peer) = peers.open(*node) {
+                send(peer, &self.key, request, Some(self.clone()), id, now);
+                sent += 1;
+            }
+        }
+        sent
+    }
+
+    async fn retry_after(self: Rc<Self>, wait: Duration) {
+        sleep(wait).await;
+        self.state.borrow_mut().world = World::new(&self.context, self.context.now());
+        self.advance(Instant::now());
+    }
+
+    fn finish(self: &Rc<Self>, mut outcome: Outcome, peers: Rc<Peers>, now: Timestamp, then: F) {
+        let (context, key, view) = (&*self.context, &self.key, &peers.view);
+        if let Some(access) = outcome.access.filter(|_| self.is_of_client_key) {
+            context.note_key(key, access, now);
+        }
+        if self.is_update && self.is_of_client_key {
+            remember(context, view, key, &self.state.borrow().transaction.lessons, now);
+        }
+        // A copy that a failed update has cost a replica is put back before the next can cost another.
+        let must_restore = outcome.needs_repair && outcome.replies.is_err() && self.is_update;
+        if outcome.needs_repair && !must_restore {
+            repair_soon(&self.context, key);
+        }
+        if outcome.was_slow {
+            peers.exclude_lagging(key);
+        }
+        let sent_at = self.state.borrow().first_sent_at.filter(|_| outcome.replies.is_ok());
+        let is_overdue = sent_at.is_some_and(|at| context.is_overdue(view, at));
+        if context.note_missed(view, &outcome.missed, key) && !is_overdue && !must_restore {
+            return then(key, outcome);
+        }
+        let run = self.clone();
+        spawn_local(async move {
+            let (context, key, view) = (&run.context, &run.key, &peers.view);
+            if must_restore {
+                reconcile(context, key, Joining::Spare).await;
+            }
+            let is_recorded = context.debts_recorded(view, &outcome.missed).await;
+            if let Some(sent_at) = sent_at
+                && (!is_recorded
+                    || context.is_overdue(view, sent_at)
+                        && !context.has_lasted(key, outcome.newest).await)
+            {
+                outcome.replies = Err(UNKNOWN);
+            }
+            then(key, outcome);
+        });
+    }
+}
+
+impl<F: FnOnce(&Key, Outcome) + 'static> Listener for Run<F> {
+    fn answered(self: Rc<Self>, id: u64, answer: Answer) {
+        let mut state = self.state.borrow_mut();
+        state.answers[id as usize] = answer;
+        state.outstanding -= 1;
+        if state.outstanding == 0 {
+            drop(state);
+            self.advance(Instant::now());
+        }
+    }
+}
+
+/// Leaves what an update has learnt for the next one of its key.
+fn remember(context: &Context, view: &View, key: &Key, lessons: &Lessons, now: Timestamp) {
+    let mut recent = context.recent.borrow_mut();
+    if let Some(ArbitersCopy { node, cas, copy, at }) = lessons.arbiters_copy.as_deref()
+        && let Some(generation) = view[*node].generation()
+    {
+        let (header, fingerprint) = (copy.header(), copy.version.fingerprint());
+        let item = [header.as_bytes(), &copy.entry.value];
+        recent.note(key, Sighting { generation, cas: Some(*cas), fingerprint, item, at: *at });
+    }
+    if lessons.was_contended {
+        recent.note_contention(key, now);
+    }
+    if lessons.was_refused {
+        recent.note_refusal(now);
+    }
+    if lessons.was_reserved {
+        context.meter.count(Event::ReservedUpdate);
+    }
+}
+
+/// The view and the links under which one attempt runs.
+struct World {
+    began: Timestamp,
+    ledger_read_at: Timestamp,
+    peers: Rc<Peers>,
+}
+
+impl World {
+    fn new(context: &Context, now: Timestamp) -> Self {
+        // In this order, the view is at least as new as that reading of the ledger.
+        let ledger_read_at = context.board.marks_read_at();
+        let peers = context.peers();
+        peers.measure(now);
+        Self { began: now, ledger_read_at, peers }
+    }
+
+    #[inline]
+    fn env<'a>(
+        &'a self,
+        context: &'a Context,
+        key: &Key,
+        started: Instant,
+        instant: Instant,
+    ) -> Env<'a> {
+        let now = context.board.clock.at(instant);
+        Env {
+            view: &self.peers.view,
+            links: &*self.peers,
+            now,
+            horizon: context.horizon(now),
+            elapsed: instant - started,
+            flushes: context.flushes_for(key),
+            ledger_read_at: self.ledger_read_at,
+        }
+    }
+}
