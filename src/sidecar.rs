@@ -1,26 +1,21 @@
 //! A sidecar without its threads, sockets and signals. It gets time, randomness and its
 //! connections to nodes from its caller, so the daemon and the simulation run the same code.
 
-use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 
 use futures_util::future::join;
 use tokio::time::sleep;
 
 use crate::clock::Clock;
 use crate::config::Settings;
-use crate::consensus::view::View;
 use crate::hot::{self, Router};
 use crate::listing::Lister;
 use crate::metrics::{Meter, Totals};
 use crate::migration::{self, Migrator, Switch, SwitchError, Switched};
 use crate::node::{Dialer, Member};
-use crate::pool::context::Context;
+use crate::pool::Pool;
 use crate::pool::engine::Engine;
-use crate::pool::handle::SupervisorHandle;
 use crate::pool::membership::forget::{ForgetError, forget};
-use crate::pool::shared::Board;
-use crate::pool::supervisor::Supervisor;
 use crate::server::{Budget, Capacity, MemoryUse, Statistics, Worker};
 use crate::status::{ClusterStatus, HotKey};
 use crate::sync::lock;
@@ -28,52 +23,41 @@ use crate::timing::MIGRATION_POLL;
 
 #[derive(Clone)]
 pub struct Sidecar {
-    board: Arc<Board>,
-    supervisor: Arc<SupervisorHandle>,
+    pool: Pool,
     hot: Arc<hot::Shared>,
     migration: Arc<migration::Shared>,
     lister: Arc<Lister>,
     statistics: Arc<Statistics>,
     budget: Arc<Budget>,
-    next_seed: Arc<AtomicU64>,
 }
 
 impl Sidecar {
     pub fn new(settings: Settings, dialer: Arc<dyn Dialer>, clock: Clock, seed: u64) -> Self {
         let (settings, hot) = (Arc::new(settings), Arc::<hot::Shared>::default());
         hot.set_origins(&settings);
-        let supervisor = Arc::new(SupervisorHandle {
-            settings: Mutex::new(settings.clone()),
-            ..SupervisorHandle::default()
-        });
-        let seed = xxhash_rust::xxh3::xxh3_64(&seed.to_le_bytes());
+        let pool = Pool::new(settings.clone(), dialer, clock, seed);
         Self {
             budget: Arc::new(Budget::new(settings.client_memory)),
-            board: Arc::new(Board::new(View::empty(settings), dialer, clock)),
-            statistics: Arc::new(Statistics::new(supervisor.clone())),
-            supervisor,
+            statistics: Arc::new(Statistics::new(pool.clone())),
+            pool,
             hot,
             migration: Arc::default(),
             lister: Arc::default(),
-            next_seed: Arc::new(AtomicU64::new(seed)),
         }
     }
 
     /// To be called at the start, even with no members, and on each change.
     pub fn set_members(&self, members: Vec<Member>) {
-        *lock(&self.supervisor.members) = Some(members.into());
-        self.board.check_nodes.notify_one();
+        self.pool.set_members(members);
     }
 
     pub fn reconfigure(&self, settings: Settings) {
-        let last =
-            std::mem::replace(&mut *lock(&self.supervisor.settings), Arc::new(settings.clone()));
+        let last = self.pool.reconfigure(Arc::new(settings.clone()));
         self.hot.set_origins(&settings);
         self.budget.set_limit(settings.client_memory);
         if (&last.near_cache, &last.migration) != (&settings.near_cache, &settings.migration) {
             self.hot.forget();
         }
-        self.board.check_nodes.notify_one();
     }
 
     /// Sets what `stats` says of the process.
@@ -84,21 +68,17 @@ impl Sidecar {
     /// Runs health checks and recovery, for ever. Call it once, where `spawn_local` works.
     pub async fn supervise(&self) {
         let engine = self.engine();
-        let watching = async {
-            self.supervisor.started.cancelled().await;
-            let (shared, writes) = (self.migration.clone(), || self.totals().writes());
-            let SupervisorHandle { started, stopping, .. } = &*self.supervisor;
-            migration::watch(engine.clone(), shared, started, stopping, writes).await;
-        };
-        join(Supervisor::new(engine.clone(), self.supervisor.clone()).run(), watching).await;
+        let writes = || self.totals().writes();
+        let watching = migration::watch(engine.clone(), self.migration.clone(), &self.pool, writes);
+        join(self.pool.supervise(engine), watching).await;
     }
 
     /// Returns once each of the first members has been tried, the sidecar has the cluster's time,
     /// and it is known which side of a migration answers. Until then requests may fail.
     pub async fn started(&self) {
-        self.supervisor.started.cancelled().await;
+        self.pool.started().await;
         self.migration.has_looked.cancelled().await;
-        while self.board.view().settings.migration.is_some() && !self.migration.has_started() {
+        while self.pool.settings().migration.is_some() && !self.migration.has_started() {
             sleep(MIGRATION_POLL).await;
         }
     }
@@ -116,19 +96,17 @@ impl Sidecar {
     /// Whether some replica has yet to confirm a write that was answered, or an old server one
     /// whose client has left.
     pub fn has_trailing_writes(&self) -> bool {
-        self.board.trailing_writes.load(Ordering::Relaxed) > 0
-            || self.migration.has_requests_under_way()
+        self.pool.has_trailing_writes() || self.migration.has_requests_under_way()
     }
 
     /// Leaves any sweep, and the care of the key index, for another sidecar to go on with.
     pub fn begin_stop(&self) {
-        self.supervisor.stopping.cancel();
+        self.pool.begin_stop();
     }
 
     /// Whether that is done, and the key index has every key that was written here.
     pub fn has_handed_over(&self) -> bool {
-        self.supervisor.has_left_leases.is_cancelled()
-            && (self.board.view().lists_keys || self.board.new_keys.are_all_stored())
+        self.pool.has_handed_over()
     }
 
     /// Call it once on each thread that serves requests, where `spawn_local` works.
@@ -145,8 +123,7 @@ impl Sidecar {
     }
 
     fn engine(&self) -> Engine {
-        let seed = self.next_seed.fetch_add(1, Ordering::Relaxed);
-        Engine::new(Context::new(self.board.clone(), self.meter(), seed))
+        self.pool.engine(self.meter())
     }
 
     /// Counters of its own for one thread, which are part of the totals.
@@ -155,8 +132,8 @@ impl Sidecar {
     }
 
     pub fn status(&self) -> ClusterStatus {
-        let mut status = lock(&self.supervisor.report).status();
-        let migration = self.migration.summary(&self.board.view().settings);
+        let mut status = self.pool.status();
+        let migration = self.migration.summary(&self.pool.settings());
         status.migration = migration.status;
         status.warnings.extend(migration.warnings);
         status.ready = migration.is_ready.unwrap_or(status.ready);

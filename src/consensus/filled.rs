@@ -8,9 +8,7 @@ use std::fmt;
 
 use super::view::Refill;
 use crate::clock::Timestamp;
-use crate::node::{Asked, Command, Condition, Link, ProcessId, Write};
-use crate::pool::keys::Mark;
-use crate::protocol::Ttl;
+use crate::node::ProcessId;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct FilledMark {
@@ -36,11 +34,6 @@ pub struct SweepNote {
 }
 
 impl FilledMark {
-    pub fn write(self, link: &Link, condition: Condition) -> Asked {
-        let body = self.to_string().into();
-        link.ask(Command::Set(&Mark::Filled.key(), Write::mark(condition, Ttl::FOREVER, &body)))
-    }
-
     pub fn latest_date(self) -> Timestamp {
         self.data_since.max(self.whole_since).max(self.named_at)
     }

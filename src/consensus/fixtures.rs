@@ -5,7 +5,6 @@ use std::sync::Arc;
 use super::ring::{Layout, Ring};
 use super::view::{NodeId, NodeView, Placement, Route, Trust, View};
 use crate::node::{Endpoint, ProcessId, Server};
-use crate::pool::node::Node;
 
 pub fn layout(nodes: usize) -> Layout {
     Layout { copies: nodes.min(3), nodes: (0..nodes).map(|i| (i.to_string(), None)).collect() }
@@ -20,7 +19,7 @@ pub fn view(states: &str) -> View {
             server: Server { process: Some(ProcessId(1)), idle_timeout: None },
         }),
         trust: Trust { is_filled: !"de".contains(state), is_behind: state == 'b' },
-        ..NodeView::new(Arc::new(Node::new(place.to_string())))
+        ..NodeView::new(place.to_string())
     };
     let ring = Arc::new(Ring::new(layout(states.len())));
     View {

@@ -10,7 +10,6 @@ use super::ring::{Layout, Ring, RingIndex};
 use crate::clock::Timestamp;
 use crate::config::Settings;
 use crate::node::{Endpoint, Server, Timing};
-use crate::pool::node::Node;
 use crate::protocol::Key;
 
 const DEFAULT_ITEM_SIZE: usize = 1 << 20;
@@ -51,7 +50,7 @@ pub struct View {
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct NodeView {
-    pub node: Arc<Node>,
+    pub name: String,
     /// `None` while the node is down.
     pub route: Option<Route>,
     pub in_own_zone: bool,
@@ -77,9 +76,9 @@ pub enum Refill {
 
 impl NodeView {
     /// A node that is down, and of which nothing is known.
-    pub fn new(node: Arc<Node>) -> Self {
+    pub fn new(name: String) -> Self {
         Self {
-            node,
+            name,
             route: None,
             in_own_zone: false,
             trust: Trust::default(),
@@ -194,11 +193,6 @@ impl View {
             item_size: DEFAULT_ITEM_SIZE,
             memory: usize::MAX,
         }
-    }
-
-    /// The place of a node that may have come from another view.
-    pub fn id_of(&self, node: &Node) -> Option<NodeId> {
-        self.ids().find(|&id| *self[id].node == *node)
     }
 
     /// A key's replicas under all the rings in use.

@@ -129,9 +129,10 @@ async fn add_keys(
     keys: &RefCell<Sorter<0>>,
 ) -> Result<bool, Failure> {
     let add = |item: DumpedItem| keys.borrow_mut().push(item.key.into());
-    let mut dumping = pin!(dump(&*context.board.dialer, &peer.route.endpoint, LONGEST_WAIT, add));
+    let mut dumping =
+        pin!(dump(context.shared.dialer().as_ref(), &peer.route.endpoint, LONGEST_WAIT, add));
     let error = loop {
-        let view_changed = context.board.view_changed.notified();
+        let view_changed = context.shared.next_view();
         if !peer.link.is_open() {
             return Ok(false);
         }

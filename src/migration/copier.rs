@@ -60,7 +60,7 @@ struct List {
 pub async fn copy_keys(gate: &Gate, stopping: impl AsyncFn()) {
     let mut refused_at: Option<Instant> = None;
     loop {
-        let view_changed = gate.engine.context.board.view_changed.notified();
+        let view_changed = gate.engine.context.shared.next_view();
         let has_table = gate.old_servers().is_some();
         tokio::select! {
             biased;

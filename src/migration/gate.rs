@@ -62,7 +62,7 @@ impl Gate {
             return None;
         };
         old.take_if(|old| !old.are_for(migration, settings.timeout));
-        let new = || Rc::new(OldServers::new(migration, settings.timeout, &context.board.dialer));
+        let new = || Rc::new(OldServers::new(migration, settings.timeout, context.shared.dialer()));
         Some(old.get_or_insert_with(new).clone())
     }
 

@@ -160,7 +160,7 @@ async fn check_take_over(gate: &Gate, old: &OldServers, state: &State) -> Result
 /// For an era in which the old servers answer. What the nodes hold is then from an earlier one.
 async fn empty_nodes(gate: &Gate, era: Era) -> Result<(), SwitchError> {
     let (context, began) = (&gate.engine.context, Instant::now());
-    while !context.board.clock.is_confirmed() {
+    while !context.shared.clock().is_confirmed() {
         if began.elapsed() >= LONGEST_WAIT {
             return Err(SwitchError::Clock);
         }

@@ -5,7 +5,6 @@ use std::time::Duration;
 
 use futures_util::future::{join_all, join3};
 use tokio::time::{Instant, sleep};
-use tokio_util::sync::CancellationToken;
 use tracing::{info, warn};
 
 use super::copier::copy_keys;
@@ -15,6 +14,7 @@ use super::report::Summary;
 use super::shared::{Findings, Reading, Shared};
 use super::state::{Side, State};
 use super::{permit, signs};
+use crate::pool::Pool;
 use crate::pool::engine::Engine;
 use crate::pool::keys::Mark;
 use crate::protocol::{Reply, Token};
@@ -30,20 +30,11 @@ const POLL_WHILE_SWITCHING: Duration = Duration::from_millis(10);
 const CHECK_WHILE_OFF: Duration = Duration::from_millis(100);
 
 /// Never returns. `writes` counts the requests to change a key that this sidecar has served.
-pub async fn watch(
-    engine: Engine,
-    shared: Arc<Shared>,
-    started: &CancellationToken,
-    stopping: &CancellationToken,
-    writes: impl Fn() -> u64,
-) {
+pub async fn watch(engine: Engine, shared: Arc<Shared>, pool: &Pool, writes: impl Fn() -> u64) {
+    pool.started().await;
     let gate = Gate::new(engine, shared);
-    let copying = copy_keys(&gate, async || stopping.cancelled().await);
-    let looking = async {
-        started.cancelled().await;
-        look_around(&gate, writes).await;
-    };
-    join3(follow_mark(&gate), looking, copying).await;
+    let copying = copy_keys(&gate, async || pool.stopping().await);
+    join3(follow_mark(&gate), look_around(&gate, writes), copying).await;
 }
 
 /// A switch that has been announced.
@@ -61,7 +52,7 @@ async fn follow_mark(gate: &Gate) {
     let mut announced: Option<Announcement> = None;
     loop {
         let Some(old) = gate.old_servers() else {
-            let changed = gate.engine.context.board.view_changed.notified();
+            let changed = gate.engine.context.shared.next_view();
             gate.shared.forget();
             changed.await;
             continue;

@@ -9,9 +9,12 @@ use std::time::Duration;
 
 use bytes::Buf;
 
-use super::watch::TICKS_PER_PATIENCE;
 use super::{Answer, Command, NodeError, RoundTrips, Server, Verb};
 use crate::protocol::Output;
+
+/// Time is counted in ticks that the link's task has seen, with the socket read before each.
+/// However long the sidecar itself is paused or busy, that costs a node one tick.
+pub const TICKS_PER_PATIENCE: u32 = 8;
 
 /// Receives answers. It is never called from inside [`Link::send`].
 pub trait Listener {

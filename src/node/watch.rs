@@ -8,13 +8,11 @@ use std::time::Duration;
 
 use tokio::time::{Instant, Sleep};
 
+use super::link::TICKS_PER_PATIENCE;
 use super::wire::LARGEST_BUFFER;
 use super::{Answer, Command, Link, NodeError, Owner, Patience, Timing};
 use crate::timing::patience;
 
-/// Time is counted in ticks that the link's task has seen, with the socket read before each.
-/// However long the sidecar itself is paused or busy, that costs a node one tick.
-pub const TICKS_PER_PATIENCE: u32 = 8;
 const TICKS_TO_LAG: u32 = 3;
 /// How long reads avoid a node after it was slow.
 const LAG_MEMORY: Duration = Duration::from_secs(1);

@@ -7,12 +7,12 @@ use std::sync::Arc;
 use rand::distr::{Distribution, StandardUniform};
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
+use tokio::sync::mpsc::Sender;
 
 use super::flush::news::FlushNews;
 use super::keys::Mark;
 use super::peers::Peers;
-use super::read::audit::Suspects;
-use super::shared::Board;
+use super::shared::Shared;
 use super::update::recent::RecentCopies;
 use super::update::shared_repairs::SharedRepairs;
 use crate::clock::Timestamp;
@@ -23,31 +23,36 @@ use crate::protocol::Key;
 use crate::timing::LEDGER_SPREAD;
 
 pub struct Context {
-    pub board: Arc<Board>,
+    pub shared: Arc<Shared>,
     pub meter: Arc<Meter>,
     /// Differs from that of every other thread of the sidecar, in its low bits too.
     pub seed: u64,
     peers: RefCell<Rc<Peers>>,
-    /// That of the board's view when `peers` was made.
+    /// That of the published view when `peers` was made.
     serial: Cell<u64>,
     /// Raised whenever a link writes.
     batch: Rc<Cell<u64>>,
-    /// A copy of the board's, and the serial that it had.
+    /// A copy of what all threads share, and the serial that it had.
     flush_news: Cell<FlushNews>,
     flush_serial: Cell<u64>,
     rng: RefCell<SmallRng>,
     pub recent: RefCell<RecentCopies>,
-    pub suspects: Suspects,
+    suspects: Sender<Key>,
     pub shared_repairs: SharedRepairs,
 }
 
 impl Context {
     /// Its links connect when they are first used.
-    pub fn new(board: Arc<Board>, meter: Arc<Meter>, seed: u64) -> Rc<Self> {
+    pub fn new(
+        shared: Arc<Shared>,
+        meter: Arc<Meter>,
+        seed: u64,
+        suspects: Sender<Key>,
+    ) -> Rc<Self> {
         let mut rng = SmallRng::seed_from_u64(seed);
         Rc::new(Self {
-            peers: RefCell::new(Rc::new(Peers::none(board.view()))),
-            board,
+            peers: RefCell::new(Rc::new(Peers::none(shared.view()))),
+            shared,
             meter,
             seed,
             serial: Cell::new(0),
@@ -56,17 +61,17 @@ impl Context {
             flush_serial: Cell::new(0),
             rng: RefCell::new(rng),
             recent: RefCell::default(),
-            suspects: Suspects::default(),
+            suspects,
             shared_repairs: SharedRepairs::default(),
         })
     }
 
     /// Connects to each node as soon as it is taken in, so that no request waits for that.
     pub fn stay_connected(self: &Rc<Self>) {
-        let (context, board) = (Rc::downgrade(self), self.board.clone());
+        let (context, shared) = (Rc::downgrade(self), self.shared.clone());
         tokio::task::spawn_local(async move {
             loop {
-                let changed = board.view_changed.notified();
+                let changed = shared.next_view();
                 let Some(context) = context.upgrade() else { return };
                 for (_, peer) in context.peers().all_open() {
                     if peer.flush_check.is_unsent() {
@@ -81,7 +86,7 @@ impl Context {
 
     #[inline]
     pub fn now(&self) -> Timestamp {
-        self.board.clock.now()
+        self.shared.clock().now()
     }
 
     pub fn random<T>(&self) -> T
@@ -94,7 +99,7 @@ impl Context {
     /// The links under the newest view.
     #[inline]
     pub fn peers(&self) -> Rc<Peers> {
-        if self.serial.get() != self.board.serial() {
+        if self.serial.get() != self.shared.serial() {
             self.follow_view();
         }
         self.peers.borrow().clone()
@@ -102,8 +107,8 @@ impl Context {
 
     #[cold]
     fn follow_view(&self) {
-        self.serial.set(self.board.serial());
-        let peers = self.peers.borrow().follow(&self.board, &self.batch);
+        self.serial.set(self.shared.serial());
+        let peers = self.peers.borrow().follow(&self.shared, &self.batch);
         self.peers.replace(Rc::new(peers));
     }
 
@@ -111,7 +116,7 @@ impl Context {
     /// may have missed a whole resize, and would use replicas that no other does.
     #[inline]
     pub fn is_view_outdated(&self, now: Timestamp) -> bool {
-        now.since(self.board.marks_read_at()) > LEDGER_SPREAD
+        now.since(self.shared.marks_read_at()) > LEDGER_SPREAD
     }
 
     /// Changes whenever a link writes. What was queued under the current number is still unsent.
@@ -122,9 +127,9 @@ impl Context {
 
     #[inline]
     pub fn flush_news(&self) -> FlushNews {
-        let serial = self.board.flush_news.serial();
+        let serial = self.shared.flush_news().serial();
         if self.flush_serial.replace(serial) != serial {
-            self.flush_news.set(self.board.flush_news.get());
+            self.flush_news.set(self.shared.flush_news().get());
         }
         self.flush_news.get()
     }
@@ -143,7 +148,12 @@ impl Context {
     /// Later dates were made by a wrong clock.
     #[inline]
     pub fn horizon(&self, now: Timestamp) -> Timestamp {
-        self.board.clock.horizon(now)
+        self.shared.clock().horizon(now)
+    }
+
+    /// Has a key whose replicas differ repaired in the background, unless too many are waiting.
+    pub fn repair_soon(&self, key: &Key) {
+        let _ = self.suspects.try_send(key.clone());
     }
 
     /// Changes whenever the nodes may have lost the key index. `None` if there is no need of one.
@@ -158,7 +168,7 @@ impl Context {
     pub fn note_key(&self, key: &Key, access: Access, now: Timestamp) {
         if let Some(epoch) = self.index_epoch(now) {
             let memory = self.peers.borrow().view.memory;
-            self.board.new_keys.note(key, access, epoch, memory, now);
+            self.shared.new_keys().note(key, access, epoch, memory, now);
         }
     }
 }

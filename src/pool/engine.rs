@@ -1,15 +1,22 @@
 //! One thread's way to read and change keys.
 
 use std::rc::Rc;
+use std::sync::Arc;
+
+use tokio::sync::mpsc;
+use tokio::task::spawn_local;
 
 use super::context::Context;
+use super::read::audit::{MOST_SUSPECTS, repair_suspects};
 use super::read::reader::{ReadFor, ReadId, Reader};
 use super::responder::Responder;
+use super::shared::Shared;
 use super::update::queue::UpdateQueues;
 use super::write::writer::Writer;
 use crate::clock::Timestamp;
 use crate::consensus::copy::max_value;
 use crate::consensus::update::Update;
+use crate::metrics::Meter;
 use crate::protocol::{Key, Op, Reply};
 
 #[derive(Clone)]
@@ -21,7 +28,11 @@ pub struct Engine {
 }
 
 impl Engine {
-    pub fn new(context: Rc<Context>) -> Self {
+    /// Call it where `spawn_local` works.
+    pub(super) fn new(shared: Arc<Shared>, meter: Arc<Meter>, seed: u64) -> Self {
+        let (sender, suspects) = mpsc::channel(MOST_SUSPECTS);
+        let context = Context::new(shared, meter, seed, sender);
+        spawn_local(repair_suspects(Rc::downgrade(&context), suspects));
         let (reader, writer) = (Reader::new(context.clone()), Writer::new(context.clone()));
         let updates = UpdateQueues::new(context.clone(), writer.clone());
         Self { context, reader, writer, updates }

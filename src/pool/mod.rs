@@ -18,8 +18,9 @@ pub(crate) mod context;
 pub(crate) mod distance;
 pub(crate) mod engine;
 pub(crate) mod flush;
-pub(crate) mod handle;
+mod handle;
 pub(crate) mod keys;
+pub(crate) mod live_view;
 pub(crate) mod marks;
 pub(crate) mod membership;
 pub(crate) mod missed_writes;
@@ -29,9 +30,109 @@ pub(crate) mod read;
 pub(crate) mod refill;
 pub(crate) mod responder;
 pub(crate) mod shared;
-pub(crate) mod supervisor;
+mod supervisor;
 pub(crate) mod time;
 pub(crate) mod update;
 pub(crate) mod write;
 
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, Mutex};
+
+use xxhash_rust::xxh3::xxh3_64;
+
 pub use membership::forget::ForgetError;
+
+use crate::clock::Clock;
+use crate::config::Settings;
+use crate::consensus::view::View;
+use crate::metrics::Meter;
+use crate::node::{Dialer, Member};
+use crate::status::ClusterStatus;
+use crate::sync::lock;
+use engine::Engine;
+use handle::SupervisorHandle;
+use membership::contents::Contents;
+use shared::{Shared, Signal};
+use supervisor::Supervisor;
+
+/// One set of nodes, as any thread may use it. It knows nothing of clients or listeners.
+#[derive(Clone)]
+pub struct Pool {
+    shared: Arc<Shared>,
+    supervisor: Arc<SupervisorHandle>,
+    next_seed: Arc<AtomicU64>,
+}
+
+impl Pool {
+    pub fn new(settings: Arc<Settings>, dialer: Arc<dyn Dialer>, clock: Clock, seed: u64) -> Self {
+        let supervisor =
+            SupervisorHandle { settings: Mutex::new(settings.clone()), ..Default::default() };
+        Self {
+            shared: Arc::new(Shared::new(View::empty(settings), dialer, clock)),
+            supervisor: Arc::new(supervisor),
+            next_seed: Arc::new(AtomicU64::new(xxh3_64(&seed.to_le_bytes()))),
+        }
+    }
+
+    /// To be called at the start, even with no members, and on each change.
+    pub fn set_members(&self, members: Vec<Member>) {
+        *lock(&self.supervisor.members) = Some(members.into());
+        self.shared.signal(Signal::NodesChanged);
+    }
+
+    /// Returns the settings that these replace.
+    pub fn reconfigure(&self, settings: Arc<Settings>) -> Arc<Settings> {
+        let last = std::mem::replace(&mut *lock(&self.supervisor.settings), settings);
+        self.shared.signal(Signal::NodesChanged);
+        last
+    }
+
+    /// Those that requests go by.
+    pub fn settings(&self) -> Arc<Settings> {
+        self.shared.view().settings.clone()
+    }
+
+    /// A way to the nodes for the calling thread, on which `spawn_local` has to work.
+    pub fn engine(&self, meter: Arc<Meter>) -> Engine {
+        Engine::new(self.shared.clone(), meter, self.next_seed.fetch_add(1, Ordering::Relaxed))
+    }
+
+    /// Runs health checks and repairs for ever, on an engine that no client shares. Call it once.
+    pub async fn supervise(&self, engine: Engine) {
+        Supervisor::new(engine, self.supervisor.clone()).run().await;
+    }
+
+    /// Returns once each of the first members has been tried, and the pool has the cluster's time.
+    pub async fn started(&self) {
+        self.supervisor.started.cancelled().await;
+    }
+
+    /// Leaves any sweep, and the care of the key index, for another sidecar to go on with.
+    pub fn begin_stop(&self) {
+        self.supervisor.stopping.cancel();
+    }
+
+    /// Returns once [`begin_stop`](Self::begin_stop) has been called.
+    pub async fn stopping(&self) {
+        self.supervisor.stopping.cancelled().await;
+    }
+
+    /// Whether the stop is done, and the key index has every key that was written here.
+    pub fn has_handed_over(&self) -> bool {
+        self.supervisor.has_left_leases.is_cancelled()
+            && (self.shared.view().lists_keys || self.shared.new_keys().are_all_stored())
+    }
+
+    /// Whether some replica has yet to confirm a write that was answered.
+    pub fn has_trailing_writes(&self) -> bool {
+        self.shared.has_trailing_writes()
+    }
+
+    pub fn status(&self) -> ClusterStatus {
+        lock(&self.supervisor.report).status()
+    }
+
+    pub fn contents(&self) -> Contents {
+        lock(&self.supervisor.report).contents
+    }
+}

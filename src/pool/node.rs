@@ -4,9 +4,11 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Mutex, MutexGuard};
 use std::time::Duration;
 
+use tokio::sync::Notify;
 use tokio::time::Instant;
 
 use super::missed_writes::backlog::Backlog;
+use crate::consensus::debt::DebtId;
 use crate::status::NodeCounts;
 use crate::sync::lock;
 
@@ -17,6 +19,7 @@ const EXCLUDED_FOR: Duration = Duration::from_secs(1);
 pub struct Node {
     pub name: String,
     backlog: Mutex<Backlog>,
+    debt_recorded: Notify,
     /// The newest failure that was seen, with the generation of the route that it was seen on.
     failure: Mutex<Option<(u64, String)>>,
     /// The last error of unknown cause, until the supervisor has looked into it.
@@ -44,6 +47,23 @@ impl Node {
 
     pub fn backlog(&self) -> MutexGuard<'_, Backlog> {
         lock(&self.backlog)
+    }
+
+    /// Other sidecars can now read this debt in the ledger.
+    pub fn confirm_recorded(&self, debt: DebtId) {
+        self.backlog().confirm_recorded(debt);
+        self.debt_recorded.notify_waiters();
+    }
+
+    /// Returns once they can tell that the node has missed writes, or it no longer has.
+    pub async fn debt_recorded(&self) {
+        loop {
+            let recorded = self.debt_recorded.notified();
+            if !self.backlog().is_unrecorded() {
+                return;
+            }
+            recorded.await;
+        }
     }
 
     pub fn report_failure(&self, generation: u64, reason: String) {

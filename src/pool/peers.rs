@@ -9,13 +9,14 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::distance::{Distance, distances};
 use super::flush::check::FlushCheck;
+use super::live_view::LiveView;
 use super::node::Node;
-use super::shared::Board;
+use super::shared::Shared;
 use crate::clock::Timestamp;
 use crate::consensus::fence::Fence;
 use crate::consensus::ring::RingIndex;
 use crate::consensus::transaction::{LinkState, Links};
-use crate::consensus::view::{NodeId, NodeView, Route, View};
+use crate::consensus::view::{NodeId, NodeView, Route};
 use crate::node::{Answer, Command, Link, Patience, RoundTrips};
 use crate::protocol::Key;
 use crate::timing::patience;
@@ -46,7 +47,7 @@ impl Peer {
     fn start(
         node: &Arc<Node>,
         route: &Route,
-        board: &Arc<Board>,
+        shared: &Arc<Shared>,
         batch: &Rc<Cell<u64>>,
     ) -> Rc<Self> {
         let peer = Rc::new(Self {
@@ -56,14 +57,14 @@ impl Peer {
             in_own_zone: Cell::default(),
             distance: Cell::default(),
             near_at: Cell::default(),
-            flush_check: FlushCheck::new(board.clone()),
+            flush_check: FlushCheck::new(shared.clone()),
             has_unmarked_writes: Cell::new(false),
         });
         peer.link.set_server(route.server);
-        let (own, board, batch) = (peer.clone(), board.clone(), batch.clone());
+        let (own, shared, batch) = (peer.clone(), shared.clone(), batch.clone());
         tokio::task::spawn_local(async move {
             let writing = || batch.set(batch.get().wrapping_add(1));
-            board.run_link(&own.link, &own.node, &own.route, writing).await;
+            shared.run_link(&own.link, &own.node, &own.route, writing).await;
         });
         peer
     }
@@ -108,7 +109,7 @@ impl Peer {
 }
 
 pub struct Peers {
-    pub view: Arc<View>,
+    pub view: Arc<LiveView>,
     /// In the order of the view's nodes.
     peers: Vec<Option<Rc<Peer>>>,
     /// In the order of the own ring's nodes, those that are trusted.
@@ -121,7 +122,7 @@ pub struct Peers {
 }
 
 impl Peers {
-    pub fn none(view: Arc<View>) -> Self {
+    pub fn none(view: Arc<LiveView>) -> Self {
         Self {
             view,
             peers: Vec::new(),
@@ -133,21 +134,22 @@ impl Peers {
         }
     }
 
-    /// Keeps the links that the board's view still has a use for, and closes the others. Each
+    /// Keeps the links that the newest view still has a use for, and closes the others. Each
     /// raises `batch` when it writes.
-    pub fn follow(&self, board: &Arc<Board>, batch: &Rc<Cell<u64>>) -> Self {
-        let view = board.view();
+    pub fn follow(&self, shared: &Arc<Shared>, batch: &Rc<Cell<u64>>) -> Self {
+        let view = shared.view();
         let mut old: Vec<&Rc<Peer>> = self.peers.iter().flatten().collect();
-        let link = |NodeView { node, route, in_own_zone, .. }: &NodeView| {
+        let link = |id: NodeId| {
+            let NodeView { route, in_own_zone, .. } = &view[id];
             let route = route.as_ref()?;
             let peer = match old.iter().position(|peer| peer.route.generation == route.generation) {
                 Some(index) => old.remove(index).clone(),
-                None => Peer::start(node, route, board, batch),
+                None => Peer::start(view.node(id), route, shared, batch),
             };
             peer.in_own_zone.set(*in_own_zone);
             Some(peer)
         };
-        let peers: Vec<_> = view.nodes.iter().map(link).collect();
+        let peers: Vec<_> = view.ids().map(link).collect();
         for peer in old {
             match view.id_of(&peer.node) {
                 Some(_) => peer.link.close(),

@@ -1,12 +1,17 @@
-//! Where the supervisor and the workers leave things for each other.
+//! What the supervisor and the workers of one pool share.
+//!
+//! The supervisor publishes views, which the workers follow. They send it a [`Signal`] when they
+//! have work for it.
 
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use tokio::sync::Notify;
+use tokio::sync::futures::Notified;
 
 use super::flush::news::SharedFlushNews;
+use super::live_view::LiveView;
 use super::node::Node;
 use super::refill::new_keys::NewKeys;
 use crate::clock::{Clock, SidecarClock, Timestamp};
@@ -15,34 +20,40 @@ use crate::consensus::view::{Route, View};
 use crate::node::{Dialer, Link, NodeError, Owner, Timing, pump};
 use crate::sync::lock;
 
-pub struct Board {
-    pub clock: SidecarClock,
-    pub dialer: Arc<dyn Dialer>,
-    pub flush_news: SharedFlushNews,
-    pub new_keys: NewKeys,
-    /// Writes that were answered, and that some replica has yet to confirm or be given a debt for.
-    pub trailing_writes: AtomicUsize,
-    view: Mutex<Arc<View>>,
-    /// Grows with each view, so that a worker checks for a new one without the lock.
-    serial: AtomicU64,
-    marks_read_at: AtomicU64,
-    /// Wakes all that wait for a new view.
-    pub view_changed: Notify,
-    /// Wakes all that wait for a debt to be recorded.
-    pub debt_recorded: Notify,
-    /// Tells the supervisor of a failed node, or of new members or settings.
-    pub check_nodes: Notify,
-    /// Tells the supervisor that a node has given an error of unknown cause.
-    pub examine_nodes: Notify,
-    /// Tells the supervisor that the ledger has something to record.
-    pub write_ledger: Notify,
-    /// Tells the supervisor to check every node and read its marks now.
-    pub read_marks: Notify,
-    /// Tells the supervisor that a request waits for a ledger that has changed.
-    pub read_ledger: Notify,
+/// Work for one of the supervisor's jobs. Several of one kind count as one until it takes them up.
+#[derive(Clone, Copy, Debug)]
+pub enum Signal {
+    /// A node has failed, or there are new members or settings.
+    NodesChanged,
+    /// A node has given an error of unknown cause.
+    NodeErred,
+    /// The ledger has something to record.
+    LedgerChanged,
+    /// A request waits for a new reading of the ledger.
+    LedgerWanted,
+    /// Every node is to be checked, and its marks read, now.
+    CheckWanted,
 }
 
-impl Board {
+const SIGNALS: usize = Signal::CheckWanted as usize + 1;
+
+pub struct Shared {
+    clock: SidecarClock,
+    dialer: Arc<dyn Dialer>,
+    flush_news: SharedFlushNews,
+    new_keys: NewKeys,
+    /// Writes that were answered, and that some replica has yet to confirm or be given a debt for.
+    trailing_writes: AtomicUsize,
+    view: Mutex<Arc<LiveView>>,
+    /// Grows with each view, so that a worker checks for a new one without the lock.
+    serial: AtomicU64,
+    view_changed: Notify,
+    marks_read_at: AtomicU64,
+    signals: [Notify; SIGNALS],
+}
+
+impl Shared {
+    /// `view` has no nodes yet.
     pub fn new(view: View, dialer: Arc<dyn Dialer>, clock: Clock) -> Self {
         Self {
             clock: SidecarClock::new(clock),
@@ -50,20 +61,60 @@ impl Board {
             flush_news: SharedFlushNews::default(),
             new_keys: NewKeys::default(),
             trailing_writes: AtomicUsize::new(0),
-            view: Mutex::new(Arc::new(view)),
+            view: Mutex::new(Arc::new(LiveView::new(view, Vec::new()))),
             serial: AtomicU64::new(1),
-            marks_read_at: AtomicU64::new(0),
             view_changed: Notify::new(),
-            debt_recorded: Notify::new(),
-            check_nodes: Notify::new(),
-            examine_nodes: Notify::new(),
-            write_ledger: Notify::new(),
-            read_marks: Notify::new(),
-            read_ledger: Notify::new(),
+            marks_read_at: AtomicU64::new(0),
+            signals: Default::default(),
         }
     }
 
-    pub fn view(&self) -> Arc<View> {
+    #[inline]
+    pub fn clock(&self) -> &SidecarClock {
+        &self.clock
+    }
+
+    pub fn dialer(&self) -> &Arc<dyn Dialer> {
+        &self.dialer
+    }
+
+    #[inline]
+    pub fn flush_news(&self) -> &SharedFlushNews {
+        &self.flush_news
+    }
+
+    #[inline]
+    pub fn new_keys(&self) -> &NewKeys {
+        &self.new_keys
+    }
+
+    pub fn signal(&self, signal: Signal) {
+        self.signals[signal as usize].notify_one();
+    }
+
+    /// For the one job that takes this signal.
+    pub fn signalled(&self, signal: Signal) -> Notified<'_> {
+        self.signals[signal as usize].notified()
+    }
+
+    pub fn begin_trailing_write(&self) {
+        self.trailing_writes.fetch_add(1, Ordering::Relaxed);
+    }
+
+    pub fn end_trailing_write(&self) {
+        self.trailing_writes.fetch_sub(1, Ordering::Relaxed);
+    }
+
+    pub fn has_trailing_writes(&self) -> bool {
+        self.trailing_writes.load(Ordering::Relaxed) > 0
+    }
+
+    /// Completes once a view has been published after this call.
+    pub fn next_view(&self) -> Notified<'_> {
+        self.view_changed.notified()
+    }
+
+    pub fn view(&self) -> Arc<LiveView> {
         lock(&self.view).clone()
     }
 
@@ -72,7 +123,7 @@ impl Board {
         self.serial.load(Ordering::Acquire)
     }
 
-    pub fn publish(&self, view: View) {
+    pub fn publish(&self, view: LiveView) {
         *lock(&self.view) = Arc::new(view);
         self.serial.fetch_add(1, Ordering::Release);
         self.view_changed.notify_waiters();
@@ -96,19 +147,19 @@ impl Board {
 
     pub fn report_failure(&self, node: &Node, generation: u64, reason: String) {
         node.report_failure(generation, reason);
-        self.check_nodes.notify_one();
+        self.signal(Signal::NodesChanged);
     }
 
     /// Runs a link to a node until it ends, and tells the supervisor what goes wrong on it.
     /// `writing` is called before queued commands leave.
     pub async fn run_link(&self, link: &Link, node: &Node, route: &Route, writing: impl Fn()) {
-        let reporter = Reporter { board: self, node, generation: route.generation, writing };
+        let reporter = Reporter { shared: self, node, generation: route.generation, writing };
         pump(link, &*self.dialer, &route.endpoint, &reporter).await;
     }
 }
 
 struct Reporter<'a, F> {
-    board: &'a Board,
+    shared: &'a Shared,
     node: &'a Node,
     generation: u64,
     writing: F,
@@ -116,11 +167,11 @@ struct Reporter<'a, F> {
 
 impl<F: Fn()> Owner for Reporter<'_, F> {
     fn timing(&self) -> Timing {
-        self.board.view().timing()
+        self.shared.view().timing()
     }
 
     fn timeout(&self) -> Duration {
-        self.board.view().timeout_of(self.node)
+        self.shared.view().timeout_of(self.node)
     }
 
     fn note_delay(&self, delay: Duration) {
@@ -133,10 +184,10 @@ impl<F: Fn()> Owner for Reporter<'_, F> {
 
     fn unknown_error(&self, refusal: &str) {
         self.node.report_error(refusal);
-        self.board.examine_nodes.notify_one();
+        self.shared.signal(Signal::NodeErred);
     }
 
     fn failed(&self, error: NodeError) {
-        self.board.report_failure(self.node, self.generation, error.to_string());
+        self.shared.report_failure(self.node, self.generation, error.to_string());
     }
 }

@@ -41,7 +41,7 @@ impl Supervisor {
     /// Replays and sweeps go over the links of `engine`, which no client shares.
     pub fn new(engine: Engine, handle: Arc<SupervisorHandle>) -> Self {
         let (context, engine) = (engine.context.clone(), Rc::new(engine));
-        let state = Rc::new(ClusterState::new(context.board.clone(), handle.clone()));
+        let state = Rc::new(ClusterState::new(context.shared.clone(), handle.clone()));
         let prober = Rc::new(Prober::new(state.clone(), context.clone()));
         let debtors = Rc::new(Debtors::new(state.clone(), context.clone()));
         let checker = Rc::new(KeyChecker::new(context.clone()));

@@ -6,13 +6,11 @@ use std::mem::take;
 
 use bytes::BytesMut;
 
-use super::pipeline::Slot;
+use super::pipeline::{SMALL_QUEUE, Slot};
 use crate::protocol::Output;
 
 pub const INPUT_SIZE: usize = 64 * 1024;
 const LARGEST_KEPT: usize = 256 * 1024;
-/// An idle connection keeps a queue of this many slots.
-pub const SMALL_QUEUE: usize = 4;
 const QUEUES_KEPT: usize = 32;
 
 #[derive(Default)]

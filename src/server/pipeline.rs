@@ -7,13 +7,15 @@ use std::task::Waker;
 use bytes::Bytes;
 
 use super::account::{Account, SMALL};
-use super::buffers::SMALL_QUEUE;
 use super::order::{Access, Order};
 use crate::clock::Timestamp;
 use crate::hot::Pace;
 use crate::metrics::Command;
 use crate::pool::responder::Sink;
 use crate::protocol::{Failure, Fetch, Item, Key, Op, Recache, Reply, SHARE_FROM, Style};
+
+/// An idle connection keeps a queue of this many slots.
+pub const SMALL_QUEUE: usize = 4;
 
 /// The bytes of values that a connection may have on their way to the nodes, or from them.
 const VALUE_BUDGET: usize = 2 << 20;

@@ -11,8 +11,8 @@ use crate::config::Reads;
 use crate::consensus::view::View;
 use crate::metrics::{Command, Event, Meter, Outcome, Totals};
 use crate::node::{self, Answer, Stats};
+use crate::pool::Pool;
 use crate::pool::context::Context;
-use crate::pool::handle::SupervisorHandle;
 use crate::pool::membership::contents::Contents;
 use crate::protocol::{MEMCACHED_VERSION, Reply, StatsGroup};
 use crate::sync::lock;
@@ -28,7 +28,7 @@ pub struct Capacity {
 
 pub struct Statistics {
     started: Instant,
-    supervisor: Arc<SupervisorHandle>,
+    pool: Pool,
     meters: Mutex<Vec<Arc<Meter>>>,
     /// The totals at the last `stats reset`. Metrics are not reset.
     baseline: Mutex<Totals>,
@@ -36,10 +36,10 @@ pub struct Statistics {
 }
 
 impl Statistics {
-    pub fn new(supervisor: Arc<SupervisorHandle>) -> Self {
+    pub fn new(pool: Pool) -> Self {
         Self {
             started: Instant::now(),
-            supervisor,
+            pool,
             meters: Mutex::default(),
             baseline: Mutex::default(),
             capacity: Mutex::default(),
@@ -84,7 +84,7 @@ impl Statistics {
         let requests = |command| since(&|totals| totals.command(command).requests());
         let ended = |command, outcome| since(&|totals| totals.command(command).ended(outcome));
         let (hits, misses) = (|c| ended(c, Outcome::Hit), |c| ended(c, Outcome::Miss));
-        let (contents, capacity) = (lock(&self.supervisor.report).contents, *lock(&self.capacity));
+        let (contents, capacity) = (self.pool.contents(), *lock(&self.capacity));
         let (user, system) = cpu_seconds().unwrap_or_default();
 
         let mut fields = vec![
@@ -158,7 +158,7 @@ impl Statistics {
     }
 
     fn settings(&self, view: &View) -> Fields {
-        let (contents, capacity) = (lock(&self.supervisor.report).contents, *lock(&self.capacity));
+        let (contents, capacity) = (self.pool.contents(), *lock(&self.capacity));
         let lists_keys = view.settings.list_keys && view.lists_keys;
         let yes_no = |yes| if yes { "yes" } else { "no" }.into();
         vec![

@@ -126,7 +126,7 @@ fn a_crowded_ledger_keeps_each_nodes_oldest_debt() {
 #[test]
 fn dates_in_the_future_are_pulled_back_and_rings_keep_their_order() {
     let (mut ledger, at) = (Ledger::default(), Timestamp::from_secs);
-    let [older, newer] = [4, 3].map(crate::recovery::fixtures::layout);
+    let [older, newer] = [4, 3].map(crate::consensus::fixtures::layout);
     ledger.use_ring(&older, at(9000), Duration::ZERO);
     ledger.use_ring(&newer, at(10), Duration::ZERO);
     ledger.owe(DebtId(1), Debt { since: at(5), node: "a".into() });

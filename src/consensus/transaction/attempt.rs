@@ -1,13 +1,11 @@
 //! What one read phase found. All else in an attempt rests on that.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use super::io::ArbitersCopy;
 use crate::consensus::snapshot::Snapshot;
 use crate::consensus::version::Ballot;
-use crate::consensus::view::NodeId;
-use crate::pool::node::Node;
+use crate::consensus::view::{NodeId, NodeView};
 use crate::protocol::Failure;
 
 #[derive(Debug)]
@@ -44,9 +42,10 @@ impl Attempt {
 
 /// A node's error about the item.
 #[derive(Clone, Debug)]
-pub struct Refusal {
-    pub node: Arc<Node>,
-    pub failure: Failure,
+struct Refusal {
+    /// Its name, since the next attempt may have another view.
+    node: String,
+    failure: Failure,
 }
 
 /// The latest last.
@@ -54,8 +53,8 @@ pub struct Refusal {
 pub struct Refusals(Vec<Refusal>);
 
 impl Refusals {
-    pub fn push(&mut self, node: &Arc<Node>, failure: Failure) {
-        self.0.push(Refusal { node: node.clone(), failure });
+    pub fn push(&mut self, node: &NodeView, failure: Failure) {
+        self.0.push(Refusal { node: node.name.clone(), failure });
     }
 
     pub fn take_over(&mut self, other: &mut Self) {
@@ -64,13 +63,13 @@ impl Refusals {
 
     /// Whether the node last refused for lack of room. It has then dropped the item, which is an
     /// eviction like any other.
-    pub fn has_evicted(&self, node: &Arc<Node>) -> bool {
-        let latest = self.0.iter().rfind(|refusal| refusal.node == *node);
+    pub fn has_evicted(&self, node: &NodeView) -> bool {
+        let latest = self.0.iter().rfind(|refusal| refusal.node == node.name);
         latest.is_some_and(|it| matches!(it.failure, Failure::OutOfMemory | Failure::TooLarge))
     }
 
-    pub fn count_by(&self, node: &Arc<Node>) -> usize {
-        self.0.iter().filter(|refusal| refusal.node == *node).count()
+    pub fn count_by(&self, node: &NodeView) -> usize {
+        self.0.iter().filter(|refusal| refusal.node == node.name).count()
     }
 
     /// The latest error, if at least so many nodes have refused.

@@ -4,7 +4,7 @@ use tracing::debug;
 
 use super::Transaction;
 use super::attempt::Attempt;
-use super::io::{Access, Action, ArbitersCopy, CONTENDED, Env, Outcome, UNKNOWN};
+use super::io::{Access, Action, ArbitersCopy, CONTENDED, Env, Incident, Outcome, UNKNOWN};
 use super::phase::{Phase, Purpose};
 use super::readiness::landing_writes;
 use super::retry::Retry;
@@ -54,9 +54,9 @@ impl Transaction {
             || snapshot.trusted() > 0
             || attempt.absent.iter().all(|&node| self.has_evicted(node, env));
         for (replica, repair) in repairs.iter().filter(|_| !self.owns_write) {
-            let node = &env.view[snapshot[*replica].replica.node].node;
-            debug!(node = node.name, ?repair, "repairing a replica");
-            node.count_repair();
+            let node = snapshot[*replica].replica.node;
+            debug!(node = env.view[node].name, ?repair, "repairing a replica");
+            self.incidents.push(Incident::Repair(node));
         }
         let mut writes = Writes::repairs(&repairs, &attempt, env);
         let batch = writes.take_batch();
@@ -137,6 +137,6 @@ impl Transaction {
     }
 
     fn has_evicted(&self, node: NodeId, env: &Env) -> bool {
-        self.options.refusals.has_evicted(&env.view[node].node)
+        self.options.refusals.has_evicted(&env.view[node])
     }
 }

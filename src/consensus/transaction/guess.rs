@@ -1,13 +1,13 @@
 //! What an update expects to read, and the writes with which it reserves its key on that guess.
 
-use super::io::{Env, Request};
+use super::io::Env;
 use super::read_phase::ReadPhase;
+use super::reservation::Bid;
 use crate::consensus::copy::{Copy, max_value};
 use crate::consensus::update::{Draft, Update};
 use crate::consensus::version::Ballot;
-use crate::consensus::view::NodeId;
 use crate::node::Condition;
-use crate::protocol::{Fetch, Key, Mode, Op, Store, Ttl};
+use crate::protocol::{Fetch, Key, Mode, Op, Store};
 use crate::timing::{BACKDATE, SHORTEST_NODE_TTL};
 
 /// Of so many updates of a key, one reads first. A client that updates it without pause would
@@ -32,21 +32,6 @@ pub struct Recalled {
     pub copy: Copy,
     /// Others are writing the key too, and would have to wait for a reservation.
     pub is_contended: bool,
-}
-
-/// One conditional write, and the nodes that are to get it.
-#[derive(Debug)]
-pub struct Bid {
-    pub nodes: Vec<NodeId>,
-    pub copy: Copy,
-    pub condition: Condition,
-    pub ttl: Ttl,
-}
-
-impl Bid {
-    pub fn requests(&self) -> impl Iterator<Item = (NodeId, Request)> {
-        self.nodes.iter().map(|&node| (node, Request::store(&self.copy, self.condition, self.ttl)))
-    }
 }
 
 impl Guess {

@@ -4,14 +4,12 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
-use super::guess::Guess;
 use super::retry::Retry;
 use crate::clock::Timestamp;
 use crate::consensus::copy::{Copy, Header};
 use crate::consensus::flushes::Flushes;
-use crate::consensus::update::Update;
 use crate::consensus::version::{Ballot, Version};
-use crate::consensus::view::{Joining, NodeId, View};
+use crate::consensus::view::{NodeId, View};
 use crate::node::{Condition, Patience};
 use crate::protocol::{Failure, Reply, Ttl};
 
@@ -20,30 +18,6 @@ pub const NO_NODE: Failure = Failure::Server("no node is reachable");
 pub const NO_MAJORITY: Failure = Failure::Server("too few nodes are reachable");
 pub const UNKNOWN: Failure = Failure::Server("a node failed and the outcome is unknown");
 pub const CONTENDED: Failure = Failure::Server("the key is changing too fast to update");
-
-/// What a transaction is for. Each also repairs the replicas that it reaches.
-#[derive(Debug)]
-pub enum Task {
-    /// A client's read, after the replicas that it asked have disagreed.
-    Resolve,
-    /// Updates, to be applied in this order and as one write.
-    Update(Vec<Update>, Guess),
-    /// A client's write that was late, or that a replica has refused.
-    Secure,
-    /// Only the repair, for a replay or a sweep.
-    Reconcile(Joining),
-}
-
-impl Task {
-    pub fn name(&self) -> &'static str {
-        match self {
-            Self::Resolve => "resolve",
-            Self::Update(..) => "update",
-            Self::Secure => "secure",
-            Self::Reconcile(_) => "reconcile",
-        }
-    }
-}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum LinkState {
@@ -134,6 +108,14 @@ pub enum Action {
         why: Retry,
     },
     Finish(Outcome),
+}
+
+/// Something that the operator's metrics count, and the node that it happened on.
+#[derive(Clone, Copy, Debug)]
+pub enum Incident {
+    /// A write lost a race.
+    Conflict(NodeId),
+    Repair(NodeId),
 }
 
 /// How a key was seen to exist.

@@ -11,7 +11,7 @@
 //!
 //! The first read phase of an update may carry a [`reservation`]. If that holds, Commit writes to
 //! every replica, and leaves nothing to repair. This file has the read, `commit` the middle and
-//! `finish` the end; `agreement` runs the same phases more cheaply where the replicas all agree.
+//! `finish` the end; `agreed` runs the same phases more cheaply where the replicas all agree.
 //!
 //! Its invariants, of which debug builds assert those that one sidecar can see:
 //!
@@ -25,6 +25,7 @@
 //! 5. No client is answered until every replica that was read holds the version that the answer
 //!    rests on, or a later one, or is empty if that version is deleted or expiring.
 
+mod agreed;
 mod agreement;
 mod attempt;
 mod commit;
@@ -39,6 +40,7 @@ mod read_phase;
 mod readiness;
 mod reservation;
 mod retry;
+mod task;
 #[cfg(test)]
 mod tests;
 mod writes;
@@ -52,11 +54,12 @@ use tracing::debug;
 pub use attempt::Attempt;
 pub use guess::{Guess, Recalled};
 pub use io::{
-    Access, Action, ArbitersCopy, Batch, Env, Lessons, LinkState, Links, NO_MAJORITY, NO_NODE,
-    Outcome, Request, Task, UNKNOWN,
+    Access, Action, ArbitersCopy, Batch, Env, Incident, Lessons, LinkState, Links, NO_MAJORITY,
+    NO_NODE, Outcome, Request, UNKNOWN,
 };
 pub use read_phase::{ReadOptions, ReadPhase};
 pub use retry::Retry;
+pub use task::Task;
 
 use super::copy::Copy;
 use super::update::Update;
@@ -98,6 +101,8 @@ pub struct Transaction {
     origins: Origins,
     /// Marks to be sent at once. Nothing waits for their answers.
     pub notices: Batch,
+    /// For the caller to count, and to clear after each step.
+    pub incidents: Vec<Incident>,
     retries: Retries,
     rng: SmallRng,
     readiness: Readiness,
@@ -144,6 +149,7 @@ impl Transaction {
             decisions: Decisions::default(),
             origins: Origins::new(),
             notices: Batch::new(),
+            incidents: Vec::new(),
             retries: Retries::default(),
             rng: SmallRng::seed_from_u64(seed),
             readiness: Readiness::default(),
@@ -202,7 +208,7 @@ impl Transaction {
             }
             Phase::CheckOrigin(attempt, ballot) => self.after_origin(attempt, ballot, answers, env),
             Phase::Propose(mut attempt, proposal, purpose, writes) => {
-                let outcome = writes.finish(answers, &mut attempt, env);
+                let outcome = writes.finish(answers, &mut attempt, &mut self.incidents, env);
                 match (proposal.stage, outcome) {
                     (Some(Stage::Commit), _) => {
                         self.after_commit(attempt, *proposal, purpose, outcome, env)
@@ -211,14 +217,16 @@ impl Transaction {
                     _ => self.retry(attempt, Retry::BackOff, env),
                 }
             }
-            Phase::Repair(mut attempt, writes) => match writes.finish(answers, &mut attempt, env) {
-                WriteOutcome::Stored => {
-                    debug_assert!(self.repairs(&attempt, env).is_empty());
-                    let replies = self.decisions.take_replies().ok_or(UNKNOWN);
-                    self.finish(attempt, replies, env)
+            Phase::Repair(mut attempt, writes) => {
+                match writes.finish(answers, &mut attempt, &mut self.incidents, env) {
+                    WriteOutcome::Stored => {
+                        debug_assert!(self.repairs(&attempt, env).is_empty());
+                        let replies = self.decisions.take_replies().ok_or(UNKNOWN);
+                        self.finish(attempt, replies, env)
+                    }
+                    _ => self.retry(attempt, Retry::ReadAgain, env),
                 }
-                _ => self.retry(attempt, Retry::ReadAgain, env),
-            },
+            }
             Phase::AgreedCommit(agreement, purpose) => {
                 self.after_agreed_commit(agreement, purpose, answers, env)
             }

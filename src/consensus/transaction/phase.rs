@@ -4,9 +4,9 @@ use std::time::Duration;
 
 use super::agreement::Agreement;
 use super::attempt::Attempt;
-use super::guess::Bid;
 use super::proposal::{Proposal, Stage};
 use super::read_phase::ReadPhase;
+use super::reservation::Bid;
 use super::writes::Writes;
 use crate::consensus::version::Ballot;
 use crate::protocol::Reply;

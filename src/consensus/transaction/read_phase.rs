@@ -15,7 +15,6 @@ use crate::consensus::snapshot::Snapshot;
 use crate::consensus::view::{NodeId, NodeView, Replica, Role};
 use crate::consensus::winner::Criteria;
 use crate::node::{Answer, Patience};
-use crate::pool::write::stamps::landed_until;
 use crate::protocol::Key;
 use crate::timing::patience;
 
@@ -144,7 +143,7 @@ impl ReadPhase {
                 Answer::No => replicas.push(state(None)),
                 Answer::Late => skipped += 1,
                 Answer::Refused(failure) => {
-                    refusals.push(&node.node, failure);
+                    refusals.push(node, failure);
                     absent.push(replica.node);
                 }
                 Answer::Lost | Answer::Stats(_) => {
@@ -242,11 +241,16 @@ fn link_state(
 /// others are no majority, the two sidecars might then have no replica in common. So it is tried
 /// again, and is given up only if it refuses twice.
 fn is_left_out_for_refusing(node: NodeId, key: &Key, options: &ReadOptions, env: &Env) -> bool {
-    let count = |node: NodeId| options.refusals.count_by(&env.view[node].node);
+    let count = |node: NodeId| options.refusals.count_by(&env.view[node]);
     match count(node) {
         0 => false,
         1 if options.spares_none => false,
         1 => env.view.is_majority(key, |other| count(other) == 0 && env.is_open(other)),
         _ => true,
     }
+}
+
+/// The stamp in a `landed` mark. Anything unreadable covers no write.
+fn landed_until(mark: &[u8]) -> Timestamp {
+    Timestamp(str::from_utf8(mark).ok().and_then(|text| text.parse().ok()).unwrap_or(0))
 }

@@ -19,14 +19,29 @@
 
 use smallvec::SmallVec;
 
-use super::guess::Bid;
-use super::io::{Env, LinkState};
+use super::io::{Env, LinkState, Request};
 use super::writes::seconds;
 use crate::consensus::copy::Copy;
 use crate::consensus::replica_state::ReplicaState;
 use crate::consensus::snapshot::Snapshot;
 use crate::consensus::view::NodeId;
 use crate::node::{Answer, Condition, Found};
+use crate::protocol::Ttl;
+
+/// One conditional write, and the nodes that are to get it.
+#[derive(Debug)]
+pub struct Bid {
+    pub nodes: Vec<NodeId>,
+    pub copy: Copy,
+    pub condition: Condition,
+    pub ttl: Ttl,
+}
+
+impl Bid {
+    pub fn requests(&self) -> impl Iterator<Item = (NodeId, Request)> {
+        self.nodes.iter().map(|&node| (node, Request::store(&self.copy, self.condition, self.ttl)))
+    }
+}
 
 #[derive(Debug)]
 pub struct Reservation {

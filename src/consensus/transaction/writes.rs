@@ -1,20 +1,17 @@
 //! One batch of conditional writes. Each holds only if its replica is as the snapshot has it, so
 //! none can overwrite what this attempt has not seen.
 
-use std::sync::Arc;
-
 use bytes::Bytes;
 use tracing::debug;
 
 use super::attempt::{Attempt, Refusals};
-use super::io::{Batch, Env, Request};
+use super::io::{Batch, Env, Incident, Request};
 use crate::consensus::copy::{Copy, Header, foreign_ttl};
 use crate::consensus::replica_state::ReplicaState;
 use crate::consensus::snapshot::{Repair, ReplicaIndex};
 use crate::consensus::version::Ballot;
 use crate::consensus::view::NodeId;
 use crate::node::{Answer, Condition, Found};
-use crate::pool::node::Node;
 use crate::protocol::Ttl;
 use crate::timing::READ_VALIDITY;
 
@@ -29,19 +26,25 @@ pub enum WriteOutcome {
 }
 
 impl WriteOutcome {
-    /// Also counts a conflict, or keeps a refusal.
+    /// Also keeps a refusal, or notes a conflict.
     #[inline]
-    pub fn of(answer: &Answer, node: &Arc<Node>, refusals: &mut Refusals) -> Self {
+    pub fn of(
+        answer: &Answer,
+        node: NodeId,
+        refusals: &mut Refusals,
+        incidents: &mut Vec<Incident>,
+        env: &Env,
+    ) -> Self {
         match *answer {
             Answer::Done(_) => Self::Stored,
             Answer::No => {
-                debug!(node = node.name, "conflict: another writer came first");
-                node.count_conflict();
+                debug!(node = env.view[node].name, "conflict: another writer came first");
+                incidents.push(Incident::Conflict(node));
                 Self::NotStored
             }
             Answer::Refused(failure) => {
-                debug!(node = node.name, ?failure, "the node refused the write");
-                refusals.push(node, failure);
+                debug!(node = env.view[node].name, ?failure, "the node refused the write");
+                refusals.push(&env.view[node], failure);
                 Self::NotStored
             }
             Answer::Lost | Answer::Late | Answer::Stats(_) => Self::Unknown,
@@ -158,6 +161,7 @@ impl Writes {
         self,
         answers: &mut Vec<Answer>,
         attempt: &mut Attempt,
+        incidents: &mut Vec<Incident>,
         env: &Env,
     ) -> WriteOutcome {
         debug_assert_eq!(answers.len(), self.sent.len());
@@ -175,8 +179,8 @@ impl Writes {
                 }
             };
             let state = &mut attempt.snapshot[replica];
-            let node = &env.view[state.replica.node].node;
-            worst = worst.max(WriteOutcome::of(&answer, node, &mut attempt.refusals));
+            let (node, refusals) = (state.replica.node, &mut attempt.refusals);
+            worst = worst.max(WriteOutcome::of(&answer, node, refusals, incidents, env));
             if let Answer::Done(Found { cas, .. }) = answer {
                 let ttl = seconds(ttl);
                 state.found = copy.is_some().then(|| Found { cas, ttl, ..Found::default() });

@@ -29,8 +29,8 @@ const MAX_MERGE_ATTEMPTS: usize = 16;
 /// Says that a `flush_all` has arrived and waits for its turn, so that later writes wait too.
 pub fn expect_flush(context: &Context) {
     context
-        .board
-        .flush_news
+        .shared
+        .flush_news()
         .change(|news| news.expected_until = context.now() + FLUSH_EXPECTED_FOR);
 }
 
@@ -48,7 +48,7 @@ impl Flush {
             true => Self::date(context, delay),
             false => Err(Failure::Client("flush_all not allowed")),
         };
-        context.board.flush_news.change(|news| news.expected_until = Timestamp::ZERO);
+        context.shared.flush_news().change(|news| news.expected_until = Timestamp::ZERO);
         flush
     }
 
@@ -60,7 +60,7 @@ impl Flush {
         }
         let soonest = now + flush_lead(peers.usual_round_trip());
         let delayed = delay.deadline(now).filter(|&due| due > soonest);
-        context.board.learn_flushes(Flushes::new(now, delayed.unwrap_or(soonest)));
+        context.shared.learn_flushes(Flushes::new(now, delayed.unwrap_or(soonest)));
         Ok(Self { context: context.clone(), peers, due: delayed.is_none().then_some(soonest) })
     }
 
@@ -104,7 +104,7 @@ pub enum Merge {
 
 /// Makes the node's mark take in the flushes that this sidecar knows, without any that is misdated.
 pub async fn merge_flush_mark(link: &Link, context: &Context) -> Merge {
-    let (key, horizon) = (Mark::Flushes.key(), context.board.clock.horizon(context.now()));
+    let (key, horizon) = (Mark::Flushes.key(), context.shared.clock().horizon(context.now()));
     let (mut held, mut cas, mut refusals) = (Flushes::default(), None, 0);
     for _ in 0..MAX_MERGE_ATTEMPTS {
         let merged = held.within(horizon).merge(context.flushes().within(horizon));
@@ -121,7 +121,7 @@ pub async fn merge_flush_mark(link: &Link, context: &Context) -> Merge {
         let Ok(stored) = found(link.ask(Command::Get(&key, Want::Everything)).await) else { break };
         held = stored.as_ref().map(|stored| Flushes::decode(&stored.value)).unwrap_or_default();
         cas = stored.map(|stored| stored.cas);
-        context.board.learn_flushes(held);
+        context.shared.learn_flushes(held);
     }
     if refusals == MAX_MERGE_ATTEMPTS { Merge::Refused } else { Merge::Unknown }
 }

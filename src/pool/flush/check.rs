@@ -8,19 +8,19 @@ use crate::clock::Timestamp;
 use crate::consensus::flushes::Flushes;
 use crate::node::{Answer, Command, Link, Listener, Patience, Want};
 use crate::pool::keys::Mark;
-use crate::pool::shared::Board;
+use crate::pool::shared::Shared;
 use crate::protocol::Key;
 use crate::timing::FLUSH_CHECK_INTERVAL;
 
 pub struct FlushCheck {
     key: Key,
     sent_at: Cell<Timestamp>,
-    board: Arc<Board>,
+    shared: Arc<Shared>,
 }
 
 impl FlushCheck {
-    pub fn new(board: Arc<Board>) -> Rc<Self> {
-        Rc::new(Self { key: Mark::Flushes.key(), sent_at: Cell::default(), board })
+    pub fn new(shared: Arc<Shared>) -> Rc<Self> {
+        Rc::new(Self { key: Mark::Flushes.key(), sent_at: Cell::default(), shared })
     }
 
     pub fn is_unsent(&self) -> bool {
@@ -45,7 +45,7 @@ impl FlushCheck {
 impl Listener for FlushCheck {
     fn answered(self: Rc<Self>, _: u64, answer: Answer) {
         match answer {
-            Answer::Done(mark) => self.board.learn_flushes(Flushes::decode(&mark.value)),
+            Answer::Done(mark) => self.shared.learn_flushes(Flushes::decode(&mark.value)),
             Answer::No => {}
             // The mark was not read, so the next read of this node has to ask again.
             _ => self.sent_at.set(Timestamp::ZERO),

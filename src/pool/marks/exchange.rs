@@ -11,7 +11,9 @@ use futures_util::{FutureExt, StreamExt};
 use tokio::task::spawn_local;
 use tokio::time::{Instant, timeout_at};
 
-use super::node_marks::{Coverage, Delivery, Marks, Unanswered, read_marks, write_ledger};
+use super::node_marks::{
+    Coverage, Delivery, Marks, Unanswered, read_marks, write_filled, write_ledger,
+};
 use crate::clock::Timestamp;
 use crate::consensus::filled::{FilledMark, Incarnation, Receipt};
 use crate::consensus::ledger::Ledger;
@@ -24,6 +26,7 @@ use crate::pool::membership::prober::{Prober, stats};
 use crate::pool::membership::roster::Roster;
 use crate::pool::membership::state::ClusterState;
 use crate::pool::missed_writes::debtors::Debtors;
+use crate::pool::shared::Signal;
 use crate::pool::time::NodeTime;
 use crate::timing::{CLAIM_RENEWAL, LEDGER_POLL, LEDGER_SPREAD};
 
@@ -69,9 +72,12 @@ impl MarkExchange {
         let mut polled_at = Instant::now();
         loop {
             let interval = self.state.roster().settings.health_interval.min(LEDGER_POLL);
-            let urgent = timeout_at(polled_at + interval, self.state.board().read_marks.notified())
-                .await
-                .is_ok();
+            let urgent = timeout_at(
+                polled_at + interval,
+                self.state.shared().signalled(Signal::CheckWanted),
+            )
+            .await
+            .is_ok();
             polled_at = Instant::now();
             self.poll(if urgent { Coverage::All } else { Coverage::Sample }).await;
             self.debtors.renew_own_marks();
@@ -92,10 +98,10 @@ impl MarkExchange {
                     self.state.publish();
                     self.renew_old_reading();
                 }
-                () = self.state.board().read_ledger.notified() => {
+                () = self.state.shared().signalled(Signal::LedgerWanted) => {
                     // After a pause, or a step of the time, the nodes must be checked too.
                     if self.is_reading_old() {
-                        self.state.board().read_marks.notify_one();
+                        self.state.shared().signal(Signal::CheckWanted);
                     }
                     for poll in self.choose_polls(Coverage::All) {
                         let generation = poll.generation;
@@ -110,8 +116,8 @@ impl MarkExchange {
     }
 
     fn is_reading_old(&self) -> bool {
-        let board = self.state.board();
-        board.clock.now().since(board.marks_read_at()) >= LEDGER_SPREAD
+        let shared = self.state.shared();
+        shared.clock().now().since(shared.marks_read_at()) >= LEDGER_SPREAD
     }
 
     /// A full poll may be waiting out a long timeout, and requests must not wait with it.
@@ -119,26 +125,26 @@ impl MarkExchange {
         if self.is_reading_old()
             && let Some(at) = self.state.roster().majority_read_at()
         {
-            let board = self.state.board();
-            board.set_marks_read_at(board.clock.at(at));
+            let shared = self.state.shared();
+            shared.set_marks_read_at(shared.clock().at(at));
         }
     }
 
     /// Reads the nodes' marks, and publishes what follows from them. A sample always includes the
     /// nodes that are due a health check or are being filled.
     pub async fn poll(&self, coverage: Coverage) {
-        let board = self.state.board();
+        let shared = self.state.shared();
         let started = Instant::now();
         let polls = self.choose_polls(coverage).into_iter().map(|poll| self.poll_node(poll));
         let answered = join_all(polls).await.iter().any(Option::is_some);
         self.state.publish();
         if answered {
-            board.set_marks_read_at(board.clock.at(started));
+            shared.set_marks_read_at(shared.clock().at(started));
         }
     }
 
     fn choose_polls(&self, coverage: Coverage) -> Vec<NodePoll> {
-        let (roster, view) = (self.state.roster(), self.state.board().view());
+        let (roster, view) = (self.state.roster(), self.state.shared().view());
         let connections: Vec<_> = (roster.nodes.iter())
             .filter_map(|(name, record)| Some((name, record.connection()?)))
             .collect();
@@ -178,7 +184,7 @@ impl MarkExchange {
             if !Rc::ptr_eq(&known, &marks.ledger) {
                 roster.ledger.merge(&marks.ledger);
             }
-            self.state.board().learn_flushes(marks.flushes);
+            self.state.shared().learn_flushes(marks.flushes);
             let flushes = health.as_ref().and_then(|health| health.contents.flushes);
             if let (Some(incarnation), Some(cas), Some(mark)) =
                 (Incarnation::new(link.server().process, flushes), marks.filled_cas, marks.filled)
@@ -228,7 +234,7 @@ impl MarkExchange {
         let flushes = Contents::new(&general, &settings).flushes;
         let mark = receipt.evicted_mark(Incarnation::new(process, flushes));
         if let Some(mark) = mark {
-            mark.write(link, Condition::Missing).await;
+            write_filled(link, mark, Condition::Missing).await;
         }
         Ok(mark)
     }
@@ -245,7 +251,7 @@ impl MarkExchange {
         let writes: Vec<_> = {
             let roster = self.state.roster();
             let now = self.context.now();
-            let horizon = self.context.board.clock.horizon(now);
+            let horizon = self.context.shared.clock().horizon(now);
             ledger.pull_back_dates(now, horizon);
             let (ledger, flushes) = (Rc::new(ledger), self.context.flushes().within(horizon));
             let whole = Bytes::from(ledger.encode());

@@ -9,7 +9,7 @@ use crate::clock::Timestamp;
 use crate::consensus::filled::FilledMark;
 use crate::consensus::flushes::Flushes;
 use crate::consensus::ledger::Ledger;
-use crate::node::{Answer, Command, Condition, Found, Link, Want, Write};
+use crate::node::{Answer, Asked, Command, Condition, Found, Link, Want, Write};
 use crate::pool::keys::Mark;
 use crate::protocol::Ttl;
 
@@ -80,6 +80,11 @@ pub async fn read_marks(link: &Link, last: Option<Marks>) -> Result<Marks, Unans
     marks.filled =
         filled.and_then(|filled| FilledMark::read(str::from_utf8(&filled.value).ok()?.split(' ')));
     Ok(marks)
+}
+
+pub fn write_filled(link: &Link, mark: FilledMark, condition: Condition) -> Asked {
+    let body = Bytes::from(mark.to_string());
+    link.ask(Command::Set(&Mark::Filled.key(), Write::mark(condition, Ttl::FOREVER, &body)))
 }
 
 /// The item that a read found, if there is one.

@@ -45,7 +45,7 @@ fn check(view: &View, name: &str) -> Result<(), ForgetError> {
         Err(ForgetError::Listed(name.into()))
     } else if view.oldest_ring().ring.place_of(name).is_none() {
         Err(ForgetError::Unknown(name.into()))
-    } else if view.reachable().any(|node| view[node].node.name == name) {
+    } else if view.reachable().any(|node| view[node].name == name) {
         Err(ForgetError::Answers(name.into()))
     } else {
         Ok(())

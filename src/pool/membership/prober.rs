@@ -22,6 +22,7 @@ use crate::pool::context::Context;
 use crate::pool::keys::Mark;
 use crate::pool::marks::node_marks::read_marks;
 use crate::pool::node::Node;
+use crate::pool::shared::Signal;
 use crate::pool::time::NodeTime;
 use crate::protocol::Ttl;
 
@@ -116,7 +117,7 @@ impl Prober {
     pub async fn run(&self) {
         let mut logged_at: Option<Instant> = None;
         loop {
-            self.context.board.examine_nodes.notified().await;
+            self.context.shared.signalled(Signal::NodeErred).await;
             let suspects: Vec<_> = (self.state.roster().nodes.values())
                 .filter_map(|record| {
                     let (error, connection) = (record.node.take_error()?, record.connection()?);
@@ -148,15 +149,15 @@ impl Prober {
             }
         }
         if let Some(refusal) = link.last_refusal() {
-            self.context.board.report_failure(node, generation, refusal);
+            self.context.shared.report_failure(node, generation, refusal);
         }
     }
 
     fn open_link(&self, node: &Arc<Node>, route: &Route) -> ControlLink {
         let link = Rc::new(Link::default());
-        let (own, board, node, route) =
-            (link.clone(), self.context.board.clone(), node.clone(), route.clone());
-        tokio::task::spawn_local(async move { board.run_link(&own, &node, &route, || ()).await });
+        let (own, shared, node, route) =
+            (link.clone(), self.context.shared.clone(), node.clone(), route.clone());
+        tokio::task::spawn_local(async move { shared.run_link(&own, &node, &route, || ()).await });
         ControlLink::new(link)
     }
 }

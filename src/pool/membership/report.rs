@@ -92,7 +92,7 @@ impl Report {
             view.rings.len() > 1 || roster.ledger.rings().values().any(|d| d.has_leftovers());
         let (mut shown, mut nodes) = (Vec::new(), Vec::new());
         for (_, member) in view.members() {
-            let Some(record) = roster.nodes.get_mut(&member.node.name) else { continue };
+            let Some(record) = roster.nodes.get_mut(&member.name) else { continue };
             let (state, reason) = match &record.reachability {
                 Reachability::Untried => (NodeState::Down, Some("not tried yet")),
                 Reachability::Down(reason) => (NodeState::Down, Some(reason.as_str())),

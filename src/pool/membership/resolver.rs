@@ -62,7 +62,7 @@ impl NameResolver {
             Ok(endpoints) => LookupResult::Found(endpoints),
             Err(error) => LookupResult::Failed(format!("cannot resolve {host}: {error}")),
         };
-        let mut lookup = pin!(self.state.board().dialer.resolve(address));
+        let mut lookup = pin!(self.state.shared().dialer().resolve(address));
         let answer = match timeout(SLOW_LOOKUP, &mut lookup).await {
             Ok(answer) => answer,
             Err(_) => {
@@ -92,7 +92,7 @@ impl NameResolver {
                 && record.last_socket().is_some_and(|socket| !record.lookup.leads_to(socket));
             if has_moved {
                 info!(node, "its name has moved to another address");
-                roster.follow_move(node, self.state.board().clock.now());
+                roster.follow_move(node, self.state.shared().clock().now());
             }
             Some(has_moved || is_failing || was_failing)
         });

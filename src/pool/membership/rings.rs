@@ -16,7 +16,7 @@ impl Roster {
     /// Takes up the listed nodes' ring once that can serve every key, by the `last` view. Until
     /// then the sidecar goes on using the ring before, so that no keys move off it.
     pub fn follow_listing(&mut self, last: &View) {
-        let is_up = |node| self.nodes.get(&last[node].node.name).is_some_and(NodeRecord::is_up);
+        let is_up = |node| self.nodes.get(&last[node].name).is_some_and(NodeRecord::is_up);
         let can_serve = || {
             *last.layout() == self.layout
                 && !self.is_too_small(&self.layout)

@@ -22,6 +22,7 @@ use crate::consensus::ledger::{Debt, Ledger};
 use crate::consensus::ring::{Layout, Ring};
 use crate::consensus::view::{NodeId, NodeView, Placement, Trust, View};
 use crate::node::{Link, Member};
+use crate::pool::live_view::LiveView;
 use crate::pool::time::NodeTime;
 use crate::timing::{LEDGER_SPREAD, NAME_SLACK};
 
@@ -273,7 +274,7 @@ impl Roster {
     }
 
     /// Rings are costly to build, so those of the `last` view are used again.
-    pub fn view(&self, last: &View, floor: Timestamp) -> View {
+    pub fn view(&self, last: &View, floor: Timestamp) -> LiveView {
         let data_since = self.data_since(floor);
         let fenced = last.nodes.iter().flat_map(|node| &node.fence.moves).map(|fence| &fence.ring);
         let mut rings: Vec<_> = last.rings.iter().map(|p| &p.ring).chain(fenced).cloned().collect();
@@ -292,7 +293,7 @@ impl Roster {
                 !filled.is_unearned() && data_since.is_none_or(|since| filled.data_since <= since)
             };
             NodeView {
-                node: record.node.clone(),
+                name: name.clone(),
                 route: connection.map(|connection| connection.route.clone()),
                 in_own_zone: record.member.zone.is_some()
                     && record.member.zone == self.settings.zone,
@@ -327,7 +328,7 @@ impl Roster {
             forgotten: self.forgotten_on(layout),
         };
         let options = || self.connections().map(|connection| connection.options);
-        View {
+        let view = View {
             settings: self.settings.clone(),
             nodes,
             rings: layouts.into_iter().map(placement).collect(),
@@ -340,6 +341,7 @@ impl Roster {
             is_unswept: self.connections().all(|connection| connection.marks.filled.is_none()),
             item_size: options().filter_map(|node| node.item_size).min().unwrap_or(last.item_size),
             memory: options().filter_map(|node| node.memory).min().unwrap_or(last.memory),
-        }
+        };
+        LiveView::new(view, self.nodes.values().map(|record| record.node.clone()).collect())
     }
 }

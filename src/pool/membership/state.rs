@@ -11,13 +11,13 @@ use tokio_util::sync::CancellationToken;
 use super::report::{Report, SweepReport};
 use super::roster::Roster;
 use crate::pool::handle::SupervisorHandle;
-use crate::pool::shared::Board;
+use crate::pool::shared::{Shared, Signal};
 use crate::pool::time::ClockReport;
 use crate::status::SweepStatus;
 use crate::sync::lock;
 
 pub struct ClusterState {
-    board: Arc<Board>,
+    shared: Arc<Shared>,
     handle: Arc<SupervisorHandle>,
     roster: RefCell<Roster>,
     sweep: RefCell<SweepReport>,
@@ -30,10 +30,10 @@ pub struct ClusterState {
 }
 
 impl ClusterState {
-    pub fn new(board: Arc<Board>, handle: Arc<SupervisorHandle>) -> Self {
+    pub fn new(shared: Arc<Shared>, handle: Arc<SupervisorHandle>) -> Self {
         let roster = Roster::new(lock(&handle.settings).clone());
         Self {
-            board,
+            shared,
             handle,
             roster: RefCell::new(roster),
             sweep: RefCell::default(),
@@ -50,16 +50,16 @@ impl ClusterState {
             self.update(|roster| {
                 roster.settings = lock(&self.handle.settings).clone();
                 if let Some(members) = &members {
-                    roster.set_members(members, self.board.clock.now());
+                    roster.set_members(members, self.shared.clock().now());
                 }
             });
             self.wake_resolver_and_admission();
-            self.board.check_nodes.notified().await;
+            self.shared.signalled(Signal::NodesChanged).await;
         }
     }
 
-    pub fn board(&self) -> &Board {
-        &self.board
+    pub fn shared(&self) -> &Shared {
+        &self.shared
     }
 
     pub fn stopping(&self) -> &CancellationToken {
@@ -73,14 +73,14 @@ impl ClusterState {
 
     /// Changes the roster, and tells the workers and the operator what follows from that.
     pub fn update<T>(&self, change: impl FnOnce(&mut Roster) -> T) -> T {
-        let (roster, now) = (&mut *self.roster.borrow_mut(), self.board.clock.now());
+        let (roster, now) = (&mut *self.roster.borrow_mut(), self.shared.clock().now());
         roster.notice_failures();
         let result = change(roster);
-        let horizon = self.board.clock.horizon(now);
-        let floor = self.board.flush_news.get().flushes.within(horizon).floor(now);
+        let horizon = self.shared.clock().horizon(now);
+        let floor = self.shared.flush_news().get().flushes.within(horizon).floor(now);
         roster.pull_back_dates(now, horizon);
         roster.enforce_claims(now);
-        let last = self.board.view();
+        let last = self.shared.view();
         roster.follow_listing(&last);
         roster.maintain_ledger(floor, now);
         let view = roster.view(&last, floor);
@@ -90,9 +90,9 @@ impl ClusterState {
         lock(&self.handle.report).replace(report);
         if view != *last {
             if view.rings != last.rings {
-                self.board.write_ledger.notify_one();
+                self.shared.signal(Signal::LedgerChanged);
             }
-            self.board.publish(view);
+            self.shared.publish(view);
             self.wake_resolver_and_admission();
         }
         if roster.has_tried_every_node() {
@@ -122,7 +122,7 @@ impl ClusterState {
     }
 
     fn clock_report(&self, roster: &Roster) -> ClockReport {
-        let clock = &self.board.clock;
+        let clock = &self.shared.clock();
         let (instant, host) = clock.host.sample();
         ClockReport::new(clock.at(instant), host, roster.has_connection() && !clock.is_confirmed())
     }
@@ -153,8 +153,8 @@ impl ClusterState {
 
     /// Waits for a view after the one with this `serial`, but no longer than `longest`.
     pub async fn wait_for_new_view(&self, serial: u64, longest: Duration) {
-        let changed = self.board.view_changed.notified();
-        if self.board.serial() == serial {
+        let changed = self.shared.next_view();
+        if self.shared.serial() == serial {
             let _ = timeout(longest, changed).await;
         }
     }

@@ -5,11 +5,12 @@
 
 use std::time::Duration;
 
-use crate::consensus::view::{NodeId, Placement, View};
+use crate::consensus::view::{NodeId, Placement};
+use crate::pool::live_view::LiveView;
 use crate::pool::node::Node;
 use crate::timing::longest_wait;
 
-impl View {
+impl LiveView {
     /// How long `node` may make no progress before it is marked down: twice as long as a quorum
     /// is taking without it, within `replication.timeout` and [`longest_wait`].
     pub fn timeout_of(&self, node: &Node) -> Duration {
@@ -26,7 +27,7 @@ impl View {
     fn delay_without(&self, node: NodeId, ring: &Placement) -> Duration {
         let others = ring.nodes.iter().filter(|&&other| other != Some(node));
         let delay = |other: &Option<NodeId>| match *other {
-            Some(other) if self.can_stand_in(other, node) => self[other].node.delay(),
+            Some(other) if self.can_stand_in(other, node) => self.node(other).delay(),
             _ => Duration::MAX,
         };
         let mut delays: Vec<Duration> = others.map(delay).collect();
@@ -48,7 +49,7 @@ impl View {
 
     /// The view takes in a failure only a moment later, in which another node could be given up.
     fn is_in_use(&self, node: NodeId) -> bool {
-        self[node].generation().is_some_and(|route| self[node].node.failure(route).is_none())
+        self[node].generation().is_some_and(|route| self.node(node).failure(route).is_none())
     }
 }
 
@@ -59,6 +60,7 @@ mod tests {
     use super::*;
     use crate::config::Settings;
     use crate::consensus::fixtures::view;
+    use crate::consensus::view::View;
 
     #[test]
     fn a_node_is_waited_for_as_long_as_the_others_cannot_stand_in() {
@@ -82,10 +84,12 @@ mod tests {
         ] {
             let settings = Arc::new(Settings { require_majority, ..Settings::default() });
             let view = View { settings, ..view(states) };
-            for (other, &delay) in view.nodes[1..].iter().zip(delays) {
-                other.node.note_delay(Duration::from_millis(delay));
+            let nodes = Vec::from_iter(view.nodes.iter().map(|_| Arc::<Node>::default()));
+            let view = LiveView::new(view, nodes.clone());
+            for (other, &delay) in nodes[1..].iter().zip(delays) {
+                other.note_delay(Duration::from_millis(delay));
             }
-            let wait = view.timeout_of(&view.nodes[0].node);
+            let wait = view.timeout_of(&nodes[0]);
             assert_eq!(wait.as_millis(), expected, "{states} {delays:?} {require_majority}");
         }
     }

@@ -16,6 +16,7 @@ use crate::pool::context::Context;
 use crate::pool::keys::Mark;
 use crate::pool::marks::node_marks::Coverage;
 use crate::pool::membership::state::ClusterState;
+use crate::pool::shared::Signal;
 use crate::protocol::Ttl;
 use crate::timing::{DEBTOR_MARK_TTL, LEDGER_POLL};
 
@@ -54,7 +55,7 @@ impl Debtors {
             if !roster.ledger.debts().contains_key(&debt) {
                 // Another sidecar took this one for dead, and swept.
                 backlog.open_debt(DebtId(self.context.random()));
-                self.context.board.write_ledger.notify_one();
+                self.context.shared.signal(Signal::LedgerChanged);
                 continue;
             }
             let ttl = Ttl::from(DEBTOR_MARK_TTL);
@@ -68,7 +69,7 @@ impl Debtors {
 
     /// Reads the debtors' marks of the debts to reachable nodes.
     pub async fn find_abandoned(&self, coverage: Coverage) {
-        let now = self.context.board.clock.now();
+        let now = self.context.shared.clock().now();
         let mut debts: Vec<DebtId> = {
             let (roster, mut abandoned) = (self.state.roster(), self.abandoned.borrow_mut());
             abandoned.retain(|debt| roster.ledger.debts().contains_key(debt));

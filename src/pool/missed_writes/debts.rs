@@ -7,12 +7,15 @@
 
 use std::rc::Rc;
 
+use futures_util::future::join_all;
 use tokio::time::timeout;
 
 use crate::clock::Timestamp;
 use crate::consensus::version::Version;
 use crate::consensus::view::{NodeId, View};
 use crate::pool::context::Context;
+use crate::pool::live_view::LiveView;
+use crate::pool::shared::Signal;
 use crate::pool::update::driver;
 use crate::protocol::Key;
 use crate::timing::write_answered_within;
@@ -21,32 +24,24 @@ impl Context {
     /// Notes that these nodes missed a write of `key`. Returns whether the other sidecars can
     /// already tell; if not, [`debts_recorded`](Self::debts_recorded) must come before the write is
     /// acknowledged.
-    pub fn note_missed(&self, view: &View, nodes: &[NodeId], key: &Key) -> bool {
+    pub fn note_missed(&self, view: &LiveView, nodes: &[NodeId], key: &Key) -> bool {
         let mut recorded = true;
-        for node in nodes.iter().map(|&node| &view[node].node) {
+        for node in nodes.iter().map(|&node| view.node(node)) {
             node.count_missed_write();
             let mut backlog = node.backlog();
             backlog.note(key, view.backlog_limit());
             recorded &= !backlog.is_unrecorded();
         }
         if !recorded {
-            self.board.write_ledger.notify_one();
+            self.shared.signal(Signal::LedgerChanged);
         }
         recorded
     }
 
     /// Gives up after a while, and returns whether the write may be acknowledged all the same.
     /// The supervisor keeps trying.
-    pub async fn debts_recorded(&self, view: &View, nodes: &[NodeId]) -> bool {
-        let recorded = async {
-            loop {
-                let changed = self.board.debt_recorded.notified();
-                if !nodes.iter().any(|&node| view[node].node.backlog().is_unrecorded()) {
-                    return;
-                }
-                changed.await;
-            }
-        };
+    pub async fn debts_recorded(&self, view: &LiveView, nodes: &[NodeId]) -> bool {
+        let recorded = join_all(nodes.iter().map(|&node| view.node(node).debt_recorded()));
         timeout(view.settings.timeout * 2, recorded).await.is_ok()
             || !view.settings.require_majority
     }

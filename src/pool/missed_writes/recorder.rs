@@ -14,6 +14,7 @@ use crate::pool::marks::exchange::MarkExchange;
 use crate::pool::marks::node_marks::Delivery;
 use crate::pool::membership::state::ClusterState;
 use crate::pool::node::Node;
+use crate::pool::shared::Signal;
 
 const RETRY: Duration = Duration::from_millis(50);
 
@@ -37,8 +38,8 @@ impl DebtRecorder {
     /// Clients wait for this, so it has a loop of its own.
     pub async fn run(&self) {
         loop {
-            self.context.board.write_ledger.notified().await;
-            let now = self.context.board.clock.now();
+            self.context.shared.signalled(Signal::LedgerChanged).await;
+            let now = self.context.shared.clock().now();
             let opened: Vec<(Arc<Node>, DebtId)> = self.state.update(|roster| {
                 let debts = roster.nodes.values().filter_map(|record| {
                     let mut backlog = record.node.backlog();
@@ -57,12 +58,11 @@ impl DebtRecorder {
             }
             if self.exchange.gossip().await == Delivery::Confirmed {
                 for (node, id) in &opened {
-                    node.backlog().confirm_recorded(*id);
+                    node.confirm_recorded(*id);
                 }
-                self.context.board.debt_recorded.notify_waiters();
             } else if !opened.is_empty() {
                 sleep(RETRY).await;
-                self.context.board.write_ledger.notify_one();
+                self.context.shared.signal(Signal::LedgerChanged);
             }
         }
     }

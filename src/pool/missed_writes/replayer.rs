@@ -11,6 +11,7 @@ use crate::pool::context::Context;
 use crate::pool::membership::state::ClusterState;
 use crate::pool::node::Node;
 use crate::pool::refill::key_checker::{BATCH, Depth, KeyChecker};
+use crate::pool::shared::Signal;
 use crate::timing::{LEDGER_POLL, patience};
 
 const RETRY: Duration = Duration::from_millis(50);
@@ -40,13 +41,15 @@ impl Replayer {
 
     pub async fn run(&self) {
         loop {
-            let (serial, view) = (self.context.board.serial(), self.context.board.view());
+            let (serial, view) = (self.context.shared.serial(), self.context.shared.view());
             let (mut progress, mut owing) = (false, false);
-            let behind = view.nodes.iter().filter(|node| node.trust.is_behind);
-            for (node, route) in behind.filter_map(|n| Some((&n.node, n.route.as_ref()?))) {
+            let behind = view.ids().filter(|&id| view[id].trust.is_behind);
+            for (node, generation) in
+                behind.filter_map(|id| Some((view.node(id), view[id].generation()?)))
+            {
                 if node.backlog().debt().is_some() {
                     owing = true;
-                    progress |= self.replay_batch(node, route.generation).await == Replay::Advanced;
+                    progress |= self.replay_batch(node, generation).await == Replay::Advanced;
                 }
             }
             if !progress {
@@ -57,7 +60,7 @@ impl Replayer {
 
     /// Replays one batch, or closes the debt if there is none.
     async fn replay_batch(&self, node: &Node, generation: u64) -> Replay {
-        let landing = patience(self.context.board.view().settings.timeout);
+        let landing = patience(self.context.shared.view().settings.timeout);
         let (keys, overflowed, closed) = {
             let mut backlog = node.backlog();
             if backlog.is_unrecorded() {
@@ -76,8 +79,9 @@ impl Replayer {
                 self.debtors.abandon(debt);
             }
             Some(debt) => {
-                self.state.update(|roster| roster.ledger.pay(debt, self.context.board.clock.now()));
-                self.context.board.write_ledger.notify_one();
+                self.state
+                    .update(|roster| roster.ledger.pay(debt, self.context.shared.clock().now()));
+                self.context.shared.signal(Signal::LedgerChanged);
             }
             None => {
                 let losses = self.losses(generation);

@@ -5,13 +5,12 @@
 //! item, so a full node keeps what is being read even if reads prefer other nodes. A replica that
 //! differs is repaired in the background.
 
-use std::cell::{Cell, RefCell};
-use std::rc::Rc;
+use std::cell::Cell;
+use std::rc::Weak;
 use std::time::Duration;
 
 use futures_util::future::join_all;
-use hashbrown::HashSet;
-use tokio::task::spawn_local;
+use tokio::sync::mpsc::Receiver;
 use tokio::time::sleep;
 
 use super::outline::{Outline, by_size, outline};
@@ -26,7 +25,7 @@ use crate::protocol::Key;
 const PERIOD_BITS: u32 = 32;
 const SLOTS: usize = 1 << 18;
 /// Past this, keys that differ are left for their next audit.
-const MOST_SUSPECTS: usize = 4096;
+pub const MOST_SUSPECTS: usize = 4096;
 /// Most differences are writes that are under way, and are over by then.
 const REPAIR_AFTER: Duration = Duration::from_millis(10);
 const REPAIRS_AT_ONCE: usize = 64;
@@ -49,36 +48,20 @@ impl Audited {
     }
 }
 
-/// The keys whose replicas were seen to differ.
-#[derive(Default)]
-pub struct Suspects {
-    waiting: RefCell<Vec<Key>>,
-    /// Those, and the keys that are being repaired.
-    known: RefCell<HashSet<Key>>,
-}
-
-pub fn repair_soon(context: &Rc<Context>, key: &Key) {
-    let mut known = context.suspects.known.borrow_mut();
-    if known.is_empty() {
-        spawn_local(repair_suspects(context.clone()));
-    }
-    if known.len() < MOST_SUSPECTS && known.insert(key.clone()) {
-        context.suspects.waiting.borrow_mut().push(key.clone());
-    }
-}
-
-async fn repair_suspects(context: Rc<Context>) {
-    let Suspects { waiting, known } = &context.suspects;
-    while !known.borrow().is_empty() {
+/// Repairs the keys that are given to [`Context::repair_soon`], for as long as the context lasts.
+pub async fn repair_suspects(context: Weak<Context>, mut suspects: Receiver<Key>) {
+    while let Some(first) = suspects.recv().await {
+        let mut keys = vec![first];
         sleep(REPAIR_AFTER).await;
-        for keys in waiting.take().chunks(REPAIRS_AT_ONCE) {
+        keys.extend(std::iter::from_fn(|| suspects.try_recv().ok()).take(MOST_SUSPECTS));
+        keys.sort_unstable_by_key(Key::digest);
+        keys.dedup();
+        let Some(context) = context.upgrade() else { return };
+        for keys in keys.chunks(REPAIRS_AT_ONCE) {
             let mut differing = outline(&context, keys).await;
             differing.retain(|(_, outline)| matches!(outline, Outline::Unsettled { .. }));
             for run in by_size(&differing) {
                 join_all(run.iter().map(|(key, _)| reconcile(&context, key, Joining::Spare))).await;
-            }
-            for key in keys {
-                known.borrow_mut().remove(key);
             }
         }
     }

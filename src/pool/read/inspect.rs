@@ -24,7 +24,7 @@ pub async fn inspect(context: &Context, key: &Key) -> Vec<CopyReport> {
             Some(held) => report(held, snapshot),
             None => CopyReport { state: "unreachable".into(), ..CopyReport::default() },
         };
-        CopyReport { node: view[node].node.name.clone(), ..report }
+        CopyReport { node: view[node].name.clone(), ..report }
     };
     view.replicas(key).iter().map(|replica| describe(replica.node)).collect()
 }

@@ -10,7 +10,7 @@ use smallvec::SmallVec;
 use tokio::sync::Semaphore;
 use tokio::time::sleep;
 
-use super::audit::{Audited, repair_soon};
+use super::audit::Audited;
 use super::choice::{Candidate, Lead, candidates};
 use crate::clock::Timestamp;
 use crate::config::Reads;
@@ -359,7 +359,7 @@ impl Reader {
             answer => *answer == Answer::No,
         };
         if read.audited.is_some_and(differs) {
-            repair_soon(&self.context, &read.key);
+            self.context.repair_soon(&read.key);
         }
     }
 }

@@ -62,7 +62,7 @@ impl KeyChecker {
 
     /// Compares fingerprints first, so that only values that differ are moved.
     pub async fn check(&self, keys: &[Key], depth: Depth, joining: Joining) -> Checked {
-        let settings = self.context.board.view().settings.clone();
+        let settings = self.context.shared.view().settings.clone();
         let mut differing = outline(&self.context, keys).await;
         differing.retain(|(_, outline)| match outline {
             Outline::Missing => false,

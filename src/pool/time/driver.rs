@@ -113,7 +113,7 @@ impl Timekeeper {
     }
 
     fn set_by(&self, readings: &[Reading]) {
-        let (clock, roster) = (&self.state.board().clock, self.state.roster());
+        let (clock, roster) = (&self.state.shared().clock(), self.state.roster());
         let (instant, host) = clock.host.sample();
         let marks = readings.iter().filter_map(|it| it.node.tick.read(it.mark?, instant));
         let evidence = Evidence {
@@ -130,7 +130,7 @@ impl Timekeeper {
     /// `None` if the mark is young, and agrees with this sidecar's time.
     async fn renew(&self, Reading { node, cas, mark }: &Reading<'_>) -> Option<Answer> {
         let instant = Instant::now();
-        let (tick, time) = (node.tick, self.state.board().clock.at(instant));
+        let (tick, time) = (node.tick, self.state.shared().clock().at(instant));
         let is_good = |mark: TickMark| {
             tick.age_of(mark).is_some_and(|ticks| NODE_TICK * ticks < SET_EVERY)
                 && tick.read(mark, instant).is_some_and(|bounds| bounds.contains(&time))

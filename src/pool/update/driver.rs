@@ -17,8 +17,8 @@ use super::recent::Sighting;
 use super::requests::send;
 use crate::clock::Timestamp;
 use crate::consensus::transaction::{
-    Action, ArbitersCopy, Attempt, Batch, Env, Lessons, Outcome, ReadOptions, ReadPhase, Retry,
-    Task, Transaction, UNKNOWN,
+    Action, ArbitersCopy, Attempt, Batch, Env, Incident, Lessons, Outcome, ReadOptions, ReadPhase,
+    Retry, Task, Transaction, UNKNOWN,
 };
 use crate::consensus::version::Version;
 use crate::consensus::view::{Joining, View};
@@ -27,7 +27,7 @@ use crate::node::{Answer, Asked, Listener};
 use crate::pool::context::Context;
 use crate::pool::keys::Mark;
 use crate::pool::peers::Peers;
-use crate::pool::read::audit::repair_soon;
+use crate::pool::shared::Signal;
 use crate::protocol::{Key, Reply};
 
 /// What bringing one key's replicas into line came to.
@@ -101,7 +101,7 @@ where
         state: RefCell::new(State {
             answers: Vec::new(),
             outstanding: 0,
-            world: World::new(context, context.board.clock.at(started)),
+            world: World::new(context, context.shared.clock().at(started)),
             transaction: Transaction::new(key.clone(), task, context.random()),
             first_sent_at: None,
             then: Some(then),
@@ -150,6 +150,12 @@ impl<F: FnOnce(&Key, Outcome) + 'static> Run<F> {
                     send(peer, &self.key, &request, None, 0, env.now);
                 }
             }
+            for incident in transaction.incidents.drain(..) {
+                match incident {
+                    Incident::Conflict(node) => world.peers.view.node(node).count_conflict(),
+                    Incident::Repair(node) => world.peers.view.node(node).count_repair(),
+                }
+            }
             match action {
                 Action::Send(batch) => {
                     if self.is_update && transaction.is_committing() {
@@ -164,7 +170,7 @@ impl<F: FnOnce(&Key, Outcome) + 'static> Run<F> {
                 }
                 Action::Retry { after, why } => {
                     if why == Retry::AwaitLedger {
-                        context.board.read_ledger.notify_one();
+                        context.shared.signal(Signal::LedgerWanted);
                     }
                     first_sent_at.take_if(|_| !transaction.owns_write());
                     if !after.is_zero() {
@@ -211,7 +217,7 @@ impl<F: FnOnce(&Key, Outcome) + 'static> Run<F> {
         // A copy that a failed update has cost a replica is put back before the next can cost another.
         let must_restore = outcome.needs_repair && outcome.replies.is_err() && self.is_update;
         if outcome.needs_repair && !must_restore {
-            repair_soon(&self.context, key);
+            context.repair_soon(key);
         }
         if outcome.was_slow {
             peers.exclude_lagging(key);
@@ -283,7 +289,7 @@ struct World {
 impl World {
     fn new(context: &Context, now: Timestamp) -> Self {
         // In this order, the view is at least as new as that reading of the ledger.
-        let ledger_read_at = context.board.marks_read_at();
+        let ledger_read_at = context.shared.marks_read_at();
         let peers = context.peers();
         peers.measure(now);
         Self { began: now, ledger_read_at, peers }
@@ -297,7 +303,7 @@ impl World {
         started: Instant,
         instant: Instant,
     ) -> Env<'a> {
-        let now = context.board.clock.at(instant);
+        let now = context.shared.clock().at(instant);
         Env {
             view: &self.peers.view,
             links: &*self.peers,

@@ -17,6 +17,7 @@ use crate::consensus::update::Update;
 use crate::metrics::Event;
 use crate::pool::context::Context;
 use crate::pool::responder::Responder;
+use crate::pool::shared::Signal;
 use crate::pool::write::writer::Writer;
 use crate::protocol::{Key, Op, Reply};
 use crate::timing::{FLUSH_POLL, LEDGER_SPREAD};
@@ -94,7 +95,7 @@ impl UpdateQueues {
     fn start(self: &Rc<Self>, key: Key) {
         loop {
             let instant = Instant::now();
-            let now = self.context.board.clock.at(instant);
+            let now = self.context.shared.clock().at(instant);
             match self.take_next(&key, now) {
                 Next::Nothing => return drop(self.waiting.borrow_mut().remove(&key)),
                 Next::Held => {
@@ -161,7 +162,7 @@ impl UpdateQueues {
             && peers.view.has_quorum(key, |node| peers.open(node).is_some())
             && now.distance(waiting.arrived) < LEDGER_SPREAD;
         if awaits {
-            self.context.board.read_ledger.notify_one();
+            self.context.shared.signal(Signal::LedgerWanted);
         }
         awaits
     }

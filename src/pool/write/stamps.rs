@@ -42,9 +42,13 @@ pub struct Stamps {
 
 impl Stamps {
     pub fn new(context: Rc<Context>) -> Rc<Self> {
-        let nonce = Cell::new(context.random());
-        let (last, unmarked, last_covered) = Default::default();
-        Rc::new(Self { context, nonce, last, unmarked, last_covered })
+        Rc::new(Self {
+            nonce: Cell::new(context.random()),
+            context,
+            last: Cell::default(),
+            unmarked: Cell::new(0),
+            last_covered: Cell::new(0),
+        })
     }
 
     /// A version after this thread's last, and after any flush.
@@ -97,9 +101,4 @@ impl Stamps {
             peer.link.send(mark, None, 0, Patience::Wait);
         }
     }
-}
-
-/// The stamp in a `landed` mark. Anything unreadable covers no write.
-pub fn landed_until(mark: &[u8]) -> Timestamp {
-    Timestamp(str::from_utf8(mark).ok().and_then(|text| text.parse().ok()).unwrap_or(0))
 }

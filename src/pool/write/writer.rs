@@ -5,7 +5,6 @@
 
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
-use std::sync::atomic::Ordering;
 
 use bytes::Buf;
 use slab::Slab;
@@ -185,7 +184,7 @@ impl Writer {
         let trailing = self.trailing_bytes.get() + write.held_bytes();
         let responder = write.responder.take_if(|_| trailing <= TRAILING_LIMIT)?;
         self.trailing_bytes.set(trailing);
-        self.context.board.trailing_writes.fetch_add(1, Ordering::Relaxed);
+        self.context.shared.begin_trailing_write();
         Some(responder)
     }
 
@@ -231,7 +230,7 @@ impl Writer {
     fn end_crossed(self: &Rc<Self>, mut write: Write, reply: Reply) {
         let view = &write.peers.view;
         let spread = LEDGER_SPREAD + patience(view.settings.timeout);
-        let is_distrusted = |&node: &NodeId| view[node].node.backlog().is_recorded_for(spread);
+        let is_distrusted = |&node: &NodeId| view.node(node).backlog().is_recorded_for(spread);
         if write.missed.iter().all(is_distrusted)
             && let Some(responder) = self.begin_trailing(&mut write)
         {
@@ -252,7 +251,7 @@ impl Writer {
             return responder.complete(reply);
         }
         self.trailing_bytes.set(self.trailing_bytes.get() - held);
-        self.context.board.trailing_writes.fetch_sub(1, Ordering::Relaxed);
+        self.context.shared.end_trailing_write();
     }
 }
 

@@ -20,7 +20,6 @@ use crate::consensus::ring::{Layout, Ring};
 use crate::consensus::version::Version;
 use crate::consensus::view::{NodeId, NodeView, Placement, Route, Trust, View};
 use crate::node::{Condition, Endpoint, Found, Server};
-use crate::pool::node::Node;
 use crate::protocol::{
     Arithmetic, Delete, Direction, Failure, Mode, Reply, Steps, Store, Token, Ttl,
 };
@@ -141,7 +140,7 @@ impl Race {
                 generation: id as u64,
                 server: Server::default(),
             }),
-            ..NodeView::new(Arc::new(Node::new(id.to_string())))
+            ..NodeView::new(id.to_string())
         };
         // So that node 0 is the key's first replica.
         let mut ids = vec![None; NODES];

@@ -12,6 +12,7 @@ use crate::node::NodeError;
 use crate::pool::membership::node_record::Handshake;
 use crate::pool::membership::prober::Prober;
 use crate::pool::membership::state::ClusterState;
+use crate::pool::shared::Signal;
 use crate::pool::time::driver::Timekeeper;
 
 pub struct Admitter {
@@ -29,7 +30,7 @@ impl Admitter {
     pub async fn run(&self) {
         let (mut admission, mut running) = (Admission::default(), FuturesUnordered::new());
         loop {
-            let (view, now) = (self.state.board().view(), Instant::now());
+            let (view, now) = (self.state.shared().view(), Instant::now());
             match self.state.edit_unpublished(|roster| admission.step(roster, &view, now)) {
                 Action::Conclude(batch) => self.conclude(batch).await,
                 Action::Dial { dials, wake_at } => {
@@ -70,11 +71,11 @@ impl Admitter {
             });
             self.timekeeper.set_time(links.collect()).await;
         }
-        let board = self.state.board();
+        let shared = self.state.shared();
         for handshake in batch.iter().filter_map(|dial| dial.handshake.as_ref().ok()) {
-            board.learn_flushes(handshake.connection.marks.flushes);
+            shared.learn_flushes(handshake.connection.marks.flushes);
         }
-        let (view, now) = (board.view(), board.clock.now());
+        let (view, now) = (shared.view(), shared.clock().now());
         let started = batch.iter().map(|dial| dial.started).min();
         let are_first_nodes = self.state.update(|roster| {
             let had_none = !roster.has_connection();
@@ -82,8 +83,8 @@ impl Admitter {
             had_none && roster.has_connection()
         });
         if let Some(started) = started.filter(|_| are_first_nodes) {
-            board.set_marks_read_at(board.clock.at(started));
+            shared.set_marks_read_at(shared.clock().at(started));
         }
-        board.write_ledger.notify_one();
+        shared.signal(Signal::LedgerChanged);
     }
 }

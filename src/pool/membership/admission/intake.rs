@@ -56,7 +56,7 @@ pub fn take_in_batch(roster: &mut Roster, batch: Vec<DialResult>, env: &Env) {
 
 /// Whether, without this node, some key may have no majority of replicas that can be trusted.
 pub fn is_needed(view: &View, name: &str) -> bool {
-    let others = view.nodes.iter().filter(|other| other.node.name != name);
+    let others = view.nodes.iter().filter(|other| other.name != name);
     let impaired =
         others.filter(|other| other.route.is_none() || !other.trust.is_trusted()).count();
     view.layout().copies <= impaired + view.majority()

@@ -75,7 +75,7 @@ impl Compactor {
     }
 
     fn is_needed(&self) -> bool {
-        let view = self.context.board.view();
+        let view = self.context.shared.view();
         !view.lists_keys && has_every_segment_in_reach(&view)
     }
 
@@ -113,7 +113,7 @@ impl Compactor {
     }
 
     fn work(&self, runs: &[Run]) -> Option<Work> {
-        let view = self.context.board.view();
+        let view = self.context.shared.view();
         let is_settled = view.nodes.iter().all(|n| n.route.is_some() && n.trust.is_trusted());
         let items = is_settled.then(|| self.state.roster().contents().items);
         policy::due(runs, items, self.context.now())

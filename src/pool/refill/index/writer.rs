@@ -39,18 +39,18 @@ impl IndexWriter {
     }
 
     pub async fn run(mut self) {
-        let board = self.context.board.clone();
+        let shared = self.context.shared.clone();
         loop {
-            board.new_keys.arrived.notified().await;
+            shared.new_keys().arrived.notified().await;
             sleep(INDEX_BATCH).await;
             // Names that were noted in case a node hides its keys wait until that is known.
-            while board.view().lists_keys && board.view().is_unswept {
+            while shared.view().lists_keys && shared.view().is_unswept {
                 sleep(INDEX_BATCH).await;
             }
-            let names = board.new_keys.take();
-            let mut left = if board.view().lists_keys { &[] } else { &names[..] };
+            let names = shared.new_keys().take();
+            let mut left = if shared.view().lists_keys { &[] } else { &names[..] };
             while !left.is_empty() {
-                let size = Sizes::OF_LOGS.after(self.bytes, self.all_logs_bytes(), &board.view());
+                let size = Sizes::OF_LOGS.after(self.bytes, self.all_logs_bytes(), &shared.view());
                 let (segment, taken) = Sizes::OF_LOGS.pack(left, size);
                 left = &left[taken..];
                 // Meanwhile new names wait in a buffer that has a limit.
@@ -59,7 +59,7 @@ impl IndexWriter {
                 }
                 self.bytes = self.bytes.wrapping_add(segment.len());
             }
-            board.new_keys.stored();
+            shared.new_keys().stored();
         }
     }
 

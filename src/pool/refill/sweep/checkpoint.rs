@@ -8,7 +8,6 @@ use std::fmt;
 
 use bytes::Bytes;
 
-use super::io::Progress;
 use crate::clock::Timestamp;
 use crate::node::{Answer, Command, Condition, Link, Want, Write};
 use crate::pool::keys::Mark;
@@ -21,6 +20,13 @@ const KEPT: Ttl = Ttl(600);
 /// A key's place in the order of a sweep: its rank, and then its hash.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Position(pub u64, pub u64);
+
+/// Keys that have been dealt with.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Progress {
+    pub checked: u64,
+    pub repaired: u64,
+}
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Checkpoint {

@@ -21,7 +21,7 @@ use crate::consensus::view::NodeId;
 use crate::node::{Answer, Condition, DumpError, DumpedItem, Link, dump};
 use crate::pool::context::Context;
 use crate::pool::marks::exchange::MarkExchange;
-use crate::pool::marks::node_marks::Coverage;
+use crate::pool::marks::node_marks::{Coverage, write_filled};
 use crate::pool::membership::state::ClusterState;
 use crate::pool::peers::{Peer, Peers};
 use crate::pool::refill::adopt::adopt;
@@ -73,18 +73,16 @@ impl<'a> SweepDriver<'a> {
         checker: &'a KeyChecker,
         peers: &'a Peers,
     ) -> Self {
-        let (open, losses_at_start) = (peers.all_open().collect(), peers.losses());
-        let (start_cas, checkpoint) = Default::default();
         Self {
             state,
             context,
             exchange,
             checker,
             peers,
-            open,
-            losses_at_start,
-            start_cas,
-            checkpoint,
+            open: peers.all_open().collect(),
+            losses_at_start: peers.losses(),
+            start_cas: BTreeMap::new(),
+            checkpoint: RefCell::default(),
         }
     }
 
@@ -208,14 +206,14 @@ impl<'a> SweepDriver<'a> {
     ) -> Action {
         // A purge gives way to all other work.
         let undisturbed = self.is_undisturbed()
-            && (sweep.purged_floor().is_none() || may_purge(&self.state.board().view()));
+            && (sweep.purged_floor().is_none() || may_purge(&self.state.shared().view()));
         decide(sweep, &Env { roster: &self.state.roster(), now: self.context.now(), undisturbed })
     }
 
     fn is_undisturbed(&self) -> bool {
         self.open.values().all(|peer| peer.link.is_open())
             && self.peers.losses() == self.losses_at_start
-            && self.state.board().view().rings == self.peers.view.rings
+            && self.state.shared().view().rings == self.peers.view.rings
     }
 
     fn link(&self, node: NodeId) -> &Link {
@@ -246,7 +244,13 @@ impl<'a> SweepDriver<'a> {
             false => Ok(()),
         };
         let patience = if need == Need::Spare { PATIENCE_IF_SPARE } else { PATIENCE };
-        dump(&*self.state.board().dialer, &self.open[&node].route.endpoint, patience, keep).await
+        dump(
+            self.state.shared().dialer().as_ref(),
+            &self.open[&node].route.endpoint,
+            patience,
+            keep,
+        )
+        .await
     }
 
     async fn read_index(
@@ -287,8 +291,8 @@ impl<'a> SweepDriver<'a> {
         if self.save().await.is_err() {
             return vec![Answer::Lost];
         }
-        join_all(marks.iter().map(|(node, mark)| mark.write(self.link(*node), Condition::Always)))
-            .await
+        let write = |&(node, mark)| write_filled(self.link(node), mark, Condition::Always);
+        join_all(marks.iter().map(write)).await
     }
 
     fn show_progress(&self, sweep: &Sweep<'_>, work: &mut Work) {

@@ -59,7 +59,7 @@ pub fn check_room(
         let grows = needed > contents.bytes as f64 + limit * NOTICEABLE;
         if (is_adopted || is_moved_to) && grows && needed > limit * USABLE {
             let (needed_mib, limit_mib) = (needed as u64 >> 20, contents.limit >> 20);
-            return Err(NoRoom { node: view[node].node.name.clone(), needed_mib, limit_mib });
+            return Err(NoRoom { node: view[node].name.clone(), needed_mib, limit_mib });
         }
     }
     Ok(())

@@ -28,13 +28,6 @@ pub struct Env<'a> {
     pub undisturbed: bool,
 }
 
-/// Keys that have been dealt with.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Progress {
-    pub checked: u64,
-    pub repaired: u64,
-}
-
 /// Whether a sweep can go on without one node's list.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Need {

@@ -47,7 +47,7 @@ impl Plan {
 
         let debts = ledger.debts().iter().filter(|(id, _)| can_judge && abandoned.contains(id));
         let debts = debts.filter_map(|(id, debt)| {
-            Some((*id, reachable().find(|(_, node)| node.node.name == debt.node)?.0))
+            Some((*id, reachable().find(|(_, node)| node.name == debt.node)?.0))
         });
 
         let (rings, own) = (ledger.rings_in_use(), view.layout().id());
@@ -127,7 +127,7 @@ impl Plan {
     fn retain(&mut self, view: &View, mut keep: impl FnMut(u64) -> bool) {
         let rings = Vec::from_iter(view.rings.iter().map(|ring| ring.ring.layout().id().0));
         let mut keep = |job: fmt::Arguments| keep(hash_of(format_args!("{job} {rings:?}")));
-        let (name, floor) = (|node: &NodeId| &view[*node].node.name, self.floor.0);
+        let (name, floor) = (|node: &NodeId| &view[*node].name, self.floor.0);
         self.fill.retain(|node| keep(format_args!("fill {}", name(node))));
         self.top_up.retain(|node| keep(format_args!("top up {}", name(node))));
         self.debts.retain(|(debt, _)| keep(format_args!("debt {}", debt.0)));

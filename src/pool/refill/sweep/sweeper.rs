@@ -43,9 +43,9 @@ impl Sweeper {
 
     /// Returns when the sidecar is stopping, and has left any sweep for another to go on with.
     pub async fn run(&self) {
-        let (board, mut schedule) = (self.state.board(), Schedule::new());
+        let (shared, mut schedule) = (self.state.shared(), Schedule::new());
         while !self.state.stopping().is_cancelled() {
-            let mut serial = board.serial();
+            let mut serial = shared.serial();
             self.debtors.find_abandoned(Coverage::Sample).await;
             self.retire_needless_rings();
             let outlook = if self.plan(&self.engine.context.peers().view).is_empty() {
@@ -58,7 +58,7 @@ impl Sweeper {
             };
             // A sweep changes the view itself, and one that falls short must not spin on that.
             if outlook == Outlook::Failing {
-                serial = board.serial();
+                serial = shared.serial();
             }
             let pause = self.state.wait_for_new_view(serial, schedule.next_pause(outlook));
             self.state.stopping().run_until_cancelled(pause).await;
@@ -66,7 +66,7 @@ impl Sweeper {
     }
 
     fn retire_needless_rings(&self) {
-        let (view, now) = (self.state.board().view(), self.state.board().clock.now());
+        let (view, now) = (self.state.shared().view(), self.state.shared().clock().now());
         let rings = needless_rings(&view, &self.state.roster().ledger, now);
         // The fill that is still to come removes their leftovers.
         let dates = RingDates { retired: now, cleared: now, ..RingDates::default() };
@@ -76,7 +76,7 @@ impl Sweeper {
     }
 
     fn plan(&self, view: &View) -> Plan {
-        let now = self.state.board().clock.now();
+        let now = self.state.shared().clock().now();
         Plan::new(view, &self.state.roster().ledger, &self.debtors.abandoned(), now).or_purge(
             view,
             self.engine.context.flushes().floor(now),
@@ -86,7 +86,7 @@ impl Sweeper {
 
     /// The outlook when no sweep has fallen short.
     fn outlook(&self) -> Outlook {
-        let has_one_ring = self.state.board().view().rings.len() == 1;
+        let has_one_ring = self.state.shared().view().rings.len() == 1;
         if has_one_ring && self.state.roster().ledger.debts().is_empty() {
             Outlook::Settled
         } else {
@@ -167,7 +167,8 @@ impl Sweeper {
     }
 
     async fn take_over_debts(&self) {
-        let (debts, now) = (self.plan(&self.state.board().view()).debts, self.engine.context.now());
+        let (debts, now) =
+            (self.plan(&self.state.shared().view()).debts, self.engine.context.now());
         if debts.iter().all(|(debt, _)| *debt == debt.taken_over()) {
             return;
         }
@@ -182,8 +183,8 @@ impl Sweeper {
     /// A debtor that has only lost its marks counts on its debt until it has read of the take-over,
     /// which the ledger shows as a payment. The sweep could pass a key that it writes meanwhile.
     async fn wait_for_debtors(&self) -> Result<(), Interrupted> {
-        let (view, now) = (self.state.board().view(), self.engine.context.now());
-        let paid_at = |node: &NodeView| self.state.roster().ledger.last_paid_at(&node.node.name);
+        let (view, now) = (self.state.shared().view(), self.engine.context.now());
+        let paid_at = |node: &NodeView| self.state.roster().ledger.last_paid_at(&node.name);
         let taken_at = self.plan(&view).debts.iter().map(|&(_, id)| paid_at(&view[id])).max();
         let Some(taken_at) = taken_at else { return Ok(()) };
         let wait = sleep(LEDGER_SPREAD.saturating_sub(now.since(taken_at)));

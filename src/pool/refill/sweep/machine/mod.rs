@@ -6,11 +6,11 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use tracing::info;
 
-use super::checkpoint::{Checkpoint, Position};
+use super::checkpoint::{Checkpoint, Position, Progress};
 use super::estimates;
 use super::estimates::Counts;
 use super::indexed::IndexCount;
-use super::io::{Action, Completion, Env, Event, Interrupted, Need, Progress, SweepEnd, Tidying};
+use super::io::{Action, Completion, Env, Event, Interrupted, Need, SweepEnd, Tidying};
 use super::keys::{Census, Listed};
 use super::plan::{Plan, hash_of};
 use crate::clock::Timestamp;
@@ -87,19 +87,17 @@ impl<'a> Sweep<'a> {
         checkpoint: Checkpoint,
         start_cas: BTreeMap<NodeId, u64>,
     ) -> Self {
-        let (listings, fences, counts, census) = Default::default();
-        let (phase, unindexed) = (Phase::Idle, 0);
         Self {
             view,
             plan,
             checkpoint,
             start_cas,
-            phase,
-            listings,
-            fences,
-            counts,
-            census,
-            unindexed,
+            phase: Phase::Idle,
+            listings: BTreeMap::new(),
+            fences: BTreeMap::new(),
+            counts: Counts::new(),
+            census: Census::default(),
+            unindexed: 0,
         }
     }
 
@@ -347,7 +345,7 @@ impl<'a> Sweep<'a> {
     }
 
     fn name(&self, node: NodeId) -> &'a str {
-        &self.view[node].node.name
+        &self.view[node].name
     }
 }
 

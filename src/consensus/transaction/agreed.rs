@@ -1,0 +1,130 @@
+//! The commit and the repair of an update whose replicas are in [`Agreement`].
+//!
+//! It sends the very requests that the general phases would, as a test makes sure. If one of them
+//! fails, the next attempt goes the general way.
+
+use super::Transaction;
+use super::agreement::Agreement;
+use super::commit::Commit;
+use super::fate::WriteId;
+use super::finish::Ending;
+use super::io::{Action, ArbitersCopy, Env, UNKNOWN};
+use super::phase::{Phase, Purpose};
+use super::proposal::successor;
+use super::read_phase::ReadPhase;
+use super::retry::Retry;
+use super::writes::WriteOutcome;
+use crate::consensus::copy::max_value;
+use crate::consensus::update::Draft;
+use crate::consensus::view::NodeId;
+use crate::failpoint::Failpoint;
+use crate::node::Answer;
+use crate::protocol::{Failure, Reply};
+
+impl Transaction {
+    /// Decides and commits, if the replicas agree. Otherwise it changes nothing.
+    pub(super) fn try_agreement(
+        &mut self,
+        phase: &ReadPhase,
+        answers: &[Answer],
+        env: &Env,
+    ) -> Option<Action> {
+        let mut agreement = Box::new(Agreement::find(&self.key, phase, answers, env)?);
+        let (current, max_value) = (&agreement.copy, max_value(env.view.item_size, &self.key));
+        let mut draft = Draft::new(Some(current.entry.clone()), phase.started(), max_value);
+        let replies = self.updates.iter().map(|update| draft.apply(update)).collect();
+        let entry = draft.finish();
+        if let Some(own) = &mut self.reservation {
+            // Only a commit may spend it.
+            entry.as_ref()?;
+            let (arbiter, cas) = &mut agreement.replicas[0];
+            *cas = own.spend_on(*arbiter, env)?;
+            agreement.is_reserved = true;
+        }
+        agreement.is_reserved |= Failpoint::ReservationAssumed.is_chosen();
+        self.note_rivals(Some(&agreement.copy), env);
+        let Some(entry) = entry else {
+            return Some(self.finish_agreed(*agreement, Ok(replies), env));
+        };
+        let ballot = agreement.copy.version.ballot;
+        agreement.copy = successor(entry, Some(&agreement.copy), ballot, &mut self.rng);
+        let batch = agreement.writes(&agreement.replicas[..agreement.committed()]);
+        let purpose = Purpose::Update(replies, env.elapsed);
+        Some(self.send(Phase::AgreedCommit(agreement, purpose), batch, env))
+    }
+
+    pub(super) fn after_agreed_commit(
+        &mut self,
+        mut agreement: Box<Agreement>,
+        purpose: Purpose,
+        answers: &[Answer],
+        env: &Env,
+    ) -> Action {
+        let outcome = self.outcome_of(&agreement.replicas, answers, env);
+        let holders = answers.iter().filter(|answer| matches!(answer, Answer::Done(_))).count();
+        let commit = Commit {
+            write: WriteId::of(&agreement.copy, holders > 0),
+            outcome,
+            holders,
+            is_reserved: agreement.is_reserved,
+        };
+        if let Some(Answer::Done(stored)) = answers.first() {
+            agreement.replicas[0].1 = stored.cas;
+        }
+        if let Err(retry) = self.note_commit(commit, purpose, env) {
+            return self.retry_agreed(*agreement, retry, env);
+        }
+        let others = &agreement.replicas[agreement.committed()..];
+        if !others.is_empty() && !agreement.is_valid(env) {
+            return self.retry_agreed(*agreement, Retry::ReadAgain, env);
+        }
+        // One for a link that has closed since is answered as lost.
+        let batch = agreement.writes(others);
+        self.send(Phase::AgreedRepair(agreement), batch, env)
+    }
+
+    pub(super) fn after_agreed_repair(
+        &mut self,
+        agreement: Agreement,
+        answers: &[Answer],
+        env: &Env,
+    ) -> Action {
+        let others = &agreement.replicas[agreement.committed()..];
+        if self.outcome_of(others, answers, env) != WriteOutcome::Stored {
+            return self.retry_agreed(agreement, Retry::ReadAgain, env);
+        }
+        let replies = self.decisions.take_replies().ok_or(UNKNOWN);
+        self.finish_agreed(agreement, replies, env)
+    }
+
+    /// The worst outcome of the writes to these replicas.
+    fn outcome_of(
+        &mut self,
+        replicas: &[(NodeId, u64)],
+        answers: &[Answer],
+        env: &Env,
+    ) -> WriteOutcome {
+        let outcome = |(&(node, _), answer): (&(NodeId, u64), &Answer)| {
+            WriteOutcome::of(answer, node, &mut self.options.refusals, &mut self.incidents, env)
+        };
+        replicas.iter().zip(answers).map(outcome).max().unwrap_or(WriteOutcome::Stored)
+    }
+
+    fn retry_agreed(&mut self, agreement: Agreement, retry: Retry, env: &Env) -> Action {
+        self.next_attempt(retry, env)
+            .unwrap_or_else(|failure| self.finish_agreed(agreement, Err(failure), env))
+    }
+
+    fn finish_agreed(
+        &mut self,
+        Agreement { replicas, copy, read_at: at, .. }: Agreement,
+        replies: Result<Vec<Reply>, Failure>,
+        env: &Env,
+    ) -> Action {
+        let (node, cas) = replicas[0];
+        self.conclusive = true;
+        let (newest, arbiters_copy) = (copy.version, Some(ArbitersCopy { node, cas, copy, at }));
+        let ending = Ending { replies, missed: Vec::new(), newest, arbiters_copy };
+        Action::Finish(self.outcome(ending, env))
+    }
+}
