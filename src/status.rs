@@ -14,13 +14,11 @@ pub struct ClusterStatus {
     pub ring: String,
     /// The sweep that this sidecar is running.
     pub sweep: Option<SweepStatus>,
-    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub migration: Option<MigrationStatus>,
     /// How far the host's clock is ahead of the time that the sidecar goes by.
-    #[serde(default)]
     pub clock_offset_seconds: f64,
     /// One of the warnings is about a clock.
-    #[serde(default)]
     pub clock_in_doubt: bool,
     /// Conditions that need an operator.
     pub warnings: Vec<String>,
@@ -45,7 +43,6 @@ pub struct NodeStatus {
     /// Keys that this sidecar has yet to replay to the node.
     pub backlog: usize,
     /// About how many keys its last refill could not name, and so did not copy.
-    #[serde(default)]
     pub unindexed_keys: u64,
     pub counts: NodeCounts,
 }

@@ -59,10 +59,9 @@ jobs:
         run: |
           docker run --rm --volume "$PWD:/src" --workdir /src rust:1.95-bookworm bash -ec '
             git config --global --add safe.directory /src
-            scripts/package
-            tests/package/lint'
+            scripts/test-package build'
       - name: Install, upgrade and remove
-        run: tests/package/run
+        run: scripts/test-package install
       - uses: actions/upload-artifact@v4
         with:
           name: package-${{ matrix.arch }}

@@ -18,7 +18,6 @@ pub struct Report {
     pub cluster: ClusterStatus,
     pub sources: Vec<SourceStatus>,
     /// No nodes are configured, so the data is in this process.
-    #[serde(default)]
     pub embedded: bool,
     pub traffic: Traffic,
     /// Why the last reload was refused.

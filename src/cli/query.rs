@@ -28,8 +28,6 @@ use crate::status::{
 const TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_REPLY: usize = 16 << 20;
 const POLL: Duration = Duration::from_millis(100);
-/// The first release does not say when it last looked at a node. By default it does within this.
-const FIRST_RELEASE_CHECKS: Duration = Duration::from_secs(6);
 
 pub async fn status(address: &Address, json: bool, check: bool) -> io::Result<()> {
     let report = show(address, json, "/status", describe).await?;
@@ -65,8 +63,8 @@ pub async fn wait_until_up(address: &Address, json: bool, longest: Duration) -> 
 /// next looks at it.
 fn is_all_up(report: &Report, waited: Duration) -> bool {
     let is_up = |node: &NodeStatus| {
-        let age = node.checked_seconds_ago.unwrap_or(FIRST_RELEASE_CHECKS.as_secs_f64());
-        node.state == NodeState::Up && age < waited.as_secs_f64()
+        let is_fresh = node.checked_seconds_ago.is_some_and(|age| age < waited.as_secs_f64());
+        node.state == NodeState::Up && is_fresh
     };
     report.cluster.ready && report.cluster.nodes.iter().all(is_up)
 }

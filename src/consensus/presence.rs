@@ -24,6 +24,8 @@ pub enum Presence {
 #[derive(Clone, Copy, Debug)]
 pub struct Vote {
     pub has_copy: bool,
+    /// Other software wrote that copy.
+    pub is_foreign: bool,
     pub trust: Trust,
 }
 
@@ -39,14 +41,22 @@ pub struct Electorate {
 impl Electorate {
     pub fn presence(self, votes: &[Vote]) -> Presence {
         let count = |is_counted: fn(&Vote) -> bool| votes.iter().filter(|v| is_counted(v)).count();
-        if self.is_one_holder_enough(votes) {
+        if !self.requires_majority && !self.can_count(votes) {
             let witnesses = count(|vote| vote.trust.is_trusted());
             let holders = count(|vote| !vote.trust.is_behind && vote.has_copy);
-            let can_deny = witnesses > 0 || self.requires_majority && !votes.is_empty();
-            let is_denied = can_deny && holders == 0;
+            let is_denied = witnesses > 0 && holders == 0;
             return if is_denied { Presence::PresumedAbsent } else { Presence::Present };
         }
+        // Where a majority has no data, one holder is enough: a node that has outlived the others,
+        // or a warm server of a new cluster. One that has merely lost its marks is neither.
         let holders = count(|vote| vote.has_copy);
+        if self.is_majority(count(|vote| !vote.trust.is_filled) + self.forgotten) {
+            let sources = count(|vote| {
+                vote.has_copy && !vote.trust.is_behind && (vote.trust.is_filled || vote.is_foreign)
+            });
+            let is_present = sources > 0 || holders * 2 >= self.size || votes.is_empty();
+            return if is_present { Presence::Present } else { Presence::PresumedAbsent };
+        }
         // These may lack the key only because they were never given it.
         let excused = count(|vote| !vote.has_copy && !vote.trust.is_trusted());
         if self.is_majority(votes.len() - holders + self.forgotten) {
@@ -60,13 +70,11 @@ impl Electorate {
         }
     }
 
-    /// Counting says nothing where a majority has no data, as in a new cluster. Nor does it where
-    /// writes go on without a majority. A copy on a node that is not behind then wins.
-    fn is_one_holder_enough(self, votes: &[Vote]) -> bool {
-        let unfilled = votes.iter().filter(|vote| !vote.trust.is_filled).count();
+    /// Without `require_majority`, writes go on while most replicas are out. Counting then says
+    /// nothing, and a copy on a node that is not behind wins.
+    fn can_count(self, votes: &[Vote]) -> bool {
         let trusted = votes.iter().filter(|vote| vote.trust.is_trusted()).count();
-        self.is_majority(unfilled + self.forgotten)
-            || !self.requires_majority && (!self.is_majority(trusted) || self.size < 3)
+        self.size >= 3 && self.is_majority(trusted)
     }
 
     pub fn is_majority(self, count: usize) -> bool {
@@ -80,11 +88,12 @@ mod tests {
     use super::*;
 
     /// One letter a replica: `t`rusted, `b`ehind, `e`mptied, `f`orgotten, or `-` for one that is
-    /// away. A capital has a copy.
+    /// away. A capital has a copy, and `W` is a warm server with a foreign one.
     fn presence(replicas: &str, requires_majority: bool) -> Presence {
         let vote = |letter: char| Vote {
             has_copy: letter.is_uppercase(),
-            trust: Trust { is_filled: !"eE".contains(letter), is_behind: "bB".contains(letter) },
+            is_foreign: letter == 'W',
+            trust: Trust { is_filled: !"eEW".contains(letter), is_behind: "bB".contains(letter) },
         };
         let votes: Vec<Vote> = replicas.chars().filter(|c| !"-f".contains(*c)).map(vote).collect();
         let forgotten = replicas.matches('f').count();
@@ -120,7 +129,9 @@ mod tests {
     #[test]
     fn one_holder_is_enough_where_a_majority_has_no_data() {
         for (replicas, expected) in [
-            ("Eee", Present),
+            ("Wee", Present),
+            ("Eee", PresumedAbsent),
+            ("EEe", Present),
             ("Tee", Present),
             ("Tff", Present),
             ("Bff", PresumedAbsent),

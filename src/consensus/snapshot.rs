@@ -220,8 +220,12 @@ impl Snapshot {
             !target.is_own_write && (self.in_last_second || winner.entry.is_gone(self.now))
         });
         if state.is_empty() && as_good_as_missing {
-            let void = state.found.as_ref().filter(|_| state.copy.is_none())?;
-            return (!self.spares(&Copy::decode(void, self.now))).then_some(Repair::Remove);
+            let held = Copy::decode(state.found.as_ref()?, self.now);
+            if state.copy.is_none() {
+                return (!self.spares(&held)).then_some(Repair::Remove);
+            }
+            let is_outvoted = self.winner.is_some() && held.version > self.newest();
+            return is_outvoted.then_some(Repair::Write);
         }
         (state.version() < target.version).then_some(Repair::Write)
     }

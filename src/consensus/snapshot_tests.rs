@@ -11,7 +11,7 @@ const PLAIN: Criteria = Criteria {
     floor: Timestamp::ZERO,
     horizon: Timestamp(NOW.0 + 10_000_000_000),
     electorate: Electorate { size: 3, forgotten: 0, requires_majority: true },
-    was_just_present: false,
+    just_seen: None,
 };
 
 fn value(age_ms: u64) -> Option<Copy> {

@@ -21,9 +21,9 @@ pub struct Criteria {
     /// Later dates were made by a wrong clock.
     pub horizon: Timestamp,
     pub electorate: Electorate,
-    /// The key existed a moment ago, and a replica has since dropped it in refusing this very
-    /// request's write.
-    pub was_just_present: bool,
+    /// This version was the winner a moment ago, and a replica has since dropped the key in
+    /// refusing this very request's write.
+    pub just_seen: Option<Version>,
 }
 
 #[derive(Debug)]
@@ -44,21 +44,29 @@ pub fn judge(replicas: &mut [ReplicaState], criteria: Criteria) -> Judgement {
     let Some(newest) = newest(replicas).filter(|copy| !copy.entry.is_gone(criteria.now)) else {
         return judgement;
     };
-    // An update is written to its arbiter first, so a new key is there alone for a moment, and
-    // promised on the others. They may even have been read before that. A copy this young is not
-    // stale, or the write that replaced it would still be there.
+    // An update is written to its arbiter first, so a new key is there alone for a moment. The
+    // others may even have been read before it began. A copy this young is not stale, or the write
+    // that replaced it would still be there.
     let Ballot { time, term, .. } = newest.version.ballot;
     let is_new = term > 0
         && criteria.now.since(time) < BACKDATE + WRITE_LASTS
         && newest.entry.age(criteria.now) < WRITE_LASTS;
+    // A replica that has promised along with a holder is about to get the key.
+    let ballots = [newest.version.ballot, newest.promised];
     let vote = |state: &ReplicaState| Vote {
-        has_copy: !state.is_empty() || state.promised() == newest.version.ballot,
+        has_copy: !state.is_empty() || ballots.contains(&state.promised()),
+        is_foreign: state.copy.as_ref().is_some_and(Copy::is_foreign),
         trust: state.trust,
     };
     let votes: SmallVec<[Vote; 5]> = replicas.iter().filter(|s| s.votes()).map(vote).collect();
     judgement.presence = match criteria.electorate.presence(&votes) {
-        _ if is_new || Failpoint::MinorityServed.is_chosen() => Presence::Present,
-        Presence::PresumedAbsent if criteria.was_just_present => Presence::Present,
+        _ if Failpoint::MinorityServed.is_chosen() => Presence::Present,
+        Presence::Absent if is_new => Presence::Present,
+        Presence::PresumedAbsent
+            if criteria.just_seen.is_some_and(|seen| newest.version >= seen) =>
+        {
+            Presence::Present
+        }
         presence => presence,
     };
     if judgement.presence != Presence::Present {
@@ -106,9 +114,9 @@ fn outvote(replicas: &mut [ReplicaState], electorate: Electorate) {
         !newer.is_plain() && holders(common).any(|state| state.promised().time == newer.ballot.time)
     };
     let newer = || replicas.iter().filter(|state| state.version() > common);
-    let may_have_missed_it = common.is_plain()
-        && holders(common).any(|state| !state.trust.is_trusted())
-        && newer().any(|state| state.trust.is_trusted());
+    let may_have_missed_it = holders(common).any(|state| !state.trust.is_trusted())
+        && (!electorate.requires_majority
+            || common.is_plain() && newer().any(|state| state.trust.is_trusted()));
     if may_have_missed_it || newer().any(|state| is_promised(state.version())) {
         return;
     }

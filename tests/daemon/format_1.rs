@@ -8,13 +8,11 @@
 //! 2038, which is as far as the protocol's times go.
 
 mod record;
-mod recording;
 
-use std::time::{SystemTime, UNIX_EPOCH};
-
+use crate::rig::recording::{Answer, Item, Recording, meta_key, unix_time};
 use crate::rig::{Client, Memcached, Proxy};
-use recording::{Answer, Item, meta_key};
 
+const RECORDING: Recording = Recording("format_1");
 /// The node that missed the last writes, and has an unpaid debt.
 const STALE: usize = 0;
 const LEDGER: &str = "memquorum%20mark%20ledger";
@@ -22,15 +20,11 @@ const FAR_EXPIRY: u64 = i32::MAX as u64;
 /// Keys that must miss, although some node holds a value for each.
 const GONE: [&str; 4] = ["flushed", "expired", "deleted", "deleted-long-ago"];
 
-fn unix_time() -> u64 {
-    SystemTime::now().duration_since(UNIX_EPOCH).unwrap().as_secs()
-}
-
 fn recorded_nodes() -> Vec<Memcached> {
     let nodes = Memcached::cluster(3);
     for node in &nodes {
         let mut client = node.client();
-        for item in recording::load::<Item>(&node.name) {
+        for item in RECORDING.load::<Item>(&node.name) {
             item.store(&mut client);
         }
     }
@@ -39,7 +33,7 @@ fn recorded_nodes() -> Vec<Memcached> {
 
 /// What the first release answered for each key that has a value.
 fn answers() -> Vec<Answer> {
-    recording::load("answers")
+    RECORDING.load("answers")
 }
 
 /// The form in which a token is given out today, as docs/format.md has it.
@@ -72,7 +66,7 @@ fn the_marks_are_understood_and_the_stale_node_is_not_believed() {
     assert_reads_as_recorded(&mut proxy.client());
     assert_eq!(proxy.states()["n0"], "syncing");
 
-    let items = recording::load::<Item>("n1");
+    let items = RECORDING.load::<Item>("n1");
     let ledger = &items.iter().find(|item| item.key == LEDGER).unwrap().body;
     let ring = format!("ring {} ", proxy.status()["ring"].as_str().unwrap());
     assert!(ledger.contains(&ring), "today's {ring}is not in:\n{ledger}");

@@ -5,6 +5,7 @@ mod clocks;
 mod differential;
 mod failures;
 mod format_1;
+mod format_2;
 mod greedy_clients;
 mod hot_keys;
 mod listing;

@@ -3,6 +3,7 @@
 use std::rc::Rc;
 use std::time::Duration;
 
+use memquorum::config::Reads;
 use memquorum::embedded::Crawler;
 use memquorum::timing::TOMBSTONE_TTL;
 use rand::prelude::*;
@@ -14,7 +15,7 @@ use crate::background::{Background, far_off};
 use crate::checker::{Kind, Violation};
 use crate::fleet::{Fleet, shifted};
 use crate::history::History;
-use crate::host::Condition;
+use crate::host::{Condition, Host};
 use crate::network::Cut;
 use crate::plan::{NODES, Plan, Story};
 use crate::process::Life;
@@ -167,6 +168,12 @@ impl Director {
         }
         if long && self.random.random() {
             self.restart_all().await;
+            if self.plan.require_majority
+                && self.plan.reads == Reads::Majority
+                && self.random.random()
+            {
+                self.erase_debts(node);
+            }
             self.pass(1, 2000).await;
         } else if self.random.random_ratio(1, 5) {
             self.upset_sidecars().await;
@@ -277,6 +284,16 @@ impl Director {
         for number in 0..self.plan.sidecars {
             self.fleet.start(number, &mut self.random);
         }
+    }
+
+    /// Nothing then says what the node has missed. It may lack keys as if it had evicted them, but
+    /// nothing stale may come of it.
+    fn erase_debts(&mut self, node: usize) {
+        info!("fault: every debt is erased");
+        let hosts = &mut self.fleet.network.lock().hosts;
+        hosts.iter_mut().for_each(Host::erase_debts);
+        let keys = self.workload.key_names().into_iter();
+        hosts[node].dropped.extend(keys.map(|key| (key, Instant::now())));
     }
 
     /// A sidecar that reaches no node owes its clients nothing, but must do no harm on its return.

@@ -8,7 +8,7 @@ use std::time::Duration;
 use memquorum::timing::{LEDGER_SPREAD, LONGEST_FLUSH_LEAD};
 
 use crate::absences::{Absence, Membership};
-use crate::checker::{SECOND_EFFECT, lacks_majority};
+use crate::checker::lacks_majority;
 
 /// How long a write of a killed sidecar may still be on its way to a slow node.
 pub const IN_TRANSIT: Duration = Duration::from_millis(500);
@@ -134,6 +134,8 @@ pub struct History {
     /// For each key, the earliest first.
     pub evictions: BTreeMap<String, Vec<Eviction>>,
     pub refusals: Vec<Duration>,
+    /// For each key, when a `set` landed on some node on top of a later write.
+    pub crossed_sets: BTreeMap<String, Vec<Duration>>,
     /// When each sidecar was killed, paused or cut from every node.
     pub stops: Vec<(usize, Duration)>,
     pub reads_one: bool,
@@ -213,11 +215,6 @@ impl History {
         match (&call.input, &call.outcome) {
             _ if !call.is_unknown() => call.end.time,
             (Input::Flush, _) => self.last_effect_of_flush(call),
-            // Once every node is up, each has been given one of the two values.
-            (_, Outcome::Error(text)) if text == SECOND_EFFECT => {
-                let ends = self.outages.iter().map(|outage| outage.end);
-                ends.filter(|&end| end >= call.end.time).min().unwrap_or(Duration::MAX)
-            }
             (Input::Set(..), _) | (_, Outcome::Error(_)) => Duration::MAX,
             // A later write has built on this update, or shut it out.
             _ => {

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use bytes::BytesMut;
 use memquorum::clock::{Clock, SteadyClock, Timestamp};
+use memquorum::consensus::Copy;
 use memquorum::embedded::{Connection, Node};
 use rand::prelude::*;
 use tokio::time::Instant;
@@ -65,6 +66,8 @@ pub struct Host {
     pub dropped: Vec<(String, Instant)>,
     /// When it refused a write of a client's key.
     pub refused_at: Vec<Instant>,
+    /// The keys on which a write has replaced one with a later date, and when.
+    pub crossed: Vec<(String, Instant)>,
     /// The floor in its flush mark, after each write of that.
     pub floors: Vec<(Timestamp, Instant)>,
 }
@@ -81,6 +84,7 @@ impl Host {
             reads: 0,
             dropped: Vec::new(),
             refused_at: Vec::new(),
+            crossed: Vec::new(),
             floors: Vec::new(),
         }
     }
@@ -101,6 +105,7 @@ impl Host {
             let read = key_of(b"mg ", connection.unread());
             self.reads += usize::from(read.as_ref().is_some_and(|item| !item.is_mark));
             self.read.extend(read.filter(Spelled::is_of_index).map(|item| (item, Instant::now())));
+            let date_before = written.as_ref().and_then(|item| self.date_of(item));
             self.node.is_full = written.as_ref().is_some_and(|item| {
                 self.refused_keys.contains(&item.key)
                     || self.refusals > 0.0 && random.random_bool(self.refusals)
@@ -117,11 +122,22 @@ impl Host {
                     if spelled.key == FLUSH_MARK {
                         self.note_floor();
                     }
+                    if self.date_of(&spelled).is_some_and(|date| Some(date) < date_before) {
+                        self.crossed.push((spelled.key.clone(), Instant::now()));
+                    }
                     self.written.insert(spelled, Instant::now());
                 }
                 (true, None) => {}
             }
         }
+    }
+
+    /// That of a client's item, or of the promise on it.
+    fn date_of(&mut self, item: &Spelled) -> Option<Timestamp> {
+        let reply = (!item.is_mark).then(|| self.ask(&format!("mg {} f v u", item.key)))?;
+        let (line, value) = reply.split_at(reply.iter().position(|&byte| byte == b'\n')? + 1);
+        let flags = str::from_utf8(line).ok()?.trim_end().split_once(" f")?.1.parse().ok()?;
+        Some(Copy::decode_own(flags, value.to_vec().into())?.promised.time)
     }
 
     fn note_floor(&mut self) {
@@ -159,6 +175,16 @@ impl Host {
     pub fn evict_marks(&mut self, prefix: &str) {
         let marks = self.written.keys().filter(|item| item.key.starts_with(prefix));
         Vec::from_iter(marks.cloned()).iter().for_each(|mark| self.evict(mark));
+    }
+
+    /// Takes every debt out of its ledger.
+    pub fn erase_debts(&mut self) {
+        let reply = self.ask(&format!("mg {LEDGER} b v u"));
+        let lines =
+            str::from_utf8(&reply).unwrap().split("\r\n").nth(1).unwrap_or_default().lines();
+        let rest: String =
+            lines.filter(|line| !line.starts_with("debt ")).flat_map(|line| [line, "\n"]).collect();
+        self.ask(&format!("ms {LEDGER} {} b MR\r\n{rest}", rest.len()));
     }
 
     /// How many marks it holds.

@@ -77,17 +77,26 @@ fn every_migration_keeps_the_promises() {
 
 fn check_seeds(plan: fn(&mut Random) -> Plan, quick: Range<u64>) {
     let (seeds, log) = chosen_seeds(quick);
-    let (mut calls, mut unknown, mut failed) = (0, 0, Vec::new());
+    let mut calls = 0;
+    let mut unknown = 0;
+    let mut excused = 0;
+    let mut failed = Vec::new();
     for &seed in &seeds {
         let run = run(|random| with_overrides(plan(random)), seed, log);
         calls += run.history.calls.len();
         unknown += run.history.calls.iter().filter(|call| call.is_unknown()).count();
-        if let Err(violation) = run.verdict {
-            println!("seed {seed}: {:?}\n{violation}\n", run.plan);
-            failed.push(seed);
+        match run.verdict {
+            Ok(keys) => excused += keys,
+            Err(violation) => {
+                println!("seed {seed}: {:?}\n{violation}\n", run.plan);
+                failed.push(seed);
+            }
         }
     }
-    println!("{} seeds, {calls} calls, {unknown} of unknown outcome", seeds.len());
+    println!(
+        "{} seeds, {calls} calls, {unknown} of unknown outcome, {excused} keys excused for crossed sets",
+        seeds.len()
+    );
     assert!(calls > 0, "nothing ran");
     assert!(failed.is_empty(), "{} failed; replay one with SEEDS=n: {failed:?}", failed.len());
 }

@@ -36,7 +36,8 @@ thread_local! {
 pub struct Run {
     pub plan: Plan,
     pub history: History,
-    pub verdict: Result<(), Violation>,
+    /// As [`checker::check`] gives it, if the run came to its end.
+    pub verdict: Result<usize, Violation>,
 }
 
 /// With a level, the engine's log and the simulation's are printed, in simulated time.
@@ -58,7 +59,7 @@ pub fn run_script(plan: Plan, random: Random, log: Option<Level>, script: impl S
     if let Some(detail) = PANIC.take() {
         run.verdict = Err(Violation { kind: Kind::Panic, detail });
     }
-    run.verdict = run.verdict.and_then(|()| checker::check(&run.history));
+    run.verdict = run.verdict.and_then(|_| checker::check(&run.history));
     run
 }
 
@@ -103,7 +104,7 @@ async fn simulate(plan: Plan, mut random: Random, log: Option<Level>, script: im
     note_what_nodes_did(&mut director);
     note_possible_losses(&mut director);
     director.history.evictions.values_mut().for_each(|evictions| evictions.sort());
-    Run { plan: director.plan, history: director.history, verdict }
+    Run { plan: director.plan, history: director.history, verdict: verdict.map(|()| 0) }
 }
 
 fn note_what_nodes_did(Director { fleet, history, .. }: &mut Director) {
@@ -115,6 +116,9 @@ fn note_what_nodes_did(Director { fleet, history, .. }: &mut Director) {
         for (key, at) in &host.dropped {
             let eviction = Eviction { at: *at - fleet.origin, node: Some(node) };
             history.evictions.entry(key.clone()).or_default().push(eviction);
+        }
+        for (key, at) in &host.crossed {
+            history.crossed_sets.entry(key.clone()).or_default().push(*at - fleet.origin);
         }
         history.refusals.extend(host.refused_at.iter().map(|&at| at - fleet.origin));
         history.flush_marks.extend(host.floors.iter().map(|&(floor, at)| FlushMark {

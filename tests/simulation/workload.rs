@@ -139,6 +139,10 @@ impl Workload {
         join_all((0..count).map(read)).await;
     }
 
+    pub fn key_names(&self) -> Vec<String> {
+        self.keys.borrow().iter().map(|key| key.name.clone()).collect()
+    }
+
     /// Returns at a moment when no client is waiting.
     pub async fn idle(&self) {
         while self.running.get() > 0 {

@@ -24,7 +24,7 @@ pub struct Decision {
     pub is_own: bool,
     /// Nothing can undo it any more.
     pub is_final: bool,
-    /// A majority stored it in its commit, so any later arbiter has built on it.
+    /// A majority has stored it, so any later arbiter has built on it.
     pub is_chosen: bool,
     /// In the transaction's elapsed time.
     pub made_at: Duration,
@@ -144,6 +144,7 @@ impl Decisions {
             };
             if stands {
                 decision.write.is_stored = true;
+                decision.is_chosen |= decision.is_own && !snapshot.winner_lacks_majority();
                 // A later arbiter has built on it, so its write is what the replicas must hold.
                 if let Some(winner) =
                     winner.filter(|winner| winner.version.ballot != version.ballot)

@@ -80,16 +80,16 @@ impl Transaction {
 
     pub(super) fn retry(&mut self, mut attempt: Box<Attempt>, retry: Retry, env: &Env) -> Action {
         self.options.refusals.take_over(&mut attempt.refusals);
-        self.note_presence(attempt.snapshot.winner.is_some(), env);
+        self.note_winner(attempt.snapshot.winner.as_ref().map(|winner| winner.version), env);
         self.next_attempt(retry, env).unwrap_or_else(|why| self.finish(attempt, Err(why), env))
     }
 
     /// Otherwise one refused write would lose the key whenever a replica is away.
-    fn note_presence(&mut self, is_present: bool, env: &Env) {
+    fn note_winner(&mut self, winner: Option<Version>, env: &Env) {
         let was_refused =
             self.lessons.was_refused || self.options.refusals.of_at_least(1).is_some();
-        self.options.was_just_present =
-            is_present && was_refused && env.elapsed < patience(env.view.settings.timeout);
+        self.options.just_seen =
+            winner.filter(|_| was_refused && env.elapsed < patience(env.view.settings.timeout));
     }
 
     /// The error is the client's answer, once there have been enough attempts.

@@ -12,6 +12,7 @@ use crate::config::Writes;
 use crate::consensus::presence::Electorate;
 use crate::consensus::replica_state::{ReplicaState, SeenMarks};
 use crate::consensus::snapshot::Snapshot;
+use crate::consensus::version::Version;
 use crate::consensus::view::{NodeId, NodeView, Replica, Role};
 use crate::consensus::winner::Criteria;
 use crate::node::{Answer, Patience};
@@ -30,8 +31,8 @@ pub struct ReadOptions {
     pub quiet: bool,
     /// See whether the ledger has changed.
     pub with_ledger: bool,
-    /// The last attempt found the key, and then had a write refused.
-    pub was_just_present: bool,
+    /// The last attempt found this winner, and then had a write refused.
+    pub just_seen: Option<Version>,
     /// Read the `landed` marks of the writers with these nonces.
     pub writers: Vec<u32>,
     /// The nodes that have refused the item. As a rule they count as unreachable.
@@ -42,7 +43,7 @@ pub struct ReadOptions {
 pub struct ReadPhase {
     asked: SmallVec<[Replica; 3]>,
     with_ledger: bool,
-    was_just_present: bool,
+    just_seen: Option<Version>,
     writers: Vec<u32>,
     absent: Vec<NodeId>,
     has_excluded: bool,
@@ -69,7 +70,7 @@ impl ReadPhase {
         let mut phase = Self {
             asked: SmallVec::new(),
             with_ledger: options.with_ledger,
-            was_just_present: options.was_just_present,
+            just_seen: options.just_seen,
             writers: options.writers.clone(),
             absent: Vec::new(),
             has_excluded: false,
@@ -166,7 +167,7 @@ impl ReadPhase {
             floor: env.flushes.floor(started),
             horizon: env.horizon,
             electorate,
-            was_just_present: self.was_just_present,
+            just_seen: self.just_seen,
         };
         let snapshot = Snapshot::new(replicas, criteria);
         let has_quorum = env.view.has_quorum(key, |node| snapshot.has(node));

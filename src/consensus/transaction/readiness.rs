@@ -11,6 +11,7 @@ use crate::config::Settings;
 use crate::consensus::presence::Presence;
 use crate::consensus::replica_state::PlainWrite;
 use crate::consensus::snapshot::Snapshot;
+use crate::consensus::version::Version;
 use crate::protocol::Failure;
 use crate::timing::{CLOCK_SKEW, LEDGER_SPREAD, longest_wait, patience, write_answered_within};
 
@@ -52,10 +53,11 @@ impl Readiness {
         {
             return Ok(Some(retry));
         }
-        let is_patient = env.elapsed < patience(env.view.settings.timeout);
         match snapshot.presence {
-            // The replica that lacks the key may have caught up since its marks were read.
-            Presence::Unknown if is_patient => Ok(Some(Retry::AwaitLedger)),
+            // The replica that lacks the key may be about to get it, or to catch up.
+            Presence::Unknown if self.may_yet_be_known(snapshot, env) => {
+                Ok(Some(Retry::AwaitLedger))
+            }
             Presence::Unknown => Err(NO_MAJORITY),
             Presence::PresumedAbsent => Ok(self.rule_out_missed_write(snapshot, options, env)),
             // Passed on now, a plain write could be read, be replaced, and then land.
@@ -65,6 +67,11 @@ impl Readiness {
                 Ok(waits.then_some(Retry::BackOff))
             }
         }
+    }
+
+    fn may_yet_be_known(&mut self, snapshot: &Snapshot, env: &Env) -> bool {
+        let version = snapshot.dropped.as_ref().map_or(Version::NONE, |copy| copy.version);
+        self.new_copy.so_far(version, env.elapsed) < patience(env.view.settings.timeout) * 2
     }
 
     /// Makes sure that the replicas which lack the key have no debt, and are not about to get one.

@@ -16,7 +16,7 @@ impl LiveView {
     pub fn timeout_of(&self, node: &Node) -> Duration {
         let timeout = self.settings.timeout;
         let Some(node) = self.id_of(node) else { return timeout };
-        let delays = [self.oldest_ring(), self.serving_ring()]
+        let delays = [self.oldest_ring(), self.serving_ring(), self.own_ring()]
             .into_iter()
             .filter(|ring| ring.nodes.contains(&Some(node)))
             .map(|ring| self.delay_without(node, ring));

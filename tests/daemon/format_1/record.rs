@@ -5,8 +5,8 @@ use std::process::Command;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
-use super::recording::{Answer, Item, meta_key, save};
-use super::{FAR_EXPIRY, GONE, LEDGER, STALE};
+use super::{FAR_EXPIRY, GONE, LEDGER, RECORDING, STALE};
+use crate::rig::recording::{Answer, Item, meta_key};
 use crate::rig::{Client, Interceptor, Member, Memcached, Proxy, Relay, static_source, wait_for};
 
 /// A client's key that spells a mark, and is therefore stored under an alias.
@@ -31,9 +31,9 @@ const WITH_VALUES: [&str; 14] = [
 ];
 
 #[test]
-#[ignore = "rewrites the recording; scripts/record-format-1 runs it"]
+#[ignore = "rewrites the recording; scripts/record-format runs it"]
 fn record() {
-    let binary = env::var_os("FIRST_RELEASE").expect("run scripts/record-format-1");
+    let binary = env::var_os("RECORDED_RELEASE").expect("run scripts/record-format 1");
     let nodes = Memcached::cluster(3);
     let (relay, interceptor) = (Relay::to(&nodes[STALE]), Interceptor::to(&nodes[1]));
     let source = static_source([Member::from(&relay), (&interceptor).into(), (&nodes[2]).into()]);
@@ -72,9 +72,9 @@ fn record() {
         assert!(nodes[STALE].client().ttl(key).is_some(), "no copy of {key} is left");
     }
     for node in &nodes {
-        save(&node.name, &Item::dump(&mut node.client()));
+        RECORDING.save(&node.name, &Item::dump(&mut node.client()));
     }
-    save("answers", &answers);
+    RECORDING.save("answers", &answers);
 }
 
 /// A delayed flush is only a mark, so the value that it voids stays on every node.

@@ -12,6 +12,7 @@ mod memcached;
 mod process;
 mod prometheus;
 mod proxy;
+pub mod recording;
 mod relay;
 mod traffic;
 mod twemproxy;

@@ -13,6 +13,23 @@ use crate::history::{Call, History, Input};
 /// Each call of unknown outcome multiplies the worlds, so a few dozen on one key would fill memory.
 const MAX_WORLDS: usize = 500_000;
 
+/// How much of the search is made. An order that a narrow search finds is an order all the same.
+#[derive(Clone, Copy)]
+struct Breadth {
+    /// Calls of unknown outcome that take effect between two replies.
+    unknown: usize,
+    /// Worlds that are kept after each reply.
+    worlds: usize,
+}
+
+/// Tried in turn. Only the last can show that there is no order.
+const BREADTHS: [Breadth; 4] = [
+    Breadth { unknown: 0, worlds: 1000 },
+    Breadth { unknown: 1, worlds: 1000 },
+    Breadth { unknown: 3, worlds: 1000 },
+    Breadth { unknown: usize::MAX, worlds: usize::MAX },
+];
+
 #[derive(Clone)]
 struct World {
     state: State,
@@ -28,6 +45,22 @@ pub fn check<'a>(
     loose_reads: &[&'a Call],
     history: &'a History,
 ) -> Verdict<'a> {
+    let mut verdict = Ok(());
+    for breadth in BREADTHS {
+        verdict = search(calls, loose_reads, history, breadth);
+        if verdict.is_ok() {
+            break;
+        }
+    }
+    verdict
+}
+
+fn search<'a>(
+    calls: &[&'a Call],
+    loose_reads: &[&'a Call],
+    history: &'a History,
+    breadth: Breadth,
+) -> Verdict<'a> {
     let mut events = Vec::new();
     for (index, call) in calls.iter().enumerate() {
         events.push((call.start, index));
@@ -42,6 +75,7 @@ pub fn check<'a>(
         is_late_flush: calls.iter().map(|call| history.is_late_flush(call)).collect(),
         open: Vec::new(),
         unknown: Vec::new(),
+        breadth,
     };
     let mut worlds = vec![World { state: State::default(), done: Vec::new(), spent: Vec::new() }];
     for (moment, index) in events {
@@ -84,6 +118,7 @@ struct Search<'a, 'b> {
     is_late_flush: Vec<bool>,
     open: Vec<usize>,
     unknown: Vec<usize>,
+    breadth: Breadth,
 }
 
 impl Search<'_, '_> {
@@ -108,11 +143,12 @@ impl Search<'_, '_> {
     /// The worlds that follow from `worlds` in which the call `ending` has taken effect, unless
     /// there are too many.
     fn finish(&self, worlds: &[World], ending: usize, now: Duration) -> Option<Vec<World>> {
-        let mut queue: VecDeque<World> = worlds.iter().cloned().collect();
+        let mut queue: VecDeque<(World, usize)> =
+            worlds.iter().map(|world| (world.clone(), 0)).collect();
         let mut visited = Visited::default();
         let mut finished = Vec::new();
         let mut tried = 0;
-        while let Some(world) = queue.pop_front() {
+        while let Some((world, unknown)) = queue.pop_front() {
             tried += 1;
             if tried + queue.len() > MAX_WORLDS {
                 return None;
@@ -130,6 +166,10 @@ impl Search<'_, '_> {
             }
             for index in self.candidates(&world) {
                 let call = self.calls[index];
+                let unknown = unknown + usize::from(call.is_unknown());
+                if unknown > self.breadth.unknown {
+                    continue;
+                }
                 for state in self.model.step(&world.state, call, now) {
                     let (done, spent) = (world.done.clone(), world.spent.clone());
                     let mut next = World { state, done, spent };
@@ -137,13 +177,14 @@ impl Search<'_, '_> {
                     if let Err(at) = taken.binary_search(&index) {
                         taken.insert(at, index);
                     }
-                    queue.push_back(next);
+                    queue.push_back((next, unknown));
                 }
             }
         }
         finished.sort_by_key(|world| world.spent.len());
         let mut visited = Visited::default();
         finished.retain(|world| visited.insert(world));
+        finished.truncate(self.breadth.worlds);
         Some(finished)
     }
 

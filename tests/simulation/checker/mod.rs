@@ -1,16 +1,15 @@
 //! Holds a history against the promises.
 
+mod crossed_sets;
 mod linear;
 mod model;
 mod one_replica;
-mod racing_sets;
 mod service;
 mod tests;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 
-pub use racing_sets::SECOND_EFFECT;
 pub use service::lacks_majority;
 
 use crate::history::{Call, History, Input, Outcome};
@@ -38,23 +37,39 @@ impl fmt::Display for Violation {
     }
 }
 
-pub fn check(history: &History) -> Result<(), Violation> {
+/// Returns how many keys were checked only up to a wrong answer that crossed sets may explain.
+pub fn check(history: &History) -> Result<usize, Violation> {
     history.calls.iter().try_for_each(|call| service::check(call, history))?;
     let keys: BTreeSet<&str> = history.calls.iter().map(|call| call.key.as_str()).collect();
+    let mut excused = 0;
     for key in keys {
         let concerns = |call: &&Call| call.key == key || call.input == Input::Flush;
         let mut calls: Vec<&Call> = history.calls.iter().filter(concerns).collect();
         calls.retain(|call| !(call.is_read() && call.is_unknown() || call.is_refused()));
         calls.sort_by_key(|call| call.start);
-        let (loose, strict): (Vec<&Call>, Vec<&Call>) =
-            calls.iter().partition(|call| one_replica::is_loose(call, &calls, history));
-        check_tokens(&calls)
-            .and_then(|()| one_replica::check(&loose, &strict, history))
-            .map_err(|(call, why)| wrong(call, &why, &calls))?;
-        racing_sets::check(&strict, &loose, history)
-            .map_err(|(call, why)| wrong(&call, &why, &calls))?;
+        check_tokens(&calls).map_err(|(call, why)| wrong(call, &why, &calls))?;
+        let is_loose = |call: &Call| one_replica::is_loose(call, &calls, history);
+        let is_racing = |call: &Call| crossed_sets::is_read_in_race(call, &calls, history);
+        let verdict = check_order(&calls, history, is_loose)
+            .or_else(|_| check_order(&calls, history, |call| is_loose(call) || is_racing(call)));
+        match verdict {
+            Ok(()) => {}
+            Err((call, _)) if crossed_sets::may_explain(call, &calls, history) => excused += 1,
+            Err((call, why)) => return Err(wrong(call, &why, &calls)),
+        }
     }
-    Ok(())
+    Ok(excused)
+}
+
+/// Reads that are loose get only the weaker check.
+fn check_order<'a>(
+    calls: &[&'a Call],
+    history: &'a History,
+    is_loose: impl Fn(&Call) -> bool,
+) -> Verdict<'a> {
+    let (loose, strict): (Vec<&Call>, Vec<&Call>) = calls.iter().partition(|call| is_loose(call));
+    one_replica::check(&loose, &strict, history)?;
+    linear::check(&strict, &loose, history)
 }
 
 /// The call that cannot be explained, and why.

@@ -145,6 +145,27 @@ fn a_flush_spares_what_is_written_after_its_reply() {
 }
 
 #[test]
+fn a_flip_is_excused_only_if_sets_crossed_and_a_replica_was_out_before_the_repair() {
+    let rows = [
+        (0, 5, set("a"), Done),
+        (1, 4, set("b"), Done),
+        (10, 11, Get, hit("a")),
+        (2000, 2001, Get, hit("b")),
+    ];
+    for (crossed_at, out_from, expected) in
+        [(Some(3), 12, None), (None, 12, Some(Kind::Wrong)), (Some(3), 1000, Some(Kind::Wrong))]
+    {
+        let history = History {
+            crossed_sets: [("k".into(), Vec::from_iter(crossed_at.map(ms)))].into(),
+            absences: vec![absence(0, out_from..3000)],
+            outages: Vec::from([ms(out_from)..ms(3000)]),
+            ..history("k", &rows)
+        };
+        assert_eq!(verdict(&history), expected, "{crossed_at:?} {out_from}");
+    }
+}
+
+#[test]
 fn a_race_has_exactly_one_winner() {
     judge("k", &[(0, 9, add("a"), Done)], (1, add("b")), &[NotStored], &[Done]);
     judge("k", &[(0, 9, add("a"), NotStored)], (1, add("b")), &[Done], &[NotStored]);
@@ -276,11 +297,11 @@ fn an_eviction_excuses_a_miss_of_what_was_written_before_it_and_nothing_else() {
 }
 
 #[test]
-fn an_evicted_key_may_come_back_after_a_read_missed_it_but_not_after_an_update_did() {
-    for (input, expected) in [(Get, None), (Incr, Some(Kind::Wrong))] {
+fn an_evicted_key_that_has_missed_stays_gone() {
+    for input in [Get, Incr] {
         let rows = [(0, 1, set("1"), Done), (10, 11, input, Missing), (20, 21, Get, hit("1"))];
         let evictions = evictions("k", &[0, 1], 5);
-        assert_eq!(verdict(&History { evictions, ..history("k", &rows) }), expected);
+        assert_eq!(verdict(&History { evictions, ..history("k", &rows) }), Some(Kind::Wrong));
     }
 }
 

@@ -5,8 +5,8 @@ use std::time::Duration;
 use memquorum::config::Replicas;
 
 use super::{
-    ask_node, cut, delay, evict, fingerprint, get, heal, kill, one_worker, restart, restart_empty,
-    send, set, settle, stage, stage_with, strict, timed, until_replaced, wait,
+    ask_node, cut, delay, evict, fingerprint, get, heal, kill, majority, one_worker, restart,
+    restart_empty, send, set, settle, stage, stage_with, strict, timed, until_replaced, wait,
 };
 use crate::faults::Director;
 use crate::history::{Data, Input, Outcome};
@@ -210,7 +210,7 @@ fn a_replica_that_reads_avoid_is_given_back_a_key_that_they_find() {
 
 #[test]
 fn deleted_keys_stay_deleted_when_every_record_of_the_deletes_is_lost() {
-    stage(4, async |director, _| {
+    stage_with(4, majority, async |director, _| {
         send(director, 0, "k", set(1, 0)).await;
         cut(director, &[0, 1, 2], 2);
         send(director, 0, "k", Input::Delete).await;

@@ -64,7 +64,7 @@ fn index_bytes(director: &Director, node: usize) -> usize {
     index_items(director, node).iter().map(size).sum()
 }
 
-/// As if a sidecar of the first release had written every key so far.
+/// As if every key so far were older than the index.
 async fn lose_index(director: &Director) {
     wait(6000).await;
     for node in 0..NODES {

@@ -213,13 +213,16 @@ async fn assert_no_import_follows(director: &Director, read_after: u64) {
     // The key is not copied, so it may be lost. The checker is not told of it.
     director.fleet.network.lock().old_servers[0].serve(&mut "set k 0 0 1\r\n1\r\n".into());
     delay(director, &[1], OLD, 60);
-    let process = &director.fleet.all()[1];
+    let unchecked = async |sidecar: usize, input| {
+        let (process, calls) = (&director.fleet.all()[sidecar], vec![("k".into(), input)]);
+        Recorder::new(director.fleet.origin).exchange(process, calls).await.remove(0).outcome
+    };
     let read = async {
         wait(read_after).await;
-        Recorder::new(director.fleet.origin).exchange(process, vec![("k".into(), Input::Get)]).await
+        unchecked(1, Input::Get).await
     };
     // The import may also come first.
-    let deleted = join(send(director, 0, "k", Input::Delete), read).await.0;
+    let deleted = join(unchecked(0, Input::Delete), read).await.0;
     assert!(matches!(deleted, Outcome::Missing | Outcome::Done), "{deleted:?}");
     wait(LONG_AFTER).await;
     assert_eq!(get(director, 2, "k").await, None);

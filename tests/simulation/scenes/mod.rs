@@ -69,8 +69,11 @@ fn stage_with(takes: u64, change: impl Fn(Plan) -> Plan, scene: impl AsyncFn(&Di
             Ok(())
         });
         assert!(run.history.calls.len() > 2);
-        if let Err(violation) = run.verdict {
-            panic!("take {take}, require_majority = {require_majority}: {violation}");
+        match run.verdict {
+            Ok(excused) => assert_eq!(excused, 0, "take {take}: crossed sets gave a wrong answer"),
+            Err(violation) => {
+                panic!("take {take}, require_majority = {require_majority}: {violation}")
+            }
         }
     }
 }

@@ -144,6 +144,7 @@ fn a_client_that_updates_without_pause_leaves_turns_for_another() {
 fn reads_pass_over_a_distant_node_and_return_to_it() {
     stage_with(6, one_worker, async |director, take| {
         let node = take as usize % 3;
+        director.fleet.network.lock().set_latency(Duration::from_micros(100));
         send(director, 0, "k", set(1, 0)).await;
         delay(director, &[0], node, 30);
         learn_distances(director, 0).await;
@@ -151,6 +152,8 @@ fn reads_pass_over_a_distant_node_and_return_to_it() {
             assert!(timed(get(director, 0, "k")).await < 30);
         }
         heal(director);
+        // A node counts as lagging for a second longer.
+        wait(1000).await;
         learn_distances(director, 0).await;
         let reads = || director.fleet.network.lock().hosts[node].reads;
         let before = reads();

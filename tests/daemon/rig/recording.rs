@@ -1,17 +1,18 @@
-//! The recording's files: one for each node, and one of answers, with a JSON object on each line.
+//! What an earlier release left on its nodes: a file for each node, and one of answers, with a JSON
+//! object on each line.
 //!
 //! Keys are percent-encoded. Nothing here uses the product's code, so a change to that cannot
 //! change what the files mean.
 
 use std::fs;
+use std::time::{SystemTime, UNIX_EPOCH};
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use percent_encoding::percent_decode_str;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use super::unix_time;
-use crate::rig::Client;
+use super::Client;
 
 /// memcached takes a larger TTL for a Unix time.
 const LONGEST_RELATIVE_TTL: u64 = 30 * 24 * 60 * 60;
@@ -23,7 +24,10 @@ pub struct Item {
     flags: u32,
     /// As memcached takes it: 0 for ever, the seconds left, or a Unix time.
     ttl: u64,
-    /// In hexadecimal. A mark has none.
+    /// Zero if it was not recorded.
+    #[serde(default)]
+    pub cas: u64,
+    /// In hexadecimal: the header, or all of an item that is not text.
     header: String,
     pub body: String,
 }
@@ -37,19 +41,28 @@ pub struct Answer {
     pub token: u64,
 }
 
-fn path(name: &str) -> String {
-    format!("{}/tests/daemon/format_1/{name}.jsonl", env!("CARGO_MANIFEST_DIR"))
+/// Named by its folder.
+pub struct Recording(pub &'static str);
+
+impl Recording {
+    fn path(&self, name: &str) -> String {
+        format!("{}/tests/daemon/{}/{name}.jsonl", env!("CARGO_MANIFEST_DIR"), self.0)
+    }
+
+    pub fn load<T: DeserializeOwned>(&self, name: &str) -> Vec<T> {
+        let text = fs::read_to_string(self.path(name)).unwrap();
+        assert!(!text.is_empty(), "{name} is empty");
+        text.lines().map(|line| serde_json::from_str(line).unwrap()).collect()
+    }
+
+    pub fn save(&self, name: &str, entries: &[impl Serialize]) {
+        let lines = entries.iter().map(|entry| serde_json::to_string(entry).unwrap() + "\n");
+        fs::write(self.path(name), lines.collect::<String>()).unwrap();
+    }
 }
 
-pub fn load<T: DeserializeOwned>(name: &str) -> Vec<T> {
-    let text = fs::read_to_string(path(name)).unwrap();
-    assert!(!text.is_empty(), "{name} is empty");
-    text.lines().map(|line| serde_json::from_str(line).unwrap()).collect()
-}
-
-pub fn save(name: &str, entries: &[impl Serialize]) {
-    let lines = entries.iter().map(|entry| serde_json::to_string(entry).unwrap() + "\n");
-    fs::write(path(name), lines.collect::<String>()).unwrap();
+pub fn unix_time() -> u64 {
+    SystemTime::now().duration_since(UNIX_EPOCH).unwrap().as_secs()
 }
 
 /// A key as a meta command takes it with the flag `b`.
@@ -97,13 +110,20 @@ impl Item {
             Ok(left @ ..=LONGEST_RELATIVE_TTL) => left.max(1),
             Ok(left) => (unix_time() + left).min(i32::MAX as u64),
         };
-        let (header, body) = bytes.split_at(header_length(&bytes));
+        let cas = meta_get(node, &key, 'c')?.2.try_into().unwrap();
+        let is_text = str::from_utf8(&bytes[header_length(&bytes)..]).is_ok();
+        let (header, body) =
+            bytes.split_at(if is_text { header_length(&bytes) } else { bytes.len() });
         let header = header.iter().map(|byte| format!("{byte:02x}")).collect();
-        Some(Self { key, flags, ttl, header, body: String::from_utf8(body.to_vec()).unwrap() })
+        Some(Self { key, flags, ttl, cas, header, body: String::from_utf8(body.to_vec()).unwrap() })
     }
 
+    /// Items that are stored in the order of their CAS values get those again, or slightly higher.
     pub fn store(&self, node: &mut Client) {
-        let Self { key, flags, ttl, header, body } = self;
+        let Self { key, flags, ttl, cas, header, body } = self;
+        let mut next_cas =
+            || node.ask("ms padding 0 c T-1\r\n")["HD c".len()..].parse::<u64>().unwrap() + 1;
+        while next_cas() < *cas {}
         let byte = |at: usize| u8::from_str_radix(&header[at..at + 2], 16).unwrap();
         let bytes = Vec::from_iter((0..header.len()).step_by(2).map(byte).chain(body.bytes()));
         node.send(format!("ms {} {} b F{flags} T{ttl}\r\n", meta_key(key), bytes.len()));
