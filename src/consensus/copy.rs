@@ -144,15 +144,6 @@ pub fn foreign_ttl(found: &Found, now: Timestamp) -> Ttl {
     found.ttl.map_or(Ttl::FOREVER, |left| ttl_of(left.saturating_sub(1).max(1).into(), now))
 }
 
-/// The TTL with which an item is stored again as it is. That of our own must not shrink, and its
-/// header has the true expiry.
-pub fn ttl_to_keep(found: &Found, now: Timestamp) -> Ttl {
-    match (found.ttl, Copy::decode_own(found.flags, found.value.clone())) {
-        (Some(left), Some(_)) => ttl_of(left.max(1).into(), now),
-        _ => foreign_ttl(found, now),
-    }
-}
-
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Copy {
     pub version: Version,

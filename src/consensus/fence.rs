@@ -1,8 +1,7 @@
-//! Which of a node's copies are too old to count.
+//! The fences of format 2, which hide stale copies on a node that lists no keys.
 //!
-//! A node that lists no keys cannot be searched for stale copies. But its CAS values only rise. So
-//! a sweep stores afresh each copy that it has found sound, and all that the node stored before the
-//! sweep began counts as gone.
+//! A node's CAS values only rise, so all that it stored below a limit counts as gone. No new fences
+//! are made, but one that is in the ledger holds for as long as its node keeps its items.
 
 use std::sync::Arc;
 

@@ -13,7 +13,7 @@
 //! | `tally`, `replaced` | whether a read or a `set` is over after one round trip |
 //! | `update`, `import` | what a command does to a value |
 //! | `transaction` | the phases of an update or a repair |
-//! | `flushes`, `fence` | which copies are too old to count |
+//! | `flushes`, `gain`, `fence` | which copies are too old to count |
 //! | `ledger` | how facts about the cluster merge: `debt`s, `claim`s and `filled` marks |
 
 pub(crate) mod claim;
@@ -25,6 +25,7 @@ pub(crate) mod filled;
 #[cfg(test)]
 pub(crate) mod fixtures;
 pub(crate) mod flushes;
+pub(crate) mod gain;
 pub(crate) mod import;
 pub(crate) mod ledger;
 pub(crate) mod presence;

@@ -80,6 +80,15 @@ impl ReplicaState {
             || self.marks.landed.iter().any(|&(writer, until)| writer == nonce && until >= time)
     }
 
+    /// Makes what was first written before this date count for nothing. A later promise counts.
+    pub fn drop_before(&mut self, date: Timestamp) {
+        if self.promised().time < date {
+            self.copy = None;
+        } else if self.version().ballot.time < date {
+            self.keep_only_promise(Ballot::default());
+        }
+    }
+
     /// Makes its version count for nothing, but not its promise, which becomes at `least` this.
     pub fn keep_only_promise(&mut self, least: Ballot) {
         if let Some(Copy { arbiter, promised, entry, .. }) = self.copy.take() {

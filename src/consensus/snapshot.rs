@@ -52,6 +52,7 @@ pub struct Snapshot {
     pub dropped: Option<Copy>,
     pub now: Timestamp,
     floor: Timestamp,
+    earliest: Timestamp,
     electorate: Electorate,
     /// The winner is in its last second, when replicas that lack it are left alone.
     in_last_second: bool,
@@ -70,6 +71,7 @@ impl Snapshot {
             dropped,
             now: criteria.now,
             floor: criteria.floor,
+            earliest: criteria.earliest,
             electorate: criteria.electorate,
             in_last_second: false,
             expiry_is_unsettled: false,
@@ -146,6 +148,19 @@ impl Snapshot {
         self.highest_promise() > self.newest().ballot
     }
 
+    /// Whether the winner has to be written again with a later date, for a replica that has gained
+    /// the key.
+    pub fn winner_predates_move(&self) -> bool {
+        self.winner.as_ref().is_some_and(|winner| {
+            !winner.entry.is_gone(self.now) && winner.version.ballot.time < self.earliest
+        })
+    }
+
+    /// Whether a successor needs a ballot with such a date.
+    pub fn ballot_predates_move(&self) -> bool {
+        self.highest_promise().time < self.earliest
+    }
+
     /// Whether there is a winner that no majority is seen to hold.
     pub fn winner_lacks_majority(&self) -> bool {
         let version = self.newest();
@@ -185,7 +200,11 @@ impl Snapshot {
         let first = (self.now - BACKDATE).max(self.floor);
         let time =
             if highest_promise.time == Timestamp::ZERO { first } else { highest_promise.time };
-        Ballot { time, term: highest_promise.term.saturating_add(1), nonce }
+        Ballot {
+            time: time.max(self.earliest),
+            term: highest_promise.term.saturating_add(1),
+            nonce,
+        }
     }
 
     /// Whatever was first written before this has been flushed.

@@ -11,6 +11,7 @@ const PLAIN: Criteria = Criteria {
     floor: Timestamp::ZERO,
     horizon: Timestamp(NOW.0 + 10_000_000_000),
     electorate: Electorate { size: 3, forgotten: 0, requires_majority: true },
+    earliest: Timestamp::ZERO,
     just_seen: None,
 };
 

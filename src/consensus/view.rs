@@ -6,6 +6,7 @@ use std::sync::Arc;
 use smallvec::SmallVec;
 
 use super::fence::Fence;
+use super::gain::Gain;
 use super::ring::{Layout, Ring, RingIndex};
 use crate::clock::Timestamp;
 use crate::config::Settings;
@@ -46,6 +47,8 @@ pub struct View {
     pub item_size: usize,
     /// The least memory that a node says it has.
     pub memory: usize,
+    /// The date of the latest of the nodes' gains.
+    pub last_gain: Timestamp,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -62,6 +65,7 @@ pub struct NodeView {
     /// Its settings say that it lists its keys.
     pub offers_list: bool,
     pub refill: Refill,
+    pub gains: Vec<Gain>,
     pub fence: Fence,
 }
 
@@ -86,6 +90,7 @@ impl NodeView {
             ledger_cas: None,
             offers_list: true,
             refill: Refill::Complete,
+            gains: Vec::new(),
             fence: Fence::default(),
         }
     }
@@ -192,6 +197,7 @@ impl View {
             is_unswept: false,
             item_size: DEFAULT_ITEM_SIZE,
             memory: usize::MAX,
+            last_gain: Timestamp::ZERO,
         }
     }
 

@@ -18,6 +18,8 @@ pub struct Criteria {
     pub now: Timestamp,
     /// Whatever was first written before this has been flushed.
     pub floor: Timestamp,
+    /// A version of an earlier date does not count on every replica, since the key has moved.
+    pub earliest: Timestamp,
     /// Later dates were made by a wrong clock.
     pub horizon: Timestamp,
     pub electorate: Electorate,
@@ -36,7 +38,9 @@ pub struct Judgement {
 /// Takes the copies that count for nothing out of `replicas`.
 pub fn judge(replicas: &mut [ReplicaState], criteria: Criteria) -> Judgement {
     for state in replicas.iter_mut() {
-        drop_if_flushed_or_misdated(state, criteria);
+        // A date far ahead would beat every later write and flush.
+        state.copy.take_if(|copy| copy.is_misdated(criteria.horizon));
+        state.drop_before(criteria.floor);
     }
     outvote(replicas, criteria.electorate);
     let mut judgement = Judgement { presence: Presence::Absent, dropped: None };
@@ -81,16 +85,6 @@ pub fn judge(replicas: &mut [ReplicaState], criteria: Criteria) -> Judgement {
 pub fn newest(replicas: &[ReplicaState]) -> Option<&Copy> {
     let holders = replicas.iter().filter(|state| !state.is_empty());
     holders.max_by_key(|state| state.version())?.copy.as_ref()
-}
-
-/// A promise that was made after a flush still counts. A date far ahead would beat every later
-/// write and flush.
-fn drop_if_flushed_or_misdated(state: &mut ReplicaState, criteria: Criteria) {
-    if !(criteria.floor..=criteria.horizon).contains(&state.promised().time) {
-        state.copy = None;
-    } else if state.version().ballot.time < criteria.floor {
-        state.keep_only_promise(Ballot::default());
-    }
 }
 
 /// Where a majority holds one version, a newer one on the others has not happened yet, or has lost

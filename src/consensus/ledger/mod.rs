@@ -75,6 +75,8 @@ pub struct Ledger {
     /// When a debt of each node was last paid, or taken over by a sweep.
     last_paid: BTreeMap<String, Timestamp>,
     fences: BTreeMap<String, FenceRecord>,
+    /// When a node that lists no keys gained those that a ring did not place on it.
+    gains: BTreeMap<(String, RingId), Timestamp>,
     rings: BTreeMap<RingId, RingDates>,
     layouts: BTreeMap<RingId, Layout>,
     /// When a node last began to stand for each name.
@@ -138,9 +140,19 @@ impl Ledger {
         self.fences.get(name)
     }
 
-    pub fn record_fence(&mut self, name: &str, fence: &FenceRecord) {
+    fn record_fence(&mut self, name: &str, fence: &FenceRecord) {
         let merged = self.fence(name).unwrap_or(fence).merged(fence);
         self.fences.insert(name.into(), merged);
+    }
+
+    pub fn gains(&self, name: &str) -> impl Iterator<Item = (RingId, Timestamp)> + use<'_> {
+        let gains = self.gains.range((name.into(), RingId(0))..=(name.into(), RingId(u64::MAX)));
+        gains.map(|(&(_, ring), &at)| (ring, at))
+    }
+
+    pub fn record_gain(&mut self, name: &str, ring: RingId, at: Timestamp) {
+        let known = self.gains.entry((name.into(), ring)).or_default();
+        *known = at.max(*known);
     }
 
     pub fn layout(&self, id: RingId) -> Option<&Layout> {
@@ -241,6 +253,7 @@ impl Ledger {
         other.last_paid.iter().for_each(|(node, at)| self.record_last_paid(node, *at));
         other.debts.iter().for_each(|(id, debt)| self.owe(*id, debt.clone()));
         other.fences.iter().for_each(|(name, fence)| self.record_fence(name, fence));
+        other.gains.iter().for_each(|((name, ring), at)| self.record_gain(name, *ring, *at));
         other.rings.iter().for_each(|(id, dates)| self.date_ring(*id, *dates));
         other.names.iter().for_each(|(name, at)| self.take_name(name, *at));
         other.claims.iter().for_each(|(name, claim)| self.record_claim(name, *claim));
@@ -257,7 +270,11 @@ impl Ledger {
         let rings = self.rings.values().flat_map(|d| [d.born, d.seen, d.retired, d.cleared]);
         let debts = self.debts.values().map(|debt| debt.since);
         let others = self.paid.values().chain(self.last_paid.values()).chain(self.names.values());
-        let moves = self.forgotten.values().chain(self.home.iter().map(|(at, _)| at));
+        let moves = self
+            .forgotten
+            .values()
+            .chain(self.gains.values())
+            .chain(self.home.iter().map(|(at, _)| at));
         rings.chain(debts).chain(others.chain(moves).copied()).max().unwrap_or_default()
     }
 
@@ -267,7 +284,11 @@ impl Ledger {
             .flat_map(|d| [&mut d.born, &mut d.seen, &mut d.retired, &mut d.cleared]);
         let debts = self.debts.values_mut().map(|debt| &mut debt.since);
         let payments = self.paid.values_mut().chain(self.last_paid.values_mut());
-        let moves = self.forgotten.values_mut().chain(self.home.iter_mut().map(|(at, _)| at));
+        let moves = self
+            .forgotten
+            .values_mut()
+            .chain(self.gains.values_mut())
+            .chain(self.home.iter_mut().map(|(at, _)| at));
         let dates = rings.chain(debts).chain(payments).chain(moves).chain(self.names.values_mut());
         let wrong: Vec<&mut Timestamp> = dates.filter(|date| **date > horizon).collect();
         let order: BTreeSet<Timestamp> = wrong.iter().map(|date| **date).collect();
@@ -292,8 +313,12 @@ impl Ledger {
         self.claims.retain(|name, _| is_placed(name));
         self.receipts.retain(|name, _| is_placed(name));
         self.fences.retain(|name, _| is_placed(name));
-        let is_fenced = |id: &RingId| self.fences.values().any(|f| f.limits.moves.contains_key(id));
-        self.layouts.retain(|id, _| in_use(id) || is_fenced(id));
+        self.gains.retain(|(name, ring), _| is_placed(name) && self.rings.contains_key(ring));
+        let is_moved_off = |id: &RingId| {
+            self.gains.keys().any(|(_, ring)| ring == id)
+                || self.fences.values().any(|fence| fence.limits.moves.contains_key(id))
+        };
+        self.layouts.retain(|id, _| in_use(id) || is_moved_off(id));
         // This many debts were left by sidecars that are gone, and the oldest of those gets its
         // node a sweep that makes up for the rest.
         if self.debts.len() > MAX_DEBTS {
@@ -314,6 +339,7 @@ impl Ledger {
         news.debts.retain(|id, _| !other.debts.contains_key(id));
         news.last_paid.retain(|node, at| *at > other.last_paid_at(node));
         news.fences.retain(|name, own| other.fence(name).is_none_or(|f| f.merged(own) != *f));
+        news.gains.retain(|gain, at| Some(&*at) > other.gains.get(gain));
         news.paid.retain(|id, _| !other.paid.contains_key(id));
         news.rings.retain(|id, own| other.rings.get(id).is_none_or(|d| d.merge(*own) != *d));
         news.layouts.retain(|id, _| !other.layouts.contains_key(id));

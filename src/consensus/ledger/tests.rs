@@ -25,7 +25,8 @@ fn random_ledger(rng: &mut SmallRng) -> Ledger {
     let mut ledger = Ledger::default();
     for _ in 0..8 {
         let (id, time) = (rng.random_range(0..6), Timestamp(rng.random_range(1..100)));
-        match rng.random_range(0..8) {
+        match rng.random_range(0..9) {
+            8 => ledger.record_gain("a b", RingId(id), time),
             7 => {
                 let holder = Holder { serial: id, process: ProcessId(1), named_at: time };
                 let limits = Limits { all_below: id, moves: [(RingId(id), time.0)].into() };

@@ -32,6 +32,9 @@ impl Ledger {
             }
             out.push('\n');
         }
+        for ((name, ring), at) in &self.gains {
+            let _ = writeln!(out, "gain {ring} {} {}", at.0, escaped(name));
+        }
         for (id, at) in &self.paid {
             let _ = writeln!(out, "paid {:016x} {}", id.0, at.0);
         }
@@ -111,6 +114,10 @@ impl Ledger {
                 let holder = Holder { serial, process: ProcessId(id), named_at };
                 let limits = Limits { all_below, moves: moves.collect::<Option<_>>()? };
                 self.record_fence(&name, &FenceRecord { holder, limits });
+            }
+            "gain" => {
+                let at = time()?;
+                self.record_gain(&plain(words.next()?)?, RingId(id), at);
             }
             "home" => self.record_home(RingId(id), time()?),
             "forgotten" => self.forget(&plain(words.next()?)?, Timestamp(id)),

@@ -59,6 +59,7 @@ impl Agreement {
         let is_settled = copy.promised == copy.version.ballot
             && copy.entry.is_live(read_at)
             && !copy.is_foreign()
+            && !view.predates_move(key, written_at)
             && !copy.is_misdated(env.horizon)
             && env.flushes.floor(read_at) <= written_at
             && env.flushes.under_way_until(read_at).is_none();

@@ -18,7 +18,7 @@ use crate::consensus::update::{Draft, Update};
 use crate::consensus::version::Version;
 use crate::node::Condition;
 use crate::protocol::{Failure, Reply, Token};
-use crate::timing::patience;
+use crate::timing::{READ_VALIDITY, patience};
 
 /// How a commit went.
 #[derive(Clone, Copy, Debug)]
@@ -151,7 +151,10 @@ impl Transaction {
     ) -> Action {
         let version = proposal.successor.version;
         let holders = attempt.snapshot.iter().filter(|(_, s)| s.version() == version).count();
-        let origin = attempt.snapshot.winner.as_ref().filter(|_| holders > 0);
+        // A move dates many keys anew, and no writer is left to ask about most of them.
+        let is_needless =
+            |origin: &Copy| proposal.keeps_arbiter && origin.entry.age(env.now) > READ_VALIDITY;
+        let origin = attempt.snapshot.winner.as_ref().filter(|it| holders > 0 && !is_needless(it));
         if let Some(origin) = origin.filter(|origin| origin.version.ballot < version.ballot) {
             let mark = |_| Request::MarkOrigin(version.ballot, Box::new(origin.clone()));
             self.notices.extend(to_each(&attempt, mark));

@@ -9,6 +9,7 @@ use super::phase::{Phase, Purpose};
 use super::readiness::landing_writes;
 use super::retry::Retry;
 use super::writes::Writes;
+use crate::consensus::copy::{Copy, max_value};
 use crate::consensus::presence::Presence;
 use crate::consensus::snapshot::{Repair, ReplicaIndex, Target};
 use crate::consensus::version::Version;
@@ -45,7 +46,14 @@ impl Transaction {
         {
             return self.retry(attempt, Retry::BackOff, env);
         }
-        if let Some(winner) = winner.filter(|_| !repairs.is_empty() && snapshot.is_contested()) {
+        // A foreign value may have no room for a header, and so for a date.
+        let fits =
+            |winner: &Copy| winner.entry.value.len() <= max_value(env.view.item_size, &self.key);
+        let must_elect = |winner: &&Copy| {
+            !repairs.is_empty() && snapshot.is_contested()
+                || snapshot.winner_predates_move() && fits(winner)
+        };
+        if let Some(winner) = winner.filter(must_elect) {
             let entry = winner.entry.clone();
             return self.propose(attempt, entry, Purpose::FinishElection, env);
         }

@@ -64,6 +64,7 @@ fn on_arbiter(
     let node = read.asked().find(|&node| view[node].generation() == Some(recalled.generation))?;
     let is_sound = view[node].trust.is_trusted()
         && recalled.cas >= view[node].fence.limit(key)
+        && !view.predates_move(key, copy.promised.time)
         && copy.arbiter
         && copy.promised == copy.version.ballot
         && (env.flushes.floor(env.now)..=env.horizon).contains(&copy.promised.time)

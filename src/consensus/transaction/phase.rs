@@ -38,7 +38,8 @@ pub enum Purpose {
     /// It is a tombstone for a winner that has expired, which puts the expiry in order with
     /// updates.
     Expire,
-    /// It is the winner again, to finish an election that another sidecar left open.
+    /// It is the winner again, to finish an election that another sidecar left open, or to give
+    /// it a date after its last move.
     FinishElection,
 }
 

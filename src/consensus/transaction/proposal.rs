@@ -42,13 +42,15 @@ pub struct Proposal {
     pub successor: Copy,
     /// It was committed under a reservation.
     pub is_reserved: bool,
+    /// Its election only changes the date, and so deposes nobody.
+    pub keeps_arbiter: bool,
     mark_retries: u32,
 }
 
 impl Proposal {
     pub fn new(entry: Entry) -> Self {
         let successor = Copy { entry, ..Copy::default() };
-        Self { stage: None, successor, is_reserved: false, mark_retries: 0 }
+        Self { stage: None, successor, is_reserved: false, keeps_arbiter: false, mark_retries: 0 }
     }
 
     /// Goes on to the next stage that is needed, after the last has succeeded on every replica.
@@ -79,17 +81,16 @@ impl Proposal {
                 writes = Writes::repairs(&expiring, attempt, env);
                 Stage::Extend
             }
-            None => {
-                let nonce = rng.random_range(Ballot::RESERVED + 1..=u32::MAX);
-                let (first, ballot) = (ReplicaIndex::FIRST, snapshot.next_ballot(nonce));
-                let elected = Copy { arbiter: true, ..promising(snapshot, first, ballot) };
-                mark_deposed(&mut writes, snapshot, first, ballot, env);
-                writes.store(first, elected, attempt, env);
-                Stage::Elect
+            None => self.elect(ReplicaIndex::FIRST, &mut writes, attempt, env, rng),
+            Some(arbiter) if snapshot.ballot_predates_move() => {
+                self.keeps_arbiter = true;
+                self.elect(arbiter, &mut writes, attempt, env, rng)
             }
             Some(_) if unpromised.peek().is_some() => {
                 for (replica, _) in unpromised {
-                    mark_deposed(&mut writes, snapshot, replica, ballot, env);
+                    if !self.keeps_arbiter {
+                        mark_deposed(&mut writes, snapshot, replica, ballot, env);
+                    }
                     writes.store(replica, promising(snapshot, replica, ballot), attempt, env);
                 }
                 Stage::Promise
@@ -112,6 +113,24 @@ impl Proposal {
         debug_assert!(Some(stage) > self.stage, "no stage is run twice");
         self.stage = Some(stage);
         writes
+    }
+
+    fn elect(
+        &self,
+        replica: ReplicaIndex,
+        writes: &mut Writes,
+        attempt: &Attempt,
+        env: &Env,
+        rng: &mut SmallRng,
+    ) -> Stage {
+        let snapshot = &attempt.snapshot;
+        let ballot = snapshot.next_ballot(rng.random_range(Ballot::RESERVED + 1..=u32::MAX));
+        if !self.keeps_arbiter {
+            mark_deposed(writes, snapshot, replica, ballot, env);
+        }
+        let elected = Copy { arbiter: true, ..promising(snapshot, replica, ballot) };
+        writes.store(replica, elected, attempt, env);
+        Stage::Elect
     }
 
     /// What the commit wrote, or may have written.

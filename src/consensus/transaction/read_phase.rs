@@ -156,6 +156,9 @@ impl ReadPhase {
         if let Some(own) = own {
             own.apply_to(&mut replicas, env);
         }
+        for state in replicas.iter_mut().filter(|state| state.votes()) {
+            state.drop_before(env.view[state.replica.node].gained_at(key));
+        }
         let ring = env.view.oldest_ring();
         let electorate = Electorate {
             size: ring.copies(),
@@ -165,6 +168,7 @@ impl ReadPhase {
         let criteria = Criteria {
             now: started,
             floor: env.flushes.floor(started),
+            earliest: env.view.earliest_date(key),
             horizon: env.horizon,
             electorate,
             just_seen: self.just_seen,

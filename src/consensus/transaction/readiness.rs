@@ -167,8 +167,8 @@ fn ask_more_replicas(attempt: &Attempt, options: &mut ReadOptions, env: &Env) ->
     if is_short && attempt.can_reach_more {
         return Some(Retry::BackOff);
     }
-    if attempt.skipped > 0 && (is_short || snapshot.is_contested() || snapshot.expiry_is_unsettled)
-    {
+    let must_elect = snapshot.is_contested() || snapshot.winner_predates_move();
+    if attempt.skipped > 0 && (is_short || must_elect || snapshot.expiry_is_unsettled) {
         options.hedged = false;
         return Some(Retry::ReadAgain);
     }

@@ -18,6 +18,7 @@ use crate::consensus::debt::DebtId;
 use crate::consensus::fence::Fence;
 use crate::consensus::fence_record::Limits;
 use crate::consensus::filled::FilledMark;
+use crate::consensus::gain::Gain;
 use crate::consensus::ledger::{Debt, Ledger};
 use crate::consensus::ring::{Layout, Ring};
 use crate::consensus::view::{NodeId, NodeView, Placement, Trust, View};
@@ -261,7 +262,7 @@ impl Roster {
     }
 
     /// The limits of a node's fence, if it is up and still holds the items that they are about.
-    pub fn limits(&self, name: &str) -> Option<&Limits> {
+    fn limits(&self, name: &str) -> Option<&Limits> {
         let (fence, connection) = (self.ledger.fence(name)?, self.nodes.get(name)?.connection()?);
         let holds = fence.holder.is(connection.route.server.process, connection.marks.filled);
         holds.then_some(&fence.limits)
@@ -277,7 +278,9 @@ impl Roster {
     pub fn view(&self, last: &View, floor: Timestamp) -> LiveView {
         let data_since = self.data_since(floor);
         let fenced = last.nodes.iter().flat_map(|node| &node.fence.moves).map(|fence| &fence.ring);
-        let mut rings: Vec<_> = last.rings.iter().map(|p| &p.ring).chain(fenced).cloned().collect();
+        let left = last.nodes.iter().flat_map(|node| &node.gains).map(|gain| &gain.ring);
+        let in_use = last.rings.iter().map(|placement| &placement.ring);
+        let mut rings: Vec<_> = in_use.chain(left).chain(fenced).cloned().collect();
         let mut ring = |layout: &Layout| {
             let known = rings.iter().find(|ring| ring.layout() == layout).cloned();
             known.unwrap_or_else(|| {
@@ -292,7 +295,12 @@ impl Roster {
             let is_whole = |filled: &FilledMark| {
                 !filled.is_unearned() && data_since.is_none_or(|since| filled.data_since <= since)
             };
+            let gains = self.ledger.gains(name).filter_map(|(id, at)| {
+                let ring = ring(self.ledger.layout(id)?);
+                Some(Gain { at, place: ring.place_of(name), ring })
+            });
             NodeView {
+                gains: gains.collect(),
                 name: name.clone(),
                 route: connection.map(|connection| connection.route.clone()),
                 in_own_zone: record.member.zone.is_some()
@@ -328,8 +336,10 @@ impl Roster {
             forgotten: self.forgotten_on(layout),
         };
         let options = || self.connections().map(|connection| connection.options);
+        let gains = nodes.iter().flat_map(|node| &node.gains);
         let view = View {
             settings: self.settings.clone(),
+            last_gain: gains.map(|gain| gain.at).max().unwrap_or_default(),
             nodes,
             rings: layouts.into_iter().map(placement).collect(),
             own_ring,

@@ -4,6 +4,7 @@ use crate::consensus::copy::{Copy, Kind};
 use crate::consensus::replica_state::ReplicaState;
 use crate::consensus::snapshot::Snapshot;
 use crate::consensus::view::NodeId;
+use crate::node::Found;
 use crate::pool::context::Context;
 use crate::pool::update::driver::observe;
 use crate::protocol::Key;
@@ -13,11 +14,15 @@ use crate::status::CopyReport;
 pub async fn inspect(context: &Context, key: &Key) -> Vec<CopyReport> {
     let (peers, attempt) = observe(context, key).await;
     let (view, snapshot) = (&peers.view, &attempt.snapshot);
+    let is_leftover = |node: NodeId, found: &Found| {
+        let copy = Copy::decode(found, snapshot.now);
+        copy.entry.kind == Kind::Value && copy.version.ballot.time < view[node].gained_at(key)
+    };
     let describe = |node: NodeId| {
         let held = snapshot.iter().map(|(_, held)| held).find(|held| held.replica.node == node);
         let report = match held {
             Some(ReplicaState { found: Some(found), .. })
-                if found.cas < view[node].fence.limit(key) =>
+                if found.cas < view[node].fence.limit(key) || is_leftover(node, found) =>
             {
                 CopyReport { state: "fenced".into(), ..CopyReport::default() }
             }

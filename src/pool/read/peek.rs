@@ -44,7 +44,8 @@ async fn agreed_copy(context: &Context, key: &Key, fingerprint: u32) -> Option<C
     peer.flush_check.send_if_due(&peer.link, context.now());
     match peer.link.ask(Command::Get(key, Want::EverythingQuietly)).await {
         Answer::Done(found) => Copy::decode_own(fingerprint, found.value)
-            .filter(|copy| !copy.is_misdated(context.horizon(context.now()))),
+            .filter(|copy| !copy.is_misdated(context.horizon(context.now())))
+            .filter(|copy| !peers.view.predates_move(key, copy.version.ballot.time)),
         _ => None,
     }
 }

@@ -237,7 +237,9 @@ impl Reader {
         let stored = (read.lead == Lead::Arbiter && found.cas != 0).then(|| found.value.clone());
         // Equal flags say nothing of foreign values, so those are always compared in full.
         let copy = Copy::decode_own(found.flags, found.value).filter(|copy| {
-            !copy.entry.has_just_expired(now) && !copy.is_misdated(self.context.horizon(now))
+            !copy.entry.has_just_expired(now)
+                && !copy.is_misdated(self.context.horizon(now))
+                && !read.peers.view.predates_move(key, copy.version.ballot.time)
         })?;
         let flushes = self.context.flushes_for(key);
         if flushes.under_way_until(now).is_some() {

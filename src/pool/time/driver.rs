@@ -12,7 +12,7 @@ use tokio::time::{Instant, sleep, sleep_until};
 use super::clocks::{Clocks, NodeTime};
 use super::keeper::Evidence;
 use super::tick::{Tick, TickMark};
-use crate::node::{Answer, Command, Condition, Link, Want, Write};
+use crate::node::{Command, Condition, Link, Want, Write};
 use crate::pool::keys::Mark;
 use crate::pool::marks::node_marks::found;
 use crate::pool::membership::prober::stats;
@@ -29,8 +29,8 @@ const LONGEST_TICK: Duration = Duration::from_millis(1200);
 const HOST_POLL: Duration = Duration::from_millis(500);
 /// Once no sidecar has run for this long, the next starts the cluster's time afresh.
 const MARK_TTL: Duration = Duration::from_secs(60);
-/// Sidecars that start a cluster together race for its marks, and those that lose look again.
-const FIRST_READINGS: usize = 3;
+/// How many ticks are waited for, if a stall blurs them.
+const MOST_TICKS: usize = 3;
 
 pub struct Timekeeper {
     state: Rc<ClusterState>,
@@ -69,8 +69,8 @@ impl Timekeeper {
             // After a suspend it is the monotonic clock that is wrong, as only the nodes can show.
             let offset = self.state.publish_clock().offset_seconds;
             let jump = (offset - std::mem::replace(&mut last_offset, offset)).abs();
-            if self.is_set() && (set_at.elapsed() >= SET_EVERY || jump > CLOCKS_AGREE.as_secs_f64())
-            {
+            let is_due = set_at.elapsed() >= SET_EVERY || jump > CLOCKS_AGREE.as_secs_f64();
+            if is_due && self.state.roster().has_connection() {
                 let links = self.state.roster().open_links();
                 self.set_time(links).await;
                 set_at = Instant::now();
@@ -78,23 +78,25 @@ impl Timekeeper {
         }
     }
 
-    /// Takes up to a second. `links` are by the nodes' names.
+    /// Takes up to a second, unless a node stalls. `links` are by the nodes' names.
     pub async fn set_time(&self, links: BTreeMap<String, Rc<Link>>) {
         self.last_ticks.borrow_mut().retain(|name, _| links.contains_key(name));
         let watches =
             links.into_iter().take(CLOCK_NODES).map(|(name, link)| self.watch(name, link));
         let nodes: Vec<Watched> = join_all(watches).await.into_iter().flatten().collect();
-        for _ in 0..FIRST_READINGS {
-            let readings: Vec<Reading> =
-                join_all(nodes.iter().map(read_mark)).await.into_iter().flatten().collect();
-            self.set_by(&readings);
-            let renewals = join_all(readings.iter().map(|reading| self.renew(reading))).await;
-            if self.is_set() || !renewals.contains(&Some(Answer::No)) {
-                self.is_set.set(self.is_set() || !readings.is_empty());
-                return;
-            }
+        let mut readings = self.set_by_marks(&nodes).await;
+        if self.is_set() {
+            join_all(readings.iter().map(|reading| self.renew(reading))).await;
+            return;
         }
-        self.is_set.set(true);
+        // Sidecars that start a cluster together race for its marks. None of them overwrites one,
+        // so they all read the same afterwards.
+        if readings.iter().any(|reading| reading.cas.is_none()) {
+            let missing = readings.iter().filter(|reading| reading.cas.is_none());
+            join_all(missing.map(|reading| self.renew(reading))).await;
+            readings = self.set_by_marks(&nodes).await;
+        }
+        self.is_set.set(!readings.is_empty());
     }
 
     async fn watch(&self, name: String, link: Rc<Link>) -> Option<Watched> {
@@ -102,7 +104,7 @@ impl Timekeeper {
         if let Some(last) = last {
             sleep_until(last + Duration::from_secs(last.elapsed().as_secs()) + NODE_TICK).await;
         }
-        let tick = next_tick(&link).await?;
+        let tick = sharp_tick(&link).await?;
         self.state.edit_unpublished(|roster| {
             if let Some(record) = roster.nodes.get_mut(&name) {
                 record.time = Some(tick.after);
@@ -112,7 +114,9 @@ impl Timekeeper {
         Some(Watched { link, tick })
     }
 
-    fn set_by(&self, readings: &[Reading]) {
+    async fn set_by_marks<'a>(&self, nodes: &'a [Watched]) -> Vec<Reading<'a>> {
+        let readings: Vec<Reading> =
+            join_all(nodes.iter().map(read_mark)).await.into_iter().flatten().collect();
         let (clock, roster) = (&self.state.shared().clock(), self.state.roster());
         let (instant, host) = clock.host.sample();
         let marks = readings.iter().filter_map(|it| it.node.tick.read(it.mark?, instant));
@@ -125,10 +129,11 @@ impl Timekeeper {
         };
         let time = evidence.time();
         clock.set(instant, time, evidence.clocks.confirm(time, NODE_TIME_MARGIN));
+        readings
     }
 
-    /// `None` if the mark is young, and agrees with this sidecar's time.
-    async fn renew(&self, Reading { node, cas, mark }: &Reading<'_>) -> Option<Answer> {
+    /// Leaves a mark alone if it is young, and agrees with this sidecar's time.
+    async fn renew(&self, Reading { node, cas, mark }: &Reading<'_>) {
         let instant = Instant::now();
         let (tick, time) = (node.tick, self.state.shared().clock().at(instant));
         let is_good = |mark: TickMark| {
@@ -136,12 +141,23 @@ impl Timekeeper {
                 && tick.read(mark, instant).is_some_and(|bounds| bounds.contains(&time))
         };
         if mark.is_some_and(is_good) {
-            return None;
+            return;
         }
         let body = Bytes::from(tick.mark(time, instant).encode());
         let write = Write::mark(Condition::as_seen(*cas), MARK_TTL.into(), &body);
-        Some(node.link.ask(Command::Set(&Mark::Tick.key(), write)).await)
+        node.link.ask(Command::Set(&Mark::Tick.key(), write)).await;
     }
+}
+
+/// If none of the next few is sharp, the last has to do.
+async fn sharp_tick(link: &Link) -> Option<Tick> {
+    for _ in 1..MOST_TICKS {
+        let tick = next_tick(link).await?;
+        if tick.is_sharp() {
+            return Some(tick);
+        }
+    }
+    next_tick(link).await
 }
 
 async fn next_tick(link: &Link) -> Option<Tick> {

@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::clocks::Clocks;
 use super::tick::Bounds;
 use crate::clock::Timestamp;
-use crate::timing::{CLOCKS_AGREE, NODE_TIME_MARGIN};
+use crate::timing::{CLOCK_SKEW, CLOCKS_AGREE, NODE_TIME_MARGIN};
 
 /// How far a sidecar moves towards its host's clock each time. That keeps the cluster's time near
 /// the true one, in steps too small to part the sidecars.
@@ -39,8 +39,13 @@ impl Evidence {
         if self.own.is_some() && allowing >= needed {
             return own;
         }
+        // New sidecars that each kept their host's time within wide bounds would differ.
+        let is_close = |bounds: &Bounds| {
+            let is_narrow = bounds.end().since(*bounds.start()) <= CLOCK_SKEW;
+            bounds.contains(&own) && (is_narrow || self.own.is_some())
+        };
         match most_agreed(&self.marks, needed) {
-            Some(bounds) if !bounds.contains(&own) && is_sound(middle(&bounds)) => middle(&bounds),
+            Some(bounds) if !is_close(&bounds) && is_sound(middle(&bounds)) => middle(&bounds),
             _ => own,
         }
     }

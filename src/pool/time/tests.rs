@@ -97,5 +97,7 @@ fn a_mark_tells_the_time_at_a_later_tick() {
     assert_eq!(TickMark::decode(mark.encode().as_bytes()), Some(mark));
     // The node's ticks have fallen 3 ms behind.
     assert_eq!(tick(54, 5003).read(mark, at(5500)), Some(time(3994)..=time(4006)));
+    assert!(tick(54, 5003).is_sharp());
+    assert!(!Tick { before: tick(54, 4000).before, ..tick(54, 5003) }.is_sharp());
     assert_eq!(tick(49, 5003).read(mark, at(5500)), None);
 }

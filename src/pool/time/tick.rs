@@ -7,6 +7,7 @@ use tokio::time::Instant;
 
 use super::clocks::NodeTime;
 use crate::clock::Timestamp;
+use crate::timing::CLOCK_SKEW;
 
 /// memcached starts the timer for each tick when the last has come, so its ticks fall behind. A
 /// quiet node loses a little under 1 ms each time.
@@ -31,6 +32,14 @@ pub struct TickMark {
 }
 
 impl Tick {
+    /// Whether its moment is known as well as the node's distance allows. It is not if the node or
+    /// the sidecar stalled just then.
+    pub fn is_sharp(self) -> bool {
+        let Self { before, after } = self;
+        let round_trip = (before.answered - before.asked).min(after.answered - after.asked);
+        after.answered - before.asked <= round_trip * 3 + CLOCK_SKEW
+    }
+
     /// Dates it, given the time at a later instant.
     pub fn mark(self, time: Timestamp, at: Instant) -> TickMark {
         TickMark {

@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use memquorum::timing::CLOCK_SKEW;
+
 use super::{
     cut, get, heal, last_node, restart, restart_empty, send, set, settle, stage, stage_with, wait,
     warnings, within,
@@ -10,6 +12,7 @@ use crate::faults::Director;
 use crate::fleet::shifted;
 use crate::history::Input;
 use crate::plan::Plan;
+use crate::process::Life;
 
 const DAY: i64 = 86_400_000;
 
@@ -140,5 +143,38 @@ fn sidecars_agree_on_the_time_through_restarts_of_every_sidecar_and_node() {
             }
             wait(20_000).await;
         }
+    });
+}
+
+async fn assert_times_agree(director: &Director) {
+    for sidecar in 0..3 {
+        send(director, sidecar, "k", set(sidecar, 0)).await;
+        let apart = director.fleet.time_of(sidecar).distance(director.fleet.time_of(0));
+        assert!(apart < CLOCK_SKEW, "s{sidecar} is {apart:?} off");
+    }
+}
+
+#[test]
+fn sidecars_that_start_a_cluster_together_take_one_time() {
+    let skewed = |plan| Plan { skew: Duration::from_secs(3), sidecars: 4, ..plan };
+    stage_with(40, skewed, async |director, _| assert_times_agree(director).await);
+}
+
+#[test]
+fn a_sidecar_that_is_paused_across_a_tick_misleads_no_other() {
+    stage(2, async |director, _| {
+        director.restart(0);
+        wait(10).await;
+        let paused = &director.fleet.all()[0];
+        paused.set_life(Life::Paused);
+        wait(6000).await;
+        director.fleet.all()[1..].iter().for_each(|other| other.set_life(Life::Paused));
+        wait(4000).await;
+        paused.set_life(Life::Running);
+        wait(100).await;
+        director.fleet.clocks[1].set_off_by(-1000);
+        restart(director, &[1, 2]).await;
+        settle(director, &[0, 1, 2]).await;
+        assert_times_agree(director).await;
     });
 }

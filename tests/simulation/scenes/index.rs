@@ -154,7 +154,7 @@ fn a_stale_copy_that_the_index_lacks_does_not_come_back() {
 }
 
 #[test]
-fn nodes_that_are_fenced_in_turn_keep_the_keys_that_the_index_has() {
+fn nodes_that_are_swept_in_turn_keep_the_keys_that_the_index_has() {
     stage_with(1, unlisted, async |director, _| {
         write(director, 0..6).await;
         wait(1100).await;
@@ -184,6 +184,14 @@ fn a_stray_that_the_index_lacks_does_not_come_back_when_the_ring_shrinks() {
         }
         wait(40_000).await;
         resize(director, &[0, 1, 2]).await;
+        // Up to memcached 1.6.23, moving a slab page gives its items new CAS values.
+        for key in (0..60).map(|key| format!("k{key}")) {
+            let mut network = director.fleet.network.lock();
+            for node in network.hosts_holding(&key) {
+                let item = network.hosts[node].save(&key);
+                network.hosts[node].run(&item);
+            }
+        }
         for key in 0..60 {
             assert_eq!(get(director, key % 3, &format!("k{key}")).await, None);
         }

@@ -67,34 +67,23 @@ impl fmt::Display for Checkpoint {
     }
 }
 
-/// The checkpoint as one node holds it.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Stored {
-    /// All that the node stored before the sweep began has a lower CAS value.
-    pub start_cas: u64,
-    pub checkpoint: Checkpoint,
-}
-
-/// Marks the start of a sweep on a node, and returns its CAS value there.
-pub async fn start(link: &Link) -> Result<u64, Unanswered> {
+/// Leaves an empty one, whose loss will show that the node has lost its items.
+pub async fn start(link: &Link) -> Result<(), Unanswered> {
     let (key, nothing) = (Mark::Checkpoint.key(), Bytes::new());
-    link.ask(Command::Set(&key, Write::mark(Condition::Always, KEPT, &nothing)));
-    let mark = found(link.ask(Command::Get(&key, Want::FlagsAndCas)).await)?;
-    mark.map(|mark| mark.cas).ok_or(Unanswered)
+    let stored = link.ask(Command::Set(&key, Write::mark(Condition::Always, KEPT, &nothing)));
+    found(stored.await).map(drop)
 }
 
-pub async fn read(link: &Link) -> Option<Stored> {
+pub async fn read(link: &Link) -> Option<Checkpoint> {
     let answer = link.ask(Command::Get(&Mark::Checkpoint.key(), Want::FlagsAndValue)).await;
-    let mark = found(answer).ok()??;
-    let (start_cas, checkpoint) = str::from_utf8(&mark.value).ok()?.split_once('\n')?;
-    Some(Stored { start_cas: start_cas.parse().ok()?, checkpoint: Checkpoint::read(checkpoint)? })
+    Checkpoint::read(str::from_utf8(&found(answer).ok()??.value).ok()?)
 }
 
 /// Fails if the node has lost the last one.
-pub async fn save(link: &Link, stored: &Stored) -> Result<(), Unanswered> {
+pub async fn save(link: &Link, checkpoint: &Checkpoint) -> Result<(), Unanswered> {
     let key = Mark::Checkpoint.key();
     let last = found(link.ask(Command::Get(&key, Want::FlagsAndCas)).await)?.ok_or(Unanswered)?;
-    let body = Bytes::from(format!("{}\n{}", stored.start_cas, stored.checkpoint));
+    let body = Bytes::from(checkpoint.to_string());
     let write = |condition| link.ask(Command::Set(&key, Write::mark(condition, KEPT, &body)));
     // A node that refuses a write drops the item, and has lost no other by that.
     if let Answer::Refused(_) = write(Condition::Unchanged(last.cas)).await {

@@ -9,19 +9,20 @@ use futures_util::future::{join_all, try_join_all};
 use tokio::time::{Instant, sleep, sleep_until};
 use tracing::info;
 
-use super::checkpoint::{Checkpoint, Stored};
+use super::checkpoint::Checkpoint;
 use super::indexed::IndexCount;
-use super::io::{Action, Completion, Env, Event, Interrupted, Need, SweepEnd, Tidying};
+use super::io::{Action, Completion, Env, Event, Interrupted, Need, SweepEnd};
 use super::keys::{Gathering, SweepKeys};
 use super::machine::Sweep;
 use super::plan::{Plan, may_purge};
-use super::{checkpoint, copies, indexed};
+use super::{checkpoint, indexed};
+use crate::clock::Timestamp;
 use crate::consensus::filled::FilledMark;
 use crate::consensus::view::NodeId;
-use crate::node::{Answer, Condition, DumpError, DumpedItem, Link, dump};
+use crate::node::{Answer, Command, Condition, DumpError, DumpedItem, Link, Want, dump};
 use crate::pool::context::Context;
 use crate::pool::marks::exchange::MarkExchange;
-use crate::pool::marks::node_marks::{Coverage, write_filled};
+use crate::pool::marks::node_marks::{Coverage, found, write_filled};
 use crate::pool::membership::state::ClusterState;
 use crate::pool::peers::{Peer, Peers};
 use crate::pool::refill::adopt::adopt;
@@ -49,8 +50,8 @@ pub struct SweepDriver<'a> {
     /// Those that were open then. The sweep names no other node.
     open: BTreeMap<NodeId, &'a Rc<Peer>>,
     losses_at_start: u64,
-    /// The nodes that keep the checkpoint, and the CAS value at which the sweep began on each.
-    start_cas: BTreeMap<NodeId, u64>,
+    /// The nodes that keep the checkpoint.
+    keepers: Vec<NodeId>,
     /// The latest that may be saved.
     checkpoint: RefCell<Checkpoint>,
 }
@@ -81,7 +82,7 @@ impl<'a> SweepDriver<'a> {
             peers,
             open: peers.all_open().collect(),
             losses_at_start: peers.losses(),
-            start_cas: BTreeMap::new(),
+            keepers: Vec::new(),
             checkpoint: RefCell::default(),
         }
     }
@@ -96,27 +97,20 @@ impl<'a> SweepDriver<'a> {
             .open
             .iter()
             .map(async |(&node, peer)| Some((node, checkpoint::read(&peer.link).await?)));
-        let stored: BTreeMap<NodeId, Stored> =
-            join_all(reads).await.into_iter().flatten().collect();
+        let stored = join_all(reads).await.into_iter().flatten().collect();
         let (plan, checkpoint) = match plan.unfinished(view, &stored) {
-            Some((plan, checkpoint)) => {
-                self.start_cas =
-                    plan.keepers(view).map(|node| (node, stored[&node].start_cas)).collect();
-                (plan, checkpoint)
-            }
+            Some(unfinished) => unfinished,
             None => {
                 let began = self.context.now();
-                let starts = plan.keepers(view).map(async |node| {
-                    checkpoint::start(self.link(node)).await.map(|cas| (node, cas))
-                });
-                let starts = try_join_all(starts).await.map_err(|_| Interrupted::Changed)?;
-                self.start_cas = starts.into_iter().collect();
+                let starts = plan.keepers(view).map(|node| checkpoint::start(self.link(node)));
+                try_join_all(starts).await.map_err(|_| Interrupted::Changed)?;
                 let jobs = plan.jobs(view);
                 (plan, Checkpoint { began, jobs, ..Checkpoint::default() })
             }
         };
+        self.keepers = plan.keepers(view).collect();
         self.checkpoint.replace(checkpoint.clone());
-        Ok(Sweep::new(view, plan, checkpoint, self.start_cas.clone()))
+        Ok(Sweep::new(view, plan, checkpoint))
     }
 
     /// Saves the checkpoint again and again, and returns when the sweep cannot go on.
@@ -132,16 +126,14 @@ impl<'a> SweepDriver<'a> {
     }
 
     pub async fn save(&self) -> Result<(), Interrupted> {
-        let saves = self.start_cas.iter().map(async |(&node, &start_cas)| {
-            let stored = Stored { start_cas, checkpoint: self.checkpoint.borrow().clone() };
-            checkpoint::save(self.link(node), &stored).await
-        });
+        let latest = self.checkpoint.borrow().clone();
+        let saves = self.keepers.iter().map(|&node| checkpoint::save(self.link(node), &latest));
         try_join_all(saves).await.map(drop).map_err(|_| Interrupted::Changed)
     }
 
     /// For a sweep that is over, or that must not be taken up again.
     pub async fn remove_checkpoint(&self) {
-        join_all(self.start_cas.keys().map(|&node| checkpoint::remove(self.link(node)))).await;
+        join_all(self.keepers.iter().map(|&node| checkpoint::remove(self.link(node)))).await;
     }
 
     pub async fn run(&self, mut sweep: Sweep<'_>) -> Result<Completion, Interrupted> {
@@ -177,8 +169,12 @@ impl<'a> SweepDriver<'a> {
                 Action::Check(keys) => {
                     Event::Checked(self.checker.check(&keys, sweep.depth(), sweep.joining()).await)
                 }
-                Action::Tidy(tidying) => {
-                    self.tidy(tidying).await;
+                Action::RecordGains(nodes, at) => {
+                    self.record_gains(&nodes, at).await;
+                    Event::Done
+                }
+                Action::Remove(strays) => {
+                    self.remove(&strays).await;
                     Event::Done
                 }
                 Action::WriteFilled(marks) => Event::Answered(self.write_filled(&marks).await),
@@ -274,17 +270,25 @@ impl<'a> SweepDriver<'a> {
         adopted
     }
 
-    async fn tidy(&self, Tidying { keys, fences, strays }: Tidying) {
-        let view = &self.peers.view;
-        let renewals = fences.iter().map(async |(node, next)| {
-            let is_own = |key: &&Key| view.is_replica(*node, key);
-            let own: Vec<Key> = keys.iter().filter(is_own).cloned().collect();
-            copies::renew(self.context, self.link(*node), &own, &view[*node].fence, next).await
+    async fn record_gains(&self, nodes: &[NodeId], at: Timestamp) {
+        let (view, left) = (&self.peers.view, self.peers.view.oldest_ring().ring.layout().id());
+        self.state.update(|roster| {
+            for &node in nodes {
+                roster.ledger.record_gain(&view[node].name, left, at);
+            }
         });
-        let bytes = join_all(renewals).await.into_iter().sum();
-        let removals = strays.iter().map(|(node, key)| copies::remove(self.link(*node), key));
-        join_all(removals).await;
-        self.checker.throttle(strays.len(), bytes, &view.settings).await;
+        self.exchange.gossip().await;
+    }
+
+    async fn remove(&self, strays: &[(NodeId, Key)]) {
+        let remove = async |(node, key): &(NodeId, Key)| {
+            let link = self.link(*node);
+            if let Ok(Some(copy)) = found(link.ask(Command::Get(key, Want::FlagsAndCas)).await) {
+                link.ask(Command::Delete(key, Some(copy.cas))).await;
+            }
+        };
+        join_all(strays.iter().map(remove)).await;
+        self.checker.throttle(strays.len(), 0, &self.peers.view.settings).await;
     }
 
     async fn write_filled(&self, marks: &[(NodeId, FilledMark)]) -> Vec<Answer> {

@@ -71,9 +71,10 @@ pub fn check_room(
 pub fn unindexed(view: &View, index: IndexCount, before: &Counts, after: &Counts) -> u64 {
     let ring = view.oldest_ring();
     let on_ring = || ring.nodes.iter().flatten().filter(|node| before.contains_key(node));
-    // A fenced node counts copies that are void.
+    // A node that has gained keys, or has a fence, counts copies that are void.
     let is_sound = |node: &&NodeId| {
-        view[**node].trust.is_trusted() && view[**node].fence == Default::default()
+        let node = &view[**node];
+        node.trust.is_trusted() && node.gains.is_empty() && node.fence == Default::default()
     };
     let has_sound = on_ring().any(|node| is_sound(&node));
     let lasting = on_ring().filter(|node| !has_sound || is_sound(node)).filter_map(|node| {

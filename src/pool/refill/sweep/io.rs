@@ -7,8 +7,6 @@ use super::indexed::IndexCount;
 use super::keys::{Census, Listed};
 use crate::clock::Timestamp;
 use crate::consensus::debt::DebtId;
-use crate::consensus::fence::Fence;
-use crate::consensus::fence_record::FenceRecord;
 use crate::consensus::filled::FilledMark;
 use crate::consensus::ledger::{Ledger, RingDates};
 use crate::consensus::ring::RingId;
@@ -44,6 +42,8 @@ pub enum Action {
     /// Gather those of these nodes' keys that the key index names, once it has all that were
     /// written before the sweep began. Then `Indexed`.
     ReadIndex(Vec<NodeId>),
+    /// Record that these nodes gain keys at this date, which move off the oldest ring. Then `Done`.
+    RecordGains(Vec<NodeId>, Timestamp),
     /// Put what was gathered in order, from the checkpoint on. Then `Sorted`.
     Sort,
     /// Take a batch of that. Then `Keys`.
@@ -52,22 +52,13 @@ pub enum Action {
     Adopt(Vec<(NodeId, Key)>),
     /// Bring these keys into line on their replicas. Then `Checked`.
     Check(Vec<Key>),
-    /// Then `Done`.
-    Tidy(Tidying),
+    /// Remove these strays. Then `Done`.
+    Remove(Vec<(NodeId, Key)>),
     /// Then `Answered`. It fails if a target has lost the checkpoint, and with it its keys.
     WriteFilled(Vec<(NodeId, FilledMark)>),
     /// Read every node's marks and counts. Then `Done`.
     ReadMarks,
     Finish(SweepEnd),
-}
-
-/// What is left to do for a batch of keys that have been checked.
-#[derive(Debug)]
-pub struct Tidying {
-    pub keys: Vec<Key>,
-    /// The copies of those keys have to get past these fences.
-    pub fences: Vec<(NodeId, Fence)>,
-    pub strays: Vec<(NodeId, Key)>,
 }
 
 #[derive(Debug)]
@@ -104,8 +95,6 @@ pub enum Interrupted {
     Index(IndexError),
     #[error("cannot sort the keys in the temporary directory (set TMPDIR): {0}")]
     Spool(io::Error),
-    #[error("{0} lists no keys and does not say which process it is, so it cannot be fenced")]
-    Unfenceable(String),
     #[error(transparent)]
     NoRoom(NoRoom),
 }
@@ -118,7 +107,6 @@ impl Interrupted {
             Self::Dump(_, DumpError::Busy | DumpError::Spool(_))
                 | Self::Index(IndexError::Spool(_))
                 | Self::Spool(_)
-                | Self::Unfenceable(_)
                 | Self::NoRoom(_)
         )
     }
@@ -129,8 +117,6 @@ impl Interrupted {
 pub struct Completion {
     pub began: Timestamp,
     pub ended: Timestamp,
-    /// By the names of their nodes.
-    pub fences: Vec<(String, FenceRecord)>,
     pub paid: Vec<DebtId>,
     /// The rings that keys have moved off, and the one that they have moved to.
     pub retired: Vec<RingId>,
@@ -141,11 +127,7 @@ pub struct Completion {
 }
 
 impl Completion {
-    /// In one change of the ledger, so that no sidecar trusts a node without its fence.
     pub fn record(&self, ledger: &mut Ledger) {
-        for (name, fence) in &self.fences {
-            ledger.record_fence(name, fence);
-        }
         for &debt in &self.paid {
             ledger.pay(debt, self.ended);
         }

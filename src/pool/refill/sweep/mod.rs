@@ -9,9 +9,9 @@
 //! of its key's replicas.
 //!
 //! ```text
-//! List each node ─> [ReadIndex ─> Recount] ─> Sort
-//!   ┌───────────────────────────────────────────┘
-//!   └─> NextKeys ─> Adopt ─> Check ─> Recheck ─> Tidy
+//! List each node ─> [ReadIndex ─> Recount ─> RecordGains] ─> Sort
+//!   ┌──────────────────────────────────────────────────────────┘
+//!   └─> NextKeys ─> Adopt ─> Check ─> Recheck ─> Remove
 //!         │  ^                                     │
 //!         │  └────────── the next batch ───────────┘
 //!         └─> WriteFilled ─> ReadMarks ─> finish
@@ -21,15 +21,14 @@
 //!
 //! 1. The checkpoint passes a batch only if no link has closed, no command was lost and no ring has
 //!    changed since this sidecar took up the sweep.
-//! 2. A node that may hold stale copies, and gives no list, is fenced. A copy is let past the fence
-//!    only after a verdict on its key.
+//! 2. The gains of a node that gives no list are recorded before any key moves to it, so each key
+//!    is given a date that counts there.
 //! 3. A copy is removed as a stray only from a node that is no replica of its key under any ring.
 //! 4. Debts are settled and rings retired only after the targets' `filled` marks have been written
 //!    and read back. The order of the phases gives that, and each phase takes only the event that
 //!    it waits for.
 
 mod checkpoint;
-mod copies;
 mod driver;
 mod estimates;
 mod indexed;

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::checkpoint::{Checkpoint, Stored};
+use super::checkpoint::Checkpoint;
 use crate::clock::Timestamp;
 use crate::consensus::debt::DebtId;
 use crate::consensus::ledger::Ledger;
@@ -30,6 +30,8 @@ pub struct Plan {
     pub debts: Vec<(DebtId, NodeId)>,
     /// Rings to move all keys off.
     pub retire: Vec<RingId>,
+    /// Since when no sidecar has used those, or zero.
+    pub moved_at: Timestamp,
     /// Rings whose leftover copies are to be removed.
     pub clear: Vec<RingId>,
     /// Nodes whose flushed copies are to be removed.
@@ -89,11 +91,13 @@ impl Plan {
                 && rings.len() == 1
                 && now.since(dates.retired) > RING_CLEARED_AFTER
         });
+        let retire: Vec<RingId> = others().filter(|_| movable).map(|ring| ring.id).collect();
         Self {
             fill: fill.map(|(id, _)| id).collect(),
             top_up: top_up.map(|(id, _)| id).collect(),
             debts: debts.collect(),
-            retire: others().filter(|_| movable).map(|ring| ring.id).collect(),
+            moved_at: last_heard.filter(|_| !retire.is_empty()).unwrap_or_default(),
+            retire,
             clear: clear.filter(|_| trusted > 0).map(|(id, _)| *id).collect(),
             ..Self::default()
         }
@@ -131,9 +135,12 @@ impl Plan {
         self.fill.retain(|node| keep(format_args!("fill {}", name(node))));
         self.top_up.retain(|node| keep(format_args!("top up {}", name(node))));
         self.debts.retain(|(debt, _)| keep(format_args!("debt {}", debt.0)));
-        self.retire.retain(|ring| keep(format_args!("retire {ring}")));
+        self.retire.retain(|ring| keep(format_args!("retire {ring} {}", self.moved_at.0)));
         self.clear.retain(|ring| keep(format_args!("clear {ring}")));
         self.purge.retain(|node| keep(format_args!("purge {} {floor}", name(node))));
+        if self.retire.is_empty() {
+            self.moved_at = Timestamp::ZERO;
+        }
         if self.purge.is_empty() {
             self.floor = Timestamp::ZERO;
         }
@@ -144,12 +151,12 @@ impl Plan {
     pub fn unfinished(
         &self,
         view: &View,
-        stored: &BTreeMap<NodeId, Stored>,
+        stored: &BTreeMap<NodeId, Checkpoint>,
     ) -> Option<(Self, Checkpoint)> {
-        stored.values().find_map(|Stored { checkpoint: first, .. }| {
+        stored.values().find_map(|first| {
             let mut plan = self.clone();
             plan.retain(view, |job| first.jobs.contains(&job));
-            let kept = plan.keepers(view).map(|node| Some(&stored.get(&node)?.checkpoint));
+            let kept = plan.keepers(view).map(|node| stored.get(&node));
             let kept = kept.map(|kept| kept.filter(|kept| kept.began == first.began));
             let least = kept.collect::<Option<Vec<_>>>()?.into_iter().min_by_key(|c| c.position)?;
             (!plan.is_empty()).then(|| (plan, least.clone()))

@@ -17,8 +17,7 @@ fn a_sweep_is_taken_up_again_for_the_work_that_it_began_if_its_targets_still_kno
         (&[0], &[], &[0], None),
     ] {
         let checkpoint = Checkpoint { jobs: fill(begun).jobs(&view), ..Checkpoint::default() };
-        let stored = Stored { start_cas: 1, checkpoint };
-        let stored = keepers.iter().map(|&node| (NodeId(node), stored.clone())).collect();
+        let stored = keepers.iter().map(|&node| (NodeId(node), checkpoint.clone())).collect();
         let plan = fill(needed).unfinished(&view, &stored).map(|(plan, _)| plan);
         assert_eq!(plan, resumed.map(fill), "{begun:?} {keepers:?} {needed:?}");
     }

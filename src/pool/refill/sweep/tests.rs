@@ -43,7 +43,7 @@ fn sweep<'a>(view: &'a View, states: &str, checkpoint: Checkpoint) -> Sweep<'a> 
     let nodes = |state| states.match_indices(state).map(|(index, _)| NodeId(index));
     let debts = nodes('b').map(|node| (DebtId(node.0 as u64), node)).collect();
     let plan = Plan { fill: nodes('e').collect(), debts, ..Plan::default() };
-    Sweep::new(view, plan, checkpoint, view.ids().map(|node| (node, 50)).collect())
+    Sweep::new(view, plan, checkpoint)
 }
 
 /// The actions of a sweep that finds one key, on node 0, and the checkpoint that it leaves.
@@ -85,10 +85,8 @@ fn trace(states: &str, fault: Fault, checkpoint: Checkpoint) -> (String, Checkpo
                 keys.retain(|_| fault == Fault::Inconclusive);
                 (step, Event::Checked(Checked { inconclusive: keys, ..Checked::default() }))
             }
-            Action::Tidy(tidying) => {
-                let renew = tidying.fences.first().map(|(node, _)| format!("renew{}", node.0));
-                (renew.or(tidying.strays.first().map(|_| "remove".into())), Event::Done)
-            }
+            Action::RecordGains(nodes, _) => (nodes.first().map(|_| "gains".into()), Event::Done),
+            Action::Remove(strays) => (strays.first().map(|_| "remove".into()), Event::Done),
             Action::WriteFilled(marks) => {
                 let marks =
                     marks.iter().map(|(n, mark)| format!("mark{}@{}", n.0, mark.whole_since.0));

@@ -10,12 +10,10 @@ use super::checkpoint::{Checkpoint, Position, Progress};
 use super::estimates;
 use super::estimates::Counts;
 use super::indexed::IndexCount;
-use super::io::{Action, Completion, Env, Event, Interrupted, Need, SweepEnd, Tidying};
+use super::io::{Action, Completion, Env, Event, Interrupted, Need, SweepEnd};
 use super::keys::{Census, Listed};
 use super::plan::{Plan, hash_of};
 use crate::clock::Timestamp;
-use crate::consensus::fence::Fence;
-use crate::consensus::fence_record::Limits;
 use crate::consensus::view::{Joining, NodeId, View};
 use crate::node::{Answer, DumpError};
 use crate::pool::keys::Mark;
@@ -30,6 +28,7 @@ enum Phase {
     Idle,
     List(NodeId),
     ReadIndex,
+    RecordGains,
     Sort,
     NextKeys,
     Adopt(Batch),
@@ -37,7 +36,7 @@ enum Phase {
     /// A second check, of the keys that need a verdict and got none.
     Recheck(Batch),
     /// With where the batch ends, and what it has done.
-    Tidy(Position, Progress),
+    Remove(Position, Progress),
     /// The nodes' counts, for an estimate of what the key index lacked.
     Recount(IndexCount),
     WriteFilled(Completion),
@@ -68,12 +67,8 @@ pub struct Sweep<'a> {
     view: &'a View,
     plan: Plan,
     checkpoint: Checkpoint,
-    /// For each target, the CAS value at which the sweep began.
-    start_cas: BTreeMap<NodeId, u64>,
     phase: Phase,
     listings: BTreeMap<NodeId, Listing>,
-    /// The limits that the nodes which gave no list will have when the sweep is over.
-    fences: BTreeMap<NodeId, (Limits, Fence)>,
     counts: Counts,
     census: Census,
     /// About how many keys the index lacked.
@@ -81,20 +76,13 @@ pub struct Sweep<'a> {
 }
 
 impl<'a> Sweep<'a> {
-    pub fn new(
-        view: &'a View,
-        plan: Plan,
-        checkpoint: Checkpoint,
-        start_cas: BTreeMap<NodeId, u64>,
-    ) -> Self {
+    pub fn new(view: &'a View, plan: Plan, checkpoint: Checkpoint) -> Self {
         Self {
             view,
             plan,
             checkpoint,
-            start_cas,
             phase: Phase::Idle,
             listings: BTreeMap::new(),
-            fences: BTreeMap::new(),
             counts: Counts::new(),
             census: Census::default(),
             unindexed: 0,
@@ -104,7 +92,7 @@ impl<'a> Sweep<'a> {
     pub fn begin(&mut self, env: &Env) -> Action {
         debug_assert!(matches!(self.phase, Phase::Idle) && !self.plan.is_empty());
         self.counts = self.counts(env.roster);
-        self.next_source(env)
+        self.next_source()
     }
 
     /// Takes what came of the last action.
@@ -114,15 +102,17 @@ impl<'a> Sweep<'a> {
                 Action::Finish(SweepEnd::Completed(completion))
             }
             _ if !env.undisturbed => interrupt(Interrupted::Changed),
-            (Phase::List(node), Event::Listed(result)) => self.after_list(node, result, env),
+            (Phase::List(node), Event::Listed(result)) => self.after_list(node, result),
             (Phase::ReadIndex, Event::Indexed(result)) => match result {
                 Ok(count) => self.enter(Phase::Recount(count), Action::ReadMarks),
                 Err(error) => interrupt(Interrupted::Index(error)),
             },
             (Phase::Recount(count), Event::Done) => {
                 self.unindexed = self.estimate_unindexed(count, env.roster);
-                self.sort(env)
+                let gains = Action::RecordGains(self.gainers(), self.plan.moved_at);
+                self.enter(Phase::RecordGains, gains)
             }
+            (Phase::RecordGains, Event::Done) => self.sort(),
             (Phase::Sort, Event::Sorted(Ok(census))) => self.after_sort(census),
             (Phase::NextKeys, Event::Keys(Ok(listed))) => match listed.last() {
                 Some(last) => self.start_batch(last.position, listed),
@@ -143,10 +133,10 @@ impl<'a> Sweep<'a> {
                 self.enter(Phase::Recheck(batch), Action::Check(inconclusive))
             }
             (Phase::Recheck(batch), Event::Checked(checked)) => match checked.inconclusive[..] {
-                [] => self.tidy(batch),
+                [] => self.remove_strays(batch),
                 _ => interrupt(Interrupted::Changed),
             },
-            (Phase::Tidy(end, batch), Event::Done) => {
+            (Phase::Remove(end, batch), Event::Done) => {
                 let Checkpoint { position, progress, .. } = &mut self.checkpoint;
                 debug_assert!(*position <= end);
                 *position = end;
@@ -192,9 +182,12 @@ impl<'a> Sweep<'a> {
         (!self.plan.purge.is_empty()).then_some(self.plan.floor)
     }
 
-    /// Replicas that agree on a flushed copy must lose it too.
+    /// Replicas that agree on a flushed copy must lose it too. Those that agree on a key that is
+    /// moving may need a new date for it.
     pub fn depth(&self) -> Depth {
-        if self.plan.purge.is_empty() { Depth::Differing } else { Depth::Every }
+        let has_gains = self.view.last_gain > Timestamp::ZERO || self.unlisted().next().is_some();
+        let dates_keys = !self.plan.retire.is_empty() && has_gains;
+        if dates_keys || !self.plan.purge.is_empty() { Depth::Every } else { Depth::Differing }
     }
 
     pub fn joining(&self) -> Joining {
@@ -219,7 +212,7 @@ impl<'a> Sweep<'a> {
         action
     }
 
-    fn next_source(&mut self, env: &Env) -> Action {
+    fn next_source(&mut self) -> Action {
         // Targets come first: an empty one is quick to list while it still is empty.
         let mut nodes: Vec<NodeId> = self.view.reachable().collect();
         nodes.sort_by_key(|&node| !self.plan.is_target(node));
@@ -233,7 +226,7 @@ impl<'a> Sweep<'a> {
             self.listings.insert(node, Listing::Unavailable);
         }
         match Vec::from_iter(self.unlisted()) {
-            unlisted if unlisted.is_empty() => self.sort(env),
+            unlisted if unlisted.is_empty() => self.sort(),
             unlisted => self.enter(Phase::ReadIndex, Action::ReadIndex(unlisted)),
         }
     }
@@ -252,7 +245,7 @@ impl<'a> Sweep<'a> {
         if is_spare { Need::Spare } else { Need::Required }
     }
 
-    fn after_list(&mut self, node: NodeId, result: Result<(), DumpError>, env: &Env) -> Action {
+    fn after_list(&mut self, node: NodeId, result: Result<(), DumpError>) -> Action {
         let listing = match result {
             Ok(()) => Listing::Given,
             Err(DumpError::Busy) if self.need(node) == Need::Spare => Listing::Skipped,
@@ -263,13 +256,18 @@ impl<'a> Sweep<'a> {
             Err(error) => return interrupt(Interrupted::Dump(self.name(node).into(), error)),
         };
         self.listings.insert(node, listing);
-        self.next_source(env)
+        self.next_source()
     }
 
-    /// Goes on from the checkpoint only if no source is new, nor any fence.
-    fn sort(&mut self, env: &Env) -> Action {
-        let fences = self.unlisted().filter_map(|node| Some((node, self.next_fence(node, env)?)));
-        self.fences = fences.collect();
+    /// The nodes that gain keys in this move, and whose leftovers cannot be listed.
+    fn gainers(&self) -> Vec<NodeId> {
+        let (own, oldest) = (&self.view.own_ring().ring, &self.view.oldest_ring().ring);
+        let gains = |&node: &NodeId| own.gives_more_to(self.name(node), oldest);
+        self.unlisted().filter(|node| !self.plan.retire.is_empty() && gains(node)).collect()
+    }
+
+    /// Goes on from the checkpoint only if no source is new.
+    fn sort(&mut self) -> Action {
         let listings = self.listings.iter().filter(|(_, listing)| **listing != Listing::Skipped);
         let sources: BTreeSet<u64> = listings
             .map(|(&node, listing)| {
@@ -311,18 +309,16 @@ impl<'a> Sweep<'a> {
         self.enter(Phase::Adopt(batch), adopt)
     }
 
-    /// Only a node that may hold stale copies needs a verdict on them; the others just need copies.
-    /// But a node that is called filled becomes a witness under `require_majority`.
+    /// Without `require_majority`, a node that is only being filled takes whatever copies there are.
     fn needs_verdict(&self, key: &Key) -> bool {
-        let may_be_stale = |node| self.plan.is_behind(node) || self.fences.contains_key(&node);
         self.view.settings.require_majority
-            || self.view.replicas(key).iter().any(|replica| may_be_stale(replica.node))
+            || !self.plan.retire.is_empty() && self.depth() == Depth::Every
+            || self.view.replicas(key).iter().any(|replica| self.plan.is_behind(replica.node))
     }
 
-    fn tidy(&mut self, Batch { end, keys, strays, progress }: Batch) -> Action {
+    fn remove_strays(&mut self, Batch { end, strays, progress, .. }: Batch) -> Action {
         debug_assert!(strays.iter().all(|(node, key)| !self.view.is_replica(*node, key)));
-        let fences = self.fences.iter().map(|(&node, (_, fence))| (node, fence.clone())).collect();
-        self.enter(Phase::Tidy(end, progress), Action::Tidy(Tidying { keys, fences, strays }))
+        self.enter(Phase::Remove(end, progress), Action::Remove(strays))
     }
 
     /// What a flush has voided is counted by the nodes, and need not be copied.
