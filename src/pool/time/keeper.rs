@@ -9,7 +9,7 @@ use crate::timing::{CLOCK_SKEW, CLOCKS_AGREE, NODE_TIME_MARGIN};
 
 /// How far a sidecar moves towards its host's clock each time. That keeps the cluster's time near
 /// the true one, in steps too small to part the sidecars.
-const SLEW: Duration = Duration::from_millis(2);
+const SLEW: Duration = Duration::from_millis(1);
 
 /// What a sidecar knows of the time at one instant.
 pub struct Evidence {

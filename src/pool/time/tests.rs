@@ -76,7 +76,7 @@ fn a_sidecar_gives_up_its_time_only_for_marks_that_agree_and_can_be_right() {
 
 #[test]
 fn a_sidecar_moves_a_little_towards_its_hosts_clock_if_that_can_be_right() {
-    for (host, expected) in [(1, 1), (500, 2), (-500, -2), (DAY, 0)] {
+    for (host, expected) in [(1, 1), (500, 1), (-500, -1), (DAY, 0)] {
         assert_eq!(decide(Some(0), host, &[0, 0, 0], &[0, 0, 0]), expected, "{host}");
     }
 }
