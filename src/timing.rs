@@ -43,10 +43,6 @@ pub const NODE_TIME_MARGIN: Duration = ms(1500);
 pub const HORIZON: Duration = ms(10_000);
 at_most!(NODE_TIME_AHEAD, NODE_TIME_BEHIND, NODE_TIME_MARGIN, NODE_TIME_MARGIN, LEDGER_SPREAD => HORIZON);
 
-/// No node lets a write expire this soon after it was made, by any sidecar's time.
-pub const WRITE_LASTS: Duration = ms(950);
-at_most!(WRITE_LASTS, CLOCK_SKEW, CLOCK_SKEW, NODE_TICK => SHORTEST_NODE_TTL);
-
 /// A full node is taken to keep an item for at least this long after it is written, be it a value,
 /// a tombstone or a mark.
 pub const SHORTEST_STAY: Duration = ms(2000);

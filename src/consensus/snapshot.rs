@@ -168,6 +168,13 @@ impl Snapshot {
         self.winner.is_some() && !self.electorate.is_majority(holders.count())
     }
 
+    /// The version of a new update that too few replicas show. The others may only have been read
+    /// before it began.
+    pub fn lone_update(&self) -> Option<Version> {
+        let copy = self.dropped.as_ref().filter(|copy| !copy.version.is_plain())?;
+        (copy.entry.age(self.now) < READ_VALIDITY).then_some(copy.version)
+    }
+
     /// Whether a replica that was not asked could change which copy wins.
     pub fn is_close_call(&self) -> bool {
         let chain = self.newest().ballot.time;

@@ -92,14 +92,18 @@ fn copies_on_replicas_that_are_joining_do_not_make_a_key_exist() {
 }
 
 #[test]
-fn a_new_keys_first_version_exists_while_it_is_young_or_a_majority_has_promised_its_ballot() {
+fn a_new_keys_first_version_exists_if_a_majority_has_promised_its_ballot() {
     let ballot = snapshot([None]).next_ballot(1);
-    for (age, is_promised, exists) in [(0, false, true), (3000, true, true), (3000, false, false)] {
+    for (age, is_promised, may_be_early) in
+        [(0, false, true), (3000, true, false), (3000, false, false)]
+    {
         let first = with(value(age), |copy| {
             (copy.version, copy.promised) = (Version { ballot, count: 1 }, ballot);
         });
         let copies = [first, is_promised.then(|| Copy::placeholder(ballot, NOW)), None];
-        assert_eq!(read(&snapshot(copies)).0, exists);
+        let snapshot = snapshot(copies);
+        assert_eq!(read(&snapshot).0, is_promised);
+        assert_eq!(snapshot.lone_update().is_some(), may_be_early);
     }
 }
 

@@ -95,6 +95,12 @@ impl NodeView {
         }
     }
 
+    /// Its copy of `key` counts only from this date on.
+    pub fn gained_at(&self, key: &Key) -> Timestamp {
+        let gains = self.gains.iter().filter(|gain| gain.includes(key));
+        gains.map(|gain| gain.at).max().unwrap_or_default()
+    }
+
     /// Names its route, among those of all nodes and views. `None` while it is down.
     #[inline]
     pub fn generation(&self) -> Option<u64> {
@@ -274,6 +280,18 @@ impl View {
     pub fn backlog_limit(&self) -> usize {
         BACKLOG_BYTES / self.nodes.len().clamp(3, 100)
     }
+
+    /// The earliest date with which a version of `key` counts on all of its replicas.
+    pub fn earliest_date(&self, key: &Key) -> Timestamp {
+        let replicas = self.replicas(key);
+        replicas.iter().map(|replica| self[replica.node].gained_at(key)).max().unwrap_or_default()
+    }
+
+    /// Whether a version of this date may be a leftover, on one of the key's replicas.
+    #[inline]
+    pub fn predates_move(&self, key: &Key, date: Timestamp) -> bool {
+        date < self.last_gain && date < self.earliest_date(key)
+    }
 }
 
 impl Index<NodeId> for View {
@@ -282,5 +300,25 @@ impl Index<NodeId> for View {
     #[inline]
     fn index(&self, node: NodeId) -> &NodeView {
         &self.nodes[node.0]
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::consensus::fixtures::{layout, view};
+
+    #[test]
+    fn only_the_keys_that_a_node_gained_need_a_later_date() {
+        let (ring, at) = (Arc::new(Ring::new(layout(6))), Timestamp(9));
+        let mut view = View { last_gain: at, ..view("uuu") };
+        view.nodes[0].gains.push(Gain { at, place: ring.place_of("0"), ring: ring.clone() });
+        let keys = Vec::from_iter((0..50).filter_map(|i: u32| Key::new(i.to_string().as_bytes())));
+        let is_gained = |key: &&Key| !ring.replicas(key).contains(&RingIndex(0));
+        assert!((1..50).contains(&keys.iter().filter(is_gained).count()));
+        for key in &keys {
+            assert_eq!(view.predates_move(key, Timestamp(8)), is_gained(&key));
+            assert!(!view.predates_move(key, at));
+        }
     }
 }

@@ -10,7 +10,6 @@ use super::replica_state::ReplicaState;
 use super::version::{Ballot, Version};
 use crate::clock::Timestamp;
 use crate::failpoint::Failpoint;
-use crate::timing::{BACKDATE, WRITE_LASTS};
 
 /// What the copies are judged against.
 #[derive(Clone, Copy, Debug)]
@@ -48,13 +47,6 @@ pub fn judge(replicas: &mut [ReplicaState], criteria: Criteria) -> Judgement {
     let Some(newest) = newest(replicas).filter(|copy| !copy.entry.is_gone(criteria.now)) else {
         return judgement;
     };
-    // An update is written to its arbiter first, so a new key is there alone for a moment. The
-    // others may even have been read before it began. A copy this young is not stale, or the write
-    // that replaced it would still be there.
-    let Ballot { time, term, .. } = newest.version.ballot;
-    let is_new = term > 0
-        && criteria.now.since(time) < BACKDATE + WRITE_LASTS
-        && newest.entry.age(criteria.now) < WRITE_LASTS;
     // A replica that has promised along with a holder is about to get the key.
     let ballots = [newest.version.ballot, newest.promised];
     let vote = |state: &ReplicaState| Vote {
@@ -65,7 +57,6 @@ pub fn judge(replicas: &mut [ReplicaState], criteria: Criteria) -> Judgement {
     let votes: SmallVec<[Vote; 5]> = replicas.iter().filter(|s| s.votes()).map(vote).collect();
     judgement.presence = match criteria.electorate.presence(&votes) {
         _ if Failpoint::MinorityServed.is_chosen() => Presence::Present,
-        Presence::Absent if is_new => Presence::Present,
         Presence::PresumedAbsent
             if criteria.just_seen.is_some_and(|seen| newest.version >= seen) =>
         {

@@ -21,6 +21,7 @@ const MOST_WRITES_AWAITED: u32 = 8;
 pub struct Readiness {
     /// When the transaction first found that a ledger had changed.
     ledger_changed_at: Option<Timestamp>,
+    lone_update: Option<Version>,
     new_copy: Wait,
     plain_write: Wait,
 }
@@ -60,6 +61,9 @@ impl Readiness {
             }
             Presence::Unknown => Err(NO_MAJORITY),
             Presence::PresumedAbsent => Ok(self.rule_out_missed_write(snapshot, options, env)),
+            Presence::Absent if self.is_first_sight(snapshot.lone_update()) => {
+                Ok(Some(Retry::ReadAgain))
+            }
             // Passed on now, a plain write could be read, be replaced, and then land.
             Presence::Present | Presence::Absent => {
                 let waits =
@@ -67,6 +71,11 @@ impl Readiness {
                 Ok(waits.then_some(Retry::BackOff))
             }
         }
+    }
+
+    /// An update has a majority's promises before it is written, so a second read shows them.
+    fn is_first_sight(&mut self, update: Option<Version>) -> bool {
+        update.is_some() && std::mem::replace(&mut self.lone_update, update) != update
     }
 
     fn may_yet_be_known(&mut self, snapshot: &Snapshot, env: &Env) -> bool {

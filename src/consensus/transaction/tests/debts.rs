@@ -56,12 +56,13 @@ fn a_lock_is_refused_if_one_holder_is_away_and_another_replica_has_missed_it() {
     let key = key();
     let mut race = Race::new(&key, None, &[(add("a"), Some(2)), (add("b"), Some(0))]);
     (0..10).for_each(|_| race.step(0, false));
-    race.elapsed += Duration::from_secs(5);
+    (race.elapsed, race.pace) = (Duration::from_secs(5), Duration::from_millis(10));
     assert!(race.play("").result().starts_with("Stored Err(Server(\"too few nodes"));
 }
 
 /// The second tires of waiting, and elects node 0. The first's commit is then stored on the two
-/// others, which turn out to be behind.
+/// others, which turn out to be behind. Their copies do not count, so the first is not told that it
+/// has the lock.
 #[test]
 fn a_reserved_lock_that_only_nodes_with_debts_took_is_not_granted_twice() {
     let mut race =
@@ -72,5 +73,5 @@ fn a_reserved_lock_that_only_nodes_with_debts_took_is_not_granted_twice() {
     }
     race.step(0, false);
     let race = with_debts(race, &[1, 2]).play(&["a".repeat(400), "b".repeat(400)].concat());
-    assert_eq!(race.result(), "Stored NotStored -> [a]");
+    assert_eq!(race.result(), "unknown Stored -> [b]");
 }

@@ -167,3 +167,10 @@ fn an_update_learns_its_fate_after_an_election_and_many_later_updates() {
         assert!(result.starts_with(first_reply) && result.ends_with("[10]"), "{result}");
     }
 }
+
+#[test]
+fn a_new_key_that_has_missed_stays_gone_when_its_last_holder_returns() {
+    let mut race = Race::new(&key(), None, &[(add("1"), None), (incr(), Some(0)), (incr(), None)]);
+    race.pace = Duration::from_millis(5);
+    assert_eq!(race.play("aaaaaaaae").result(), "Stored NotFound NotFound -> [1]");
+}
