@@ -28,16 +28,21 @@ impl Placement {
     }
 }
 
+/// The fewest that are more than half of `whole`.
+pub const fn majority_of(whole: usize) -> usize {
+    whole / 2 + 1
+}
+
 /// With none left to ask, nobody can disagree.
 fn is_majority(part: usize, whole: usize) -> bool {
-    part * 2 > whole || whole == 0
+    part >= majority_of(whole) || whole == 0
 }
 
 impl View {
     /// How many replicas are sure to include one that took any write.
     #[inline]
     pub fn majority(&self) -> usize {
-        self.quorum.max(self.layout().copies / 2 + 1)
+        self.quorum.max(majority_of(self.layout().copies))
     }
 
     /// Whether a write of `key` may be acknowledged that the replicas that were `reached` took.

@@ -4,6 +4,7 @@ use super::node_record::NodeRecord;
 use super::roster::Roster;
 use crate::clock::Timestamp;
 use crate::consensus::ledger::RingDates;
+use crate::consensus::quorum::majority_of;
 use crate::consensus::ring::{Layout, RingIndex};
 use crate::consensus::view::View;
 use crate::node::{Address, Member};
@@ -63,7 +64,7 @@ impl Roster {
         if !self.settings.require_majority {
             1
         } else if self.may_use(layout) {
-            layout.copies / 2 + 1
+            majority_of(layout.copies)
         } else {
             layout.copies + 1
         }

@@ -5,6 +5,7 @@
 
 use std::time::Duration;
 
+use crate::consensus::quorum::majority_of;
 use crate::consensus::view::{NodeId, Placement};
 use crate::pool::live_view::LiveView;
 use crate::pool::node::Node;
@@ -33,7 +34,7 @@ impl LiveView {
         let mut delays: Vec<Duration> = others.map(delay).collect();
         delays.sort_unstable();
         // Some key may have all the slowest nodes as its replicas.
-        let quorum = if self.settings.require_majority { ring.copies() / 2 + 1 } else { 1 };
+        let quorum = if self.settings.require_majority { majority_of(ring.copies()) } else { 1 };
         let needed = delays.len() + quorum - ring.copies();
         delays.get(needed).copied().unwrap_or(Duration::MAX)
     }

@@ -5,6 +5,7 @@ use std::time::Duration;
 use super::clocks::Clocks;
 use super::tick::Bounds;
 use crate::clock::Timestamp;
+use crate::consensus::quorum::majority_of;
 use crate::timing::{CLOCK_SKEW, CLOCKS_AGREE, NODE_TIME_MARGIN};
 
 /// How far a sidecar moves towards its host's clock each time. That keeps the cluster's time near
@@ -34,7 +35,7 @@ impl Evidence {
         };
         // A node that has stalled ticks at another moment afterwards, which makes its mark wrong.
         // So a sidecar that has a time gives it up only for marks that agree with each other.
-        let needed = if self.own.is_some() { self.nodes / 2 + 1 } else { 1 };
+        let needed = if self.own.is_some() { majority_of(self.nodes) } else { 1 };
         let allowing = self.marks.iter().filter(|bounds| bounds.contains(&own)).count();
         if self.own.is_some() && allowing >= needed {
             return own;
