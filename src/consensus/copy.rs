@@ -195,6 +195,12 @@ impl Copy {
         self.promised.time > horizon
     }
 
+    /// Whether an update wrote it so lately that it cannot be stale: the write that had replaced it
+    /// would still be there.
+    pub fn is_new_update(&self, now: Timestamp) -> bool {
+        !self.version.is_plain() && self.entry.age(now) < READ_VALIDITY
+    }
+
     /// Whether an update has reserved it, and is about to write its successor.
     pub fn is_reserved(&self) -> bool {
         let Ballot { term, nonce, .. } = self.promised;

@@ -171,8 +171,7 @@ impl Snapshot {
     /// The version of a new update that too few replicas show. The others may only have been read
     /// before it began.
     pub fn lone_update(&self) -> Option<Version> {
-        let copy = self.dropped.as_ref().filter(|copy| !copy.version.is_plain())?;
-        (copy.entry.age(self.now) < READ_VALIDITY).then_some(copy.version)
+        self.dropped.as_ref().filter(|copy| copy.is_new_update(self.now)).map(|copy| copy.version)
     }
 
     /// Whether a replica that was not asked could change which copy wins.

@@ -92,18 +92,23 @@ fn copies_on_replicas_that_are_joining_do_not_make_a_key_exist() {
 }
 
 #[test]
-fn a_new_keys_first_version_exists_if_a_majority_has_promised_its_ballot() {
+fn a_lone_copy_exists_while_it_is_new_and_a_majority_has_promised_under_its_date() {
     let ballot = snapshot([None]).next_ballot(1);
-    for (age, is_promised, may_be_early) in
-        [(0, false, true), (3000, true, false), (3000, false, false)]
-    {
+    let rival = Ballot { term: ballot.term + 1, ..ballot };
+    let unrelated = Ballot { time: NOW, ..ballot };
+    for (age, promise, exists, may_be_early) in [
+        (0, Some(ballot), true, false),
+        (0, Some(rival), true, false),
+        (0, Some(unrelated), false, true),
+        (0, None, false, true),
+        (3000, Some(ballot), false, false),
+    ] {
         let first = with(value(age), |copy| {
             (copy.version, copy.promised) = (Version { ballot, count: 1 }, ballot);
         });
-        let copies = [first, is_promised.then(|| Copy::placeholder(ballot, NOW)), None];
-        let snapshot = snapshot(copies);
-        assert_eq!(read(&snapshot).0, is_promised);
-        assert_eq!(snapshot.lone_update().is_some(), may_be_early);
+        let snapshot = snapshot([first, promise.map(|it| Copy::placeholder(it, NOW)), None]);
+        assert_eq!(read(&snapshot).0, exists, "{age} {promise:?}");
+        assert_eq!(snapshot.lone_update().is_some(), may_be_early, "{age} {promise:?}");
     }
 }
 

@@ -47,10 +47,14 @@ pub fn judge(replicas: &mut [ReplicaState], criteria: Criteria) -> Judgement {
     let Some(newest) = newest(replicas).filter(|copy| !copy.entry.is_gone(criteria.now)) else {
         return judgement;
     };
-    // A replica that has promised along with a holder is about to get the key.
-    let ballots = [newest.version.ballot, newest.promised];
+    // An update is written to its arbiter first, so a new key is there alone for a moment. A
+    // replica that has made a promise to its writer, or to a rival, is about to get the key.
+    let is_expected = |state: &ReplicaState| {
+        let dates = [newest.version.ballot.time, newest.promised.time];
+        newest.is_new_update(criteria.now) && dates.contains(&state.promised().time)
+    };
     let vote = |state: &ReplicaState| Vote {
-        has_copy: !state.is_empty() || ballots.contains(&state.promised()),
+        has_copy: !state.is_empty() || is_expected(state),
         is_foreign: state.copy.as_ref().is_some_and(Copy::is_foreign),
         trust: state.trust,
     };
