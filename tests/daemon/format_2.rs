@@ -27,6 +27,13 @@ fn recorded_nodes(keep: impl Fn(&Item) -> bool) -> Vec<Memcached> {
     nodes.into()
 }
 
+/// The nodes' names are claimed by the processes that were recorded, until those claims lapse.
+fn start(nodes: &[Memcached]) -> Proxy {
+    let mut proxy = Proxy::start(nodes, "");
+    proxy.allow("followed its name to another machine");
+    proxy
+}
+
 fn answers() -> Vec<Answer> {
     RECORDING.load("answers")
 }
@@ -42,7 +49,7 @@ fn assert_reads_as_recorded(client: &mut Client) {
 #[test]
 fn values_are_read_and_updated_and_fenced_copies_stay_gone() {
     let nodes = recorded_nodes(|_| true);
-    let proxy = Proxy::start(&nodes, "");
+    let proxy = start(&nodes);
     let mut client = proxy.client();
     assert_reads_as_recorded(&mut client);
     assert_eq!(client.ask("incr counter 1"), "43");
@@ -57,7 +64,7 @@ fn values_are_read_and_updated_and_fenced_copies_stay_gone() {
 #[test]
 fn only_the_fences_hide_the_leftover() {
     let nodes = recorded_nodes(|item| !item.key.ends_with("ledger"));
-    let proxy = Proxy::start(&nodes, "");
+    let proxy = start(&nodes);
     assert_eq!(proxy.client().get(LEFTOVER).as_deref(), Some("old"));
 }
 
@@ -65,7 +72,7 @@ fn only_the_fences_hide_the_leftover() {
 fn an_emptied_node_is_refilled_from_the_recorded_index() {
     let mut nodes = recorded_nodes(|_| true);
     nodes[2].start();
-    let proxy = Proxy::start(&nodes, "");
+    let proxy = start(&nodes);
     let mut refilled = nodes[2].client();
     for Answer { key, .. } in answers() {
         assert!(refilled.ttl(&key).is_some(), "{key} was not copied");

@@ -102,6 +102,8 @@ fn nothing_stale_is_served_after_an_outage_that_outlived_tombstones_and_sidecars
         let mut fleet = [(); 2].map(|()| Proxy::start_unsettled(&nodes, crate::failures::QUICK));
         for proxy in &mut fleet {
             proxy.allow("node is down");
+            // The marks of the outage's elections are still there, and are counted as keys.
+            proxy.allow("was partial");
             proxy.client().assert_reads(&expected.clone().into_iter().take(30).collect());
         }
         fleet.iter().for_each(Proxy::settle);
