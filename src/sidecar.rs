@@ -65,7 +65,7 @@ impl Sidecar {
         *lock(&self.statistics.capacity) = capacity;
     }
 
-    /// Runs health checks and recovery, for ever. Call it once, where `spawn_local` works.
+    /// Runs health checks and refills, for ever. Call it once, where `spawn_local` works.
     pub async fn supervise(&self) {
         let engine = self.engine();
         let writes = || self.totals().writes();

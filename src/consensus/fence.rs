@@ -10,7 +10,7 @@ use crate::protocol::Key;
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Fence {
-    /// No copy with a lower CAS value counts. It is set when the node has missed writes.
+    /// No copy with a lower CAS value counts. Format 2 set it on a node that missed writes.
     pub all_below: u64,
     pub moves: Vec<MoveFence>,
 }

@@ -1,7 +1,7 @@
 //! The `flush_all` commands that have been given, as far as they still matter.
 
 use crate::clock::Timestamp;
-use crate::timing::{CLOCK_SKEW, LONGEST_FLUSH_LEAD};
+use crate::timing::{CLOCK_SKEW, GIVE_UP_AFTER, LONGEST_FLUSH_LEAD};
 
 /// Everything first written before the [`floor`](Self::floor) counts as gone, wherever a copy
 /// of it turns up.
@@ -20,7 +20,8 @@ impl Flushes {
         Self { done: Timestamp::ZERO, issued, due }
     }
 
-    /// A flush counts from the moment at which its date can have come on some sidecar's clock.
+    /// A flush counts from the moment at which its date can have come on some sidecar's clock, or
+    /// at which another follows it.
     #[inline]
     pub fn floor(&self, now: Timestamp) -> Timestamp {
         if self.due <= now + CLOCK_SKEW { self.done.max(self.due) } else { self.done }
@@ -35,11 +36,17 @@ impl Flushes {
     }
 
     /// Whether a request that `arrived` then has yet to start. It follows a flush that had been
-    /// announced, but not a later one, so flushes in a row cannot hold it for ever.
+    /// announced. Later ones hold it only while they are under way, and not for ever.
     #[inline]
     pub fn holds(&self, arrived: Timestamp, now: Timestamp) -> bool {
         let is_announced = self.issued <= arrived && self.is_certain_by(self.issued);
-        is_announced && now < self.due || self.under_way_until(now).is_some()
+        is_announced && now < self.due
+            || self.under_way_until(now).is_some() && now.since(arrived) < GIVE_UP_AFTER
+    }
+
+    /// The date of a flush that is announced, and has yet to begin on any sidecar.
+    pub fn upcoming(&self, now: Timestamp) -> Option<Timestamp> {
+        (self.is_certain_by(self.issued) && now + CLOCK_SKEW < self.due).then_some(self.due)
     }
 
     /// Whether the latest flush is so near that sidecars may act on it before they hear of another.
@@ -126,6 +133,13 @@ mod tests {
         ] {
             assert_eq!(flushes.holds(at(arrived), at(now)), waits, "{flushes:?} {arrived} {now}");
         }
+    }
+
+    #[test]
+    fn flushes_that_overlap_without_end_do_not_hold_a_request_for_ever() {
+        let overlapping = Flushes::new(at(9000), at(9100)).merge(Flushes::new(at(9040), at(9140)));
+        assert!(overlapping.holds(at(8000), at(9050)));
+        assert!(!overlapping.holds(at(1000), at(9050)));
     }
 
     #[test]

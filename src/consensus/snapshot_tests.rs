@@ -12,7 +12,6 @@ const PLAIN: Criteria = Criteria {
     horizon: Timestamp(NOW.0 + 10_000_000_000),
     electorate: Electorate { size: 3, forgotten: 0, requires_majority: true },
     earliest: Timestamp::ZERO,
-    just_seen: None,
 };
 
 fn value(age_ms: u64) -> Option<Copy> {

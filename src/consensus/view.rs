@@ -178,7 +178,7 @@ pub struct Replica {
     pub role: Role,
 }
 
-/// Whether recovery gives a key to empty replicas that are joining.
+/// Whether a sweep or a replay gives a key to empty replicas that are joining.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Joining {
     /// To those of this sidecar's own ring.

@@ -22,9 +22,6 @@ pub struct Criteria {
     /// Later dates were made by a wrong clock.
     pub horizon: Timestamp,
     pub electorate: Electorate,
-    /// This version was the winner a moment ago, and a replica has since dropped the key in
-    /// refusing this very request's write.
-    pub just_seen: Option<Version>,
 }
 
 #[derive(Debug)]
@@ -59,14 +56,9 @@ pub fn judge(replicas: &mut [ReplicaState], criteria: Criteria) -> Judgement {
         trust: state.trust,
     };
     let votes: SmallVec<[Vote; 5]> = replicas.iter().filter(|s| s.votes()).map(vote).collect();
-    judgement.presence = match criteria.electorate.presence(&votes) {
-        _ if Failpoint::MinorityServed.is_chosen() => Presence::Present,
-        Presence::PresumedAbsent
-            if criteria.just_seen.is_some_and(|seen| newest.version >= seen) =>
-        {
-            Presence::Present
-        }
-        presence => presence,
+    judgement.presence = match Failpoint::MinorityServed.is_chosen() {
+        true => Presence::Present,
+        false => criteria.electorate.presence(&votes),
     };
     if judgement.presence != Presence::Present {
         judgement.dropped = Some(newest.clone());

@@ -199,7 +199,7 @@ impl Peers {
         }
     }
 
-    /// The open link to a node of the own ring, if the node lacks nothing and holds nothing stale.
+    /// The open link to a node of the own ring, if the node is filled and has no debt.
     #[inline]
     pub fn trusted(&self, node: RingIndex) -> Option<&Peer> {
         self.trusted.get(usize::from(node.0))?.as_deref().filter(|peer| peer.link.is_open())

@@ -1,4 +1,4 @@
-//! Building the parts of recovery, and running their loops.
+//! Building the background jobs of a pool, and running their loops.
 
 use std::rc::Rc;
 use std::sync::Arc;

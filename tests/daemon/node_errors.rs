@@ -168,7 +168,7 @@ fn a_connection_that_was_closed_while_idle_is_reopened_and_is_no_failure() {
     let mut client = proxy.client();
     client.set("n", "0");
     for round in 1..=3 {
-        // The worker's, and that for health checks. Heartbeats keep the third in use.
+        // The worker's, and that for health checks. Polls of the ledger keep the third in use.
         relays.iter().for_each(|relay| relay.close_when_idle(2));
         wait_for("new connections", || relays.iter().all(|relay| relay.open() >= 3));
         assert_eq!(client.ask("incr n 1"), round.to_string());

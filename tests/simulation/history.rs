@@ -5,7 +5,7 @@ use std::fmt;
 use std::ops::Range;
 use std::time::Duration;
 
-use memquorum::timing::{LEDGER_SPREAD, LONGEST_FLUSH_LEAD};
+use memquorum::timing::LEDGER_SPREAD;
 
 use crate::absences::{Absence, Membership};
 use crate::checker::lacks_majority;
@@ -113,7 +113,8 @@ impl fmt::Display for Call {
 pub struct FlushMark {
     pub written: Duration,
     pub node: usize,
-    pub floor: Duration,
+    /// When its date first reached any node.
+    pub announced: Duration,
 }
 
 /// A node has evicted a key, or dropped it in refusing a write.
@@ -255,8 +256,10 @@ impl History {
     /// Every sidecar knows of a flush soon after its mark is on a majority of the nodes. One whose
     /// sidecar died before it left a mark is lost for good.
     fn last_effect_of_flush(&self, flush: &Call) -> Duration {
-        let marks = || self.flush_marks.iter().filter(|mark| mark.floor >= flush.start.time);
-        let has_left_mark = marks().any(|mark| mark.floor <= flush.end.time + LONGEST_FLUSH_LEAD);
+        let marks = || self.flush_marks.iter().filter(|mark| mark.announced >= flush.start.time);
+        let flushes = self.calls.iter().filter(|call| call.input == Input::Flush);
+        let next = flushes.map(|call| call.start.time).filter(|&at| at > flush.end.time).min();
+        let has_left_mark = marks().any(|mark| next.is_none_or(|next| mark.announced < next));
         if flush.outcome == Outcome::Killed && !has_left_mark {
             return flush.end.time;
         }

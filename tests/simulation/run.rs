@@ -1,7 +1,7 @@
 //! One run, from a seed to a verdict.
 
 use std::cell::{Cell, RefCell};
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
 use std::sync::Once;
 use std::time::Duration;
@@ -111,7 +111,7 @@ fn note_what_nodes_did(Director { fleet, history, .. }: &mut Director) {
     history.absences.clone_from(&fleet.network.lock().absences);
     history.memberships = fleet.memberships.take();
     history.stops = fleet.stops.take();
-    let epoch = fleet.time_of(1) - fleet.origin.elapsed();
+    let mut floors = Vec::new();
     for (node, host) in fleet.network.lock().hosts.iter().enumerate() {
         for (key, at) in &host.dropped {
             let eviction = Eviction { at: *at - fleet.origin, node: Some(node) };
@@ -121,13 +121,14 @@ fn note_what_nodes_did(Director { fleet, history, .. }: &mut Director) {
             history.crossed_sets.entry(key.clone()).or_default().push(*at - fleet.origin);
         }
         history.refusals.extend(host.refused_at.iter().map(|&at| at - fleet.origin));
-        history.flush_marks.extend(host.floors.iter().map(|&(floor, at)| FlushMark {
-            written: at - fleet.origin,
-            node,
-            floor: floor.since(epoch),
-        }));
+        floors.extend(host.floors.iter().map(|&(floor, at)| (at - fleet.origin, node, floor)));
     }
-    history.flush_marks.sort();
+    floors.sort();
+    let mut first_written = BTreeMap::new();
+    for (written, node, floor) in floors {
+        let announced = *first_written.entry(floor).or_insert(written);
+        history.flush_marks.push(FlushMark { written, node, announced });
+    }
 }
 
 /// The checker takes a value that a documented limit may have lost for one that was evicted.

@@ -12,9 +12,10 @@ use super::writes::Writes;
 use crate::consensus::copy::{Copy, max_value};
 use crate::consensus::presence::Presence;
 use crate::consensus::snapshot::{Repair, ReplicaIndex, Target};
+use crate::consensus::update::Update;
 use crate::consensus::version::Version;
 use crate::consensus::view::NodeId;
-use crate::protocol::{Failure, Reply};
+use crate::protocol::{Failure, Op, Reply};
 use crate::timing::patience;
 
 /// What the last attempt adds to the outcome.
@@ -30,8 +31,8 @@ impl Transaction {
     pub(super) fn replicate(&mut self, attempt: Box<Attempt>, env: &Env) -> Action {
         let (snapshot, winner) = (&attempt.snapshot, attempt.snapshot.winner.as_ref());
         let repairs = self.repairs(&attempt, env);
-        // The repairs have to wait for a plain write, and a reply that a majority bears out need not.
-        let is_borne_out = self.is_for_client()
+        // The repairs have to wait for a plain write, and a read that a majority bears out need not.
+        let is_borne_out = matches!(self.updates[..], [Update::Client(Op::Fetch(_))])
             && self.decisions.last().is_some_and(|decision| !decision.is_own)
             && !snapshot.winner_lacks_majority()
             && snapshot.presence != Presence::PresumedAbsent;
@@ -88,16 +89,7 @@ impl Transaction {
 
     pub(super) fn retry(&mut self, mut attempt: Box<Attempt>, retry: Retry, env: &Env) -> Action {
         self.options.refusals.take_over(&mut attempt.refusals);
-        self.note_winner(attempt.snapshot.winner.as_ref().map(|winner| winner.version), env);
         self.next_attempt(retry, env).unwrap_or_else(|why| self.finish(attempt, Err(why), env))
-    }
-
-    /// Otherwise one refused write would lose the key whenever a replica is away.
-    fn note_winner(&mut self, winner: Option<Version>, env: &Env) {
-        let was_refused =
-            self.lessons.was_refused || self.options.refusals.of_at_least(1).is_some();
-        self.options.just_seen =
-            winner.filter(|_| was_refused && env.elapsed < patience(env.view.settings.timeout));
     }
 
     /// The error is the client's answer, once there have been enough attempts.

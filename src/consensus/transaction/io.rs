@@ -137,7 +137,7 @@ pub struct Outcome {
     pub access: Option<Access>,
     /// Some replica was repaired.
     pub changed: bool,
-    /// Enough replicas answered for a stale copy to be told from a last one.
+    /// Enough replicas answered to tell what the key holds.
     pub conclusive: bool,
     /// Replicas kept a client waiting, so later updates should do without those that lag.
     pub was_slow: bool,

@@ -23,7 +23,8 @@
 //!    Only the maker of a reservation may take that back.
 //! 4. Updates are applied again only when every earlier write of them is known not to count.
 //! 5. No client is answered until every replica that was read holds the version that the answer
-//!    rests on, or a later one, or is empty if that version is deleted or expiring.
+//!    rests on, or a later one, or is empty if that version is deleted or expiring. For a read, a
+//!    majority is enough while a plain write is landing.
 
 mod agreed;
 mod agreement;

@@ -12,7 +12,6 @@ use crate::config::Writes;
 use crate::consensus::presence::Electorate;
 use crate::consensus::replica_state::{ReplicaState, SeenMarks};
 use crate::consensus::snapshot::Snapshot;
-use crate::consensus::version::Version;
 use crate::consensus::view::{NodeId, NodeView, Replica, Role};
 use crate::consensus::winner::Criteria;
 use crate::node::{Answer, Patience};
@@ -31,8 +30,6 @@ pub struct ReadOptions {
     pub quiet: bool,
     /// See whether the ledger has changed.
     pub with_ledger: bool,
-    /// The last attempt found this winner, and then had a write refused.
-    pub just_seen: Option<Version>,
     /// Read the `landed` marks of the writers with these nonces.
     pub writers: Vec<u32>,
     /// The nodes that have refused the item. As a rule they count as unreachable.
@@ -43,7 +40,6 @@ pub struct ReadOptions {
 pub struct ReadPhase {
     asked: SmallVec<[Replica; 3]>,
     with_ledger: bool,
-    just_seen: Option<Version>,
     writers: Vec<u32>,
     absent: Vec<NodeId>,
     has_excluded: bool,
@@ -70,7 +66,6 @@ impl ReadPhase {
         let mut phase = Self {
             asked: SmallVec::new(),
             with_ledger: options.with_ledger,
-            just_seen: options.just_seen,
             writers: options.writers.clone(),
             absent: Vec::new(),
             has_excluded: false,
@@ -171,7 +166,6 @@ impl ReadPhase {
             earliest: env.view.earliest_date(key),
             horizon: env.horizon,
             electorate,
-            just_seen: self.just_seen,
         };
         let snapshot = Snapshot::new(replicas, criteria);
         let has_quorum = env.view.has_quorum(key, |node| snapshot.has(node));

@@ -60,8 +60,13 @@ impl Flush {
         }
         let soonest = now + flush_lead(peers.usual_round_trip());
         let delayed = delay.deadline(now).filter(|&due| due > soonest);
-        context.shared.learn_flushes(Flushes::new(now, delayed.unwrap_or(soonest)));
-        Ok(Self { context: context.clone(), peers, due: delayed.is_none().then_some(soonest) })
+        // Requests wait while flushes overlap, so a flush joins one that is announced already.
+        let joined = context.flushes().upcoming(now).filter(|_| delayed.is_none());
+        if joined.is_none() {
+            context.shared.learn_flushes(Flushes::new(now, delayed.unwrap_or(soonest)));
+        }
+        let due = joined.or(delayed.is_none().then_some(soonest));
+        Ok(Self { context: context.clone(), peers, due })
     }
 
     pub async fn finish(self) -> Reply {

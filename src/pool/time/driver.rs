@@ -19,7 +19,8 @@ use crate::pool::membership::prober::stats;
 use crate::pool::membership::state::ClusterState;
 use crate::timing::{CLOCKS_AGREE, NODE_TICK, NODE_TIME_MARGIN};
 
-/// The first nodes by name keep the time. With three, two sidecars still share two after a fault.
+/// The first reachable nodes by name keep the time. With three, two sidecars still share two after
+/// a fault.
 const CLOCK_NODES: usize = 3;
 /// The pause between two settings of the time. A mark of this age is renewed.
 const SET_EVERY: Duration = Duration::from_secs(3);
@@ -57,7 +58,7 @@ impl Timekeeper {
         Self { state, is_set: Cell::new(false), last_ticks: RefCell::default() }
     }
 
-    /// Until then no node may be taken in, so that nothing is dated by the host's clock.
+    /// Until then it is set before nodes are taken in, so that nothing is dated by the host's clock.
     pub fn is_set(&self) -> bool {
         self.is_set.get()
     }
@@ -78,7 +79,7 @@ impl Timekeeper {
         }
     }
 
-    /// Takes up to a second, unless a node stalls. `links` are by the nodes' names.
+    /// Takes up to a second, or three after stalls. `links` are by the nodes' names.
     pub async fn set_time(&self, links: BTreeMap<String, Rc<Link>>) {
         self.last_ticks.borrow_mut().retain(|name, _| links.contains_key(name));
         let watches =

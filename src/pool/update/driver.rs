@@ -34,7 +34,7 @@ use crate::protocol::{Key, Reply};
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Reconciled {
     pub changed: bool,
-    /// Enough replicas answered for a stale copy to be told from a last one.
+    /// Enough replicas answered to tell what the key holds.
     pub conclusive: bool,
 }
 

@@ -93,7 +93,7 @@ impl Stamps {
 
     fn mark(&self) {
         let (peers, key) = (self.context.peers(), Mark::Landed(self.nonce.get()).key());
-        // No update waits for a write that is older than the timeout.
+        // No update waits for a write that is older than the timeout and a second.
         let ttl = Ttl::from(peers.view.settings.timeout + SHORTEST_NODE_TTL);
         let stamp = Bytes::from(self.last.get().0.to_string());
         for (_, peer) in peers.all_open().filter(|(_, peer)| peer.has_unmarked_writes.take()) {

@@ -336,7 +336,7 @@ fn a_refused_call_has_no_effect() {
 fn a_flush_whose_sidecar_was_killed_counts_only_if_it_left_a_mark() {
     let rows = [(0, 1, set("a"), Done), (2, 3, Flush, Killed), (9000, 9001, Get, Missing)];
     for (nodes, expected) in [(0, Some(Kind::Wrong)), (1, None), (3, None)] {
-        let mark = |node| FlushMark { written: ms(3), node, floor: ms(27) };
+        let mark = |node| FlushMark { written: ms(3), node, announced: ms(3) };
         let flush_marks = (0..nodes).map(mark).collect();
         assert_eq!(verdict(&History { flush_marks, ..history("k", &rows) }), expected);
     }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 use memquorum::config::Replicas;
-use tokio::time::advance;
+use tokio::time::{Instant, advance};
 
 use super::{cut, get, heal, send, set, settle, stage, stage_with, strict, wait, within};
 use crate::history::{Input, Outcome};
@@ -134,5 +134,27 @@ fn a_write_survives_a_flush_that_arrived_first_and_waits_for_its_turn() {
         let process = &director.fleet.all()[0];
         tokio::join!(director.workload.recorder.exchange(process, commands), write);
         assert_eq!(get(director, 1, "k").await, Some(1));
+    });
+}
+
+#[test]
+fn flushes_from_several_clients_without_pause_do_not_hold_up_other_requests() {
+    stage(2, async |director, _| {
+        let flush = async |client: u64| {
+            wait(client * 40).await;
+            for _ in 0..12 {
+                send(director, 0, "", Input::Flush).await;
+            }
+        };
+        let work = async |sidecar: usize| {
+            for turn in 0..4 {
+                wait(100).await;
+                let started = Instant::now();
+                send(director, sidecar, "k", set(10 * sidecar + turn, 0)).await;
+                get(director, sidecar, "k").await;
+                assert!(started.elapsed() < Duration::from_millis(500));
+            }
+        };
+        tokio::join!(join_all((0..3).map(flush)), join_all((0..2).map(work)));
     });
 }

@@ -94,21 +94,18 @@ fn an_update_that_two_nodes_have_refused_does_not_rest_on_the_third_alone() {
     assert_eq!(race.play("").result(), "unknown NotFound -> [2]");
 }
 
+/// The refusal is an eviction, and with the node that is down that makes a majority.
 #[test]
-fn while_a_node_is_down_another_that_refuses_a_write_is_tried_once_more() {
-    for (refusals, is_on_both) in [(1, true), (2, false)] {
-        let key = key();
-        let mut race = Race::new(&key, Some("1"), &[(incr(), Some(2))]).without_majority();
-        let mut left = refusals;
-        for _ in 0..20 {
-            let was_full = left > 0;
-            race.nodes[1].is_full = was_full;
-            race.step(0, false);
-            left -= usize::from(was_full && !race.nodes[1].is_full);
-        }
-        assert_eq!(race.result(), "2 -> [2]");
-        assert_eq!(race.nodes[1].item.is_some(), is_on_both);
+fn while_a_node_is_down_another_that_refuses_a_write_loses_the_key_for_good() {
+    let mut race = Race::new(&key(), Some("1"), &[(incr(), Some(2))]);
+    race.pace = Duration::from_millis(10);
+    race.nodes[1].is_full = true;
+    while race.nodes[1].is_full {
+        race.step(0, false);
     }
+    let race = race.play("");
+    assert!(race.nodes[..2].iter().all(|node| node.item.is_none()));
+    assert!(race.result().starts_with("unknown"));
 }
 
 /// The tombstone takes a new arbiter, and the last place that held the second's tag.

@@ -99,7 +99,7 @@ impl Admission {
     }
 }
 
-/// A stale node that came in alone would be believed until another's ledger had been read. So a
+/// A node that came in alone could seem to have no debt until another's ledger was read. So a
 /// sidecar that has no node yet takes in together all that it is dialing, and waits for a name's
 /// first lookup unless two nodes have answered.
 pub fn may_conclude(roster: &Roster, answered: usize, dials_under_way: usize) -> bool {
