@@ -2,22 +2,18 @@
 //! same again once it has been written back.
 #![no_main]
 
-use std::time::Duration;
-
 use bytes::Bytes;
 use libfuzzer_sys::fuzz_target;
 use memquorum::clock::Timestamp;
-use memquorum::consensus::Flushes;
+use memquorum::consensus::{Copy, Flushes, Ledger};
 use memquorum::node::Found;
-use memquorum::consensus::Ledger;
-use memquorum::consensus::Copy;
 
 const NOW: Timestamp = Timestamp(1_800_000_000_000_000_000);
 
 fn copy(found: &Found) {
     let copy = Copy::decode(found, NOW);
     assert!(found.value.ends_with(&copy.entry.value));
-    let ttl = copy.entry.node_ttl(NOW, found.ttl.map(|_| Duration::from_secs(600)));
+    let ttl = copy.entry.node_ttl(NOW);
     assert!(i32::try_from(ttl.0).is_ok_and(|ttl| ttl >= 0), "a node would refuse {ttl:?}");
     let value = [copy.header().as_bytes(), &copy.entry.value].concat().into();
     let written = Found { value, flags: copy.version.fingerprint(), ..Found::default() };

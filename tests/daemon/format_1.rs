@@ -9,7 +9,7 @@
 
 mod record;
 
-use crate::rig::recording::{Answer, Item, Recording, meta_key, unix_time};
+use crate::recording::{Answer, Item, Recording, meta_key, unix_time};
 use crate::rig::{Client, Memcached, Proxy};
 
 const RECORDING: Recording = Recording("format_1");

@@ -6,7 +6,7 @@
 
 mod record;
 
-use crate::rig::recording::{Answer, Item, Recording, meta_key};
+use crate::recording::{Answer, Item, Recording, meta_key};
 use crate::rig::{Client, Memcached, Proxy};
 
 const RECORDING: Recording = Recording("format_2");

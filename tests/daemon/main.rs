@@ -15,6 +15,7 @@ mod migration;
 mod node_errors;
 mod order;
 mod origins;
+mod recording;
 mod recovery;
 mod refills;
 mod replication;

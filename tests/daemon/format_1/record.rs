@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
 use super::{FAR_EXPIRY, GONE, LEDGER, RECORDING, STALE};
-use crate::rig::recording::{Answer, Item, meta_key};
+use crate::recording::{Answer, Item, meta_key};
 use crate::rig::{Client, Interceptor, Member, Memcached, Proxy, Relay, static_source, wait_for};
 
 /// A client's key that spells a mark, and is therefore stored under an alias.

@@ -4,7 +4,7 @@ use std::env;
 use std::process::Command;
 
 use super::{LEFTOVER, RECORDING};
-use crate::rig::recording::{Answer, Item};
+use crate::recording::{Answer, Item};
 use crate::rig::{Memcached, Proxy, Relay, static_source, wait_for};
 
 #[test]

@@ -12,7 +12,6 @@ mod memcached;
 mod process;
 mod prometheus;
 mod proxy;
-pub mod recording;
 mod relay;
 mod traffic;
 mod twemproxy;

@@ -12,7 +12,7 @@ use percent_encoding::percent_decode_str;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use super::Client;
+use crate::rig::Client;
 
 /// memcached takes a larger TTL for a Unix time.
 const LONGEST_RELATIVE_TTL: u64 = 30 * 24 * 60 * 60;
