@@ -97,15 +97,13 @@ fn an_update_that_two_nodes_have_refused_does_not_rest_on_the_third_alone() {
 /// The refusal is an eviction, and with the node that is down that makes a majority.
 #[test]
 fn while_a_node_is_down_another_that_refuses_a_write_loses_the_key_for_good() {
-    let mut race = Race::new(&key(), Some("1"), &[(incr(), Some(2))]);
+    let mut race = Race::new(&key(), Some("1"), &[(incr(), Some(2)), (incr(), Some(2))]);
     race.pace = Duration::from_millis(10);
     race.nodes[1].is_full = true;
-    while race.nodes[1].is_full {
-        race.step(0, false);
-    }
     let race = race.play("");
+    assert_eq!(race.result(), "unknown NotFound -> [1]");
+    // The miss has removed the last copy that could make a majority with the node that is down.
     assert!(race.nodes[..2].iter().all(|node| node.item.is_none()));
-    assert!(race.result().starts_with("unknown"));
 }
 
 /// The tombstone takes a new arbiter, and the last place that held the second's tag.
