@@ -1,5 +1,6 @@
 //! Whether the answers to a read agree.
 
+use super::quorum::majority_of;
 use super::ring::RingIndex;
 use crate::node::Found;
 
@@ -23,11 +24,11 @@ pub struct Tally {
 }
 
 impl Tally {
-    /// `wanted` answers are to agree, of so many `replicas`. A miss is never taken from one alone
-    /// if there is another, since each evicts by itself.
+    /// `wanted` answers are to agree, of so many `replicas`. A miss always takes a majority, since
+    /// each replica evicts by itself.
     #[inline]
     pub fn new(wanted: usize, replicas: usize) -> Self {
-        let misses_needed = wanted.max(2).min(replicas);
+        let misses_needed = wanted.max(majority_of(replicas));
         Self { hits_needed: wanted, misses_needed, hits: 0, misses: 0, fingerprint: 0, item: None }
     }
 
@@ -92,6 +93,8 @@ mod tests {
             (1, 3, "-a", Verdict::Differ),
             (1, 3, "--", Verdict::Miss),
             (1, 1, "-", Verdict::Miss),
+            (1, 4, "--", Verdict::Open),
+            (1, 4, "---", Verdict::Miss),
         ] {
             let mut tally = Tally::new(wanted, replicas);
             let count = |answer: char| {

@@ -322,7 +322,7 @@ impl Reader {
         };
         let reply = match verdict {
             Verdict::Open if read.outstanding > 1 => return None,
-            // A miss on the one replica that was asked may be an eviction.
+            // The replicas that have been asked so far may have evicted the key.
             Verdict::Open if self.ask_another(id, read, Want::Flags) => return None,
             Verdict::Open | Verdict::Differ => None,
             Verdict::Miss => Some(Reply::NotFound),
