@@ -6,7 +6,7 @@ use super::clocks::Clocks;
 use super::tick::Bounds;
 use crate::clock::Timestamp;
 use crate::consensus::quorum::majority_of;
-use crate::timing::{CLOCK_SKEW, CLOCKS_AGREE, NODE_TIME_MARGIN};
+use crate::timing::{CLOCK_SKEW, CLOCKS_AGREE, NODE_TICK, NODE_TIME_MARGIN};
 
 /// How far a sidecar moves towards its host's clock each time. That keeps the cluster's time near
 /// the true one, in steps too small to part the sidecars.
@@ -36,7 +36,8 @@ impl Evidence {
         // A node that has stalled ticks at another moment afterwards, which makes its mark wrong.
         // So a sidecar that has a time gives it up only for marks that agree with each other.
         let needed = if self.own.is_some() { majority_of(self.nodes) } else { 1 };
-        let allowing = self.marks.iter().filter(|bounds| bounds.contains(&own)).count();
+        let marks = Vec::from_iter(self.marks.iter().map(|mark| self.undo_skip(mark)));
+        let allowing = marks.iter().filter(|bounds| bounds.contains(&own)).count();
         if self.own.is_some() && allowing >= needed {
             return own;
         }
@@ -45,10 +46,24 @@ impl Evidence {
             let is_narrow = bounds.end().since(*bounds.start()) <= CLOCK_SKEW;
             bounds.contains(&own) && (is_narrow || self.own.is_some())
         };
-        match most_agreed(&self.marks, needed) {
+        match most_agreed(&marks, needed) {
             Some(bounds) if !is_close(&bounds) && is_sound(middle(&bounds)) => middle(&bounds),
             _ => own,
         }
+    }
+
+    /// A node's ticks fall behind until its clock skips a second, about every 20 minutes. Its mark
+    /// is then exactly a second ahead of the sidecar's own time, or of another node's mark.
+    fn undo_skip(&self, mark: &Bounds) -> Bounds {
+        let earlier = *mark.start() - NODE_TICK..=*mark.end() - NODE_TICK;
+        let is_exact = |bounds: &Bounds| bounds.end().since(*bounds.start()) <= CLOCKS_AGREE;
+        let overlaps =
+            |other: &Bounds| other.start() <= earlier.end() && earlier.start() <= other.end();
+        let fits = match self.own {
+            Some(own) => earlier.contains(&own),
+            None => self.marks.iter().any(|other| is_exact(other) && overlaps(other)),
+        };
+        if fits && is_exact(mark) { earlier } else { mark.clone() }
     }
 }
 

@@ -75,6 +75,20 @@ fn a_sidecar_gives_up_its_time_only_for_marks_that_agree_and_can_be_right() {
 }
 
 #[test]
+fn nodes_whose_clocks_skip_a_second_do_not_move_the_time() {
+    for (own, marks, expected) in [
+        (Some(0), &[1000, 1000, 0][..], 0),
+        (Some(0), &[1000, 1000, 1000], 0),
+        (None, &[0, 1000], 0),
+        (None, &[1100, 100, 1100], 100),
+        // The host's clock is no witness, since it may be the one that is a second out.
+        (None, &[1000, 1000, 1000], 1000),
+    ] {
+        assert_eq!(decide(own, 0, &[0, 0, 0], marks), expected, "{own:?} {marks:?}");
+    }
+}
+
+#[test]
 fn a_sidecar_moves_a_little_towards_its_hosts_clock_if_that_can_be_right() {
     for (host, expected) in [(1, 1), (500, 1), (-500, -1), (DAY, 0)] {
         assert_eq!(decide(Some(0), host, &[0, 0, 0], &[0, 0, 0]), expected, "{host}");
