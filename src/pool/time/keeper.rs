@@ -43,8 +43,7 @@ impl Evidence {
         }
         // New sidecars that each kept their host's time within wide bounds would differ.
         let is_close = |bounds: &Bounds| {
-            let is_narrow = bounds.end().since(*bounds.start()) <= CLOCK_SKEW;
-            bounds.contains(&own) && (is_narrow || self.own.is_some())
+            bounds.contains(&own) && (width(bounds) <= CLOCK_SKEW || self.own.is_some())
         };
         match most_agreed(&marks, needed) {
             Some(bounds) if !is_close(&bounds) && is_sound(middle(&bounds)) => middle(&bounds),
@@ -56,7 +55,7 @@ impl Evidence {
     /// is then exactly a second ahead of the sidecar's own time, or of another node's mark.
     fn undo_skip(&self, mark: &Bounds) -> Bounds {
         let earlier = *mark.start() - NODE_TICK..=*mark.end() - NODE_TICK;
-        let is_exact = |bounds: &Bounds| bounds.end().since(*bounds.start()) <= CLOCKS_AGREE;
+        let is_exact = |bounds: &Bounds| width(bounds) <= CLOCKS_AGREE;
         let overlaps =
             |other: &Bounds| other.start() <= earlier.end() && earlier.start() <= other.end();
         let fits = match self.own {
@@ -79,8 +78,12 @@ fn most_agreed(marks: &[Bounds], needed: usize) -> Option<Bounds> {
     Some(start..=allowing(start).map(|bounds| *bounds.end()).min()?)
 }
 
+fn width(bounds: &Bounds) -> Duration {
+    bounds.end().since(*bounds.start())
+}
+
 fn middle(bounds: &Bounds) -> Timestamp {
-    *bounds.start() + bounds.end().since(*bounds.start()) / 2
+    *bounds.start() + width(bounds) / 2
 }
 
 #[derive(Clone, Copy, Debug, Default)]
