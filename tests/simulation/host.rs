@@ -1,6 +1,7 @@
 //! One node: its items, its clock, and its shortage of memory.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::str::Split;
 use std::time::Duration;
 
 use bytes::BytesMut;
@@ -66,7 +67,7 @@ pub struct Host {
     pub dropped: Vec<(String, Instant)>,
     /// When it refused a write of a client's key.
     pub refused_at: Vec<Instant>,
-    /// The keys on which a write has replaced one with a later date, and when.
+    /// The keys on which a `set` has replaced a write with a later date, and when.
     pub crossed: Vec<(String, Instant)>,
     /// The floor in its flush mark, after each write of that.
     pub floors: Vec<(Timestamp, Instant)>,
@@ -105,7 +106,8 @@ impl Host {
             let read = key_of(b"mg ", connection.unread());
             self.reads += usize::from(read.as_ref().is_some_and(|item| !item.is_mark));
             self.read.extend(read.filter(Spelled::is_of_index).map(|item| (item, Instant::now())));
-            let date_before = written.as_ref().and_then(|item| self.date_of(item));
+            let plain_write = written.as_ref().filter(|_| !is_conditional(connection.unread()));
+            let date_before = plain_write.and_then(|item| self.date_of(item));
             self.node.is_full = written.as_ref().is_some_and(|item| {
                 self.refused_keys.contains(&item.key)
                     || self.refusals > 0.0 && random.random_bool(self.refusals)
@@ -122,7 +124,7 @@ impl Host {
                     if spelled.key == FLUSH_MARK {
                         self.note_floor();
                     }
-                    if self.date_of(&spelled).is_some_and(|date| Some(date) < date_before) {
+                    if date_before.is_some() && self.date_of(&spelled) < date_before {
                         self.crossed.push((spelled.key.clone(), Instant::now()));
                     }
                     self.written.insert(spelled, Instant::now());
@@ -221,8 +223,18 @@ fn new_node(time: Timestamp, random: &mut Random) -> Node {
     node
 }
 
-fn key_of(verb: &[u8], commands: &[u8]) -> Option<Spelled> {
+/// Those of the first command, after its verb.
+fn words_of<'a>(verb: &[u8], commands: &'a [u8]) -> Option<Split<'a, char>> {
     let line = commands.strip_prefix(verb)?.split(|&byte| byte == b'\r').next()?;
-    let mut words = str::from_utf8(line).ok()?.split(' ');
+    Some(str::from_utf8(line).ok()?.split(' '))
+}
+
+fn is_conditional(commands: &[u8]) -> bool {
+    let mut flags = words_of(b"ms ", commands).into_iter().flatten().skip(1);
+    flags.any(|flag| flag.starts_with(['C', 'M']))
+}
+
+fn key_of(verb: &[u8], commands: &[u8]) -> Option<Spelled> {
+    let mut words = words_of(verb, commands)?;
     Some(Spelled { key: words.next()?.into(), is_mark: words.any(|flag| flag == "b") })
 }

@@ -21,8 +21,10 @@ mod scenes;
 mod socket;
 mod workload;
 
-use std::env;
 use std::ops::Range;
+use std::sync::Mutex;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::{env, thread};
 
 use clap::ValueEnum;
 use memquorum::config::Writes;
@@ -32,7 +34,10 @@ use tracing::Level;
 use crate::checker::Kind;
 use crate::plan::Plan;
 use crate::random::Random;
-use crate::run::run;
+use crate::run::{Run, run};
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 const QUICK: Range<u64> = 0..400;
 const QUICK_MIGRATIONS: Range<u64> = 0..60;
@@ -75,24 +80,45 @@ fn every_migration_keeps_the_promises() {
     check_seeds(Plan::for_migration, QUICK_MIGRATIONS);
 }
 
-fn check_seeds(plan: fn(&mut Random) -> Plan, quick: Range<u64>) {
-    let (seeds, log) = chosen_seeds(quick);
-    let mut calls = 0;
-    let mut unknown = 0;
-    let mut excused = 0;
-    let mut failed = Vec::new();
-    for &seed in &seeds {
-        let run = run(|random| with_overrides(plan(random)), seed, log);
-        calls += run.history.calls.len();
-        unknown += run.history.calls.iter().filter(|call| call.is_unknown()).count();
-        match run.verdict {
-            Ok(keys) => excused += keys,
+#[derive(Default)]
+struct Totals {
+    calls: usize,
+    unknown: usize,
+    excused: usize,
+    failed: Vec<u64>,
+}
+
+impl Totals {
+    fn add(&mut self, seed: u64, run: &Run) {
+        self.calls += run.history.calls.len();
+        self.unknown += run.history.calls.iter().filter(|call| call.is_unknown()).count();
+        match &run.verdict {
+            Ok(keys) => self.excused += keys,
             Err(violation) => {
                 println!("seed {seed}: {:?}\n{violation}\n", run.plan);
-                failed.push(seed);
+                self.failed.push(seed);
             }
         }
     }
+}
+
+/// Runs the seeds on every core.
+fn check_seeds(plan: fn(&mut Random) -> Plan, quick: Range<u64>) {
+    let (seeds, log) = chosen_seeds(quick);
+    let next = AtomicUsize::new(0);
+    let totals = Mutex::new(Totals::default());
+    let work = || {
+        while let Some(&seed) = seeds.get(next.fetch_add(1, Ordering::Relaxed)) {
+            let run = run(|random| with_overrides(plan(random)), seed, log);
+            totals.lock().unwrap().add(seed, &run);
+        }
+    };
+    thread::scope(|scope| {
+        for _ in 0..thread::available_parallelism().unwrap().get() {
+            scope.spawn(work);
+        }
+    });
+    let Totals { calls, unknown, excused, failed } = totals.into_inner().unwrap();
     println!(
         "{} seeds, {calls} calls, {unknown} of unknown outcome, {excused} keys excused for crossed sets",
         seeds.len()
