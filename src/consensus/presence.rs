@@ -14,7 +14,7 @@ pub enum Presence {
     /// A majority has no copy.
     Absent,
     /// Too few hold a copy, and the ledger says that the others have missed no write. The copies
-    /// have to be removed, or they could make a majority again with a replica that is away.
+    /// have to go, or they could make a majority again with a replica that is away.
     PresumedAbsent,
     /// It depends on a replica that is away.
     Unknown,

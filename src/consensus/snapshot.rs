@@ -28,6 +28,8 @@ pub enum Repair {
     Write,
     /// To lose a copy that counts for nothing.
     Remove,
+    /// A placeholder with this promise, which keeps the key absent.
+    Block(Ballot),
     /// To keep its copy for longer, while that is being updated.
     Extend,
 }
@@ -39,6 +41,8 @@ pub struct Target {
     pub version: Version,
     /// It is a write of ours, which even an empty replica must take.
     pub is_own_write: bool,
+    /// What keeps the key absent, as [`Snapshot::block`] gives it.
+    pub block: Option<Ballot>,
 }
 
 /// The copies of one key, as one read phase found them.
@@ -203,14 +207,33 @@ impl Snapshot {
 
     pub fn next_ballot(&self, nonce: u32) -> Ballot {
         let highest_promise = self.highest_promise();
-        let first = (self.now - BACKDATE).max(self.floor);
-        let time =
-            if highest_promise.time == Timestamp::ZERO { first } else { highest_promise.time };
+        let is_new = highest_promise.time == Timestamp::ZERO;
+        let time = if is_new { self.date_of_new_key() } else { highest_promise.time };
         Ballot {
             time: time.max(self.earliest),
             term: highest_promise.term.saturating_add(1),
             nonce,
         }
+    }
+
+    fn date_of_new_key(&self) -> Timestamp {
+        (self.now - BACKDATE).max(self.floor).max(self.earliest)
+    }
+
+    /// The promise that keeps an absent key absent, if a replica that has not answered may hold it.
+    ///
+    /// Another sidecar may have just found the key there and on one more replica, and be copying it
+    /// to an empty one. A placeholder makes that write fail, and its promise forces an election,
+    /// which needs the key on a majority. A read that finds no trace of the key leaves none.
+    pub fn block(&self, is_update: bool) -> Option<Ballot> {
+        let voters = self.replicas.iter().filter(|state| state.votes()).count();
+        let has_trace = self.dropped.is_some() || self.highest_promise() != Ballot::default();
+        let is_needed = self.winner.is_none()
+            && voters + self.electorate.forgotten < self.electorate.size
+            && (is_update || has_trace);
+        let first = Ballot { time: self.date_of_new_key(), ..Ballot::default() };
+        let past_dropped = self.dropped.as_ref().map(|copy| copy.promised.past_chain());
+        is_needed.then(|| first.max(past_dropped.unwrap_or_default()))
     }
 
     /// Whatever was first written before this has been flushed.
@@ -241,6 +264,15 @@ impl Snapshot {
     }
 
     fn repair(&self, state: &ReplicaState, target: Target) -> Option<Repair> {
+        if let Some(block) = target.block.filter(|_| state.votes()) {
+            let is_open = match self.presence {
+                Presence::PresumedAbsent => state.promised() < block,
+                _ => state.found.is_none(),
+            };
+            if is_open {
+                return Some(Repair::Block(block));
+            }
+        }
         let as_good_as_missing = self.winner.as_ref().is_none_or(|winner| {
             !target.is_own_write && (self.in_last_second || winner.entry.is_gone(self.now))
         });

@@ -48,7 +48,8 @@ fn snapshot<const N: usize>(copies: [Option<Copy>; N]) -> Snapshot {
 
 fn read(snapshot: &Snapshot) -> (bool, Vec<(ReplicaIndex, Repair)>) {
     let hit = snapshot.winner.as_ref().is_some_and(|winner| winner.entry.is_live(NOW));
-    (hit, snapshot.repairs(Target { version: snapshot.newest(), is_own_write: false }))
+    let block = snapshot.block(false);
+    (hit, snapshot.repairs(Target { version: snapshot.newest(), is_own_write: false, block }))
 }
 
 fn landing(snapshot: &Snapshot) -> usize {
@@ -76,8 +77,24 @@ fn a_copy_that_too_few_hold_is_removed_unless_it_may_still_be_spreading() {
     let removal = || vec![(ReplicaIndex(0), Repair::Remove)];
     assert_eq!(read(&snapshot([value(9000), None, None])), (false, removal()));
     assert_eq!(read(&snapshot([value(50), None, None])), (false, vec![]));
-    // With the replica that is away, it could be a majority again.
-    assert_eq!(read(&snapshot([value(500), None])), (false, removal()));
+}
+
+#[test]
+fn a_miss_is_kept_by_placeholders_while_a_replica_that_may_hold_the_key_is_away() {
+    let new_key = Ballot { time: NOW - BACKDATE, ..Ballot::default() };
+    let young = value(500).unwrap().promised.past_chain();
+    let placeholder = Some(Copy::placeholder(new_key, NOW));
+    for (copies, block, replicas) in [
+        ([value(9000), None], new_key, vec![0, 1]),
+        ([value(500), placeholder.clone()], young, vec![0, 1]),
+        ([placeholder, None], new_key, vec![1]),
+        ([None, None], new_key, vec![]),
+    ] {
+        let blocks = replicas.into_iter().map(|at| (ReplicaIndex(at), Repair::Block(block)));
+        assert_eq!(read(&snapshot(copies)), (false, blocks.collect()));
+    }
+    assert_eq!(snapshot([None, None]).block(true), Some(new_key));
+    assert_eq!(snapshot([None, None, None]).block(true), None);
 }
 
 #[test]
@@ -91,13 +108,13 @@ fn copies_on_replicas_that_are_joining_do_not_make_a_key_exist() {
 }
 
 #[test]
-fn a_lone_copy_exists_while_it_is_new_and_a_majority_has_promised_under_its_date() {
+fn a_lone_copy_exists_while_it_is_new_and_a_majority_has_promised_its_ballot() {
     let ballot = snapshot([None]).next_ballot(1);
     let rival = Ballot { term: ballot.term + 1, ..ballot };
     let unrelated = Ballot { time: NOW, ..ballot };
     for (age, promise, exists, may_be_early) in [
         (0, Some(ballot), true, false),
-        (0, Some(rival), true, false),
+        (0, Some(rival), false, true),
         (0, Some(unrelated), false, true),
         (0, None, false, true),
         (3000, Some(ballot), false, false),

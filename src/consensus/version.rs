@@ -1,6 +1,7 @@
 //! The order of copies.
 
 use std::fmt;
+use std::time::Duration;
 
 use xxhash_rust::xxh3::xxh3_64;
 
@@ -24,6 +25,11 @@ impl Ballot {
     /// The ballot that reserves a key whose highest is this one. Any election outbids it.
     pub fn reservation(self) -> Self {
         Self { term: self.term.saturating_add(1), nonce: Self::RESERVED, ..self }
+    }
+
+    /// The lowest ballot above all that have this one's date.
+    pub fn past_chain(self) -> Self {
+        Self { time: self.time + Duration::from_nanos(1), ..Self::default() }
     }
 }
 

@@ -1,13 +1,11 @@
 //! Which of a key's copies count. The highest of those is the winner.
 
-use std::time::Duration;
-
 use smallvec::SmallVec;
 
 use super::copy::Copy;
 use super::presence::{Electorate, Presence, Vote};
 use super::replica_state::ReplicaState;
-use super::version::{Ballot, Version};
+use super::version::Version;
 use crate::clock::Timestamp;
 use crate::failpoint::Failpoint;
 
@@ -45,10 +43,9 @@ pub fn judge(replicas: &mut [ReplicaState], criteria: Criteria) -> Judgement {
         return judgement;
     };
     // An update is written to its arbiter first, so a new key is there alone for a moment. A
-    // replica that has made a promise to its writer, or to a rival, is about to get the key.
+    // replica that has promised its ballot is about to get the key.
     let is_expected = |state: &ReplicaState| {
-        let dates = [newest.version.ballot.time, newest.promised.time];
-        newest.is_new_update(criteria.now) && dates.contains(&state.promised().time)
+        newest.is_new_update(criteria.now) && state.promised() == newest.version.ballot
     };
     let vote = |state: &ReplicaState| Vote {
         has_copy: !state.is_empty() || is_expected(state),
@@ -102,7 +99,6 @@ fn outvote(replicas: &mut [ReplicaState], electorate: Electorate) {
         return;
     }
     for state in replicas.iter_mut().filter(|state| state.version() > common) {
-        let time = state.version().ballot.time + Duration::from_nanos(1);
-        state.keep_only_promise(Ballot { time, ..Ballot::default() });
+        state.keep_only_promise(state.version().ballot.past_chain());
     }
 }

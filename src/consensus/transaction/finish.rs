@@ -58,14 +58,17 @@ impl Transaction {
             let entry = winner.entry.clone();
             return self.propose(attempt, entry, Purpose::FinishElection, env);
         }
-        self.changed |= !repairs.is_empty();
         self.conclusive = env.view.settings.require_majority
             || snapshot.trusted() > 0
             || attempt.absent.iter().all(|&node| self.has_evicted(node, env));
-        for (replica, repair) in repairs.iter().filter(|_| !self.owns_write) {
-            let node = snapshot[*replica].replica.node;
-            debug!(node = env.view[node].name, ?repair, "repairing a replica");
-            self.incidents.push(Incident::Repair(node));
+        for &(replica, repair) in &repairs {
+            let (state, node) = (&snapshot[replica], snapshot[replica].replica.node);
+            let differs = winner.is_some() || state.found.is_some();
+            self.changed |= differs;
+            if differs && !self.owns_write {
+                debug!(node = env.view[node].name, ?repair, "repairing a replica");
+                self.incidents.push(Incident::Repair(node));
+            }
         }
         let mut writes = Writes::repairs(&repairs, &attempt, env);
         let batch = writes.take_batch();
@@ -75,7 +78,11 @@ impl Transaction {
     pub(super) fn repairs(&self, attempt: &Attempt, env: &Env) -> Vec<(ReplicaIndex, Repair)> {
         let (snapshot, newest) = (&attempt.snapshot, attempt.snapshot.newest());
         let decided = self.decisions.last().map_or(newest, |decision| decision.write.version);
-        let target = Target { version: decided.min(newest), is_own_write: self.owns_write };
+        // A node that has no room for a placeholder drops its copy, and that has to do.
+        let block = snapshot
+            .block(self.is_update)
+            .filter(|_| self.options.refusals.of_at_least(1).is_none());
+        let target = Target { version: decided.min(newest), is_own_write: self.owns_write, block };
         let mut repairs = snapshot.repairs(target);
         if let Some(joining) = self.joining {
             repairs.retain(|&(replica, _)| {

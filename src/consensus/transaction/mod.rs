@@ -93,6 +93,7 @@ pub struct Transaction {
     phase: Phase,
     /// Until the first read phase is over.
     guess: Guess,
+    is_update: bool,
     /// It is an update, in its first read phase.
     seeks_agreement: bool,
     reservation: Option<Box<Reservation>>,
@@ -123,7 +124,8 @@ impl Transaction {
         };
         let (hedged, quiet) = (matches!(task, Task::Resolve), joining.is_some());
         let owns_write = matches!(task, Task::Secure);
-        let (seeks_agreement, mut guess) = (matches!(task, Task::Update(..)), Guess::None);
+        let is_update = matches!(task, Task::Update(..));
+        let mut guess = Guess::None;
         let (updates, waited_before) = match task {
             Task::Resolve => {
                 (vec![Update::Client(Op::Fetch(Fetch::default()))], Some(Duration::ZERO))
@@ -144,7 +146,8 @@ impl Transaction {
             options: ReadOptions { hedged, quiet, ..ReadOptions::default() },
             phase: Phase::Idle,
             guess,
-            seeks_agreement,
+            is_update,
+            seeks_agreement: is_update,
             reservation: None,
             lessons: Lessons::default(),
             decisions: Decisions::default(),

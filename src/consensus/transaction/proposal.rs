@@ -168,10 +168,13 @@ fn mark_deposed(
     }
 }
 
-/// A replica's own copy with a new promise on it.
+/// A replica's own copy with a new promise on it. One that has only promised the winner's ballot
+/// takes the winner first, or it would cease to count as a holder of the key.
 fn promising(snapshot: &Snapshot, replica: ReplicaIndex, promised: Ballot) -> Copy {
     debug_assert!(promised >= snapshot[replica].promised(), "promises never go back");
-    match &snapshot[replica].copy {
+    let state = &snapshot[replica];
+    let awaited = |winner: &&Copy| state.is_empty() && state.promised() == winner.version.ballot;
+    match snapshot.winner.as_ref().filter(awaited).or(state.copy.as_ref()) {
         Some(copy) => Copy { promised, arbiter: false, ..copy.clone() },
         None => Copy::placeholder(promised, snapshot.now),
     }

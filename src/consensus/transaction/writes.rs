@@ -91,6 +91,9 @@ impl Writes {
                 (Repair::Extend, _, ReplicaState { copy: Some(copy), .. }) => {
                     writes.store(replica, copy.clone(), attempt, env);
                 }
+                (Repair::Block(promise), ..) => {
+                    writes.store(replica, Copy::placeholder(promise, snapshot.now), attempt, env);
+                }
                 (Repair::Remove, _, state @ ReplicaState { found: Some(found), .. }) => {
                     let expected = Expected { replica, copy: None, ttl: Ttl::FOREVER };
                     let request = Request::Remove { cas: found.cas };

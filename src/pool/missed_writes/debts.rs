@@ -53,8 +53,13 @@ impl Context {
     }
 
     /// Repairs the key, and tells whether it has this version, a later one, or has been flushed.
-    pub async fn has_lasted(self: &Rc<Self>, key: &Key, version: Version) -> bool {
+    ///
+    /// If replicas have `missed` the write, updates under a later date prove nothing. They may have
+    /// begun with a miss.
+    pub async fn has_lasted(self: &Rc<Self>, key: &Key, write: Version, missed: &[NodeId]) -> bool {
         let newest = self.shared_repairs.run(key, driver::secure(self, key)).await;
-        newest >= version || version.ballot.time < self.flushes_for(key).floor(self.now())
+        let follows =
+            missed.is_empty() || newest.is_plain() || newest.ballot.time == write.ballot.time;
+        newest >= write && follows || write.ballot.time < self.flushes_for(key).floor(self.now())
     }
 }

@@ -224,3 +224,32 @@ fn deleted_keys_stay_deleted_when_every_record_of_the_deletes_is_lost() {
         }
     });
 }
+
+/// One sidecar has found the key on two replicas, and its write to the third is on its way. Another
+/// cannot reach the first, so it finds too few copies. From take 6 on it finds none.
+#[test]
+fn a_repair_that_is_under_way_does_not_undo_a_miss() {
+    let plan = |plan| one_worker(majority(plan));
+    stage_with(8, plan, async |director, take| {
+        director.fleet.network.lock().set_latency(Duration::from_micros(100));
+        send(director, 1, "k", set(0, 0)).await;
+        cut(director, &[0], 0);
+        notice(director, 0).await;
+        wait(2500).await;
+        evict(director, &[2], "k");
+        delay(director, &[1], 2, 25);
+        let stale_cas = Input::Cas(Data { value: "1".into(), flags: 0 }, 0, 1);
+        let repair = send(director, 1, "k", if take % 2 == 0 { stale_cas } else { Input::Incr });
+        let miss = async {
+            wait(30).await;
+            if take >= 6 {
+                evict(director, &[1], "k");
+            }
+            send(director, 0, "k", if take < 2 { Input::Get } else { Input::Delete }).await;
+        };
+        tokio::join!(repair, miss);
+        for turn in 0..6 {
+            get(director, 1 + turn % 2, "k").await;
+        }
+    });
+}
