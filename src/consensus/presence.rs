@@ -77,6 +77,11 @@ impl Electorate {
         self.size >= 3 && self.is_majority(trusted)
     }
 
+    /// How many have not been forgotten.
+    pub fn remaining(self) -> usize {
+        self.size - self.forgotten
+    }
+
     pub fn is_majority(self, count: usize) -> bool {
         count * 2 > self.size
     }

@@ -58,6 +58,9 @@ pub struct Snapshot {
     floor: Timestamp,
     earliest: Timestamp,
     electorate: Electorate,
+    /// A ballot above any that a replica which has not answered may hold, if the others do not show
+    /// that. It counts as promised.
+    unseen_promise: Option<Ballot>,
     /// The winner is in its last second, when replicas that lack it are left alone.
     in_last_second: bool,
     /// The winner has expired here, but perhaps not on another clock or node, or for an update
@@ -77,10 +80,12 @@ impl Snapshot {
             floor: criteria.floor,
             earliest: criteria.earliest,
             electorate: criteria.electorate,
+            unseen_promise: None,
             in_last_second: false,
             expiry_is_unsettled: false,
         };
         snapshot.follow_expiry();
+        snapshot.allow_for_unseen_promise();
         snapshot
     }
 
@@ -127,6 +132,36 @@ impl Snapshot {
         }
     }
 
+    /// A replica that has lost the item has also lost its promise, and one that is away may have
+    /// gone on under that. So unless a majority has kept its promises, the key gets a later date.
+    fn allow_for_unseen_promise(&mut self) {
+        let dropped = self.dropped.as_ref().map(|copy| copy.promised);
+        let seen = self.highest_promise().max(dropped.unwrap_or_default());
+        let remembers = |state: &&ReplicaState| {
+            !state.is_empty()
+                || state.copy.is_some() && state.promised().time >= self.newest().ballot.time
+        };
+        let may_have_forgotten = self.electorate.requires_majority
+            && seen != Ballot::default()
+            && self.voters().filter(remembers).count() * 2 <= self.electorate.remaining();
+        if self.lacks_a_voter() && (dropped.is_some() || may_have_forgotten) {
+            self.unseen_promise = Some(seen.past_chain().max(self.ballot_of_new_key()));
+        }
+    }
+
+    fn voters(&self) -> impl Iterator<Item = &ReplicaState> {
+        self.replicas.iter().filter(|state| state.votes())
+    }
+
+    fn lacks_a_voter(&self) -> bool {
+        self.voters().count() < self.electorate.remaining()
+    }
+
+    /// The winner, unless a replica that is away may hold one that has shut it out.
+    pub fn certain_winner(&self) -> Option<&Copy> {
+        self.winner.as_ref().filter(|_| self.unseen_promise.is_none())
+    }
+
     /// The replicas whose nodes could drop the winner before its successor reaches them.
     pub fn expiring(&self) -> Vec<(ReplicaIndex, Repair)> {
         let is_expiring = |state: &ReplicaState| {
@@ -144,7 +179,8 @@ impl Snapshot {
 
     /// The highest ballot that any replica has promised.
     pub fn highest_promise(&self) -> Ballot {
-        self.replicas.iter().map(ReplicaState::promised).max().unwrap_or_default()
+        let seen = self.replicas.iter().map(ReplicaState::promised);
+        seen.chain(self.unseen_promise).max().unwrap_or_default()
     }
 
     /// Whether an arbiter is being chosen. Until it has written, no copy may be passed on.
@@ -168,7 +204,7 @@ impl Snapshot {
     /// Whether there is a winner that no majority is seen to hold.
     pub fn winner_lacks_majority(&self) -> bool {
         let version = self.newest();
-        let holders = self.replicas.iter().filter(|s| s.votes() && s.version() == version);
+        let holders = self.voters().filter(|state| state.version() == version);
         self.winner.is_some() && !self.electorate.is_majority(holders.count())
     }
 
@@ -208,7 +244,7 @@ impl Snapshot {
     pub fn next_ballot(&self, nonce: u32) -> Ballot {
         let highest_promise = self.highest_promise();
         let is_new = highest_promise.time == Timestamp::ZERO;
-        let time = if is_new { self.date_of_new_key() } else { highest_promise.time };
+        let time = if is_new { self.ballot_of_new_key().time } else { highest_promise.time };
         Ballot {
             time: time.max(self.earliest),
             term: highest_promise.term.saturating_add(1),
@@ -216,8 +252,9 @@ impl Snapshot {
         }
     }
 
-    fn date_of_new_key(&self) -> Timestamp {
-        (self.now - BACKDATE).max(self.floor).max(self.earliest)
+    fn ballot_of_new_key(&self) -> Ballot {
+        let time = (self.now - BACKDATE).max(self.floor).max(self.earliest);
+        Ballot { time, ..Ballot::default() }
     }
 
     /// The promise that keeps an absent key absent, if a replica that has not answered may hold it.
@@ -226,14 +263,8 @@ impl Snapshot {
     /// to an empty one. A placeholder makes that write fail, and its promise forces an election,
     /// which needs the key on a majority. A read that finds no trace of the key leaves none.
     pub fn block(&self, is_update: bool) -> Option<Ballot> {
-        let voters = self.replicas.iter().filter(|state| state.votes()).count();
-        let has_trace = self.dropped.is_some() || self.highest_promise() != Ballot::default();
-        let is_needed = self.winner.is_none()
-            && voters + self.electorate.forgotten < self.electorate.size
-            && (is_update || has_trace);
-        let first = Ballot { time: self.date_of_new_key(), ..Ballot::default() };
-        let past_dropped = self.dropped.as_ref().map(|copy| copy.promised.past_chain());
-        is_needed.then(|| first.max(past_dropped.unwrap_or_default()))
+        let block = self.unseen_promise.or(is_update.then(|| self.ballot_of_new_key()));
+        block.filter(|_| self.winner.is_none() && self.lacks_a_voter())
     }
 
     /// Whatever was first written before this has been flushed.
@@ -277,14 +308,25 @@ impl Snapshot {
             !target.is_own_write && (self.in_last_second || winner.entry.is_gone(self.now))
         });
         if state.is_empty() && as_good_as_missing {
-            let held = Copy::decode(state.found.as_ref()?, self.now);
-            if state.copy.is_none() {
-                return (!self.spares(&held)).then_some(Repair::Remove);
+            if state.copy.is_some() {
+                return self.outvoted(state).map(|_| Repair::Write);
             }
-            let is_outvoted = self.winner.is_some() && held.version > self.newest();
-            return is_outvoted.then_some(Repair::Write);
+            let held = Copy::decode(state.found.as_ref()?, self.now);
+            return (!self.spares(&held)).then_some(Repair::Remove);
         }
         (state.version() < target.version).then_some(Repair::Write)
+    }
+
+    /// What a replica holds of which only the promise counts, since a majority has outvoted it.
+    pub fn outvoted(&self, state: &ReplicaState) -> Option<Copy> {
+        let item = state.found.as_ref().filter(|_| state.is_empty() && state.copy.is_some())?;
+        let held = Copy::decode_own(item.flags, item.value.clone())?;
+        (held.version > self.winner.as_ref()?.version).then_some(held)
+    }
+
+    /// Whether copies that too few replicas hold are left where they are for now.
+    pub fn spares_dropped(&self) -> bool {
+        self.dropped.as_ref().is_some_and(|copy| self.spares(copy))
     }
 
     /// Whether a copy that counts for nothing is left where it is for now.

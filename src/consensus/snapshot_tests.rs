@@ -87,7 +87,7 @@ fn a_miss_is_kept_by_placeholders_while_a_replica_that_may_hold_the_key_is_away(
     for (copies, block, replicas) in [
         ([value(9000), None], new_key, vec![0, 1]),
         ([value(500), placeholder.clone()], young, vec![0, 1]),
-        ([placeholder, None], new_key, vec![1]),
+        ([placeholder, None], new_key.past_chain(), vec![1]),
         ([None, None], new_key, vec![]),
     ] {
         let blocks = replicas.into_iter().map(|at| (ReplicaIndex(at), Repair::Block(block)));
@@ -95,6 +95,18 @@ fn a_miss_is_kept_by_placeholders_while_a_replica_that_may_hold_the_key_is_away(
     }
     assert_eq!(snapshot([None, None]).block(true), Some(new_key));
     assert_eq!(snapshot([None, None, None]).block(true), None);
+}
+
+#[test]
+fn a_key_gets_a_later_date_if_a_replica_may_have_forgotten_a_promise_and_another_is_away() {
+    let arbiter = || with(tombstone(500), |copy| copy.arbiter = true);
+    let date = arbiter().unwrap().promised.time;
+    let unsure = snapshot([arbiter(), None]);
+    assert!(unsure.arbiter().is_none() && unsure.certain_winner().is_none());
+    assert!(unsure.next_ballot(1).time > date);
+    for sure in [snapshot([arbiter(), None, None]), snapshot([arbiter(), value(9000)])] {
+        assert!(sure.arbiter().is_some() && sure.certain_winner().is_some());
+    }
 }
 
 #[test]

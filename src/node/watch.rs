@@ -120,7 +120,8 @@ impl<'a, O: Owner> Watch<'a, O> {
             Mode::Ticking => {
                 self.note_delay(Duration::ZERO);
                 (self.mode, self.idled) = (Mode::Idle, true);
-                period = if link.is_lagging() { keepalive.min(LAG_MEMORY) } else { keepalive };
+                // Only new round trips can show that a node which lagged is quick again.
+                period = if link.is_lagging() { tick } else { keepalive };
             }
             Mode::Idle if !waiting => link.send(Command::Noop, None, 0, Patience::Wait),
             Mode::Idle | Mode::Unset => {}

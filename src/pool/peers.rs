@@ -23,7 +23,7 @@ use crate::timing::patience;
 
 /// While there are requests, nodes are compared this often.
 const COMPARE_EVERY: Duration = Duration::from_millis(10);
-/// Reads pass over the nodes that are far or lag, so those are timed with a no-op this often.
+/// Reads pass over the nodes that are far, so those are timed with a no-op this often.
 const PROBE_EVERY: Duration = Duration::from_millis(100);
 /// With fewer under way, a worker has too little to gather for its own load to be the cause.
 const MANY_COMMANDS: usize = 64;
@@ -193,7 +193,7 @@ impl Peers {
             // One burst of work can make a node seem far, and no read would show that it is over.
             if distance.tier > 0 && now.distance(peer.near_at.get()) < PROBE_EVERY {
                 peer.time_round_trips();
-            } else if is_probe_due && (distance.tier > 0 || peer.link.is_lagging()) {
+            } else if is_probe_due && distance.tier > 0 {
                 peer.link.send(Command::Noop, None, 0, Patience::Wait);
             }
         }
@@ -250,24 +250,28 @@ impl Peers {
 
     /// Spares later updates those of the key's replicas that lag, if the others are a majority.
     pub fn exclude_lagging(&self, key: &Key) {
-        let is_prompt = |node| {
-            self.open(node).is_some_and(|peer| !peer.link.is_lagging() || self.is_quick_again(node))
-        };
-        if !self.view.is_majority(key, is_prompt) {
+        if !self.view.is_majority(key, |node| self.open(node).is_some_and(|p| !self.lags(p))) {
             return;
         }
         for peer in self.view.replicas(key).iter().filter_map(|replica| self.open(replica.node)) {
-            if peer.link.is_lagging() {
+            if self.lags(peer) {
                 peer.node.exclude();
             }
         }
+    }
+
+    /// To do without a node costs it a debt, so updates go back to one as soon as it is quick.
+    fn lags(&self, Peer { link, .. }: &Peer) -> bool {
+        let quick = patience(self.view.settings.timeout) / QUICK_ROUND_TRIPS;
+        let is_quick = || link.round_trips().longest().is_some_and(|longest| longest < quick);
+        link.is_lagging() && (link.is_stalled() || !is_quick())
     }
 }
 
 impl Links for Peers {
     fn state(&self, node: NodeId) -> LinkState {
         let Some(peer) = self.open(node) else { return LinkState::Closed };
-        if !peer.link.is_lagging() {
+        if !self.lags(peer) {
             if peer.distance.get().is_slow { LinkState::Slow } else { LinkState::Prompt }
         } else if peer.node.is_excluded() {
             peer.node.exclude();
@@ -275,13 +279,5 @@ impl Links for Peers {
         } else {
             LinkState::Lagging
         }
-    }
-
-    fn is_quick_again(&self, node: NodeId) -> bool {
-        let quick = patience(self.view.settings.timeout) / QUICK_ROUND_TRIPS;
-        self.open(node).map(|peer| &peer.link).is_some_and(|link| {
-            !link.is_stalled()
-                && link.round_trips().longest().is_some_and(|longest| longest < quick)
-        })
     }
 }

@@ -29,6 +29,7 @@ use std::{env, thread};
 use clap::ValueEnum;
 use memquorum::config::Writes;
 use memquorum::failpoint::Failpoint;
+use rand::SeedableRng;
 use tracing::Level;
 
 use crate::checker::Kind;
@@ -102,9 +103,13 @@ impl Totals {
     }
 }
 
-/// Runs the seeds on every core.
+/// Runs the seeds on every core. `STORY` leaves out those that tell another.
 fn check_seeds(plan: fn(&mut Random) -> Plan, quick: Range<u64>) {
-    let (seeds, log) = chosen_seeds(quick);
+    let (mut seeds, log) = chosen_seeds(quick);
+    if let Ok(story) = env::var("STORY") {
+        seeds
+            .retain(|&seed| format!("{:?}", plan(&mut Random::seed_from_u64(seed)).story) == story);
+    }
     let next = AtomicUsize::new(0);
     let totals = Mutex::new(Totals::default());
     let work = || {

@@ -21,7 +21,7 @@ use crate::absences;
 use crate::checker::{self, Kind, Violation};
 use crate::faults::Director;
 use crate::fleet::{Fleet, HostClock};
-use crate::history::{Eviction, FlushMark, History, Input};
+use crate::history::{Call, Eviction, FlushMark, History, Input, Moment};
 use crate::network::{EPOCH, Network};
 use crate::old_server::OldServer;
 use crate::plan::{NODES, Plan};
@@ -133,7 +133,11 @@ fn note_what_nodes_did(Director { fleet, history, .. }: &mut Director) {
 
 /// The checker takes a value that a documented limit may have lost for one that was evicted.
 fn note_possible_losses(Director { plan, history, .. }: &mut Director) {
-    let History { calls, absences, evictions, losses, stops, .. } = history;
+    let unindexed = match plan.crawler {
+        Crawler::On => Vec::new(),
+        _ => unindexed_writes(history),
+    };
+    let History { calls, absences, evictions, losses, .. } = history;
     let mut note = |key: &String, at| {
         evictions.entry(key.clone()).or_default().push(Eviction { at, node: None });
     };
@@ -150,12 +154,8 @@ fn note_possible_losses(Director { plan, history, .. }: &mut Director) {
         note(&write.key, write.end.time);
     }
 
-    // The key index lacks what a sidecar wrote just before it stopped.
-    for write in writes().filter(|_| plan.crawler != Crawler::On) {
-        let window = write.start.time..=write.end.time + INDEX_WINDOW;
-        if stops.iter().any(|(sidecar, at)| *sidecar == write.sidecar && window.contains(at)) {
-            note(&write.key, write.end.time);
-        }
+    for write in unindexed {
+        note(&write.key, write.end.time);
     }
 
     // A flush that is cut short may have stopped a migration's copy, and done no more.
@@ -169,6 +169,24 @@ fn note_possible_losses(Director { plan, history, .. }: &mut Director) {
     for write in writes().filter(|write| write.falls_in(losses)) {
         note(&write.key, write.end.time);
     }
+}
+
+/// The key index lacks what a sidecar wrote just before it stopped, or since it last had a majority
+/// of nodes that were not out.
+fn unindexed_writes(history: &History) -> Vec<Call> {
+    let is_lost_by = |write: &Call, at: Duration| {
+        let due = Moment { time: write.end.time + INDEX_WINDOW, order: 0 };
+        let lacks_majority_at = |moment| {
+            checker::lacks_majority(&Call { start: moment, end: moment, ..write.clone() }, history)
+        };
+        let last_chance = Moment { time: at.saturating_sub(INDEX_WINDOW), order: 0 };
+        write.start.time <= at
+            && (at <= due.time || lacks_majority_at(due) && lacks_majority_at(last_chance))
+    };
+    let is_lost = |write: &&Call| {
+        history.stops.iter().any(|&(sidecar, at)| sidecar == write.sidecar && is_lost_by(write, at))
+    };
+    history.calls.iter().filter(|call| !call.is_read()).filter(is_lost).cloned().collect()
 }
 
 fn watch_for_panics() {

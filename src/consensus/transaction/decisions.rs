@@ -94,7 +94,7 @@ impl Decisions {
         may_vanish: bool,
         elapsed: Duration,
     ) -> Review {
-        let (winner, highest_promise) = (snapshot.winner.as_ref(), snapshot.highest_promise());
+        let (winner, highest_promise) = (snapshot.certain_winner(), snapshot.highest_promise());
         // That a key is absent rests on no write, so each attempt has to find it anew. So it has
         // to find a plain write that may have lost a race.
         self.0.retain(|Decision { write, is_final, .. }| {

@@ -58,9 +58,11 @@ impl Transaction {
             let entry = winner.entry.clone();
             return self.propose(attempt, entry, Purpose::FinishElection, env);
         }
-        self.conclusive = env.view.settings.require_majority
+        let has_witness = env.view.settings.require_majority
             || snapshot.trusted() > 0
             || attempt.absent.iter().all(|&node| self.has_evicted(node, env));
+        // Copies that are too few on the oldest ring can be enough on the next.
+        self.conclusive = has_witness && !(env.view.rings.len() > 1 && snapshot.spares_dropped());
         for &(replica, repair) in &repairs {
             let (state, node) = (&snapshot[replica], snapshot[replica].replica.node);
             let differs = winner.is_some() || state.found.is_some();

@@ -25,7 +25,8 @@ pub enum LinkState {
     Prompt,
     /// The node takes far longer than the others, though it is not near the timeout.
     Slow,
-    /// It has lately kept a command waiting for a good part of the timeout.
+    /// It has lately kept a command waiting for a good part of the timeout, and is not quick
+    /// again yet.
     Lagging,
     /// It lags, and has already kept another update waiting.
     Excluded,
@@ -33,9 +34,6 @@ pub enum LinkState {
 
 pub trait Links {
     fn state(&self, node: NodeId) -> LinkState;
-
-    /// Whether a node that lags has been answering quickly since.
-    fn is_quick_again(&self, node: NodeId) -> bool;
 }
 
 /// The world at one step. The view stays the same for a whole attempt.

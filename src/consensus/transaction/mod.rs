@@ -228,7 +228,11 @@ impl Transaction {
                         let replies = self.decisions.take_replies().ok_or(UNKNOWN);
                         self.finish(attempt, replies, env)
                     }
-                    _ => self.retry(attempt, Retry::ReadAgain, env),
+                    _ => {
+                        // The copies have changed, and may no longer need a slow replica's vote.
+                        self.options.spares_none = false;
+                        self.retry(attempt, Retry::ReadAgain, env)
+                    }
                 }
             }
             Phase::AgreedCommit(agreement, purpose) => {

@@ -168,14 +168,15 @@ fn mark_deposed(
     }
 }
 
-/// A replica's own copy with a new promise on it. One that has only promised the winner's ballot
-/// takes the winner first, or it would cease to count as a holder of the key.
+/// A replica's own copy with a new promise on it. The replica must go on counting as a holder of
+/// the key. So it keeps a copy that was outvoted, and takes the winner if it has promised to.
 fn promising(snapshot: &Snapshot, replica: ReplicaIndex, promised: Ballot) -> Copy {
     debug_assert!(promised >= snapshot[replica].promised(), "promises never go back");
     let state = &snapshot[replica];
     let awaited = |winner: &&Copy| state.is_empty() && state.promised() == winner.version.ballot;
-    match snapshot.winner.as_ref().filter(awaited).or(state.copy.as_ref()) {
-        Some(copy) => Copy { promised, arbiter: false, ..copy.clone() },
+    let counted = || snapshot.winner.as_ref().filter(awaited).or(state.copy.as_ref()).cloned();
+    match snapshot.outvoted(state).or_else(counted) {
+        Some(copy) => Copy { promised, arbiter: false, ..copy },
         None => Copy::placeholder(promised, snapshot.now),
     }
 }

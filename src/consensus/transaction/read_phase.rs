@@ -51,7 +51,7 @@ pub struct ReadPhase {
 impl ReadPhase {
     pub fn start(key: &Key, options: &ReadOptions, env: &Env) -> (Self, Batch) {
         let (view, replicas) = (env.view, env.view.replicas(key));
-        let state = |node| link_state(node, key, &replicas, options, env);
+        let state = |node| link_state(node, key, options, env);
         let is_prompt_and_trusted =
             |node| view[node].trust.is_trusted() && state(node) == LinkState::Prompt;
         let can_spare = || !options.spares_none && view.is_majority(key, is_prompt_and_trusted);
@@ -207,29 +207,11 @@ impl ReadPhase {
 }
 
 /// How one of a key's replicas counts for this transaction.
-fn link_state(
-    node: NodeId,
-    key: &Key,
-    replicas: &[Replica],
-    options: &ReadOptions,
-    env: &Env,
-) -> LinkState {
+fn link_state(node: NodeId, key: &Key, options: &ReadOptions, env: &Env) -> LinkState {
     if is_left_out_for_refusing(node, key, options, env) {
         return LinkState::Closed;
     }
-    let lags = |state| matches!(state, LinkState::Lagging | LinkState::Excluded);
-    let is_still_late = |other: &Replica| {
-        lags(env.links.state(other.node)) && !env.links.is_quick_again(other.node)
-    };
     match (env.links.state(node), env.view.settings.writes) {
-        // Only one can be done without, and that must not be the one whose trouble is over.
-        (state, _)
-            if lags(state)
-                && env.links.is_quick_again(node)
-                && replicas.iter().any(is_still_late) =>
-        {
-            LinkState::Prompt
-        }
         (LinkState::Slow, Writes::All) => LinkState::Prompt,
         (LinkState::Slow | LinkState::Lagging, Writes::Majority) => LinkState::Excluded,
         (state, _) => state,

@@ -5,7 +5,7 @@ use std::time::Duration;
 use memquorum::config::Replicas;
 
 use super::{
-    ask_node, cut, delay, evict, fingerprint, get, heal, kill, majority, one_worker, restart,
+    ask_node, cut, delay, evict, fingerprint, get, heal, kill, lock, majority, one_worker, restart,
     restart_empty, send, set, settle, stage, stage_with, strict, timed, until_replaced, wait,
 };
 use crate::faults::Director;
@@ -252,4 +252,63 @@ fn a_repair_that_is_under_way_does_not_undo_a_miss() {
             get(director, 1 + turn % 2, "k").await;
         }
     });
+}
+
+/// A delete has reached only its arbiter, node 0, when the others elect a new one. Node 1 then
+/// drops the item, and with it its promise.
+#[test]
+fn an_arbiter_does_not_return_to_office_through_a_replica_that_has_forgotten_its_promise() {
+    stage_with(
+        4,
+        |plan| one_worker(majority(plan)),
+        async |director, take| {
+            send(director, 1, "k", set(7, 0)).await;
+            for (sidecar, node) in [(0, 2), (1, 0), (2, 2)] {
+                cut(director, &[sidecar], node);
+                notice(director, sidecar).await;
+            }
+            let before = fingerprint(director, 0, "k");
+            let meanwhile = async {
+                until_replaced(director, 0, "k", &before).await;
+                let process = &director.fleet.all()[0];
+                process.set_life(Life::Paused);
+                send(director, 1, "k", if take < 2 { Input::Delete } else { Input::Incr }).await;
+                evict(director, &[1], "k");
+                if take >= 2 {
+                    assert_eq!(send(director, 2, "k", lock()).await, Outcome::Done);
+                    send(director, 1, "k", Input::Get).await;
+                }
+                process.set_life(Life::Running);
+            };
+            tokio::join!(send(director, 0, "k", Input::Delete), meanwhile);
+        },
+    );
+}
+
+/// An update reads two replicas before a `set` and the third after it, so it outvotes that `set`.
+#[test]
+fn a_copy_that_is_outvoted_by_mistake_still_counts_when_a_node_dies() {
+    stage_with(
+        2,
+        |plan| one_worker(majority(plan)),
+        async |director, _| {
+            director.fleet.network.lock().set_latency(Duration::from_micros(100));
+            send(director, 1, "k", set(1, 0)).await;
+            wait(500).await;
+            delay(director, &[0], 0, 20);
+            let meanwhile = async {
+                wait(2).await;
+                send(director, 1, "k", set(10, 0)).await;
+                send(director, 1, "k", Input::Incr).await;
+                let before = ask_node(director, 0, "mg k c");
+                while ask_node(director, 0, "mg k c") == before {
+                    wait(1).await;
+                }
+                director.fleet.all()[0].set_life(Life::Killed);
+                kill(director, &[2]);
+                assert_eq!(get(director, 1, "k").await, Some(11));
+            };
+            tokio::join!(send(director, 0, "k", Input::Incr), meanwhile);
+        },
+    );
 }

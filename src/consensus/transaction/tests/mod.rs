@@ -94,10 +94,6 @@ impl Links for Cut {
     fn state(&self, node: NodeId) -> LinkState {
         if self.0 == Some(node.0) { LinkState::Closed } else { LinkState::Prompt }
     }
-
-    fn is_quick_again(&self, _: NodeId) -> bool {
-        false
-    }
 }
 
 struct Sidecar {
