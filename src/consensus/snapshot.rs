@@ -145,7 +145,8 @@ impl Snapshot {
             && seen != Ballot::default()
             && self.voters().filter(remembers).count() * 2 <= self.electorate.remaining();
         if self.lacks_a_voter() && (dropped.is_some() || may_have_forgotten) {
-            self.unseen_promise = Some(seen.past_chain().max(self.ballot_of_new_key()));
+            let later = Ballot::after(seen.time).time;
+            self.unseen_promise = Some(Ballot::after_miss(later).max(self.ballot_of_new_key()));
         }
     }
 
@@ -243,18 +244,17 @@ impl Snapshot {
 
     pub fn next_ballot(&self, nonce: u32) -> Ballot {
         let highest_promise = self.highest_promise();
-        let is_new = highest_promise.time == Timestamp::ZERO;
-        let time = if is_new { self.ballot_of_new_key().time } else { highest_promise.time };
-        Ballot {
-            time: time.max(self.earliest),
-            term: highest_promise.term.saturating_add(1),
-            nonce,
-        }
+        let start = match (&self.winner, highest_promise.time) {
+            (_, Timestamp::ZERO) => self.ballot_of_new_key(),
+            (None, time) => Ballot::after_miss(time.max(self.earliest)),
+            (Some(_), time) if time < self.earliest => Ballot::after(self.earliest),
+            (Some(_), _) => highest_promise,
+        };
+        Ballot { term: highest_promise.term.saturating_add(1), nonce, ..start }
     }
 
     fn ballot_of_new_key(&self) -> Ballot {
-        let time = (self.now - BACKDATE).max(self.floor).max(self.earliest);
-        Ballot { time, ..Ballot::default() }
+        Ballot::after_miss((self.now - BACKDATE).max(self.floor).max(self.earliest))
     }
 
     /// The promise that keeps an absent key absent, if a replica that has not answered may hold it.

@@ -81,13 +81,14 @@ fn a_copy_that_too_few_hold_is_removed_unless_it_may_still_be_spreading() {
 
 #[test]
 fn a_miss_is_kept_by_placeholders_while_a_replica_that_may_hold_the_key_is_away() {
-    let new_key = Ballot { time: NOW - BACKDATE, ..Ballot::default() };
-    let young = value(500).unwrap().promised.past_chain();
+    let new_key = Ballot::after_miss(NOW - BACKDATE);
+    let above = |ballot: Ballot| Ballot::after_miss(Ballot::after(ballot.time).time);
+    let young = above(value(500).unwrap().promised);
     let placeholder = Some(Copy::placeholder(new_key, NOW));
     for (copies, block, replicas) in [
         ([value(9000), None], new_key, vec![0, 1]),
         ([value(500), placeholder.clone()], young, vec![0, 1]),
-        ([placeholder, None], new_key.past_chain(), vec![1]),
+        ([placeholder, None], above(new_key), vec![1]),
         ([None, None], new_key, vec![]),
     ] {
         let blocks = replicas.into_iter().map(|at| (ReplicaIndex(at), Repair::Block(block)));

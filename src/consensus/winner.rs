@@ -5,7 +5,7 @@ use smallvec::SmallVec;
 use super::copy::Copy;
 use super::presence::{Electorate, Presence, Vote};
 use super::replica_state::ReplicaState;
-use super::version::Version;
+use super::version::{Ballot, Version};
 use crate::clock::Timestamp;
 use crate::failpoint::Failpoint;
 
@@ -99,6 +99,6 @@ fn outvote(replicas: &mut [ReplicaState], electorate: Electorate) {
         return;
     }
     for state in replicas.iter_mut().filter(|state| state.version() > common) {
-        state.keep_only_promise(state.version().ballot.past_chain());
+        state.keep_only_promise(Ballot::after(state.version().ballot.time));
     }
 }

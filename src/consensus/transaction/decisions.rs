@@ -100,6 +100,7 @@ impl Decisions {
         self.0.retain(|Decision { write, is_final, .. }| {
             write.version != Version::NONE && (*is_final || !write.version.is_plain())
         });
+        let latest = winner.map_or(highest_promise, |winner| winner.version.ballot);
         let mut is_unknown = false;
         for index in (0..self.0.len()).rev() {
             let decision = &mut self.0[index];
@@ -111,8 +112,11 @@ impl Decisions {
             let WriteId { version, is_stored, .. } = decision.write;
             let is_recent = elapsed - decision.made_at < DEPOSED_MARK_TRUSTED;
             let is_flushed = version.ballot.time < snapshot.floor();
-            let is_replaced = is_flushed || winner.is_some() && !may_vanish;
-            let is_sure = decision.is_final || decision.is_chosen && is_recent;
+            // A miss may have come of giving this write up as lost.
+            let may_be_lost = latest.time != version.ballot.time && latest.follows_miss();
+            let is_replaced = is_flushed || winner.is_some() && !may_vanish && !may_be_lost;
+            let is_chosen = decision.is_chosen && is_recent && (is_flushed || !may_be_lost);
+            let is_sure = decision.is_final || is_chosen;
             let fate = match trace(decision.write) {
                 Err(ballot) if decision.is_own && !is_sure => return Review::AskOrigin(ballot),
                 traced => traced.unwrap_or(Fate::Unknown),
@@ -121,8 +125,8 @@ impl Decisions {
                 _ if decision.is_final => true,
                 Fate::Included => true,
                 Fate::Excluded => false,
-                Fate::Unknown if decision.is_chosen && is_recent => true,
-                Fate::Overwritten if decision.is_chosen && is_recent => {
+                Fate::Unknown if is_chosen => true,
+                Fate::Overwritten if is_chosen => {
                     decision.is_final = true;
                     true
                 }

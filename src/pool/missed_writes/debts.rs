@@ -52,14 +52,11 @@ impl Context {
         self.now().since(sent_at) >= write_answered_within(view.settings.timeout)
     }
 
-    /// Repairs the key, and tells whether it has this version, a later one, or has been flushed.
-    ///
-    /// If replicas have `missed` the write, updates under a later date prove nothing. They may have
-    /// begun with a miss.
-    pub async fn has_lasted(self: &Rc<Self>, key: &Key, write: Version, missed: &[NodeId]) -> bool {
+    /// Repairs the key, and tells whether it has this version or a later one, or has been flushed.
+    /// A later one proves nothing if it has followed a miss.
+    pub async fn has_lasted(self: &Rc<Self>, key: &Key, write: Version) -> bool {
         let newest = self.shared_repairs.run(key, driver::secure(self, key)).await;
-        let follows =
-            missed.is_empty() || newest.is_plain() || newest.ballot.time == write.ballot.time;
+        let follows = newest.ballot.time == write.ballot.time || !newest.ballot.follows_miss();
         newest >= write && follows || write.ballot.time < self.flushes_for(key).floor(self.now())
     }
 }

@@ -30,7 +30,7 @@ fn may_fail(call: &Call, error: &str, history: &History) -> bool {
     });
     if call.paused
         || call.falls_in(&history.unserved)
-        || is_cut_off && lacks_majority(call, history)
+        || is_cut_off && (lacks_majority(call, history) || may_be_undecided(call, history))
     {
         return true;
     }
@@ -47,6 +47,14 @@ fn may_fail(call: &Call, error: &str, history: &History) -> bool {
                 || !call.is_refused() && (is_out || is_overwritten_after_fault(call, history))
         }
     }
+}
+
+/// With more than three replicas, two that are out can hide whether a key exists that others lack.
+fn may_be_undecided(call: &Call, history: &History) -> bool {
+    !matches!(call.input, Input::Set(..))
+        && history.evictions_before(&call.key, call.end.time) > 0
+        && memberships(call, history)
+            .any(|one| count_out(&one.replicas(&call.key), call, history) > 1)
 }
 
 /// A `set` erases every trace of an update, whose writer then has only the marks of elections to go
@@ -127,6 +135,10 @@ pub fn lacks_majority(call: &Call, history: &History) -> bool {
 }
 
 fn are_too_many_out(of: &Membership, nodes: &[usize], call: &Call, history: &History) -> bool {
+    count_out(nodes, call, history) * 2 >= of.copies()
+}
+
+fn count_out(nodes: &[usize], call: &Call, history: &History) -> usize {
     let is_out = |&&node: &&usize| history.absences_of(node).any(|one| call.falls_in(&[one.out()]));
-    nodes.iter().filter(is_out).count() * 2 >= of.copies()
+    nodes.iter().filter(is_out).count()
 }

@@ -6,12 +6,14 @@ use std::time::Duration;
 use memquorum::status::NodeState;
 
 use super::{
-    cut, delay, evict, get, heal, is_refused, kill, last_node, list, lock, majority, restart_empty,
-    send, set, settle, stage_with, state, timed, wait, within,
+    cut, delay, evict, fingerprint, get, heal, is_refused, kill, last_node, list, lock, majority,
+    one_worker, restart_empty, send, set, settle, stage_with, state, timed, until_replaced, wait,
+    within,
 };
 use crate::faults::Director;
 use crate::history::{Input, Outcome};
 use crate::host::Condition;
+use crate::process::Life;
 
 /// The first sidecar and the first node are cut off from the rest.
 async fn cut_off_first_zone(director: &Director) {
@@ -297,4 +299,36 @@ fn a_set_that_stalls_across_two_others_does_not_bring_back_the_first() {
             assert_ne!(get(director, 2, "k").await, Some(2));
         }
     });
+}
+
+/// The first lock is stored without node 1, and its sidecar stalls before it has recorded that. A
+/// rival that cannot reach node 0 then finds one copy, and takes the key for absent.
+#[test]
+fn a_lock_that_was_given_up_as_lost_is_not_granted_to_its_stalled_writer() {
+    stage_with(
+        4,
+        |plan| one_worker(majority(plan)),
+        async |director, _| {
+            for (sidecar, node) in [(0, 1), (1, 0)] {
+                cut(director, &[sidecar], node);
+                get(director, sidecar, "other").await;
+                let is_down = || state(director, sidecar, node) == NodeState::Down;
+                within(10_000, "the cut noticed", is_down).await;
+            }
+            let rival = async {
+                for _ in ["the reservation", "the commit"] {
+                    until_replaced(director, 2, "k", &fingerprint(director, 2, "k")).await;
+                }
+                director.fleet.network.lock().reset(0, 1.0);
+                director.fleet.all()[0].set_life(Life::Paused);
+                let outcome = send(director, 1, "k", lock()).await;
+                director.fleet.network.lock().heal_node(1);
+                director.fleet.all()[0].set_life(Life::Running);
+                outcome
+            };
+            let (first, second) = tokio::join!(send(director, 0, "k", lock()), rival);
+            assert_eq!(second, Outcome::Done);
+            assert_ne!(first, Outcome::Done);
+        },
+    );
 }
