@@ -142,11 +142,10 @@ impl Snapshot {
                 || state.copy.is_some() && state.promised().time >= self.newest().ballot.time
         };
         let may_have_forgotten = self.electorate.requires_majority
-            && seen != Ballot::default()
+            && seen.time != Timestamp::ZERO
             && self.voters().filter(remembers).count() * 2 <= self.electorate.remaining();
         if self.lacks_a_voter() && (dropped.is_some() || may_have_forgotten) {
-            let later = Ballot::after(seen.time).time;
-            self.unseen_promise = Some(Ballot::after_miss(later).max(self.ballot_of_new_key()));
+            self.unseen_promise = Some(seen.past_chain().max(self.ballot_of_new_key()));
         }
     }
 
@@ -244,17 +243,18 @@ impl Snapshot {
 
     pub fn next_ballot(&self, nonce: u32) -> Ballot {
         let highest_promise = self.highest_promise();
-        let start = match (&self.winner, highest_promise.time) {
-            (_, Timestamp::ZERO) => self.ballot_of_new_key(),
-            (None, time) => Ballot::after_miss(time.max(self.earliest)),
-            (Some(_), time) if time < self.earliest => Ballot::after(self.earliest),
-            (Some(_), _) => highest_promise,
-        };
-        Ballot { term: highest_promise.term.saturating_add(1), nonce, ..start }
+        let is_new = highest_promise.time == Timestamp::ZERO;
+        let time = if is_new { self.ballot_of_new_key().time } else { highest_promise.time };
+        Ballot {
+            time: time.max(self.earliest),
+            term: highest_promise.term.saturating_add(1),
+            nonce,
+        }
     }
 
     fn ballot_of_new_key(&self) -> Ballot {
-        Ballot::after_miss((self.now - BACKDATE).max(self.floor).max(self.earliest))
+        let time = (self.now - BACKDATE).max(self.floor).max(self.earliest);
+        Ballot { time, ..Ballot::default() }
     }
 
     /// The promise that keeps an absent key absent, if a replica that has not answered may hold it.
@@ -295,14 +295,9 @@ impl Snapshot {
     }
 
     fn repair(&self, state: &ReplicaState, target: Target) -> Option<Repair> {
-        if let Some(block) = target.block.filter(|_| state.votes()) {
-            let is_open = match self.presence {
-                Presence::PresumedAbsent => state.promised() < block,
-                _ => state.found.is_none(),
-            };
-            if is_open {
-                return Some(Repair::Block(block));
-            }
+        let block = target.block.filter(|_| state.votes());
+        if let Some(block) = block.filter(|&block| self.needs_block(state, block)) {
+            return Some(Repair::Block(block));
         }
         let as_good_as_missing = self.winner.as_ref().is_none_or(|winner| {
             !target.is_own_write && (self.in_last_second || winner.entry.is_gone(self.now))
@@ -312,9 +307,28 @@ impl Snapshot {
                 return self.outvoted(state).map(|_| Repair::Write);
             }
             let held = Copy::decode(state.found.as_ref()?, self.now);
-            return (!self.spares(&held)).then_some(Repair::Remove);
+            return (!self.spares(&held)).then_some(block.map_or(Repair::Remove, Repair::Block));
         }
         (state.version() < target.version).then_some(Repair::Write)
+    }
+
+    /// Another writer's promise is overwritten only if a replica may have forgotten it. That of a
+    /// new key's reservation never is, since no earlier value can follow it.
+    fn needs_block(&self, state: &ReplicaState, block: Ballot) -> bool {
+        let is_presumed = self.presence == Presence::PresumedAbsent;
+        match &state.copy {
+            None => is_presumed || state.found.is_none(),
+            Some(held) => {
+                held.promised < block
+                    && (is_presumed || self.unseen_promise.is_some() && !held.is_reserved())
+            }
+        }
+    }
+
+    /// Whether the winner says that the key is gone, and could still lose to a replica that is away.
+    pub fn is_gone_in_doubt(&self) -> bool {
+        let is_gone = self.winner.as_ref().is_some_and(|winner| winner.entry.is_gone(self.now));
+        is_gone && self.unseen_promise.is_some_and(|unseen| unseen > self.newest().ballot)
     }
 
     /// What a replica holds of which only the promise counts, since a majority has outvoted it.

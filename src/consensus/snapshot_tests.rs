@@ -81,14 +81,18 @@ fn a_copy_that_too_few_hold_is_removed_unless_it_may_still_be_spreading() {
 
 #[test]
 fn a_miss_is_kept_by_placeholders_while_a_replica_that_may_hold_the_key_is_away() {
-    let new_key = Ballot::after_miss(NOW - BACKDATE);
-    let above = |ballot: Ballot| Ballot::after_miss(Ballot::after(ballot.time).time);
-    let young = above(value(500).unwrap().promised);
+    let new_key = Ballot { time: NOW - BACKDATE, ..Ballot::default() };
+    let young = value(500).unwrap().promised.past_chain();
     let placeholder = Some(Copy::placeholder(new_key, NOW));
     for (copies, block, replicas) in [
         ([value(9000), None], new_key, vec![0, 1]),
         ([value(500), placeholder.clone()], young, vec![0, 1]),
-        ([placeholder, None], above(new_key), vec![1]),
+        ([placeholder, None], new_key.past_chain(), vec![0, 1]),
+        (
+            [Some(Copy::placeholder(new_key.reservation(), NOW)), None],
+            new_key.past_chain(),
+            vec![1],
+        ),
         ([None, None], new_key, vec![]),
     ] {
         let blocks = replicas.into_iter().map(|at| (ReplicaIndex(at), Repair::Block(block)));
@@ -104,6 +108,7 @@ fn a_key_gets_a_later_date_if_a_replica_may_have_forgotten_a_promise_and_another
     let date = arbiter().unwrap().promised.time;
     let unsure = snapshot([arbiter(), None]);
     assert!(unsure.arbiter().is_none() && unsure.certain_winner().is_none());
+    assert!(unsure.is_gone_in_doubt());
     assert!(unsure.next_ballot(1).time > date);
     for sure in [snapshot([arbiter(), None, None]), snapshot([arbiter(), value(9000)])] {
         assert!(sure.arbiter().is_some() && sure.certain_winner().is_some());
@@ -121,13 +126,13 @@ fn copies_on_replicas_that_are_joining_do_not_make_a_key_exist() {
 }
 
 #[test]
-fn a_lone_copy_exists_while_it_is_new_and_a_majority_has_promised_its_ballot() {
+fn a_lone_copy_exists_while_it_is_new_and_a_majority_has_promised_under_its_date() {
     let ballot = snapshot([None]).next_ballot(1);
     let rival = Ballot { term: ballot.term + 1, ..ballot };
     let unrelated = Ballot { time: NOW, ..ballot };
     for (age, promise, exists, may_be_early) in [
         (0, Some(ballot), true, false),
-        (0, Some(rival), false, true),
+        (0, Some(rival), true, false),
         (0, Some(unrelated), false, true),
         (0, None, false, true),
         (3000, Some(ballot), false, false),

@@ -1,6 +1,7 @@
 //! The order of copies.
 
 use std::fmt;
+use std::time::Duration;
 
 use xxhash_rust::xxh3::xxh3_64;
 
@@ -26,20 +27,9 @@ impl Ballot {
         Self { term: self.term.saturating_add(1), nonce: Self::RESERVED, ..self }
     }
 
-    /// What the updates of a key start from, if they have found it absent. Its date is this one or
-    /// just after, and is odd, which that of a plain write never is.
-    pub fn after_miss(date: Timestamp) -> Self {
-        Self { time: Timestamp(date.0 | 1), ..Self::default() }
-    }
-
-    /// Whether it owes nothing to the writes of other dates, which may have been given up as lost.
-    pub fn follows_miss(self) -> bool {
-        !self.time.0.is_multiple_of(2)
-    }
-
-    /// What the updates of a key that is present go on from, if it needs a date after this one.
-    pub fn after(date: Timestamp) -> Self {
-        Self { time: Timestamp((date.0 | 1).saturating_add(1)), ..Self::default() }
+    /// The lowest ballot above all that have this one's date.
+    pub fn past_chain(self) -> Self {
+        Self { time: self.time + Duration::from_nanos(1), ..Self::default() }
     }
 }
 

@@ -5,7 +5,7 @@ use smallvec::SmallVec;
 use super::copy::Copy;
 use super::presence::{Electorate, Presence, Vote};
 use super::replica_state::ReplicaState;
-use super::version::{Ballot, Version};
+use super::version::Version;
 use crate::clock::Timestamp;
 use crate::failpoint::Failpoint;
 
@@ -43,9 +43,9 @@ pub fn judge(replicas: &mut [ReplicaState], criteria: Criteria) -> Judgement {
         return judgement;
     };
     // An update is written to its arbiter first, so a new key is there alone for a moment. A
-    // replica that has promised its ballot is about to get the key.
+    // replica that has made a promise under its date, be it to a rival, is about to get the key.
     let is_expected = |state: &ReplicaState| {
-        newest.is_new_update(criteria.now) && state.promised() == newest.version.ballot
+        newest.is_new_update(criteria.now) && state.promised().time == newest.version.ballot.time
     };
     let vote = |state: &ReplicaState| Vote {
         has_copy: !state.is_empty() || is_expected(state),
@@ -99,6 +99,6 @@ fn outvote(replicas: &mut [ReplicaState], electorate: Electorate) {
         return;
     }
     for state in replicas.iter_mut().filter(|state| state.version() > common) {
-        state.keep_only_promise(Ballot::after(state.version().ballot.time));
+        state.keep_only_promise(state.version().ballot.past_chain());
     }
 }

@@ -67,6 +67,7 @@ impl Transaction {
             outcome,
             holders,
             is_reserved: agreement.is_reserved,
+            is_partial: false,
         };
         if let Some(Answer::Done(stored)) = answers.first() {
             agreement.replicas[0].1 = stored.cas;

@@ -18,7 +18,7 @@ use crate::consensus::update::{Draft, Update};
 use crate::consensus::version::Version;
 use crate::node::Condition;
 use crate::protocol::{Failure, Reply, Token};
-use crate::timing::{READ_VALIDITY, patience};
+use crate::timing::{READ_VALIDITY, patience, write_answered_within};
 
 /// How a commit went.
 #[derive(Clone, Copy, Debug)]
@@ -28,6 +28,8 @@ pub struct Commit {
     /// How many replicas are known to have stored it.
     pub holders: usize,
     pub is_reserved: bool,
+    /// Some replica could not be reached.
+    pub is_partial: bool,
 }
 
 impl Transaction {
@@ -164,6 +166,7 @@ impl Transaction {
             outcome,
             holders,
             is_reserved: proposal.is_reserved,
+            is_partial: !attempt.absent.is_empty(),
         };
         if let Err(retry) = self.note_commit(commit, purpose, env) {
             return self.retry(attempt, retry, env);
@@ -176,7 +179,7 @@ impl Transaction {
     /// error says why this attempt cannot go on to the repair.
     pub(super) fn note_commit(
         &mut self,
-        Commit { write, outcome, holders, is_reserved }: Commit,
+        Commit { write, outcome, holders, is_reserved, is_partial }: Commit,
         purpose: Purpose,
         env: &Env,
     ) -> Result<(), Retry> {
@@ -187,8 +190,10 @@ impl Transaction {
         match purpose {
             Purpose::Update(replies, made_at) => {
                 let is_chosen = is_reserved && holders >= env.view.majority();
-                self.decisions
-                    .push(Decision { is_chosen, ..Decision::own(replies, write, made_at) });
+                let due = made_at + write_answered_within(env.view.settings.timeout);
+                let decision = Decision::own(replies, write, made_at);
+                let overdue_at = is_partial.then_some(due);
+                self.decisions.push(Decision { is_chosen, overdue_at, ..decision });
             }
             Purpose::FinishElection if write.is_stored => self.decisions.rebase_last(write),
             Purpose::FinishElection => return Err(Retry::BackOff),

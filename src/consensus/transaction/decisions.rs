@@ -28,13 +28,24 @@ pub struct Decision {
     pub is_chosen: bool,
     /// In the transaction's elapsed time.
     pub made_at: Duration,
+    /// From when another sidecar may give the write up as lost, if a replica has missed it.
+    pub overdue_at: Option<Duration>,
 }
 
 impl Decision {
     /// Replies that rest on a write of this transaction.
     pub fn own(replies: Vec<Reply>, write: WriteId, made_at: Duration) -> Self {
         let (first_write, is_final, is_chosen) = (None, false, false);
-        Self { replies, write, first_write, is_own: true, is_final, is_chosen, made_at }
+        Self {
+            replies,
+            write,
+            first_write,
+            is_own: true,
+            is_final,
+            is_chosen,
+            made_at,
+            overdue_at: None,
+        }
     }
 
     fn rebase(&mut self, write: WriteId) {
@@ -100,7 +111,6 @@ impl Decisions {
         self.0.retain(|Decision { write, is_final, .. }| {
             write.version != Version::NONE && (*is_final || !write.version.is_plain())
         });
-        let latest = winner.map_or(highest_promise, |winner| winner.version.ballot);
         let mut is_unknown = false;
         for index in (0..self.0.len()).rev() {
             let decision = &mut self.0[index];
@@ -112,11 +122,10 @@ impl Decisions {
             let WriteId { version, is_stored, .. } = decision.write;
             let is_recent = elapsed - decision.made_at < DEPOSED_MARK_TRUSTED;
             let is_flushed = version.ballot.time < snapshot.floor();
-            // A miss may have come of giving this write up as lost.
-            let may_be_lost = latest.time != version.ballot.time && latest.follows_miss();
-            let is_replaced = is_flushed || winner.is_some() && !may_vanish && !may_be_lost;
-            let is_chosen = decision.is_chosen && is_recent && (is_flushed || !may_be_lost);
-            let is_sure = decision.is_final || is_chosen;
+            // What has replaced it may then have followed a miss.
+            let may_be_lost = !is_flushed && decision.overdue_at.is_some_and(|at| at <= elapsed);
+            let is_replaced = is_flushed || winner.is_some() && !may_vanish;
+            let is_sure = decision.is_final || decision.is_chosen && is_recent;
             let fate = match trace(decision.write) {
                 Err(ballot) if decision.is_own && !is_sure => return Review::AskOrigin(ballot),
                 traced => traced.unwrap_or(Fate::Unknown),
@@ -125,8 +134,12 @@ impl Decisions {
                 _ if decision.is_final => true,
                 Fate::Included => true,
                 Fate::Excluded => false,
-                Fate::Unknown if is_chosen => true,
-                Fate::Overwritten if is_chosen => {
+                Fate::Unknown if decision.is_chosen && is_recent => true,
+                Fate::Overwritten if may_be_lost => {
+                    is_unknown = true;
+                    false
+                }
+                Fate::Overwritten if decision.is_chosen && is_recent => {
                     decision.is_final = true;
                     true
                 }

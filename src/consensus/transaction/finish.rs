@@ -53,6 +53,7 @@ impl Transaction {
         let must_elect = |winner: &&Copy| {
             !repairs.is_empty() && snapshot.is_contested()
                 || snapshot.winner_predates_move() && fits(winner)
+                || snapshot.is_gone_in_doubt() && self.is_for_client()
         };
         if let Some(winner) = winner.filter(must_elect) {
             let entry = winner.entry.clone();

@@ -106,7 +106,7 @@ fn on_new_key(read: &ReadPhase, env: &Env) -> Option<Bid> {
     if !read.asked().all(|node| env.view[node].trust.is_trusted()) {
         return None;
     }
-    let ballot = Ballot::after_miss(env.now - BACKDATE).reservation();
+    let ballot = Ballot { time: env.now - BACKDATE, ..Ballot::default() }.reservation();
     let copy = Copy::placeholder(ballot, env.now);
     let ttl = copy.entry.node_ttl(env.now);
     Some(Bid { nodes: read.asked().collect(), copy, condition: Condition::Missing, ttl })

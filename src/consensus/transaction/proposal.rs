@@ -173,7 +173,8 @@ fn mark_deposed(
 fn promising(snapshot: &Snapshot, replica: ReplicaIndex, promised: Ballot) -> Copy {
     debug_assert!(promised >= snapshot[replica].promised(), "promises never go back");
     let state = &snapshot[replica];
-    let awaited = |winner: &&Copy| state.is_empty() && state.promised() == winner.version.ballot;
+    let awaited =
+        |winner: &&Copy| state.is_empty() && state.promised().time == winner.version.ballot.time;
     let counted = || snapshot.winner.as_ref().filter(awaited).or(state.copy.as_ref()).cloned();
     match snapshot.outvoted(state).or_else(counted) {
         Some(copy) => Copy { promised, arbiter: false, ..copy },

@@ -52,11 +52,15 @@ impl Context {
         self.now().since(sent_at) >= write_answered_within(view.settings.timeout)
     }
 
-    /// Repairs the key, and tells whether it has this version or a later one, or has been flushed.
-    /// A later one proves nothing if it has followed a miss.
-    pub async fn has_lasted(self: &Rc<Self>, key: &Key, write: Version) -> bool {
+    /// Repairs the key, and tells whether it has this version, a later one, or has been flushed.
+    ///
+    /// If replicas have `missed` the write, a later date may have followed a miss. It then proves
+    /// nothing, unless one plain write has replaced another.
+    pub async fn has_lasted(self: &Rc<Self>, key: &Key, write: Version, missed: &[NodeId]) -> bool {
         let newest = self.shared_repairs.run(key, driver::secure(self, key)).await;
-        let follows = newest.ballot.time == write.ballot.time || !newest.ballot.follows_miss();
+        let follows = missed.is_empty()
+            || write.is_plain() && newest.is_plain()
+            || newest.ballot.time == write.ballot.time;
         newest >= write && follows || write.ballot.time < self.flushes_for(key).floor(self.now())
     }
 }

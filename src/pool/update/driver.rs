@@ -237,7 +237,7 @@ impl<F: FnOnce(&Key, Outcome) + 'static> Run<F> {
             if let Some(sent_at) = sent_at
                 && (!is_recorded
                     || context.is_overdue(view, sent_at)
-                        && !context.has_lasted(key, outcome.newest).await)
+                        && !context.has_lasted(key, outcome.newest, &outcome.missed).await)
             {
                 outcome.replies = Err(UNKNOWN);
             }

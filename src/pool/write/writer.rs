@@ -208,7 +208,8 @@ impl Writer {
             let mut is_safe = context.debts_recorded(view, &write.missed).await;
             let is_overdue = context.is_overdue(view, sent_at);
             if needs_repair || is_overdue {
-                is_safe &= context.has_lasted(&write.key, write.version).await || !is_overdue;
+                is_safe &= context.has_lasted(&write.key, write.version, &write.missed).await
+                    || !is_overdue;
             }
             let is_in_doubt = !is_safe && matches!(reply, Reply::Stored { .. });
             writer.end(write, if is_in_doubt { Reply::Failed(UNKNOWN) } else { reply });
@@ -239,7 +240,7 @@ impl Writer {
         let writer = self.clone();
         tokio::task::spawn_local(async move {
             sleep(patience(write.peers.view.settings.timeout)).await;
-            writer.context.has_lasted(&write.key, write.version).await;
+            writer.context.has_lasted(&write.key, write.version, &write.missed).await;
             writer.release(write, reply);
         });
     }

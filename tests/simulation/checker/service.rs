@@ -97,7 +97,8 @@ fn awaits_set(call: &Call, history: &History) -> bool {
         matches!(set.input, Input::Set(..))
             && set.key == call.key
             && call.falls_in(&[set.start.time..set.end.time + longest_wait(Duration::ZERO)])
-            && (history.is_followed_by_stop(set, CLOCK_SKEW)
+            && (set.is_unknown()
+                || history.is_followed_by_stop(set, CLOCK_SKEW)
                 || lacks_majority(&since_set, history)
                 || history.may_be_lost(&call.key, earlier(), None, call.end.time))
     };

@@ -312,3 +312,26 @@ fn a_copy_that_is_outvoted_by_mistake_still_counts_when_a_node_dies() {
         },
     );
 }
+
+#[test]
+fn a_miss_that_rests_on_an_old_tombstone_is_not_followed_by_a_hit() {
+    stage_with(
+        2,
+        |plan| one_worker(majority(plan)),
+        async |director, take| {
+            for (sidecar, node) in [(0, 1), (1, 0)] {
+                cut(director, &[sidecar], node);
+                notice(director, sidecar).await;
+            }
+            send(director, 2, "k", set(1, 0)).await;
+            send(director, 2, "k", Input::Delete).await;
+            send(director, 0, "k", set(2, 0)).await;
+            wait(2100).await;
+            evict(director, &[2], "k");
+            let miss =
+                send(director, 1, "k", if take == 0 { Input::Get } else { Input::Incr }).await;
+            assert_eq!(miss, Outcome::Missing);
+            assert_eq!(get(director, 2, "k").await, None);
+        },
+    );
+}

@@ -308,7 +308,7 @@ fn a_lock_that_was_given_up_as_lost_is_not_granted_to_its_stalled_writer() {
     stage_with(
         4,
         |plan| one_worker(majority(plan)),
-        async |director, _| {
+        async |director, take| {
             for (sidecar, node) in [(0, 1), (1, 0)] {
                 cut(director, &[sidecar], node);
                 get(director, sidecar, "other").await;
@@ -322,6 +322,9 @@ fn a_lock_that_was_given_up_as_lost_is_not_granted_to_its_stalled_writer() {
                 director.fleet.network.lock().reset(0, 1.0);
                 director.fleet.all()[0].set_life(Life::Paused);
                 let outcome = send(director, 1, "k", lock()).await;
+                if take % 2 == 1 {
+                    send(director, 1, "k", set(2, 0)).await;
+                }
                 director.fleet.network.lock().heal_node(1);
                 director.fleet.all()[0].set_life(Life::Running);
                 outcome
