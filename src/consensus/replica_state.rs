@@ -61,6 +61,11 @@ impl ReplicaState {
         self.copy.as_ref().map_or(Ballot::default(), |copy| copy.promised)
     }
 
+    /// Whether it has made a promise to an election or a reservation, whose write is yet to come.
+    pub fn awaits_commit(&self) -> bool {
+        self.promised() > self.version().ballot && self.promised().term > 0
+    }
+
     pub fn is_empty(&self) -> bool {
         self.version() == Version::NONE
     }

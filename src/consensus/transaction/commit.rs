@@ -28,7 +28,7 @@ pub struct Commit {
     /// How many replicas are known to have stored it.
     pub holders: usize,
     pub is_reserved: bool,
-    /// Some replica could not be reached.
+    /// Some replica could not be reached or has no copy, so a count may find the key absent.
     pub is_partial: bool,
 }
 
@@ -166,7 +166,8 @@ impl Transaction {
             outcome,
             holders,
             is_reserved: proposal.is_reserved,
-            is_partial: !attempt.absent.is_empty(),
+            is_partial: !attempt.absent.is_empty()
+                || attempt.snapshot.iter().any(|(_, state)| state.is_empty()),
         };
         if let Err(retry) = self.note_commit(commit, purpose, env) {
             return self.retry(attempt, retry, env);

@@ -162,8 +162,7 @@ fn mark_deposed(
     let (promised, dates) = (state.promised(), [ballot.time, snapshot.newest().ballot.time]);
     let is_continued = promised != Ballot::default() && dates.contains(&promised.time);
     // Elections for a new key each have their own date, and the loser's may still commit.
-    let is_open = promised > state.version().ballot && promised.term > 0;
-    if is_continued || is_open {
+    if is_continued || state.awaits_commit() {
         writes.mark_deposed(state.replica.node, promised, env);
     }
 }
@@ -173,8 +172,11 @@ fn mark_deposed(
 fn promising(snapshot: &Snapshot, replica: ReplicaIndex, promised: Ballot) -> Copy {
     debug_assert!(promised >= snapshot[replica].promised(), "promises never go back");
     let state = &snapshot[replica];
-    let awaited =
-        |winner: &&Copy| state.is_empty() && state.promised().time == winner.version.ballot.time;
+    // After a promise to a rival, taking the winner would make that look chosen.
+    let awaited = |winner: &&Copy| {
+        let (own, ballot) = (state.promised(), winner.version.ballot);
+        state.is_empty() && own.time == ballot.time && own <= ballot
+    };
     let counted = || snapshot.winner.as_ref().filter(awaited).or(state.copy.as_ref()).cloned();
     match snapshot.outvoted(state).or_else(counted) {
         Some(copy) => Copy { promised, arbiter: false, ..copy },

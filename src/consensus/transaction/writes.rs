@@ -91,7 +91,11 @@ impl Writes {
                 (Repair::Extend, _, ReplicaState { copy: Some(copy), .. }) => {
                     writes.store(replica, copy.clone(), attempt, env);
                 }
-                (Repair::Block(promise), ..) => {
+                (Repair::Block(promise), _, state) => {
+                    // As after an election, that writer must not take the later date for a set's.
+                    if state.awaits_commit() {
+                        writes.mark_deposed(state.replica.node, state.promised(), env);
+                    }
                     writes.store(replica, Copy::placeholder(promise, snapshot.now), attempt, env);
                 }
                 (Repair::Remove, _, state @ ReplicaState { found: Some(found), .. }) => {

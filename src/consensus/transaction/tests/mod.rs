@@ -4,6 +4,7 @@ mod agreement;
 mod debts;
 mod races;
 mod reservations;
+mod shuffled;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -23,6 +24,7 @@ use crate::node::{Condition, Endpoint, Found, Server};
 use crate::protocol::{
     Arithmetic, Delete, Direction, Failure, Mode, Reply, Steps, Store, Token, Ttl,
 };
+use crate::timing::write_answered_within;
 
 const NOW: Timestamp = Timestamp(1_800_000_000_000_000_000);
 const NODES: usize = 3;
@@ -103,6 +105,8 @@ struct Sidecar {
     /// The requests that are on their way, and the answers to those that have arrived.
     round: Vec<(NodeId, Option<Request>, Answer)>,
     phases: Vec<&'static str>,
+    /// When it first sent a commit.
+    committed_at: Option<Duration>,
     reply: Option<String>,
 }
 
@@ -160,6 +164,7 @@ impl Race {
             flushes: Flushes::default(),
             round: Vec::new(),
             phases: Vec::new(),
+            committed_at: None,
             reply: None,
         };
         let sidecars = sidecars.iter().zip(0..).map(sidecar).collect();
@@ -217,11 +222,13 @@ impl Race {
 
     /// A sidecar's requests reach one node, or all. With its last answer it goes on.
     fn deliver(&mut self, index: usize, to: Option<usize>, answers_lost: bool) {
-        let Sidecar { transaction, cut, flushes, round, phases, reply } = &mut self.sidecars[index];
+        let Sidecar { transaction, cut, flushes, round, phases, committed_at, reply } =
+            &mut self.sidecars[index];
         if reply.is_some() {
             return;
         }
-        let now = NOW + self.elapsed;
+        // As on real hosts, no two sidecars read the same nanosecond.
+        let now = NOW + self.elapsed + Duration::from_nanos(10 * index as u64);
         let env = Env {
             view: &self.view,
             links: cut,
@@ -265,13 +272,25 @@ impl Race {
             action => format!("{action:?} {:?}", transaction.is_committing()),
         });
         match action {
-            Action::Send(batch) => round.extend(batch.into_iter().map(unanswered)),
+            Action::Send(batch) => {
+                if transaction.is_committing() {
+                    committed_at.get_or_insert(self.elapsed);
+                }
+                round.extend(batch.into_iter().map(unanswered));
+            }
             Action::Retry { .. } => {}
             Action::Finish(outcome) => {
-                for node in outcome.missed {
+                for node in &outcome.missed {
                     self.view.nodes[node.0].trust.is_behind = true;
                 }
-                *reply = Some(spell(outcome.replies));
+                // As the driver does, it doubts an overdue write whose key has begun anew.
+                let due = write_answered_within(self.view.settings.timeout);
+                let date = outcome.newest.ballot.time;
+                let mut items = self.nodes.iter().filter_map(|node| node.item.as_ref());
+                let is_lost = !outcome.missed.is_empty()
+                    && committed_at.is_some_and(|at| self.elapsed - at >= due)
+                    && items.any(|item| Copy::decode(item, NOW).promised.time > date);
+                *reply = Some(spell(if is_lost { Err(UNKNOWN) } else { outcome.replies }));
             }
         }
     }

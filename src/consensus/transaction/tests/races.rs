@@ -12,7 +12,7 @@ fn an_update_takes_only_the_phases_that_it_needs() {
         (None, add("2"), None, "read commit"),
         (None, add("2"), Some(0), "read commit"),
         (None, incr(), None, "read"),
-        (None, incr(), Some(2), "read"),
+        (None, incr(), Some(2), "read repair"),
     ] {
         let key = key();
         let race = Race::new(&key, value, &[(op, cut)]).play("");
@@ -102,8 +102,9 @@ fn while_a_node_is_down_another_that_refuses_a_write_loses_the_key_for_good() {
     race.nodes[1].is_full = true;
     let race = race.play("");
     assert_eq!(race.result(), "unknown NotFound -> [1]");
-    // The miss has removed the last copy that could make a majority with the node that is down.
-    assert!(race.nodes[..2].iter().all(|node| node.item.is_none()));
+    // The miss has replaced the last copy that could make a majority with the node that is down.
+    let mut items = race.nodes[..2].iter().filter_map(|node| node.item.as_ref());
+    assert!(items.all(|item| Copy::decode(item, NOW).version == Version::NONE));
 }
 
 /// The tombstone takes a new arbiter, and the last place that held the second's tag.
