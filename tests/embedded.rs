@@ -24,7 +24,7 @@ impl Memcached {
     fn start() -> Self {
         let folder = TempDir::new().unwrap();
         let path = folder.path().join("socket");
-        let mut command = Command::new("memcached");
+        let mut command = Command::new(std::env::var_os("MEMCACHED").unwrap_or("memcached".into()));
         let process = command.args(["-u", "root", "-t", "1", "-s"]).arg(&path).spawn();
         let process = process.expect("memcached must be installed");
         let socket = (0..1000).find_map(|_| {

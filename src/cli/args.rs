@@ -54,7 +54,7 @@ pub struct Flags {
     #[arg(long, value_name = "true|false", num_args = 0..=1, default_missing_value = "true")]
     #[arg(hide_possible_values = true)]
     require_majority: Option<bool>,
-    /// Where clients connect: HOST:PORT or unix:PATH; may be repeated [default: 127.0.0.1:11211]
+    /// Where clients connect: HOST:PORT or unix:PATH; may be repeated [default: localhost:11211]
     #[arg(short, long, value_name = "ADDRESS")]
     listen: Vec<Listen>,
     /// The address of the status page and the metrics [default: 127.0.0.1:11280]

@@ -10,7 +10,7 @@ use crate::migration::{Switch, Switched};
 
 #[derive(Clone, Copy, Subcommand)]
 pub enum Step {
-    /// Empty the nodes and have them answer, for every sidecar; the old servers are kept current
+    /// Empty the nodes and have them answer, for every sidecar; the old servers follow each change
     TakeOver {
         /// Even if an old server does not answer or has a flush pending, or sidecars disagree
         #[arg(long)]

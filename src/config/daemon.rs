@@ -1,7 +1,7 @@
 //! The settings of the process around the engine.
 
 use std::fmt;
-use std::net::{IpAddr, Ipv4Addr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::num::NonZero;
 use std::path::PathBuf;
 use std::str::FromStr;
@@ -16,6 +16,8 @@ use super::{Settings, Source};
 use crate::node::Address;
 use crate::node::auth::Auth;
 use crate::node::tls::Tls;
+
+const LOCALHOST: &str = "localhost";
 
 /// Read it with [`super::Draft`]: the derived `Deserialize` is only the first step of that.
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
@@ -52,7 +54,11 @@ impl Config {
 impl Default for Config {
     fn default() -> Self {
         Self {
-            listen: vec![Listen::Tcp(Address::loopback(Address::DEFAULT_PORT))],
+            listen: vec![Listen::Tcp(Address {
+                host: LOCALHOST.into(),
+                port: Address::DEFAULT_PORT,
+                ip: None,
+            })],
             threads: available_parallelism().map_or(1, NonZero::get).min(4),
             max_connections: 65_536,
             drain_timeout: Duration::from_secs(10),
@@ -73,20 +79,24 @@ pub enum Listen {
 }
 
 impl Listen {
+    /// What an address means without DNS. `localhost` means both loopback addresses, whatever this
+    /// host's files say, since a client's may say otherwise.
+    pub fn known_ips(address: &Address) -> Vec<IpAddr> {
+        match &*address.host {
+            LOCALHOST => vec![Ipv4Addr::LOCALHOST.into(), Ipv6Addr::LOCALHOST.into()],
+            _ => Vec::from_iter(address.socket().map(|socket| socket.ip())),
+        }
+    }
+
     /// Whether a connection to this address would arrive here, as far as that shows without DNS.
     pub(super) fn is_reached_at(&self, address: &Address) -> bool {
         let Self::Tcp(own) = self else { return false };
-        let ip = |address: &Address| match &*address.host {
-            "localhost" => Some(IpAddr::from(Ipv4Addr::LOCALHOST)),
-            _ => address.socket().map(|socket| socket.ip()),
+        let is_reached = |own: IpAddr, ip: IpAddr| {
+            own == ip || own.is_unspecified() && ip.is_loopback() && own.is_ipv4() == ip.is_ipv4()
         };
-        let is_same_host = match (ip(own), ip(address)) {
-            (Some(own), Some(ip)) if own.is_unspecified() && ip.is_loopback() => {
-                own.is_ipv4() == ip.is_ipv4()
-            }
-            (Some(own), Some(ip)) => own == ip,
-            _ => own.host == address.host,
-        };
+        let reaches = |ip| Self::known_ips(own).into_iter().any(|own| is_reached(own, ip));
+        let is_same_host =
+            own.host == address.host || Self::known_ips(address).into_iter().any(reaches);
         is_same_host && own.port == address.port
     }
 }

@@ -104,6 +104,8 @@ impl Entry {
             token: self.token,
             stale: self.stale,
             recache: if self.recache_won { Recache::Taken } else { Recache::Nobody },
+            was_read: false,
+            idle: 0,
         }
     }
 

@@ -114,6 +114,14 @@ impl Receipt {
         })
     }
 
+    /// Whether a flush has taken effect since the node had this mark. From memcached 1.6.25, the
+    /// mark may still be there: a flush can spare an item that was read in the same second.
+    pub fn is_flushed_by(self, now: Incarnation) -> bool {
+        let is_pending = !now.flushes.is_multiple_of(2);
+        let then = self.incarnation;
+        now.process == then.process && now.flushes > then.flushes && !is_pending
+    }
+
     /// The mark that a node has evicted, if it was found missing and is still in this incarnation.
     pub fn evicted_mark(self, incarnation: Option<Incarnation>) -> Option<FilledMark> {
         (Some(self.incarnation) == incarnation).then_some(self.mark)

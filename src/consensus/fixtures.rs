@@ -16,7 +16,7 @@ pub fn view(states: &str) -> View {
         route: (state != 'd').then(|| Route {
             endpoint: Endpoint { host: String::new(), socket: ([127, 0, 0, 1], 1).into() },
             generation: 1,
-            server: Server { process: Some(ProcessId(1)), idle_timeout: None },
+            server: Server { process: Some(ProcessId(1)), ..Server::default() },
         }),
         trust: Trust { is_filled: !"de".contains(state), is_behind: state == 'b' },
         ..NodeView::new(place.to_string())

@@ -36,11 +36,6 @@ pub enum Effect {
 }
 
 impl Import {
-    /// Ends an item whose expiry was assumed, and leaves any other alone.
-    pub fn expired(now: Timestamp) -> Self {
-        Self { value: Bytes::new(), flags: 0, stale: false, expiry: Expiry::At(now), read_at: now }
-    }
-
     /// `floor` is the date of the last flush.
     pub fn effect(&self, held: Option<&Entry>, now: Timestamp, floor: Timestamp) -> Effect {
         let expires = match self.expiry {
@@ -131,9 +126,7 @@ mod tests {
         let effect = |expiry| import(expiry).effect(Some(&held), NOW, Timestamp::ZERO);
         assert_eq!(effect(Expiry::Assumed(NOW + MINUTE * 2)), Effect::Nothing);
         let corrected = Entry { expires: None, ..held.clone() };
-        assert_eq!(effect(Expiry::Never), Effect::CorrectExpiry(corrected.clone()));
-        let end = |held| Import::expired(NOW).effect(Some(held), NOW, Timestamp::ZERO);
-        assert_eq!(end(&held), Effect::Store(Entry::default()));
-        assert_eq!(end(&corrected), Effect::Nothing);
+        assert_eq!(effect(Expiry::Never), Effect::CorrectExpiry(corrected));
+        assert_eq!(effect(Expiry::At(NOW)), Effect::Store(Entry::default()));
     }
 }

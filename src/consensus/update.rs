@@ -93,10 +93,10 @@ impl Draft {
         self.entry.insert(entry).clone()
     }
 
-    /// Its token is odd, which that of a plain write never is.
+    /// Changes the entry and its token.
     fn replace(&mut self, entry: Entry) -> Entry {
-        let last = self.entry.as_ref().map_or(0, |entry| entry.token.0);
-        self.amend(Entry { token: Token(self.now.0.max(last.saturating_add(1)) | 1), ..entry })
+        let token = Token::after(self.entry.as_ref().map(|entry| entry.token), self.now);
+        self.amend(Entry { token, ..entry })
     }
 
     fn value(&self, value: Bytes, flags: u32, ttl: Ttl) -> Entry {

@@ -96,7 +96,7 @@ fn updates_in_one_write_each_get_their_own_reply() {
 }
 
 #[test]
-fn a_touch_keeps_the_token_and_every_other_change_raises_it() {
+fn a_touch_keeps_the_token_and_every_other_change_replaces_it() {
     let written = |update| {
         let mut draft = Draft::new(holding("1"), Timestamp(1), 8);
         draft.apply(&update);
@@ -104,7 +104,7 @@ fn a_touch_keeps_the_token_and_every_other_change_raises_it() {
     };
     let touched = written(fetch(Fetch { touch: Some(Ttl::FOREVER), ..Fetch::default() }));
     assert_eq!((touched.token, touched.expires), (TOKEN, None));
-    assert!(written(add(Direction::Increment, 0)).token > TOKEN);
+    assert!(written(add(Direction::Increment, 0)).token.short() != TOKEN.short());
 }
 
 #[test]
@@ -131,7 +131,14 @@ fn options_act_on_the_expiry_in_the_order_given() {
         (None, [Report, N, T, R], None, true, 100),
         (None, [T, Report, N, R], Some(100), true, 10),
     ] {
-        let options = Fetch { vivify, touch, recache, steps: Steps(steps), wins_stale: true };
+        let options = Fetch {
+            vivify,
+            touch,
+            recache,
+            steps: Steps(steps),
+            wins_stale: true,
+            wants_token: false,
+        };
         let mut draft = Draft::new(entry, NOW, 8);
         let Reply::Item(item) = draft.apply(&fetch(options)) else { panic!("a miss") };
         assert_eq!((item.ttl, item.recache == Recache::Won), (reported, won), "{steps:?}");
@@ -142,7 +149,7 @@ fn options_act_on_the_expiry_in_the_order_given() {
 #[test]
 fn a_write_during_a_load_wins_over_it() {
     let lease = |waited| Update::BeginLoad { lasts: SECOND, waited };
-    let release = |loaded| Update::EndLoad(Token(NOW.0 | 1), loaded);
+    let release = |loaded| Update::EndLoad(Token::after(None, NOW), loaded);
     let loaded = || release(Loaded::Value("loaded".into(), SECOND));
     for (between, last, expected) in [
         (lease(false), loaded(), "Stored Exists 'loaded' -> 'loaded'"),

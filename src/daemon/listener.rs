@@ -71,7 +71,11 @@ impl Listener {
             }
             TcpListener::from_std(listen(socket, &at.into())?.into()).map(|tcp| Self::Tcp(tcp, at))
         };
-        let mut sockets: Vec<_> = (&*address.host, address.port).to_socket_addrs()?.collect();
+        let mut sockets: Vec<SocketAddr> =
+            Listen::known_ips(address).into_iter().map(|ip| (ip, address.port).into()).collect();
+        if sockets.is_empty() {
+            sockets.extend((&*address.host, address.port).to_socket_addrs()?);
+        }
         sockets.sort();
         sockets.dedup();
         let (mut listeners, mut failure) = (Vec::new(), ErrorKind::AddrNotAvailable.into());

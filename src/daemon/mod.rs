@@ -31,7 +31,7 @@ use crate::clock::Clock;
 use crate::config::{self, Config, Listen, Source};
 use crate::discovery::Discovery;
 use crate::embedded;
-use crate::node::{Dialer, TcpDialer};
+use crate::node::{Dialer, TcpDialer, is_reading_lists};
 use crate::server::Capacity;
 use crate::sidecar::Sidecar;
 use crate::timing::INDEX_WINDOW;
@@ -212,6 +212,9 @@ impl Daemon {
         }
         if !until(Instant::now() + INDEX_WINDOW, || self.sidecar.has_handed_over()).await {
             info!("the nodes do not answer, so the key index may lack the newest keys");
+        }
+        if !until(deadline, || !is_reading_lists()).await {
+            warn!("drain_timeout has passed; leaving a node's list of keys unread");
         }
     }
 }

@@ -112,9 +112,12 @@ async fn serve(
         let (worker, drain) = (worker.clone(), drain.child_token());
         spawn_local(async move {
             match client {
-                Accepted::Tcp(socket) => worker.serve(TcpStream::from_std(socket)?, drain).await,
+                Accepted::Tcp(socket) => {
+                    let own_address = socket.local_addr().ok();
+                    worker.serve(TcpStream::from_std(socket)?, own_address, drain).await;
+                }
                 Accepted::Unix(socket) => {
-                    worker.serve(UnixStream::from_std(socket)?, drain).await;
+                    worker.serve(UnixStream::from_std(socket)?, None, drain).await;
                 }
             }
             drop(seat);

@@ -53,8 +53,7 @@ impl Command {
         let words: SmallVec<[&[u8]; 12]> =
             line.split(|&byte| byte == b' ').filter(|word| !word.is_empty()).collect();
         Ok(match words.as_slice() {
-            // It keeps no time of last access, so `l` gets no answer.
-            [b"mg", key, flags @ ..] => Self::Get(Meta::parse(key, flags, b"bvfctslu")?),
+            [b"mg", key, flags @ ..] => Self::Get(Meta::parse(key, flags, b"bvfctshlu")?),
             [b"md", key, flags @ ..] => Self::Delete(Meta::parse(key, flags, b"bC")?),
             [b"ms", key, size, flags @ ..] => {
                 let size = number::<u32>(size).ok_or(BAD_FORMAT)? as usize;

@@ -64,6 +64,8 @@ impl Node {
             match (letter, item.expires) {
                 (b'f', _) => put_number(out, b" f", item.flags.into()),
                 (b'c', _) => put_number(out, b" c", item.cas),
+                (b'h', _) => put_number(out, b" h", item.was_read.into()),
+                (b'l', _) => put_number(out, b" l", now.saturating_sub(item.used_at)),
                 (b's', _) => put_number(out, b" s", size),
                 (b't', Some(expires)) => put_number(out, b" t", expires - now),
                 (b't', None) => out.put_slice(b" t-1"),
@@ -76,7 +78,7 @@ impl Node {
             out.put_slice(b"\r\n");
         }
         if !meta.has(b'u') {
-            self.store.promote(&meta.key);
+            self.store.note_read(&meta.key, now);
         }
     }
 
@@ -123,7 +125,7 @@ impl Node {
                 (Bytes::copy_from_slice(value), meta.flags, expires)
             }
         };
-        Ok(self.store.put(meta.key.clone(), value, flags, expires))
+        Ok(self.store.put(meta.key.clone(), value, flags, expires, now))
     }
 
     pub(super) fn delete(&mut self, meta: &Meta, out: &mut BytesMut) {

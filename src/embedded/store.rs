@@ -15,6 +15,9 @@ pub struct Item {
     pub cas: u64,
     /// The second of the node's clock at which it is gone.
     pub expires: Option<u64>,
+    /// The second at which it was last stored or read.
+    pub used_at: u64,
+    pub was_read: bool,
 }
 
 pub struct Store {
@@ -42,12 +45,21 @@ impl Store {
         self.items.peek(key)
     }
 
-    pub fn promote(&mut self, key: &Key) {
-        self.items.promote(key);
+    pub fn note_read(&mut self, key: &Key, now: u64) {
+        if let Some(item) = self.items.get_mut(key) {
+            (item.used_at, item.was_read) = (now, true);
+        }
     }
 
     /// Evicts what it must and returns the item's CAS, or `None` if the item could never fit.
-    pub fn put(&mut self, key: Key, value: Bytes, flags: u32, expires: Option<u64>) -> Option<u64> {
+    pub fn put(
+        &mut self,
+        key: Key,
+        value: Bytes,
+        flags: u32,
+        expires: Option<u64>,
+        now: u64,
+    ) -> Option<u64> {
         self.remove(&key);
         let needed = cost(&key, &value);
         let room = self.capacity.checked_sub(needed)?;
@@ -57,7 +69,8 @@ impl Store {
         }
         self.used += needed;
         self.last_cas += 1;
-        self.items.put(key, Item { value, flags, cas: self.last_cas, expires });
+        let cas = self.last_cas;
+        self.items.put(key, Item { value, flags, cas, expires, used_at: now, was_read: false });
         Some(self.last_cas)
     }
 
@@ -103,10 +116,10 @@ mod tests {
         let value = Bytes::from(vec![0; 1000]);
         let mut store = Store::new(3 * cost(&key("a"), &value));
         for name in ["a", "b", "c", "c"] {
-            store.put(key(name), value.clone(), 0, None).unwrap();
+            store.put(key(name), value.clone(), 0, None, 0).unwrap();
         }
-        store.promote(&key("a"));
-        store.put(key("d"), value, 0, None).unwrap();
+        store.note_read(&key("a"), 0);
+        store.put(key("d"), value, 0, None, 0).unwrap();
         let held = ["a", "b", "c", "d"].map(|name| store.peek(&key(name), 0).is_some());
         assert_eq!(held, [true, false, true, true]);
         assert_eq!(store.used, store.capacity);
@@ -115,8 +128,8 @@ mod tests {
     #[test]
     fn an_item_larger_than_the_store_evicts_nothing_else() {
         let mut store = Store::new(1000);
-        store.put(key("a"), Bytes::new(), 0, None).unwrap();
-        assert_eq!(store.put(key("b"), vec![0; 1000].into(), 0, None), None);
+        store.put(key("a"), Bytes::new(), 0, None, 0).unwrap();
+        assert_eq!(store.put(key("b"), vec![0; 1000].into(), 0, None, 0), None);
         assert!(store.peek(&key("a"), 0).is_some());
     }
 }

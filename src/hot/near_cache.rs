@@ -58,7 +58,8 @@ impl NearCache {
         {
             Some(Cached { item, read_at, .. }) => {
                 let passed = u32::try_from(now.since(*read_at).as_secs()).unwrap_or(u32::MAX);
-                Ok(Item { ttl: item.ttl.map(|ttl| ttl.saturating_sub(passed)), ..item.clone() })
+                let ttl = item.ttl.map(|ttl| ttl.saturating_sub(passed));
+                Ok(Item { ttl, was_read: true, ..item.clone() })
             }
             None => Err(Generation(inner.generations[stripe(key)])),
         }
@@ -129,7 +130,7 @@ impl Inner {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::protocol::{Recache, Token};
+    use crate::protocol::Token;
 
     fn key(name: u8) -> Key {
         Key::new(&[name]).unwrap()
@@ -148,15 +149,7 @@ mod tests {
         };
         let generation = cache.get(&key(name), at(0)).unwrap_err();
         meanwhile();
-        let item = Item {
-            value: "v".into(),
-            flags: 0,
-            token: Token(1),
-            ttl,
-            stale: false,
-            is_ttl_assumed: false,
-            recache: Recache::Nobody,
-        };
+        let item = Item { value: "v".into(), token: Token(1), ttl, ..Item::default() };
         cache.insert(key(name), &item, generation, &settings, at(0))
     }
 

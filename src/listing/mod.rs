@@ -31,6 +31,9 @@ const LISTINGS_AT_ONCE: usize = 4;
 const NODES_AT_ONCE: usize = 4;
 /// Small enough that another client's request never queues long behind it on a node.
 const PAGE: usize = 64;
+/// A listing of up to this many keys leaves in one piece, since a client is known to keep only the
+/// piece that has the end.
+const SHORT_LISTING: usize = 1024;
 /// A client that takes no keys for this long loses its listing, and makes room for another.
 const LONGEST_STALL: Duration = Duration::from_secs(30);
 const LONGEST_WAIT: Duration = LONGEST_STALL.saturating_mul(2);
@@ -63,26 +66,34 @@ impl Lister {
     /// Starts to list at most `limit` keys.
     pub fn start(self: &Arc<Self>, context: &Rc<Context>, limit: usize) -> Listing {
         let ((sender, listing), lister, context) =
-            (mpsc::channel(1), self.clone(), context.clone());
+            (mpsc::channel(2), self.clone(), context.clone());
         tokio::task::spawn_local(async move {
             let end = tokio::select! {
                 biased;
                 () = sender.closed() => return,
                 end = lister.list(&context, limit, &sender) => end,
             };
-            if end != Err(STALLED) {
-                let _ = sender.send(end.map_or_else(Reply::Failed, |()| Reply::Done)).await;
+            match end {
+                Ok(last) => {
+                    let permits = sender.reserve_many(2).await.into_iter().flatten();
+                    for (permit, reply) in permits.zip([Reply::Keys(last), Reply::Done]) {
+                        permit.send(reply);
+                    }
+                }
+                Err(STALLED) => {}
+                Err(failure) => drop(sender.send(Reply::Failed(failure)).await),
             }
         });
         listing
     }
 
+    /// Returns the keys that are to leave together with the end.
     async fn list(
         &self,
         context: &Context,
         mut limit: usize,
         client: &mpsc::Sender<Reply>,
-    ) -> Result<(), Failure> {
+    ) -> Result<Vec<Listed>, Failure> {
         let settings = context.peers().view.settings.clone();
         if !settings.list_keys {
             return Err(TURNED_OFF);
@@ -95,6 +106,7 @@ impl Lister {
             let _gathering = self.gathering.acquire().await;
             gather(context).await?
         };
+        let (mut unsent, mut held_back) = (Vec::new(), SHORT_LISTING);
         while limit > 0 {
             let page = keys.take(PAGE.min(limit)).map_err(|_| NO_ROOM)?;
             let page: Vec<Key> = page.into_iter().map(|entry| entry.key).collect();
@@ -103,14 +115,19 @@ impl Lister {
             }
             let live = live_items(context, &page).await?;
             limit -= live.len();
-            client.send_timeout(Reply::Keys(live), LONGEST_STALL).await.map_err(|_| STALLED)?;
+            unsent.extend(live);
+            if unsent.len() > held_back {
+                held_back = 0;
+                let page = Reply::Keys(std::mem::take(&mut unsent));
+                client.send_timeout(page, LONGEST_STALL).await.map_err(|_| STALLED)?;
+            }
         }
-        Ok(())
+        Ok(unsent)
     }
 }
 
 /// Every key that a node holds. It fails if some key may be on none of the nodes that listed.
-async fn gather(context: &Context) -> Result<Sorted<0>, Failure> {
+pub async fn gather(context: &Context) -> Result<Sorted<0>, Failure> {
     let (peers, keys) = (context.peers(), RefCell::new(Sorter::default()));
     let dumps = stream::iter(peers.all_open()).map(async |(node, peer)| {
         add_keys(context, peer, &keys).await.map(|listed| listed.then_some(node))

@@ -7,14 +7,16 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 use tokio::time::{Instant, sleep, sleep_until};
 use tracing::info;
 
+use super::both_sides::{BothSides, UNSETTLED};
 use super::difference::earliest_expiry;
 use super::gate::Gate;
-use super::mirror::{Current, Mirror};
-use super::old::{OldServers, ServerId, UNREACHABLE};
+use super::import::Current;
+use super::old::{OldServers, OwnStats, ServerId, UNREACHABLE};
 use super::permit;
 use super::state::{Era, Listing, Progress, Side, State};
 use crate::clock::Timestamp;
-use crate::node::{DumpError, DumpedItem, NodeError, dump, read_stats};
+use crate::consensus::import::Import;
+use crate::node::{DumpError, DumpedItem, dump};
 use crate::pool::keys::Mark;
 use crate::pool::marks::lease::Lease;
 use crate::protocol::Failure;
@@ -83,7 +85,8 @@ pub async fn copy_keys(gate: &Gate, stopping: impl AsyncFn()) {
         let Some(lease) = Lease::acquire(&gate.engine, Mark::MigrationLease).await else {
             continue;
         };
-        let copier = Copier { gate, old: &old, era: reading.state.era };
+        let (era, is_mirrored) = (reading.state.era, reading.state.is_mirrored());
+        let copier = Copier { gate, old: &old, era, is_mirrored };
         tokio::select! {
             biased;
             () = stopping() => {}
@@ -109,6 +112,7 @@ struct Copier<'a> {
     gate: &'a Gate,
     old: &'a OldServers,
     era: Era,
+    is_mirrored: bool,
 }
 
 impl Copier<'_> {
@@ -145,7 +149,7 @@ impl Copier<'_> {
             let mut page = list.keys.take(PAGE).map_err(DumpError::Spool)?;
             page.dedup_by(|one, other| one.key == other.key);
             let Some(last) = page.last() else { break };
-            progress.keys_too_large += self.copy_page(server, &page, list.clock).await?;
+            progress.keys_too_large += self.copy_page(&page, list.clock).await?;
             progress.keys_checked += page.len() as u64;
             progress.next_hash = last.key.digest();
         }
@@ -172,20 +176,11 @@ impl Copier<'_> {
         let server = &self.old[server];
         server.session().await?;
         let endpoint = server.endpoint().ok_or(UNREACHABLE)?;
-        let (asked_at, mut time, mut count) = (self.gate.engine.context.now(), None, 0);
+        let asked_at = self.gate.engine.context.now();
         // memcached's own proxy would list the cache beside it, and not the servers behind it.
-        let mut is_proxy = false;
-        let read_stat = |name: &str, value: &str| match name {
-            "time" => time = value.parse().ok(),
-            "curr_items" => count = value.parse().unwrap_or(0),
-            _ => is_proxy |= name.starts_with("proxy_"),
+        let Some(OwnStats { time, items: count }) = server.own_stats().await? else {
+            return Ok(None);
         };
-        match read_stats(&server.dialer, &endpoint, read_stat).await {
-            // twemproxy closes the connection.
-            Ok(()) | Err(DumpError::Node(NodeError::Closed | NodeError::Io(_))) => {}
-            Err(error) => return Err(error.into()),
-        }
-        let Some(time) = time.filter(|_| !is_proxy) else { return Ok(None) };
         let mut sorter = Sorter::default();
         let keep = |DumpedItem { key, expires, .. }| {
             if key.digest() < from_hash || permit::is_its_key(&key) {
@@ -205,18 +200,28 @@ impl Copier<'_> {
     /// Keeps to the pace of a refill. Returns how many of the values were too large.
     async fn copy_page(
         &self,
-        server: ServerId,
         page: &[Entry<1>],
         (time, asked_at): (u64, Timestamp),
     ) -> Result<u64, Failure> {
         let began = Instant::now();
         let copy = async |Entry { key, data: [expires], .. }: &Entry<1>| {
-            let mut mirror = Mirror::new(self.gate, self.old, key, self.era);
-            let left = (*expires != 0).then(|| expires.saturating_sub(time));
-            mirror.listed = Some((server, earliest_expiry(left, asked_at)));
-            let (_, current) = mirror.import().await?;
-            if !mirror.failed.is_empty() {
+            let mut both = BothSides::new(self.gate, self.old, key, self.era);
+            let current = match self.is_mirrored {
+                true => both.ask_both().await?.1,
+                false => both.read_unmirrored().await?,
+            };
+            if !both.failed.is_empty() {
                 return Err(UNREACHABLE);
+            }
+            // A release that cannot tell a TTL has it in its list.
+            if let Some(item) = current.item().filter(|item| item.is_ttl_assumed) {
+                let left = (*expires != 0).then(|| expires.saturating_sub(time));
+                let (value, flags, stale) = (item.value.clone(), item.flags, item.stale);
+                let expiry = earliest_expiry(left, asked_at);
+                // As old as this, it changes only a key that the nodes hold.
+                both.import(Import { value, flags, stale, expiry, read_at: Timestamp::ZERO })
+                    .await?
+                    .ok_or(UNSETTLED)?;
             }
             let size = current.item().map_or(0, |item| item.value.len());
             Ok((size as u64, u64::from(matches!(current, Current::TooLarge))))

@@ -6,8 +6,7 @@ use super::old::is_placeholder;
 use crate::clock::Timestamp;
 use crate::consensus::copy::ttl_of;
 use crate::consensus::import::Expiry;
-use crate::consensus::update::parse_counter;
-use crate::protocol::{Arithmetic, Direction, Item, Mode, Op, Recache, Reply, Store, Ttl};
+use crate::protocol::{Item, Mode, Op, Recache, Reply, Store, Ttl};
 use crate::timing::{NODE_TICK, SHORTEST_NODE_TTL, SHORTEST_STAY};
 
 #[derive(Debug, PartialEq)]
@@ -18,13 +17,10 @@ pub enum Difference {
     Surplus,
     /// To be stored over what it holds.
     Outdated(Store),
-    /// A counter whose TTL only the old server knows. Storing it would lose that.
-    Miscounted(Arithmetic),
 }
 
 /// Whether a client has just changed the key. An equal value is then stored all the same: the TTL
-/// may differ, and the new token stops a slower writer from storing what it read before. Not so if
-/// its TTL is still an assumed one, which would replace the true one.
+/// may differ, and the new token stops a slower writer from storing what it read before.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Cause {
     Read,
@@ -43,25 +39,11 @@ pub fn difference(
         (Some(_), None) => return Difference::Surplus,
         (Some(held), Some(wanted)) => (held, wanted),
     };
-    let has_same_flags = held.flags == item.flags && !is_placeholder(held);
-    let may_keep_equal = cause == Cause::Read || item.is_ttl_assumed;
-    let counts = parse_counter(&held.value).zip(counter(&item.value));
-    match counts.filter(|_| has_same_flags && item.is_ttl_assumed) {
-        Some((old, new)) if old == new && counter(&held.value).is_some() => Difference::None,
-        Some((old, new)) => {
-            let direction = if new > old { Direction::Increment } else { Direction::Decrement };
-            Difference::Miscounted(Arithmetic::new(direction, new.abs_diff(old)))
-        }
-        None if has_same_flags && held.value == item.value && may_keep_equal => Difference::None,
-        None => Difference::Outdated(Store::new(Mode::Set, item.value.clone(), item.flags, ttl)),
+    let is_equal = held.flags == item.flags && held.value == item.value && !is_placeholder(held);
+    match cause {
+        Cause::Read if is_equal => Difference::None,
+        _ => Difference::Outdated(Store::new(Mode::Set, item.value.clone(), item.flags, ttl)),
     }
-}
-
-/// The number, if the value is what `incr` could leave. `incr` also reads one from other text.
-pub fn counter(value: &[u8]) -> Option<u64> {
-    let number = parse_counter(value)?;
-    let padding = value.strip_prefix(itoa::Buffer::new().format(number).as_bytes())?;
-    padding.iter().all(|&byte| byte == b' ').then_some(number)
 }
 
 /// The item and its TTL, if the old server is to have it. The seconds are rounded down, so that it
@@ -142,34 +124,6 @@ mod tests {
         for (on_old, on_nodes, cause, expected) in cases {
             let found = difference(on_old.as_ref(), on_nodes.as_ref(), cause, NOW);
             assert_eq!(found, expected, "{on_old:?} {on_nodes:?} {cause:?}");
-        }
-    }
-
-    #[test]
-    fn a_counter_whose_ttl_is_assumed_is_counted_and_not_stored() {
-        let counter = Item { is_ttl_assumed: true, ..item("12", Some(60)) };
-        let found = |old| difference(Some(&item(old, None)), Some(&counter), Cause::Change, NOW);
-        assert_eq!(found("9"), Difference::Miscounted(Arithmetic::new(Direction::Increment, 3)));
-        assert_eq!(found("13"), Difference::Miscounted(Arithmetic::new(Direction::Decrement, 1)));
-        assert_eq!(found("12 "), Difference::None);
-        assert_eq!(found("007"), Difference::Miscounted(Arithmetic::new(Direction::Increment, 5)));
-        assert_eq!(found("+12"), Difference::Miscounted(Arithmetic::new(Direction::Decrement, 0)));
-    }
-
-    /// As after an `incr` of text, or an update whose outcome is unknown.
-    #[test]
-    fn an_update_that_changed_nothing_does_not_give_the_old_server_an_assumed_ttl() {
-        let text = Item { is_ttl_assumed: true, ..item("text", Some(60)) };
-        let found = difference(Some(&item("text", None)), Some(&text), Cause::Change, NOW);
-        assert_eq!(found, Difference::None);
-    }
-
-    #[test]
-    fn text_that_only_starts_with_a_number_is_stored() {
-        for (old, new) in [("17 42", "17 42 99"), ("17", "5 17"), ("7", "07"), ("7", "+7")] {
-            let text = Item { is_ttl_assumed: true, ..item(new, Some(60)) };
-            let found = difference(Some(&item(old, None)), Some(&text), Cause::Change, NOW);
-            assert_eq!(found, outdated(new, 59));
         }
     }
 

@@ -9,10 +9,8 @@ use crate::protocol::{Arithmetic, Failure, Fetch, Key, Mode, Op, Reply, Store, T
 /// How often a key may leave the server on which it was found before it is used there.
 const MAX_MOVES: usize = 4;
 const MOVING: Failure = Failure::Server("the key is changing too fast to update");
-/// A server would need years at a million writes a second to count this high.
-const TOKEN_BITS: u32 = 44;
-/// What is left of the 53 bits that a client's token may have.
-const TOKEN_TAGS: u64 = 1 << (53 - TOKEN_BITS);
+/// Its small multiples are far apart.
+const SCATTER: u32 = 0x9e37_79b9;
 
 pub struct Forwarder<'a> {
     pub old: &'a OldServers,
@@ -31,10 +29,8 @@ impl Forwarder<'_> {
                 Ok(session) => session,
                 Err(failure) => return vec![Reply::Failed(failure); ops.len()],
             };
-            if ops.iter().all(|op| session.takes_one_step(key, op)) {
-                let run = async |op| {
-                    self.for_client(server, session.run(key, &self.for_server(server, op)).await)
-                };
+            if ops.iter().all(|op| !op.has_cas() && session.takes_one_step(key, op)) {
+                let run = async |op| self.for_client(server, session.run(key, op).await);
                 return join_all(ops.iter().map(run)).await;
             }
         }
@@ -117,37 +113,39 @@ impl Forwarder<'_> {
     }
 
     async fn run_on(&self, server: ServerId, key: &Key, op: &Op) -> Reply {
-        self.for_client(server, self.old[server].run(key, &self.for_server(server, op)).await)
-    }
-
-    /// Each server counts its tokens from 1, and again after a restart. So a client's token also
-    /// says which server gave it, and in which era. Those of one server in the first era are left
-    /// as they are, for the hosts that still talk to it.
-    fn tagged(&self, server: ServerId, token: Token) -> Token {
-        let earlier = (self.era.0 / 2).wrapping_mul(self.old.ids().len() as u64);
-        let tag = earlier.wrapping_add(server.0 as u64) % TOKEN_TAGS;
-        if token == Token(0) { token } else { Token(token.0 ^ tag << TOKEN_BITS) }
-    }
-
-    fn for_server(&self, server: ServerId, op: &Op) -> Op {
         let mut op = op.clone();
-        let cas = match &mut op {
-            Op::Store(store) => store.cas.as_mut(),
-            Op::Delete(delete) => delete.cas.as_mut(),
-            Op::Arithmetic(arithmetic) => arithmetic.cas.as_mut(),
-            Op::Fetch(_) | Op::Oversized => None,
-        };
-        if let Some(cas) = cas {
-            *cas = self.tagged(server, *cas);
+        let may_be_older = matches!(op, Op::Store(Store { invalidate: true, .. }));
+        // A longer token is the server's own, from a host that still talks to it.
+        if let Some(cas) = op.cas_mut().filter(|cas| cas.is_short() && **cas != Token(0)) {
+            let search = self.old.locate_token(key, server).await;
+            *cas = match search.chosen.map(|held| held.item.token) {
+                _ if !search.failed.is_empty() => return Reply::Failed(UNREACHABLE),
+                Some(own) if self.shortened(server, own) == *cas => own,
+                Some(own) if may_be_older => Token(own.0.saturating_sub(1)),
+                _ => Token(u64::MAX),
+            };
         }
-        op
+        self.for_client(server, self.old[server].run(key, &op).await)
+    }
+
+    /// A client's token is the low 32 bits of the server's. Each server counts its tokens from 1,
+    /// and again after a restart, so they are mixed with the server's number and the era. Those of
+    /// one server in the first era are not, for the hosts that still talk to it.
+    fn shortened(&self, server: ServerId, token: Token) -> Token {
+        let earlier = (self.era.0 / 2).wrapping_mul(self.old.ids().len() as u64);
+        let mask = (earlier.wrapping_add(server.0 as u64) as u32).wrapping_mul(SCATTER);
+        match token.0 as u32 ^ mask {
+            _ if token == Token(0) => token,
+            0 => Token(u32::MAX.into()),
+            short => Token(short.into()),
+        }
     }
 
     fn for_client(&self, server: ServerId, mut reply: Reply) -> Reply {
         match &mut reply {
             Reply::Item(item) if is_placeholder(item) => return Reply::NotFound,
-            Reply::Item(item) => item.token = self.tagged(server, item.token),
-            Reply::Stored { token, .. } => *token = self.tagged(server, *token),
+            Reply::Item(item) => item.token = self.shortened(server, item.token),
+            Reply::Stored { token, .. } => *token = self.shortened(server, *token),
             _ => {}
         }
         reply

@@ -13,6 +13,7 @@ use hashbrown::HashMap;
 use tokio::sync::Mutex;
 use tokio::time::{Instant, sleep};
 
+use super::evictions::Evictions;
 use super::old::OldServers;
 use super::permit;
 use super::shared::{Reading, Shared};
@@ -42,6 +43,7 @@ pub struct Gate {
     old: RefCell<Option<Rc<OldServers>>>,
     /// When a request on this thread last gave up on each old server, by name.
     pub given_up: RefCell<HashMap<String, Instant>>,
+    pub evictions: Evictions,
     /// Held while the mark is read, so that requests share a reading. It keeps the last failure,
     /// with when that reading began.
     reader: Mutex<Option<(Instant, Failure)>>,
@@ -49,8 +51,14 @@ pub struct Gate {
 
 impl Gate {
     pub fn new(engine: Engine, shared: Arc<Shared>) -> Self {
-        let (old, given_up, reader) = Default::default();
-        Self { engine, shared, old, given_up, reader }
+        Self {
+            engine,
+            shared,
+            old: RefCell::default(),
+            given_up: RefCell::default(),
+            evictions: Evictions::default(),
+            reader: Mutex::default(),
+        }
     }
 
     /// `None` without the table.

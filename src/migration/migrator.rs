@@ -8,10 +8,11 @@ use futures_util::future::join_all;
 use tokio::task::spawn_local;
 use tokio::time::Instant;
 
+use super::both_sides::BothSides;
 use super::difference::{Cause, is_change, trace_lasts};
 use super::forward::Forwarder;
 use super::gate::{Gate, SWITCHED};
-use super::mirror::{Current, Mirror};
+use super::import::Current;
 use super::old::{OldServers, PLACEHOLDER_TTL, UNREACHABLE};
 use super::permit;
 use super::queues::{Lane, Queues};
@@ -26,7 +27,7 @@ use crate::metrics::Event;
 use crate::pool::keys::key_on_nodes;
 use crate::pool::read::reader::ReadFor;
 use crate::pool::responder::Responder;
-use crate::protocol::{Failure, Fetch, Key, Op, Recache, Reply, Ttl};
+use crate::protocol::{Failure, Fetch, Key, Mode, Op, Recache, Reply, Store, Ttl};
 use crate::timing::{IMPORT_VALIDITY, NODE_TICK};
 
 /// Of a request that a switch has cut short before it changed anything.
@@ -64,7 +65,7 @@ impl Migrator {
         {
             return self.router.submit(key, op, read_for, responder, settings, now);
         }
-        self.start(key, op, responder)
+        self.start(key, op, read_for, responder)
     }
 
     pub fn flush(self: &Rc<Self>, delay: Ttl, responder: Responder) {
@@ -77,10 +78,19 @@ impl Migrator {
     }
 
     #[cold]
-    fn start(self: &Rc<Self>, key: Key, op: Op, responder: Responder) -> Pace {
+    fn start(
+        self: &Rc<Self>,
+        key: Key,
+        mut op: Op,
+        read_for: ReadFor,
+        responder: Responder,
+    ) -> Pace {
         if permit::is_its_key(&key) {
             responder.complete(Reply::Failed(RESERVED));
             return Pace::Prompt;
+        }
+        if let Op::Fetch(fetch) = &mut op {
+            fetch.wants_token = read_for == ReadFor::Token;
         }
         let lane = Lane::of(&op);
         if self.waiting.borrow_mut().push(&key, op, responder) {
@@ -120,14 +130,16 @@ impl Migrator {
         let Some(old) = self.gate.old_servers() else {
             return self.serve_without_table(key, ops).await;
         };
-        let era = self.gate.enter().await?.state.era;
+        let state = self.gate.enter().await?.state;
+        let (era, is_mirrored) = (state.era, state.is_mirrored());
         let _under_way = self.gate.shared.begin_request();
+        let both = || BothSides::new(&self.gate, &old, key, era);
         let replies = match (era.side(), ops) {
             (Side::OldServers, _) => self.forward(&old, era, key, ops).await,
             (Side::Nodes, [Op::Fetch(fetch)]) if ops.iter().all(is_read) => {
-                self.read(&old, era, key, *fetch).await?
+                self.read(both(), is_mirrored, *fetch).await?
             }
-            (Side::Nodes, _) => self.change(&old, era, key, ops).await?,
+            (Side::Nodes, _) => self.change(both(), is_mirrored, ops).await?,
         };
         match self.gate.confirm(era).await {
             Ok(()) => Ok(replies),
@@ -156,13 +168,15 @@ impl Migrator {
 
     async fn read(
         &self,
-        old: &OldServers,
-        era: Era,
-        key: &Key,
+        mut both: BothSides<'_>,
+        is_mirrored: bool,
         fetch: Fetch,
     ) -> Result<Vec<Reply>, Failure> {
+        let BothSides { old, era, key, .. } = both;
         let (context, ops) = (&self.gate.engine.context, [Op::Fetch(fetch)]);
-        let reply = match Mirror::new(&self.gate, old, key, era).read().await? {
+        let current =
+            if is_mirrored { both.read_mirrored().await } else { both.read_unmirrored().await };
+        let reply = match current? {
             Current::Item(item) => Reply::Item(item),
             Current::Absent => Reply::NotFound,
             Current::TooLarge => return Ok(self.forward(old, era, key, &ops).await),
@@ -171,23 +185,58 @@ impl Migrator {
         let is_loaded =
             || settings.loaders.iter().any(|l| key.as_bytes().starts_with(l.prefix.as_bytes()));
         if needs_update(&fetch, &reply, context.now()) || reply == Reply::NotFound && is_loaded() {
-            return self.change(old, era, key, &ops).await;
+            return self.change(both, is_mirrored, &ops).await;
         }
         Ok(vec![reply])
     }
 
     async fn change(
         &self,
-        old: &OldServers,
-        era: Era,
-        key: &Key,
+        both: BothSides<'_>,
+        is_mirrored: bool,
         ops: &[Op],
     ) -> Result<Vec<Reply>, Failure> {
-        let mut mirror = Mirror::new(&self.gate, old, key, era);
+        match is_mirrored {
+            true => self.change_and_mirror(both, ops).await,
+            false => self.invalidate_and_change(both, ops).await,
+        }
+    }
+
+    /// Even a `set` imports first, or a reader would find the key on neither side for a moment.
+    async fn invalidate_and_change(
+        &self,
+        mut both: BothSides<'_>,
+        ops: &[Op],
+    ) -> Result<Vec<Reply>, Failure> {
+        let BothSides { old, era, key, .. } = both;
+        let current = both.read_unmirrored().await?;
+        let is_update = !ops.iter().all(Op::is_plain_write);
+        if is_update && matches!(current, Current::TooLarge) {
+            return Ok(self.forward(old, era, key, ops).await);
+        }
+        // A lock that is only contended must still be held after going back.
+        let is_add = |op: &Op| matches!(op, Op::Store(Store { mode: Mode::Add, cas: None, .. }));
+        if current.item().is_some() && ops.iter().all(is_add) {
+            return Ok(vec![Reply::NotStored; ops.len()]);
+        }
+        both.invalidate().await?;
+        if is_update && matches!(current, Current::Absent) {
+            self.record_absence(key).await?;
+        }
+        self.gate.confirm(era).await?;
+        Ok(self.on_nodes(key, ops).await)
+    }
+
+    async fn change_and_mirror(
+        &self,
+        mut both: BothSides<'_>,
+        ops: &[Op],
+    ) -> Result<Vec<Reply>, Failure> {
+        let BothSides { old, era, key, .. } = both;
         if !ops.iter().all(Op::is_plain_write) {
-            match mirror.read().await? {
+            match both.read_mirrored().await? {
                 Current::TooLarge => return Ok(self.forward(old, era, key, ops).await),
-                Current::Absent if !mirror.has_asked_all => self.record_absence(key).await?,
+                Current::Absent if !both.has_asked_all => self.record_absence(key).await?,
                 Current::Absent | Current::Item(_) => {}
             }
         }
@@ -202,10 +251,10 @@ impl Migrator {
         let cause = if has_changed { Cause::Change } else { Cause::Read };
         let expects_item = matches!(replies.last(), Some(Reply::Stored { .. } | Reply::Item(_)));
         let finishing = async {
-            let current = mirror.write_through(cause, expects_item).await?;
+            let current = both.write_through(cause, expects_item).await?;
             // A client that was told that the key is absent must not see it come back either.
             if has_changed || current.item().is_none() {
-                mirror.give_up_on_failed().await?;
+                both.give_up_on_failed().await?;
             }
             Ok::<(), Failure>(())
         };

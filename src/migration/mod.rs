@@ -5,9 +5,11 @@
 //! |---|---|
 //! | `state` | the mark that says which side answers |
 //! | `gate` | reads that mark, and holds requests during a switch |
-//! | `migrator` | takes a worker's requests, in order for each key (`queues`), and serves them in one of two ways: |
+//! | `migrator` | takes a worker's requests, in order for each key (`queues`), and serves them in one of three ways: |
 //! | `forward` | from the old servers alone |
 //! | `mirror` | from the nodes, with the old servers kept the same (`difference`) |
+//! | `invalidation` | from the nodes, with changed keys deleted from the old servers, until the nodes evict (`evictions`) |
+//! | `both_sides`, `import` | what those two share |
 //! | `old` | talks to the old servers |
 //! | `permit` | lets forwarding go on while no node answers |
 //! | `watcher` | completes switches, and looks out for sidecars that lack the table (`signs`) |
@@ -15,10 +17,14 @@
 //! | `switch` | `migrate take-over` and `migrate back` |
 //! | `report` | what the operator is told |
 
+mod both_sides;
 mod copier;
 mod difference;
+mod evictions;
 mod forward;
 mod gate;
+mod import;
+mod invalidation;
 mod migrator;
 mod mirror;
 mod old;

@@ -5,7 +5,7 @@
 
 use super::old::{OldServers, ServerId};
 use super::state::{Era, Side};
-use crate::protocol::{Fetch, Item, Key, Mode, Op, Reply, Store, Token, Ttl};
+use crate::protocol::{Fetch, Item, Key, Mode, Op, Reply, Store, Ttl};
 
 const KEY: &[u8] = b"memquorum:forwarding";
 const WITHDRAWN: &str = "no";
@@ -18,8 +18,8 @@ async fn run(old: &OldServers, op: Op) -> Option<Reply> {
     Some(old[ServerId(0)].run(&Key::new(KEY)?, &op).await)
 }
 
-async fn fetch(old: &OldServers) -> Option<Reply> {
-    run(old, Op::Fetch(Fetch::default())).await
+async fn fetch(old: &OldServers, wants_token: bool) -> Option<Reply> {
+    run(old, Op::Fetch(Fetch { wants_token, ..Fetch::default() })).await
 }
 
 fn era_of(permit: &Item) -> Option<Era> {
@@ -29,14 +29,16 @@ fn era_of(permit: &Item) -> Option<Era> {
 
 /// The era for which it stands, if it does.
 pub async fn read(old: &OldServers) -> Option<Era> {
-    if let Reply::Item(permit) = fetch(old).await? { era_of(&permit) } else { None }
+    if let Reply::Item(permit) = fetch(old, false).await? { era_of(&permit) } else { None }
 }
 
 /// `is_open` is asked after the item is read, so a permit that was withdrawn is never put back.
 pub async fn grant(old: &OldServers, era: Era, is_open: impl AsyncFnOnce() -> bool) {
-    let (mode, cas): (Mode, Option<Token>) = match fetch(old).await {
+    // A proxy may route no `gets`, which only a permit from an earlier era needs.
+    let (mode, cas) = match fetch(old, false).await {
         Some(Reply::NotFound) => (Mode::Add, None),
         Some(Reply::Item(permit)) if era_of(&permit) != Some(era) => {
+            let Some(Reply::Item(permit)) = fetch(old, true).await else { return };
             (Mode::Set, Some(permit.token))
         }
         _ => return,

@@ -6,6 +6,7 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64;
 
+use super::evictions::Counts;
 use crate::clock::Timestamp;
 use crate::config::Migration;
 use crate::node::Address;
@@ -48,6 +49,9 @@ pub struct State {
     pub announced: Option<u64>,
     /// The old servers that the last switch was made for.
     pub list: Option<ListId>,
+    /// Present if changed keys are deleted from them after the take-over, and not mirrored. It has
+    /// the nodes' counts of evictions at that time.
+    pub invalidation: Option<Counts>,
     /// When the last delayed flush that was forwarded takes effect, in Unix seconds.
     pub flush_due: u64,
     /// The old servers that have missed a change in this era.
@@ -106,6 +110,10 @@ impl State {
             && self.progress(server).listing != Listing::Copied
     }
 
+    pub fn is_mirrored(&self) -> bool {
+        self.invalidation.is_none()
+    }
+
     pub fn is_switching(&self) -> bool {
         self.announced.is_some()
     }
@@ -121,7 +129,13 @@ impl State {
 
     pub fn switched(&self) -> Self {
         let era = Era(self.era.0.wrapping_add(1));
-        Self { serial: self.serial, era, list: self.list, ..Self::default() }
+        Self {
+            serial: self.serial,
+            era,
+            list: self.list,
+            invalidation: self.invalidation.clone(),
+            ..Self::default()
+        }
     }
 
     /// `None` if that is known. It calls off a take-over, since the nodes would miss the flush.

@@ -6,8 +6,10 @@ use std::time::Duration;
 use futures_util::future::join_all;
 use tokio::time::{Instant, sleep};
 
+use super::evictions::Counts;
 use super::gate::{Gate, OTHER_SERVERS, SWITCHED};
-use super::old::OldServers;
+use super::invalidation::delete_changed_keys;
+use super::old::{OldServer, OldServers};
 use super::shared::{Reading, Shared};
 use super::signs;
 use super::state::{Era, ListId, Side, State};
@@ -70,6 +72,13 @@ pub enum SwitchError {
     )]
     Stale(String),
     #[error(
+        "cannot delete the keys that have changed from the old servers ({}), so they might serve \
+         stale values; add --force to empty them and go back cold. Behind a proxy that takes no \
+         flush_all, empty them yourself first",
+        .0.text()
+    )]
+    Uncleared(Failure),
+    #[error(
         "the switch was called off, since an old server has just missed a change or got a delayed \
          flush_all; try again"
     )]
@@ -107,11 +116,17 @@ pub async fn switch(
             if !force {
                 check_take_over(&gate, &old, &state).await?;
             }
+            let can_mirror = join_all(old.iter().map(OldServer::can_mirror)).await;
             empty_nodes(&gate, state.era).await?;
+            let invalidation = match can_mirror.contains(&false) {
+                true => Some(Counts::clone(&*gate.evictions.read(&gate.engine.context).await)),
+                false => None,
+            };
+            let state = State { invalidation, ..State::clone(&state) };
             (Switched::Now, end_era(&gate, &old, &state).await?)
         }
         (Switch::Back, _) => {
-            (prepare_back(&old, &state, force).await?, end_era(&gate, &old, &state).await?)
+            (prepare_back(&gate, &old, &state, force).await?, end_era(&gate, &old, &state).await?)
         }
     };
     // A sidecar that lost the table would serve what the nodes still hold.
@@ -127,6 +142,7 @@ async fn end_era(gate: &Gate, old: &OldServers, checked: &State) -> Result<Era, 
         let is_as_checked = (&now.stale, now.is_bypassed, now.flush_due)
             == (&checked.stale, checked.is_bypassed, checked.flush_due);
         let announced = now.announcing_switch(ListId::of(&old.settings));
+        let announced = State { invalidation: checked.invalidation.clone(), ..announced };
         (is_as_checked && !now.is_switching()).then_some(announced)
     };
     match gate.change(checked.era, announce).await {
@@ -180,11 +196,12 @@ async fn empty_nodes(gate: &Gate, era: Era) -> Result<(), SwitchError> {
 }
 
 async fn prepare_back(
+    gate: &Gate,
     old: &OldServers,
     state: &State,
     force: bool,
 ) -> Result<Switched, SwitchError> {
-    let stale: Vec<_> = old.iter().filter(|server| state.is_stale(&server.name)).collect();
+    let mut stale: Vec<_> = old.iter().filter(|server| state.is_stale(&server.name)).collect();
     if !force {
         if !stale.is_empty() {
             let names: Vec<&str> = stale.iter().map(|server| &*server.name).collect();
@@ -194,7 +211,16 @@ async fn prepare_back(
             return Err(SwitchError::NothingToGoBackTo(name, why));
         }
     }
-    // Nothing writes to a stale server, so it stays empty.
+    if !state.is_mirrored()
+        && stale.len() < old.ids().len()
+        && let Err(failure) = delete_changed_keys(gate, old, state).await
+    {
+        if !force {
+            return Err(SwitchError::Uncleared(failure));
+        }
+        stale = old.iter().collect();
+    }
+    // Nothing is stored on these servers, so they stay empty.
     let flushes = stale.iter().map(async |server| {
         (server.flush(Ttl::FOREVER).await != Reply::Done).then(|| server.name.clone())
     });

@@ -9,6 +9,7 @@ use tracing::{info, warn};
 
 use super::copier::copy_keys;
 use super::gate::Gate;
+use super::invalidation::are_records_whole;
 use super::old::{Dialect, OldServers};
 use super::report::Summary;
 use super::shared::{Findings, Reading, Shared};
@@ -26,8 +27,8 @@ const LOOK_EVERY: Duration = Duration::from_secs(1);
 const IMPORTS_END_WITHIN: Duration = Duration::from_secs(3);
 /// Requests are waiting meanwhile.
 const POLL_WHILE_SWITCHING: Duration = Duration::from_millis(10);
-/// How often a sidecar without the table sees whether it has been given one, or has had a write.
-const CHECK_WHILE_OFF: Duration = Duration::from_millis(100);
+/// For a sidecar without the table, while others may be importing keys.
+const CHECK_FOR_FIRST_WRITE: Duration = Duration::from_millis(100);
 
 /// Never returns. `writes` counts the requests to change a key that this sidecar has served.
 pub async fn watch(engine: Engine, shared: Arc<Shared>, pool: &Pool, writes: impl Fn() -> u64) {
@@ -115,6 +116,7 @@ async fn look_around(gate: &Gate, writes: impl Fn() -> u64) {
     let (mut logged, mut mirrored_writes) = (Summary::default(), writes());
     let mut importing_at: Option<Instant> = None;
     loop {
+        let view_changed = gate.engine.context.shared.next_view();
         let old = gate.old_servers();
         let (findings, imports) = match &old {
             Some(old) => {
@@ -142,12 +144,27 @@ async fn look_around(gate: &Gate, writes: impl Fn() -> u64) {
         log_changes(&logged, &summary);
         logged = summary;
         // The first write without the table must be told of while its tombstone lasts.
-        let (began, had_written) = (Instant::now(), writes() > mirrored_writes);
-        while began.elapsed() < LOOK_EVERY
-            && gate.old_servers().is_some() == old.is_some()
-            && (old.is_some() || had_written || writes() == mirrored_writes)
-        {
-            sleep(CHECK_WHILE_OFF).await;
+        let awaits_first_write = old.is_none() && may_import && writes() == mirrored_writes;
+        let first_write = async {
+            while writes() == mirrored_writes {
+                sleep(CHECK_FOR_FIRST_WRITE).await;
+            }
+        };
+        let table_changed = async {
+            view_changed.await;
+            loop {
+                let view_changed = gate.engine.context.shared.next_view();
+                if gate.old_servers().is_some() != old.is_some() {
+                    return;
+                }
+                view_changed.await;
+            }
+        };
+        tokio::select! {
+            biased;
+            () = sleep(LOOK_EVERY) => {}
+            () = table_changed => {}
+            () = first_write, if awaits_first_write => {}
         }
     }
 }
@@ -161,8 +178,12 @@ async fn look_with_table(gate: &Gate, old: &OldServers) -> (Findings, Imports) {
         };
         permit::grant(old, state.era, is_open).await;
         findings.is_split = signs::show_forwarding(&gate.engine, &old.settings).await;
-    } else if state.is_some() && permit::read(old).await.is_some() {
-        permit::withdraw(old).await;
+    } else if let Some(state) = &state {
+        if permit::read(old).await.is_some() {
+            permit::withdraw(old).await;
+        }
+        // A node's count is gone if it restarts. If this fails, the next look tries again.
+        let _ = are_records_whole(gate, old, state).await;
     }
     let in_use = old.iter().filter(|s| state.as_ref().is_none_or(|state| !state.is_stale(&s.name)));
     for (server, probe) in join_all(in_use.map(async |server| (server, server.probe().await))).await

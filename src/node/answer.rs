@@ -42,6 +42,8 @@ pub struct Found {
     pub ttl: Option<u32>,
     /// Seconds since it was last used.
     pub idle: Option<u32>,
+    /// Whether it has been read since it was stored.
+    pub was_read: bool,
 }
 
 /// The answer to `stats`, or to `version`, which has the one field `version`.
@@ -150,7 +152,7 @@ impl AnswerParser {
         let (word, rest) = split_word(line);
         let answer = match word {
             b"EN" | b"EX" | b"NS" | b"NF" => Answer::No,
-            b"MN" | b"OK" => Answer::Done(Found::default()),
+            b"MN" => Answer::Done(Found::default()),
             b"STAT" if self.stats.0.len() < MAX_STATS => {
                 let (name, value) = split_word(rest);
                 self.stats.0.insert(printable(name), printable(value));
@@ -189,11 +191,13 @@ fn split_word(text: &[u8]) -> (&[u8], &[u8]) {
 #[inline(always)]
 fn parse_hit(input: &[u8]) -> Option<(Found, bool, &[u8])> {
     let (mut input, size) = match input {
-        [b'H', b'D', rest @ ..] => (rest, None),
+        // With `meta_response_old`, a node says `OK` for `HD`.
+        [b'H', b'D', rest @ ..] | [b'O', b'K', rest @ ..] => (rest, None),
         [b'V', b'A', b' ', rest @ ..] => number(rest).map(|(rest, size)| (rest, Some(size)))?,
         _ => return None,
     };
     let (mut cas, mut flags, mut stated_size, mut ttl, mut idle) = (0, 0, 0, None, None);
+    let mut was_read = false;
     let rest = loop {
         input = match input {
             [b'\r', b'\n', rest @ ..] | [b' ', b'\r', b'\n', rest @ ..] => break rest,
@@ -203,6 +207,7 @@ fn parse_hit(input: &[u8]) -> Option<(Found, bool, &[u8])> {
                 match flag {
                     b'f' => flags = value.try_into().ok()?,
                     b'c' => cas = value,
+                    b'h' => was_read = value != 0,
                     b'l' => idle = value.try_into().ok(),
                     b's' => stated_size = value,
                     // The node subtracts unsigned clocks, so an item that has just expired wraps.
@@ -215,7 +220,8 @@ fn parse_hit(input: &[u8]) -> Option<(Found, bool, &[u8])> {
         };
     };
     let length = u32::try_from(size.unwrap_or(stated_size)).ok().filter(|&n| n <= MAX_VALUE)?;
-    Some((Found { value: Bytes::new(), cas, flags, size: length, ttl, idle }, size.is_some(), rest))
+    let found = Found { value: Bytes::new(), cas, flags, size: length, ttl, idle, was_read };
+    Some((found, size.is_some(), rest))
 }
 
 /// Every read parses two fingerprints of ten digits, which nom's checked arithmetic made the
@@ -270,7 +276,14 @@ mod tests {
             STAT a 1\r\nEND\r\n";
         let value = Bytes::from_static(b"\r\nEN");
         let expected = [
-            Answer::Done(Found { value, cas: 9, flags: 7, size: 4, ttl: Some(30), idle: None }),
+            Answer::Done(Found {
+                value,
+                cas: 9,
+                flags: 7,
+                size: 4,
+                ttl: Some(30),
+                ..Found::default()
+            }),
             Answer::Done(Found { flags: 1, ..Found::default() }),
             Answer::No,
             Answer::No,

@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 
+use super::sasl::PADDED_VERSION;
 use super::{NodeError, Stream};
 
 /// memcached reads its list of users in lines of at most this many bytes.
@@ -13,7 +14,7 @@ const MAX_PASSWORD: usize = 255;
 const MAX_LINE: u64 = 1024;
 
 /// Commands that change nothing, and whose answers show whether a login is wanted.
-pub(super) const NODE_PROBE: &[u8] = b"version\r\n";
+pub(super) const NODE_PROBE: &[u8] = PADDED_VERSION;
 /// Some proxies close the connection on any command that has no key.
 pub(super) const OLD_SERVER_PROBE: &[u8] = b"delete memquorum:probe\r\n";
 

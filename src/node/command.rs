@@ -6,6 +6,7 @@ use base64::Engine as _;
 use base64::engine::general_purpose::STANDARD;
 use bytes::Bytes;
 
+use super::sasl::PADDED_VERSION;
 use crate::protocol::{Key, Output, Ttl};
 
 /// memcached applies its 250-byte limit to a key's base64 form.
@@ -74,6 +75,8 @@ pub enum Want {
     Outline,
     /// CAS and the time since its last use, without counting as one.
     LastAccess,
+    /// Whether and when it was last read, without counting as a use.
+    Usage,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -131,6 +134,7 @@ impl Command<'_> {
                     Want::Everything => out.put(b" f v c t\r\n"),
                     Want::EverythingQuietly => out.put(b" f v c t u\r\n"),
                     Want::LastAccess => out.put(b" c l u\r\n"),
+                    Want::Usage => out.put(b" h l u\r\n"),
                     Want::Outline => out.put(b" f s c u\r\n"),
                 }
             }
@@ -154,7 +158,7 @@ impl Command<'_> {
             }
             Self::FlushAll => out.put(b"flush_all\r\n"),
             Self::Noop => out.put(b"mn\r\n"),
-            Self::Version => out.put(b"version\r\n"),
+            Self::Version => out.put(PADDED_VERSION),
             Self::Stats => out.put(b"stats\r\n"),
             Self::Settings => out.put(b"stats settings\r\n"),
         }

@@ -34,4 +34,9 @@ pub trait Dialer: Send + Sync {
     ) -> LocalBoxFuture<'a, io::Result<Box<dyn Stream>>> {
         self.connect(endpoint)
     }
+
+    /// Whether a node that has hung up on a text command did so because it wants SASL.
+    fn wants_sasl<'a>(&'a self, _endpoint: &'a Endpoint) -> LocalBoxFuture<'a, bool> {
+        Box::pin(async { false })
+    }
 }

@@ -1,33 +1,44 @@
 //! Listing a node's keys, with `lru_crawler metadump` on a connection of its own.
 
 use std::io;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
-use bytes::BytesMut;
 use percent_encoding::percent_decode;
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::time::{Instant, sleep, timeout};
+use tokio::sync::mpsc;
+use tokio::task::spawn_local;
+use tokio::time::{Instant, sleep};
 
 use super::error::printable;
+use super::lines::Lines;
 use super::server::is_at_least;
-use super::{Dialer, Endpoint, NodeError, Stream};
+use super::{Dialer, Endpoint, NodeError};
 use crate::protocol::Key;
 
-const SILENCE: Duration = Duration::from_secs(10);
 /// The crawler says nothing while it walks empty buckets, and sleeps after every thousand.
 const SILENCE_PER_BUCKET: Duration = Duration::from_micros(4);
 const BUSY_RETRY: Duration = Duration::from_millis(50);
-const MAX_LINE: usize = 4096;
-const READ_SIZE: usize = 64 * 1024;
 /// Before this release, a walk of the hash table holds an item lock while it waits for its reader.
 /// A sidecar that froze would then stop every worker of the node that came to need that lock.
 const FIRST_SAFE_HASH_WALK: [u32; 3] = [1, 6, 19];
-/// A walk of the LRU lists holds no such lock. It passes over an item that is locked, or that moves
-/// to a list that it has finished, so it is repeated.
-const LRU_WALKS: usize = 3;
+/// From that release up to this one, a node crashes if the reader has gone when the last lines of a
+/// list are written. So every list is read to its end. A sidecar may still be killed, so a sparse
+/// hash table is not walked there: its last lines take seconds to gather.
+const FIRST_WITHOUT_CRASH: [u32; 3] = [1, 6, 26];
+const SPARSE_FROM_BUCKETS: u64 = 1 << 18;
+const SPARSE_FROM_BUCKETS_PER_ITEM: u64 = 16;
+/// A walk of the LRU lists passes over an item that is locked, or that moves to a list that it has
+/// finished. A walk that may have left out keys is made this many times.
+const MAX_WALKS: usize = 3;
+/// Up to 1.6.43, a node may lose lines when its reader keeps it waiting for a second.
+const LONGEST_PAUSE: Duration = Duration::from_millis(900);
+/// A shorter list never keeps it waiting.
+const SOCKET_BUFFER: usize = 64 * 1024;
+const ITEMS_AHEAD: usize = 512;
 /// Before this release, which only a migration meets, a list has no last line.
 const FIRST_WITH_END: [u32; 3] = [1, 5, 4];
-const ASK_FOR_END_AFTER: Duration = Duration::from_millis(200);
+
+static OPEN_LISTS: AtomicUsize = AtomicUsize::new(0);
 
 #[derive(Debug, thiserror::Error)]
 pub enum DumpError {
@@ -63,10 +74,10 @@ pub async fn dump(
 ) -> Result<(), DumpError> {
     let mut walks = 0;
     let mut deadline = Instant::now() + patience;
-    while walks < LRU_WALKS {
+    while walks < MAX_WALKS {
         match walk(dialer, endpoint, &mut keep).await {
-            Ok(Walk::HashTable) => break,
-            Ok(Walk::Lru) => (walks, deadline) = (walks + 1, Instant::now() + patience),
+            Ok(Walk::Whole) => break,
+            Ok(Walk::Uncertain) => (walks, deadline) = (walks + 1, Instant::now() + patience),
             Err(DumpError::Busy) if Instant::now() < deadline => sleep(BUSY_RETRY).await,
             Err(error) => return Err(error),
         }
@@ -80,12 +91,52 @@ pub async fn read_stats(
     endpoint: &Endpoint,
     read: impl FnMut(&str, &str),
 ) -> Result<(), DumpError> {
-    Lines::connect(dialer, endpoint).await?.stats("stats", read).await
+    ask_stats(&mut Lines::connect(dialer, endpoint).await?, "stats", read).await
 }
 
+/// Whether a node is still sending this process a list. It should not exit until none is.
+pub fn is_reading_lists() -> bool {
+    OPEN_LISTS.load(Ordering::Relaxed) > 0
+}
+
+/// Counts in [`OPEN_LISTS`] until it is dropped.
+struct OpenList;
+
+impl OpenList {
+    fn new() -> Self {
+        OPEN_LISTS.fetch_add(1, Ordering::Relaxed);
+        Self
+    }
+}
+
+impl Drop for OpenList {
+    fn drop(&mut self) {
+        OPEN_LISTS.fetch_sub(1, Ordering::Relaxed);
+    }
+}
+
+/// Whether a walk has named every key that stayed on the node throughout.
 enum Walk {
-    HashTable,
-    Lru,
+    Whole,
+    Uncertain,
+}
+
+/// What a node's `stats` say about how it can be walked.
+#[derive(Default)]
+struct Table {
+    version: String,
+    buckets: u64,
+    items: u64,
+    is_growing: bool,
+}
+
+impl Table {
+    fn is_walked_by_hash(&self) -> bool {
+        let is_sparse = self.buckets >= SPARSE_FROM_BUCKETS
+            && self.buckets / SPARSE_FROM_BUCKETS_PER_ITEM > self.items;
+        let first_safe = if is_sparse { FIRST_WITHOUT_CRASH } else { FIRST_SAFE_HASH_WALK };
+        is_at_least(&self.version, first_safe)
+    }
 }
 
 async fn walk(
@@ -94,119 +145,88 @@ async fn walk(
     keep: &mut impl FnMut(DumpedItem) -> io::Result<()>,
 ) -> Result<Walk, DumpError> {
     let mut lines = Lines::connect(dialer, endpoint).await?;
-    let (mut walk, mut is_running, mut hash_power) = (Walk::HashTable, false, 0);
-    let mut has_end = true;
+    let (mut table, mut is_running) = (Table::default(), false);
     let read_stat = |name: &str, value: &str| match name {
-        "version" if !is_at_least(value, FIRST_SAFE_HASH_WALK) => {
-            (walk, has_end) = (Walk::Lru, is_at_least(value, FIRST_WITH_END));
-        }
+        "version" => table.version = value.into(),
+        "curr_items" => table.items = value.parse().unwrap_or(0),
+        "hash_power_level" => table.buckets = 1 << value.parse::<u32>().unwrap_or(0).min(31),
+        "hash_is_expanding" => table.is_growing = value == "1",
         "lru_crawler_running" => is_running = value == "1",
-        "hash_power_level" => hash_power = value.parse::<u32>().unwrap_or(0).min(31),
         _ => {}
     };
-    lines.stats("stats", read_stat).await?;
+    ask_stats(&mut lines, "stats", read_stat).await?;
     // A crawler that waits for its reader keeps its own lock, and the worker that asked it for
     // another list would wait too. One that only reclaims memory has no reader, and says `BUSY`.
     let mut has_reader = false;
     if is_running {
-        lines.stats("stats conns", |_, state| has_reader |= state == "conn_watch").await?;
+        ask_stats(&mut lines, "stats conns", |_, state| has_reader |= state == "conn_watch")
+            .await?;
     }
-    if has_reader {
+    if has_reader || table.is_growing && table.is_walked_by_hash() {
         return Err(DumpError::Busy);
     }
-    lines.silence += SILENCE_PER_BUCKET * (1 << hash_power);
-    let command = match walk {
-        Walk::HashTable => "lru_crawler metadump hash",
-        Walk::Lru => "lru_crawler metadump all",
+    lines.silence += SILENCE_PER_BUCKET * table.buckets as u32;
+    let (sender, mut items) = mpsc::channel(ITEMS_AHEAD);
+    let reader = spawn_local(read_list(lines, table, sender));
+    while let Some(item) = items.recv().await {
+        keep(item).map_err(DumpError::Spool)?;
+    }
+    reader.await.map_err(|_| NodeError::Panicked)?
+}
+
+/// A task of its own, which goes on to the end even if nobody wants the items any more.
+async fn read_list(
+    mut lines: Lines,
+    table: Table,
+    items: mpsc::Sender<DumpedItem>,
+) -> Result<Walk, DumpError> {
+    let _open = OpenList::new();
+    let (mut walk, command) = match table.is_walked_by_hash() {
+        true => (Walk::Whole, "lru_crawler metadump hash"),
+        false => (Walk::Uncertain, "lru_crawler metadump all"),
     };
     lines.send(command).await?;
+    let has_end = is_at_least(&table.version, FIRST_WITH_END);
+    let (mut length, mut heard_at, mut has_paused) = (0, Instant::now(), false);
     loop {
         let line = if has_end { lines.next().await? } else { lines.next_or_version().await? };
+        let now = Instant::now();
+        has_paused |= now - std::mem::replace(&mut heard_at, now) >= LONGEST_PAUSE;
+        length += line.len();
+        if has_paused && length > SOCKET_BUFFER {
+            walk = Walk::Uncertain;
+        }
         match line.trim_ascii_end() {
             line if line.starts_with(b"VERSION ") => return Ok(walk),
             // Recent releases open the list with this.
             b"OK" => {}
             line => match parse_line(line)? {
-                Some(item) => keep(item).map_err(DumpError::Spool)?,
+                Some(item) => drop(items.send(item).await),
                 None => return Ok(walk),
             },
         }
     }
 }
 
-struct Lines {
-    stream: Box<dyn Stream>,
-    input: BytesMut,
-    silence: Duration,
-}
-
-impl Lines {
-    async fn connect(dialer: &dyn Dialer, endpoint: &Endpoint) -> Result<Self, NodeError> {
-        let stream = within(SILENCE, dialer.connect(endpoint)).await?;
-        Ok(Self { stream, input: BytesMut::new(), silence: SILENCE })
-    }
-
-    async fn send(&mut self, command: &str) -> Result<(), NodeError> {
-        within(SILENCE, self.stream.write_all(format!("{command}\r\n").as_bytes())).await?;
-        within(SILENCE, self.stream.flush()).await
-    }
-
-    async fn next(&mut self) -> Result<BytesMut, NodeError> {
-        loop {
-            if let Some(end) = memchr::memchr(b'\n', &self.input) {
-                return Ok(self.input.split_to(end + 1));
-            }
-            if self.input.len() > MAX_LINE {
-                return Err(NodeError::unexpected(&self.input));
-            }
-            self.input.reserve(READ_SIZE);
-            tokio::task::yield_now().await;
-            if within(self.silence, self.stream.read_buf(&mut self.input)).await? == 0 {
-                return Err(NodeError::Closed);
-            }
+/// A node that does not know the command has nothing to say.
+async fn ask_stats(
+    lines: &mut Lines,
+    command: &str,
+    mut read: impl FnMut(&str, &str),
+) -> Result<(), DumpError> {
+    lines.send(command).await?;
+    loop {
+        let line = lines.next().await?;
+        let line = line.trim_ascii_end();
+        let stat = str::from_utf8(line).ok().and_then(|line| line.strip_prefix("STAT "));
+        match stat {
+            Some(stat) => stat.split_once(' ').map_or((), |(name, value)| read(name, value)),
+            None => match parse_line(line) {
+                Ok(_) | Err(DumpError::Disabled(_)) => return Ok(()),
+                Err(error) => return Err(error),
+            },
         }
     }
-
-    /// The server takes the next command only when its list is over, so the answer to that marks
-    /// the end. It drops one that arrives together with the request for the list.
-    async fn next_or_version(&mut self) -> Result<BytesMut, NodeError> {
-        let began = Instant::now();
-        while began.elapsed() < self.silence {
-            match timeout(ASK_FOR_END_AFTER, self.next()).await {
-                Ok(line) => return line,
-                Err(_) => self.send("version").await?,
-            }
-        }
-        Err(NodeError::Timeout(self.silence))
-    }
-
-    /// A node that does not know the command has nothing to say.
-    async fn stats(
-        &mut self,
-        command: &str,
-        mut read: impl FnMut(&str, &str),
-    ) -> Result<(), DumpError> {
-        self.send(command).await?;
-        loop {
-            let line = self.next().await?;
-            let line = line.trim_ascii_end();
-            let stat = str::from_utf8(line).ok().and_then(|line| line.strip_prefix("STAT "));
-            match stat {
-                Some(stat) => stat.split_once(' ').map_or((), |(name, value)| read(name, value)),
-                None => match parse_line(line) {
-                    Ok(_) | Err(DumpError::Disabled(_)) => return Ok(()),
-                    Err(error) => return Err(error),
-                },
-            }
-        }
-    }
-}
-
-async fn within<T>(
-    limit: Duration,
-    step: impl Future<Output = io::Result<T>>,
-) -> Result<T, NodeError> {
-    Ok(timeout(limit, step).await.map_err(|_| NodeError::Timeout(limit))??)
 }
 
 /// The item on one line of a dump, or `None` at its end.
@@ -244,9 +264,10 @@ fn parse_line(line: &[u8]) -> Result<Option<DumpedItem>, DumpError> {
 #[cfg(test)]
 mod tests {
     use futures_util::future::LocalBoxFuture;
+    use tokio::task::LocalSet;
 
     use super::*;
-    use crate::node::Address;
+    use crate::node::{Address, Stream};
 
     /// A node that answers anything with these bytes.
     struct Reciting(&'static str);
@@ -273,7 +294,14 @@ mod tests {
         for (replies, listed) in [
             ("END\r\nkey=a exp=-1\nEND\r\n", Some(1)),
             ("STAT version 1.6.45\r\nEND\r\nOK\r\nkey=a\nEND\r\n", Some(1)),
-            ("STAT version 1.6.18\r\nEND\r\nkey=a\nEND\r\n", Some(LRU_WALKS)),
+            ("STAT version 1.6.18\r\nEND\r\nkey=a\nEND\r\n", Some(MAX_WALKS)),
+            ("STAT version 1.6.24\r\nSTAT hash_power_level 16\r\nEND\r\nkey=a\nEND\r\n", Some(1)),
+            (
+                "STAT version 1.6.24\r\nSTAT hash_power_level 24\r\nEND\r\nkey=a\nEND\r\n",
+                Some(MAX_WALKS),
+            ),
+            ("STAT version 1.6.26\r\nSTAT hash_power_level 24\r\nEND\r\nkey=a\nEND\r\n", Some(1)),
+            ("STAT hash_is_expanding 1\r\nEND\r\nkey=a\nEND\r\n", None),
             ("STAT lru_crawler_running 1\r\nEND\r\nERROR\r\nkey=a\nEND\r\n", Some(1)),
             ("STAT lru_crawler_running 1\r\nEND\r\nSTAT 9:state conn_watch\r\nEND\r\n", None),
         ] {
@@ -282,7 +310,8 @@ mod tests {
                 count += 1;
                 Ok(())
             };
-            match dump(&Reciting(replies), &endpoint, Duration::ZERO, keep).await {
+            let node = Reciting(replies);
+            match LocalSet::new().run_until(dump(&node, &endpoint, Duration::ZERO, keep)).await {
                 Err(DumpError::Busy) => assert_eq!(listed, None),
                 result => assert_eq!(result.ok().map(|()| count), listed, "{replies}"),
             }

@@ -110,6 +110,8 @@ pub struct Link {
     pub(super) lagging: Cell<bool>,
     pub(super) last_refusal: RefCell<Option<String>>,
     server: Cell<Server>,
+    /// Whether a read has been sent since the last store, where that matters.
+    follows_read: Cell<bool>,
     losses: Cell<u64>,
     closed: Cell<bool>,
 }
@@ -181,6 +183,9 @@ impl Link {
         patience: Patience,
     ) {
         debug_assert!(self.is_open());
+        if self.server.get().has_disk_read_fault {
+            self.separate_reads_from_stores(command.verb());
+        }
         let queue = &mut *self.queue.borrow_mut();
         command.encode(&mut queue.output);
         let end = queue.sent + queue.output.remaining() as u64;
@@ -194,6 +199,17 @@ impl Link {
         });
         if let Some(pump) = queue.pump.take() {
             pump.wake();
+        }
+    }
+
+    #[cold]
+    fn separate_reads_from_stores(&self, next: Verb) {
+        match next {
+            Verb::Get => self.follows_read.set(true),
+            Verb::Set if self.follows_read.take() => {
+                self.send(Command::Noop, None, 0, Patience::Wait);
+            }
+            _ => {}
         }
     }
 

@@ -6,6 +6,10 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use super::Stats;
 
+/// From this release, a node can lose its place in the input if a read from disk ends while a value
+/// is arriving. A no-op before the value makes it finish its reads first.
+pub const FIRST_WITH_DISK_READ_FAULT: [u32; 3] = [1, 6, 35];
+
 /// Whether a `version` is this release or a later one. One that cannot be read gets its chance.
 pub fn is_at_least(version: &str, release: [u32; 3]) -> bool {
     let numbers = version.split(|c: char| !c.is_ascii_digit()).map_while(|n| n.parse().ok());
@@ -32,12 +36,20 @@ pub struct Server {
     pub process: Option<ProcessId>,
     /// The node closes a connection that has been idle for this long.
     pub idle_timeout: Option<Duration>,
+    /// It runs with extstore, and is [`FIRST_WITH_DISK_READ_FAULT`] or later.
+    pub has_disk_read_fault: bool,
 }
 
 impl Server {
     pub fn new(stats: &Stats, settings: &Stats) -> Self {
         let seconds = settings.number("idle_timeout").filter(|&seconds| seconds > 0);
-        Self { process: ProcessId::of(stats), idle_timeout: seconds.map(Duration::from_secs) }
+        let version = stats.text("version").unwrap_or_default();
+        Self {
+            process: ProcessId::of(stats),
+            idle_timeout: seconds.map(Duration::from_secs),
+            has_disk_read_fault: stats.text("extstore_limit_maxbytes").is_some()
+                && is_at_least(version, FIRST_WITH_DISK_READ_FAULT),
+        }
     }
 }
 

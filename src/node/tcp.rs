@@ -13,7 +13,7 @@ use tokio_rustls::rustls::pki_types::ServerName;
 
 use super::auth::{self, Auth, Credentials};
 use super::tls::{self, Tls};
-use super::{Address, Dialer, Endpoint, Stream};
+use super::{Address, Dialer, Endpoint, Stream, sasl};
 use crate::sync::lock;
 
 #[derive(Default)]
@@ -40,7 +40,7 @@ impl TcpDialer {
         &self,
         endpoint: &Endpoint,
         with_tls: bool,
-        probe: &[u8],
+        login_probe: Option<&[u8]>,
     ) -> io::Result<Box<dyn Stream>> {
         let security = lock(&self.security).clone();
         let stream = TcpStream::connect(endpoint.socket).await?;
@@ -51,7 +51,7 @@ impl TcpDialer {
             Some(tls) if with_tls => Box::new(shake_hands(tls, &endpoint.host, stream).await?),
             _ => Box::new(stream),
         };
-        if let Some(credentials) = &security.credentials {
+        if let Some((credentials, probe)) = security.credentials.as_ref().zip(login_probe) {
             credentials.log_in(&mut *stream, probe).await?;
         }
         Ok(stream)
@@ -84,7 +84,7 @@ impl Dialer for TcpDialer {
         &'a self,
         endpoint: &'a Endpoint,
     ) -> LocalBoxFuture<'a, io::Result<Box<dyn Stream>>> {
-        Box::pin(self.open(endpoint, true, auth::NODE_PROBE))
+        Box::pin(self.open(endpoint, true, Some(auth::NODE_PROBE)))
     }
 
     fn connect_old<'a>(
@@ -92,7 +92,14 @@ impl Dialer for TcpDialer {
         endpoint: &'a Endpoint,
         with_tls: bool,
     ) -> LocalBoxFuture<'a, io::Result<Box<dyn Stream>>> {
-        Box::pin(self.open(endpoint, with_tls, auth::OLD_SERVER_PROBE))
+        Box::pin(self.open(endpoint, with_tls, Some(auth::OLD_SERVER_PROBE)))
+    }
+
+    fn wants_sasl<'a>(&'a self, endpoint: &'a Endpoint) -> LocalBoxFuture<'a, bool> {
+        Box::pin(async {
+            let Ok(mut stream) = self.open(endpoint, true, None).await else { return false };
+            sasl::is_offered(&mut *stream).await.unwrap_or(false)
+        })
     }
 }
 

@@ -11,6 +11,7 @@ use crate::protocol::Key;
 const RESERVED: &str = "memquorum ";
 const MARK: &str = "memquorum mark ";
 const ALIAS: &str = "memquorum alias ";
+const CHANGED: &str = "memquorum changed ";
 const MIGRATION: &str = "migration";
 
 /// A key on which sidecars leave facts for each other.
@@ -112,6 +113,16 @@ pub fn client_key(stored: &Key) -> Option<Key> {
         None => stored.clone(),
     };
     (key_on_nodes(key.clone()) == *stored).then_some(key)
+}
+
+/// The key of the record that a client's key has changed since a take-over. Unlike a mark, it is
+/// refilled and moved as a client's key is.
+pub fn change_record(key: &Key) -> Key {
+    short_key(format!("{CHANGED}{:032x}", xxh3_128(key.as_bytes())).as_bytes())
+}
+
+pub fn is_change_record(stored: &Key) -> bool {
+    stored.as_bytes().starts_with(CHANGED.as_bytes())
 }
 
 fn short_key(bytes: &[u8]) -> Key {

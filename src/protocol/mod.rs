@@ -29,10 +29,5 @@ pub use style::Style;
 pub use token::Token;
 
 /// Clients choose features by this number. 1.6.26 is the last memcached without the meta
-/// protocol's `E` flag, which is refused here.
+/// protocol's `E` flag, which is refused here. Strict parsers take nothing but three numbers.
 pub const MEMCACHED_VERSION: &str = "1.6.26";
-/// The reply to `version`. Strict parsers take nothing but three numbers before the space.
-pub const VERSION: &str = concat!("1.6.26 memquorum-", env!("CARGO_PKG_VERSION"));
-
-// libmemcached reads the version into a buffer of this size.
-const _: () = assert!(VERSION.len() < 32);

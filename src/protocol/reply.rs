@@ -58,6 +58,10 @@ pub struct Item {
     pub is_ttl_assumed: bool,
     pub stale: bool,
     pub recache: Recache,
+    /// Whether it had been read since it was stored, and the seconds since it was last used. They
+    /// are looked up only for a client that asks.
+    pub was_read: bool,
+    pub idle: u32,
 }
 
 /// Who holds the right to refill an item.

@@ -22,6 +22,8 @@ pub enum Action {
     Stats(StatsGroup),
     /// Up to this many keys. Answered by any number of `Keys`, and then by `Done` or `Failed`.
     List(usize),
+    /// ElastiCache's `config get cluster`. Answered by an `Item` that lists the nodes to connect to.
+    DescribeCluster,
     /// The reply is known already: `version`, a no-op, the end of a `get`, an error.
     Answer(Reply),
     /// Send this reply, after all earlier ones, and close the connection.
@@ -84,6 +86,24 @@ impl Op {
         if let Self::Store(store) = self { store.value.len() } else { 0 }
     }
 
+    pub fn has_cas(&self) -> bool {
+        matches!(
+            self,
+            Self::Store(Store { cas: Some(_), .. })
+                | Self::Delete(Delete { cas: Some(_), .. })
+                | Self::Arithmetic(Arithmetic { cas: Some(_), .. })
+        )
+    }
+
+    pub fn cas_mut(&mut self) -> Option<&mut Token> {
+        match self {
+            Self::Store(Store { cas, .. })
+            | Self::Delete(Delete { cas, .. })
+            | Self::Arithmetic(Arithmetic { cas, .. }) => cas.as_mut(),
+            Self::Fetch(_) | Self::Oversized => None,
+        }
+    }
+
     /// Whether it is a write that does not depend on what the key holds.
     #[inline]
     pub fn is_plain_write(&self) -> bool {
@@ -102,6 +122,8 @@ pub struct Fetch {
     /// Win the right to refill a stale item, as every `mg` does.
     pub wins_stale: bool,
     pub steps: Steps,
+    /// Only a migration sets this, and asks an old server for a token only then.
+    pub wants_token: bool,
 }
 
 /// The order in which options act on an item's expiry. It is that of a meta command's flags, so

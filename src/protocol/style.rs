@@ -28,6 +28,12 @@ impl Style {
             Encoding::Silent => false,
         }
     }
+
+    /// Whether it says if, or when, the item was last read.
+    #[inline]
+    pub fn shows_usage(&self) -> bool {
+        matches!(&self.0, Encoding::Meta(style) if style.shows_usage())
+    }
 }
 
 impl From<text::Verb> for Style {

@@ -4,6 +4,7 @@
 mod account;
 mod budget;
 mod buffers;
+mod cluster;
 mod connection;
 mod hold;
 mod input;

@@ -186,8 +186,9 @@ impl Pipeline {
         self.updates += usize::from(slot.is_update());
         self.sending += slot.size as usize;
         self.held_by_slots += slot.held;
-        if !slot.is_done() {
-            self.order.started(slot.key.as_ref(), slot.access);
+        match &slot.state {
+            State::Done(reply) => self.holding += value_size(reply),
+            _ => self.order.started(slot.key.as_ref(), slot.access),
         }
         self.slots.push_back(slot);
         self.first + self.slots.len() as u64 - 1
@@ -210,7 +211,7 @@ impl Pipeline {
     }
 
     /// The next read to make again, once its turn to be sent is near.
-    pub fn retry(&mut self) -> Option<(u64, Key, Op)> {
+    pub fn retry(&mut self) -> Option<(u64, Key, Op, Style)> {
         if self.dropped == 0 || self.unsent >= UNSENT_LIMIT {
             return None;
         }
@@ -231,7 +232,8 @@ impl Pipeline {
         slot.held += size;
         self.held_by_slots += size;
         let wins_stale = slot.access == Access::Read { wins_stale: true };
-        Some((id, slot.key.clone()?, Op::Fetch(Fetch { wins_stale, ..Fetch::default() })))
+        let op = Op::Fetch(Fetch { wins_stale, ..Fetch::default() });
+        Some((id, slot.key.clone()?, op, slot.style))
     }
 
     /// Ends the reads that would be made again, for a client that will never see them.

@@ -19,6 +19,8 @@ use crate::sync::lock;
 
 type Fields = Vec<(&'static str, String)>;
 
+const SLAB_PAGE: u64 = 1 << 20;
+
 /// Limits that the process sets, outside of the engine.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Capacity {
@@ -61,10 +63,8 @@ impl Statistics {
         match group {
             StatsGroup::General => Reply::Stats(self.general(context.now())),
             StatsGroup::Settings => Reply::Stats(self.settings(&context.peers().view)),
-            StatsGroup::Items => {
-                Reply::Stats(vec![("items:1:number", most_items(context).await.to_string())])
-            }
-            StatsGroup::Slabs => Reply::Stats(self.slabs(most_items(context).await, context.now())),
+            StatsGroup::Items => Reply::Stats(self.items(most_items(context).await)),
+            StatsGroup::Slabs => Reply::Stats(self.slabs(most_items(context).await, context)),
             StatsGroup::Empty => Reply::Stats(Vec::new()),
             StatsGroup::Reset => {
                 *lock(&self.baseline) = self.totals();
@@ -134,12 +134,24 @@ impl Statistics {
             ("total_items", contents.total_items),
             ("evictions", contents.evictions),
         ];
-        fields.extend(counts.map(|(name, count)| (name, count.to_string())));
+        fields.extend(numbers(counts));
         fields
     }
 
-    /// The one slab class has served every command.
-    fn slabs(&self, items: u64, now: Timestamp) -> Fields {
+    /// `memcached-tool` needs each of these fields. The last three are not known here.
+    fn items(&self, items: u64) -> Fields {
+        numbers([
+            ("items:1:number", items),
+            ("items:1:evicted", self.pool.contents().evictions),
+            ("items:1:age", 0),
+            ("items:1:evicted_time", 0),
+            ("items:1:outofmemory", 0),
+        ])
+    }
+
+    /// The one slab class has served every command, and has all the memory. Its chunks are as large
+    /// as the average item.
+    fn slabs(&self, items: u64, context: &Context) -> Fields {
         const COUNTS: [&str; 8] = [
             "1:get_hits",
             "1:cmd_set",
@@ -150,10 +162,17 @@ impl Statistics {
             "1:cas_badval",
             "1:touch_hits",
         ];
-        let counts = self.general(now).into_iter().filter_map(|(name, count)| {
+        let counts = self.general(context.now()).into_iter().filter_map(|(name, count)| {
             Some((*COUNTS.iter().find(|own| own.strip_prefix("1:") == Some(name))?, count))
         });
-        let chunks = [("1:used_chunks", items.to_string())];
+        let contents = self.pool.contents();
+        let chunk_size = (contents.bytes / contents.items.max(1)).max(1);
+        let chunks = numbers([
+            ("1:chunk_size", chunk_size),
+            ("1:total_pages", contents.bytes.div_ceil(SLAB_PAGE).max(1)),
+            ("1:total_chunks", (contents.limit / chunk_size).max(items)),
+            ("1:used_chunks", items),
+        ]);
         chunks.into_iter().chain(counts).chain([("active_slabs", "1".into())]).collect()
     }
 
@@ -183,6 +202,10 @@ impl Statistics {
             ("require_majority", yes_no(view.settings.require_majority)),
         ]
     }
+}
+
+fn numbers<const N: usize>(fields: [(&'static str, u64); N]) -> Fields {
+    fields.map(|(name, number)| (name, number.to_string())).into()
 }
 
 /// Tools give this count to `stats cachedump` as its limit, so it is fresh and errs on the high

@@ -2,6 +2,7 @@
 
 use std::cell::Cell;
 use std::future::poll_fn;
+use std::net::SocketAddr;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::task::Poll;
@@ -60,9 +61,10 @@ impl Worker {
     pub async fn serve(
         &self,
         stream: impl AsyncRead + AsyncWrite + Unpin,
+        own_address: Option<SocketAddr>,
         drain: CancellationToken,
     ) {
-        let mut connection = Connection::new(self, stream);
+        let mut connection = Connection::new(self, stream, own_address);
         // Polling the token takes a lock, so a task of its own does that, once.
         let (draining, waker) =
             (Rc::new(Cell::new(false)), poll_fn(|cx| Poll::Ready(cx.waker().clone())).await);
@@ -85,7 +87,7 @@ impl Worker {
         let (peers, now) = (self.context.peers(), self.context.now());
         let settings = &peers.view.settings;
         let mut reply = Responder::wait(|responder| {
-            self.migrator.submit(key, op, ReadFor::Value, responder, settings, now);
+            self.migrator.submit(key, op, ReadFor::Token, responder, settings, now);
         })
         .await;
         reply.shorten_tokens();

@@ -1,9 +1,7 @@
-"""meta-memcache, on the meta protocol, with its leases, early recache and stale values.
-
-Its compare-and-swap is left out: it drops any token that does not fit 32 bits.
-"""
+"""meta-memcache, on the meta protocol, with its leases, early recache and stale values."""
 
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
 from meta_memcache import (
     CacheClient,
@@ -47,6 +45,22 @@ def exercise(key):
     assert [wins_lease(f"lease:{key}") for _ in range(2)] == [True, False]
 
 
+def count_by_swapping(_worker):
+    """It stores without a condition if a token does not fit 32 bits."""
+    swaps = 0
+    while swaps < 100:
+        count, token = client.get_cas("count")
+        swaps += client.set("count", count + 1, ttl=600, cas_token=token)
+
+
+def race():
+    assert client.set("count", 0, ttl=600)
+    with ThreadPoolExecutor(4) as workers:
+        list(workers.map(count_by_swapping, range(4)))
+    assert client.get("count") == 400
+
+
+race()
 exercise("before")
 for kept_key, kept_value in KEPT.items():
     assert client.set(kept_key, kept_value, ttl=600)
@@ -56,3 +70,4 @@ input("half-way\n")
 assert client.multi_get(list(KEPT)) == KEPT
 assert not wins_lease("lease:before")
 exercise("after, in base64: \N{SNOWMAN}")
+race()

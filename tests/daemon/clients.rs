@@ -4,7 +4,7 @@
 use std::io::{BufRead, BufReader, Read, Write};
 use std::process::{Command, Stdio};
 
-use crate::rig::{Memcached, Proxy};
+use crate::rig::{Memcached, Proxy, wait_for};
 
 const PYTHON: &[&str] = &[concat!(env!("CARGO_MANIFEST_DIR"), "/target/python/bin/python")];
 const PHP: &[&str] = &["php", "-d", "zend.assertions=1"];
@@ -102,14 +102,65 @@ fn memccapable_passes_every_text_and_binary_check() {
 }
 
 #[test]
-fn the_version_is_three_numbers_before_any_space() {
+fn the_version_is_three_numbers_and_nothing_more() {
     let nodes = Memcached::cluster(1);
     let proxy = Proxy::start(&nodes, "");
     let mut client = proxy.client();
     let (reply, stat) = (client.ask("version"), client.stats()["version"].clone());
-    assert_eq!(reply.split(' ').nth(1), Some(&*stat));
+    assert_eq!(reply, format!("VERSION {stat}"));
     assert_eq!(
         stat.split('.').map(|number| number.parse::<u8>().is_ok()).collect::<Vec<_>>(),
         [true; 3]
     );
+}
+
+#[test]
+fn the_h_and_l_flags_tell_whether_and_when_a_key_was_read() {
+    let nodes = Memcached::cluster(3);
+    let proxies = [Proxy::start(&nodes, ""), Proxy::start(&nodes, "")];
+    let [mut first, mut second] = proxies.each_ref().map(Proxy::client);
+    for key in (0..20).map(|number| format!("k{number}")) {
+        first.set(&key, "v");
+        assert_eq!(first.ask(&format!("mg {key} h")), "HD h0");
+        assert_eq!(second.ask(&format!("mg {key} h")), "HD h1");
+    }
+    // Asking a node in this way is no use of the key.
+    let is_idle = |node: &Memcached| {
+        node.client().ask("mg k0 l u").strip_prefix("HD l").unwrap().parse::<u32>().unwrap() >= 2
+    };
+    wait_for("the key to lie idle", || nodes.iter().all(is_idle));
+    let reply = second.ask("mg k0 l");
+    assert!(reply.strip_prefix("HD l").unwrap().parse::<u32>().unwrap() >= 2, "{reply}");
+    assert_eq!(first.ask("mg absent h l"), "EN");
+}
+
+#[test]
+fn memcached_tool_shows_one_row() {
+    let nodes = Memcached::cluster(3);
+    let proxy = Proxy::start(&nodes, "");
+    proxy.client().set("k", "v");
+    let output = Command::new("/usr/share/memcached/scripts/memcached-tool")
+        .arg(proxy.address.to_string())
+        .output()
+        .expect("scripts/test installs memcached");
+    let table = String::from_utf8_lossy(&output.stdout);
+    assert_eq!(Vec::from_iter(table.lines().skip(1).map(|row| &row[..3])), ["  1"], "{table}");
+    assert_eq!(String::from_utf8_lossy(&output.stderr), "");
+}
+
+#[test]
+fn elasticache_discovery_finds_this_sidecar_alone() {
+    let nodes = Memcached::cluster(3);
+    let proxy = Proxy::start(&nodes, "");
+    let (mut client, port) = (proxy.client(), proxy.address.port());
+    let list = format!("1\n127.0.0.1|127.0.0.1|{port}\n");
+    assert_eq!(client.ask("config get cluster"), format!("CONFIG cluster 0 {}", list.len()));
+    assert_eq!(client.bytes(list.len() + 7), format!("{list}\r\nEND\r\n").into_bytes());
+    assert_eq!(client.ask("config get other"), "ERROR");
+
+    let (mut client, mut header) = (proxy.client(), [0; 24]);
+    (header[0], header[1], header[3], header[11]) = (0x80, 0x60, 7, 7);
+    client.send([&header[..], b"cluster"].concat());
+    let reply = client.bytes(28 + list.len());
+    assert_eq!((&reply[..8], &reply[28..]), (&[0x81, 0x60, 0, 0, 4, 0, 0, 0][..], list.as_bytes()));
 }

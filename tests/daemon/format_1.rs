@@ -9,7 +9,7 @@
 
 mod record;
 
-use crate::recording::{Answer, Item, Recording, meta_key, unix_time};
+use crate::recording::{Answer, Item, Recording, meta_key, short_token, unix_time};
 use crate::rig::{Client, Memcached, Proxy};
 
 const RECORDING: Recording = Recording("format_1");
@@ -36,15 +36,10 @@ fn answers() -> Vec<Answer> {
     RECORDING.load("answers")
 }
 
-/// The form in which a token is given out today, as docs/format.md has it.
-fn short(token: u64) -> u64 {
-    (token - 1) % ((1 << 53) - 1) + 1
-}
-
 #[track_caller]
 fn assert_reads_as_recorded(client: &mut Client) {
     for recorded in answers() {
-        let expected = Answer { token: short(recorded.token), ..recorded };
+        let expected = Answer { token: short_token(recorded.token), ..recorded };
         assert_eq!(Answer::ask(client, &expected.key), Some(expected));
     }
     for key in GONE {
@@ -98,7 +93,7 @@ fn each_token_wins_once() {
     let mut client = proxy.client();
     for Answer { key, token, .. } in answers() {
         let mut cas = |token| client.ask(&format!("ms {} 3 b C{token}\r\nnew", meta_key(&key)));
-        let token = short(token);
+        let token = short_token(token);
         assert_eq!([token - 1, token, token].map(&mut cas), ["EX", "HD", "EX"], "{key}");
         assert_eq!(Answer::ask(&mut client, &key).unwrap().value, "new", "{key}");
     }

@@ -6,7 +6,7 @@
 
 mod record;
 
-use crate::recording::{Answer, Item, Recording, meta_key};
+use crate::recording::{Answer, Item, Recording, meta_key, short_token};
 use crate::rig::{Client, Memcached, Proxy};
 
 const RECORDING: Recording = Recording("format_2");
@@ -34,8 +34,13 @@ fn start(nodes: &[Memcached]) -> Proxy {
     proxy
 }
 
+/// That release gave out a token's remainder by 2^53 - 1, which went into the time 192 times.
 fn answers() -> Vec<Answer> {
-    RECORDING.load("answers")
+    let today = |answer: Answer| Answer {
+        token: short_token(answer.token + 192 * ((1 << 53) - 1)),
+        ..answer
+    };
+    RECORDING.load("answers").into_iter().map(today).collect()
 }
 
 #[track_caller]

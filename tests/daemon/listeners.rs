@@ -129,3 +129,11 @@ fn running_out_of_files_only_delays_new_clients() {
     prlimit(pid, Resource::Nofile, usual).unwrap();
     assert_eq!(new.get("k").unwrap(), "v");
 }
+
+#[test]
+fn localhost_means_both_loopback_addresses() {
+    let (nodes, port) = (Memcached::cluster(1), free_port());
+    let _proxy = also_listening_on(&format!("localhost:{port}"), &nodes);
+    Client::connect(([127, 0, 0, 1], port).into()).set("k", "v");
+    assert_eq!(Client::connect((Ipv6Addr::LOCALHOST, port).into()).get("k").unwrap(), "v");
+}

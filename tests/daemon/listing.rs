@@ -1,6 +1,8 @@
 //! `stats items`, `stats cachedump` and `lru_crawler metadump`, and the tools that use them.
 
 use std::collections::BTreeSet;
+use std::io::{Read, Write};
+use std::net::TcpStream;
 use std::process::Command;
 
 use crate::failures::{NO_MAJORITY, sidecar};
@@ -87,7 +89,7 @@ fn each_live_key_is_listed_once_wherever_its_copies_are() {
 
     let count = client.ask("stats items");
     let count: usize = count.strip_prefix("STAT items:1:number ").unwrap().parse().unwrap();
-    assert_eq!(client.line(), "END");
+    while client.line() != "END" {}
     for (limit, expected) in [(count, live(&data).len()), (100, 100)] {
         client.send(format!("stats cachedump 1 {limit}\r\nmn\r\n"));
         let lines = std::iter::repeat_with(|| client.line()).take_while(|line| line != "END");
@@ -202,5 +204,21 @@ fn stats_settings_say_what_the_nodes_do() {
         let settings = proxy.client().settings();
         assert_eq!([&settings["flush_enabled"], &settings["evictions"]], expected);
         assert_eq!(settings["dump_enabled"], "yes");
+    }
+}
+
+/// A client is known to forget the keys that come before the piece that has the end.
+#[test]
+fn a_short_listing_comes_in_one_piece() {
+    let nodes = Memcached::cluster(3);
+    let proxy = Proxy::start(&nodes, "");
+    proxy.client().write_all(&data(200), 0, 0);
+    let mut stream = TcpStream::connect(proxy.address).unwrap();
+    for _ in 0..10 {
+        stream.write_all(b"stats cachedump 1 1000\r\n").unwrap();
+        let mut piece = [0; 1 << 16];
+        let length = stream.read(&mut piece).unwrap();
+        let piece = String::from_utf8_lossy(&piece[..length]);
+        assert!(piece.starts_with("ITEM ") && piece.ends_with("END\r\n"), "{piece}");
     }
 }

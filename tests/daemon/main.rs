@@ -18,6 +18,7 @@ mod origins;
 mod recording;
 mod recovery;
 mod refills;
+mod releases;
 mod replication;
 pub mod rig;
 mod round_trips;

@@ -11,11 +11,22 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use percent_encoding::percent_decode_str;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
+use xxhash_rust::xxh3::xxh3_64;
 
 use crate::rig::Client;
 
 /// memcached takes a larger TTL for a Unix time.
 const LONGEST_RELATIVE_TTL: u64 = 30 * 24 * 60 * 60;
+
+/// The form in which a stored token is given out today, as docs/format.md has it.
+pub fn short_token(stored: u64) -> u64 {
+    let (hash, counter) = (xxh3_64(&stored.to_le_bytes()) >> 32, (1 << 20) - 1);
+    match stored {
+        ..=0xffff_ffff => stored,
+        _ if stored % 2 == 1 => hash & !counter | stored >> 1 & counter,
+        _ => hash,
+    }
+}
 
 /// What a node holds under one key.
 #[derive(Debug, Serialize, Deserialize)]

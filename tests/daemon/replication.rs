@@ -308,7 +308,7 @@ fn a_warm_cluster_is_adopted_wherever_its_values_are() {
 }
 
 #[test]
-fn a_token_fits_a_double_and_works_through_any_sidecar() {
+fn a_token_fits_32_bits_and_works_through_any_sidecar() {
     let nodes = Memcached::cluster(3);
     let proxies = [Proxy::start(&nodes, ""), Proxy::start(&nodes, "")];
     for (reader, writer) in [(0, 0), (0, 1), (1, 0)] {
@@ -316,7 +316,7 @@ fn a_token_fits_a_double_and_works_through_any_sidecar() {
         client.set("k", "v");
         for _ in 0..2 {
             let (_, token) = reader_client.gets("k").unwrap();
-            assert!(token < 1 << 53);
+            assert!(token < 1 << 32);
             assert_eq!(client.ask(&format!("mg k v C{token}")), "HD");
             assert_eq!(
                 [client.cas("k", "w", token), client.cas("k", "x", token)],

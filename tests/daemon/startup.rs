@@ -91,3 +91,12 @@ fn the_log_level_flag_overrides_the_file() {
     assert!(proxy.client().ask("version").starts_with("VERSION"));
     assert_eq!(proxy.log(), "");
 }
+
+#[test]
+fn a_memcached_that_wants_sasl_is_named_as_such() {
+    let node = Memcached::installed("sasl", &["-S"]);
+    let mut proxy = Proxy::start_unsettled([&node], "");
+    proxy.expect_log("asks for SASL");
+    proxy.wait_for_state("sasl", "down");
+    assert!(proxy.status()["nodes"][0]["reason"].to_string().contains("asks for SASL"));
+}

@@ -151,6 +151,8 @@ pub struct History {
     pub unserved: Vec<Range<Duration>>,
     /// Any key may be lost: an old server is out before it is copied, or is emptied to go back.
     pub losses: Vec<Range<Duration>>,
+    /// A proxy hides an outage, so a read may miss a key that is found again afterwards.
+    pub ejections: Vec<Range<Duration>>,
 }
 
 impl History {

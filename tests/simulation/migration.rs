@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use memquorum::clock::{Clock, SteadyClock};
+use memquorum::embedded::Crawler;
 use memquorum::migration::{Switch, SwitchError, Switched};
 use memquorum::sidecar::Sidecar;
 use memquorum::status::{MigrationState, MigrationStatus};
@@ -59,8 +60,9 @@ impl Director {
             if self.random.random_ratio(1, 4) {
                 self.old_server_outage().await?;
             }
+            self.ejection().await?;
         }
-        if self.status().await?.state == MigrationState::Complete && !self.plan.assumes_ttls() {
+        if self.status().await?.state == MigrationState::Complete {
             self.remove_table().await;
         }
         Ok(())
@@ -71,7 +73,16 @@ impl Director {
         let (before, began) = (self.status().await?, self.fleet.origin.elapsed());
         let is_forwarding = before.state == MigrationState::Forwarding;
         let to = if is_forwarding { Switch::TakeOver } else { Switch::Back };
-        let is_cold = before.old_servers.iter().any(|server| server.stale);
+        let deletes_changed_keys = !is_forwarding && !self.plan.old_servers[0].is_mirrored();
+        let is_cold = before.old_servers.iter().any(|server| server.stale)
+            || deletes_changed_keys
+                && self.plan.old_servers[0].is_proxy
+                && self.plan.crawler != Crawler::On;
+        let stale_on_replicas = self.take_stale_on_replicas();
+        if !is_forwarding && !stale_on_replicas.is_empty() {
+            let detail = format!("a replica behind the proxy lacks {stale_on_replicas:?}");
+            return Err(Violation { kind: Kind::Stuck, detail });
+        }
         let is_killed = self.random.random_ratio(1, 5);
         let life = if is_killed { span(&mut self.random, 20, 3000) } else { PATIENCE };
         let (fleet, workload) = (self.fleet.clone(), self.workload.clone());
@@ -105,9 +116,44 @@ impl Director {
         self.status().await?;
         let now = self.fleet.origin.elapsed();
         self.history.switches.push(began..now);
-        if is_cold {
+        if is_cold || deletes_changed_keys {
             self.history.losses.push(began..now);
         }
+        // Those are the clients' own, from before a take-over.
+        if is_forwarding {
+            self.workload.idle().await;
+            self.take_stale_on_replicas();
+        }
+        Ok(())
+    }
+
+    fn take_stale_on_replicas(&self) -> Vec<String> {
+        let servers = &mut self.fleet.network.lock().old_servers;
+        servers.iter_mut().flat_map(|server| std::mem::take(&mut server.stale_on_replica)).collect()
+    }
+
+    /// A proxy hides that a server behind it is down. Full nodes are left out, since here they do
+    /// not count what they evict, and sidecars rely on that.
+    async fn ejection(&mut self) -> Result<(), Violation> {
+        if !self.plan.old_servers[0].is_proxy
+            || self.plan.full_nodes
+            || self.status().await?.state == MigrationState::Forwarding
+        {
+            return Ok(());
+        }
+        let (fleet, began) = (self.fleet.clone(), self.fleet.origin.elapsed());
+        let eject = |is_on| {
+            info!("fault: the proxy ejects a server: {is_on}");
+            fleet.network.lock().old_servers.iter_mut().for_each(|old| old.is_ejecting = is_on);
+        };
+        eject(true);
+        self.pass(100, 3000).await;
+        eject(false);
+        self.workload.idle().await;
+        let ejection = began..self.fleet.origin.elapsed();
+        self.history.losses.push(ejection.clone());
+        self.history.ejections.push(ejection);
+        self.pass(1, 8000).await;
         Ok(())
     }
 
@@ -115,9 +161,6 @@ impl Director {
     /// and only the keys that are not yet copied may be lost.
     async fn old_server_outage(&mut self) -> Result<(), Violation> {
         let (before, sidecars) = (self.status().await?, self.plan.sidecars);
-        if before.state != MigrationState::Forwarding && self.plan.assumes_ttls() {
-            return Ok(());
-        }
         self.disturb().await;
         let began = self.fleet.origin.elapsed();
         let server = NODES + self.random.random_range(0..before.old_servers.len());

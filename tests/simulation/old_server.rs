@@ -1,6 +1,7 @@
-//! An old server of a migration: a memcached from before the meta protocol had its writes.
+//! An old server of a migration: a memcached from before the meta protocol had its writes, or a
+//! proxy in front of several.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use bytes::{Buf, BytesMut};
 use memquorum::clock::{SteadyClock, Timestamp};
@@ -13,6 +14,15 @@ pub struct Abilities {
     /// It has `mg`, and so can tell an item's TTL.
     pub tells_ttls: bool,
     pub lists_keys: bool,
+    /// It keeps two replicas, and can answer for a server that is down as if that held nothing.
+    pub is_proxy: bool,
+}
+
+impl Abilities {
+    /// Otherwise the keys that change after a take-over are deleted from it.
+    pub fn is_mirrored(self) -> bool {
+        self.tells_ttls && !self.is_proxy
+    }
 }
 
 #[derive(Clone)]
@@ -28,8 +38,12 @@ pub struct OldServer {
     pub condition: Condition,
     /// Otherwise it stores each item with the token 0, as memcached does with `-C`.
     pub has_tokens: bool,
-    /// Otherwise it refuses `incr` and `decr`, and keeps the item.
-    pub has_room_to_count: bool,
+    /// Otherwise it refuses `gets`, `gats` and `cas`, as a replicating route of mcrouter does.
+    pub routes_tokens: bool,
+    /// The proxy has ejected the server that holds every key, and asks an empty one.
+    pub is_ejecting: bool,
+    /// The keys that were written by `cas`. Its token fits one of a proxy's replicas only.
+    pub stale_on_replica: BTreeSet<String>,
     abilities: Abilities,
     clock: SteadyClock,
     items: BTreeMap<String, Item>,
@@ -42,7 +56,9 @@ impl OldServer {
         Self {
             condition: Condition::Running,
             has_tokens: true,
-            has_room_to_count: true,
+            routes_tokens: true,
+            is_ejecting: false,
+            stale_on_replica: BTreeSet::new(),
             abilities,
             clock,
             items,
@@ -53,10 +69,6 @@ impl OldServer {
     pub fn value(&mut self, key: &str) -> Option<String> {
         self.drop_expired();
         self.items.get(key).map(|item| item.value.clone())
-    }
-
-    pub fn count_claims(&self) -> usize {
-        self.items.keys().filter(|key| key.starts_with("memquorum:claim:")).count()
     }
 
     /// Runs the commands that have arrived whole.
@@ -80,15 +92,20 @@ impl OldServer {
     }
 
     fn run(&mut self, words: &[&str], data: &str) -> String {
-        let Abilities { tells_ttls, lists_keys } = self.abilities;
+        let Abilities { tells_ttls, lists_keys, is_proxy } = self.abilities;
         let now = self.now();
         match *words {
-            ["gets", key] => self.gets(key),
+            ["gets" | "gats" | "cas", ..] if !self.routes_tokens => "SERVER_ERROR no route".into(),
+            ["get" | "gets", _] if self.is_ejecting => "END".into(),
+            ["mg", ..] if self.is_ejecting && tells_ttls => "EN".into(),
+            ["delete", _] if self.is_ejecting => "NOT_FOUND".into(),
+            ["get", key] => self.get(key, false),
+            ["gets", key] => self.get(key, true),
             ["gats", ttl, key] if tells_ttls => {
                 self.touch(key, ttl);
-                self.gets(key)
+                self.get(key, true)
             }
-            ["mg", key, "v", "f", "c", "t"] if tells_ttls => match self.items.get(key) {
+            ["mg", key, "v", ..] if tells_ttls => match self.items.get(key) {
                 Some(Item { value, flags, cas, expires }) => {
                     let ttl = expires.map_or(-1, |expires| (expires - now) as i64);
                     format!("VA {} f{flags} c{cas} t{ttl}\r\n{value}", value.len())
@@ -97,7 +114,6 @@ impl OldServer {
             },
             ["touch", key, ttl] => self.touch(key, ttl).into(),
             ["delete", key] => self.items.remove(key).map_or("NOT_FOUND", |_| "DELETED").into(),
-            ["incr" | "decr", ..] if !self.has_room_to_count => "SERVER_ERROR out of memory".into(),
             [verb @ ("incr" | "decr"), key, delta] => self.count(verb, key, delta.parse().unwrap()),
             [verb, key, flags, ttl, _, ref cas @ ..] => {
                 let (flags, expires) = (flags.parse().unwrap(), self.expiry(ttl));
@@ -110,7 +126,11 @@ impl OldServer {
             }
             ["mn"] if tells_ttls => "MN".into(),
             ["version"] => "VERSION 1.6.9".into(),
-            ["stats"] => format!("STAT time {now}\r\nSTAT curr_items {}\r\nEND", self.items.len()),
+            ["stats"] if is_proxy => format!("STAT time {now}\r\nEND"),
+            ["stats"] => {
+                let count = self.items.len();
+                format!("STAT time {now}\r\nSTAT libevent 2\r\nSTAT curr_items {count}\r\nEND")
+            }
             ["lru_crawler", "metadump", _] if lists_keys => {
                 let line = |(key, item): (&String, &Item)| {
                     format!("key={key} exp={}\n", item.expires.map_or(-1, i128::from))
@@ -121,9 +141,10 @@ impl OldServer {
         }
     }
 
-    fn gets(&self, key: &str) -> String {
+    fn get(&self, key: &str, with_token: bool) -> String {
         let Some(Item { value, flags, cas, .. }) = self.items.get(key) else { return "END".into() };
-        format!("VALUE {key} {flags} {} {cas}\r\n{value}\r\nEND", value.len())
+        let cas = if with_token { format!(" {cas}") } else { String::new() };
+        format!("VALUE {key} {flags} {}{cas}\r\n{value}\r\nEND", value.len())
     }
 
     fn touch(&mut self, key: &str, ttl: &str) -> &'static str {
@@ -152,6 +173,9 @@ impl OldServer {
             _ => new,
         };
         self.put(key, item);
+        if verb == "cas" && self.abilities.is_proxy {
+            self.stale_on_replica.insert(key.into());
+        }
         "STORED"
     }
 

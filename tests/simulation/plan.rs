@@ -106,12 +106,13 @@ impl Plan {
         let abilities = Abilities {
             tells_ttls: random.random_ratio(2, 3),
             lists_keys: random.random_ratio(2, 3),
+            is_proxy: random.random_ratio(2, 5),
         };
         let old_servers = vec![abilities; random.random_range(1..=2)];
         Self { story: Story::Migration, old_servers, ..plan }
     }
 
-    /// Then only the old servers know when some items expire, so they have to stay in use.
+    /// Then an item that is imported may outlast its TTL.
     pub fn assumes_ttls(&self) -> bool {
         self.old_servers.iter().any(|server| !server.tells_ttls)
     }

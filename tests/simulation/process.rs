@@ -65,7 +65,7 @@ impl Process {
         self.serving.set(true);
         for worker in workers.into_iter().cycle() {
             let Some(client) = clients.recv().await else { return };
-            spawn_local(async move { worker.serve(client, CancellationToken::new()).await });
+            spawn_local(async move { worker.serve(client, None, CancellationToken::new()).await });
         }
     }
 

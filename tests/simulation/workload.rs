@@ -212,8 +212,11 @@ impl Workload {
         let state = &self.keys.borrow()[key];
         let mut random = self.random.borrow_mut();
         let data = self.data(state.usage);
-        let ttl =
-            if state.expires { *[0, 1, 2, 3, 6, 20].choose(&mut *random).unwrap() } else { 0 };
+        let ttl = if state.expires && !self.assumes_ttls {
+            *[0, 1, 2, 3, 6, 20].choose(&mut *random).unwrap()
+        } else {
+            0
+        };
         // The odds of: get, gets, set, add, replace, cas, append, incr, delete, touch.
         let odds = match state.usage {
             Use::Text => [4, 4, 3, 2, 1, 3, 3, 0, 3, 1],
@@ -228,7 +231,7 @@ impl Workload {
             (3, _) => Input::Add(data, ttl),
             (4, _) => Input::Replace(data, ttl),
             (5, Some(token)) => Input::Cas(data, ttl, token),
-            (6, _) if !(state.expires && self.assumes_ttls) => Input::Append(data.value),
+            (6, _) => Input::Append(data.value),
             (7, _) => Input::Incr,
             (8, _) => Input::Delete,
             (9, _) => Input::Touch(ttl),

@@ -79,6 +79,8 @@ fn meta_hit(flags: &[&str]) -> Option<(Item, usize)> {
         match flag.split_at_checked(1)? {
             ("f", digits) => item.flags = number(digits)?,
             ("c", digits) => item.token = Token(number(digits)?),
+            ("h", digit) => item.was_read = digit != "0",
+            ("l", digits) => item.idle = number(digits).unwrap_or(0),
             ("s", digits) => size = number(digits)?,
             ("t", "-1") => {}
             // The server subtracts unsigned clocks, so an item that has just expired wraps.

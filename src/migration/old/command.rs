@@ -47,18 +47,22 @@ impl Command {
         Self { line: line.into(), data: None }
     }
 
-    /// Reads an item, with its TTL if the server can tell that.
+    /// Reads an item, with its TTL and token if the server can tell a TTL.
     pub fn read(key: &Key, dialect: Dialect) -> Self {
+        // `u` leaves the item's time alone. From 1.6.25 a flush can spare one that was just read.
         match dialect {
-            Dialect::Classic => Self::classic("gets", key, ""),
-            _ => Self::meta("mg", key, None, " v f c t"),
+            Dialect::Classic => Self::get(key, false),
+            _ => Self::meta("mg", key, None, " v f c t u"),
         }
     }
 
-    /// Reads an item without its TTL. Unlike `mg`, this does not win the right to refill a stale
-    /// item, but only `mg` can spell a key that is not one word.
-    pub fn peek(key: &Key, dialect: Dialect) -> Self {
-        Self::read(key, if key.is_one_word() { Dialect::Classic } else { dialect })
+    /// A proxy may route `get` and not `gets`.
+    pub fn get(key: &Key, wants_token: bool) -> Self {
+        Self::classic(if wants_token { "gets" } else { "get" }, key, "")
+    }
+
+    pub fn has_data(&self) -> bool {
+        self.data.is_some()
     }
 
     pub fn encode(&self, out: &mut Output) {
@@ -72,7 +76,7 @@ impl Command {
 
     /// Whether a server that rejects its line goes on to take its data for a command.
     pub fn has_data_that_runs_if_rejected(&self) -> bool {
-        self.data.is_some() && !self.line.starts_with(b"ms ")
+        self.has_data() && !self.line.starts_with(b"ms ")
     }
 
     fn classic(verb: &str, key: &Key, rest: &str) -> Self {
@@ -117,22 +121,25 @@ fn spelled(ttl: Ttl) -> i64 {
     if ttl.0 < 0 { LONG_AGO.0 } else { ttl.0.min(i32::MAX.into()) }
 }
 
+/// Any `mg` wins the right to refill a stale item, so only a client's own becomes one.
+pub fn needs_mg(key: &Key, fetch: &Fetch) -> bool {
+    fetch.wins_stale || fetch.vivify.is_some() || !key.is_one_word()
+}
+
 fn fetching(key: &Key, fetch: &Fetch, dialect: Dialect) -> Result<Steps, Failure> {
-    // Any `mg` wins the right to refill a stale item, so only a client's own becomes one.
-    let is_meta = fetch.wins_stale || fetch.vivify.is_some() || !key.is_one_word();
-    let gets = || Command::classic("gets", key, "");
+    let get = || Command::get(key, fetch.wants_token);
     Ok(match (dialect, fetch.touch) {
         (Dialect::Classic, _) if fetch.vivify.is_some() => return Err(UNSUPPORTED),
         (Dialect::Classic, Some(ttl)) => {
             let touch = Command::classic("touch", key, &format!(" {}", spelled(ttl)));
-            Steps::TouchAndRead(touch, gets())
+            Steps::TouchAndRead(touch, get())
         }
-        (Dialect::MetaReads | Dialect::Meta, _) if is_meta => {
+        (Dialect::MetaReads | Dialect::Meta, _) if needs_mg(key, fetch) => {
             let expiry = expiry_flags(fetch.steps.0, fetch.vivify, fetch.recache, fetch.touch);
-            Steps::One(Command::meta("mg", key, None, &format!(" v f c{expiry}")))
+            Steps::One(Command::meta("mg", key, None, &format!(" v f c h l{expiry}")))
         }
         (_, Some(ttl)) => Steps::One(Command::classic(&format!("gats {}", spelled(ttl)), key, "")),
-        (_, None) => Steps::One(gets()),
+        (_, None) => Steps::One(get()),
     })
 }
 
@@ -268,11 +275,16 @@ mod tests {
         let (cas, minute) = (Some(Token(9)), Some(Ttl(60)));
         let incr = Arithmetic::new(Direction::Increment, 2);
         let cases = [
-            (Op::Fetch(Fetch::default()), "gets k", "gets k"),
-            (Op::Fetch(Fetch { wins_stale: true, ..Fetch::default() }), "gets k", "mg k v f c t"),
+            (Op::Fetch(Fetch::default()), "get k", "get k"),
+            (Op::Fetch(Fetch { wants_token: true, ..Fetch::default() }), "gets k", "gets k"),
+            (
+                Op::Fetch(Fetch { wins_stale: true, ..Fetch::default() }),
+                "get k",
+                "mg k v f c h l t",
+            ),
             (
                 Op::Fetch(Fetch { touch: minute, ..Fetch::default() }),
-                "touch k 60; gets k",
+                "touch k 60; get k",
                 "gats 60 k",
             ),
             (Op::Store(store(Mode::Add, 60)), "add k 7 60 3", "ms k 3 c s ME F7 T60"),

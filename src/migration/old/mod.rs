@@ -5,9 +5,11 @@ mod command;
 mod connection;
 mod server;
 mod servers;
+mod session;
 
 pub use command::{Dialect, UNSPELLABLE};
-pub use server::UNREACHABLE;
+pub use server::{OldServer, OwnStats, UNREACHABLE};
 pub use servers::{
     Held, OldServers, PLACEHOLDER_TTL, Search, ServerId, is_placeholder, placeholder,
 };
+pub use session::LOST;

@@ -6,22 +6,17 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures_util::future::{LocalBoxFuture, join};
+use futures_util::future::LocalBoxFuture;
 use tokio::sync::Mutex;
 use tokio::time::{Instant, timeout};
 
-use super::command::{Command, Dialect, Steps, translate};
+use super::command::{Command, Dialect};
 use super::connection::Connection;
-use crate::node::{Address, Dialer, Endpoint, NodeError, Stream, is_at_least};
-use crate::protocol::{Failure, Item, Key, Op, Reply, Ttl};
+use super::session::{LOST, Session};
+use crate::node::{Address, Dialer, DumpError, Endpoint, NodeError, Stream, read_stats};
+use crate::protocol::{Failure, Key, Op, Reply, Ttl};
 
 pub const UNREACHABLE: Failure = Failure::Server("the old server is not reachable");
-pub const LOST: Failure = Failure::Server("the old server failed and the outcome is unknown");
-const PROBE: &str = "gets memquorum:probe";
-/// Earlier releases spell `ms` and its answers differently.
-const FIRST_WITH_META_WRITES: [u32; 3] = [1, 6, 13];
-/// How often a counter may come and go between an `incr` and the `add` that follows it.
-const MAX_RACES: usize = 8;
 
 pub struct OldServer {
     pub name: String,
@@ -43,11 +38,10 @@ enum Link {
     Failed(Instant),
 }
 
-/// A connection, and what the other end takes.
-#[derive(Clone)]
-pub struct Session {
-    connection: Connection,
-    pub dialect: Dialect,
+/// What the `stats` of a memcached say, where that holds the keys itself.
+pub struct OwnStats {
+    pub time: u64,
+    pub items: u64,
 }
 
 impl OldServer {
@@ -60,7 +54,7 @@ impl OldServer {
     /// Whether it answers a read. The error is for an operator.
     pub async fn probe(&self) -> Result<Dialect, String> {
         if let Ok(session) = self.session().await {
-            match session.ask(Command::bare(PROBE)).await {
+            match session.probe().await {
                 Reply::Failed(LOST) => {}
                 Reply::Failed(failure) => return Err(failure.text().into()),
                 _ => return Ok(session.dialect),
@@ -78,7 +72,7 @@ impl OldServer {
         let asked_at = Instant::now();
         let mut link = self.link.lock().await;
         match &*link {
-            Link::Open(session) if session.connection.is_open() => return Ok(session.clone()),
+            Link::Open(session) if session.is_open() => return Ok(session.clone()),
             Link::Failed(at) if *at >= asked_at => return Err(UNREACHABLE),
             _ => {}
         }
@@ -113,26 +107,38 @@ impl OldServer {
         connection.ask(Command::bare(line)).await.unwrap_or(Reply::Failed(LOST))
     }
 
+    /// `None` for a proxy.
+    pub async fn own_stats(&self) -> Result<Option<OwnStats>, DumpError> {
+        let endpoint = self.endpoint().ok_or(NodeError::Closed)?;
+        let (mut time, mut items, mut is_memcached, mut is_proxy) = (None, 0, false, false);
+        let read_stat = |name: &str, value: &str| match name {
+            "time" => time = value.parse().ok(),
+            "curr_items" => items = value.parse().unwrap_or(0),
+            "libevent" => is_memcached = true,
+            _ => is_proxy |= name.starts_with("proxy_"),
+        };
+        match read_stats(&self.dialer, &endpoint, read_stat).await {
+            // twemproxy closes the connection.
+            Ok(()) | Err(DumpError::Node(NodeError::Closed | NodeError::Io(_))) => {}
+            Err(error) => return Err(error),
+        }
+        Ok(time.filter(|_| is_memcached && !is_proxy).map(|time| OwnStats { time, items }))
+    }
+
+    /// Whether it is known to be one memcached that tells TTLs. Only that can be kept the same as
+    /// the nodes.
+    pub async fn can_mirror(&self) -> bool {
+        self.probe().await.is_ok_and(|dialect| dialect != Dialect::Classic)
+            && matches!(self.own_stats().await, Ok(Some(_)))
+    }
+
     async fn open(&self) -> Result<Session, NodeError> {
-        let connection = self.connect().await?;
-        if connection.ask(Command::bare("mn")).await == Some(Reply::Done) {
-            let dialect = match connection.ask(Command::bare("version")).await {
-                Some(Reply::Stats(fields))
-                    if fields.iter().all(|(_, v)| is_at_least(v, FIRST_WITH_META_WRITES)) =>
-                {
-                    Dialect::Meta
-                }
-                _ => Dialect::MetaReads,
-            };
-            return Ok(Session { connection, dialect });
+        if let Some(session) = Session::try_meta(self.connect().await?).await {
+            return Ok(session);
         }
-        // A proxy may have closed the connection, or be about to. So may a server that is
-        // stopping, which the next command shows.
-        let connection = self.connect().await?;
-        match connection.ask(Command::bare(PROBE)).await {
-            Some(_) => Ok(Session { connection, dialect: Dialect::Classic }),
-            None => Err(self.last_error.take().map_or(NodeError::Closed, NodeError::OutOfStep)),
-        }
+        let session = Session::classic(self.connect().await?).await;
+        session
+            .ok_or_else(|| self.last_error.take().map_or(NodeError::Closed, NodeError::OutOfStep))
     }
 
     /// Asks DNS only when the last address fails, so that an outage of DNS does no harm.
@@ -161,65 +167,6 @@ impl OldServer {
             }
         }
         outcome
-    }
-}
-
-impl Session {
-    pub async fn ask(&self, command: Command) -> Reply {
-        self.connection.ask(command).await.unwrap_or(Reply::Failed(LOST))
-    }
-
-    /// Whether the operation is one command, so that others on its key may follow it at once.
-    pub fn takes_one_step(&self, key: &Key, op: &Op) -> bool {
-        matches!(translate(key, op, self.dialect), Ok(Steps::One(_)))
-    }
-
-    /// Gives the reply that the nodes would give, but with the server's own tokens.
-    pub async fn run(&self, key: &Key, op: &Op) -> Reply {
-        let reply = match translate(key, op, self.dialect) {
-            Ok(steps) => self.take(steps).await,
-            Err(failure) => return Reply::Failed(failure),
-        };
-        match (op, reply) {
-            (_, reply @ Reply::Failed(_)) => reply,
-            (Op::Oversized, _) => Reply::Failed(Failure::TooLarge),
-            (Op::Delete(_), Reply::Stored { .. }) => Reply::Deleted,
-            (Op::Store(store), Reply::Stored { token, size: 0 }) => {
-                Reply::Stored { token, size: store.value.len() }
-            }
-            (_, reply) => reply,
-        }
-    }
-
-    async fn take(&self, steps: Steps) -> Reply {
-        match steps {
-            Steps::One(command) => self.ask(command).await,
-            Steps::TouchAndRead(touch, read) => {
-                // The read comes first, since the new TTL may be past.
-                match join(self.ask(read.clone()), self.ask(touch)).await {
-                    (hit @ Reply::Item(_), Reply::Done) => hit,
-                    (_, Reply::Done) => self.ask(read).await,
-                    (_, untouched) => untouched,
-                }
-            }
-            Steps::CountOrCreate(count, create, initial) => {
-                for _ in 0..MAX_RACES {
-                    match self.ask(count.clone()).await {
-                        Reply::NotFound => {}
-                        reply => return reply,
-                    }
-                    match self.ask(create.clone()).await {
-                        Reply::NotStored => {}
-                        Reply::Stored { .. } => {
-                            let value = initial.to_string().into();
-                            return Reply::Item(Item { value, ..Item::default() });
-                        }
-                        reply => return reply,
-                    }
-                }
-                Reply::NotStored
-            }
-        }
     }
 }
 

@@ -10,10 +10,11 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 use tokio::time::timeout;
-use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
+use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::command::{Command, Dialect, can_spell};
-use super::server::{LOST, OldDialer, OldServer};
+use super::server::{OldDialer, OldServer};
+use super::session::{LOST, Session};
 use crate::config::Migration;
 use crate::node::Dialer;
 use crate::protocol::{Delete, Item, Key, Mode, Op, Reply, Store, Token};
@@ -89,17 +90,22 @@ impl OldServers {
         servers: impl IntoIterator<Item = ServerId>,
         limit: Duration,
     ) -> Search {
-        self.search_with(Command::read, key, servers, limit).await
+        self.search_with(Session::read, key, servers, limit).await
     }
 
     /// A search that leaves the items as it finds them, and learns no TTL.
     pub async fn locate(&self, key: &Key, servers: impl IntoIterator<Item = ServerId>) -> Search {
-        self.search_with(Command::peek, key, servers, self.timeout).await
+        self.search_with(Session::peek, key, servers, self.timeout).await
+    }
+
+    /// The same on one server, for the item's token.
+    pub async fn locate_token(&self, key: &Key, server: ServerId) -> Search {
+        self.search_with(Session::peek_at_token, key, [server], self.timeout).await
     }
 
     async fn search_with(
         &self,
-        read: fn(&Key, Dialect) -> Command,
+        read: fn(&Session, &Key) -> Command,
         key: &Key,
         servers: impl IntoIterator<Item = ServerId>,
         limit: Duration,
@@ -110,7 +116,7 @@ impl OldServers {
             if !can_spell(key, dialect) {
                 return Ok(None);
             }
-            match session.ask(read(key, dialect)).await {
+            match session.ask(read(&session, key)).await {
                 Reply::Item(item) => Ok(Some(Held { server, dialect, item })),
                 Reply::NotFound => Ok(None),
                 _ => Err(server),
@@ -151,17 +157,6 @@ impl Held {
     /// A server that runs with `-C` gives every item the token 0, and can check none.
     pub fn token(&self) -> Option<Token> {
         Some(self.item.token).filter(|&token| token != Token(0))
-    }
-
-    pub fn is_same_as(&self, other: &Self) -> bool {
-        self.item.token == other.item.token && self.item.value == other.item.value
-    }
-
-    /// Whoever adds this key may change the item, as it is now, without a condition. Each `turn`
-    /// has its own, for when the request that took the last one has died.
-    pub fn claim_key(&self, key: &Key, turn: usize) -> Option<Key> {
-        let (key, token, value) = (key.digest(), self.item.token.0, xxh3_64(&self.item.value));
-        Key::new(format!("memquorum:claim:{key:x}:{token:x}:{value:x}:{turn}").as_bytes())
     }
 
     /// Removes it, unless it has changed.

@@ -12,7 +12,7 @@ use tokio::task::spawn_local;
 use tokio::time::{Instant, timeout_at};
 
 use super::node_marks::{
-    Coverage, Delivery, Marks, Unanswered, read_marks, write_filled, write_ledger,
+    Coverage, Delivery, Marks, Unanswered, count_flushes, read_marks, write_filled, write_ledger,
 };
 use crate::clock::Timestamp;
 use crate::consensus::filled::{FilledMark, Incarnation, Receipt};
@@ -20,6 +20,7 @@ use crate::consensus::ledger::Ledger;
 use crate::node::{Command, Condition, Link, Options};
 use crate::pool::context::Context;
 use crate::pool::flush::announce::merge_flush_mark;
+use crate::pool::keys::Mark;
 use crate::pool::membership::contents::Contents;
 use crate::pool::membership::node_record::Connection;
 use crate::pool::membership::prober::{Prober, stats};
@@ -177,6 +178,12 @@ impl MarkExchange {
         let health = OptionFuture::from(with_health_check.then(|| self.check_health(&link)));
         let (health, marks) = join(health, read_marks(&link, Some(last))).await;
         let (health, mut marks) = (health.flatten(), marks.ok()?);
+        if let Some(cas) = marks.filled_cas
+            && health.as_ref().is_some_and(|health| self.was_spared(&name, &link, health, cas))
+        {
+            link.ask(Command::Delete(&Mark::Filled.key(), Some(cas))).await;
+            (marks.filled, marks.filled_cas) = (None, None);
+        }
         if marks.filled.is_none() {
             marks.filled = self.restore_filled(&name, &link).await.ok()?;
         }
@@ -218,6 +225,15 @@ impl MarkExchange {
         })
     }
 
+    /// Whether the `filled` mark with this CAS value has outlived a flush of its node.
+    fn was_spared(&self, name: &str, link: &Link, health: &HealthCheck, cas: u64) -> bool {
+        let now = Incarnation::new(link.server().process, health.contents.flushes);
+        let receipt = self.state.roster().ledger.receipt(name).filter(|_| health.options.flushable);
+        receipt
+            .zip(now)
+            .is_some_and(|(receipt, now)| receipt.cas == cas && receipt.is_flushed_by(now))
+    }
+
     /// Puts back a `filled` mark that has just been found missing, if it was only evicted.
     async fn restore_filled(
         &self,
@@ -228,10 +244,7 @@ impl MarkExchange {
         let Some(receipt) = receipt.filter(|r| Some(r.incarnation.process) == process) else {
             return Ok(None);
         };
-        let (general, settings) = (link.ask(Command::Stats), link.ask(Command::Settings));
-        let (general, settings) =
-            stats(general.await).zip(stats(settings.await)).ok_or(Unanswered)?;
-        let flushes = Contents::new(&general, &settings).flushes;
+        let flushes = count_flushes(link).await?;
         let mark = receipt.evicted_mark(Incarnation::new(process, flushes));
         if let Some(mark) = mark {
             write_filled(link, mark, Condition::Missing).await;

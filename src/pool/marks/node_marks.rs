@@ -11,6 +11,7 @@ use crate::consensus::flushes::Flushes;
 use crate::consensus::ledger::Ledger;
 use crate::node::{Answer, Asked, Command, Condition, Found, Link, Want, Write};
 use crate::pool::keys::Mark;
+use crate::pool::membership::contents::Contents;
 use crate::protocol::Ttl;
 
 /// Appended lines may take this much more room than their facts need.
@@ -85,6 +86,17 @@ pub async fn read_marks(link: &Link, last: Option<Marks>) -> Result<Marks, Unans
 pub fn write_filled(link: &Link, mark: FilledMark, condition: Condition) -> Asked {
     let body = Bytes::from(mark.to_string());
     link.ask(Command::Set(&Mark::Filled.key(), Write::mark(condition, Ttl::FOREVER, &body)))
+}
+
+/// The node's [`Contents::flushes`] now.
+pub async fn count_flushes(link: &Link) -> Result<Option<u64>, Unanswered> {
+    let (general, settings) = (link.ask(Command::Stats), link.ask(Command::Settings));
+    match (general.await, settings.await) {
+        (Answer::Stats(general), Answer::Stats(settings)) => {
+            Ok(Contents::new(&general, &settings).flushes)
+        }
+        _ => Err(Unanswered),
+    }
 }
 
 /// The item that a read found, if there is one.

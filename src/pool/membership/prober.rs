@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::future::join_all;
-use tokio::time::{Instant, sleep};
+use tokio::time::{Instant, sleep, timeout};
 use tracing::warn;
 
 use super::contents::Contents;
@@ -27,6 +27,9 @@ use crate::pool::time::NodeTime;
 use crate::protocol::Ttl;
 
 const OLDEST: &str = "1.6.13";
+const WANTS_SASL: &str = "it asks for SASL, which only the binary protocol has; start memcached \
+    with -Y in place of -S";
+const SASL_AWAITED: Duration = Duration::from_millis(200);
 /// A node is marked down for its errors when it fails this many probes in a row, each of a new key.
 const PROBES_TO_MARK_DOWN: usize = 3;
 /// However many errors clients provoke, they start probes no more often than this.
@@ -61,7 +64,14 @@ impl Prober {
             reason.unwrap_or_else(|| "it is not a memcached".into())
         };
 
-        let version = stats(link.ask(Command::Version).await).ok_or_else(failure)?;
+        let deadline = Instant::now() + self.state.roster().settings.timeout;
+        let Some(version) = stats(link.ask(Command::Version).await) else {
+            // A node that was silent has used up the time, and one that hung up has not.
+            let asking = self.context.shared.dialer().wants_sasl(&route.endpoint);
+            let wants_sasl =
+                Instant::now() < deadline && timeout(SASL_AWAITED, asking).await == Ok(true);
+            return Err(if wants_sasl { WANTS_SASL.into() } else { failure() });
+        };
         let version = version.text("version").unwrap_or_default().to_owned();
         if !is_supported(&version) {
             return Err(format!("memcached {version} is too old; upgrade it to {OLDEST} or later"));

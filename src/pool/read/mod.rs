@@ -7,3 +7,4 @@ pub(crate) mod inspect;
 pub(crate) mod outline;
 pub(crate) mod peek;
 pub(crate) mod reader;
+pub mod usage;

@@ -14,7 +14,7 @@ use tokio::time::sleep;
 
 use crate::clock::Timestamp;
 use crate::consensus::version::Version;
-use crate::node::{Command, Condition, Patience, Write};
+use crate::node::{Answer, Command, Condition, Listener, Patience, Write};
 use crate::pool::context::Context;
 use crate::pool::keys::Mark;
 use crate::pool::peers::Peer;
@@ -76,7 +76,7 @@ impl Stamps {
 
     /// A write on the node's connection has been lost. It may yet land, after marks on the next
     /// connection, so later writes get a new nonce.
-    pub fn note_loss(&self, peer: Option<&Rc<Peer>>) {
+    pub fn note_loss(self: &Rc<Self>, peer: Option<&Rc<Peer>>) {
         if let Some(peer) = peer {
             peer.has_unmarked_writes.set(false);
         }
@@ -91,14 +91,40 @@ impl Stamps {
         self.mark();
     }
 
-    fn mark(&self) {
-        let (peers, key) = (self.context.peers(), Mark::Landed(self.nonce.get()).key());
-        // No update waits for a write that is older than the timeout and a second.
-        let ttl = Ttl::from(peers.view.settings.timeout + SHORTEST_NODE_TTL);
-        let stamp = Bytes::from(self.last.get().0.to_string());
+    fn mark(self: &Rc<Self>) {
+        let (nonce, stamp) = (self.nonce.get(), self.last.get());
+        let peers = self.context.peers();
         for (_, peer) in peers.all_open().filter(|(_, peer)| peer.has_unmarked_writes.take()) {
+            let sent = SentMark { stamps: self.clone(), peer: peer.clone(), nonce, stamp };
+            self.send_mark(peer, nonce, stamp, Some(Rc::new(sent)));
+        }
+    }
+
+    fn send_mark(&self, peer: &Peer, nonce: u32, stamp: Timestamp, then: Option<Rc<dyn Listener>>) {
+        // No update waits for a write that is older than the timeout and a second.
+        let ttl = Ttl::from(self.context.peers().view.settings.timeout + SHORTEST_NODE_TTL);
+        let (key, stamp) = (Mark::Landed(nonce).key(), Bytes::from(stamp.0.to_string()));
+        if peer.link.is_open() {
             let mark = Command::Set(&key, Write::mark(Condition::Always, ttl, &stamp));
-            peer.link.send(mark, None, 0, Patience::Wait);
+            peer.link.send(mark, then, 0, Patience::Wait);
+        }
+    }
+}
+
+/// A mark that a full node refuses is sent once more, since requests would wait a second for it.
+struct SentMark {
+    stamps: Rc<Stamps>,
+    peer: Rc<Peer>,
+    nonce: u32,
+    stamp: Timestamp,
+}
+
+impl Listener for SentMark {
+    fn answered(self: Rc<Self>, _: u64, answer: Answer) {
+        if let Answer::Refused(_) = answer {
+            let Self { stamps, peer, nonce, stamp } = &*self;
+            let latest = if stamps.nonce.get() == *nonce { stamps.last.get() } else { *stamp };
+            stamps.send_mark(peer, *nonce, latest, None);
         }
     }
 }

@@ -19,7 +19,10 @@ pub(super) struct Style {
 /// What an opcode asks for. A quiet opcode asks for the same as its loud twin.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Command {
-    Get { touch: bool, with_key: bool },
+    Get {
+        touch: bool,
+        with_key: bool,
+    },
     Touch,
     Store(Mode),
     Delete,
@@ -27,6 +30,8 @@ enum Command {
     Flush,
     Stat,
     Version,
+    /// ElastiCache's own.
+    GetConfig,
     Noop,
     Quit,
     Unknown,
@@ -54,6 +59,7 @@ impl Style {
             0x0a => Command::Noop,
             0x0b => Command::Version,
             0x10 => Command::Stat,
+            0x60 => Command::GetConfig,
             // The SASL opcodes too: that is how clients learn that none is needed.
             _ => Command::Unknown,
         }

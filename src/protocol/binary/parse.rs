@@ -90,7 +90,10 @@ fn request(header: &Header, extras: &[u8], key: &[u8], length: usize) -> Option<
         }
         (Command::Version | Command::Noop, [], [], 0) => Action::Answer(Reply::Done),
         (Command::Quit, [], [], 0) => Action::Close(Reply::Done),
-        (Command::Unknown, ..) => Action::Answer(Reply::Failed(Failure::UnknownCommand)),
+        (Command::GetConfig, [], b"cluster", 0) => Action::DescribeCluster,
+        (Command::GetConfig | Command::Unknown, ..) => {
+            Action::Answer(Reply::Failed(Failure::UnknownCommand))
+        }
         _ => return None,
     };
     Some(Head::Request { request: Request { action, style: style.into() }, skip: length })

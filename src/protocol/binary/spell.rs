@@ -1,7 +1,7 @@
 //! Binary replies.
 
 use super::{Command, Style};
-use crate::protocol::{Failure, Item, Mode, Output, Reply, Token, VERSION, words};
+use crate::protocol::{Failure, Item, MEMCACHED_VERSION, Mode, Output, Reply, Token, words};
 
 const RESPONSE_MAGIC: u8 = 0x81;
 
@@ -62,6 +62,10 @@ pub fn spell(style: Style, key: &[u8], reply: &Reply, out: &mut Output) {
             hit(style, if with_key { key } else { b"" }, item, item.value.len(), out);
             out.put_value(&item.value);
         }
+        (Command::GetConfig, Reply::Item(item)) => {
+            hit(style, b"", item, item.value.len(), out);
+            out.put(&item.value);
+        }
         (Command::Touch, Reply::Item(item)) => hit(style, b"", item, 0, out),
         (Command::Get { .. }, Reply::NotFound) if style.is_quiet() => {}
         (Command::Get { with_key: true, .. }, Reply::NotFound) => {
@@ -91,7 +95,7 @@ pub fn spell(style: Style, key: &[u8], reply: &Reply, out: &mut Output) {
             }
             success.write(style, b"", out);
         }
-        (Command::Version, Reply::Done) => success.write(style, VERSION.as_bytes(), out),
+        (Command::Version, Reply::Done) => success.write(style, MEMCACHED_VERSION.as_bytes(), out),
         (_, Reply::Deleted | Reply::Done | Reply::Keys(_)) => success.write(style, b"", out),
     }
 }

@@ -24,6 +24,13 @@ impl Style {
     #[inline]
     pub(super) fn shows_token(&self) -> bool {
         self.returns.as_bytes().contains(&b'c')
+            || matches!(self.verb, Verb::Examine | Verb::Get { unless: Token(1..) })
+    }
+
+    #[inline]
+    pub(super) fn shows_usage(&self) -> bool {
+        matches!(self.verb, Verb::Get { .. })
+            && self.returns.as_bytes().iter().any(|letter| matches!(letter, b'h' | b'l'))
     }
 }
 

@@ -14,15 +14,8 @@ use crate::protocol::{
 #[inline]
 pub fn get(words: Words) -> Option<Head> {
     command(words, std::convert::identity, |flags| {
-        // Some clients ask for these two with every value, and do without them if they are left
-        // out. One that asks for no value wants them for their own sake, and is told.
-        if !flags.style.value && (flags.has(b'h') || flags.has(b'l')) {
-            return Err(Failure::Client(
-                "flags h and l are not supported: no replica sees every read",
-            ));
-        }
         let Flags { ttl: touch, vivify, recache, steps, .. } = *flags;
-        let fetch = Fetch { touch, vivify, recache, wins_stale: true, steps };
+        let fetch = Fetch { touch, vivify, recache, wins_stale: true, steps, wants_token: false };
         Ok((Op::Fetch(fetch), Verb::Get { unless: flags.cas.unwrap_or_default() }))
     })
 }

@@ -52,6 +52,8 @@ fn hit(style: &Style, key: &[u8], item: &Item, with_value: bool, out: &mut Outpu
             b'c' => number(letter, item.token.0, out),
             b't' => number(letter, seconds_left(item), out),
             b'f' if is_get => number(letter, item.flags, out),
+            b'h' if is_get => number(letter, u8::from(item.was_read), out),
+            b'l' if is_get => number(letter, item.idle, out),
             b's' if is_get => number(letter, item.value.len(), out),
             _ => echo(letter, style, key, out),
         }

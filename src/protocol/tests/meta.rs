@@ -14,7 +14,6 @@ fn a_bad_meta_command_gets_its_error_even_when_quiet() {
         ("mg ==== q b", "error decoding key"),
         (&format!("mg k q O{}", "1".repeat(32)), "opaque token too long"),
         ("mg k N30 E7", NO_E),
-        ("mg k t h", "flags h and l are not supported: no replica sees every read"),
         ("ms k", "bad command line format"),
         ("ms k -1", "bad command line format"),
         (&format!("ms {long} 9\r\nflush_all"), "bad command line format"),
@@ -39,7 +38,7 @@ fn replies_carry_the_flags_asked_for_in_their_order() {
     let stale = |recache| Reply::Item(Item { stale: true, recache, ttl: None, ..item("") });
     let cases = [
         ("mg k s v Oab t k f c", hit("hi"), "VA 2 s2 Oab t60 kk f5 c9\r\nhi\r\n"),
-        ("mg k v h l f", hit("hi"), "VA 2 f5\r\nhi\r\n"),
+        ("mg k v h l f", hit("hi"), "VA 2 h0 l0 f5\r\nhi\r\n"),
         ("mg k v C9", hit("hi"), "HD\r\n"),
         ("mg k v C8 q", hit("hi"), "VA 2\r\nhi\r\n"),
         ("mg k s O1 k", Reply::NotFound, "EN O1 kk\r\n"),

@@ -30,6 +30,8 @@ pub(super) enum Verb {
     ResetStats,
     Version,
     Shutdown,
+    /// `config get cluster`.
+    Config,
     /// The meta protocol's `mn`.
     Noop,
     /// The reply speaks for itself.

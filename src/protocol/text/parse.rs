@@ -187,6 +187,10 @@ fn server_command(verb: &[u8], words: Words) -> Option<Head> {
             Some(_) => Head::new(done, style),
             None => Head::refuse(BAD_FORMAT, style),
         },
+        b"config" => match words.fill(&mut slots)? {
+            [b"get", b"cluster"] => Head::new(Action::DescribeCluster, Verb::Config),
+            _ => return None,
+        },
         b"shutdown" => Head::new(done, Verb::Shutdown),
         b"lru_crawler" => match words.fill(&mut slots) {
             Some([b"metadump", classes]) => list::metadump(classes),

@@ -3,7 +3,7 @@
 use std::mem;
 
 use super::{CRLF, Verb, list};
-use crate::protocol::{Failure, Item, Output, Reply, VERSION};
+use crate::protocol::{Failure, Item, MEMCACHED_VERSION, Output, Reply};
 
 #[derive(Debug, Default)]
 pub struct Speller {
@@ -39,10 +39,16 @@ impl Speller {
             (_, Reply::Failed(failure)) => spell_failure(*failure, out),
             (_, Reply::Stats(fields)) => stats(fields, out),
             (Verb::Touch, Reply::Item(_)) => out.put(b"TOUCHED\r\n"),
+            (Verb::Config, Reply::Item(cluster)) => {
+                out.put(b"CONFIG cluster 0 ");
+                out.put_number(cluster.value.len());
+                line(CRLF, &cluster.value, out);
+                out.put(b"END\r\n");
+            }
             (_, Reply::Item(number)) => line(b"", &number.value, out),
             (Verb::Noop, Reply::Done) => out.put(b"MN\r\n"),
             (Verb::ResetStats, Reply::Done) => out.put(b"RESET\r\n"),
-            (Verb::Version, Reply::Done) => line(b"VERSION ", VERSION.as_bytes(), out),
+            (Verb::Version, Reply::Done) => line(b"VERSION ", MEMCACHED_VERSION.as_bytes(), out),
             (Verb::Shutdown, Reply::Done) => out.put(b"ERROR: shutdown not enabled\r\n"),
             (_, Reply::Done) => out.put(b"OK\r\n"),
         }

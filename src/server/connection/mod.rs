@@ -5,6 +5,7 @@ mod memory;
 use std::cell::RefCell;
 use std::io;
 use std::mem::take;
+use std::net::SocketAddr;
 use std::rc::Rc;
 use std::task::{Context, Poll};
 
@@ -13,6 +14,7 @@ use tokio::io::{AsyncRead, AsyncWrite};
 
 use super::Worker;
 use super::account::Account;
+use super::cluster::describe_cluster;
 use super::hold::Hold;
 use super::input::Input;
 use super::order::Access;
@@ -20,13 +22,15 @@ use super::pipeline::{Pipeline, Slot, State, UNSENT_LIMIT, cost_of_request};
 use super::stall::StallWatch;
 use crate::clock::Timestamp;
 use crate::consensus::view::View;
+use crate::hot::Pace;
 use crate::listing::{Listing, STALLED};
 use crate::metrics::{Command, Event, Meter, Outcome};
 use crate::node::flush_output;
 use crate::pool::flush::announce::expect_flush;
 use crate::pool::read::reader::ReadFor;
+use crate::pool::read::usage::adding_usage;
 use crate::pool::responder::Responder;
-use crate::protocol::{Action, Encoder, Output, Reply, Request, Style};
+use crate::protocol::{Action, Encoder, Key, Op, Output, Reply, Request, Style};
 
 /// Replies to requests that came together leave together, up to this much.
 const HELD_BACK: usize = 32 * 1024;
@@ -36,6 +40,7 @@ const PASSES: usize = 16;
 pub struct Connection<'a, S> {
     worker: &'a Worker,
     stream: S,
+    own_address: Option<SocketAddr>,
     input: Input,
     output: Output,
     encoder: Encoder,
@@ -72,12 +77,13 @@ enum Intake {
 }
 
 impl<'a, S: AsyncRead + AsyncWrite + Unpin> Connection<'a, S> {
-    pub fn new(worker: &'a Worker, stream: S) -> Self {
+    pub fn new(worker: &'a Worker, stream: S, own_address: Option<SocketAddr>) -> Self {
         worker.context.meter.count(Event::ConnectionOpened);
         let account = Account::new(worker.budget.clone(), worker.share.clone());
         Self {
             worker,
             stream,
+            own_address,
             input: Input::default(),
             output: Output::default(),
             encoder: Encoder::default(),
@@ -189,21 +195,14 @@ impl<'a, S: AsyncRead + AsyncWrite + Unpin> Connection<'a, S> {
         if nothing_new && self.pipeline.borrow().has_room() {
             return true;
         }
-        let (migrator, context) = (&self.worker.migrator, &self.worker.context);
+        let context = &self.worker.context;
         let (peers, now) = (context.peers(), context.now());
         if self.broken {
             self.pipeline.borrow_mut().fail_dropped();
         }
         self.pipeline.borrow_mut().held_by_buffers = self.held_by_buffers();
-        while let Some((id, key, op)) = { self.pipeline.borrow_mut().retry() } {
-            migrator.submit(
-                key,
-                op,
-                ReadFor::Value,
-                Responder::new(self.pipeline.clone(), id),
-                &peers.view.settings,
-                now,
-            );
+        while let Some((id, key, op, style)) = { self.pipeline.borrow_mut().retry() } {
+            self.submit(id, (key, op), &style, &peers.view, now);
         }
         self.input.decoder.set_max_value(peers.view.item_size);
         while self.intake != Intake::Closed && self.pipeline.borrow().has_room() {
@@ -260,7 +259,7 @@ impl<'a, S: AsyncRead + AsyncWrite + Unpin> Connection<'a, S> {
                 (Access::All, may_start)
             }
             Action::Stats(_) | Action::List(_) => (Access::All, pipeline.slots.is_empty()),
-            Action::Answer(_) | Action::Close(_) => (Access::None, true),
+            Action::DescribeCluster | Action::Answer(_) | Action::Close(_) => (Access::None, true),
         };
         if self.broken && (access.is_read() || matches!(request.action, Action::List(_))) {
             return Ok(());
@@ -286,9 +285,7 @@ impl<'a, S: AsyncRead + AsyncWrite + Unpin> Connection<'a, S> {
                 let slot = Slot::for_op(&key, &op, access, style, now);
                 let id = pipeline.push(Slot { is_refused, ..slot });
                 drop(pipeline);
-                let responder = Responder::new(self.pipeline.clone(), id);
-                let read_for = if style.shows_token() { ReadFor::Token } else { ReadFor::Value };
-                let pace = migrator.submit(key, op, read_for, responder, &view.settings, now);
+                let pace = self.submit(id, (key, op), &style, view, now);
                 self.pipeline.borrow_mut().slots.back_mut().into_iter().for_each(|s| s.pace = pace);
                 return Ok(());
             }
@@ -314,6 +311,7 @@ impl<'a, S: AsyncRead + AsyncWrite + Unpin> Connection<'a, S> {
                 self.listing = Some(Box::new((listing, style)));
                 return Ok(());
             }
+            Action::DescribeCluster => describe_cluster(self.own_address),
             Action::Answer(reply) => reply,
             Action::Close(reply) => {
                 self.intake = Intake::Closed;
@@ -322,6 +320,23 @@ impl<'a, S: AsyncRead + AsyncWrite + Unpin> Connection<'a, S> {
         };
         pipeline.push(Slot::new(style, Access::None, State::Done(reply), now));
         Ok(())
+    }
+
+    #[inline]
+    fn submit(
+        &self,
+        id: u64,
+        (key, op): (Key, Op),
+        style: &Style,
+        view: &View,
+        now: Timestamp,
+    ) -> Pace {
+        let mut responder = Responder::new(self.pipeline.clone(), id);
+        if style.shows_usage() {
+            responder = adding_usage(&self.worker.context, &key, responder);
+        }
+        let read_for = if style.shows_token() { ReadFor::Token } else { ReadFor::Value };
+        self.worker.migrator.submit(key, op, read_for, responder, &view.settings, now)
     }
 
     /// Tells whether the client has stopped reading.

@@ -88,3 +88,35 @@ fn a_server_without_cas_tokens_is_forwarded_to_and_taken_over() {
     assert_eq!(client.ask("incr k 1"), "2");
     assert_eq!(old.client().get("k").unwrap(), "2");
 }
+
+#[test]
+fn a_server_whose_tokens_have_outgrown_32_bits_is_forwarded_to() {
+    const HIGH: u64 = 5 << 32;
+    let old = Memcached::new("old");
+    let target = old.address;
+    let busy = fake_server(move |near| {
+        let far = TcpStream::connect(target)?;
+        let (mut replies, to_near) =
+            (BufReader::new(far.try_clone()?), near.get_ref().try_clone()?);
+        thread::spawn(move || {
+            relay_lines(&mut replies, to_near, |line| match line.trim_end().rsplit_once(' ') {
+                Some((hit, token)) if hit == "VALUE k 0 1" => {
+                    format!("{hit} {}\r\n", token.parse::<u64>().unwrap() ^ HIGH)
+                }
+                _ => line,
+            })
+        });
+        relay_lines(near, far, |line| match line.trim_end().rsplit_once(" C") {
+            Some((store, token)) => {
+                format!("{store} C{}\r\n", token.parse::<u64>().unwrap() ^ HIGH)
+            }
+            None => line,
+        })
+    });
+    let fleet = Fleet::<2>::start(&[busy], "");
+    let [mut first, mut second] = fleet.clients();
+    first.set("k", "1");
+    let (_, token) = first.gets("k").unwrap();
+    assert!(token < 1 << 32);
+    assert_eq!([second.cas("k", "2", token), first.cas("k", "3", token)], ["STORED", "EXISTS"]);
+}

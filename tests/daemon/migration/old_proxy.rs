@@ -1,10 +1,8 @@
 //! twemproxy as the one old address. It tells no TTLs, lists no keys and takes no `flush_all`.
 
-use std::thread;
-
 use super::racers::Racers;
 use super::{STALE, UNLISTED, assert_item};
-use crate::rig::{Fleet, Memcached, Twemproxy, data};
+use crate::rig::{Fleet, Memcached, Twemproxy, data, wait_for};
 
 fn start() -> (Vec<Memcached>, Twemproxy, Fleet) {
     let servers = Memcached::cluster(2);
@@ -15,7 +13,7 @@ fn start() -> (Vec<Memcached>, Twemproxy, Fleet) {
 }
 
 #[test]
-fn counters_and_locks_are_exact_beside_its_other_clients_and_through_both_switches() {
+fn counters_and_locks_are_exact_beside_its_other_clients_and_through_a_take_over() {
     let (_servers, old, fleet) = start();
     let beside_a_host = fleet.clients().into_iter().chain([old.client()]);
     Racers::through(beside_a_host).finish(&mut old.client());
@@ -25,27 +23,49 @@ fn counters_and_locks_are_exact_beside_its_other_clients_and_through_both_switch
     racers.pass();
     fleet.take_over("copying");
     racers.pass();
+    racers.finish(&mut fleet.sidecars[0].client());
+}
+
+/// A token from a proxy may be one replica's, so a value that is stored there may miss the others.
+#[test]
+fn going_back_finds_the_unchanged_keys_and_none_of_the_changed() {
+    let ((servers, old, fleet), data) = (start(), data(40));
+    old.client().write_all(&data, 0, 0);
+    for key in ["set", "counted", "touched", "deleted", "lock"] {
+        old.client().set(key, "1");
+    }
+    fleet.take_over("copying");
+    let [mut client, _] = fleet.clients();
+    client.assert_reads(&data);
+    client.set("set", "2");
+    assert_eq!(client.ask("incr counted 1"), "2");
+    assert_eq!(client.ask("touch touched 900"), "TOUCHED");
+    assert_eq!(client.ask("delete deleted"), "DELETED");
+    assert_eq!(client.store("add", "lock", "2", 0), "NOT_STORED");
+    // As if the proxy had sent that delete to another server.
+    servers.iter().for_each(|server| server.client().set("deleted", "1"));
     fleet.go_back();
-    racers.finish(&mut old.client());
+    client.assert_reads(&data);
+    assert!(client.fetch("get set counted touched deleted").unwrap().is_empty());
+    assert_eq!(client.get("lock").unwrap(), "1");
 }
 
 #[test]
-fn a_counter_that_clients_race_on_stays_exact_behind_it_and_keeps_its_ttl() {
-    let (servers, old, fleet) = start();
-    assert_eq!(old.client().store("set", "hits", "100", 900), "STORED");
+fn nothing_more_is_imported_once_the_nodes_evict() {
+    let (_servers, old, mut fleet) = start();
+    old.client().set("uncopied", "v");
     fleet.take_over("copying");
-    thread::scope(|scope| {
-        for mut client in (0..4).flat_map(|_| fleet.clients()) {
-            scope.spawn(move || {
-                for _ in 0..100 {
-                    let reply = client.ask("incr hits 1");
-                    assert!(reply.parse::<u64>().is_ok(), "{reply}");
-                }
-            });
-        }
+    fleet.allow(STALE);
+    fleet.allow("the nodes are evicting");
+    let (mut node, filler) = (fleet.nodes[0].client(), "v".repeat(400_000));
+    assert_eq!(node.ask("cache_memlimit 8"), "OK");
+    let mut keys = (0..).map(|number| format!("filler{number}"));
+    wait_for("an eviction", || {
+        node.set(&keys.next().unwrap(), &filler);
+        node.stats()["evictions"] != "0"
     });
-    let holder = servers.iter().find(|server| server.client().get("hits").is_some()).unwrap();
-    assert_item(&mut holder.client(), "hits", "900", 0, 900);
+    assert_eq!(fleet.sidecars[0].client().get("uncopied"), None);
+    wait_for("the old server to be given up", || fleet.old_server(0)["stale"] == true);
 }
 
 #[test]
@@ -67,7 +87,7 @@ fn newer_commands_are_put_in_classic_ones_or_refused() {
 }
 
 #[test]
-fn its_keys_are_copied_as_they_are_used_and_last_no_longer_than_behind_it() {
+fn its_keys_are_copied_as_they_are_used_and_outlast_its_misses() {
     let ((servers, old, mut fleet), data) = (start(), data(40));
     old.client().write_all(&data, 7, 900);
     assert_eq!(old.client().store("set", "hits", "1", 900), "STORED");
@@ -79,12 +99,11 @@ fn its_keys_are_copied_as_they_are_used_and_last_no_longer_than_behind_it() {
     first.assert_reads(&data);
     assert_eq!(fleet.nodes[0].client().count_held(&data), data.len());
     assert_item(&mut second, "key:0", "value 0", 7, 3601);
-    // A rate limit's window must still end when it would have.
     assert_eq!(first.ask("incr hits 1"), "2");
-    let holder = servers.iter().find(|server| server.client().get("hits").is_some()).unwrap();
-    assert_item(&mut holder.client(), "hits", "2", 0, 900);
-    assert_eq!(old.client().ask("touch hits 2592001"), "TOUCHED");
-    assert_eq!(second.get("hits"), None);
+    assert_eq!(old.client().get("hits"), None);
+    servers.iter().for_each(|server| assert_eq!(server.client().ask("flush_all"), "OK"));
+    second.assert_reads(&data);
+    assert_item(&mut second, "hits", "2", 0, 3601);
 
     assert_eq!(first.ask("flush_all"), "OK");
     assert_eq!(second.count_held(&data), 0);

@@ -106,6 +106,8 @@ fn with_one_server_down_the_others_keys_are_served_and_only_it_becomes_stale() {
         [0, 1, 2].map(|index| fleet.old_server(index)["stale"] == true),
         [false, false, true]
     );
-    assert_eq!(old[1].client().get("key:1").unwrap(), "changed again");
+    // The server that is down may be a proxy, so changed keys are deleted and not mirrored.
+    assert_eq!(old[1].client().get("key:1"), None);
+    assert_eq!(client.get("key:1").unwrap(), "changed again");
     client.assert_reads(&share(&data(KEYS), 0));
 }

@@ -77,7 +77,7 @@ fn assert_a_delete_is_acknowledged_when_it_fails(starts: &'static [&'static str]
             return Some("SERVER_ERROR backend failure\r\n".into());
         }
         // The path cannot carry a classic hit. Only the sidecar's own keys are read that way.
-        line.starts_with("gets memquorum:").then(|| "END\r\n".into())
+        (line.starts_with("get") && line.contains(" memquorum:")).then(|| "END\r\n".into())
     });
     old.client().set("session", "logged in");
     let mut fleet = Fleet::<1>::start(&[path.address], "replication.timeout = '1s'");

@@ -1,5 +1,6 @@
-//! A real memcached.
+//! A real memcached: the program that `MEMCACHED` names, or else the one on the path.
 
+use std::env;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr, TcpStream};
 use std::process::{Command, Stdio};
 
@@ -30,7 +31,17 @@ impl Memcached {
     }
 
     pub fn at(name: &str, address: SocketAddr, args: &[&str]) -> Self {
-        let mut command = Command::new("memcached");
+        let program = env::var_os("MEMCACHED").unwrap_or("memcached".into());
+        Self::running(Command::new(program), name, address, args)
+    }
+
+    /// The one that `scripts/test` installs, for a feature that other builds may lack.
+    pub fn installed(name: &str, args: &[&str]) -> Self {
+        let address = (Ipv4Addr::LOCALHOST, free_port()).into();
+        Self::running(Command::new("memcached"), name, address, args)
+    }
+
+    fn running(mut command: Command, name: &str, address: SocketAddr, args: &[&str]) -> Self {
         command
             .args(["-l", &address.to_string(), "-t", "1", "-m", "256"])
             .args(args)

@@ -46,6 +46,7 @@ pub fn check(history: &History) -> Result<usize, Violation> {
         let concerns = |call: &&Call| call.key == key || call.input == Input::Flush;
         let mut calls: Vec<&Call> = history.calls.iter().filter(concerns).collect();
         calls.retain(|call| !(call.is_read() && call.is_unknown() || call.is_refused()));
+        calls.retain(|call| !is_miss_of_proxy(call, history));
         calls.sort_by_key(|call| call.start);
         check_tokens(&calls).map_err(|(call, why)| wrong(call, &why, &calls))?;
         let is_loose = |call: &Call| one_replica::is_loose(call, &calls, history);
@@ -59,6 +60,11 @@ pub fn check(history: &History) -> Result<usize, Violation> {
         }
     }
     Ok(excused)
+}
+
+/// The proxy's own clients would get that miss too. Only an update makes it final.
+fn is_miss_of_proxy(call: &Call, history: &History) -> bool {
+    call.is_read() && call.outcome == Outcome::Missing && call.falls_in(&history.ejections)
 }
 
 /// Reads that are loose get only the weaker check.

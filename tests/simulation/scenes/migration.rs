@@ -1,12 +1,10 @@
 //! Scenes about migrations. Their old servers list no keys, so a key is copied only when it is used.
 
 use std::cell::Cell;
-use std::time::Duration;
 
 use futures_util::future::{join, join_all};
 use memquorum::config::Settings;
 use memquorum::migration::{Switch, SwitchError, Switched};
-use tokio::time::{Instant, advance};
 
 use super::{cut, delay, get, heal, send, set, stage_with, wait};
 use crate::client::Recorder;
@@ -23,12 +21,13 @@ const OLD: usize = NODES;
 const LONG_AFTER: u64 = 15_000;
 
 fn stage(takes: u64, old_servers: usize, scene: impl AsyncFn(&Director, u64)) {
-    let abilities = Abilities { tells_ttls: true, lists_keys: false };
+    let abilities = Abilities { tells_ttls: true, lists_keys: false, is_proxy: false };
     stage_with(takes, |plan| Plan { old_servers: vec![abilities; old_servers], ..plan }, scene);
 }
 
-fn without_ttls(plan: Plan) -> Plan {
-    Plan { old_servers: vec![Abilities { tells_ttls: false, lists_keys: false }], ..plan }
+fn behind_a_proxy(plan: Plan) -> Plan {
+    let abilities = Abilities { tells_ttls: false, lists_keys: false, is_proxy: true };
+    Plan { old_servers: vec![abilities], ..plan }
 }
 
 async fn switch(director: &Director, to: Switch) {
@@ -65,77 +64,55 @@ fn a_counter_stays_exact_through_every_switch() {
     });
 }
 
-/// Only the old server knows the counter's TTL, and storing the count there would replace that.
+/// Outside the history, since the checker does not know that going back can lose a key.
+async fn unchecked(director: &Director, sidecar: usize, key: &str, input: Input) -> Outcome {
+    let (process, calls) = (&director.fleet.all()[sidecar], vec![(key.into(), input)]);
+    Recorder::new(director.fleet.origin).exchange(process, calls).await.remove(0).outcome
+}
+
 #[test]
-fn a_counter_that_every_sidecar_races_on_keeps_its_ttl_on_an_old_server_that_tells_none() {
-    let settings = |plan| Plan { sidecars: 4, workers: Some(2), ..without_ttls(plan) };
-    stage_with(4, settings, async |director, _| {
-        director.fleet.network.lock().set_latency(Duration::from_micros(100));
-        // The checker would take too long over so many calls that overlap.
-        let recorder = Recorder::new(Instant::now());
-        let call = async |sidecar: usize, input: Input| {
-            let process = &director.fleet.all()[sidecar % 4];
-            recorder.exchange(process, vec![("count".into(), input)]).await.remove(0).outcome
-        };
-        call(0, set(0, 20)).await;
+fn a_proxy_that_hides_a_dead_server_loses_no_copied_key_and_brings_none_back() {
+    stage_with(4, behind_a_proxy, async |director, _| {
+        let eject = |is_on| director.fleet.network.lock().old_servers[0].is_ejecting = is_on;
+        for key in ["read", "deleted", "never-read"] {
+            send(director, 0, key, set(1, 0)).await;
+        }
         switch(director, Switch::TakeOver).await;
-        let counting = (0..16).map(async |client| {
-            for _ in 0..100 {
-                let input = if client < 12 { Input::Incr } else { Input::Get };
-                let count = match call(client, input).await {
-                    Outcome::Number(count) => count as usize,
-                    Outcome::Hit(data, _) => data.value.parse().unwrap(),
-                    outcome => panic!("{outcome:?}"),
-                };
-                assert!(on_old_server(director, "count") >= Some(count));
+        for key in ["read", "deleted"] {
+            assert_eq!(get(director, 0, key).await, Some(1));
+        }
+        eject(true);
+        assert_eq!(get(director, 1, "read").await, Some(1));
+        assert_eq!(send(director, 1, "deleted", Input::Delete).await, Outcome::Done);
+        assert_eq!(unchecked(director, 1, "never-read", Input::Delete).await, Outcome::Missing);
+        eject(false);
+        assert_eq!(on_old_server(director, "deleted"), Some(1));
+        wait(LONG_AFTER).await;
+        for is_back in [false, true] {
+            if is_back {
+                switch(director, Switch::Back).await;
             }
-        });
-        join_all(counting).await;
-        assert_eq!(on_old_server(director, "count"), Some(1200));
-        let times = recorder.calls.take().into_iter().map(|call| call.end.time - call.start.time);
-        assert!(times.max() < Some(Duration::from_millis(500)));
-        wait(20_000).await;
-        for sidecar in 0..4 {
-            assert_eq!(get(director, sidecar, "count").await, None);
+            assert_eq!(get(director, 2, "read").await, Some(1));
+            for key in ["deleted", "never-read"] {
+                assert_eq!(unchecked(director, 2, key, Input::Get).await, Outcome::Missing);
+            }
         }
     });
 }
 
 #[test]
-fn a_counter_is_put_right_when_the_request_that_claimed_it_has_died() {
-    stage_with(4, without_ttls, async |director, _| {
-        send(director, 0, "k", set(0, 0)).await;
-        switch(director, Switch::TakeOver).await;
-        assert_eq!(get(director, 0, "k").await, Some(0));
-        let kill = async {
-            while director.fleet.network.lock().old_servers[0].count_claims() == 0 {
-                advance(Duration::from_micros(10)).await;
-            }
-            director.restart(0);
-        };
-        assert_eq!(join(send(director, 0, "k", Input::Incr), kill).await.0, Outcome::Killed);
-        assert_eq!(on_old_server(director, "k"), Some(0));
-        assert_eq!(send(director, 1, "k", Input::Incr).await, Outcome::Number(2));
-        assert_eq!(on_old_server(director, "k"), Some(2));
-    });
-}
-
-#[test]
-fn an_old_server_that_has_no_room_to_count_loses_the_counter_and_fails_no_request() {
-    stage_with(2, without_ttls, async |director, _| {
-        // Outside the history, since the checker does not know that old servers can drop a key.
-        let (recorder, process) = (Recorder::new(Instant::now()), &director.fleet.all()[0]);
-        let call = async |input| {
-            recorder.exchange(process, vec![("count".into(), input)]).await.remove(0).outcome
-        };
-        call(set(99, 0)).await;
-        switch(director, Switch::TakeOver).await;
-        director.fleet.network.lock().old_servers[0].has_room_to_count = false;
-        assert_eq!(call(Input::Incr).await, Outcome::Number(100));
-        assert_eq!(on_old_server(director, "count"), None);
-        for sidecar in 0..3 {
-            assert_eq!(get(director, sidecar, "count").await, None);
+fn a_proxy_that_routes_no_tokens_serves_through_both_switches() {
+    stage_with(2, behind_a_proxy, async |director, _| {
+        director.fleet.network.lock().old_servers[0].routes_tokens = false;
+        for (value, to) in [(1, Switch::TakeOver), (2, Switch::Back), (3, Switch::TakeOver)] {
+            let key = format!("k{value}");
+            assert_eq!(unchecked(director, 0, &key, set(value, 0)).await, Outcome::Done);
+            assert!(matches!(unchecked(director, 1, &key, Input::Get).await, Outcome::Hit(..)));
+            switch(director, to).await;
+            assert_eq!(get(director, 2, "absent").await, None);
         }
+        let kept = async |key| unchecked(director, 2, key, Input::Get).await != Outcome::Missing;
+        assert_eq!([kept("k1").await, kept("k2").await, kept("k3").await], [true, false, true]);
     });
 }
 
@@ -213,16 +190,12 @@ async fn assert_no_import_follows(director: &Director, read_after: u64) {
     // The key is not copied, so it may be lost. The checker is not told of it.
     director.fleet.network.lock().old_servers[0].serve(&mut "set k 0 0 1\r\n1\r\n".into());
     delay(director, &[1], OLD, 60);
-    let unchecked = async |sidecar: usize, input| {
-        let (process, calls) = (&director.fleet.all()[sidecar], vec![("k".into(), input)]);
-        Recorder::new(director.fleet.origin).exchange(process, calls).await.remove(0).outcome
-    };
     let read = async {
         wait(read_after).await;
-        unchecked(1, Input::Get).await
+        unchecked(director, 1, "k", Input::Get).await
     };
     // The import may also come first.
-    let deleted = join(unchecked(0, Input::Delete), read).await.0;
+    let deleted = join(unchecked(director, 0, "k", Input::Delete), read).await.0;
     assert!(matches!(deleted, Outcome::Missing | Outcome::Done), "{deleted:?}");
     wait(LONG_AFTER).await;
     assert_eq!(get(director, 2, "k").await, None);

@@ -34,7 +34,7 @@ fn endpoint(number: u16) -> Endpoint {
 
 /// To a machine that has been filled.
 fn connection(number: u16) -> Connection {
-    let server = Server { process: Some(machine(number).process), idle_timeout: None };
+    let server = Server { process: Some(machine(number).process), ..Server::default() };
     let mut marks = Marks::default();
     marks.filled =
         Some(FilledMark { data_since: NOW, whole_since: NOW, named_at: NOW, note: None });

@@ -1,7 +1,8 @@
 //! How far a sweep has come, kept on its targets so that another sidecar can go on from there.
 //!
 //! A target that restarts empty or is flushed loses the checkpoint together with the keys that it
-//! was given, and the sweep then starts again.
+//! was given, and the sweep then starts again. A flush can spare an item that is in use, so the
+//! checkpoint's flags hold the count of flushes at which it began.
 
 use std::collections::BTreeSet;
 use std::fmt;
@@ -11,7 +12,7 @@ use bytes::Bytes;
 use crate::clock::Timestamp;
 use crate::node::{Answer, Command, Condition, Link, Want, Write};
 use crate::pool::keys::Mark;
-use crate::pool::marks::node_marks::{Unanswered, found};
+use crate::pool::marks::node_marks::{Unanswered, count_flushes, found};
 use crate::protocol::Ttl;
 
 /// In seconds. A sweep that nobody has gone on with for this long starts again.
@@ -70,8 +71,13 @@ impl fmt::Display for Checkpoint {
 /// Leaves an empty one, whose loss will show that the node has lost its items.
 pub async fn start(link: &Link) -> Result<(), Unanswered> {
     let (key, nothing) = (Mark::Checkpoint.key(), Bytes::new());
-    let stored = link.ask(Command::Set(&key, Write::mark(Condition::Always, KEPT, &nothing)));
-    found(stored.await).map(drop)
+    let flags = flush_flags(link).await?;
+    let write = Write { flags, ..Write::mark(Condition::Always, KEPT, &nothing) };
+    found(link.ask(Command::Set(&key, write)).await).map(drop)
+}
+
+async fn flush_flags(link: &Link) -> Result<u32, Unanswered> {
+    Ok(count_flushes(link).await?.unwrap_or(0) as u32)
 }
 
 pub async fn read(link: &Link) -> Option<Checkpoint> {
@@ -82,9 +88,17 @@ pub async fn read(link: &Link) -> Option<Checkpoint> {
 /// Fails if the node has lost the last one.
 pub async fn save(link: &Link, checkpoint: &Checkpoint) -> Result<(), Unanswered> {
     let key = Mark::Checkpoint.key();
-    let last = found(link.ask(Command::Get(&key, Want::FlagsAndCas)).await)?.ok_or(Unanswered)?;
+    let last = link.ask(Command::Get(&key, Want::FlagsAndCas));
+    let flags = flush_flags(link).await?;
+    let last = found(last.await)?.ok_or(Unanswered)?;
+    if last.flags != flags {
+        link.ask(Command::Delete(&key, Some(last.cas))).await;
+        return Err(Unanswered);
+    }
     let body = Bytes::from(checkpoint.to_string());
-    let write = |condition| link.ask(Command::Set(&key, Write::mark(condition, KEPT, &body)));
+    let write = |condition| {
+        link.ask(Command::Set(&key, Write { flags, ..Write::mark(condition, KEPT, &body) }))
+    };
     // A node that refuses a write drops the item, and has lost no other by that.
     if let Answer::Refused(_) = write(Condition::Unchanged(last.cas)).await {
         write(Condition::Always).await;
