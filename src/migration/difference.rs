@@ -76,6 +76,16 @@ pub fn is_change(op: &Op, reply: &Reply) -> bool {
     }
 }
 
+/// Whether these operations have changed nothing, and one may have found the key absent.
+pub fn have_only_missed(ops: &[Op], replies: &[Reply]) -> bool {
+    let outcomes = || ops.iter().zip(replies);
+    let is_miss = |(op, reply): (&Op, &Reply)| match op {
+        Op::Store(Store { mode: Mode::Add, .. }) => false,
+        _ => matches!(reply, Reply::NotFound | Reply::NotStored),
+    };
+    !outcomes().any(|(op, reply)| is_change(op, reply)) && outcomes().any(is_miss)
+}
+
 /// For how long at least the nodes show a trace of what the reply rests on; `None` is for ever.
 /// After that, an old server's earlier value could be taken for one that is yet to be copied.
 pub fn trace_lasts(op: &Op, reply: &Reply, now: Timestamp) -> Option<Duration> {

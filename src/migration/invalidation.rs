@@ -17,9 +17,9 @@ use super::old::{LOST, OldServer, OldServers, Search, ServerId, UNREACHABLE, UNS
 use super::shared::Reading;
 use super::state::State;
 use crate::consensus::transaction::UNKNOWN;
+use crate::consensus::update::Update;
 use crate::listing::gather;
 use crate::pool::keys::{change_record, is_change_record};
-use crate::pool::responder::Responder;
 use crate::protocol::{Delete, Failure, Key, Mode, Op, Reply, Store, Ttl};
 use crate::sorter::Entry;
 
@@ -99,15 +99,18 @@ impl BothSides<'_> {
     }
 }
 
-/// Its value is the key.
+/// Its value is the key. A `set` would drop an earlier record from a node that has no room.
 async fn record_change(gate: &Gate, key: &Key) -> Result<(), Failure> {
-    let record = Store::new(Mode::Set, key.as_bytes().to_vec().into(), 0, Ttl::FOREVER);
-    let (engine, now) = (&gate.engine, gate.engine.context.now());
-    let store = |responder| engine.change(change_record(key), Op::Store(record), responder, now);
-    match Responder::wait(store).await {
-        Reply::Failed(failure) => Err(failure),
-        _ => Ok(()),
+    let record = Store::new(Mode::Add, key.as_bytes().to_vec().into(), 0, Ttl::FOREVER);
+    for _ in 0..MAX_ROUNDS {
+        let add = Update::Client(Op::Store(record.clone()));
+        match gate.engine.apply(change_record(key), add).await {
+            Reply::Failed(UNKNOWN) => {}
+            Reply::Failed(failure) => return Err(failure),
+            _ => return Ok(()),
+        }
     }
+    Err(UNSETTLED)
 }
 
 /// Whether every change record that was stored is still there. If the nodes have evicted anything,

@@ -9,7 +9,7 @@ use tokio::task::spawn_local;
 use tokio::time::Instant;
 
 use super::both_sides::BothSides;
-use super::difference::{Cause, is_change, trace_lasts};
+use super::difference::{Cause, have_only_missed, is_change, trace_lasts};
 use super::forward::Forwarder;
 use super::gate::{Gate, SWITCHED};
 use super::import::Current;
@@ -233,16 +233,26 @@ impl Migrator {
         ops: &[Op],
     ) -> Result<Vec<Reply>, Failure> {
         let BothSides { old, era, key, .. } = both;
-        if !ops.iter().all(Op::is_plain_write) {
-            match both.read_mirrored().await? {
-                Current::TooLarge => return Ok(self.forward(old, era, key, ops).await),
-                Current::Absent if !both.has_asked_all => self.record_absence(key).await?,
-                Current::Absent | Current::Item(_) => {}
+        let mut is_repeat = false;
+        let (began, now, replies) = loop {
+            let mut was_present = false;
+            if !ops.iter().all(Op::is_plain_write) {
+                match both.read_mirrored().await? {
+                    Current::TooLarge => return Ok(self.forward(old, era, key, ops).await),
+                    Current::Absent if !both.has_asked_all => self.record_absence(key).await?,
+                    Current::Absent => {}
+                    Current::Item(_) => was_present = true,
+                }
             }
-        }
-        self.gate.confirm(era).await?;
-        let (began, now) = (Instant::now(), self.gate.engine.context.now());
-        let replies = self.on_nodes(key, ops).await;
+            self.gate.confirm(era).await?;
+            let (began, now) = (Instant::now(), self.gate.engine.context.now());
+            let replies = self.on_nodes(key, ops).await;
+            // If the nodes have just lost the key, it would come back from the old server.
+            if is_repeat || !was_present || !have_only_missed(ops, &replies) {
+                break (began, now, replies);
+            }
+            is_repeat = true;
+        };
         if replies.iter().all(|reply| matches!(reply, Reply::Failed(NO_NODE | NO_MAJORITY))) {
             return Ok(replies);
         }

@@ -165,7 +165,7 @@ fn play(seed: u64, network: Network, evicts: bool) -> (Vec<Call>, Model) {
 
 /// `SHUFFLES` sets the number of seeds.
 fn check_seeds(network: Network, evicts: bool) {
-    let seeds = std::env::var("SHUFFLES").map_or(20_000, |count| count.parse().unwrap());
+    let seeds = std::env::var("SHUFFLES").map_or(40_000, |count| count.parse().unwrap());
     let is_wrong = |&seed: &u64| {
         let (calls, model) = play(seed, network, evicts);
         let is_right = is_linearizable(&calls, 0, model);
