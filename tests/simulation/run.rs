@@ -2,6 +2,7 @@
 
 use std::cell::{Cell, RefCell};
 use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
 use std::rc::Rc;
 use std::sync::Once;
 use std::time::Duration;
@@ -27,6 +28,11 @@ use crate::old_server::OldServer;
 use crate::plan::{NODES, Plan};
 use crate::random::Random;
 use crate::workload::Workload;
+
+/// How long a sidecar takes to start.
+const START: Duration = Duration::from_secs(2);
+/// `memquorum mark migration`
+const MIGRATION_MARK: &str = "bWVtcXVvcnVtIG1hcmsgbWlncmF0aW9u";
 
 thread_local! {
     /// Tokio catches a task's panic, so the hook leaves it here.
@@ -137,6 +143,7 @@ fn note_possible_losses(Director { plan, history, .. }: &mut Director) {
         Crawler::On => Vec::new(),
         _ => unindexed_writes(history),
     };
+    history.losses.extend(lost_migration_marks(history, plan));
     let History { calls, absences, evictions, losses, .. } = history;
     let mut note = |key: &String, at| {
         evictions.entry(key.clone()).or_default().push(Eviction { at, node: None });
@@ -169,6 +176,20 @@ fn note_possible_losses(Director { plan, history, .. }: &mut Director) {
     for write in writes().filter(|write| write.falls_in(losses)) {
         note(&write.key, write.end.time);
     }
+}
+
+/// Only a running sidecar can put back the mark of a migration that a majority has lost.
+fn lost_migration_marks(history: &History, plan: &Plan) -> Vec<Range<Duration>> {
+    let is_lost = |&at: &Duration| {
+        let is_starting = |sidecar| {
+            let mut stops = history.stops.iter().filter(|stop| stop.0 == sidecar);
+            stops.any(|stop| (stop.1..stop.1 + START).contains(&at))
+        };
+        (0..plan.sidecars).all(is_starting)
+            && history.absences.iter().any(|absence| absence.out().contains(&at))
+    };
+    let evictions = history.evictions.get(MIGRATION_MARK).into_iter().flatten();
+    evictions.map(|eviction| eviction.at).filter(is_lost).map(|at| at..at + START).collect()
 }
 
 /// The key index lacks what a sidecar wrote just before it stopped, or since it last had a majority

@@ -81,8 +81,13 @@ fn may_be_slow(call: &Call, history: &History) -> bool {
         && (history.refusals.iter().any(|at| lately.contains(at))
             || is_resizing(call, history)
             || call.falls_in(&history.switches));
+    // A key that is left on one replica is waited for, in case its write is still under way.
+    let is_held_up_twice = call.falls_in(&history.switches)
+        && history.refusals.iter().any(|at| lately.contains(at))
+        && history.absences.iter().any(|absence| call.falls_in(&[absence.out()]));
     call.paused
         || needs_slow_node
+        || is_held_up_twice
         || call.falls_in(&history.unserved)
         || awaits_set(call, history)
         || awaits_needed_node(call, history)
