@@ -3,6 +3,8 @@
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
+use crate::status::Latencies;
+
 /// Upper bounds of the latency buckets; a last bucket holds all that was slower.
 pub const LATENCY_BOUNDS: [Duration; 12] = {
     let micros: [u64; 12] =
@@ -15,6 +17,34 @@ pub const LATENCY_BOUNDS: [Duration; 12] = {
     }
     bounds
 };
+
+#[inline]
+fn bucket_of(took: Duration) -> usize {
+    LATENCY_BOUNDS.iter().take_while(|&&bound| took > bound).count()
+}
+
+/// Latencies that any thread may add to.
+#[derive(Debug, Default)]
+pub struct Histogram {
+    counts: [AtomicU64; LATENCY_BOUNDS.len() + 1],
+    nanos: AtomicU64,
+}
+
+impl Histogram {
+    #[inline]
+    pub fn note(&self, took: Duration) {
+        self.counts[bucket_of(took)].fetch_add(1, Relaxed);
+        self.nanos.fetch_add(took.as_nanos() as u64, Relaxed);
+    }
+
+    pub fn latencies(&self) -> Latencies {
+        Latencies {
+            bounds_seconds: LATENCY_BOUNDS.iter().map(Duration::as_secs_f64).collect(),
+            counts: self.counts.iter().map(|count| count.load(Relaxed)).collect(),
+            sum_seconds: Duration::from_nanos(self.nanos.load(Relaxed)).as_secs_f64(),
+        }
+    }
+}
 
 /// Declares a fieldless enum with `ALL` and a snake-case `name` for each variant.
 macro_rules! named {
@@ -69,6 +99,9 @@ named! {
         BytesRead = "read_bytes",
         BytesWritten = "written_bytes",
         BadRequest = "bad_requests",
+        SlowRequest = "slow_requests",
+        ValueTooLarge = "values_too_large",
+        ValueWithoutRoom = "values_without_room",
         MemoryWait = "client_memory_waits",
         MemoryStall = "client_memory_stalls",
         CoalescedRead = "coalesced_reads",
@@ -119,7 +152,7 @@ impl Meter {
     pub fn served(&self, command: Command, outcome: Outcome, took: Duration) {
         let counters = &self.commands[command as usize];
         counters.outcomes[outcome as usize].add(1);
-        counters.latency[LATENCY_BOUNDS.iter().take_while(|&&bound| took > bound).count()].add(1);
+        counters.latency[bucket_of(took)].add(1);
         counters.nanos.add(took.as_nanos() as u64);
     }
 

@@ -16,6 +16,7 @@ use crate::node::{Dialer, Member};
 use crate::pool::Pool;
 use crate::pool::engine::Engine;
 use crate::pool::membership::forget::{ForgetError, forget};
+use crate::protocol::Key;
 use crate::server::{Budget, Capacity, MemoryUse, Statistics, Worker};
 use crate::status::{ClusterStatus, HotKey};
 use crate::sync::lock;
@@ -148,7 +149,8 @@ impl Sidecar {
         self.budget.memory_use()
     }
 
-    pub fn hot_keys(&self) -> Vec<HotKey> {
-        self.hot.hot_keys()
+    /// `name` spells a key.
+    pub fn hot_keys(&self, name: impl Fn(&Key) -> String) -> Vec<HotKey> {
+        self.statistics.popular.hottest(self.pool.now(), name)
     }
 }

@@ -2,6 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
+use crate::protocol::Key;
+
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct ClusterStatus {
     /// Exactly the current members, by name.
@@ -45,6 +47,35 @@ pub struct NodeStatus {
     /// About how many keys its last refill could not name, and so did not copy.
     pub unindexed_keys: u64,
     pub counts: NodeCounts,
+    /// Absent while the node is down.
+    #[serde(default)]
+    pub memory: Option<NodeMemory>,
+    /// A sample of the round trips of requests, since this sidecar learned of the node.
+    #[serde(default)]
+    pub round_trips: Latencies,
+}
+
+/// From the node's own `stats`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct NodeMemory {
+    pub bytes: u64,
+    pub limit_bytes: u64,
+    pub items: u64,
+    /// Of items that had not expired, since the node started.
+    pub evictions: u64,
+    /// The shortest time for which an item had gone unused that it evicted in the last 5 minutes.
+    pub evicted_age_seconds: Option<u64>,
+    /// That is short enough for a warning.
+    pub evicts_young_items: bool,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Latencies {
+    /// The upper bound of each bucket but the last.
+    pub bounds_seconds: Vec<f64>,
+    /// For each bucket alone.
+    pub counts: Vec<u64>,
+    pub sum_seconds: f64,
 }
 
 /// Totals since this sidecar learned of the node.
@@ -140,8 +171,15 @@ pub struct CopyReport {
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct HotKey {
-    /// With bytes outside printable ASCII escaped.
+    /// With bytes outside printable ASCII escaped, or else its [`key_hash`].
     pub key: String,
     /// An estimate of its recent requests.
     pub requests: u64,
+    /// The same for the bytes of its values.
+    pub bytes: u64,
+}
+
+/// What stands for a key where its name may not be shown.
+pub fn key_hash(key: &Key) -> String {
+    format!("#{:016x}", key.digest())
 }

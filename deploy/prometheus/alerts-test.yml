@@ -165,3 +165,19 @@ tests:
       - {alertname: MemquorumOldServerStale, eval_time: 7m, exp_alerts: *stale}
       - {alertname: MemquorumOldServerStale, eval_time: 12m, exp_alerts: *stale}
       - {alertname: MemquorumOldServerStale, eval_time: 15m}
+
+  - name: a node that evicts young items is reported once, however many sidecars see it
+    interval: 1m
+    input_series:
+      - {series: 'memquorum_node_evicts_young_items{job="j",instance="a",node="o"}', values: 0 1 0}
+      - {series: 'memquorum_node_evicts_young_items{job="j",instance="b",node="o"}', values: 0 1 0}
+      - {series: 'memquorum_node_evicts_young_items{job="j",instance="b",node="p"}', values: 0x2}
+    alert_rule_test:
+      - {alertname: MemquorumNodeEvictsYoungItems, eval_time: 0m}
+      - alertname: MemquorumNodeEvictsYoungItems
+        eval_time: 1m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: j, node: o}
+            exp_annotations:
+              summary: o evicts items that were just in use, and needs more memory.
+      - {alertname: MemquorumNodeEvictsYoungItems, eval_time: 2m}

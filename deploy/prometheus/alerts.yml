@@ -101,6 +101,13 @@ groups:
         annotations:
           summary: "The last refill of {{ $labels.node }} left out about {{ $value }} keys."
 
+      # The sidecars show it for five minutes after the last such eviction.
+      - alert: MemquorumNodeEvictsYoungItems
+        expr: max by (job, node) (memquorum_node_evicts_young_items) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.node }} evicts items that were just in use, and needs more memory."
+
       # It stays stale until the next switch, so waiting changes nothing. The range outlasts a
       # change of sidecars.
       - alert: MemquorumOldServerStale

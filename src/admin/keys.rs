@@ -38,7 +38,11 @@ impl Admin {
         let worker = || self.worker.get_or_init(|| self.sidecar.worker());
         let serve_keys = self.settings.borrow().serve_keys;
         match route {
-            Route::Value(_) | Route::Hottest if !serve_keys => text(
+            Route::Hottest if !self.settings.borrow().shows_key_names() => text(
+                StatusCode::FORBIDDEN,
+                "this route shows users' keys; set admin.show_key_names or admin.serve_keys = true",
+            ),
+            Route::Value(_) if !serve_keys => text(
                 StatusCode::FORBIDDEN,
                 "this route shows users' data; set admin.serve_keys = true",
             ),
@@ -49,7 +53,9 @@ impl Admin {
                 value(worker().request(key, Op::Fetch(Fetch::default())).await)
             }
             Route::Copies(Some(key)) => json(&worker().inspect(key).await),
-            Route::Hottest => json(&self.sidecar.hot_keys()),
+            Route::Hottest => {
+                json(&self.sidecar.hot_keys(|key| key.as_bytes().escape_ascii().to_string()))
+            }
         }
     }
 }

@@ -13,7 +13,9 @@ use super::Report;
 use super::response::{Response, ok, text};
 use crate::metrics::{Command, Event, LATENCY_BOUNDS, Outcome, Totals};
 use crate::server::MemoryUse;
-use crate::status::{MigrationState, MigrationStatus, NodeState, NodeStatus, OldServerStatus};
+use crate::status::{
+    MigrationState, MigrationStatus, NodeMemory, NodeState, NodeStatus, OldServerStatus,
+};
 
 pub fn respond(report: Report, totals: Totals, memory: MemoryUse) -> Response {
     let mut registry = Registry::with_prefix("memquorum");
@@ -68,6 +70,24 @@ impl Families<'_> {
         })
     }
 
+    /// Each has a label, its counts in the buckets of [`LATENCY_BOUNDS`], and its sum.
+    fn histograms<'a>(
+        &mut self,
+        name: &str,
+        help: &str,
+        histograms: impl IntoIterator<Item = ((&'a str, &'a str), &'a [u64], f64)>,
+    ) -> fmt::Result {
+        let mut family = self.0.encode_descriptor(name, help, None, MetricType::Histogram)?;
+        histograms.into_iter().try_for_each(|(label, counts, sum)| {
+            let bounds = LATENCY_BOUNDS.iter().map(|bound| bound.as_secs_f64());
+            let buckets = Vec::from_iter(bounds.chain([f64::INFINITY]).zip(counts.to_vec()));
+            let count = counts.iter().sum();
+            family
+                .encode_family(&[label])?
+                .encode_histogram::<NoLabelSet>(sum, count, &buckets, None)
+        })
+    }
+
     fn one(&mut self, name: &str, help: &str, value: impl EncodeGaugeValue) -> fmt::Result {
         self.family(name, help, [([], value)])
     }
@@ -82,17 +102,11 @@ fn traffic(out: &mut Families, totals: &Totals) -> fmt::Result {
     });
     out.family("requests_total", "Requests served; a get counts once for each key.", requests)?;
 
-    let (name, help) = ("request_duration_seconds", "Time from a request to its reply.");
-    let mut latency = out.0.encode_descriptor(name, help, None, MetricType::Histogram)?;
-    for &command in Command::ALL {
+    let latencies = Command::ALL.iter().map(|&command| {
         let served = totals.command(command);
-        let bounds = LATENCY_BOUNDS.iter().map(|bound| bound.as_secs_f64()).chain([f64::INFINITY]);
-        let buckets: Vec<_> = bounds.zip(served.latency).collect();
-        let (sum, count) = (served.time.as_secs_f64(), served.latency.iter().sum());
-        latency
-            .encode_family(&[("command", command.name())])?
-            .encode_histogram::<NoLabelSet>(sum, count, &buckets, None)?;
-    }
+        (("command", command.name()), &served.latency[..], served.time.as_secs_f64())
+    });
+    out.histograms("request_duration_seconds", "Time from a request to its reply.", latencies)?;
 
     out.one("connections", "Clients connected.", totals.open_connections())?;
     Event::ALL.iter().try_for_each(|&event| {
@@ -108,6 +122,9 @@ fn meaning(event: Event) -> &'static str {
         Event::BytesRead => "Bytes received from clients.",
         Event::BytesWritten => "Bytes sent to clients.",
         Event::BadRequest => "Malformed or unknown commands.",
+        Event::SlowRequest => "Requests that took over a quarter of a second.",
+        Event::ValueTooLarge => "Values refused for being larger than the nodes take.",
+        Event::ValueWithoutRoom => "Values refused because a node or the sidecar had no memory.",
         Event::MemoryWait => "Times that a client had to wait its turn for memory.",
         Event::MemoryStall => "Stalled clients whose memory was taken back for others.",
         Event::CoalescedRead => "Reads that shared another read's fetch.",
@@ -142,6 +159,11 @@ fn nodes(out: &mut Families, nodes: &[NodeStatus]) -> fmt::Result {
 
     let probed = nodes.iter().filter_map(|n| Some(([("node", &*n.name)], n.latency_seconds?)));
     out.family("node_latency_seconds", "The round trip of the last probe.", probed)?;
+    let round_trips = nodes.iter().map(|NodeStatus { name, round_trips, .. }| {
+        (("node", &**name), &round_trips.counts[..], round_trips.sum_seconds)
+    });
+    out.histograms("node_round_trip_seconds", "A sample of requests' round trips.", round_trips)?;
+    node_memory(out, nodes)?;
 
     let mut each = |name, help, value: fn(&NodeStatus) -> u64| {
         out.family(name, help, nodes.iter().map(|node| ([("node", &*node.name)], value(node))))
@@ -156,6 +178,23 @@ fn nodes(out: &mut Families, nodes: &[NodeStatus]) -> fmt::Result {
     })?;
     each("node_conflicts_total", "Conditional writes that lost a race.", |n| n.counts.conflicts)?;
     each("node_missed_writes_total", "Writes that the node missed.", |n| n.counts.missed_writes)
+}
+
+fn node_memory(out: &mut Families, nodes: &[NodeStatus]) -> fmt::Result {
+    let mut each = |name, help, value: fn(NodeMemory) -> Option<u64>| {
+        let known = nodes.iter().filter_map(|n| Some(([("node", &*n.name)], value(n.memory?)?)));
+        out.family(name, help, known)
+    };
+    each("node_memory_bytes", "What the node's items take.", |it| Some(it.bytes))?;
+    each("node_memory_limit_bytes", "What they may take.", |it| Some(it.limit_bytes))?;
+    each("node_items", "Items on the node.", |it| Some(it.items))?;
+    each("node_evictions_total", "Unexpired items that it evicted.", |it| Some(it.evictions))?;
+    each("node_evicted_age_seconds", "The shortest idle time of lately evicted items.", |it| {
+        it.evicted_age_seconds
+    })?;
+    each("node_evicts_young_items", "1 while /status warns of that.", |it| {
+        Some(it.evicts_young_items.into())
+    })
 }
 
 fn migration(out: &mut Families, status: &MigrationStatus) -> fmt::Result {

@@ -4,8 +4,8 @@ use serde::{Deserialize, Serialize};
 
 use super::Admin;
 use crate::discovery::SourceStatus;
-use crate::metrics::{Command, Outcome, Totals};
-use crate::status::ClusterStatus;
+use crate::metrics::{Command, Event, Outcome, Totals};
+use crate::status::{ClusterStatus, HotKey, key_hash};
 
 const EMBEDDED_WARNING: &str = "no nodes are configured, so embedded nodes hold the data: no other \
                                 sidecar shares it, and it dies with this process; name real nodes \
@@ -23,6 +23,11 @@ pub struct Report {
     /// Why the last reload was refused.
     pub reload_error: Option<String>,
     pub serve_keys: bool,
+    /// Whether `/hot-keys` has the names that `hot_keys` lacks.
+    #[serde(default)]
+    pub show_key_names: bool,
+    #[serde(default)]
+    pub hot_keys: Vec<HotKey>,
     pub uptime_seconds: f64,
     pub version: String,
 }
@@ -35,6 +40,8 @@ pub struct Traffic {
     pub errors: u64,
     pub get_hits: u64,
     pub get_misses: u64,
+    #[serde(default)]
+    pub refused_values: u64,
 }
 
 impl Admin {
@@ -59,9 +66,13 @@ impl Admin {
                 errors: commands().map(|command| command.ended(Outcome::Error)).sum(),
                 get_hits: totals.command(Command::Get).ended(Outcome::Hit),
                 get_misses: totals.command(Command::Get).ended(Outcome::Miss),
+                refused_values: totals.event(Event::ValueTooLarge)
+                    + totals.event(Event::ValueWithoutRoom),
             },
             reload_error,
             serve_keys: self.settings.borrow().serve_keys,
+            show_key_names: self.settings.borrow().shows_key_names(),
+            hot_keys: self.sidecar.hot_keys(key_hash),
             uptime_seconds: self.started.elapsed().as_millis() as f64 / 1e3,
             version: env!("CARGO_PKG_VERSION").into(),
         }

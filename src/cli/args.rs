@@ -17,6 +17,7 @@ Examples:
   memquorum                                  Try it on three embedded nodes
   memquorum --node a --node b --node c:11311 Replicate to three memcached nodes
   memquorum --config memquorum.toml          Take every setting from a file
+  memquorum -c memquorum.toml --replace      Take the place of the running sidecar
   memquorum check-config memquorum.toml      Check that file and print the settings
   memquorum status                           List the nodes of a running sidecar
   memquorum status --wait 10m                Wait until every node is up
@@ -38,6 +39,9 @@ Exit codes:
 pub struct Args {
     #[command(subcommand)]
     pub command: Option<Command>,
+    /// Take over the sockets and the clients of the sidecar that has the same listen address
+    #[arg(long)]
+    pub replace: bool,
     #[command(flatten)]
     pub flags: Flags,
 }

@@ -1,6 +1,7 @@
 //! The command line.
 
 mod args;
+mod inspect;
 mod manual;
 mod migrate;
 mod query;
@@ -46,14 +47,14 @@ pub fn main() -> ExitCode {
     }
 }
 
-fn run(Args { command, mut flags }: Args) -> Result<(), Failure> {
+fn run(Args { command, replace, mut flags }: Args) -> Result<(), Failure> {
     let runtime = daemon::runtime()?;
     let outcome = runtime.block_on(async {
         match command {
             None => {
                 // Caught before anything slow, since until then a SIGHUP would kill the process.
                 let signals = daemon::Signals::catch()?;
-                daemon::run(flags.config()?, || flags.config(), signals).await?;
+                daemon::run(flags.config()?, || flags.config(), replace, signals).await?;
             }
             Some(Command::CheckConfig { file }) => {
                 flags.config = Some(file.or(flags.config).ok_or(Failure::NoFile)?);

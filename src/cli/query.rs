@@ -15,8 +15,8 @@ use percent_encoding::{NON_ALPHANUMERIC, percent_encode};
 use serde::de::DeserializeOwned;
 use tokio::time::{Instant, sleep, timeout};
 
-use super::print;
-use super::table::{printable, table};
+use super::table::{cell, printable, seconds, table};
+use super::{inspect, print};
 use crate::admin::Report;
 use crate::causes;
 use crate::node::Address;
@@ -71,8 +71,7 @@ fn is_all_up(report: &Report, waited: Duration) -> bool {
 
 pub async fn inspect(address: &Address, json: bool, key: &Key) -> io::Result<()> {
     let path = format!("/copies/{}", percent_encode(key.as_bytes(), NON_ALPHANUMERIC));
-    let heads = ["NODE", "COPY", "NEWEST", "VERSION", "CAS", "FLAGS", "BYTES", "TTL"];
-    show(address, json, &path, |copies: &Vec<_>| table(heads, copies.iter().map(copy_row))).await?;
+    show(address, json, &path, |copies: &Vec<CopyReport>| inspect::describe(key, copies)).await?;
     Ok(())
 }
 
@@ -137,7 +136,27 @@ fn describe(report: &Report) -> String {
     notes.extend(cluster.migration.iter().flat_map(migration_notes));
     notes.extend(cluster.warnings.iter().map(|warning| format!("warning: {warning}")));
     let notes: String = notes.iter().map(|note| printable(note) + "\n").collect();
-    format!("{}\n{notes}", table(heads, cluster.nodes.iter().map(node_row)))
+    let memory_heads = ["NODE", "MEMORY", "LIMIT", "ITEMS", "EVICTIONS", "EVICTED AFTER"];
+    let memory: Vec<_> = cluster.nodes.iter().filter_map(memory_row).collect();
+    let memory = if memory.is_empty() {
+        String::new()
+    } else {
+        table(memory_heads, memory.into_iter()) + "\n"
+    };
+    format!("{}\n{memory}{notes}", table(heads, cluster.nodes.iter().map(node_row)))
+}
+
+fn memory_row(node: &NodeStatus) -> Option<[String; 6]> {
+    let memory = node.memory.as_ref()?;
+    let mebibytes = |bytes: u64| format!("{:.1}MiB", bytes as f64 / f64::from(1 << 20));
+    Some([
+        node.name.clone(),
+        mebibytes(memory.bytes),
+        mebibytes(memory.limit_bytes),
+        memory.items.to_string(),
+        memory.evictions.to_string(),
+        cell(memory.evicted_age_seconds.map(seconds)),
+    ])
 }
 
 fn migration_notes(migration: &MigrationStatus) -> impl Iterator<Item = String> {
@@ -161,15 +180,6 @@ fn migration_notes(migration: &MigrationStatus) -> impl Iterator<Item = String> 
     [state].into_iter().chain(migration.old_servers.iter().map(server))
 }
 
-fn cell(value: Option<impl ToString>) -> String {
-    value.map_or_else(|| "-".into(), |value| value.to_string())
-}
-
-fn seconds(count: u64) -> String {
-    // The two largest units say enough.
-    format_duration(Duration::from_secs(count)).to_string().split(' ').take(2).collect()
-}
-
 fn node_row(node: &NodeStatus) -> [String; 9] {
     [
         node.name.clone(),
@@ -181,18 +191,5 @@ fn node_row(node: &NodeStatus) -> [String; 9] {
         node.backlog.to_string(),
         cell(node.version.as_ref()),
         node.reason.clone().unwrap_or_default(),
-    ]
-}
-
-fn copy_row(copy: &CopyReport) -> [String; 8] {
-    [
-        copy.node.clone(),
-        copy.state.clone(),
-        if copy.newest { "yes" } else { "no" }.into(),
-        cell(copy.version.as_ref()),
-        cell(copy.cas),
-        cell(copy.flags),
-        cell(copy.size),
-        cell(copy.ttl.map(|ttl| seconds(ttl.into()))),
     ]
 }

@@ -1,5 +1,9 @@
 //! Text in aligned columns, for a terminal.
 
+use std::time::Duration;
+
+use humantime::format_duration;
+
 /// Escapes what a terminal would act on, since nodes and sources supply some of the text.
 pub fn printable(text: &str) -> String {
     let escape = |c: char| if c.is_control() { c.escape_default().to_string() } else { c.into() };
@@ -17,6 +21,15 @@ pub fn table<const N: usize>(heads: [&str; N], rows: impl Iterator<Item = [Strin
         format!("{}\n", cells.collect::<String>().trim_end())
     };
     rows.iter().map(line).collect()
+}
+
+pub fn cell(value: Option<impl ToString>) -> String {
+    value.map_or_else(|| "-".into(), |value| value.to_string())
+}
+
+pub fn seconds(count: u64) -> String {
+    // The two largest units say enough.
+    format_duration(Duration::from_secs(count)).to_string().split(' ').take(2).collect()
 }
 
 #[cfg(test)]

@@ -136,6 +136,7 @@ pub struct Admin {
     #[serde(deserialize_with = "admin_address")]
     pub listen: Address,
     pub serve_keys: bool,
+    pub show_key_names: bool,
     /// DNS names by which the routes about keys may be asked for.
     #[serde(deserialize_with = "hosts")]
     pub allowed_hosts: Vec<String>,
@@ -144,12 +145,16 @@ pub struct Admin {
 impl Default for Admin {
     fn default() -> Self {
         let listen = Address::loopback(Self::DEFAULT_PORT);
-        Self { listen, serve_keys: false, allowed_hosts: Vec::new() }
+        Self { listen, serve_keys: false, show_key_names: false, allowed_hosts: Vec::new() }
     }
 }
 
 impl Admin {
     pub const DEFAULT_PORT: u16 = 11280;
+
+    pub fn shows_key_names(&self) -> bool {
+        self.show_key_names || self.serve_keys
+    }
 
     pub fn address(text: &str) -> Result<Address, String> {
         local_address(text, Self::DEFAULT_PORT)

@@ -18,7 +18,6 @@ pub fn draft(root: &Field) -> Result<Draft> {
     let auth = root.get("auth").optional(Field::read::<AuthTable>)?;
     config.auth = auth.map(|it| Auth { username: it.username, password_file: it.password_file });
     config.sources = root.get("source").optional(source::read_all)?.unwrap_or_default();
-    config.engine.count_keys = config.admin.serve_keys;
     // With TLS to the nodes turned off, the rest of its table need not be valid.
     config.engine.origin_ca_file = root.get("tls.ca_file").string().map(PathBuf::from);
 

@@ -41,9 +41,6 @@ pub struct Settings {
     /// The most value bytes that a sweep copies in a second.
     #[serde(rename = "recovery.bytes_per_second", with = "Size::<1024>")]
     pub sweep_bytes_per_second: u64,
-    /// Whether the hottest keys are counted.
-    #[serde(skip)]
-    pub count_keys: bool,
     /// Whether clients may list every key.
     #[serde(rename = "clients.list_keys")]
     pub list_keys: bool,
@@ -73,7 +70,6 @@ impl Default for Settings {
             discovery_interval: Duration::from_secs(10),
             sweep_keys_per_second: 100_000,
             sweep_bytes_per_second: 64 << 20,
-            count_keys: false,
             list_keys: true,
             client_memory: 64 << 20,
             near_cache: None,

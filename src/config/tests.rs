@@ -15,7 +15,7 @@ replication.reads = "one"
 replication.writes = "majority"
 replication.require_majority = false
 replication.timeout = "250 ms"
-admin = { listen = "localhost", serve_keys = true, allowed_hosts = ["Cache.example.com"] }
+admin = { listen = "localhost", serve_keys = true, show_key_names = true, allowed_hosts = ["Cache.example.com"] }
 log = { format = "json", level = "DEBUG" }
 clients = { list_keys = false, max_memory = "8MiB" }
 health.interval = "2s"
@@ -123,6 +123,7 @@ fn every_key_reaches_its_setting() {
         admin: Admin {
             listen: address("localhost:11280"),
             serve_keys: true,
+            show_key_names: true,
             allowed_hosts: vec!["cache.example.com".into()],
         },
         log: Log { format: LogFormat::Json, level: LogLevel::Debug },
@@ -145,7 +146,6 @@ fn every_key_reaches_its_setting() {
             discovery_interval: s(60),
             sweep_keys_per_second: 500,
             sweep_bytes_per_second: 1_500_000,
-            count_keys: true,
             list_keys: false,
             client_memory: 8 << 20,
             origin_ca_file: None,
@@ -270,7 +270,6 @@ fn an_error_names_the_file_the_line_the_key_and_what_is_allowed() {
         ("health = ['5s']", "1: health", "a table of interval"),
         ("'health.interval' = '5s'", "1: health.interval", "unknown key"),
         ("'*'.zone = 'a'", "1: *", "unknown key"),
-        ("count_keys = true", "1: count_keys", "unknown key"),
         (&format!("{loader}ttl = '10ms'"), "4: loader.ttl", "from \"1s\""),
         ("threads = 1\nthreads = 2", "2: not valid TOML", "`threads = 2`"),
         ("[health]\ninterval = 5s", "2: not valid TOML", "`interval = 5s`"),

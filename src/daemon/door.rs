@@ -6,12 +6,14 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use socket2::Socket;
 use tracing::warn;
 
-use super::listener::{Accepted, Listener};
-use super::threads::Threads;
+use super::listener::Listener;
+use super::threads::{OpenClient, Threads};
 use crate::config::Config;
 use crate::metrics::{Event, Meter};
+use crate::server::Progress;
 
 /// What memcached tells a client that it has no room for.
 const REFUSAL: &[u8] = b"ERROR Too many open connections\r\n";
@@ -61,24 +63,21 @@ impl Door {
         self.max_connections.get().min(self.open_files - ours.min(self.open_files / 2))
     }
 
-    pub async fn admit_from(&self, listener: Listener, threads: &Threads) {
+    pub async fn admit_from(&self, listener: &Listener, threads: &Threads) {
         loop {
-            let client = listener.accept().await;
+            let socket = listener.accept().await;
             let limit = self.limit(threads);
             if threads.connections() < limit {
-                threads.hand_over(client);
+                threads.admit(OpenClient { socket, progress: Progress::default() });
             } else {
-                self.refuse(client, limit);
+                self.refuse(socket, limit);
             }
         }
     }
 
-    fn refuse(&self, client: Accepted, limit: usize) {
+    fn refuse(&self, mut socket: Socket, limit: usize) {
         self.meter.count(Event::ConnectionRejected);
-        let _ = match client {
-            Accepted::Tcp(mut socket) => socket.write(REFUSAL),
-            Accepted::Unix(mut socket) => socket.write(REFUSAL),
-        };
+        let _ = socket.write(REFUSAL);
         if self.reported.get().is_none_or(|then| then.elapsed() >= REPORT_EVERY) {
             self.reported.set(Some(Instant::now()));
             let remedy = if limit < self.max_connections.get() {

@@ -2,43 +2,71 @@
 
 use std::io::{self, ErrorKind};
 use std::net::{SocketAddr, ToSocketAddrs};
+use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::fs::FileTypeExt;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::time::Duration;
 use std::{fmt, fs};
 
-use socket2::{Domain, SockAddr, SockRef, Socket, Type};
+use socket2::{SockAddr, Socket, Type};
 use tokio::net::{TcpListener, UnixListener};
 use tracing::warn;
 
 use crate::config::Listen;
-use crate::node::Address;
 
 /// The kernel lowers this to its own limit.
 const BACKLOG: i32 = 65_535;
 const PAUSE_AFTER_ERROR: Duration = Duration::from_millis(50);
 
-pub enum Listener {
-    Tcp(TcpListener, SocketAddr),
-    Unix(UnixListener, PathBuf),
+enum Accepting {
+    Tcp(TcpListener),
+    Unix(UnixListener),
 }
 
-/// A connection in non-blocking mode that belongs to no runtime, so that any thread can take it.
-pub enum Accepted {
-    Tcp(std::net::TcpStream),
-    Unix(std::os::unix::net::UnixStream),
+pub struct Listener {
+    socket: Accepting,
+    pub address: SockAddr,
+    /// A sidecar made it, and not systemd. So the last sidecar removes its file, if it has one.
+    pub is_ours: bool,
+}
+
+/// The sockets that an address of the config file stands for, whether or not this host has them.
+pub fn resolve(listen: &Listen) -> io::Result<Vec<SockAddr>> {
+    let address = match listen {
+        Listen::Unix(path) => return Ok(vec![SockAddr::unix(path)?]),
+        Listen::Tcp(address) => address,
+    };
+    let mut sockets: Vec<SocketAddr> =
+        Listen::known_ips(address).into_iter().map(|ip| (ip, address.port).into()).collect();
+    if sockets.is_empty() {
+        sockets.extend((&*address.host, address.port).to_socket_addrs()?);
+    }
+    sockets.sort();
+    sockets.dedup();
+    Ok(sockets.into_iter().map(SockAddr::from).collect())
 }
 
 impl Listener {
+    /// Takes a socket that is already listening.
+    pub fn new(socket: Socket, is_ours: bool) -> io::Result<Self> {
+        socket.set_nonblocking(true)?;
+        let address = socket.local_addr()?;
+        let socket = match address.is_unix() {
+            true => Accepting::Unix(UnixListener::from_std(socket.into())?),
+            false => Accepting::Tcp(TcpListener::from_std(socket.into())?),
+        };
+        Ok(Self { socket, address, is_ours })
+    }
+
     /// `setting` names the flag and the key that an operator can move these addresses with.
-    pub fn bind_all(addresses: &[Listen], setting: &str) -> io::Result<Vec<Self>> {
+    pub fn open_all(
+        addresses: &[Listen],
+        setting: &str,
+        inherited: &mut Vec<Self>,
+    ) -> io::Result<Vec<Self>> {
         let mut listeners = Vec::new();
         for listen in addresses {
-            let bound = match listen {
-                Listen::Tcp(address) => Self::tcp(address, addresses),
-                Listen::Unix(path) => Self::unix(path).map(|listener| vec![listener]),
-            };
-            listeners.extend(bound.map_err(|error| {
+            listeners.extend(Self::open_each(listen, addresses, inherited).map_err(|error| {
                 let advice = format!("choose another address with {setting}");
                 io::Error::new(
                     error.kind(),
@@ -47,7 +75,8 @@ impl Listener {
             })?);
         }
         for listener in &listeners {
-            if matches!(listener, Self::Tcp(_, at) if !at.ip().to_canonical().is_loopback()) {
+            if listener.address.as_socket().is_some_and(|at| !at.ip().to_canonical().is_loopback())
+            {
                 warn!(
                     "{listener} is open to other hosts, and there is no authentication; \
                      keep it behind a firewall, or move it to loopback with {setting}"
@@ -58,29 +87,18 @@ impl Listener {
     }
 
     /// Listens on each address of the name that this host has.
-    fn tcp(address: &Address, all: &[Listen]) -> io::Result<Vec<Self>> {
+    fn open_each(
+        listen: &Listen,
+        all: &[Listen],
+        inherited: &mut Vec<Self>,
+    ) -> io::Result<Vec<Self>> {
         // `[::]` takes IPv4 clients too, unless another listener wants the port.
-        let shares_port =
-            |other: &&Listen| matches!(other, Listen::Tcp(o) if o.port == address.port);
-        let only_v6 = all.iter().filter(shares_port).count() > 1;
-        let bind = |at: SocketAddr| {
-            let socket = Socket::new(Domain::for_address(at), Type::STREAM, None)?;
-            socket.set_reuse_address(true)?;
-            if at.is_ipv6() {
-                socket.set_only_v6(only_v6)?;
-            }
-            TcpListener::from_std(listen(socket, &at.into())?.into()).map(|tcp| Self::Tcp(tcp, at))
-        };
-        let mut sockets: Vec<SocketAddr> =
-            Listen::known_ips(address).into_iter().map(|ip| (ip, address.port).into()).collect();
-        if sockets.is_empty() {
-            sockets.extend((&*address.host, address.port).to_socket_addrs()?);
-        }
-        sockets.sort();
-        sockets.dedup();
+        let port =
+            |listen: &Listen| if let Listen::Tcp(at) = listen { Some(at.port) } else { None };
+        let only_v6 = all.iter().filter(|other| port(other) == port(listen)).count() > 1;
         let (mut listeners, mut failure) = (Vec::new(), ErrorKind::AddrNotAvailable.into());
-        for at in sockets {
-            match bind(at) {
+        for address in resolve(listen)? {
+            match Self::open(&address, only_v6, inherited) {
                 Ok(listener) => listeners.push(listener),
                 Err(error) if error.kind() == ErrorKind::AddrInUse => return Err(error),
                 Err(error) => failure = error,
@@ -89,25 +107,28 @@ impl Listener {
         if listeners.is_empty() { Err(failure) } else { Ok(listeners) }
     }
 
-    fn unix(path: &Path) -> io::Result<Self> {
-        let address = SockAddr::unix(path)?;
-        if let Ok(existing) = fs::symlink_metadata(path) {
-            if !existing.file_type().is_socket() {
-                return Err(io::Error::other("a file that is not a socket is in the way"));
-            }
-            // A process that was killed leaves its socket file behind, with nobody listening.
-            let probe = Socket::new(Domain::UNIX, Type::STREAM, None)?;
-            probe.set_nonblocking(true)?;
-            if probe.connect(&address).is_err_and(|e| e.kind() == ErrorKind::ConnectionRefused) {
-                fs::remove_file(path)?;
-            }
+    /// Takes the listener for this address out of `inherited`, or else makes one.
+    pub fn open(address: &SockAddr, only_v6: bool, inherited: &mut Vec<Self>) -> io::Result<Self> {
+        // It may have come both from systemd and from the last sidecar.
+        let same = Vec::from_iter(inherited.extract_if(.., |other| other.address == *address));
+        if let Some(listener) = same.into_iter().next() {
+            return Ok(listener);
         }
-        let socket = listen(Socket::new(Domain::UNIX, Type::STREAM, None)?, &address)?;
-        Ok(Self::Unix(UnixListener::from_std(socket.into())?, path.to_owned()))
+        let socket = Socket::new(address.domain(), Type::STREAM, None)?;
+        if let Some(path) = address.as_pathname() {
+            clear_path(path, address)?;
+        } else if address.is_ipv6() {
+            socket.set_only_v6(only_v6)?;
+        }
+        socket.set_reuse_address(true)?;
+        socket.bind(address)?;
+        socket.listen(BACKLOG)?;
+        Self::new(socket, true)
     }
 
-    /// The next connection. Waits out a shortage of files or memory.
-    pub async fn accept(&self) -> Accepted {
+    /// The next connection, in non-blocking mode. It belongs to no runtime, so any thread can take
+    /// it. Waits out a shortage of files or memory.
+    pub async fn accept(&self) -> Socket {
         let mut reported = false;
         loop {
             match self.try_accept().await {
@@ -123,40 +144,56 @@ impl Listener {
         }
     }
 
-    async fn try_accept(&self) -> io::Result<Accepted> {
-        match self {
-            Self::Tcp(listener, _) => {
-                let (stream, _) = listener.accept().await?;
+    async fn try_accept(&self) -> io::Result<Socket> {
+        match &self.socket {
+            Accepting::Tcp(listener) => {
+                let socket = Socket::from(listener.accept().await?.0.into_std()?);
                 // These fail only if the client has left, which the first read will show.
-                let _ = stream.set_nodelay(true);
-                let _ = SockRef::from(&stream).set_keepalive(true);
-                stream.into_std().map(Accepted::Tcp)
+                let _ = socket.set_tcp_nodelay(true);
+                let _ = socket.set_keepalive(true);
+                Ok(socket)
             }
-            Self::Unix(listener, _) => listener.accept().await?.0.into_std().map(Accepted::Unix),
+            Accepting::Unix(listener) => Ok(listener.accept().await?.0.into_std()?.into()),
+        }
+    }
+
+    /// For a listener that no other process goes on with.
+    pub fn remove_file(&self) {
+        if let Some(path) = self.address.as_pathname().filter(|_| self.is_ours) {
+            let _ = fs::remove_file(path);
         }
     }
 }
 
-fn listen(socket: Socket, address: &SockAddr) -> io::Result<Socket> {
-    socket.bind(address)?;
-    socket.listen(BACKLOG)?;
-    socket.set_nonblocking(true)?;
-    Ok(socket)
+/// A process that was killed leaves its socket file behind, with nobody listening.
+fn clear_path(path: &Path, address: &SockAddr) -> io::Result<()> {
+    let Ok(existing) = fs::symlink_metadata(path) else { return Ok(()) };
+    if !existing.file_type().is_socket() {
+        return Err(io::Error::other("a file that is not a socket is in the way"));
+    }
+    let probe = Socket::new(address.domain(), Type::STREAM, None)?;
+    probe.set_nonblocking(true)?;
+    if probe.connect(address).is_err_and(|error| error.kind() == ErrorKind::ConnectionRefused) {
+        fs::remove_file(path)?;
+    }
+    Ok(())
+}
+
+impl AsFd for Listener {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        match &self.socket {
+            Accepting::Tcp(listener) => listener.as_fd(),
+            Accepting::Unix(listener) => listener.as_fd(),
+        }
+    }
 }
 
 impl fmt::Display for Listener {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Tcp(_, address) => address.fmt(f),
-            Self::Unix(_, path) => write!(f, "unix:{}", path.display()),
-        }
-    }
-}
-
-impl Drop for Listener {
-    fn drop(&mut self) {
-        if let Self::Unix(_, path) = self {
-            let _ = fs::remove_file(path);
+        match (self.address.as_socket(), self.address.as_pathname()) {
+            (Some(address), _) => address.fmt(f),
+            (_, Some(path)) => write!(f, "unix:{}", path.display()),
+            _ => f.write_str("the socket for --replace"),
         }
     }
 }

@@ -4,13 +4,17 @@
 //! the sources, serves the admin port and takes signals.
 
 mod door;
+mod hand_over;
 mod listener;
 mod logging;
 mod reload;
 mod signals;
+mod sockets;
+mod stop;
 mod threads;
 mod turns;
 
+use std::cell::Cell;
 use std::error::Error;
 use std::io;
 use std::rc::Rc;
@@ -20,7 +24,7 @@ use std::time::Duration;
 use futures_util::future::join_all;
 use tokio::net::TcpStream;
 use tokio::task::spawn_local;
-use tokio::time::{Instant, sleep, timeout, timeout_at};
+use tokio::time::{Instant, timeout, timeout_at};
 use tracing::{error, info, warn};
 
 pub use signals::Signals;
@@ -28,29 +32,29 @@ pub use threads::runtime;
 
 use crate::admin::Admin;
 use crate::clock::Clock;
-use crate::config::{self, Config, Listen, Source};
+use crate::config::{self, Config, Source};
 use crate::discovery::Discovery;
 use crate::embedded;
-use crate::node::{Dialer, TcpDialer, is_reading_lists};
+use crate::node::{Dialer, TcpDialer};
 use crate::server::Capacity;
 use crate::sidecar::Sidecar;
-use crate::timing::INDEX_WINDOW;
 use door::Door;
-use listener::{Accepted, Listener};
+use hand_over::{Inheritance, Predecessor, READY_WAIT, Successor};
+use listener::Listener;
 use logging::Logging;
 use signals::Order;
+use sockets::Sockets;
+use stop::{stop, until};
 use threads::Threads;
 
 const EMBEDDED_NODES: usize = 3;
 const EMBEDDED_BYTES_EACH: usize = 32 << 20;
 /// How long clients wait at start-up for the sources, and then again for the nodes.
 const START_WAIT: Duration = Duration::from_secs(3);
-/// How long a stopping sidecar goes on replaying missed writes.
-const RECOVERY_WAIT: Duration = Duration::from_secs(2);
 
 struct Daemon {
     sidecar: Sidecar,
-    threads: Threads,
+    threads: Rc<Threads>,
     door: Rc<Door>,
     discovery: Rc<Discovery>,
     admin: Rc<Admin>,
@@ -58,53 +62,75 @@ struct Daemon {
     logging: Logging,
     /// What stands in for the sources where the nodes are embedded.
     embedded: Option<Source>,
+    /// A successor holds the listeners, and is getting ready.
+    is_offered: Cell<bool>,
 }
 
-/// Serves until told to stop. `reread` gives the settings for a reload.
+/// Serves until it is told to stop or is replaced. `reread` gives the settings for a reload.
 pub async fn run(
     mut config: Config,
     reread: impl Fn() -> Result<Config, config::Error>,
+    replaces: bool,
     mut signals: Signals,
 ) -> io::Result<()> {
     let logging = Logging::start(config.log);
     let open_files = door::raise_open_files();
-    let clients = Listener::bind_all(&config.listen, "--listen or the key `listen`")?;
-    let admin = [Listen::Tcp(config.admin.listen.clone())];
-    let admin = Listener::bind_all(&admin, "--admin-listen or the key `admin.listen`")?;
-
+    let Inheritance { listeners, predecessor } = tokio::select! {
+        inheritance = Inheritance::take(replaces.then_some(&config.listen)) => inheritance?,
+        () = signals.stop() => return Ok(()),
+    };
+    let sockets = Sockets::open(&config, listeners)?;
     let daemon = Daemon::start(&config, logging, open_files)?;
-    for listener in admin {
-        spawn_local(serve_admin(listener, Rc::clone(&daemon.admin)));
-    }
-
-    let mut serving = Box::pin(daemon.serve(clients, config.admin.listen.to_string()));
-    loop {
+    if predecessor.as_ref().is_some_and(|predecessor| predecessor.is_serving) {
         tokio::select! {
-            () = &mut serving => break,
+            ready = daemon.get_ready() => ready?,
+            () = signals.stop() => return Ok(()),
+        }
+    }
+    let admin = spawn_local(serve_admin(Rc::clone(&sockets.admin), Rc::clone(&daemon.admin)));
+
+    let mut serving =
+        Box::pin(daemon.serve(&sockets, predecessor, config.admin.listen.to_string()));
+    let mut successor = loop {
+        tokio::select! {
+            successor = &mut serving => break Some(successor),
             () = daemon.threads.died() => return Err(io::Error::other("a thread has died")),
             order = signals.next() => match order {
                 Order::Reload => daemon.reload(&mut config, reread()),
-                Order::Stop => break,
+                Order::Stop => break None,
             },
         }
-    }
-    // This closes the listeners, so that a successor can have them while the rest drains.
+    };
     drop(serving);
+    if successor.is_none() {
+        daemon.admin.set_serving(false);
+        let stored = Successor::under_systemd(&sockets.all()).await;
+        successor =
+            stored.inspect_err(|why| warn!("systemd keeps no sockets: {why}")).ok().flatten();
+    }
+    if successor.is_some() {
+        admin.abort();
+    } else if !daemon.is_offered.get() {
+        sockets.clients.iter().for_each(Listener::remove_file);
+    }
+    // Another sidecar can have the clients' addresses while this one finishes its work.
+    drop(sockets);
     tokio::select! {
-        () = daemon.drain(config.drain_timeout) => info!("stopped"),
+        () = stop(&daemon.sidecar, &daemon.threads, successor, config.drain_timeout) => info!("stopped"),
         () = signals.stop() => warn!("stopped at once by a second signal"),
     }
     Ok(())
 }
 
-async fn serve_admin(listener: Listener, admin: Rc<Admin>) {
-    loop {
-        if let Accepted::Tcp(socket) = listener.accept().await
-            && let Ok(stream) = TcpStream::from_std(socket)
-        {
-            admin.serve(stream);
+async fn serve_admin(listeners: Rc<[Listener]>, admin: Rc<Admin>) {
+    let serve = async |listener: &Listener| {
+        loop {
+            if let Ok(stream) = TcpStream::from_std(listener.accept().await.into()) {
+                admin.serve(stream);
+            }
         }
-    }
+    };
+    join_all(listeners.iter().map(serve)).await;
 }
 
 impl Daemon {
@@ -123,7 +149,7 @@ impl Daemon {
             (dialer.clone(), None)
         };
         let sidecar = Sidecar::new(config.engine.clone(), nodes, Clock::System, rand::random());
-        let threads = Threads::start(&sidecar, config.threads)?;
+        let threads = Rc::new(Threads::start(&sidecar, config.threads)?);
         let door = Rc::new(Door::new(sidecar.meter(), open_files));
         let discovery = Discovery::new(dialer.clone(), {
             let (sidecar, door) = (sidecar.clone(), Rc::clone(&door));
@@ -133,7 +159,18 @@ impl Daemon {
             }
         });
         let admin = Admin::new(sidecar.clone(), Rc::clone(&discovery), config.admin.clone());
-        let daemon = Self { sidecar, threads, door, discovery, admin, dialer, logging, embedded };
+        let is_offered = Cell::new(false);
+        let daemon = Self {
+            sidecar,
+            threads,
+            door,
+            discovery,
+            admin,
+            dialer,
+            logging,
+            embedded,
+            is_offered,
+        };
         daemon.configure(config);
         Ok(daemon)
     }
@@ -149,22 +186,55 @@ impl Daemon {
         self.discovery.configure(sources, config.engine.discovery_interval);
     }
 
-    /// Until the nodes have been tried, clients wait in the listeners' backlog.
-    async fn serve(&self, listeners: Vec<Listener>, admin: String) {
+    /// For a sidecar that is to take over from one that is serving.
+    async fn get_ready(&self) -> io::Result<()> {
+        let deadline = Instant::now() + READY_WAIT;
+        self.discovery.open(START_WAIT).await;
+        let has_started = timeout_at(deadline, self.sidecar.started()).await.is_ok();
+        if has_started && until(deadline, || self.sidecar.status().ready).await {
+            return Ok(());
+        }
+        Err(io::Error::other(format!(
+            "too few nodes answered within {READY_WAIT:?}, so the running sidecar was not replaced"
+        )))
+    }
+
+    /// Until the nodes have been tried, clients wait in the listeners' backlog. Ends when a
+    /// successor is ready.
+    async fn serve(
+        &self,
+        sockets: &Sockets,
+        predecessor: Option<Predecessor>,
+        admin: String,
+    ) -> Successor {
         self.discovery.open(START_WAIT).await;
         if timeout(START_WAIT, self.sidecar.started()).await.is_err() {
             warn!("some nodes have not answered yet; serving without them");
         }
         self.admin.set_serving(true);
         info!(
-            listen = %listeners.iter().map(Listener::to_string).collect::<Vec<_>>().join(","),
+            listen = %sockets.clients.iter().map(Listener::to_string).collect::<Vec<_>>().join(","),
             admin = %format_args!("http://{admin}/"),
             threads = self.threads.workers(),
             max_connections = self.door.limit(&self.threads),
             "memquorum {} is serving",
             env!("CARGO_PKG_VERSION"),
         );
-        join_all(listeners.into_iter().map(|each| self.door.admit_from(each, &self.threads))).await;
+        let admitting =
+            sockets.clients.iter().map(|each| self.door.admit_from(each, &self.threads));
+        let replaced = async {
+            if let Some(predecessor) = predecessor {
+                // A task of its own, so that it goes on if this sidecar is stopped meanwhile.
+                let threads = Rc::clone(&self.threads);
+                let _ = spawn_local(predecessor.relieve(move |client| threads.admit(client))).await;
+            }
+            let offering = |is_offered| self.is_offered.set(is_offered);
+            Successor::meet(&sockets.successors, &sockets.all(), offering).await
+        };
+        tokio::select! {
+            _ = join_all(admitting) => std::future::pending().await,
+            successor = replaced => successor,
+        }
     }
 
     fn reload(&self, running: &mut Config, next: Result<Config, config::Error>) {
@@ -191,40 +261,4 @@ impl Daemon {
             }
         }
     }
-
-    async fn drain(&self, limit: Duration) {
-        let deadline = Instant::now() + limit;
-        self.admin.set_serving(false);
-        info!(connections = self.threads.connections(), "draining");
-        self.threads.drain();
-        self.sidecar.begin_stop();
-        if !until(deadline, || self.threads.connections() == 0).await {
-            let connections = self.threads.connections();
-            warn!(connections, "drain_timeout has passed; closing connections that await replies");
-        }
-        if !until(deadline, || !self.sidecar.has_trailing_writes()).await {
-            warn!("drain_timeout has passed; a slow node may miss the last writes");
-        }
-        // What the nodes missed is known best here, and is lost with this process.
-        let backlog = || self.sidecar.status().nodes.iter().map(|node| node.backlog).sum::<usize>();
-        if !until(deadline.min(Instant::now() + RECOVERY_WAIT), || backlog() == 0).await {
-            info!(keys = backlog(), "leaving missed writes for a sweep to repair");
-        }
-        if !until(Instant::now() + INDEX_WINDOW, || self.sidecar.has_handed_over()).await {
-            info!("the nodes do not answer, so the key index may lack the newest keys");
-        }
-        if !until(deadline, || !is_reading_lists()).await {
-            warn!("drain_timeout has passed; leaving a node's list of keys unread");
-        }
-    }
-}
-
-/// Whether `done` came to hold in time.
-async fn until(deadline: Instant, done: impl Fn() -> bool) -> bool {
-    let poll = async {
-        while !done() {
-            sleep(Duration::from_millis(10)).await;
-        }
-    };
-    timeout_at(deadline, poll).await.is_ok()
 }

@@ -7,4 +7,5 @@ mod origin;
 mod popular;
 mod router;
 
+pub use popular::{Popular, Sampler};
 pub use router::{Pace, Router, Shared};

@@ -1,7 +1,12 @@
-//! The most requested keys, estimated from a sample in a table of fixed size.
+//! The keys with the most requests and the most bytes, estimated from samples in tables of fixed
+//! size.
 
-use std::sync::Mutex;
+use std::cell::Cell;
+use std::cmp::Reverse;
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
+
+use xxhash_rust::xxh3::xxh3_64;
 
 use crate::clock::Timestamp;
 use crate::protocol::Key;
@@ -9,13 +14,25 @@ use crate::status::HotKey;
 use crate::sync::lock;
 
 const TRACKED: usize = 128;
+/// Of each table.
 const SHOWN: usize = 20;
-/// On average, one request in this many is counted.
-const SAMPLE: u32 = 16;
+/// On average, one sample is taken in this many requests, and one in this many bytes.
+const REQUESTS_PER_SAMPLE: u64 = 128;
+const BYTES_PER_SAMPLE: u64 = 64 << 10;
 const HALF_LIFE: Duration = Duration::from_secs(30);
 
 #[derive(Default)]
-pub struct Popular(Mutex<Table>);
+pub struct Popular {
+    requests: Mutex<Table>,
+    bytes: Mutex<Table>,
+}
+
+/// One thread's way to the tables.
+pub struct Sampler {
+    popular: Arc<Popular>,
+    requests_left: Cell<u64>,
+    bytes_left: Cell<u64>,
+}
 
 #[derive(Default)]
 struct Table {
@@ -30,39 +47,93 @@ struct Count {
     inherited: u64,
 }
 
+impl Sampler {
+    pub fn new(popular: Arc<Popular>) -> Self {
+        let (requests_left, bytes_left) = (Cell::new(0), Cell::new(BYTES_PER_SAMPLE / 2));
+        Self { popular, requests_left, bytes_left }
+    }
+
+    /// `bytes` are those of the values that the request and its reply carried.
+    #[inline]
+    pub fn note(&self, key: &Key, bytes: usize, now: Timestamp) {
+        match self.requests_left.get().checked_sub(1) {
+            Some(left) => self.requests_left.set(left),
+            None => self.sample_request(key, now),
+        }
+        match self.bytes_left.get().checked_sub(bytes as u64) {
+            Some(left) => self.bytes_left.set(left),
+            None => self.sample_bytes(key, bytes as u64, now),
+        }
+    }
+
+    #[cold]
+    fn sample_request(&self, key: &Key, now: Timestamp) {
+        lock(&self.popular.requests).add(key, REQUESTS_PER_SAMPLE, now);
+        self.requests_left.set(gap(REQUESTS_PER_SAMPLE, key, now));
+    }
+
+    /// A large value spans several samples.
+    #[cold]
+    fn sample_bytes(&self, key: &Key, bytes: u64, now: Timestamp) {
+        let samples = 1 + (bytes - self.bytes_left.get()) / BYTES_PER_SAMPLE;
+        lock(&self.popular.bytes).add(key, samples * BYTES_PER_SAMPLE, now);
+        self.bytes_left.set(gap(BYTES_PER_SAMPLE, key, now));
+    }
+}
+
+/// The gaps between samples vary, so that they do not fall in step with a client's pattern.
+fn gap(mean: u64, key: &Key, now: Timestamp) -> u64 {
+    xxh3_64(&(now.0 ^ key.digest()).to_le_bytes()) % (2 * mean - 1)
+}
+
 impl Popular {
-    /// Counts a sampled request, and returns how many to pass over before the next.
-    pub fn count(&self, key: &Key, now: Timestamp, random: u32) -> u32 {
-        let table = &mut *lock(&self.0);
-        let halvings = now.since(table.halved_at).as_secs() / HALF_LIFE.as_secs();
+    /// The most requested first. `name` spells a key.
+    pub fn hottest(&self, now: Timestamp, name: impl Fn(&Key) -> String) -> Vec<HotKey> {
+        let (mut requests, mut bytes) = (lock(&self.requests), lock(&self.bytes));
+        let mut keys = requests.top(now);
+        let large = Vec::from_iter(bytes.top(now).into_iter().filter(|key| !keys.contains(key)));
+        keys.extend(large);
+        let show =
+            |key| HotKey { key: name(key), requests: requests.of(key), bytes: bytes.of(key) };
+        let mut shown: Vec<HotKey> = keys.iter().map(show).collect();
+        shown.sort_by_key(|key| Reverse(key.requests));
+        shown
+    }
+}
+
+impl Table {
+    fn add(&mut self, key: &Key, weight: u64, now: Timestamp) {
+        self.decay(now);
+        let fresh = |inherited| Count { key: key.clone(), own: weight, inherited };
+        if let Some(count) = self.counts.iter_mut().find(|count| count.key == *key) {
+            count.own += weight;
+        } else if self.counts.len() < TRACKED {
+            self.counts.push(fresh(0));
+        } else if let Some(least) = self.counts.iter_mut().min_by_key(|c| c.own + c.inherited) {
+            *least = fresh(least.own + least.inherited);
+        }
+    }
+
+    fn decay(&mut self, now: Timestamp) {
+        let halvings = now.since(self.halved_at).as_secs() / HALF_LIFE.as_secs();
         if halvings > 0 {
-            table.halved_at = now;
-            table.counts.retain_mut(|count| {
+            self.halved_at = now;
+            self.counts.retain_mut(|count| {
                 count.own >>= halvings.min(63);
                 count.inherited >>= halvings.min(63);
                 count.own > 0
             });
         }
-        let fresh = |inherited| Count { key: key.clone(), own: 1, inherited };
-        if let Some(count) = table.counts.iter_mut().find(|count| count.key == *key) {
-            count.own += 1;
-        } else if table.counts.len() < TRACKED {
-            table.counts.push(fresh(0));
-        } else if let Some(least) = table.counts.iter_mut().min_by_key(|c| c.own + c.inherited) {
-            *least = fresh(least.own + least.inherited);
-        }
-        random % (2 * SAMPLE - 1)
     }
 
-    pub fn hottest(&self) -> Vec<HotKey> {
-        let shown = |count: &Count| HotKey {
-            key: count.key.as_bytes().escape_ascii().to_string(),
-            requests: count.own * u64::from(SAMPLE),
-        };
-        let mut keys: Vec<HotKey> = lock(&self.0).counts.iter().map(shown).collect();
-        keys.sort_by_key(|key| std::cmp::Reverse(key.requests));
-        keys.truncate(SHOWN);
-        keys
+    fn top(&mut self, now: Timestamp) -> Vec<Key> {
+        self.decay(now);
+        self.counts.sort_by_key(|count| Reverse(count.own));
+        self.counts.iter().take(SHOWN).map(|count| count.key.clone()).collect()
+    }
+
+    fn of(&self, key: &Key) -> u64 {
+        self.counts.iter().find(|count| count.key == *key).map_or(0, |count| count.own)
     }
 }
 
@@ -71,18 +142,24 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_hot_key_stands_out_among_many_cold_ones_until_it_cools() {
-        let popular = Popular::default();
-        let count = |name: String, now| popular.count(&Key::new(name.as_bytes()).unwrap(), now, 0);
-        for i in 0..20_000 {
-            count(
-                if i > 5000 && i % 20 == 0 { "hot".into() } else { format!("cold:{i}") },
-                Timestamp(0),
-            );
+    fn a_hot_key_and_a_large_one_stand_out_among_many_others_until_they_cool() {
+        let popular = Arc::<Popular>::default();
+        let sampler = Sampler::new(popular.clone());
+        for turn in 0..400_000 {
+            let (name, bytes) = match turn {
+                _ if turn % 20 == 1 => ("hot".into(), 100),
+                _ if turn % 20_000 == 0 => ("large".into(), 1_000_000),
+                _ => (format!("cold:{turn}"), 100),
+            };
+            sampler.note(&Key::new(name.as_bytes()).unwrap(), bytes, Timestamp(turn));
         }
-        assert_eq!(popular.hottest()[0].key, "hot");
-        assert_eq!(lock(&popular.0).counts.len(), TRACKED);
-        count("later".into(), Timestamp::from_secs(3600));
-        assert_eq!(popular.hottest(), [HotKey { key: "later".into(), requests: SAMPLE.into() }]);
+        let name = |key: &Key| key.as_bytes().escape_ascii().to_string();
+        let keys = popular.hottest(Timestamp(0), name);
+        let largest = keys.iter().max_by_key(|key| key.bytes).unwrap();
+        assert_eq!((&*keys[0].key, &*largest.key), ("hot", "large"));
+        assert!((15_000..25_000).contains(&keys[0].requests), "{keys:?}");
+        assert!((15_000_000..25_000_000).contains(&largest.bytes), "{keys:?}");
+        assert_eq!(lock(&popular.requests).counts.len(), TRACKED);
+        assert_eq!(popular.hottest(Timestamp::from_secs(3600), name), []);
     }
 }

@@ -7,7 +7,6 @@ use std::sync::{Arc, Mutex};
 use super::loader::{LoadCounts, Loads};
 use super::near_cache::NearCache;
 use super::origin::Origins;
-use super::popular::Popular;
 use crate::clock::Timestamp;
 use crate::config::Settings;
 use crate::consensus::update::{Update, needs_update};
@@ -18,7 +17,6 @@ use crate::pool::keys::key_on_nodes;
 use crate::pool::read::reader::{ReadFor, ReadId};
 use crate::pool::responder::Responder;
 use crate::protocol::{Fetch, Key, Op, Reply, Ttl};
-use crate::status::HotKey;
 use crate::sync::lock;
 
 /// Reads of two keys that share a place are merely not coalesced.
@@ -30,17 +28,12 @@ pub struct Shared {
     near_cache: NearCache,
     pub(super) loads: LoadCounts,
     pub(super) origins: Mutex<Arc<Origins>>,
-    popular: Popular,
 }
 
 impl Shared {
     /// Later loads make new connections, and read the certificates again.
     pub fn set_origins(&self, settings: &Settings) {
         *lock(&self.origins) = Arc::new(Origins::new(settings));
-    }
-
-    pub fn hot_keys(&self) -> Vec<HotKey> {
-        self.popular.hottest()
     }
 
     /// For when the settings change: the cache may hold keys whose writes it no longer sees.
@@ -62,19 +55,12 @@ pub struct Router {
     pub(super) shared: Arc<Shared>,
     pub(super) loads: RefCell<Loads>,
     recent_reads: Box<[Cell<ReadId>]>,
-    until_sample: Cell<u32>,
 }
 
 impl Router {
     pub fn new(engine: Engine, shared: Arc<Shared>) -> Rc<Self> {
         let recent_reads = vec![Cell::default(); RECENT_READS].into();
-        Rc::new(Self {
-            engine,
-            shared,
-            loads: RefCell::default(),
-            recent_reads,
-            until_sample: Cell::new(0),
-        })
+        Rc::new(Self { engine, shared, loads: RefCell::default(), recent_reads })
     }
 
     #[inline]
@@ -87,9 +73,6 @@ impl Router {
         settings: &Settings,
         now: Timestamp,
     ) -> Pace {
-        if settings.count_keys {
-            self.sample(&key, now);
-        }
         let has_prefix = |prefix: &String| key.as_bytes().starts_with(prefix.as_bytes());
         // In a migration every read is compared with the old servers, so none is cached.
         let near_cache = settings.near_cache.as_ref().filter(|_| settings.migration.is_none());
@@ -201,14 +184,5 @@ impl Router {
     fn update(&self, key: Key, fetch: Fetch, near: bool, responder: Responder) {
         let responder = if near { self.invalidating(&key, responder) } else { responder };
         self.engine.update(key, Update::Client(Op::Fetch(fetch)), responder);
-    }
-
-    fn sample(&self, key: &Key, now: Timestamp) {
-        let left = self.until_sample.get().checked_sub(1);
-        self.until_sample.set(
-            left.unwrap_or_else(|| {
-                self.shared.popular.count(key, now, self.engine.context.random())
-            }),
-        );
     }
 }

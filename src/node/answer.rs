@@ -10,7 +10,8 @@ use crate::protocol::Failure;
 const MAX_LINE: usize = 8 * 1024;
 /// memcached's own ceiling for `item_size_max`.
 const MAX_VALUE: u32 = 1 << 30;
-const MAX_STATS: usize = 1024;
+/// `stats items` has about 30 lines for each of up to 63 slab classes.
+const MAX_STATS: usize = 4096;
 const MISS: &[u8] = b"EN\r\n";
 /// Set in the flags of every value that a sidecar has written, none of which starts with `VA`.
 const OWN_VALUE: u32 = 1 << 31;
@@ -49,6 +50,13 @@ pub struct Found {
 /// The answer to `stats`, or to `version`, which has the one field `version`.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Stats(BTreeMap<String, String>);
+
+#[cfg(test)]
+impl FromIterator<(String, String)> for Stats {
+    fn from_iter<I: IntoIterator<Item = (String, String)>>(fields: I) -> Self {
+        Self(fields.into_iter().collect())
+    }
+}
 
 impl Stats {
     pub fn text(&self, name: &str) -> Option<&str> {

@@ -31,6 +31,8 @@ pub enum Command<'a> {
     Version,
     Stats,
     Settings,
+    /// The statistics of each slab class.
+    Items,
 }
 
 /// A command without its arguments.
@@ -117,7 +119,7 @@ impl Command<'_> {
             Self::FlushAll => Verb::FlushAll,
             Self::Noop => Verb::Noop,
             Self::Version => Verb::Version,
-            Self::Stats => Verb::Stats,
+            Self::Stats | Self::Items => Verb::Stats,
             Self::Settings => Verb::Settings,
         }
     }
@@ -161,6 +163,7 @@ impl Command<'_> {
             Self::Version => out.put(PADDED_VERSION),
             Self::Stats => out.put(b"stats\r\n"),
             Self::Settings => out.put(b"stats settings\r\n"),
+            Self::Items => out.put(b"stats items\r\n"),
         }
     }
 }

@@ -36,6 +36,9 @@ pub trait Owner {
     /// has answered once.
     fn note_delay(&self, delay: Duration);
 
+    /// Called for the one command at a time that is timed.
+    fn note_round_trip(&self, _took: Duration) {}
+
     /// Called before queued commands leave.
     fn writing(&self);
 

@@ -132,7 +132,7 @@ async fn exchange<O: Owner>(
             return Poll::Ready(Ok(()));
         }
         link.wake_pump_by(cx.waker());
-        stopwatch.poll(cx, received);
+        stopwatch.poll(cx, received, owner);
         // The node is not to blame for the time that a command waits here.
         if yields_left.is_some() {
             return Poll::Pending;

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use tokio::time::{Instant, Sleep};
 
-use super::Link;
+use super::{Link, Owner};
 
 const ROUND_TRIPS_TO_STALL: u32 = 3;
 /// Timers count whole milliseconds, and a host that is only busy pauses for about this long.
@@ -33,7 +33,7 @@ impl<'a> Stopwatch<'a> {
 
     /// Follows each read and write of the socket. `received` is the count of bytes that were read.
     #[inline]
-    pub fn poll(&mut self, cx: &mut Context<'_>, received: usize) {
+    pub fn poll(&mut self, cx: &mut Context<'_>, received: usize, owner: &impl Owner) {
         let (sent, answered) = self.link.progress();
         let has_fired = self.is_timer_set && self.timer.is_elapsed();
         if received == 0 && sent == self.sent && !has_fired {
@@ -42,6 +42,7 @@ impl<'a> Stopwatch<'a> {
         let now = Instant::now();
         if let Some((_, left_at)) = self.timed.take_if(|(start, _)| answered > *start) {
             self.link.round_trips.borrow_mut().note(now - left_at);
+            owner.note_round_trip(now - left_at);
         }
         if sent > self.sent {
             self.timed.get_or_insert((self.sent, now));

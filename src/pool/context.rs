@@ -15,6 +15,7 @@ use super::peers::Peers;
 use super::shared::Shared;
 use super::update::recent::RecentCopies;
 use super::update::shared_repairs::SharedRepairs;
+use super::waits::SlowPhases;
 use crate::clock::Timestamp;
 use crate::consensus::flushes::Flushes;
 use crate::consensus::transaction::Access;
@@ -39,6 +40,7 @@ pub struct Context {
     pub recent: RefCell<RecentCopies>,
     suspects: Sender<Key>,
     pub shared_repairs: SharedRepairs,
+    pub slow_phases: SlowPhases,
 }
 
 impl Context {
@@ -63,6 +65,7 @@ impl Context {
             recent: RefCell::default(),
             suspects,
             shared_repairs: SharedRepairs::default(),
+            slow_phases: SlowPhases::default(),
         })
     }
 

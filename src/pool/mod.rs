@@ -33,6 +33,7 @@ pub(crate) mod shared;
 mod supervisor;
 pub(crate) mod time;
 pub(crate) mod update;
+pub(crate) mod waits;
 pub(crate) mod write;
 
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -42,7 +43,7 @@ use xxhash_rust::xxh3::xxh3_64;
 
 pub use membership::forget::ForgetError;
 
-use crate::clock::Clock;
+use crate::clock::{Clock, Timestamp};
 use crate::config::Settings;
 use crate::consensus::view::View;
 use crate::metrics::Meter;
@@ -130,6 +131,10 @@ impl Pool {
 
     pub fn status(&self) -> ClusterStatus {
         lock(&self.supervisor.report).status()
+    }
+
+    pub fn now(&self) -> Timestamp {
+        self.shared.clock().now()
     }
 
     pub fn contents(&self) -> Contents {

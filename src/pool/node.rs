@@ -8,7 +8,9 @@ use tokio::sync::Notify;
 use tokio::time::Instant;
 
 use super::missed_writes::backlog::Backlog;
+use super::waits::LONG_WAIT;
 use crate::consensus::debt::DebtId;
+use crate::metrics::Histogram;
 use crate::status::NodeCounts;
 use crate::sync::lock;
 
@@ -27,6 +29,9 @@ pub struct Node {
     excluded_at: Mutex<Option<Instant>>,
     /// How long it is taking to answer, by the last word of any link. `None` until there is one.
     delay: Mutex<Option<Duration>>,
+    pub round_trips: Histogram,
+    /// The last long wait for one of its answers, and when that ended.
+    wait: Mutex<Option<(Duration, Instant)>>,
     failures: AtomicU64,
     repairs: AtomicU64,
     conflicts: AtomicU64,
@@ -103,6 +108,30 @@ impl Node {
 
     pub fn delay(&self) -> Duration {
         lock(&self.delay).unwrap_or(Duration::MAX)
+    }
+
+    #[inline]
+    pub fn note_round_trip(&self, took: Duration) {
+        self.round_trips.note(took);
+        if took >= LONG_WAIT {
+            self.note_wait(took);
+        }
+    }
+
+    /// A longer wait that has just ended is kept, since the same request may have met both.
+    #[cold]
+    pub fn note_wait(&self, took: Duration) {
+        let mut last = lock(&self.wait);
+        if last.is_none_or(|(longer, ended)| longer <= took || ended.elapsed() > longer) {
+            *last = Some((took, Instant::now()));
+        }
+    }
+
+    /// How much of its last long wait fell within this time before now.
+    pub fn wait_within(&self, span: Duration) -> Duration {
+        let overlap =
+            |(took, ended): (Duration, Instant)| took.min(span.saturating_sub(ended.elapsed()));
+        lock(&self.wait).map(overlap).unwrap_or_default()
     }
 
     pub fn count_failure(&self) {

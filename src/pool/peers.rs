@@ -63,8 +63,7 @@ impl Peer {
         peer.link.set_server(route.server);
         let (own, shared, batch) = (peer.clone(), shared.clone(), batch.clone());
         tokio::task::spawn_local(async move {
-            let writing = || batch.set(batch.get().wrapping_add(1));
-            shared.run_link(&own.link, &own.node, &own.route, writing).await;
+            shared.run_link(&own.link, &own.node, &own.route, Some(&batch)).await;
         });
         peer
     }

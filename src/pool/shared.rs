@@ -3,6 +3,7 @@
 //! The supervisor publishes views, which the workers follow. They send it a [`Signal`] when they
 //! have work for it.
 
+use std::cell::Cell;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
@@ -151,21 +152,27 @@ impl Shared {
     }
 
     /// Runs a link to a node until it ends, and tells the supervisor what goes wrong on it.
-    /// `writing` is called before queued commands leave.
-    pub async fn run_link(&self, link: &Link, node: &Node, route: &Route, writing: impl Fn()) {
-        let reporter = Reporter { shared: self, node, generation: route.generation, writing };
+    /// A link that serves requests has a `batch`, which is raised before queued commands leave.
+    pub async fn run_link(
+        &self,
+        link: &Link,
+        node: &Node,
+        route: &Route,
+        batch: Option<&Cell<u64>>,
+    ) {
+        let reporter = Reporter { shared: self, node, generation: route.generation, batch };
         pump(link, &*self.dialer, &route.endpoint, &reporter).await;
     }
 }
 
-struct Reporter<'a, F> {
+struct Reporter<'a> {
     shared: &'a Shared,
     node: &'a Node,
     generation: u64,
-    writing: F,
+    batch: Option<&'a Cell<u64>>,
 }
 
-impl<F: Fn()> Owner for Reporter<'_, F> {
+impl Owner for Reporter<'_> {
     fn timing(&self) -> Timing {
         self.shared.view().timing()
     }
@@ -178,8 +185,17 @@ impl<F: Fn()> Owner for Reporter<'_, F> {
         self.node.note_delay(delay);
     }
 
+    #[inline]
+    fn note_round_trip(&self, took: Duration) {
+        if self.batch.is_some() {
+            self.node.note_round_trip(took);
+        }
+    }
+
     fn writing(&self) {
-        (self.writing)();
+        if let Some(batch) = self.batch {
+            batch.set(batch.get().wrapping_add(1));
+        }
     }
 
     fn unknown_error(&self, refusal: &str) {
@@ -188,6 +204,9 @@ impl<F: Fn()> Owner for Reporter<'_, F> {
     }
 
     fn failed(&self, error: NodeError) {
+        if let NodeError::Timeout(waited) = error {
+            self.node.note_wait(waited);
+        }
         self.shared.report_failure(self.node, self.generation, error.to_string());
     }
 }

@@ -4,6 +4,7 @@ use std::{io, mem};
 
 use bytes::{Buf, BytesMut};
 use memchr::memchr;
+use serde::{Deserialize, Serialize};
 
 use super::head::{Head, Upload};
 use super::text::{self, CRLF, Verb};
@@ -15,6 +16,8 @@ const MAX_UNFINISHED_LINE: usize = 2048;
 const MAX_LINE: usize = 16 * 1024;
 /// The longest `get`, `gets`, `gat` or `gats` line.
 const MAX_RETRIEVAL_LINE: usize = 16 * 1024 * 1024;
+/// No client needs a longer line or header before a value.
+const LONGEST_KEPT_HEAD: usize = 512;
 const DEFAULT_MAX_VALUE: usize = 1024 * 1024;
 
 /// One connection's requests, in whichever protocol its first byte chose.
@@ -25,13 +28,26 @@ const DEFAULT_MAX_VALUE: usize = 1024 * 1024;
 pub struct Decoder {
     framing: Framing,
     state: State,
+    /// What came before the value that is on its way, if that was short enough to keep.
+    head: Option<Box<[u8]>>,
     /// How much of the buffer is known to hold no line end.
     scanned: usize,
     max_value: usize,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+/// What a new decoder has to know, besides the bytes of requests that are yet to be decoded.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Position {
+    framing: Framing,
+    /// So many of those bytes are the rest of a value that has been refused.
+    skip: usize,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
 enum Framing {
+    #[default]
     Undecided,
     Lines,
     Packets,
@@ -54,16 +70,28 @@ enum State {
 
 impl Default for Decoder {
     fn default() -> Self {
-        Self {
-            framing: Framing::Undecided,
-            state: State::Head,
-            scanned: 0,
-            max_value: DEFAULT_MAX_VALUE,
-        }
+        Self::at(Position::default())
     }
 }
 
 impl Decoder {
+    pub fn at(Position { framing, skip }: Position) -> Self {
+        let state = if skip > 0 { State::Skip(skip) } else { State::Head };
+        Self { framing, state, head: None, scanned: 0, max_value: DEFAULT_MAX_VALUE }
+    }
+
+    /// Where another decoder could go on, with the bytes to put back in front of the buffer.
+    /// `None` in the middle of a retrieval's keys.
+    pub fn position(&self) -> Option<(Position, &[u8])> {
+        let (skip, head) = match self.state {
+            State::Head => (0, &[][..]),
+            State::Skip(left) => (left, &[][..]),
+            State::Value(_) => (0, self.head.as_deref()?),
+            State::Keys { .. } | State::Closed => return None,
+        };
+        Some((Position { framing: self.framing, skip }, head))
+    }
+
     /// Larger values are refused, and dropped as they arrive.
     #[inline]
     pub fn set_max_value(&mut self, bytes: usize) {
@@ -146,6 +174,12 @@ impl Decoder {
                 self.next_key(input)
             }
             Head::Store(upload) => {
+                if input.len() - used - ending
+                    < upload.length.saturating_add(self.framing.trailer().len())
+                {
+                    let head = input.get(..used + ending);
+                    self.head = head.filter(|head| head.len() <= LONGEST_KEPT_HEAD).map(Box::from);
+                }
                 input.advance(used + ending);
                 if upload.length > self.max_value {
                     return Some(self.refuse_value(upload, 0, Failure::TooLarge));

@@ -16,7 +16,7 @@ mod text;
 mod token;
 mod words;
 
-pub use decoder::Decoder;
+pub use decoder::{Decoder, Position};
 pub use encoder::Encoder;
 pub use key::Key;
 pub use output::{Output, SHARE_FROM};

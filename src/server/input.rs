@@ -14,7 +14,7 @@ use tokio_util::codec::Decoder as _;
 use tokio_util::io::poll_read_buf;
 
 use super::buffers::{Buffers, INPUT_SIZE};
-use crate::protocol::{Action, Decoder, Op, Request};
+use crate::protocol::{Action, Decoder, Op, Position, Request};
 
 /// Enough for the line of any ordinary request.
 const SMALLEST: usize = 512;
@@ -28,11 +28,22 @@ pub struct Input {
     pub decoder: Decoder,
     bytes: BytesMut,
     allocated: usize,
-    /// The byte that follows `bytes`, if it was read before there was room for it.
-    peeked: Option<u8>,
+    /// What follows `bytes`, and was read before there was room for it: one byte, or all that the
+    /// last sidecar had read.
+    ahead: Bytes,
 }
 
 impl Input {
+    pub fn new(position: Position, unread: Vec<u8>) -> Self {
+        Self { decoder: Decoder::at(position), ahead: unread.into(), ..Self::default() }
+    }
+
+    /// What [`new`](Self::new) needs to go on from here, if that can be said.
+    pub fn remainder(&self) -> Option<(Position, Vec<u8>)> {
+        let (position, head) = self.decoder.position()?;
+        Some((position, [head, &self.bytes, &self.ahead].concat()))
+    }
+
     #[inline]
     pub fn allocated(&self) -> usize {
         self.allocated
@@ -41,7 +52,7 @@ impl Input {
     /// Whether it holds no part of any request.
     #[inline]
     pub fn is_empty(&self) -> bool {
-        self.bytes.is_empty() && self.peeked.is_none() && self.decoder.is_idle()
+        self.bytes.is_empty() && self.ahead.is_empty() && self.decoder.is_idle()
     }
 
     #[inline]
@@ -90,12 +101,13 @@ impl Input {
         stream: &mut (impl AsyncRead + Unpin),
         cx: &mut Context<'_>,
     ) -> Poll<io::Result<usize>> {
-        if let Some(byte) = self.peeked.take() {
-            self.bytes.put_u8(byte);
-            return Poll::Ready(Ok(1));
-        }
         // A buffer that has grown for a long line is not to fill with what follows that line.
         let most = self.decoder.awaited().unwrap_or(0).max(INPUT_SIZE);
+        if !self.ahead.is_empty() {
+            let count = self.ahead.len().min(most).min(self.bytes.capacity() - self.bytes.len());
+            self.bytes.put_slice(&self.ahead.split_to(count));
+            return Poll::Ready(Ok(count));
+        }
         poll_read_buf(Pin::new(stream), cx, &mut (&mut self.bytes).limit(most))
     }
 
@@ -105,12 +117,12 @@ impl Input {
         stream: &mut (impl AsyncRead + Unpin),
         cx: &mut Context<'_>,
     ) -> Poll<io::Result<bool>> {
-        if self.peeked.is_none() {
+        if self.ahead.is_empty() {
             let mut byte = [0];
             let count = ready!(poll_read_buf(Pin::new(stream), cx, &mut &mut byte[..]))?;
-            self.peeked = (count > 0).then_some(byte[0]);
+            self.ahead = Bytes::copy_from_slice(&byte[..count]);
         }
-        Poll::Ready(Ok(self.peeked.is_some()))
+        Poll::Ready(Ok(!self.ahead.is_empty()))
     }
 
     #[inline]

@@ -4,16 +4,19 @@
 mod account;
 mod budget;
 mod buffers;
+mod client;
 mod cluster;
 mod connection;
 mod hold;
 mod input;
 mod order;
 mod pipeline;
+mod slow_log;
 mod stall;
 mod stats;
 mod worker;
 
 pub use budget::{Budget, MemoryUse};
+pub use client::{Client, Ending, Progress};
 pub use stats::{Capacity, Statistics};
 pub use worker::Worker;

@@ -9,6 +9,9 @@ use crate::protocol::{Direction, Fetch, Key, Mode, Op};
 /// The locks that a connection is remembered to hold.
 const LOCKS: usize = 8;
 
+/// Hashes of the last keys that a connection may have locked, the newest first.
+pub type Locks = [u32; LOCKS];
+
 /// What a request does, as far as its order matters.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Access {
@@ -99,8 +102,7 @@ pub struct Order {
     reads: usize,
     sets: usize,
     others: usize,
-    /// Hashes of the last keys that the connection may have locked, the newest first.
-    locks: [u32; LOCKS],
+    pub locks: Locks,
 }
 
 impl Order {

@@ -100,7 +100,7 @@ pub struct Pipeline {
     /// clients on the links that they share.
     window: usize,
     updates: usize,
-    order: Order,
+    pub order: Order,
     sending: usize,
     /// The bytes of values in finished slots.
     holding: usize,
@@ -304,7 +304,7 @@ pub fn cost_of_request(size: usize) -> usize {
 }
 
 #[inline]
-fn value_size(reply: &Reply) -> usize {
+pub fn value_size(reply: &Reply) -> usize {
     if let Reply::Item(item) = reply { item.value.len() } else { 0 }
 }
 

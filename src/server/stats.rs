@@ -6,9 +6,11 @@ use futures_util::future::join_all;
 
 use tokio::time::Instant;
 
+use super::slow_log::SlowLog;
 use crate::clock::Timestamp;
 use crate::config::Reads;
 use crate::consensus::view::View;
+use crate::hot::Popular;
 use crate::metrics::{Command, Event, Meter, Outcome, Totals};
 use crate::node::{self, Answer, Stats};
 use crate::pool::Pool;
@@ -35,6 +37,8 @@ pub struct Statistics {
     /// The totals at the last `stats reset`. Metrics are not reset.
     baseline: Mutex<Totals>,
     pub capacity: Mutex<Capacity>,
+    pub popular: Arc<Popular>,
+    pub(super) slow_log: SlowLog,
 }
 
 impl Statistics {
@@ -45,6 +49,8 @@ impl Statistics {
             meters: Mutex::default(),
             baseline: Mutex::default(),
             capacity: Mutex::default(),
+            popular: Arc::default(),
+            slow_log: SlowLog::default(),
         }
     }
 

@@ -2,7 +2,6 @@
 
 use std::cell::Cell;
 use std::future::poll_fn;
-use std::net::SocketAddr;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::task::Poll;
@@ -10,20 +9,25 @@ use std::time::Duration;
 
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::task::{JoinHandle, spawn_local};
-use tokio_util::sync::CancellationToken;
 
 use super::Statistics;
 use super::budget::{Budget, Share};
 use super::buffers::Buffers;
+use super::client::{Client, Ending, Progress};
 use super::connection::Connection;
+use super::pipeline::{Slot, value_size};
+use crate::clock::Timestamp;
+use crate::hot::Sampler;
 use crate::listing::Lister;
+use crate::metrics::{Event, Outcome};
 use crate::migration::Migrator;
 use crate::pool::context::Context;
 use crate::pool::keys::key_on_nodes;
 use crate::pool::read::inspect::inspect;
 use crate::pool::read::reader::ReadFor;
 use crate::pool::responder::Responder;
-use crate::protocol::{Key, Op, Reply, Token};
+use crate::pool::waits::SLOW_REQUEST;
+use crate::protocol::{Failure, Key, Op, Reply, Token};
 use crate::status::CopyReport;
 
 #[derive(Clone)]
@@ -35,6 +39,7 @@ pub struct Worker {
     pub(super) buffers: Rc<Buffers>,
     pub(super) budget: Arc<Budget>,
     pub(super) share: Arc<Share>,
+    sampler: Rc<Sampler>,
 }
 
 struct Watcher(JoinHandle<()>);
@@ -54,27 +59,67 @@ impl Worker {
         budget: Arc<Budget>,
     ) -> Self {
         let share = budget.new_share();
-        Self { migrator, context, lister, statistics, buffers: Rc::default(), budget, share }
+        let sampler = Rc::new(Sampler::new(statistics.popular.clone()));
+        Self {
+            migrator,
+            context,
+            lister,
+            statistics,
+            buffers: Rc::default(),
+            budget,
+            share,
+            sampler,
+        }
     }
 
-    /// Serves one client until it leaves. On `drain` it answers what it has received, and closes.
+    /// Counts a request as its reply is sent.
+    #[inline]
+    pub(super) fn count(&self, slot: &Slot, reply: &Reply, now: Timestamp) {
+        let meter = &self.context.meter;
+        let outcome = match reply {
+            Reply::Failed(Failure::TooLarge) => {
+                meter.count(Event::ValueTooLarge);
+                Outcome::Error
+            }
+            Reply::Failed(Failure::OutOfMemory) => {
+                meter.count(Event::ValueWithoutRoom);
+                Outcome::Error
+            }
+            Reply::Failed(_) => Outcome::Error,
+            Reply::NotFound => Outcome::Miss,
+            Reply::NotStored | Reply::Exists => Outcome::Refused,
+            _ => Outcome::Hit,
+        };
+        let Some(command) = slot.command else {
+            return meter.add(Event::BadRequest, usize::from(outcome == Outcome::Error));
+        };
+        let took = now.since(slot.received);
+        meter.served(command, outcome, took);
+        if took > SLOW_REQUEST {
+            self.statistics.slow_log.note(&self.context, command, slot.key.as_ref(), took);
+        }
+        if let Some(key) = &slot.key {
+            self.sampler.note(key, slot.size as usize + value_size(reply), now);
+        }
+    }
+
+    /// Serves one client until it leaves, or `ending` has come and been carried out. Returns its
+    /// progress if it is to be handed over.
     pub async fn serve(
         &self,
         stream: impl AsyncRead + AsyncWrite + Unpin,
-        own_address: Option<SocketAddr>,
-        drain: CancellationToken,
-    ) {
-        let mut connection = Connection::new(self, stream, own_address);
-        // Polling the token takes a lock, so a task of its own does that, once.
-        let (draining, waker) =
-            (Rc::new(Cell::new(false)), poll_fn(|cx| Poll::Ready(cx.waker().clone())).await);
-        let flag = draining.clone();
+        client: Client,
+        ending: impl Future<Output = Ending> + 'static,
+    ) -> Option<Progress> {
+        let mut connection = Connection::new(self, stream, client);
+        // Polling for the ending takes a lock, so a task of its own does that, once.
+        let due = Rc::new(Cell::new(None));
+        let (told, waker) = (due.clone(), poll_fn(|cx| Poll::Ready(cx.waker().clone())).await);
         let _watcher = Watcher(spawn_local(async move {
-            drain.cancelled().await;
-            flag.set(true);
+            told.set(Some(ending.await));
             waker.wake();
         }));
-        poll_fn(|cx| connection.poll(cx, draining.get())).await;
+        poll_fn(|cx| connection.poll(cx, due.get())).await
     }
 
     /// How long its commands are queueing at the nodes, if it has many under way.

@@ -55,7 +55,8 @@ struct Scraped {
 }
 
 impl Scraped {
-    /// After a take-over: one set, three hits and a miss, and then the death of one node of three.
+    /// After a take-over: one set, three hits and a miss. Then one node of three evicts, and
+    /// another dies.
     fn after_some_traffic() -> Self {
         let old = Memcached::new("old");
         let mut fleet = Fleet::<1>::start(&[old.address], "health.interval = '100ms'");
@@ -68,6 +69,10 @@ impl Scraped {
         for key in ["k", "k", "k", "missing"] {
             client.get(key);
         }
+        let (mut node, filler) = (nodes[0].client(), "v".repeat(400_000));
+        assert_eq!(node.ask("cache_memlimit 16"), "OK");
+        (0..60).for_each(|number| drop(node.store("set", &format!("filler{number}"), &filler, 0)));
+        proxy.expect_warning("evicts unexpired items");
         proxy.allow("node is down");
         nodes[2].kill();
         wait_for("a scrape that shows all of that", || {

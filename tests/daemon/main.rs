@@ -2,6 +2,7 @@
 
 mod clients;
 mod clocks;
+mod diagnosis;
 mod differential;
 mod failures;
 mod format_1;
@@ -19,6 +20,7 @@ mod recording;
 mod recovery;
 mod refills;
 mod releases;
+mod replacing;
 mod replication;
 pub mod rig;
 mod round_trips;

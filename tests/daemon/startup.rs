@@ -94,7 +94,7 @@ fn the_log_level_flag_overrides_the_file() {
 
 #[test]
 fn a_memcached_that_wants_sasl_is_named_as_such() {
-    let node = Memcached::installed("sasl", &["-S"]);
+    let node = Memcached::with_sasl("sasl");
     let mut proxy = Proxy::start_unsettled([&node], "");
     proxy.expect_log("asks for SASL");
     proxy.wait_for_state("sasl", "down");

@@ -1,16 +1,16 @@
 //! One sidecar, with tasks of its own that can be paused or killed together.
 
 use std::cell::Cell;
-use std::future::poll_fn;
+use std::future::{pending, poll_fn};
 use std::pin::Pin;
 use std::rc::Rc;
 use std::task::{Poll, Waker};
 
+use memquorum::server::Client;
 use memquorum::sidecar::Sidecar;
 use tokio::io::{DuplexStream, duplex};
 use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender, unbounded_channel};
 use tokio::task::{LocalSet, spawn_local};
-use tokio_util::sync::CancellationToken;
 use tracing::info_span;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -65,7 +65,7 @@ impl Process {
         self.serving.set(true);
         for worker in workers.into_iter().cycle() {
             let Some(client) = clients.recv().await else { return };
-            spawn_local(async move { worker.serve(client, None, CancellationToken::new()).await });
+            spawn_local(async move { worker.serve(client, Client::default(), pending()).await });
         }
     }
 

@@ -3,9 +3,13 @@
 
 /**
  * @typedef {{failures: number, repairs: number, conflicts: number, missed_writes: number}} Counts
+ * @typedef {{bytes: number, limit_bytes: number, items: number, evictions: number,
+ *   evicted_age_seconds: ?number, evicts_young_items: boolean}} Memory
+ * @typedef {{bounds_seconds: number[], counts: number[]}} Latencies
+ * @typedef {{key: string, requests: number, bytes: number}} HotKey
  * @typedef {{name: string, address: string, zone: ?string, state: "up" | "syncing" | "down",
  *   reason: ?string, for_seconds: number, version: ?string, latency_seconds: ?number,
- *   backlog: number, counts: Counts}} Member
+ *   backlog: number, counts: Counts, memory: ?Memory, round_trips: Latencies}} Member
  * @typedef {{name: string, nodes: number, age_seconds: ?number, error: ?string}} Source
  * @typedef {{targets: string[], keys_total: number, keys_checked: number,
  *   keys_repaired: number}} Sweep
@@ -17,14 +21,17 @@
  *   get_misses: number}} Traffic
  * @typedef {{nodes: Member[], ready: boolean, replicas: number, ring: string, sweep: ?Sweep,
  *   migration?: Migration,
- *   warnings: string[], sources: Source[], traffic: Traffic, serve_keys: boolean,
- *   uptime_seconds: number, version: string}} Report
+ *   warnings: string[], sources: Source[], traffic: Traffic, show_key_names: boolean,
+ *   hot_keys: HotKey[], uptime_seconds: number, version: string}} Report
  * @typedef {(total: (report: Report) => number) => number} Rate How fast a total has just grown.
  * @typedef {"good" | "fair" | "bad"} Tone
  */
 
 const POINTS = 60;
-const KEYS_SHOWN = 8;
+/** By requests, and as many again by bytes. */
+const KEYS_SHOWN = 4;
+/** Round trips are shown for the time of this many reports. */
+const REPORTS_KEPT = 10;
 const PERIOD_MS = 1000;
 const TIMEOUT_MS = 5000;
 const SVG = "http://www.w3.org/2000/svg";
@@ -57,6 +64,9 @@ const number = (text) => element("td", "number", text);
 const row = (...cells) => element("tr", "", ...cells);
 /** @param {Tone} tone @param {string} text */
 const badge = (tone, text) => element("span", `badge ${tone}`, text);
+
+/** @param {number} bytes */
+const size = (bytes) => (bytes < 2 ** 20 ? `${whole(bytes / 2 ** 10)} KiB` : `${whole(bytes / 2 ** 20)} MiB`);
 
 /** @param {number} seconds */
 function span(seconds) {
@@ -111,6 +121,29 @@ const charts = [
   chart("Errors per second", (rate) => rate((report) => report.traffic.errors), whole, 10),
 ];
 
+/** @type {Report[]} The oldest first. */
+const reports = [];
+
+/** @param {Member} node */
+function recentP99({ name, round_trips: { bounds_seconds, counts } }) {
+  const before = reports[0].nodes.find((node) => node.name === name)?.round_trips.counts ?? [];
+  const recent = counts.map((count, bucket) => Math.max(0, count - (before[bucket] ?? 0)));
+  let left = 0.99 * recent.reduce((sum, count) => sum + count, 0);
+  if (left === 0) return "–";
+  const bound = bounds_seconds[recent.findIndex((count) => (left -= count) <= 0)];
+  return bound === undefined ? `> ${bounds_seconds.at(-1)} s` : `≤ ${1000 * bound} ms`;
+}
+
+/** @param {Member} node */
+function memoryRows({ name, memory }) {
+  if (memory === null) return [];
+  const { bytes, limit_bytes, items, evictions, evicted_age_seconds: age } = memory;
+  const bar = Object.assign(element("progress", ""), { max: Math.max(1, limit_bytes), value: bytes });
+  const evicted = age === null ? "–" : badge(memory.evicts_young_items ? "bad" : "good", `${span(age)} unused`);
+  const counts = [items, evictions].map(whole).map(number);
+  return [row(cell(name), cell(bar, ` ${size(bytes)} of ${size(limit_bytes)}`), ...counts, element("td", "number", evicted))];
+}
+
 /** @param {Member} node */
 function nodeRow(node) {
   const { failures, missed_writes, repairs, conflicts } = node.counts;
@@ -119,6 +152,7 @@ function nodeRow(node) {
     cell(badge(TONES[node.state], node.state), ` ${span(node.for_seconds)}`, element("small", "", node.reason ?? "")),
     ...[node.address, node.zone, node.version].map((text) => cell(text ?? "–")),
     number(node.latency_seconds === null ? "–" : `${(1000 * node.latency_seconds).toFixed(2)} ms`),
+    number(recentP99(node)),
     ...[failures, missed_writes, node.backlog, repairs, conflicts].map(whole).map(number),
   );
 }
@@ -177,6 +211,7 @@ function showSweep(sweep) {
 
 /** @param {Report} report */
 function show(report) {
+  if (reports.push(report) > REPORTS_KEPT) reports.shift();
   const up = report.nodes.filter((node) => node.state === "up").length;
   if (!report.ready) showVerdict("bad", "not ready");
   else showVerdict(up === report.nodes.length ? "good" : "fair", `${up} of ${report.nodes.length} nodes up`);
@@ -189,6 +224,7 @@ function show(report) {
   ].join(" · ");
   byId("warnings").replaceChildren(...report.warnings.map((text) => element("li", "", text)));
   byId("nodes").replaceChildren(...report.nodes.map(nodeRow));
+  byId("memory").replaceChildren(...report.nodes.flatMap(memoryRows));
   byId("sources").replaceChildren(...report.sources.map(sourceRow));
   showSweep(report.sweep);
   showMigration(report.migration);
@@ -201,18 +237,21 @@ function ask(path) {
   return fetch(path, { signal: controller.signal });
 }
 
-/** @param {boolean} allowed */
-async function showKeys(allowed) {
-  /** @type {{key: string, requests: number}[]} */
-  let keys = [];
-  let note = "Keys are users' data. To list them, set admin.serve_keys = true.";
-  if (allowed) {
+/** @param {Report} report */
+async function showKeys({ show_key_names, hot_keys }) {
+  let keys = hot_keys;
+  let note = "These are hashes, since keys are users' data. For names, set admin.show_key_names = true.";
+  if (show_key_names) {
     const response = await ask("hot-keys");
     if (response.ok) keys = await response.json();
-    note = response.ok ? "None yet." : await response.text();
+    note = response.ok ? "" : await response.text();
   }
-  byId("keys").replaceChildren(...keys.slice(0, KEYS_SHOWN).map((hot) => row(cell(hot.key), number(whole(hot.requests)))));
-  Object.assign(byId("keys-note"), { textContent: note, hidden: keys.length > 0 });
+  const largest = [...keys].sort((one, other) => other.bytes - one.bytes);
+  const shown = new Set([...keys.slice(0, KEYS_SHOWN), ...largest.slice(0, KEYS_SHOWN)]);
+  /** @param {HotKey} hot */
+  const keyRow = (hot) => row(cell(hot.key), number(whole(hot.requests)), number(size(hot.bytes)));
+  byId("keys").replaceChildren(...[...shown].map(keyRow));
+  byId("keys-note").textContent = keys.length === 0 ? "None yet." : note;
 }
 
 /** @param {?Report} before The report of a period ago, if there was one. */
@@ -223,7 +262,7 @@ async function refresh(before) {
   try {
     now = /** @type {Report} */ (await (await ask("status")).json());
     show(now);
-    await showKeys(now.serve_keys);
+    await showKeys(now);
   } catch {
     showVerdict("bad", "no answer");
   }

@@ -243,6 +243,11 @@ impl Transaction {
         }
     }
 
+    /// What the last [`Action::Send`] was for.
+    pub fn phase_name(&self) -> &'static str {
+        self.phase.name()
+    }
+
     /// Whether the last [`Action::Send`] writes a new version.
     pub fn is_committing(&self) -> bool {
         match &self.phase {

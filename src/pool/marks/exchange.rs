@@ -204,6 +204,7 @@ impl MarkExchange {
             if let Some(HealthCheck { started, latency, contents, options, time }) = health {
                 (connection.probed_at, connection.latency) = (started, latency);
                 (connection.contents, connection.options) = (contents, options);
+                self.watch_evictions(generation, connection);
                 roster.record_mut(generation)?.time = time;
             }
             Some(())
@@ -223,6 +224,23 @@ impl MarkExchange {
             options: Options::new(&settings),
             time: NodeTime::new(&general, started),
         })
+    }
+
+    /// Learns how young the items are that a node evicts. Nothing waits for that.
+    fn watch_evictions(&self, generation: u64, connection: &Connection) {
+        let total = connection.contents.evictions;
+        if !connection.evictions.is_due(total, Instant::now()) {
+            return;
+        }
+        let (state, asked) = (self.state.clone(), connection.link().ask(Command::Items));
+        spawn_local(async move {
+            let items = stats(asked.await).unwrap_or_default();
+            state.edit_unpublished(|roster| {
+                if let Some(connection) = roster.connection_mut(generation) {
+                    connection.evictions.note(total, &items, Instant::now());
+                }
+            });
+        });
     }
 
     /// Whether the `filled` mark with this CAS value has outlived a flush of its node.

@@ -6,6 +6,7 @@
 
 pub(crate) mod admission;
 pub(crate) mod contents;
+mod evictions;
 pub(crate) mod forget;
 pub(crate) mod health;
 pub(crate) mod lookup;

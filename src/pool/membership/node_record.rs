@@ -8,6 +8,7 @@ use std::time::Duration;
 use tokio::time::Instant;
 
 use super::contents::Contents;
+use super::evictions::EvictionWatch;
 use super::health::Health;
 use super::lookup::Lookup;
 use crate::consensus::claim::{Claim, Machine};
@@ -129,6 +130,7 @@ pub struct Connection {
     pub marks: Marks,
     pub options: Options,
     pub contents: Contents,
+    pub evictions: EvictionWatch,
     pub latency: Duration,
     pub probed_at: Instant,
 }

@@ -11,6 +11,7 @@ use tokio::time::{Instant, sleep, timeout};
 use tracing::warn;
 
 use super::contents::Contents;
+use super::evictions::EvictionWatch;
 use super::health::is_supported;
 use super::node_record::{Connection, ControlLink, Handshake};
 use super::state::ClusterState;
@@ -90,8 +91,9 @@ impl Prober {
         link.set_server(route.server);
         let (options, contents) = (Options::new(&settings), Contents::new(&general, &settings));
         let probed_at = Instant::now();
+        let evictions = EvictionWatch::new(contents.evictions);
         let connection =
-            Connection { route, control, marks, options, contents, latency, probed_at };
+            Connection { route, control, marks, options, contents, evictions, latency, probed_at };
         Ok(Handshake { connection, version, time: NodeTime::new(&general, asked) })
     }
 
@@ -167,7 +169,7 @@ impl Prober {
         let link = Rc::new(Link::default());
         let (own, shared, node, route) =
             (link.clone(), self.context.shared.clone(), node.clone(), route.clone());
-        tokio::task::spawn_local(async move { shared.run_link(&own, &node, &route, || ()).await });
+        tokio::task::spawn_local(async move { shared.run_link(&own, &node, &route, None).await });
         ControlLink::new(link)
     }
 }

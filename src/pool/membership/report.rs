@@ -6,8 +6,9 @@ use tokio::time::Instant;
 use tracing::{info, warn};
 
 use super::contents::Contents;
+use super::evictions::YOUNG;
 use super::lookup::Lookup;
-use super::node_record::{Reachability, ReportedState};
+use super::node_record::{Connection, Reachability, ReportedState};
 use super::redundancy;
 use super::roster::Roster;
 use crate::clock::Timestamp;
@@ -15,7 +16,7 @@ use crate::consensus::ledger::RingInUse;
 use crate::consensus::view::{NodeView, Refill, Trust, View};
 use crate::pool::node::Node;
 use crate::pool::time::ClockReport;
-use crate::status::{ClusterStatus, NodeState, NodeStatus, SweepStatus};
+use crate::status::{ClusterStatus, Latencies, NodeMemory, NodeState, NodeStatus, SweepStatus};
 
 /// A change of ring reaches every sidecar well within this many seconds.
 const DISAGREEMENT_SECONDS: u64 = 15;
@@ -54,6 +55,7 @@ impl Report {
         {
             let backlog = node.backlog();
             (shown.backlog, shown.counts) = (backlog.len(), node.counts());
+            shown.round_trips = node.round_trips.latencies();
             shown.for_seconds = in_state_since.elapsed().as_secs();
             shown.checked_seconds_ago = read_at.map(|at| at.elapsed().as_secs_f64());
             let reason = match backlog.is_empty() {
@@ -131,11 +133,14 @@ impl Report {
                     Refill::Complete => 0,
                 },
                 counts: record.node.counts(),
+                memory: record.connection().map(memory),
+                round_trips: Latencies::default(),
             });
         }
         let zones: Vec<_> = shown.iter().map(|node| node.zone.as_deref()).collect();
         let mut warnings = sweep.warnings.clone();
         warnings.extend(refill_warning(&shown));
+        warnings.extend(shown.iter().filter_map(eviction_warning));
         warnings.extend(ring_warning(roster, now));
         warnings.extend(redundancy::warnings(roster, view, &zones));
         warnings.extend(redundancy::stranded_keys(view).filter(|_| roster.has_tried_every_node()));
@@ -162,6 +167,29 @@ fn syncing_reason(node: &NodeView, moving: bool) -> Option<&'static str> {
         Trust { is_behind: true, .. } => Some(MISSED_WRITES),
         _ => moving.then_some("keys are moving"),
     }
+}
+
+fn memory(Connection { contents, evictions, .. }: &Connection) -> NodeMemory {
+    let youngest = evictions.youngest(Instant::now());
+    NodeMemory {
+        bytes: contents.bytes,
+        limit_bytes: contents.limit,
+        items: contents.items,
+        evictions: contents.evictions,
+        evicted_age_seconds: youngest.map(|age| age.as_secs()),
+        evicts_young_items: youngest.is_some_and(|age| age < YOUNG),
+    }
+}
+
+fn eviction_warning(node: &NodeStatus) -> Option<String> {
+    node.memory?.evicts_young_items.then(|| {
+        format!(
+            "{} evicts unexpired items within {} minutes of their last use, so sessions and locks \
+             can be lost; give it more memory, or keep bulk data elsewhere",
+            node.name,
+            YOUNG.as_secs() / 60
+        )
+    })
 }
 
 fn refill_warning(nodes: &[NodeStatus]) -> Option<String> {

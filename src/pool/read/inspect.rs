@@ -3,6 +3,7 @@
 use crate::consensus::copy::{Copy, Kind};
 use crate::consensus::replica_state::ReplicaState;
 use crate::consensus::snapshot::Snapshot;
+use crate::consensus::version::Version;
 use crate::consensus::view::NodeId;
 use crate::node::Found;
 use crate::pool::context::Context;
@@ -40,6 +41,8 @@ fn report(held: &ReplicaState, snapshot: &Snapshot) -> CopyReport {
     };
     let copy = Copy::decode(found, snapshot.now);
     let state = match copy.entry.kind {
+        // A placeholder holds only a promise.
+        _ if copy.version == Version::NONE => "missing",
         Kind::Value if copy.version.ballot.time < snapshot.floor() => "flushed",
         Kind::Value if copy.entry.is_gone(snapshot.now) => "expired",
         Kind::Value if copy.is_foreign() => "foreign",

@@ -28,6 +28,7 @@ use crate::pool::context::Context;
 use crate::pool::keys::Mark;
 use crate::pool::peers::Peers;
 use crate::pool::shared::Signal;
+use crate::pool::waits::{LongestPhase, SLOW_REQUEST};
 use crate::protocol::{Key, Reply};
 
 /// What bringing one key's replicas into line came to.
@@ -104,6 +105,8 @@ where
             world: World::new(context, context.shared.clock().at(started)),
             transaction: Transaction::new(key.clone(), task, context.random()),
             first_sent_at: None,
+            phase_began: started,
+            longest_phase: LongestPhase::default(),
             then: Some(then),
         }),
         context: context.clone(),
@@ -133,6 +136,8 @@ struct State<F> {
     transaction: Transaction,
     /// For an update, when the first attempt began whose write a replica may have stored.
     first_sent_at: Option<Timestamp>,
+    phase_began: Instant,
+    longest_phase: LongestPhase,
     then: Option<F>,
 }
 
@@ -165,6 +170,7 @@ impl<F: FnOnce(&Key, Outcome) + 'static> Run<F> {
                     answers.resize(batch.len(), Answer::Lost);
                     *outstanding = self.send_all(&batch, &world.peers, env.now);
                     if *outstanding > 0 {
+                        state.phase_began = instant;
                         return;
                     }
                 }
@@ -179,7 +185,11 @@ impl<F: FnOnce(&Key, Outcome) + 'static> Run<F> {
                     *world = World::new(context, env.now);
                 }
                 Action::Finish(outcome) => {
-                    let (now, peers, then) = (env.now, world.peers.clone(), state.then.take());
+                    let (now, peers, elapsed) = (env.now, world.peers.clone(), env.elapsed);
+                    if elapsed >= SLOW_REQUEST / 2 && self.is_of_client_key {
+                        context.slow_phases.note(&self.key, state.longest_phase.within(elapsed));
+                    }
+                    let then = state.then.take();
                     drop((state, entered));
                     return then.map_or((), |then| self.finish(outcome, peers, now, then));
                 }
@@ -252,8 +262,11 @@ impl<F: FnOnce(&Key, Outcome) + 'static> Listener for Run<F> {
         state.answers[id as usize] = answer;
         state.outstanding -= 1;
         if state.outstanding == 0 {
+            let (phase, now) = (state.transaction.phase_name(), Instant::now());
+            let took = now - state.phase_began;
+            state.longest_phase.note(phase, took);
             drop(state);
-            self.advance(Instant::now());
+            self.advance(now);
         }
     }
 }

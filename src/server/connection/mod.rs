@@ -11,9 +11,11 @@ use std::task::{Context, Poll};
 
 use bytes::Buf;
 use tokio::io::{AsyncRead, AsyncWrite};
+use tracing::info;
 
 use super::Worker;
 use super::account::Account;
+use super::client::{Client, Ending, Progress};
 use super::cluster::describe_cluster;
 use super::hold::Hold;
 use super::input::Input;
@@ -24,7 +26,7 @@ use crate::clock::Timestamp;
 use crate::consensus::view::View;
 use crate::hot::Pace;
 use crate::listing::{Listing, STALLED};
-use crate::metrics::{Command, Event, Meter, Outcome};
+use crate::metrics::{Command, Event, Meter};
 use crate::node::flush_output;
 use crate::pool::flush::announce::expect_flush;
 use crate::pool::read::reader::ReadFor;
@@ -40,6 +42,7 @@ const PASSES: usize = 16;
 pub struct Connection<'a, S> {
     worker: &'a Worker,
     stream: S,
+    address: Box<str>,
     own_address: Option<SocketAddr>,
     input: Input,
     output: Output,
@@ -70,6 +73,8 @@ enum Intake {
     Open,
     /// The sidecar is stopping, and has read what had come by then.
     Draining,
+    /// The next sidecar is to go on from the first point between two requests.
+    Pausing,
     /// Nothing more is read, but what has been is served.
     Ended,
     /// Nothing more is served.
@@ -77,17 +82,20 @@ enum Intake {
 }
 
 impl<'a, S: AsyncRead + AsyncWrite + Unpin> Connection<'a, S> {
-    pub fn new(worker: &'a Worker, stream: S, own_address: Option<SocketAddr>) -> Self {
+    pub fn new(worker: &'a Worker, stream: S, client: Client) -> Self {
+        let Client { address, own_address, progress } = client;
         worker.context.meter.count(Event::ConnectionOpened);
-        let account = Account::new(worker.budget.clone(), worker.share.clone());
+        let mut pipeline = Pipeline::new(Account::new(worker.budget.clone(), worker.share.clone()));
+        pipeline.order.locks = progress.locks;
         Self {
             worker,
             stream,
+            address,
             own_address,
-            input: Input::default(),
+            input: Input::new(progress.position, progress.unread),
             output: Output::default(),
             encoder: Encoder::default(),
-            pipeline: Rc::new(RefCell::new(Pipeline::new(account))),
+            pipeline: Rc::new(RefCell::new(pipeline)),
             next: None,
             is_next_refused: false,
             expects_flush: false,
@@ -101,7 +109,12 @@ impl<'a, S: AsyncRead + AsyncWrite + Unpin> Connection<'a, S> {
         }
     }
 
-    pub fn poll(&mut self, cx: &mut Context<'_>, draining: bool) -> Poll<()> {
+    /// Ends with the connection's progress if that is to be handed over.
+    pub fn poll(&mut self, cx: &mut Context<'_>, ending: Option<Ending>) -> Poll<Option<Progress>> {
+        if ending == Some(Ending::HandOver) && self.intake == Intake::Open {
+            self.intake = Intake::Pausing;
+        }
+        let draining = ending == Some(Ending::Close);
         self.pipeline.borrow_mut().waker = None;
         let mut passes = 0;
         while self.pass(cx, draining).unwrap_or_else(|error| self.break_off(&error)) {
@@ -113,7 +126,15 @@ impl<'a, S: AsyncRead + AsyncWrite + Unpin> Connection<'a, S> {
         }
         let is_idle = self.pipeline.borrow().slots.is_empty() && self.output.is_empty();
         if is_idle && self.next.is_none() && self.intake == Intake::Closed {
-            return Poll::Ready(());
+            return Poll::Ready(None);
+        }
+        if is_idle
+            && self.has_paused()
+            && self.listing.is_none()
+            && let Some((position, unread)) = self.input.remainder()
+        {
+            let locks = self.pipeline.borrow().order.locks;
+            return Poll::Ready(Some(Progress { position, unread, locks }));
         }
         self.settle_memory(cx);
         let pipeline = &mut *self.pipeline.borrow_mut();
@@ -121,6 +142,14 @@ impl<'a, S: AsyncRead + AsyncWrite + Unpin> Connection<'a, S> {
             pipeline.waker = Some(cx.waker().clone());
         }
         Poll::Pending
+    }
+
+    /// Whether all further requests are for the next sidecar.
+    #[inline]
+    fn has_paused(&self) -> bool {
+        self.intake == Intake::Pausing
+            && self.next.is_none()
+            && self.input.decoder.position().is_some()
     }
 
     #[cold]
@@ -193,7 +222,7 @@ impl<'a, S: AsyncRead + AsyncWrite + Unpin> Connection<'a, S> {
         }
         let nothing_new = self.next.is_none() && self.input.is_empty();
         if nothing_new && self.pipeline.borrow().has_room() {
-            return true;
+            return !self.has_paused();
         }
         let context = &self.worker.context;
         let (peers, now) = (context.peers(), context.now());
@@ -205,7 +234,10 @@ impl<'a, S: AsyncRead + AsyncWrite + Unpin> Connection<'a, S> {
             self.submit(id, (key, op), &style, &peers.view, now);
         }
         self.input.decoder.set_max_value(peers.view.item_size);
-        while self.intake != Intake::Closed && self.pipeline.borrow().has_room() {
+        while self.intake != Intake::Closed
+            && !self.has_paused()
+            && self.pipeline.borrow().has_room()
+        {
             let request = match self.next.take() {
                 Some(request) => *request,
                 None => match self.input.decode() {
@@ -294,6 +326,7 @@ impl<'a, S: AsyncRead + AsyncWrite + Unpin> Connection<'a, S> {
                 let id = pipeline.push(Slot { command: Some(Command::Flush), ..slot });
                 drop(pipeline);
                 self.expects_flush = false;
+                info!(client = &*self.address, delay = delay.0, "a client has sent flush_all");
                 migrator.flush(delay, Responder::new(self.pipeline.clone(), id));
                 return Ok(());
             }
@@ -350,7 +383,7 @@ impl<'a, S: AsyncRead + AsyncWrite + Unpin> Connection<'a, S> {
             });
             self.encoder.encode(&slot.style, slot.key.as_ref(), reply, &mut self.output);
             self.hold.note_reply(slot);
-            count(&context.meter, slot, reply, now);
+            self.worker.count(slot, reply, now);
         }) {}
         if self.broken {
             self.output = Output::default();
@@ -380,20 +413,5 @@ impl<S> Drop for Connection<'_, S> {
         // Replies that are still to come find no slot, and are not kept.
         self.pipeline.borrow_mut().slots.clear();
         self.worker.context.meter.count(Event::ConnectionClosed);
-    }
-}
-
-#[inline]
-fn count(meter: &Meter, slot: &Slot, reply: &Reply, now: Timestamp) {
-    let outcome = match reply {
-        Reply::Failed(_) => Outcome::Error,
-        Reply::NotFound => Outcome::Miss,
-        Reply::NotStored | Reply::Exists => Outcome::Refused,
-        _ => Outcome::Hit,
-    };
-    match slot.command {
-        Some(command) => meter.served(command, outcome, now.since(slot.received)),
-        None if outcome == Outcome::Error => meter.count(Event::BadRequest),
-        None => {}
     }
 }

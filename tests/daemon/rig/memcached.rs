@@ -35,10 +35,12 @@ impl Memcached {
         Self::running(Command::new(program), name, address, args)
     }
 
-    /// The one that `scripts/test` installs, for a feature that other builds may lack.
-    pub fn installed(name: &str, args: &[&str]) -> Self {
-        let address = (Ipv4Addr::LOCALHOST, free_port()).into();
-        Self::running(Command::new("memcached"), name, address, args)
+    /// The one that `scripts/test` installs, since other builds may lack SASL.
+    pub fn with_sasl(name: &str) -> Self {
+        let mut command = Command::new("memcached");
+        // It does not start without a place for SASL's settings.
+        command.env("SASL_CONF_PATH", env!("CARGO_TARGET_TMPDIR"));
+        Self::running(command, name, (Ipv4Addr::LOCALHOST, free_port()).into(), &["-S"])
     }
 
     fn running(mut command: Command, name: &str, address: SocketAddr, args: &[&str]) -> Self {

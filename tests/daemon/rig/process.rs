@@ -42,6 +42,12 @@ impl Process {
         self.0.try_wait().unwrap()
     }
 
+    #[track_caller]
+    pub fn wait_for_exit(&mut self) -> ExitStatus {
+        wait_for("the process to exit", || self.exited().is_some());
+        self.exited().unwrap()
+    }
+
     pub fn kill(&mut self) {
         let _ = self.0.kill();
         let _ = self.0.wait();

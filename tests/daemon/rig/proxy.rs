@@ -259,9 +259,23 @@ impl Proxy {
         self.wait_until_listening();
     }
 
+    /// The command that would replace it.
+    pub fn successor(&self) -> Command {
+        let mut command = memquorum();
+        let log = File::options().append(true).open(self.folder.path().join("log")).unwrap();
+        command.args(self.command.get_args()).arg("--replace").stderr(log);
+        command
+    }
+
+    /// Has a new process take over, and waits until the old one has ended.
+    #[track_caller]
+    pub fn replace(&mut self) {
+        let next = Process::spawn(&mut self.successor());
+        assert!(std::mem::replace(&mut self.process, next).wait_for_exit().success());
+    }
+
     pub fn wait_for_exit(&mut self) -> ExitStatus {
-        wait_for("memquorum to exit", || self.process.exited().is_some());
-        self.process.exited().unwrap()
+        self.process.wait_for_exit()
     }
 }
 

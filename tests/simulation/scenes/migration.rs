@@ -6,7 +6,7 @@ use futures_util::future::{join, join_all};
 use memquorum::config::Settings;
 use memquorum::migration::{Switch, SwitchError, Switched};
 
-use super::{cut, delay, get, heal, send, set, stage_with, wait};
+use super::{cut, delay, get, heal, restart, send, set, stage_with, wait};
 use crate::client::Recorder;
 use crate::faults::Director;
 use crate::history::{Input, Outcome};
@@ -104,6 +104,8 @@ fn a_proxy_that_hides_a_dead_server_loses_no_copied_key_and_brings_none_back() {
 fn a_proxy_that_routes_no_tokens_serves_through_both_switches() {
     stage_with(2, behind_a_proxy, async |director, _| {
         director.fleet.network.lock().old_servers[0].routes_tokens = false;
+        // A sidecar learns that when it connects.
+        restart(director, &[0, 1, 2]).await;
         for (value, to) in [(1, Switch::TakeOver), (2, Switch::Back), (3, Switch::TakeOver)] {
             let key = format!("k{value}");
             assert_eq!(unchecked(director, 0, &key, set(value, 0)).await, Outcome::Done);

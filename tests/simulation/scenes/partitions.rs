@@ -315,6 +315,8 @@ fn a_lock_that_was_given_up_as_lost_is_not_granted_to_its_stalled_writer() {
                 let is_down = || state(director, sidecar, node) == NodeState::Down;
                 within(10_000, "the cut noticed", is_down).await;
             }
+            // So that it is paused before it hears of its commit.
+            delay(director, &[0], 2, 5);
             let rival = async {
                 for _ in ["the reservation", "the commit"] {
                     until_replaced(director, 2, "k", &fingerprint(director, 2, "k")).await;

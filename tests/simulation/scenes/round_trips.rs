@@ -136,7 +136,8 @@ fn a_client_that_updates_without_pause_leaves_turns_for_another() {
             wait(50).await;
             send(director, 1, "k", Input::Incr).await
         };
-        assert!(matches!(tokio::join!(busy, other).1, Outcome::Number(..40)));
+        let turn = tokio::join!(busy, other).1;
+        assert!(matches!(turn, Outcome::Number(..40)), "{turn:?}");
     });
 }
 

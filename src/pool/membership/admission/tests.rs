@@ -44,6 +44,7 @@ fn connection(number: u16) -> Connection {
         marks,
         options: Options::new(&Stats::default()),
         contents: Default::default(),
+        evictions: Default::default(),
         latency: Duration::ZERO,
         probed_at: Instant::now(),
     }

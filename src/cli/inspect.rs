@@ -1,0 +1,70 @@
+//! What `inspect` prints: a key's copies, and what follows from them.
+
+use super::table::{cell, seconds, table};
+use crate::protocol::Key;
+use crate::status::{CopyReport, key_hash};
+
+pub fn describe(key: &Key, copies: &[CopyReport]) -> String {
+    let heads = ["NODE", "COPY", "NEWEST", "VERSION", "CAS", "FLAGS", "BYTES", "TTL"];
+    let table = table(heads, copies.iter().map(row));
+    format!("{table}\nkey {}: {}\n", key_hash(key), verdict(copies))
+}
+
+fn row(copy: &CopyReport) -> [String; 8] {
+    [
+        copy.node.clone(),
+        copy.state.clone(),
+        if copy.newest { "yes" } else { "no" }.into(),
+        cell(copy.version.as_ref()),
+        cell(copy.cas),
+        cell(copy.flags),
+        cell(copy.size),
+        cell(copy.ttl.map(|ttl| seconds(ttl.into()))),
+    ]
+}
+
+fn verdict(copies: &[CopyReport]) -> &'static str {
+    let count = |state: &str| copies.iter().filter(|copy| copy.state == state).count();
+    let newest = copies.iter().find(|copy| copy.newest).map(|copy| &*copy.state);
+    match newest {
+        _ if count("unreachable") * 2 >= copies.len() => "unknown, since too few replicas answer",
+        Some("value" | "foreign") => "present",
+        Some("expired") => "expired",
+        Some(_) => "deleted in the last few seconds, or found then to have expired",
+        None if count("value") + count("foreign") > 0 => {
+            "a miss, since it is held by too few replicas; the others have evicted or lost it, or \
+             it was deleted while these were away"
+        }
+        None if count("flushed") > 0 => "flushed by a flush_all, which a sidecar's log shows",
+        None => {
+            "a miss, of which no trace is left; it was never stored, or has been evicted, or has \
+             been gone for more than a few seconds"
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_verdict_follows_from_the_newest_copy_or_from_its_absence() {
+        for (states, newest, start) in [
+            (["value", "value", "unreachable"], Some(0), "present"),
+            (["value", "unreachable", "unreachable"], Some(0), "unknown"),
+            (["value", "tombstone", "tombstone"], Some(1), "deleted"),
+            (["expired", "expired", "missing"], Some(0), "expired"),
+            (["flushed", "flushed", "missing"], None, "flushed"),
+            (["value", "missing", "missing"], None, "a miss, since it is held by too few"),
+            (["fenced", "missing", "missing"], None, "a miss, of which no trace"),
+        ] {
+            let copy = |(index, state): (usize, &str)| CopyReport {
+                state: state.into(),
+                newest: newest == Some(index),
+                ..CopyReport::default()
+            };
+            let copies: Vec<_> = states.into_iter().enumerate().map(copy).collect();
+            assert!(verdict(&copies).starts_with(start), "{states:?}");
+        }
+    }
+}

@@ -1,0 +1,46 @@
+//! All the listeners of the process.
+
+use std::io;
+use std::rc::Rc;
+
+use tracing::warn;
+
+use super::hand_over::meeting_address;
+use super::listener::Listener;
+use crate::config::{Config, Listen};
+
+pub struct Sockets {
+    pub clients: Vec<Listener>,
+    pub admin: Rc<[Listener]>,
+    /// Where a sidecar that is to replace this one connects.
+    pub successors: Vec<Listener>,
+}
+
+impl Sockets {
+    /// Uses the `inherited` listeners that have the right addresses, and closes the others.
+    pub fn open(config: &Config, mut inherited: Vec<Listener>) -> io::Result<Self> {
+        let setting = "--listen or the key `listen`";
+        let clients = Listener::open_all(&config.listen, setting, &mut inherited)?;
+        let admin = [Listen::Tcp(config.admin.listen.clone())];
+        let setting = "--admin-listen or the key `admin.listen`";
+        let admin = Listener::open_all(&admin, setting, &mut inherited)?.into();
+        let mut successors = Vec::new();
+        for listener in &clients {
+            match Listener::open(&meeting_address(&listener.address)?, false, &mut inherited) {
+                Ok(meeting) => successors.push(meeting),
+                Err(error) => warn!("--replace will not find this sidecar on {listener}: {error}"),
+            }
+        }
+        for unused in inherited.iter().filter(|listener| !listener.is_ours) {
+            warn!(
+                "systemd listens on {unused}, which is neither in `listen` nor `admin.listen`, so \
+                 clients wait there in vain; change the socket unit or the config file"
+            );
+        }
+        Ok(Self { clients, admin, successors })
+    }
+
+    pub fn all(&self) -> Vec<&Listener> {
+        self.clients.iter().chain(&*self.admin).chain(&self.successors).collect()
+    }
+}
