@@ -309,14 +309,14 @@ fn a_lock_that_was_given_up_as_lost_is_not_granted_to_its_stalled_writer() {
         4,
         |plan| one_worker(majority(plan)),
         async |director, take| {
+            // No other write may give node 1 a debt.
+            director.workload.idle().await;
             for (sidecar, node) in [(0, 1), (1, 0)] {
                 cut(director, &[sidecar], node);
                 get(director, sidecar, "other").await;
                 let is_down = || state(director, sidecar, node) == NodeState::Down;
                 within(10_000, "the cut noticed", is_down).await;
             }
-            // So that it is paused before it hears of its commit.
-            delay(director, &[0], 2, 5);
             let rival = async {
                 for _ in ["the reservation", "the commit"] {
                     until_replaced(director, 2, "k", &fingerprint(director, 2, "k")).await;

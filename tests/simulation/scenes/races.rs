@@ -184,6 +184,7 @@ fn a_set_that_is_slow_to_land_does_not_undo_the_replay_of_its_delete() {
 #[test]
 fn writes_of_one_key_that_a_frozen_node_makes_late_share_their_repairs() {
     stage_with(4, one_worker, async |director, _| {
+        director.workload.idle().await;
         let reads = || director.fleet.network.lock().hosts[0].reads;
         let before = reads();
         director.fleet.network.lock().set_condition(2, Condition::Frozen);

@@ -125,6 +125,7 @@ fn is_reserved(director: &Director) -> bool {
 #[test]
 fn a_client_that_updates_without_pause_leaves_turns_for_another() {
     stage_with(6, one_worker, async |director, _| {
+        director.workload.idle().await;
         send(director, 0, "k", set(0, 0)).await;
         (0..3).for_each(|node| delay(director, &[0, 1], node, 5));
         let busy = async {
