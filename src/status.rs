@@ -2,8 +2,6 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::protocol::Key;
-
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct ClusterStatus {
     /// Exactly the current members, by name.
@@ -157,6 +155,9 @@ pub struct OldServerStatus {
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct CopyReport {
     pub node: String,
+    /// What stands for the key in this sidecar's `/status`.
+    #[serde(default)]
+    pub key_hash: String,
     /// `value`, `foreign`, `tombstone`, `expired`, `flushed`, `fenced`, `missing` or `unreachable`.
     pub state: String,
     /// Whether this is the version that a read would return.
@@ -171,15 +172,10 @@ pub struct CopyReport {
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct HotKey {
-    /// With bytes outside printable ASCII escaped, or else its [`key_hash`].
+    /// With bytes outside printable ASCII escaped, or else a hash of it.
     pub key: String,
     /// An estimate of its recent requests.
     pub requests: u64,
     /// The same for the bytes of its values.
     pub bytes: u64,
-}
-
-/// What stands for a key where its name may not be shown.
-pub fn key_hash(key: &Key) -> String {
-    format!("#{:016x}", key.digest())
 }

@@ -1,5 +1,7 @@
 //! The routes that tell something about users' keys.
 
+use std::hash::BuildHasher;
+
 use hyper::header::HOST;
 use hyper::{HeaderMap, StatusCode};
 use percent_encoding::percent_decode_str;
@@ -28,6 +30,11 @@ impl Route {
 }
 
 impl Admin {
+    /// What stands for a key where its name may not be shown.
+    pub(super) fn key_hash(&self, key: &Key) -> String {
+        format!("#{:016x}", self.key_hasher.hash_one(key.as_bytes()))
+    }
+
     pub(super) async fn about_keys(&self, route: Route, headers: &HeaderMap) -> Response {
         let host = headers.get(HOST).map(|host| host.to_str().unwrap_or_default());
         if !host.is_none_or(|host| is_ours(host, &self.settings.borrow())) {
@@ -52,7 +59,13 @@ impl Admin {
             Route::Value(Some(key)) => {
                 value(worker().request(key, Op::Fetch(Fetch::default())).await)
             }
-            Route::Copies(Some(key)) => json(&worker().inspect(key).await),
+            Route::Copies(Some(key)) => {
+                let mut copies = worker().inspect(key.clone()).await;
+                for copy in &mut copies {
+                    copy.key_hash = self.key_hash(&key);
+                }
+                json(&copies)
+            }
             Route::Hottest => {
                 json(&self.sidecar.hot_keys(|key| key.as_bytes().escape_ascii().to_string()))
             }

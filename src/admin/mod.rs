@@ -9,6 +9,7 @@ mod response;
 use std::cell::{Cell, OnceCell, RefCell};
 use std::collections::VecDeque;
 use std::convert::Infallible;
+use std::hash::RandomState;
 use std::rc::Rc;
 use std::time::Duration;
 
@@ -43,6 +44,8 @@ pub struct Admin {
     serving: Cell<bool>,
     embedded: Cell<bool>,
     reload_error: RefCell<Option<String>>,
+    /// A secret of this process, so that a key cannot be guessed from its hash.
+    key_hasher: RandomState,
     /// Made when first needed, since it costs a connection to each node.
     worker: OnceCell<Worker>,
     /// Oldest first.
@@ -59,6 +62,7 @@ impl Admin {
             serving: Cell::new(false),
             embedded: Cell::new(false),
             reload_error: RefCell::default(),
+            key_hasher: RandomState::new(),
             worker: OnceCell::new(),
             connections: RefCell::default(),
         })

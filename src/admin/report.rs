@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use super::Admin;
 use crate::discovery::SourceStatus;
 use crate::metrics::{Command, Event, Outcome, Totals};
-use crate::status::{ClusterStatus, HotKey, key_hash};
+use crate::status::{ClusterStatus, HotKey};
 
 const EMBEDDED_WARNING: &str = "no nodes are configured, so embedded nodes hold the data: no other \
                                 sidecar shares it, and it dies with this process; name real nodes \
@@ -72,7 +72,7 @@ impl Admin {
             reload_error,
             serve_keys: self.settings.borrow().serve_keys,
             show_key_names: self.settings.borrow().shows_key_names(),
-            hot_keys: self.sidecar.hot_keys(key_hash),
+            hot_keys: self.sidecar.hot_keys(|key| self.key_hash(key)),
             uptime_seconds: self.started.elapsed().as_millis() as f64 / 1e3,
             version: env!("CARGO_PKG_VERSION").into(),
         }

@@ -1,13 +1,13 @@
 //! What `inspect` prints: a key's copies, and what follows from them.
 
-use super::table::{cell, seconds, table};
-use crate::protocol::Key;
-use crate::status::{CopyReport, key_hash};
+use super::table::{cell, printable, seconds, table};
+use crate::status::CopyReport;
 
-pub fn describe(key: &Key, copies: &[CopyReport]) -> String {
+pub fn describe(copies: &[CopyReport]) -> String {
     let heads = ["NODE", "COPY", "NEWEST", "VERSION", "CAS", "FLAGS", "BYTES", "TTL"];
     let table = table(heads, copies.iter().map(row));
-    format!("{table}\nkey {}: {}\n", key_hash(key), verdict(copies))
+    let hash = copies.first().map_or("", |copy| &copy.key_hash);
+    format!("{table}\nkey {}: {}\n", printable(hash), verdict(copies))
 }
 
 fn row(copy: &CopyReport) -> [String; 8] {

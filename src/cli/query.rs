@@ -71,7 +71,7 @@ fn is_all_up(report: &Report, waited: Duration) -> bool {
 
 pub async fn inspect(address: &Address, json: bool, key: &Key) -> io::Result<()> {
     let path = format!("/copies/{}", percent_encode(key.as_bytes(), NON_ALPHANUMERIC));
-    show(address, json, &path, |copies: &Vec<CopyReport>| inspect::describe(key, copies)).await?;
+    show(address, json, &path, |copies: &Vec<CopyReport>| inspect::describe(copies)).await?;
     Ok(())
 }
 

@@ -157,6 +157,11 @@ impl Listener {
         }
     }
 
+    /// systemd empties a service's runtime directory when it restarts that.
+    pub fn has_lost_its_file(&self) -> bool {
+        self.address.as_pathname().is_some_and(|path| !path.exists())
+    }
+
     /// For a listener that no other process goes on with.
     pub fn remove_file(&self) {
         if let Some(path) = self.address.as_pathname().filter(|_| self.is_ours) {

@@ -44,7 +44,7 @@ use listener::Listener;
 use logging::Logging;
 use signals::Order;
 use sockets::Sockets;
-use stop::{stop, until};
+use stop::{let_page_views_finish, stop, until};
 use threads::Threads;
 
 const EMBEDDED_NODES: usize = 3;
@@ -64,6 +64,8 @@ struct Daemon {
     embedded: Option<Source>,
     /// A successor holds the listeners, and is getting ready.
     is_offered: Cell<bool>,
+    /// Until this sidecar serves, and takes its clients.
+    predecessor: Cell<Option<Predecessor>>,
 }
 
 /// Serves until it is told to stop or is replaced. `reread` gives the settings for a reload.
@@ -79,35 +81,38 @@ pub async fn run(
         inheritance = Inheritance::take(replaces.then_some(&config.listen)) => inheritance?,
         () = signals.stop() => return Ok(()),
     };
+    let relieves = predecessor.as_ref().is_some_and(|predecessor| predecessor.is_serving);
+    if relieves && config.has_embedded_nodes() {
+        return Err(io::Error::other(
+            "embedded nodes would start empty, so the running sidecar was not replaced; name real \
+             nodes with --node or --config",
+        ));
+    }
     let sockets = Sockets::open(&config, listeners)?;
     let daemon = Daemon::start(&config, logging, open_files)?;
-    if predecessor.as_ref().is_some_and(|predecessor| predecessor.is_serving) {
+    if relieves {
         tokio::select! {
             ready = daemon.get_ready() => ready?,
             () = signals.stop() => return Ok(()),
         }
     }
+    daemon.predecessor.set(predecessor);
     let admin = spawn_local(serve_admin(Rc::clone(&sockets.admin), Rc::clone(&daemon.admin)));
 
-    let mut serving =
-        Box::pin(daemon.serve(&sockets, predecessor, config.admin.listen.to_string()));
-    let mut successor = loop {
+    let mut serving = Box::pin(daemon.serve(&sockets, config.admin.listen.to_string()));
+    let successor = loop {
         tokio::select! {
             successor = &mut serving => break Some(successor),
             () = daemon.threads.died() => return Err(io::Error::other("a thread has died")),
             order = signals.next() => match order {
                 Order::Reload => daemon.reload(&mut config, reread()),
-                Order::Stop => break None,
+                Order::Stop => {
+                    break daemon.leave(&sockets, &mut serving, config.drain_timeout).await;
+                }
             },
         }
     };
     drop(serving);
-    if successor.is_none() {
-        daemon.admin.set_serving(false);
-        let stored = Successor::under_systemd(&sockets.all()).await;
-        successor =
-            stored.inspect_err(|why| warn!("systemd keeps no sockets: {why}")).ok().flatten();
-    }
     if successor.is_some() {
         admin.abort();
     } else if !daemon.is_offered.get() {
@@ -115,8 +120,9 @@ pub async fn run(
     }
     // Another sidecar can have the clients' addresses while this one finishes its work.
     drop(sockets);
+    let stopping = stop(&daemon.sidecar, &daemon.threads, successor, config.drain_timeout);
     tokio::select! {
-        () = stop(&daemon.sidecar, &daemon.threads, successor, config.drain_timeout) => info!("stopped"),
+        () = stopping => info!("stopped"),
         () = signals.stop() => warn!("stopped at once by a second signal"),
     }
     Ok(())
@@ -159,7 +165,6 @@ impl Daemon {
             }
         });
         let admin = Admin::new(sidecar.clone(), Rc::clone(&discovery), config.admin.clone());
-        let is_offered = Cell::new(false);
         let daemon = Self {
             sidecar,
             threads,
@@ -169,7 +174,8 @@ impl Daemon {
             dialer,
             logging,
             embedded,
-            is_offered,
+            is_offered: Cell::new(false),
+            predecessor: Cell::new(None),
         };
         daemon.configure(config);
         Ok(daemon)
@@ -201,12 +207,7 @@ impl Daemon {
 
     /// Until the nodes have been tried, clients wait in the listeners' backlog. Ends when a
     /// successor is ready.
-    async fn serve(
-        &self,
-        sockets: &Sockets,
-        predecessor: Option<Predecessor>,
-        admin: String,
-    ) -> Successor {
+    async fn serve(&self, sockets: &Sockets, admin: String) -> Successor {
         self.discovery.open(START_WAIT).await;
         if timeout(START_WAIT, self.sidecar.started()).await.is_err() {
             warn!("some nodes have not answered yet; serving without them");
@@ -223,7 +224,7 @@ impl Daemon {
         let admitting =
             sockets.clients.iter().map(|each| self.door.admit_from(each, &self.threads));
         let replaced = async {
-            if let Some(predecessor) = predecessor {
+            if let Some(predecessor) = self.predecessor.take() {
                 // A task of its own, so that it goes on if this sidecar is stopped meanwhile.
                 let threads = Rc::clone(&self.threads);
                 let _ = spawn_local(predecessor.relieve(move |client| threads.admit(client))).await;
@@ -235,6 +236,27 @@ impl Daemon {
             _ = join_all(admitting) => std::future::pending().await,
             successor = replaced => successor,
         }
+    }
+
+    /// After a signal to stop. Returns the next process of the systemd service, if there can be one.
+    async fn leave(
+        &self,
+        sockets: &Sockets,
+        serving: impl Future<Output = Successor>,
+        limit: Duration,
+    ) -> Option<Successor> {
+        self.admin.set_serving(false);
+        if !hand_over::has_store() {
+            return None;
+        }
+        // A stop cannot be told from a restart, during which new clients should not have to wait.
+        tokio::select! {
+            biased;
+            () = let_page_views_finish(&self.sidecar, &self.threads, limit) => {}
+            successor = serving => return Some(successor),
+        }
+        let successor = Successor::under_systemd(&sockets.all(), self.predecessor.take()).await;
+        successor.inspect_err(|why| warn!("cannot leave the sockets with systemd: {why}")).ok()
     }
 
     fn reload(&self, running: &mut Config, next: Result<Config, config::Error>) {

@@ -6,7 +6,7 @@ use std::rc::Rc;
 use tracing::warn;
 
 use super::hand_over::meeting_address;
-use super::listener::Listener;
+use super::listener::{Listener, resolve};
 use crate::config::{Config, Listen};
 
 pub struct Sockets {
@@ -19,9 +19,24 @@ pub struct Sockets {
 impl Sockets {
     /// Uses the `inherited` listeners that have the right addresses, and closes the others.
     pub fn open(config: &Config, mut inherited: Vec<Listener>) -> io::Result<Self> {
+        let admin = [Listen::Tcp(config.admin.listen.clone())];
+        let mut wanted =
+            Vec::from_iter(config.listen.iter().chain(&admin).flat_map(resolve).flatten());
+        wanted.extend(Vec::from_iter(wanted.iter().flat_map(meeting_address)));
+        // First, since one of them may be in the way of an address that has changed.
+        inherited.retain(|listener| {
+            let is_wanted = wanted.contains(&listener.address);
+            if !is_wanted && !listener.is_ours {
+                warn!(
+                    "systemd listens on {listener}, which is neither in `listen` nor \
+                     `admin.listen`, so clients wait there in vain; change the socket unit or the \
+                     config file"
+                );
+            }
+            is_wanted && !listener.has_lost_its_file()
+        });
         let setting = "--listen or the key `listen`";
         let clients = Listener::open_all(&config.listen, setting, &mut inherited)?;
-        let admin = [Listen::Tcp(config.admin.listen.clone())];
         let setting = "--admin-listen or the key `admin.listen`";
         let admin = Listener::open_all(&admin, setting, &mut inherited)?.into();
         let mut successors = Vec::new();
@@ -30,12 +45,6 @@ impl Sockets {
                 Ok(meeting) => successors.push(meeting),
                 Err(error) => warn!("--replace will not find this sidecar on {listener}: {error}"),
             }
-        }
-        for unused in inherited.iter().filter(|listener| !listener.is_ours) {
-            warn!(
-                "systemd listens on {unused}, which is neither in `listen` nor `admin.listen`, so \
-                 clients wait there in vain; change the socket unit or the config file"
-            );
         }
         Ok(Self { clients, admin, successors })
     }

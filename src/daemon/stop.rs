@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use tokio::time::{Instant, sleep, timeout_at};
+use tokio::time::{Instant, sleep, timeout, timeout_at};
 use tracing::{info, warn};
 
 use super::hand_over::Successor;
@@ -19,6 +19,8 @@ const GRACE: Duration = Duration::from_secs(2);
 const QUIET: Duration = Duration::from_secs(1);
 /// How long a stopping sidecar goes on replaying missed writes.
 const RECOVERY_WAIT: Duration = Duration::from_secs(2);
+/// How long a client may take over its replies, while all the others wait for this process to end.
+const STRAGGLER_WAIT: Duration = Duration::from_secs(1);
 const POLL: Duration = Duration::from_millis(5);
 
 pub async fn stop(
@@ -30,22 +32,25 @@ pub async fn stop(
     let deadline = Instant::now() + limit;
     sidecar.begin_stop();
     let connections = threads.connections();
+    let is_awaited = successor.as_ref().is_some_and(|successor| successor.comes_later);
     let leaving = async {
         if let Some(successor) = successor {
             info!(connections, "handing over to the next sidecar");
             pass_clients_on(threads, successor).await;
         } else {
             info!(connections, "draining");
-            let_page_views_finish(sidecar, threads, GRACE.min(limit / 2)).await;
+            let_page_views_finish(sidecar, threads, limit).await;
             threads.end_connections(Ending::Close);
             until(deadline, || threads.connections() == 0).await;
         }
     };
-    let _ = timeout_at(deadline, leaving).await;
+    let _ = timeout(if is_awaited { limit.min(STRAGGLER_WAIT) } else { limit }, leaving).await;
     if let connections @ 1.. = threads.connections() {
-        warn!(connections, "drain_timeout has passed; closing connections that await replies");
+        let why =
+            if is_awaited { "the other clients are waiting" } else { "drain_timeout has passed" };
+        warn!(connections, "{why}; closing connections that await replies");
     }
-    finish_work(sidecar, deadline).await;
+    finish_work(sidecar, deadline, if is_awaited { Duration::ZERO } else { RECOVERY_WAIT }).await;
 }
 
 async fn pass_clients_on(threads: &Threads, successor: Successor) {
@@ -62,7 +67,7 @@ async fn pass_clients_on(threads: &Threads, successor: Successor) {
     }
 }
 
-async fn let_page_views_finish(sidecar: &Sidecar, threads: &Threads, grace: Duration) {
+pub async fn let_page_views_finish(sidecar: &Sidecar, threads: &Threads, limit: Duration) {
     let received = || sidecar.totals().event(Event::BytesRead);
     let (mut bytes, mut heard_at) = (received(), Instant::now());
     let is_over = || {
@@ -71,16 +76,16 @@ async fn let_page_views_finish(sidecar: &Sidecar, threads: &Threads, grace: Dura
         }
         threads.connections() == 0 || heard_at.elapsed() >= QUIET
     };
-    until(Instant::now() + grace, is_over).await;
+    until(Instant::now() + GRACE.min(limit / 2), is_over).await;
 }
 
-async fn finish_work(sidecar: &Sidecar, deadline: Instant) {
+async fn finish_work(sidecar: &Sidecar, deadline: Instant, recovery_wait: Duration) {
     if !until(deadline, || !sidecar.has_trailing_writes()).await {
         warn!("drain_timeout has passed; a slow node may miss the last writes");
     }
     // What the nodes missed is known best here. Afterwards only its debt in the ledger tells of it.
     let backlog = || sidecar.status().nodes.iter().map(|node| node.backlog).sum::<usize>();
-    if !until(deadline.min(Instant::now() + RECOVERY_WAIT), || backlog() == 0).await {
+    if !until(deadline.min(Instant::now() + recovery_wait), || backlog() == 0).await {
         info!(keys = backlog(), "leaving missed writes for a sweep to repair");
     }
     if !until(Instant::now() + INDEX_WINDOW, || sidecar.has_handed_over()).await {

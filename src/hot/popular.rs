@@ -75,9 +75,13 @@ impl Sampler {
     /// A large value spans several samples.
     #[cold]
     fn sample_bytes(&self, key: &Key, bytes: u64, now: Timestamp) {
-        let samples = 1 + (bytes - self.bytes_left.get()) / BYTES_PER_SAMPLE;
+        let (mut next_sample, mut samples) = (self.bytes_left.get(), 0);
+        while next_sample < bytes {
+            samples += 1;
+            next_sample += 1 + gap(BYTES_PER_SAMPLE, key, Timestamp(now.0 ^ samples << 48));
+        }
         lock(&self.popular.bytes).add(key, samples * BYTES_PER_SAMPLE, now);
-        self.bytes_left.set(gap(BYTES_PER_SAMPLE, key, now));
+        self.bytes_left.set(next_sample - bytes);
     }
 }
 

@@ -7,40 +7,47 @@ use futures_util::future::join_all;
 use tokio::sync::Mutex;
 use tokio::time::Instant;
 
+use crate::consensus::view::NodeId;
 use crate::node::{Answer, Command};
 use crate::pool::context::Context;
+use crate::pool::peers::Peers;
 
 /// By node.
 pub type Counts = BTreeMap<String, u64>;
 
+type Reading = Option<Rc<Counts>>;
+
 /// Lets requests share a reading. It keeps the last, with when that began.
 #[derive(Default)]
-pub struct Evictions(Mutex<Option<(Instant, Rc<Counts>)>>);
+pub struct Evictions(Mutex<Option<(Instant, Reading)>>);
 
 impl Evictions {
-    /// A reading that is asked for after this call.
-    pub async fn read(&self, context: &Context) -> Rc<Counts> {
+    /// A reading that is asked for after this call. It may lack one node, since the evictions of one
+    /// lose no key. `None` if it would lack more.
+    pub async fn read(&self, context: &Context) -> Reading {
         let called = Instant::now();
         let mut last = self.0.lock().await;
         if let Some((_, counts)) = last.as_ref().filter(|(began, _)| *began > called) {
             return counts.clone();
         }
         let began = Instant::now();
-        let counts = Rc::new(ask_nodes(context).await);
+        let peers = context.peers();
+        let may_lack = usize::from(peers.view.layout().copies > 1);
+        let needed = peers.view.members().count().saturating_sub(may_lack);
+        let stalled = peers.all_open().find(|(_, peer)| peer.link.is_stalled());
+        let spared = stalled.filter(|_| peers.all_open().count() > needed).map(|(node, _)| node);
+        let counts = ask_nodes(&peers, spared).await;
+        let counts = (counts.len() >= needed).then(|| Rc::new(counts));
         *last = Some((began, counts.clone()));
         counts
     }
 }
 
-/// One node that is stalled is not waited for, since its evictions alone lose no key.
-async fn ask_nodes(context: &Context) -> Counts {
-    let peers = context.peers();
-    let stalled = peers.all_open().find(|(_, peer)| peer.link.is_stalled()).map(|(node, _)| node);
-    let spared = stalled.filter(|_| peers.view.layout().copies > 1);
+pub async fn ask_nodes(peers: &Peers, spared: Option<NodeId>) -> Counts {
     let asked = peers.all_open().filter(|(node, _)| Some(*node) != spared);
     let counts = asked.map(async |(node, peer)| {
         let Answer::Stats(stats) = peer.link.ask(Command::Stats).await else { return None };
-        Some((peers.view[node].name.clone(), stats.number("evictions")?))
+        Some((peers.view[node].name.clone(), stats.number("evictions").unwrap_or(0)))
     });
     join_all(counts).await.into_iter().flatten().collect()
 }

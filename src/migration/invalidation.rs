@@ -16,7 +16,7 @@ use super::import::Current;
 use super::old::{LOST, OldServer, OldServers, Search, ServerId, UNREACHABLE, UNSPELLABLE};
 use super::shared::Reading;
 use super::state::State;
-use crate::consensus::transaction::UNKNOWN;
+use crate::consensus::transaction::{NO_MAJORITY, UNKNOWN};
 use crate::consensus::update::Update;
 use crate::listing::gather;
 use crate::pool::keys::{change_record, is_change_record};
@@ -125,7 +125,8 @@ pub async fn are_records_whole(
     let Some(at_take_over) = state.invalidation.as_ref().filter(|_| is_in_use) else {
         return Ok(false);
     };
-    if !have_grown(at_take_over, &*gate.evictions.read(&gate.engine.context).await) {
+    let now = gate.evictions.read(&gate.engine.context).await.ok_or(NO_MAJORITY)?;
+    if !have_grown(at_take_over, &now) {
         return Ok(true);
     }
     gate.change(state.era, |state| state.with_stale(&names)).await?;

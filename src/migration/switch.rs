@@ -6,7 +6,7 @@ use std::time::Duration;
 use futures_util::future::join_all;
 use tokio::time::{Instant, sleep};
 
-use super::evictions::Counts;
+use super::evictions;
 use super::gate::{Gate, OTHER_SERVERS, SWITCHED};
 use super::invalidation::delete_changed_keys;
 use super::old::{OldServer, OldServers};
@@ -119,7 +119,7 @@ pub async fn switch(
             let can_mirror = join_all(old.iter().map(OldServer::can_mirror)).await;
             empty_nodes(&gate, state.era).await?;
             let invalidation = match can_mirror.contains(&false) {
-                true => Some(Counts::clone(&*gate.evictions.read(&gate.engine.context).await)),
+                true => Some(evictions::ask_nodes(&gate.engine.context.peers(), None).await),
                 false => None,
             };
             let state = State { invalidation, ..State::clone(&state) };

@@ -3,6 +3,8 @@
 use std::cell::Cell;
 use std::time::Duration;
 
+use tokio::time::Instant;
+
 use crate::protocol::Key;
 
 /// A request that takes longer is logged.
@@ -13,7 +15,14 @@ const PLACES: usize = 64;
 
 /// The phases in which one thread's last slow transactions spent most of their time. Keys that
 /// share a place push each other out.
-pub struct SlowPhases([Cell<Option<(u64, &'static str)>>; PLACES]);
+pub struct SlowPhases([Cell<Option<Noted>>; PLACES]);
+
+#[derive(Clone, Copy)]
+struct Noted {
+    digest: u64,
+    phase: &'static str,
+    at: Instant,
+}
 
 impl Default for SlowPhases {
     fn default() -> Self {
@@ -23,12 +32,17 @@ impl Default for SlowPhases {
 
 impl SlowPhases {
     pub fn note(&self, key: &Key, phase: &'static str) {
-        self.0[key.digest() as usize % PLACES].set(Some((key.digest(), phase)));
+        self.0[key.digest() as usize % PLACES].set(Some(Noted {
+            digest: key.digest(),
+            phase,
+            at: Instant::now(),
+        }));
     }
 
-    pub fn take(&self, key: &Key) -> Option<&'static str> {
-        let (digest, phase) = self.0[key.digest() as usize % PLACES].take()?;
-        (digest == key.digest()).then_some(phase)
+    /// For a request that has taken this long.
+    pub fn take(&self, key: &Key, took: Duration) -> Option<&'static str> {
+        let Noted { digest, phase, at } = self.0[key.digest() as usize % PLACES].take()?;
+        (digest == key.digest() && at.elapsed() < took).then_some(phase)
     }
 }
 

@@ -30,7 +30,7 @@ impl SlowLog {
     pub fn note(&self, context: &Context, command: Command, key: Option<&Key>, took: Duration) {
         context.meter.count(Event::SlowRequest);
         let key = key.cloned().map(key_on_nodes);
-        let phase = key.as_ref().and_then(|key| context.slow_phases.take(key));
+        let phase = key.as_ref().and_then(|key| context.slow_phases.take(key, took));
         let mut last = lock(&self.0);
         if last.at.is_some_and(|at| at.elapsed() < ONE_LINE_EVERY) {
             last.unlogged += 1;

@@ -81,7 +81,7 @@ impl Worker {
                 meter.count(Event::ValueTooLarge);
                 Outcome::Error
             }
-            Reply::Failed(Failure::OutOfMemory) => {
+            Reply::Failed(Failure::OutOfMemory) if !slot.access.is_read() => {
                 meter.count(Event::ValueWithoutRoom);
                 Outcome::Error
             }

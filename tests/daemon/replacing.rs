@@ -14,7 +14,8 @@ use rustix::net::{RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, recvmsg}
 use rustix::process::Signal;
 
 use crate::rig::{
-    Client, Memcached, Process, Proxy, Traffic, free_port, memquorum, static_source, wait_for,
+    Client, Member, Memcached, Process, Proxy, Traffic, free_port, http, memquorum, static_source,
+    wait_for,
 };
 
 /// Sends this, and waits until the sidecar has read it.
@@ -84,8 +85,12 @@ fn a_pipeline_that_never_pauses_is_answered_whole_and_in_order() {
 
 #[test]
 fn a_sidecar_that_cannot_get_ready_or_listen_changes_nothing() {
-    let mut nodes = Memcached::cluster(4);
-    let proxy = Proxy::start(&nodes[..3], "");
+    let nodes = Memcached::cluster(3);
+    // By the names that `--node` gives them.
+    let proxy = Proxy::start(
+        nodes.iter().map(|node| Member::new(&node.address.to_string(), node.address)),
+        "",
+    );
     let traffic = Traffic::through(proxy.client());
     let taken = format!("--listen={}", nodes[0].address);
     let refusal = |flags: &[&str]| {
@@ -94,8 +99,14 @@ fn a_sidecar_that_cannot_get_ready_or_listen_changes_nothing() {
         String::from_utf8(output.stderr).unwrap()
     };
     assert!(refusal(&[&taken]).contains("cannot listen"));
-    nodes[3].kill();
-    assert!(refusal(&[&format!("--node={}", nodes[3].address)]).contains("was not replaced"));
+    let misspelt = format!("--node=127.0.0.1:{},127.0.0.1:{}", free_port(), free_port());
+    assert!(
+        refusal(&[&format!("--node={}", nodes[0].address), &misspelt]).contains("was not replaced")
+    );
+    let bare =
+        memquorum().args(["--replace", &format!("--listen={}", proxy.address)]).output().unwrap();
+    assert!(String::from_utf8(bare.stderr).unwrap().contains("embedded nodes would start empty"));
+    assert!(!proxy.log().contains("keys are moving"));
     traffic.finish();
     assert_eq!(proxy.get("/readyz").code, 200);
     assert_eq!(proxy.client().ask("mn"), "MN");
@@ -187,7 +198,7 @@ fn activate(socket: OwnedFd, config: &Path, environment: &[(&str, &Path)]) -> Pr
 
 fn write_config(folder: &Path, listener: &TcpListener, nodes: &[Memcached]) -> std::path::PathBuf {
     let (file, address) = (folder.join("memquorum.toml"), listener.local_addr().unwrap());
-    let settings = format!("listen = '{address}'\nadmin.listen = '{}'", free_port());
+    let settings = format!("listen = '{address}'\nadmin.listen = '127.0.0.1:{}'", free_port());
     fs::write(&file, format!("{settings}\nreplication.timeout = '1s'\n{}", static_source(nodes)))
         .unwrap();
     file
@@ -223,6 +234,13 @@ fn systemds_store_keeps_the_listeners_and_the_clients_through_a_restart() {
     let systemd = UnixDatagram::bind(&path).unwrap();
     let environment = [("NOTIFY_SOCKET", &*path), ("FDSTORE", Path::new("1"))];
     let mut sidecar = activate(listener.into(), &config, &environment);
+    let start_next = || {
+        assert!(notification(&systemd).0.contains("FDSTOREREMOVE=1"));
+        let (text, mut stored) = notification(&systemd);
+        assert!(text.contains("FDSTORE=1") && text.contains("FDPOLL=0"), "{text}");
+        activate(stored.remove(0), &config, &environment)
+    };
+    let admin = fs::read_to_string(&config).unwrap().split('\'').nth(3).unwrap().parse().unwrap();
     let mut client = Client::connect(address);
     for turn in ["1", "2"] {
         client.set("k", turn);
@@ -230,10 +248,14 @@ fn systemds_store_keeps_the_listeners_and_the_clients_through_a_restart() {
         sidecar.signal(Signal::TERM);
         assert!(sidecar.wait_for_exit().success());
         let mut waiting = Client::connect(address);
-        assert!(notification(&systemd).0.contains("FDSTOREREMOVE=1"));
-        let (text, mut stored) = notification(&systemd);
-        assert!(text.contains("FDSTORE=1") && text.contains("FDPOLL=0"), "{text}");
-        sidecar = activate(stored.remove(0), &config, &environment);
+        sidecar = start_next();
+        // This one is stopped before it has served anybody.
+        if turn == "2" {
+            wait_for("the start", || http(admin, "GET /healthz", "localhost").is_ok());
+            sidecar.signal(Signal::TERM);
+            assert!(sidecar.wait_for_exit().success());
+            sidecar = start_next();
+        }
         assert_eq!([client.ask("k"), client.line(), client.line()], ["VALUE k 0 1", turn, "END"]);
         assert_eq!(waiting.get("k").unwrap(), turn);
     }

@@ -222,7 +222,11 @@ impl Transaction {
                 }
             }
             Phase::Repair(mut attempt, writes) => {
-                match writes.finish(answers, &mut attempt, &mut self.incidents, env) {
+                let outcome = writes.finish(answers, &mut attempt, &mut self.incidents, env);
+                for &(node, ballot) in &attempt.refused_marks {
+                    self.notices.push((node, Request::MarkDeposed(ballot)));
+                }
+                match outcome {
                     WriteOutcome::Stored => {
                         debug_assert!(self.repairs(&attempt, env).is_empty());
                         let replies = self.decisions.take_replies().ok_or(UNKNOWN);

@@ -28,6 +28,7 @@ use super::listener::{Listener, resolve};
 use super::threads::OpenClient;
 use crate::config::Listen;
 use channel::{MOST_SOCKETS, Parcel};
+pub use systemd::has_store;
 
 /// How long a successor tries to get ready.
 pub const READY_WAIT: Duration = Duration::from_secs(10);
@@ -108,13 +109,13 @@ pub struct Predecessor {
 
 impl Predecessor {
     /// Tells it that this sidecar is ready, and hands each of its clients to `admit`.
-    pub async fn relieve(mut self, admit: impl Fn(OpenClient)) {
+    pub async fn relieve(mut self, mut admit: impl FnMut(OpenClient)) {
         // This fails if it has ended, and what it has sent can be read all the same.
         let _ = self.channel.write_all(&[0]).await;
         let mut connections = 0;
         loop {
             connections += self.clients.len();
-            self.clients.into_iter().for_each(&admit);
+            self.clients.into_iter().for_each(&mut admit);
             self.clients = match channel::receive(&self.channel).await {
                 Ok(Some(parcel)) => parcel.clients,
                 Ok(None) => return info!(connections, "took over from the last sidecar"),
@@ -124,7 +125,11 @@ impl Predecessor {
     }
 }
 
-pub struct Successor(UnixStream);
+pub struct Successor {
+    channel: UnixStream,
+    /// It starts only when this process has ended, and its clients wait until then.
+    pub comes_later: bool,
+}
 
 impl Successor {
     /// Waits for one that is ready to take over these `listeners`. `offering` is told when one has
@@ -151,23 +156,31 @@ impl Successor {
                 channel.read_u8().await
             };
             if let Ok(Ok(_)) = timeout(STEP_WAIT, offer).await {
-                return Self(channel);
+                return Self { channel, comes_later: false };
             }
             offering(false);
             info!("a new sidecar did not get ready to take over, so this one goes on");
         }
     }
 
-    /// The next process of this systemd service, if systemd keeps sockets for it.
-    pub async fn under_systemd(listeners: &[&Listener]) -> io::Result<Option<Self>> {
-        let Some(channel) = systemd::store_channel()? else { return Ok(None) };
-        channel::send(&channel, listeners, &[]).await?;
-        Ok(Some(Self(channel)))
+    /// The next process of this systemd service. It also gets the clients that this one has not yet
+    /// taken from its `predecessor`.
+    pub async fn under_systemd(
+        listeners: &[&Listener],
+        predecessor: Option<Predecessor>,
+    ) -> io::Result<Self> {
+        let successor = Self { channel: systemd::store_channel()?, comes_later: true };
+        channel::send(&successor.channel, listeners, &[]).await?;
+        let mut clients = Vec::new();
+        if let Some(predecessor) = predecessor {
+            predecessor.relieve(|client| clients.push(client)).await;
+        }
+        successor.send(&clients).await.map(|()| successor)
     }
 
     pub async fn send(&self, clients: &[OpenClient]) -> io::Result<()> {
         for some in clients.chunks(MOST_SOCKETS) {
-            channel::send(&self.0, &[], some).await?;
+            channel::send(&self.channel, &[], some).await?;
         }
         Ok(())
     }

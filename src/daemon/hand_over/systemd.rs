@@ -37,17 +37,18 @@ pub fn take_sockets() -> io::Result<(Vec<Listener>, Option<UnixStream>)> {
     Ok((listeners, channel))
 }
 
-/// Makes a channel whose far end systemd gives to the service's next process. `None` unless the
-/// service has a store for that.
-pub fn store_channel() -> io::Result<Option<UnixStream>> {
-    if env::var_os("FDSTORE").is_none() || env::var_os("NOTIFY_SOCKET").is_none() {
-        return Ok(None);
-    }
+/// Whether systemd keeps file descriptors for this service.
+pub fn has_store() -> bool {
+    env::var_os("FDSTORE").is_some() && env::var_os("NOTIFY_SOCKET").is_some()
+}
+
+/// Makes a channel whose far end systemd gives to the service's next process.
+pub fn store_channel() -> io::Result<UnixStream> {
     let (near, far) = net::UnixStream::pair()?;
     sd_notify::notify(&[FdStoreRemove, FdName(CHANNEL)])?;
     // systemd would otherwise drop it as soon as this end is closed.
     let is_kept = Custom("FDPOLL=0");
     sd_notify::notify_with_fds(&[FdStore, FdName(CHANNEL), is_kept], &[far.as_fd()])?;
     near.set_nonblocking(true)?;
-    UnixStream::from_std(near).map(Some)
+    UnixStream::from_std(near)
 }

@@ -234,10 +234,10 @@ impl MarkExchange {
         }
         let (state, asked) = (self.state.clone(), connection.link().ask(Command::Items));
         spawn_local(async move {
-            let items = stats(asked.await).unwrap_or_default();
+            let items = stats(asked.await);
             state.edit_unpublished(|roster| {
                 if let Some(connection) = roster.connection_mut(generation) {
-                    connection.evictions.note(total, &items, Instant::now());
+                    connection.evictions.note(total, items.as_deref(), Instant::now());
                 }
             });
         });

@@ -1,6 +1,6 @@
 //! How long the items that a node evicts had gone unused.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
 use tokio::time::Instant;
@@ -22,7 +22,8 @@ pub struct EvictionWatch {
     /// The node's total then.
     total: u64,
     asked_at: Option<Instant>,
-    youngest: Option<(Duration, Instant)>,
+    /// What each recent answer showed, and when.
+    ages: VecDeque<(Duration, Instant)>,
 }
 
 impl EvictionWatch {
@@ -38,7 +39,9 @@ impl EvictionWatch {
 
     /// A class tells only of its last eviction, however long ago that was. So it counts only if it
     /// has evicted since the node was last asked.
-    pub fn note(&mut self, total: u64, items: &Stats, now: Instant) {
+    pub fn note(&mut self, total: u64, items: Option<&Stats>, now: Instant) {
+        self.asked_at = Some(now);
+        let Some(items) = items else { return };
         let stat = |class: u32, name: &str| items.number(&format!("items:{class}:{name}"));
         let counts = (0..SLAB_CLASSES).filter_map(|class| Some((class, stat(class, "evicted")?)));
         let counts: BTreeMap<u32, u64> = counts.collect();
@@ -47,21 +50,18 @@ impl EvictionWatch {
             self.counts.as_ref().is_some_and(|last| counts[class] > before(last))
         };
         let ages = counts.keys().filter(has_evicted).filter_map(|&it| stat(it, "evicted_time"));
-        if let Some(age) = ages.min().map(Duration::from_secs)
-            && self.youngest(now).is_none_or(|known| age <= known)
-        {
-            self.youngest = Some((age, now));
-        }
+        let youngest = ages.min().map(|age| (Duration::from_secs(age), now));
+        self.ages.retain(|&(_, at)| now - at < REMEMBERED_FOR);
+        self.ages.extend(youngest);
         // A class that is empty for a moment is left out of the answer.
         self.counts.get_or_insert_default().extend(counts);
-        (self.total, self.asked_at) = (total, Some(now));
+        self.total = total;
     }
 
     /// The shortest time for which a lately evicted item had gone unused.
     pub fn youngest(&self, now: Instant) -> Option<Duration> {
-        // A node that goes on evicting is asked again before this runs out.
-        let is_recent = |&(_, at): &(Duration, Instant)| now - at < REMEMBERED_FOR;
-        self.youngest.filter(is_recent).map(|(age, _)| age)
+        let recent = self.ages.iter().filter(|&&(_, at)| now - at < REMEMBERED_FOR);
+        recent.map(|&(age, _)| age).min()
     }
 }
 
@@ -83,15 +83,16 @@ mod tests {
         let (mut watch, start) = (EvictionWatch::new(15), Instant::now());
         let at = |seconds| start + Duration::from_secs(seconds);
         assert!(watch.is_due(15, start));
-        watch.note(15, &items(&[(1, 5, 2), (2, 10, 9000)]), start);
+        watch.note(15, Some(&items(&[(1, 5, 2), (2, 10, 9000)])), start);
         assert_eq!(watch.youngest(start), None);
         assert!(!watch.is_due(20, at(5)) && !watch.is_due(15, at(60)) && watch.is_due(20, at(10)));
 
-        watch.note(20, &items(&[(1, 5, 2), (2, 15, 8000)]), at(10));
+        watch.note(20, Some(&items(&[(1, 5, 2), (2, 15, 8000)])), at(10));
         assert_eq!(watch.youngest(at(10)), Some(Duration::from_secs(8000)));
-        watch.note(21, &items(&[(1, 6, 30), (2, 15, 8000)]), at(20));
-        watch.note(22, &items(&[(1, 6, 30), (2, 16, 8000)]), at(30));
+        watch.note(21, Some(&items(&[(1, 6, 30), (2, 15, 8000)])), at(20));
+        watch.note(22, Some(&items(&[(1, 6, 30), (2, 16, 8000)])), at(30));
         assert_eq!(watch.youngest(at(300)), Some(Duration::from_secs(30)));
-        assert_eq!(watch.youngest(at(320)), None);
+        assert_eq!(watch.youngest(at(320)), Some(Duration::from_secs(8000)));
+        assert_eq!(watch.youngest(at(330)), None);
     }
 }

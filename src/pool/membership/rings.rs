@@ -73,7 +73,7 @@ impl Roster {
     /// Tells other sidecars which rings this one uses.
     pub fn announce_rings(&mut self, now: Timestamp) {
         // Until a node has been read, a ring that the fleet has long used would look new.
-        if !self.has_connection() {
+        if !self.has_connection() || self.cannot_start() {
             return;
         }
         for layout in self.previous_layout.iter().chain([&self.layout]) {
@@ -81,6 +81,15 @@ impl Roster {
                 self.ledger.use_ring(layout, now, RING_HEARTBEAT);
             }
         }
+    }
+
+    /// Whether it can serve no key on a ring that nobody else uses, as when its nodes are misspelt.
+    /// Others must not begin a resize for that.
+    fn cannot_start(&self) -> bool {
+        let is_up = |name: &&String| self.nodes.get(*name).is_some_and(NodeRecord::is_up);
+        self.previous_layout.is_none()
+            && !self.ledger.rings().contains_key(&self.layout.id())
+            && self.layout.nodes.keys().filter(is_up).count() < self.quorum()
     }
 
     /// Whether a ring in use has a node of this name, which has not been forgotten.

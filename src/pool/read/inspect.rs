@@ -51,7 +51,6 @@ fn report(held: &ReplicaState, snapshot: &Snapshot) -> CopyReport {
     };
     let value = Some(&copy.entry).filter(|entry| entry.kind == Kind::Value);
     CopyReport {
-        node: String::new(),
         state: state.into(),
         newest: snapshot.winner.is_some() && held.version() == snapshot.newest(),
         version: (!copy.is_foreign()).then(|| copy.version.to_string()),
@@ -59,5 +58,6 @@ fn report(held: &ReplicaState, snapshot: &Snapshot) -> CopyReport {
         flags: value.map(|entry| entry.flags),
         size: value.map(|entry| entry.value.len()),
         ttl: value.map_or(found.ttl, |entry| entry.seconds_left(snapshot.now)),
+        ..CopyReport::default()
     }
 }

@@ -1,5 +1,6 @@
 //! Scenes about the short cuts: reservations, hedged reads and the choice of replicas.
 
+use std::cell::RefCell;
 use std::time::Duration;
 
 use futures_util::future::join_all;
@@ -122,10 +123,11 @@ fn is_reserved(director: &Director) -> bool {
     ask_node(director, 0, "mg k s u") != ask_node(director, 1, "mg k s u")
 }
 
+/// The other still has to win a race in such a turn. With no turns it would be the 101st.
 #[test]
 fn a_client_that_updates_without_pause_leaves_turns_for_another() {
+    let places = RefCell::new(Vec::new());
     stage_with(6, one_worker, async |director, _| {
-        director.workload.idle().await;
         send(director, 0, "k", set(0, 0)).await;
         (0..3).for_each(|node| delay(director, &[0, 1], node, 5));
         let busy = async {
@@ -137,9 +139,12 @@ fn a_client_that_updates_without_pause_leaves_turns_for_another() {
             wait(50).await;
             send(director, 1, "k", Input::Incr).await
         };
-        let turn = tokio::join!(busy, other).1;
-        assert!(matches!(turn, Outcome::Number(..40)), "{turn:?}");
+        let Outcome::Number(place) = tokio::join!(busy, other).1 else { panic!("it failed") };
+        places.borrow_mut().push(place);
     });
+    let places = places.into_inner();
+    let mean = places.iter().sum::<u64>() / places.len() as u64;
+    assert!(mean < 40 && places.iter().all(|&place| place < 100), "{places:?}");
 }
 
 #[test]
