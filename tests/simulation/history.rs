@@ -10,6 +10,8 @@ use memquorum::timing::LEDGER_SPREAD;
 use crate::absences::{Absence, Membership};
 use crate::checker::lacks_majority;
 
+/// `memquorum mark migration`
+pub const MIGRATION_MARK: &str = "bWVtcXVvcnVtIG1hcmsgbWlncmF0aW9u";
 /// How long a write of a killed sidecar may still be on its way to a slow node.
 pub const IN_TRANSIT: Duration = Duration::from_millis(500);
 

@@ -22,7 +22,7 @@ use crate::absences;
 use crate::checker::{self, Kind, Violation};
 use crate::faults::Director;
 use crate::fleet::{Fleet, HostClock};
-use crate::history::{Call, Eviction, FlushMark, History, Input, Moment};
+use crate::history::{Call, Eviction, FlushMark, History, Input, MIGRATION_MARK, Moment};
 use crate::network::{EPOCH, Network};
 use crate::old_server::OldServer;
 use crate::plan::{NODES, Plan};
@@ -31,8 +31,6 @@ use crate::workload::Workload;
 
 /// How long a sidecar takes to start.
 const START: Duration = Duration::from_secs(2);
-/// `memquorum mark migration`
-const MIGRATION_MARK: &str = "bWVtcXVvcnVtIG1hcmsgbWlncmF0aW9u";
 
 thread_local! {
     /// Tokio catches a task's panic, so the hook leaves it here.

@@ -7,7 +7,7 @@ use memquorum::timing::{CLOCK_SKEW, ELECTION_MARK_TTL, LEDGER_SPREAD, longest_wa
 
 use super::{Kind, Violation};
 use crate::absences::{Absence, Membership};
-use crate::history::{Call, History, Input, Outcome};
+use crate::history::{Call, History, Input, MIGRATION_MARK, Outcome};
 
 const TOO_SLOW: Duration = Duration::from_millis(500);
 
@@ -83,7 +83,8 @@ fn may_be_slow(call: &Call, history: &History) -> bool {
             || call.falls_in(&history.switches));
     // A key that is left on one replica is waited for, in case its write is still under way.
     let is_held_up_twice = call.falls_in(&history.switches)
-        && history.refusals.iter().any(|at| lately.contains(at))
+        && (history.refusals.iter().any(|at| lately.contains(at))
+            || history.is_evicted_between(MIGRATION_MARK, lately.start, lately.end))
         && history.absences.iter().any(|absence| call.falls_in(&[absence.out()]));
     call.paused
         || needs_slow_node
