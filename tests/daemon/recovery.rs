@@ -223,8 +223,8 @@ fn a_node_that_was_flushed_directly_is_filled_and_one_that_evicted_its_mark_is_n
     let proxy = sidecar(&nodes, "");
     proxy.client().write_all(&data, 0, 0);
     let (mut direct, filled_mark) = (nodes[0].client(), "bWVtcXVvcnVtIG1hcmsgZmlsbGVk b");
-    assert_eq!(direct.ask(&format!("md {filled_mark}")), "HD");
-    wait_for("the mark", || direct.ask(&format!("mg {filled_mark}")) == "HD");
+    assert_eq!(direct.ask(&format!("md {filled_mark}")).trim_end(), "HD");
+    wait_for("the mark", || direct.ask(&format!("mg {filled_mark}")).trim_end() == "HD");
     assert_eq!(proxy.log().matches("sweep started").count(), 1);
     assert_eq!(direct.ask("flush_all"), "OK");
     wait_for("the refill", || direct.count_held(&data) == data.len());

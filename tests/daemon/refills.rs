@@ -113,7 +113,8 @@ fn a_refill_does_without_a_node_whose_crawler_waits_for_a_frozen_reader() {
         reader.write_all(b"lru_crawler metadump all\r\n").unwrap();
         let mut first = [0; 4];
         std::io::Read::read_exact(&mut reader, &mut first).unwrap();
-        first == *b"key=" || {
+        // Recent releases begin a list with `OK`.
+        [*b"key=", *b"OK\r\n"].contains(&first) || {
             reader = TcpStream::connect(nodes[1].address).unwrap();
             false
         }
@@ -133,7 +134,7 @@ fn a_flush_that_comes_due_after_a_refill_is_not_taken_for_an_eviction_of_the_mar
         (nodes[0].client(), || proxy.log().matches("sweep finished").count());
     assert_eq!(direct.ask("flush_all 6"), "OK");
     // `memquorum mark filled`
-    assert_eq!(direct.ask("md bWVtcXVvcnVtIG1hcmsgZmlsbGVk b"), "HD");
+    assert_eq!(direct.ask("md bWVtcXVvcnVtIG1hcmsgZmlsbGVk b").trim_end(), "HD");
     wait_for("two more refills", || sweeps() >= 3);
     wait_for("every key", || direct.count_held(&data) == data.len());
 }

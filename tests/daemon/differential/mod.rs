@@ -1,6 +1,6 @@
 //! The same seeded commands go to memquorum and to one memcached, and must get the same replies.
 //!
-//! `DIFFERENTIAL_SEEDS=FIRST..END` runs other seeds. Whichever `memcached` is first on the path
+//! `DIFFERENTIAL_SEEDS=FIRST..END` runs other seeds. The memcached that the nodes run
 //! is the reference; a recent one is also sent the flags that older ones lack.
 
 mod binary;
@@ -38,9 +38,14 @@ fn compare(generators: &[fn(&mut Dice) -> Command]) {
 }
 
 fn compare_with(proxy: &Proxy, generators: &[fn(&mut Dice) -> Command], seeds: &str) {
-    let reference = Memcached::with_args("reference", UNDISTURBED);
+    let mut reference = Memcached::with_args("reference", UNDISTURBED);
     let version = reference.client().ask("version");
-    let recent = version.split('.').nth(2).and_then(|patch| patch.parse().ok()) >= Some(45);
+    let patch: u32 = version.split('.').nth(2).unwrap().parse().unwrap();
+    // Such a release spells meta replies wrongly: a miss lacks its opaque, for one.
+    if patch < 18 {
+        reference = Memcached::installed("reference", UNDISTURBED);
+    }
+    let recent = patch >= 45;
     let seeds = env::var("DIFFERENTIAL_SEEDS").unwrap_or_else(|_| seeds.to_owned());
     let (first, end) = seeds.split_once("..").expect("DIFFERENTIAL_SEEDS is FIRST..END");
     for seed in first.parse().unwrap()..end.parse().unwrap() {

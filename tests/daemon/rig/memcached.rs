@@ -35,6 +35,12 @@ impl Memcached {
         Self::running(Command::new(program), name, address, args)
     }
 
+    /// The one on the path, whatever `MEMCACHED` says.
+    pub fn installed(name: &str, args: &[&str]) -> Self {
+        let address = (Ipv4Addr::LOCALHOST, free_port()).into();
+        Self::running(Command::new("memcached"), name, address, args)
+    }
+
     /// The one that `scripts/test` installs, since other builds may lack SASL.
     pub fn with_sasl(name: &str) -> Self {
         let mut command = Command::new("memcached");
