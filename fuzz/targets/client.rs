@@ -61,7 +61,7 @@ fuzz_target!(|data: &[u8]| {
                 assert_eq!(index + 1, requests.len(), "a request follows the close");
                 encoder.encode(style, None, reply, &mut out);
             }
-            Action::Flush(_) | Action::Stats(_) | Action::List(_) => {
+            Action::Flush(_) | Action::DescribeCluster | Action::Stats(_) | Action::List(_) => {
                 encoder.encode(style, None, &Reply::Done, &mut out);
             }
         }
