@@ -45,7 +45,7 @@ impl Memcached {
     pub fn with_sasl(name: &str) -> Self {
         let mut command = Command::new("memcached");
         // It does not start without a place for SASL's settings.
-        command.env("SASL_CONF_PATH", env!("CARGO_TARGET_TMPDIR"));
+        command.env("SASL_CONF_PATH", env::temp_dir());
         Self::running(command, name, (Ipv4Addr::LOCALHOST, free_port()).into(), &["-S"])
     }
 
