@@ -235,9 +235,8 @@ impl Snapshot {
 
     /// Whether the key is waiting for the update that has reserved it.
     pub fn is_reserved(&self) -> bool {
-        let highest_promise = self.highest_promise();
-        let mut copies = self.replicas.iter().flat_map(|state| &state.copy);
-        copies.any(|copy| copy.is_reserved() && copy.promised == highest_promise)
+        let copies = self.replicas.iter().flat_map(|state| &state.copy);
+        copies.max_by_key(|copy| copy.promised).is_some_and(Copy::is_reserved)
             && self.arbiter().is_none()
     }
 
@@ -259,12 +258,19 @@ impl Snapshot {
 
     /// The promise that keeps an absent key absent, if a replica that has not answered may hold it.
     ///
-    /// Another sidecar may have just found the key there and on one more replica, and be copying it
-    /// to an empty one. A placeholder makes that write fail, and its promise forces an election,
-    /// which needs the key on a majority. A read that finds no trace of the key leaves none.
+    /// Another sidecar may have just found the key there and on one more replica, and be writing it
+    /// to the others. So every replica that answered has to hold the same placeholder, which makes
+    /// those writes fail. A read that finds no trace of the key leaves none.
     pub fn block(&self, is_update: bool) -> Option<Ballot> {
-        let block = self.unseen_promise.or(is_update.then(|| self.ballot_of_new_key()));
-        block.filter(|_| self.winner.is_none() && self.lacks_a_voter())
+        if self.winner.is_some() || !self.lacks_a_voter() {
+            return None;
+        }
+        let highest = self.highest_promise();
+        if highest == Ballot::default() {
+            return is_update.then(|| self.ballot_of_new_key());
+        }
+        let is_shared = self.voters().all(|state| state.promised() == highest);
+        Some(if is_shared || highest.term == 0 { highest } else { highest.past_chain() })
     }
 
     /// Whatever was first written before this has been flushed.
@@ -296,7 +302,7 @@ impl Snapshot {
 
     fn repair(&self, state: &ReplicaState, target: Target) -> Option<Repair> {
         let block = target.block.filter(|_| state.votes());
-        if let Some(block) = block.filter(|&block| self.needs_block(state, block)) {
+        if let Some(block) = block.filter(|&block| state.promised() < block) {
             return Some(Repair::Block(block));
         }
         let as_good_as_missing = self.winner.as_ref().is_none_or(|winner| {
@@ -310,19 +316,6 @@ impl Snapshot {
             return (!self.spares(&held)).then_some(block.map_or(Repair::Remove, Repair::Block));
         }
         (state.version() < target.version).then_some(Repair::Write)
-    }
-
-    /// Another writer's promise is overwritten only if a replica may have forgotten it. That of a
-    /// new key's reservation never is, since no earlier value can follow it.
-    fn needs_block(&self, state: &ReplicaState, block: Ballot) -> bool {
-        let is_presumed = self.presence == Presence::PresumedAbsent;
-        match &state.copy {
-            None => is_presumed || state.found.is_none(),
-            Some(held) => {
-                held.promised < block
-                    && (is_presumed || self.unseen_promise.is_some() && !held.is_reserved())
-            }
-        }
     }
 
     /// Whether the winner says that the key is gone, and could still lose to a replica that is away.

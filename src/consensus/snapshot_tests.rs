@@ -83,16 +83,17 @@ fn a_copy_that_too_few_hold_is_removed_unless_it_may_still_be_spreading() {
 fn a_miss_is_kept_by_placeholders_while_a_replica_that_may_hold_the_key_is_away() {
     let new_key = Ballot { time: NOW - BACKDATE, ..Ballot::default() };
     let young = value(500).unwrap().promised.past_chain();
-    let placeholder = Some(Copy::placeholder(new_key, NOW));
+    let promise = |ballot| Some(Copy::placeholder(ballot, NOW));
+    let placeholder = promise(new_key);
     for (copies, block, replicas) in [
         ([value(9000), None], new_key, vec![0, 1]),
         ([value(500), placeholder.clone()], young, vec![0, 1]),
-        ([placeholder, None], new_key.past_chain(), vec![0, 1]),
-        (
-            [Some(Copy::placeholder(new_key.reservation(), NOW)), None],
-            new_key.past_chain(),
-            vec![1],
-        ),
+        ([placeholder.clone(), None], new_key.past_chain(), vec![0, 1]),
+        ([promise(new_key.reservation()), None], new_key.past_chain(), vec![0, 1]),
+        // The lower promise would let an update that read the key earlier commit there.
+        ([promise(young), placeholder.clone()], young, vec![1]),
+        ([promise(young.reservation()), placeholder.clone()], young.past_chain(), vec![0, 1]),
+        ([promise(young.reservation()), promise(young.reservation())], young, vec![]),
         ([None, None], new_key, vec![]),
     ] {
         let blocks = replicas.into_iter().map(|at| (ReplicaIndex(at), Repair::Block(block)));

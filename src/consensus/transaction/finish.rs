@@ -81,10 +81,7 @@ impl Transaction {
     pub(super) fn repairs(&self, attempt: &Attempt, env: &Env) -> Vec<(ReplicaIndex, Repair)> {
         let (snapshot, newest) = (&attempt.snapshot, attempt.snapshot.newest());
         let decided = self.decisions.last().map_or(newest, |decision| decision.write.version);
-        // A node that has no room for a placeholder drops its copy, and that has to do.
-        let block = snapshot
-            .block(self.is_update)
-            .filter(|_| self.options.refusals.of_at_least(1).is_none());
+        let block = snapshot.block(self.is_update);
         let target = Target { version: decided.min(newest), is_own_write: self.owns_write, block };
         let mut repairs = snapshot.repairs(target);
         if let Some(joining) = self.joining {

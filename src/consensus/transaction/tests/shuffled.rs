@@ -21,6 +21,15 @@ enum Network {
     Split,
 }
 
+/// How one node loses the key.
+#[derive(Clone, Copy, PartialEq)]
+enum Loss {
+    /// It evicts a copy from before the race.
+    Eviction,
+    /// It does that, or has no room for a write and drops what it was given a moment ago.
+    EvictionOrRefusal,
+}
+
 #[derive(Debug)]
 struct Call {
     command: Command,
@@ -100,7 +109,7 @@ fn is_linearizable(calls: &[Call], done: u32, model: Model) -> bool {
 }
 
 /// The last two sidecars read, once all the others are done.
-fn play(seed: u64, network: Network, evicts: bool) -> (Vec<Call>, Model) {
+fn play(seed: u64, network: Network, loss: Option<Loss>) -> (Vec<Call>, Model) {
     let rng = &mut SmallRng::seed_from_u64(seed);
     let racers = rng.random_range(2..=6);
     let mut commands: Vec<Command> = (1..=racers as u64)
@@ -137,14 +146,12 @@ fn play(seed: u64, network: Network, evicts: bool) -> (Vec<Call>, Model) {
             (0, Some(reader)) => reader,
             (count, _) => running[rng.random_range(0..count)],
         };
-        if evicts && step == evicts_at {
+        if loss.is_some() && step == evicts_at {
             // A node keeps what it has just been given, unless it has no room for the next write.
             let node = &mut race.nodes[rng.random_range(0..NODES)];
-            match node.item.as_ref().is_some_and(|item| item.cas == 1 && value.is_some()) {
-                true => node.item = None,
-                false => node.is_full = true,
-            }
-            model.losses = (network != Network::Whole).into();
+            let is_evicted = node.item.take_if(|item| item.cas == 1 && value.is_some()).is_some();
+            node.is_full = !is_evicted && loss == Some(Loss::EvictionOrRefusal);
+            model.losses = (network != Network::Whole && (is_evicted || node.is_full)).into();
         }
         if step == sets_at {
             race.elapsed += Duration::from_micros(1);
@@ -164,10 +171,10 @@ fn play(seed: u64, network: Network, evicts: bool) -> (Vec<Call>, Model) {
 }
 
 /// `SHUFFLES` sets the number of seeds.
-fn check_seeds(network: Network, evicts: bool) {
+fn check_seeds(network: Network, loss: Option<Loss>) {
     let seeds = std::env::var("SHUFFLES").map_or(40_000, |count| count.parse().unwrap());
     let is_wrong = |&seed: &u64| {
-        let (calls, model) = play(seed, network, evicts);
+        let (calls, model) = play(seed, network, loss);
         let is_right = is_linearizable(&calls, 0, model);
         if !is_right {
             println!("seed {seed}, from {:?}: {calls:?}", model.value);
@@ -179,21 +186,26 @@ fn check_seeds(network: Network, evicts: bool) {
 
 #[test]
 fn replies_are_those_of_one_memcached_while_a_node_evicts() {
-    check_seeds(Network::Whole, true);
+    check_seeds(Network::Whole, Some(Loss::EvictionOrRefusal));
 }
 
 #[test]
 fn replies_are_those_of_one_memcached_while_a_node_is_dead_and_another_evicts() {
-    check_seeds(Network::OneNodeDead, true);
+    check_seeds(Network::OneNodeDead, Some(Loss::EvictionOrRefusal));
 }
 
 #[test]
 fn replies_are_those_of_one_memcached_while_sidecars_reach_different_nodes() {
-    check_seeds(Network::Split, false);
+    check_seeds(Network::Split, None);
 }
 
 #[test]
-#[ignore = "a known wrong answer: a replica that drops a key forgets its promise"]
 fn replies_are_those_of_one_memcached_while_sidecars_reach_different_nodes_and_one_evicts() {
-    check_seeds(Network::Split, true);
+    check_seeds(Network::Split, Some(Loss::Eviction));
+}
+
+#[test]
+#[ignore = "a known wrong answer: a replica that drops a new copy can be given an older one"]
+fn replies_are_those_of_one_memcached_while_sidecars_reach_different_nodes_and_one_refuses() {
+    check_seeds(Network::Split, Some(Loss::EvictionOrRefusal));
 }
