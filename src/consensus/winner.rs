@@ -92,9 +92,12 @@ fn outvote(replicas: &mut [ReplicaState], electorate: Electorate) {
         !newer.is_plain() && holders(common).any(|state| state.promised().time == newer.ballot.time)
     };
     let newer = || replicas.iter().filter(|state| state.version() > common);
-    let may_have_missed_it = holders(common).any(|state| !state.trust.is_trusted())
-        && (!electorate.requires_majority
-            || common.is_plain() && newer().any(|state| state.trust.is_trusted()));
+    let is_witness = |state: &ReplicaState| {
+        state.votes()
+            && (!electorate.requires_majority || common.is_plain() && state.trust.is_trusted())
+    };
+    let may_have_missed_it =
+        holders(common).any(|state| !state.trust.is_trusted()) && newer().any(is_witness);
     if may_have_missed_it || newer().any(|state| is_promised(state.version())) {
         return;
     }
