@@ -6,7 +6,7 @@ use std::sync::Arc;
 use futures_util::future::join;
 use tokio::time::sleep;
 
-use crate::clock::Clock;
+use crate::clock::{Clock, Timestamp};
 use crate::config::Settings;
 use crate::hot::{self, Router};
 use crate::listing::Lister;
@@ -139,6 +139,11 @@ impl Sidecar {
         status.warnings.extend(migration.warnings);
         status.ready = migration.is_ready.unwrap_or(status.ready);
         status
+    }
+
+    /// The cluster's time, as this sidecar has it.
+    pub fn now(&self) -> Timestamp {
+        self.pool.now()
     }
 
     pub fn totals(&self) -> Totals {

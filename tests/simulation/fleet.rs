@@ -90,8 +90,7 @@ impl Fleet {
 
     /// The time as one sidecar has it.
     pub fn time_of(&self, sidecar: usize) -> Timestamp {
-        let ahead = self.all()[sidecar].sidecar.status().clock_offset_seconds;
-        shifted(self.clocks[sidecar].clock.now(), (-1000.0 * ahead).round() as i64)
+        self.all()[sidecar].sidecar.now()
     }
 
     pub fn all(&self) -> Vec<Rc<Process>> {

@@ -10,7 +10,7 @@ use futures_util::future::join_all;
 use tokio::time::{Instant, sleep, sleep_until};
 
 use super::clocks::{Clocks, NodeTime};
-use super::keeper::Evidence;
+use super::keeper::{Evidence, Precision};
 use super::tick::{Tick, TickMark};
 use crate::node::{Command, Condition, Link, Want, Write};
 use crate::pool::keys::Mark;
@@ -22,7 +22,7 @@ use crate::timing::{CLOCKS_AGREE, NODE_TICK, NODE_TIME_MARGIN};
 /// The first reachable nodes by name keep the time. With three, two sidecars still share two after
 /// a fault.
 const CLOCK_NODES: usize = 3;
-/// The pause between two settings of the time. A mark of this age is renewed.
+/// The pause between two settings of the time, once that is exact.
 const SET_EVERY: Duration = Duration::from_secs(3);
 /// A node is asked for its time this often while its tick is due, which is how well that is seen.
 const TICK_POLL: Duration = Duration::from_millis(2);
@@ -35,7 +35,7 @@ const MOST_TICKS: usize = 3;
 
 pub struct Timekeeper {
     state: Rc<ClusterState>,
-    is_set: Cell<bool>,
+    precision: Cell<Precision>,
     /// By the nodes' names. The next tick comes a whole number of seconds after it.
     last_ticks: RefCell<BTreeMap<String, Tick>>,
 }
@@ -55,12 +55,12 @@ struct Reading<'a> {
 
 impl Timekeeper {
     pub fn new(state: Rc<ClusterState>) -> Self {
-        Self { state, is_set: Cell::new(false), last_ticks: RefCell::default() }
+        Self { state, precision: Cell::new(Precision::Unset), last_ticks: RefCell::default() }
     }
 
     /// Until then it is set before nodes are taken in, so that nothing is dated by the host's clock.
     pub fn is_set(&self) -> bool {
-        self.is_set.get()
+        self.precision.get() > Precision::Unset
     }
 
     pub async fn run(&self) {
@@ -70,7 +70,9 @@ impl Timekeeper {
             // After a suspend it is the monotonic clock that is wrong, as only the nodes can show.
             let offset = self.state.publish_clock().offset_seconds;
             let jump = (offset - std::mem::replace(&mut last_offset, offset)).abs();
-            let is_due = set_at.elapsed() >= SET_EVERY || jump > CLOCKS_AGREE.as_secs_f64();
+            let is_due = set_at.elapsed() >= SET_EVERY
+                || jump > CLOCKS_AGREE.as_secs_f64()
+                || self.precision.get() < Precision::Exact;
             if is_due && self.state.roster().has_connection() {
                 let links = self.state.roster().open_links();
                 self.set_time(links).await;
@@ -85,19 +87,21 @@ impl Timekeeper {
         let watches =
             links.into_iter().take(CLOCK_NODES).map(|(name, link)| self.watch(name, link));
         let nodes: Vec<Watched> = join_all(watches).await.into_iter().flatten().collect();
-        let mut readings = self.set_by_marks(&nodes).await;
-        if self.is_set() {
-            join_all(readings.iter().map(|reading| self.renew(reading))).await;
-            return;
-        }
-        // Sidecars that start a cluster together race for its marks. None of them overwrites one,
-        // so they all read the same afterwards.
-        if readings.iter().any(|reading| reading.cas.is_none()) {
+        let mut readings = read_marks(&nodes).await;
+        // Sidecars that start a cluster together race for its marks. None of them overwrites one
+        // before it has read them all, so they choose the same time.
+        if !self.is_set() && readings.iter().any(|reading| reading.cas.is_none()) {
+            self.set_by(&readings);
+            self.precision.set(Precision::Unset);
             let missing = readings.iter().filter(|reading| reading.cas.is_none());
             join_all(missing.map(|reading| self.renew(reading))).await;
-            readings = self.set_by_marks(&nodes).await;
+            readings = read_marks(&nodes).await;
         }
-        self.is_set.set(!readings.is_empty());
+        self.set_by(&readings);
+        if !readings.is_empty() {
+            self.precision.set(self.precision.get().max(Precision::Rough));
+        }
+        join_all(readings.iter().map(|reading| self.renew(reading))).await;
     }
 
     async fn watch(&self, name: String, link: Rc<Link>) -> Option<Watched> {
@@ -115,30 +119,29 @@ impl Timekeeper {
         Some(Watched { link, tick })
     }
 
-    async fn set_by_marks<'a>(&self, nodes: &'a [Watched]) -> Vec<Reading<'a>> {
-        let readings: Vec<Reading> =
-            join_all(nodes.iter().map(read_mark)).await.into_iter().flatten().collect();
+    fn set_by(&self, readings: &[Reading]) {
         let (clock, roster) = (&self.state.shared().clock(), self.state.roster());
         let (instant, host) = clock.host.sample();
         let marks = readings.iter().filter_map(|it| it.node.tick.read(it.mark?, instant));
         let evidence = Evidence {
-            own: self.is_set().then(|| clock.at(instant)),
+            own: clock.at(instant),
+            precision: self.precision.get(),
             host,
             clocks: Clocks::new(&roster.node_times(), host, instant),
             nodes: roster.nodes.len().min(CLOCK_NODES),
             marks: marks.collect(),
         };
-        let time = evidence.time();
+        let (time, precision) = evidence.time();
+        self.precision.set(precision);
         clock.set(instant, time, evidence.clocks.confirm(time, NODE_TIME_MARGIN));
-        readings
     }
 
-    /// Leaves a mark alone if it is young, and agrees with this sidecar's time.
+    /// Leaves a mark alone if it agrees with this sidecar's time, and a new one would be no sharper.
     async fn renew(&self, Reading { node, cas, mark }: &Reading<'_>) {
         let instant = Instant::now();
         let (tick, time) = (node.tick, self.state.shared().clock().at(instant));
         let is_good = |mark: TickMark| {
-            tick.age_of(mark).is_some_and(|ticks| NODE_TICK * ticks < SET_EVERY)
+            !tick.improves_on(mark)
                 && tick.read(mark, instant).is_some_and(|bounds| bounds.contains(&time))
         };
         if mark.is_some_and(is_good) {
@@ -177,6 +180,10 @@ async fn next_tick(link: &Link) -> Option<Tick> {
         before = after;
     }
     None
+}
+
+async fn read_marks(nodes: &[Watched]) -> Vec<Reading<'_>> {
+    join_all(nodes.iter().map(read_mark)).await.into_iter().flatten().collect()
 }
 
 async fn read_mark(node: &Watched) -> Option<Reading<'_>> {

@@ -12,10 +12,20 @@ use crate::timing::{CLOCK_SKEW, CLOCKS_AGREE, NODE_TICK, NODE_TIME_MARGIN};
 /// the true one, in steps too small to part the sidecars.
 const SLEW: Duration = Duration::from_millis(1);
 
+/// How well a sidecar knows the cluster's time.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Precision {
+    /// It has only its host's clock to go by.
+    Unset,
+    /// It has seen the nodes' ticks only over slow links.
+    Rough,
+    Exact,
+}
+
 /// What a sidecar knows of the time at one instant.
 pub struct Evidence {
-    /// Its own time, unless that has yet to be set.
-    pub own: Option<Timestamp>,
+    pub own: Timestamp,
+    pub precision: Precision,
     pub host: Timestamp,
     pub clocks: Clocks,
     /// How many nodes keep the time, and what the marks say on those whose ticks it has seen.
@@ -24,45 +34,52 @@ pub struct Evidence {
 }
 
 impl Evidence {
-    pub fn time(&self) -> Timestamp {
-        let is_sound = |time: Timestamp| !self.clocks.refute(time, NODE_TIME_MARGIN);
+    pub fn time(&self) -> (Timestamp, Precision) {
+        let own = self.time_without_marks();
+        let marks = Vec::from_iter(self.marks.iter().map(|mark| self.undo_skip(mark)));
+        let agreed = |needed| most_agreed(&marks, needed).filter(|it| self.is_sound(middle(it)));
+        if self.precision < Precision::Exact
+            && let Some(bounds) = agreed(1).filter(is_narrow)
+        {
+            return (middle(&bounds), Precision::Exact);
+        }
+        // A node that has stalled ticks at another moment afterwards, which makes its mark wrong.
+        // So a sidecar that has a time gives it up only for marks that agree with each other.
+        let needed = if self.precision == Precision::Unset { 1 } else { majority_of(self.nodes) };
+        let is_allowed = marks.iter().filter(|bounds| bounds.contains(&own)).count() >= needed;
+        match agreed(needed) {
+            Some(bounds) if !is_allowed => (middle(&bounds), precision_of(&bounds)),
+            Some(_) => (own, self.precision.max(Precision::Rough)),
+            None => (own, self.precision),
+        }
+    }
+
+    fn time_without_marks(&self) -> Timestamp {
+        let own = Some(self.own).filter(|_| self.precision > Precision::Unset);
         let is_host_sound = !self.clocks.refute(self.host, Duration::ZERO);
-        let own = match self.own.filter(|&own| is_sound(own)) {
+        match own.filter(|&own| self.is_sound(own)) {
             Some(own) if is_host_sound => self.host.clamp(own - SLEW, own + SLEW),
             Some(own) => own,
             None if is_host_sound => self.host,
-            None => self.clocks.estimate().or(self.own).unwrap_or(self.host),
-        };
-        // A node that has stalled ticks at another moment afterwards, which makes its mark wrong.
-        // So a sidecar that has a time gives it up only for marks that agree with each other.
-        let needed = if self.own.is_some() { majority_of(self.nodes) } else { 1 };
-        let marks = Vec::from_iter(self.marks.iter().map(|mark| self.undo_skip(mark)));
-        let allowing = marks.iter().filter(|bounds| bounds.contains(&own)).count();
-        if self.own.is_some() && allowing >= needed {
-            return own;
+            None => self.clocks.estimate().or(own).unwrap_or(self.host),
         }
-        // New sidecars that each kept their host's time within wide bounds would differ.
-        let is_close = |bounds: &Bounds| {
-            bounds.contains(&own) && (width(bounds) <= CLOCK_SKEW || self.own.is_some())
-        };
-        match most_agreed(&marks, needed) {
-            Some(bounds) if !is_close(&bounds) && is_sound(middle(&bounds)) => middle(&bounds),
-            _ => own,
-        }
+    }
+
+    fn is_sound(&self, time: Timestamp) -> bool {
+        !self.clocks.refute(time, NODE_TIME_MARGIN)
     }
 
     /// A node's ticks fall behind until its clock skips a second, about every 20 minutes. Its mark
     /// is then exactly a second ahead of the sidecar's own time, or of another node's mark.
     fn undo_skip(&self, mark: &Bounds) -> Bounds {
         let earlier = *mark.start() - NODE_TICK..=*mark.end() - NODE_TICK;
-        let is_exact = |bounds: &Bounds| width(bounds) <= CLOCKS_AGREE;
         let overlaps =
             |other: &Bounds| other.start() <= earlier.end() && earlier.start() <= other.end();
-        let fits = match self.own {
-            Some(own) => earlier.contains(&own),
-            None => self.marks.iter().any(|other| is_exact(other) && overlaps(other)),
+        let fits = match self.precision {
+            Precision::Exact => earlier.contains(&self.own),
+            _ => self.marks.iter().any(|other| is_narrow(other) && overlaps(other)),
         };
-        if fits && is_exact(mark) { earlier } else { mark.clone() }
+        if fits && is_narrow(mark) { earlier } else { mark.clone() }
     }
 }
 
@@ -76,6 +93,15 @@ fn most_agreed(marks: &[Bounds], needed: usize) -> Option<Bounds> {
     starts.retain(|&start| allowing(start).count() == most);
     let start = *starts.get(starts.len() / 2).filter(|_| most >= needed)?;
     Some(start..=allowing(start).map(|bounds| *bounds.end()).min()?)
+}
+
+/// Whether its middle is within [`CLOCK_SKEW`] of all that it allows.
+fn is_narrow(bounds: &Bounds) -> bool {
+    width(bounds) <= CLOCK_SKEW * 2
+}
+
+fn precision_of(bounds: &Bounds) -> Precision {
+    if is_narrow(bounds) { Precision::Exact } else { Precision::Rough }
 }
 
 fn width(bounds: &Bounds) -> Duration {

@@ -4,7 +4,7 @@ use tokio::time::Instant;
 
 use super::NodeTime;
 use super::clocks::Clocks;
-use super::keeper::Evidence;
+use super::keeper::{Evidence, Precision};
 use super::tick::{Tick, TickMark};
 use crate::clock::Timestamp;
 
@@ -18,16 +18,29 @@ fn time(offset: i64) -> Timestamp {
 
 /// Each mark allows 3 ms either way.
 fn decide(own: Option<i64>, host: i64, nodes: &[i64], marks: &[i64]) -> i64 {
+    let marks: Vec<_> = marks.iter().map(|offset| (offset - 3, offset + 3)).collect();
+    let own = own.map_or((0, Precision::Unset), |own| (own, Precision::Exact));
+    decide_within(own, host, nodes, &marks).0
+}
+
+fn decide_within(
+    (own, precision): (i64, Precision),
+    host: i64,
+    nodes: &[i64],
+    marks: &[(i64, i64)],
+) -> (i64, Precision) {
     let now = Instant::now();
     let node = |&offset: &i64| NodeTime { time: time(offset), asked: now, answered: now };
     let evidence = Evidence {
-        own: own.map(time),
+        own: time(own),
+        precision,
         host: time(host),
         clocks: Clocks::new(&Vec::from_iter(nodes.iter().map(node)), time(host), now),
         nodes: nodes.len(),
-        marks: marks.iter().map(|&offset| time(offset - 3)..=time(offset + 3)).collect(),
+        marks: marks.iter().map(|&(from, to)| time(from)..=time(to)).collect(),
     };
-    (evidence.time().0 as i64 - TRUE.0 as i64) / 1_000_000
+    let (time, precision) = evidence.time();
+    ((time.0 as i64 - TRUE.0 as i64) / 1_000_000, precision)
 }
 
 #[test]
@@ -53,7 +66,7 @@ fn a_new_sidecar_takes_the_clusters_time_whatever_its_host_says() {
         (0, &[100, 1100, 100], 100),
         // Three sidecars have started the cluster together, and each has marked one node.
         (0, &[0, 900, 500], 500),
-        (101, &[100, 100, 100], 101),
+        (101, &[100, 100, 100], 100),
     ] {
         assert_eq!(decide(None, host, &[0, 0, 0], marks), expected, "{host} {marks:?}");
     }
@@ -71,6 +84,21 @@ fn a_sidecar_gives_up_its_time_only_for_marks_that_agree_and_can_be_right() {
         (DAY, &[DAY, DAY, DAY], 0),
     ] {
         assert_eq!(decide(Some(own), 0, &[0, 0, 0], marks), expected, "{own} {marks:?}");
+    }
+}
+
+#[test]
+fn a_time_that_was_learnt_over_slow_links_gives_way_to_the_first_exact_mark() {
+    use Precision::{Exact, Rough, Unset};
+    for (own, host, marks, expected) in [
+        // The host's clock is the best guess that the marks allow.
+        ((0, Unset), 0, &[(-100, 700), (-90, 700)][..], (0, Rough)),
+        ((0, Unset), -500, &[(-100, 700)], (300, Rough)),
+        ((300, Rough), 300, &[(-3, 3)], (0, Exact)),
+        ((300, Rough), 300, &[(-3, 3), (-100, 700), (-100, 700)], (0, Exact)),
+        ((0, Exact), 0, &[(-100, 700), (-100, 700), (297, 303)], (0, Exact)),
+    ] {
+        assert_eq!(decide_within(own, host, &[0, 0, 0], marks), expected, "{own:?} {marks:?}");
     }
 }
 
@@ -112,6 +140,10 @@ fn a_mark_tells_the_time_at_a_later_tick() {
     // The node's ticks have fallen 3 ms behind.
     assert_eq!(tick(54, 5003).read(mark, at(5500)), Some(time(3994)..=time(4006)));
     assert!(tick(54, 5003).is_sharp());
+    let blurred = Tick { before: tick(54, 4700).before, ..tick(54, 5003) };
+    assert!(tick(54, 5003).improves_on(mark) && !tick(51, 2000).improves_on(mark));
+    assert!(!blurred.improves_on(mark));
+    assert!(tick(55, 6003).improves_on(blurred.mark(time(0), at(5500))));
     assert!(!Tick { before: tick(54, 4000).before, ..tick(54, 5003) }.is_sharp());
     assert_eq!(tick(49, 5003).read(mark, at(5500)), None);
 }

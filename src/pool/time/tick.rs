@@ -13,6 +13,9 @@ use crate::timing::CLOCK_SKEW;
 /// quiet node loses a little under 1 ms each time.
 const MOST_DRIFT_PER_TICK: Duration = Duration::from_micros(1500);
 
+/// In ticks.
+const RENEWED_AFTER: u32 = 3;
+
 /// Where a time is known to lie.
 pub type Bounds = RangeInclusive<Timestamp>;
 
@@ -49,8 +52,17 @@ impl Tick {
         }
     }
 
+    /// Whether a mark of this tick should replace that one, which gets less exact with age. One that
+    /// was seen over a slow link would leave the next sidecar to start with only a rough time.
+    pub fn improves_on(self, mark: TickMark) -> bool {
+        let Some(ticks) = self.age_of(mark) else { return true };
+        let held = mark.latest.since(mark.earliest) + MOST_DRIFT_PER_TICK * ticks;
+        let own = self.after.answered - self.before.asked;
+        ticks >= RENEWED_AFTER && own <= held.max(CLOCK_SKEW) || own + CLOCK_SKEW < held
+    }
+
     /// How many ticks ago the mark was made, unless it is about another clock.
-    pub fn age_of(self, mark: TickMark) -> Option<u32> {
+    fn age_of(self, mark: TickMark) -> Option<u32> {
         self.after.time.as_secs().checked_sub(mark.second)?.try_into().ok()
     }
 

@@ -178,3 +178,23 @@ fn a_sidecar_that_is_paused_across_a_tick_misleads_no_other() {
         assert_times_agree(director).await;
     });
 }
+
+#[test]
+fn a_sidecar_that_starts_while_every_node_is_slow_has_the_time_soon_after() {
+    stage(8, async |director, take| {
+        for (sidecar, node) in (0..3).flat_map(|sidecar| (0..3).map(move |node| (sidecar, node))) {
+            director.fleet.network.lock().delay(sidecar, node, Duration::from_millis(300));
+        }
+        wait(5000).await;
+        restart_off_by(director, 0, [0, 2000][take as usize % 2]).await;
+        if take % 2 == 0 {
+            assert!(spread(director) < CLOCK_SKEW, "{:?} apart", spread(director));
+        }
+        let before = director.fleet.time_of(1);
+        heal(director);
+        wait(2500).await;
+        assert_times_agree(director).await;
+        let moved = director.fleet.time_of(1).distance(before + Duration::from_millis(2500));
+        assert!(moved < CLOCK_SKEW, "the cluster's time moved by {moved:?}");
+    });
+}
