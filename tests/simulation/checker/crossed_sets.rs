@@ -23,24 +23,31 @@ pub fn is_read_in_race(read: &Call, calls: &[&Call], history: &History) -> bool 
     read.is_read() && calls.iter().filter(has_crossed).count() > 1
 }
 
+/// The first read after a crossing has it repaired.
+fn repaired_at(crossed_at: Duration, calls: &[&Call]) -> Duration {
+    let reads = calls.iter().filter(|call| call.is_read() && call.start.time > crossed_at);
+    reads.map(|read| read.end.time + NOTICE).min().unwrap_or(Duration::MAX)
+}
+
+pub fn is_before_repair(read: &Call, calls: &[&Call], history: &History) -> bool {
+    let mut crossings = history.crossed_sets.get(&read.key).into_iter().flatten();
+    crossings.any(|&at| read.falls_in(&[at..repaired_at(at, calls)]))
+}
+
 /// Whether such a crossing may be the cause of a reply that no order of the `calls` explains.
 pub fn may_explain(reply: &Call, calls: &[&Call], history: &History) -> bool {
-    let first_read_end = |after: Duration| {
-        let reads = calls.iter().filter(|call| call.is_read() && call.start.time > after);
-        reads.map(|read| read.end.time).min().unwrap_or(Duration::MAX)
-    };
     let is_cause = |&crossed_at: &Duration| {
-        let repaired_at = first_read_end(crossed_at).saturating_add(NOTICE);
+        let due = repaired_at(crossed_at, calls);
         let unrepaired = Call {
             start: Moment { time: crossed_at, order: 0 },
-            end: Moment { time: repaired_at.min(reply.end.time), order: 0 },
+            end: Moment { time: due.min(reply.end.time), order: 0 },
             ..reply.clone()
         };
-        let outages = history.outages.iter().filter(|outage| outage.start <= repaired_at);
+        let outages = history.outages.iter().filter(|outage| outage.start <= due);
         let all_up_at = outages.map(|outage| outage.end).fold(crossed_at, Duration::max);
         crossed_at <= reply.end.time
-            && reply.start.time <= first_read_end(all_up_at).saturating_add(NOTICE)
-            && (history.reads_one || may_miss_replica(&unrepaired, history))
+            && reply.start.time <= repaired_at(all_up_at, calls)
+            && may_miss_replica(&unrepaired, history)
     };
     history.crossed_sets.get(&reply.key).is_some_and(|times| times.iter().any(is_cause))
 }
