@@ -1,50 +1,135 @@
 //! Keeping an eye on the replicas that a read did not need.
 //!
-//! After a hit, a read also asks the other replicas for their fingerprints, unless this worker has
-//! lately done so for that version. Nobody waits for these *audits*. They count as a use of the
-//! item, so a full node keeps what is being read even if reads prefer other nodes. A replica that
-//! differs is repaired in the background.
+//! After a hit, the worker also asks the other replicas for their fingerprints, unless it has lately
+//! done so for that version. Nobody waits for these *audits*, so they are sent in batches. They count
+//! as a use of the item, so a full node keeps what is being read even if reads prefer other nodes. A
+//! replica that differs is repaired in the background.
 
-use std::cell::Cell;
-use std::rc::Weak;
+use std::cell::{Cell, RefCell};
+use std::rc::{Rc, Weak};
 use std::time::Duration;
 
 use futures_util::future::join_all;
+use smallvec::SmallVec;
 use tokio::sync::mpsc::Receiver;
+use tokio::task::spawn_local;
 use tokio::time::sleep;
 
 use super::outline::{Outline, by_size, outline};
 use crate::clock::Timestamp;
+use crate::consensus::ring::RingIndex;
 use crate::consensus::view::Joining;
+use crate::node::{Answer, Command, Want};
 use crate::pool::context::Context;
+use crate::pool::peers::Peers;
 use crate::pool::update::driver::reconcile;
 use crate::protocol::Key;
 
 /// A key that keeps being read is audited once in 2 to the power of this many nanoseconds, which
 /// is about 4 seconds.
 const PERIOD_BITS: u32 = 32;
-const SLOTS: usize = 1 << 18;
+const BUCKETS: usize = 1 << 16;
+/// A batch is sent this long after its first audit, or when it is full.
+const BATCH_WAIT: Duration = Duration::from_millis(5);
+const LARGEST_BATCH: usize = 256;
 /// Past this, keys that differ are left for their next audit.
 pub const MOST_SUSPECTS: usize = 4096;
 /// Most differences are writes that are under way, and are over by then.
 const REPAIR_AFTER: Duration = Duration::from_millis(10);
 const REPAIRS_AT_ONCE: usize = 64;
 
-/// The versions that were audited lately. A collision costs an audit, or rarely puts one off.
-pub struct Audited(Box<[Cell<u16>]>);
+/// A hit that some replicas were not asked about.
+pub struct Audit {
+    pub key: Key,
+    pub fingerprint: u32,
+    pub peers: Rc<Peers>,
+    pub asked: SmallVec<[RingIndex; 4]>,
+}
 
-impl Audited {
-    pub fn new() -> Self {
-        Self(vec![Cell::new(0); SLOTS].into())
+pub struct Auditor {
+    context: Rc<Context>,
+    pub recent: RecentAudits,
+    batch: RefCell<Vec<Audit>>,
+}
+
+impl Auditor {
+    pub fn new(context: Rc<Context>) -> Rc<Self> {
+        Rc::new(Self { context, recent: RecentAudits::new(), batch: RefCell::default() })
+    }
+
+    pub fn push(self: &Rc<Self>, audit: Audit) {
+        let mut batch = self.batch.borrow_mut();
+        batch.push(audit);
+        if batch.len() == 1 {
+            let auditor = self.clone();
+            spawn_local(async move {
+                sleep(BATCH_WAIT).await;
+                let batch = auditor.batch.take();
+                auditor.run(batch).await;
+            });
+        } else if batch.len() == LARGEST_BATCH {
+            spawn_local(self.clone().run(std::mem::take(&mut batch)));
+        }
+    }
+
+    async fn run(self: Rc<Self>, batch: Vec<Audit>) {
+        let mut questions = Vec::with_capacity(batch.len());
+        for audit @ Audit { key, peers, asked, .. } in &batch {
+            let replicas = peers.view.own_ring().ring.replicas(key).iter();
+            let others = replicas.filter(|place| !asked.contains(place));
+            for peer in others.filter_map(|&place| peers.trusted(place)) {
+                if !peer.link.is_backed_up() {
+                    questions.push((audit, peer.link.ask(Command::Get(key, Want::Flags))));
+                }
+            }
+        }
+        for (audit, answer) in questions {
+            let differs = match answer.await {
+                Answer::Done(found) => found.flags != audit.fingerprint,
+                answer => answer == Answer::No,
+            };
+            if differs {
+                self.context.repair_soon(&audit.key);
+            }
+        }
+    }
+}
+
+/// The versions that were audited lately, as tags of 16 bits. A full bucket costs an audit, and
+/// equal tags rarely put one off.
+pub struct RecentAudits(Box<[Cell<Bucket>]>);
+
+/// The newest first.
+pub type Bucket = [u16; 4];
+
+impl RecentAudits {
+    fn new() -> Self {
+        Self(vec![Cell::default(); BUCKETS].into())
+    }
+
+    /// A read fetches this as it starts, so that the processor need not wait for it afterwards.
+    #[inline]
+    pub fn bucket_of(&self, key: &Key) -> Bucket {
+        self.cell(key).get()
     }
 
     /// Whether an audit is due, which then counts as made.
     #[inline]
-    pub fn take_turn(&self, key: &Key, fingerprint: u32, now: Timestamp) -> bool {
+    pub fn take_turn(&self, key: &Key, fetched: Bucket, fingerprint: u32, now: Timestamp) -> bool {
         // Each key's periods begin at a moment of its own.
         let period = now.0.wrapping_add(key.digest()) >> PERIOD_BITS;
         let tag = (period ^ u64::from(fingerprint)) as u16;
-        self.0[key.digest() as usize % SLOTS].replace(tag) != tag
+        if fetched.contains(&tag) || self.bucket_of(key).contains(&tag) {
+            return false;
+        }
+        let [first, second, third, _] = self.bucket_of(key);
+        self.cell(key).set([tag, first, second, third]);
+        true
+    }
+
+    #[inline]
+    fn cell(&self, key: &Key) -> &Cell<Bucket> {
+        &self.0[key.digest() as usize % BUCKETS]
     }
 }
 
@@ -71,12 +156,24 @@ pub async fn repair_suspects(context: Weak<Context>, mut suspects: Receiver<Key>
 mod tests {
     use super::*;
 
+    fn take_turn(recent: &RecentAudits, key: &Key, fingerprint: u32, millis: u64) -> bool {
+        let now = Timestamp::from_secs(1_800_000_000) + Duration::from_millis(millis);
+        recent.take_turn(key, recent.bucket_of(key), fingerprint, now)
+    }
+
     #[test]
     fn a_key_is_audited_again_when_it_changes_or_some_seconds_have_passed() {
-        let (audited, key) = (Audited::new(), Key::new(b"key").unwrap());
-        let at = |millis| Timestamp::from_secs(1_800_000_000) + Duration::from_millis(millis);
-        let turns = (0..43_000).filter(|&millis| audited.take_turn(&key, 7, at(millis))).count();
-        assert_eq!(turns, 11);
-        assert!(audited.take_turn(&key, 8, at(43_000)));
+        let (recent, key) = (RecentAudits::new(), Key::new(b"key").unwrap());
+        assert_eq!((0..43_000).filter(|&millis| take_turn(&recent, &key, 7, millis)).count(), 11);
+        assert!(take_turn(&recent, &key, 0x7000, 43_000));
+    }
+
+    #[test]
+    fn many_keys_that_are_read_in_turn_seldom_push_each_other_out() {
+        let keys = Vec::from_iter((0..50_000).flat_map(|n| Key::new(format!("k{n}").as_bytes())));
+        let recent = RecentAudits::new();
+        let round = || keys.iter().filter(|key| take_turn(&recent, key, 7, 0)).count();
+        assert!(round() > 49_990);
+        assert!(round() < 500);
     }
 }

@@ -10,7 +10,7 @@ use smallvec::SmallVec;
 use tokio::sync::Semaphore;
 use tokio::time::sleep;
 
-use super::audit::Audited;
+use super::audit::{Audit, Auditor, Bucket};
 use super::choice::{Candidate, Lead, candidates};
 use crate::clock::Timestamp;
 use crate::config::Reads;
@@ -46,7 +46,7 @@ pub struct Reader {
     context: Rc<Context>,
     reads: RefCell<Slab<Read>>,
     resolves: Semaphore,
-    audited: Audited,
+    auditor: Rc<Auditor>,
     /// In reads.
     hedge_credit: Cell<u32>,
     cas_expected_until: Cell<Timestamp>,
@@ -81,17 +81,16 @@ struct Read {
     lead: Lead,
     /// `None` once it is answered or being resolved.
     tally: Option<Tally>,
-    /// The fingerprint of the hit, once that is being audited.
-    audited: Option<u32>,
+    recent_audits: Bucket,
 }
 
 impl Reader {
     pub fn new(context: Rc<Context>) -> Rc<Self> {
         Rc::new(Self {
+            auditor: Auditor::new(context.clone()),
             context,
             reads: RefCell::default(),
             resolves: Semaphore::new(RESOLVES_AT_ONCE),
-            audited: Audited::new(),
             hedge_credit: Cell::new(FIRST_HEDGES * READS_PER_HEDGE),
             cas_expected_until: Cell::default(),
         })
@@ -118,6 +117,7 @@ impl Reader {
         let entry = reads.vacant_entry();
         let id = entry.key();
         let read = entry.insert(Read {
+            recent_audits: self.auditor.recent.bucket_of(&key),
             key,
             responder: Some(responder),
             joined: Vec::new(),
@@ -128,7 +128,6 @@ impl Reader {
             outstanding: 0,
             lead: if expects_cas { Lead::Arbiter } else { Lead::Nearest },
             tally: None,
-            audited: None,
         });
         self.ask_quorum(id, read, read_for, &peers);
         if read.outstanding == 0 {
@@ -304,10 +303,7 @@ impl Reader {
         place: RingIndex,
         answer: Answer,
     ) -> Option<Reply> {
-        let Some(tally) = read.tally.as_mut() else {
-            self.take_audit(read, &answer);
-            return None;
-        };
+        let tally = read.tally.as_mut()?;
         let verdict = match answer {
             Answer::Done(found) if found.cas < read.peers.fence_limit(place, &read.key) => {
                 Verdict::Differ
@@ -328,9 +324,7 @@ impl Reader {
             Verdict::Miss => Some(Reply::NotFound),
             Verdict::Hit => read.tally.take().and_then(|tally| {
                 let (fingerprint, reply) = (tally.fingerprint(), self.reply_from(read, tally)?);
-                if self.audited.take_turn(&read.key, fingerprint, read.started) {
-                    self.audit(id, read, fingerprint);
-                }
+                self.audit_if_due(read, fingerprint);
                 Some(reply)
             }),
         };
@@ -341,27 +335,14 @@ impl Reader {
         reply
     }
 
-    /// Asks the replicas that the read has not needed.
-    fn audit(self: &Rc<Self>, id: usize, read: &mut Read, fingerprint: u32) {
-        read.audited = Some(fingerprint);
-        let peers = read.peers.clone();
-        for &place in peers.view.own_ring().ring.replicas(&read.key) {
-            let peer = peers.trusted(place).filter(|_| !read.asked.contains(&place));
-            if let Some(peer) = peer.filter(|peer| !peer.link.is_backed_up()) {
-                let id = read.next_answer(id, place);
-                let command = Command::Get(&read.key, Want::Flags);
-                peer.link.send(command, Some(self.clone()), id, Patience::Wait);
-            }
-        }
-    }
-
-    fn take_audit(&self, read: &Read, answer: &Answer) {
-        let differs = |fingerprint: u32| match answer {
-            Answer::Done(found) => found.flags != fingerprint,
-            answer => *answer == Answer::No,
-        };
-        if read.audited.is_some_and(differs) {
-            self.context.repair_soon(&read.key);
+    #[inline]
+    fn audit_if_due(&self, read: &Read, fingerprint: u32) {
+        let Read { key, peers, asked, .. } = read;
+        if asked.len() < peers.view.layout().copies
+            && self.auditor.recent.take_turn(key, read.recent_audits, fingerprint, read.started)
+        {
+            let (key, peers, asked) = (key.clone(), peers.clone(), asked.clone());
+            self.auditor.push(Audit { key, fingerprint, peers, asked });
         }
     }
 }

@@ -318,7 +318,9 @@ impl<'a, S: AsyncRead + AsyncWrite + Unpin> Connection<'a, S> {
                 let id = pipeline.push(Slot { is_refused, ..slot });
                 drop(pipeline);
                 let pace = self.submit(id, (key, op), &style, view, now);
-                self.pipeline.borrow_mut().slots.back_mut().into_iter().for_each(|s| s.pace = pace);
+                if let Some(slot) = self.pipeline.borrow_mut().slots.back_mut() {
+                    slot.pace = pace;
+                }
                 return Ok(());
             }
             Action::Flush(delay) => {
