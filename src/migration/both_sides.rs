@@ -9,7 +9,7 @@ use tokio::time::{Instant, sleep};
 use super::gate::Gate;
 use super::old::{Dialect, OldServers, Search, ServerId, UNSPELLABLE};
 use super::shared::Reading;
-use super::state::Era;
+use super::state::{Era, State};
 use crate::metrics::Event;
 use crate::pool::keys::key_on_nodes;
 use crate::protocol::{Failure, Key, Op, Reply};
@@ -26,6 +26,8 @@ pub struct BothSides<'a> {
     pub old: &'a OldServers,
     pub key: &'a Key,
     pub era: Era,
+    /// Otherwise a key that changes is deleted from the old servers.
+    pub is_mirrored: bool,
     /// The servers that this request has given up on.
     pub failed: Vec<ServerId>,
     /// Whether its last look at the key took in every server.
@@ -38,13 +40,21 @@ pub struct BothSides<'a> {
 impl<'a> BothSides<'a> {
     /// A server that has just kept a request waiting in vain is not asked. Requests that queue
     /// behind each other would each wait for it in turn.
-    pub fn new(gate: &'a Gate, old: &'a OldServers, key: &'a Key, era: Era) -> Self {
+    pub fn new(gate: &'a Gate, old: &'a OldServers, key: &'a Key, state: &State) -> Self {
         let is_recent = |at: &Instant| at.elapsed() < old.timeout;
         let is_given_up =
             |&id: &ServerId| gate.given_up.borrow().get(&old[id].name).is_some_and(is_recent);
-        let failed = old.ids().filter(is_given_up).collect();
-        let (has_asked_all, failures, wasted) = Default::default();
-        Self { gate, old, key, era, failed, has_asked_all, failures, wasted }
+        Self {
+            gate,
+            old,
+            key,
+            era: state.era,
+            is_mirrored: state.is_mirrored(),
+            failed: old.ids().filter(is_given_up).collect(),
+            has_asked_all: false,
+            failures: 0,
+            wasted: Duration::ZERO,
+        }
     }
 
     pub async fn on_nodes(&self) -> Reply {
@@ -70,7 +80,7 @@ impl<'a> BothSides<'a> {
             // past their expiry.
             if let Some(held) = &search.chosen
                 && held.dialect == Dialect::Classic
-                && reading.state.is_mirrored()
+                && self.is_mirrored
             {
                 self.failed.push(held.server);
                 continue;

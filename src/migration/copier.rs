@@ -13,7 +13,7 @@ use super::gate::Gate;
 use super::import::Current;
 use super::old::{OldServers, OwnStats, ServerId, UNREACHABLE};
 use super::permit;
-use super::state::{Era, Listing, Progress, Side, State};
+use super::state::{Listing, Progress, Side, State};
 use crate::clock::Timestamp;
 use crate::consensus::import::Import;
 use crate::node::{DumpError, DumpedItem, dump};
@@ -85,8 +85,7 @@ pub async fn copy_keys(gate: &Gate, stopping: impl AsyncFn()) {
         let Some(lease) = Lease::acquire(&gate.engine, Mark::MigrationLease).await else {
             continue;
         };
-        let (era, is_mirrored) = (reading.state.era, reading.state.is_mirrored());
-        let copier = Copier { gate, old: &old, era, is_mirrored };
+        let copier = Copier { gate, old: &old, at_start: &reading.state };
         tokio::select! {
             biased;
             () = stopping() => {}
@@ -111,8 +110,8 @@ fn servers_to_list(old: &OldServers, state: &State, asks_again: bool) -> Vec<Ser
 struct Copier<'a> {
     gate: &'a Gate,
     old: &'a OldServers,
-    era: Era,
-    is_mirrored: bool,
+    /// The copy ends with this state's era.
+    at_start: &'a State,
 }
 
 impl Copier<'_> {
@@ -160,7 +159,7 @@ impl Copier<'_> {
 
     async fn progress_if_wanted(&self, server: ServerId) -> Result<Progress, CopyError> {
         let (state, name) = (self.gate.enter().await?.state, &self.old[server].name);
-        let is_wanted = state.era == self.era
+        let is_wanted = state.era == self.at_start.era
             && state.has_keys_to_copy(name)
             && self.gate.old_servers().is_some_and(|old| old.settings == self.old.settings);
         is_wanted.then(|| state.progress(name)).ok_or(CopyError::CalledOff)
@@ -168,7 +167,7 @@ impl Copier<'_> {
 
     async fn save(&self, server: ServerId, progress: Progress) -> Result<(), CopyError> {
         let name = &self.old[server].name;
-        Ok(self.gate.change(self.era, |state| state.with_progress(name, progress)).await?)
+        Ok(self.gate.change(self.at_start.era, |state| state.with_progress(name, progress)).await?)
     }
 
     /// The keys from this hash on. `None` if the server lists none.
@@ -205,8 +204,8 @@ impl Copier<'_> {
     ) -> Result<u64, Failure> {
         let began = Instant::now();
         let copy = async |Entry { key, data: [expires], .. }: &Entry<1>| {
-            let mut both = BothSides::new(self.gate, self.old, key, self.era);
-            let current = match self.is_mirrored {
+            let mut both = BothSides::new(self.gate, self.old, key, self.at_start);
+            let current = match both.is_mirrored {
                 true => both.ask_both().await?.1,
                 false => both.read_unmirrored().await?,
             };

@@ -131,15 +131,15 @@ impl Migrator {
             return self.serve_without_table(key, ops).await;
         };
         let state = self.gate.enter().await?.state;
-        let (era, is_mirrored) = (state.era, state.is_mirrored());
+        let era = state.era;
         let _under_way = self.gate.shared.begin_request();
-        let both = || BothSides::new(&self.gate, &old, key, era);
+        let both = || BothSides::new(&self.gate, &old, key, &state);
         let replies = match (era.side(), ops) {
             (Side::OldServers, _) => self.forward(&old, era, key, ops).await,
             (Side::Nodes, [Op::Fetch(fetch)]) if ops.iter().all(is_read) => {
-                self.read(both(), is_mirrored, *fetch).await?
+                self.read(both(), *fetch).await?
             }
-            (Side::Nodes, _) => self.change(both(), is_mirrored, ops).await?,
+            (Side::Nodes, _) => self.change(both(), ops).await?,
         };
         match self.gate.confirm(era).await {
             Ok(()) => Ok(replies),
@@ -166,16 +166,14 @@ impl Migrator {
         replies
     }
 
-    async fn read(
-        &self,
-        mut both: BothSides<'_>,
-        is_mirrored: bool,
-        fetch: Fetch,
-    ) -> Result<Vec<Reply>, Failure> {
+    async fn read(&self, mut both: BothSides<'_>, fetch: Fetch) -> Result<Vec<Reply>, Failure> {
         let BothSides { old, era, key, .. } = both;
         let (context, ops) = (&self.gate.engine.context, [Op::Fetch(fetch)]);
-        let current =
-            if is_mirrored { both.read_mirrored().await } else { both.read_unmirrored().await };
+        let current = if both.is_mirrored {
+            both.read_mirrored().await
+        } else {
+            both.read_unmirrored().await
+        };
         let reply = match current? {
             Current::Item(item) => Reply::Item(item),
             Current::Absent => Reply::NotFound,
@@ -185,18 +183,13 @@ impl Migrator {
         let is_loaded =
             || settings.loaders.iter().any(|l| key.as_bytes().starts_with(l.prefix.as_bytes()));
         if needs_update(&fetch, &reply, context.now()) || reply == Reply::NotFound && is_loaded() {
-            return self.change(both, is_mirrored, &ops).await;
+            return self.change(both, &ops).await;
         }
         Ok(vec![reply])
     }
 
-    async fn change(
-        &self,
-        both: BothSides<'_>,
-        is_mirrored: bool,
-        ops: &[Op],
-    ) -> Result<Vec<Reply>, Failure> {
-        match is_mirrored {
+    async fn change(&self, both: BothSides<'_>, ops: &[Op]) -> Result<Vec<Reply>, Failure> {
+        match both.is_mirrored {
             true => self.change_and_mirror(both, ops).await,
             false => self.invalidate_and_change(both, ops).await,
         }
