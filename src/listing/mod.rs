@@ -42,7 +42,7 @@ const TURNED_OFF: Failure = Failure::Server("clients.list_keys is off");
 const MIGRATING: Failure = Failure::Server("keys are not listed during a migration");
 const CROWDED: Failure = Failure::Server("too many clients are listing keys");
 const TOO_FEW_NODES: Failure = Failure::Server("too few nodes are up to know every key");
-const NO_ROOM: Failure = Failure::Server("the sidecar has no room for them; see TMPDIR");
+pub const NO_ROOM: Failure = Failure::Server("the sidecar has no room for them; see TMPDIR");
 /// What a client is told when the replies end with neither `Done` nor a failure.
 pub const STALLED: Failure = Failure::Server("the client was too slow to read them");
 

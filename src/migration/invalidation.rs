@@ -18,7 +18,7 @@ use super::shared::Reading;
 use super::state::State;
 use crate::consensus::transaction::{NO_MAJORITY, UNKNOWN};
 use crate::consensus::update::Update;
-use crate::listing::gather;
+use crate::listing::{NO_ROOM, gather};
 use crate::pool::keys::{change_record, is_change_record};
 use crate::protocol::{Delete, Failure, Key, Mode, Op, Reply, Store, Ttl};
 use crate::sorter::Entry;
@@ -26,7 +26,6 @@ use crate::sorter::Entry;
 const PAGE: usize = 1024;
 const KEYS_AT_ONCE: usize = 64;
 const EVICTED: Failure = Failure::Server("the nodes have evicted some of their records");
-const NO_ROOM: Failure = Failure::Server("there is no room for the list of keys; see TMPDIR");
 
 impl BothSides<'_> {
     /// What the key holds. The old servers are asked only if the nodes know nothing of it.
@@ -76,7 +75,7 @@ impl BothSides<'_> {
     }
 
     fn may_be_imported(&self, Reading { state, .. }: &Reading) -> bool {
-        !state.is_flushed && self.old.iter().any(|server| !state.is_stale(&server.name))
+        !state.is_flushed && self.old.in_use(state).next().is_some()
     }
 
     async fn has_changed(&self) -> Result<bool, Failure> {
@@ -120,9 +119,8 @@ pub async fn are_records_whole(
     old: &OldServers,
     state: &State,
 ) -> Result<bool, Failure> {
-    let names = Vec::from_iter(old.iter().map(|server| &*server.name));
-    let is_in_use = names.iter().any(|name| !state.is_stale(name));
-    let Some(at_take_over) = state.invalidation.as_ref().filter(|_| is_in_use) else {
+    let names = Vec::from_iter(old.in_use(state).map(|server| &*server.name));
+    let Some(at_take_over) = state.invalidation.as_ref().filter(|_| !names.is_empty()) else {
         return Ok(false);
     };
     let now = gate.evictions.read(&gate.engine.context).await.ok_or(NO_MAJORITY)?;

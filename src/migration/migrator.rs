@@ -336,8 +336,7 @@ impl Migrator {
             return Ok(reply);
         }
         self.gate.confirm(era).await?;
-        let servers = old.iter().filter(|server| !state.is_stale(&server.name));
-        let flushes = servers.map(async |server| {
+        let flushes = old.in_use(state).map(async |server| {
             (server.flush(Ttl::FOREVER).await != Reply::Done).then_some(&*server.name)
         });
         let missed: Vec<&str> = join_all(flushes).await.into_iter().flatten().collect();

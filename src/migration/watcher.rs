@@ -185,9 +185,9 @@ async fn look_with_table(gate: &Gate, old: &OldServers) -> (Findings, Imports) {
         // A node's count is gone if it restarts. If this fails, the next look tries again.
         let _ = are_records_whole(gate, old, state).await;
     }
-    let in_use = old.iter().filter(|s| state.as_ref().is_none_or(|state| !state.is_stale(&s.name)));
-    for (server, probe) in join_all(in_use.map(async |server| (server, server.probe().await))).await
-    {
+    let known = state.clone().unwrap_or_default();
+    let probes = old.in_use(&known).map(async |server| (server, server.probe().await));
+    for (server, probe) in join_all(probes).await {
         match probe {
             Ok(Dialect::Classic) => findings.without_ttls.push(server.name.clone()),
             Ok(_) => {}

@@ -16,6 +16,7 @@ use super::command::{Command, Dialect, can_spell};
 use super::server::{OldDialer, OldServer};
 use super::session::{LOST, Session};
 use crate::config::Migration;
+use crate::migration::state::State;
 use crate::node::Dialer;
 use crate::protocol::{Delete, Item, Key, Mode, Op, Reply, Store, Token};
 
@@ -76,6 +77,11 @@ impl OldServers {
 
     pub fn iter(&self) -> impl Iterator<Item = &OldServer> {
         self.servers.iter()
+    }
+
+    /// Those that have missed no change, and so are still read and written.
+    pub fn in_use(&self, state: &State) -> impl Iterator<Item = &OldServer> {
+        self.iter().filter(|server| !state.is_stale(&server.name))
     }
 
     pub fn home(&self, key: &Key) -> ServerId {
