@@ -114,7 +114,7 @@ impl Admin {
         match request.uri().path() {
             "/healthz" => text(StatusCode::OK, "ok"),
             "/readyz" => self.readiness(),
-            "/status" => json(&self.report(&self.sidecar.totals())),
+            "/status" => json(&self.status()),
             "/metrics" => {
                 let totals = self.sidecar.totals();
                 metrics::respond(self.report(&totals), totals, self.sidecar.client_memory())

@@ -45,6 +45,12 @@ pub struct Traffic {
 }
 
 impl Admin {
+    pub(super) fn status(&self) -> Report {
+        let hot_keys = self.sidecar.hot_keys(|key| self.key_hash(key));
+        Report { hot_keys, ..self.report(&self.sidecar.totals()) }
+    }
+
+    /// All but the hot keys, which the metrics do not show.
     pub(super) fn report(&self, totals: &Totals) -> Report {
         let mut cluster = self.sidecar.status();
         let sources = self.discovery.status();
@@ -72,7 +78,7 @@ impl Admin {
             reload_error,
             serve_keys: self.settings.borrow().serve_keys,
             show_key_names: self.settings.borrow().shows_key_names(),
-            hot_keys: self.sidecar.hot_keys(|key| self.key_hash(key)),
+            hot_keys: Vec::new(),
             uptime_seconds: self.started.elapsed().as_millis() as f64 / 1e3,
             version: env!("CARGO_PKG_VERSION").into(),
         }
