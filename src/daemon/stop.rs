@@ -33,18 +33,16 @@ pub async fn stop(
     sidecar.begin_stop();
     let connections = threads.connections();
     let is_awaited = successor.as_ref().is_some_and(|successor| successor.comes_later);
-    let leaving = async {
-        if let Some(successor) = successor {
-            info!(connections, "handing over to the next sidecar");
-            pass_clients_on(threads, successor).await;
-        } else {
-            info!(connections, "draining");
-            let_page_views_finish(sidecar, threads, limit).await;
-            threads.end_connections(Ending::Close);
-            until(deadline, || threads.connections() == 0).await;
-        }
-    };
-    let _ = timeout(if is_awaited { limit.min(STRAGGLER_WAIT) } else { limit }, leaving).await;
+    if let Some(successor) = successor {
+        info!(connections, "handing over to the next sidecar");
+        let patience = if is_awaited { limit.min(STRAGGLER_WAIT) } else { limit };
+        let _ = timeout(patience, pass_clients_on(threads, successor)).await;
+    } else {
+        info!(connections, "draining");
+        let_page_views_finish(sidecar, threads, limit).await;
+        threads.end_connections(Ending::Close);
+        until(deadline, || threads.connections() == 0).await;
+    }
     if let connections @ 1.. = threads.connections() {
         let why =
             if is_awaited { "the other clients are waiting" } else { "drain_timeout has passed" };
