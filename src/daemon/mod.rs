@@ -99,7 +99,13 @@ pub async fn run(
     daemon.predecessor.set(predecessor);
     let admin = spawn_local(serve_admin(Rc::clone(&sockets.admin), Rc::clone(&daemon.admin)));
 
-    let mut serving = Box::pin(daemon.serve(&sockets, config.admin.listen.to_string()));
+    let admin_address = config.admin.listen.to_string();
+    let mut serving = Box::pin(async {
+        if !relieves {
+            daemon.try_nodes().await;
+        }
+        daemon.serve(&sockets, &admin_address).await
+    });
     let successor = loop {
         tokio::select! {
             successor = &mut serving => break Some(successor),
@@ -205,13 +211,16 @@ impl Daemon {
         )))
     }
 
-    /// Until the nodes have been tried, clients wait in the listeners' backlog. Ends when a
-    /// successor is ready.
-    async fn serve(&self, sockets: &Sockets, admin: String) -> Successor {
+    /// For any other sidecar. Meanwhile its clients wait in the listeners' backlog.
+    async fn try_nodes(&self) {
         self.discovery.open(START_WAIT).await;
         if timeout(START_WAIT, self.sidecar.started()).await.is_err() {
             warn!("some nodes have not answered yet; serving without them");
         }
+    }
+
+    /// Ends when a successor is ready.
+    async fn serve(&self, sockets: &Sockets, admin: &str) -> Successor {
         self.admin.set_serving(true);
         info!(
             listen = %sockets.clients.iter().map(Listener::to_string).collect::<Vec<_>>().join(","),
