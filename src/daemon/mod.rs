@@ -62,8 +62,6 @@ struct Daemon {
     logging: Logging,
     /// What stands in for the sources where the nodes are embedded.
     embedded: Option<Source>,
-    /// A successor holds the listeners, and is getting ready.
-    is_offered: Cell<bool>,
     /// Until this sidecar serves, and takes its clients.
     predecessor: Cell<Option<Predecessor>>,
 }
@@ -121,8 +119,8 @@ pub async fn run(
     drop(serving);
     if successor.is_some() {
         admin.abort();
-    } else if !daemon.is_offered.get() {
-        sockets.clients.iter().for_each(Listener::remove_file);
+    } else {
+        sockets.remove_files();
     }
     // Another sidecar can have the clients' addresses while this one finishes its work.
     drop(sockets);
@@ -180,7 +178,6 @@ impl Daemon {
             dialer,
             logging,
             embedded,
-            is_offered: Cell::new(false),
             predecessor: Cell::new(None),
         };
         daemon.configure(config);
@@ -238,8 +235,7 @@ impl Daemon {
                 let threads = Rc::clone(&self.threads);
                 let _ = spawn_local(predecessor.relieve(move |client| threads.admit(client))).await;
             }
-            let offering = |is_offered| self.is_offered.set(is_offered);
-            Successor::meet(&sockets.successors, &sockets.all(), offering).await
+            sockets.wait_for_successor().await
         };
         tokio::select! {
             _ = join_all(admitting) => std::future::pending().await,

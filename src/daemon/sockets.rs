@@ -1,11 +1,12 @@
 //! All the listeners of the process.
 
+use std::cell::Cell;
 use std::io;
 use std::rc::Rc;
 
-use tracing::warn;
+use tracing::{info, warn};
 
-use super::hand_over::meeting_address;
+use super::hand_over::{Successor, meeting_address};
 use super::listener::{Listener, resolve};
 use crate::config::{Config, Listen};
 
@@ -13,7 +14,9 @@ pub struct Sockets {
     pub clients: Vec<Listener>,
     pub admin: Rc<[Listener]>,
     /// Where a sidecar that is to replace this one connects.
-    pub successors: Vec<Listener>,
+    successors: Vec<Listener>,
+    /// A successor holds the listeners too.
+    is_offered: Cell<bool>,
 }
 
 impl Sockets {
@@ -46,10 +49,30 @@ impl Sockets {
                 Err(error) => warn!("--replace will not find this sidecar on {listener}: {error}"),
             }
         }
-        Ok(Self { clients, admin, successors })
+        Ok(Self { clients, admin, successors, is_offered: Cell::new(false) })
     }
 
     pub fn all(&self) -> Vec<&Listener> {
         self.clients.iter().chain(&*self.admin).chain(&self.successors).collect()
+    }
+
+    /// Offers the listeners to each successor that comes, until one is ready.
+    pub async fn wait_for_successor(&self) -> Successor {
+        loop {
+            let mut successor = Successor::meet(&self.successors).await;
+            self.is_offered.set(true);
+            if successor.offer(&self.all()).await {
+                return successor;
+            }
+            self.is_offered.set(false);
+            info!("a new sidecar did not get ready to take over, so this one goes on");
+        }
+    }
+
+    /// Leaves them if a successor is still getting ready, since that will listen on them.
+    pub fn remove_files(&self) {
+        if !self.is_offered.get() {
+            self.clients.iter().for_each(Listener::remove_file);
+        }
     }
 }

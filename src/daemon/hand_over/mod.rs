@@ -132,35 +132,32 @@ pub struct Successor {
 }
 
 impl Successor {
-    /// Waits for one that is ready to take over these `listeners`. `offering` is told when one has
-    /// them, and when it has given them up.
-    pub async fn meet(at: &[Listener], listeners: &[&Listener], offering: impl Fn(bool)) -> Self {
+    /// Waits for a process of this user that wants to take over.
+    pub async fn meet(at: &[Listener]) -> Self {
         if at.is_empty() {
             return std::future::pending().await;
         }
         let mut has_warned = false;
         loop {
             let (socket, ..) = select_all(at.iter().map(|at| Box::pin(at.accept()))).await;
-            let mut channel = match to_own_user(socket) {
-                Ok(channel) => channel,
-                Err(_) if has_warned => continue,
+            match to_own_user(socket) {
+                Ok(channel) => return Self { channel, comes_later: false },
+                Err(_) if has_warned => {}
                 Err(error) => {
                     has_warned = true;
                     warn!("refused to be replaced by a process: {error}");
-                    continue;
                 }
-            };
-            offering(true);
-            let offer = async {
-                channel::send(&channel, listeners, &[]).await?;
-                channel.read_u8().await
-            };
-            if let Ok(Ok(_)) = timeout(STEP_WAIT, offer).await {
-                return Self { channel, comes_later: false };
             }
-            offering(false);
-            info!("a new sidecar did not get ready to take over, so this one goes on");
         }
+    }
+
+    /// Sends it the listeners, and tells whether it got ready to take over.
+    pub async fn offer(&mut self, listeners: &[&Listener]) -> bool {
+        let offer = async {
+            channel::send(&self.channel, listeners, &[]).await?;
+            self.channel.read_u8().await
+        };
+        matches!(timeout(STEP_WAIT, offer).await, Ok(Ok(_)))
     }
 
     /// The next process of this systemd service. It also gets the clients that this one has not yet
