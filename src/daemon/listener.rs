@@ -46,6 +46,26 @@ pub fn resolve(listen: &Listen) -> io::Result<Vec<SockAddr>> {
     Ok(sockets.into_iter().map(SockAddr::from).collect())
 }
 
+/// An address of the config file, with what [`resolve`] made of it.
+pub struct Resolved {
+    listen: Listen,
+    sockets: io::Result<Vec<SockAddr>>,
+}
+
+impl Resolved {
+    pub fn new(listen: &Listen) -> Self {
+        Self { listen: listen.clone(), sockets: resolve(listen) }
+    }
+
+    pub fn sockets(&self) -> &[SockAddr] {
+        self.sockets.as_deref().unwrap_or_default()
+    }
+
+    fn port(&self) -> Option<u16> {
+        if let Listen::Tcp(address) = &self.listen { Some(address.port) } else { None }
+    }
+}
+
 impl Listener {
     /// Takes a socket that is already listening.
     pub fn new(socket: Socket, is_ours: bool) -> io::Result<Self> {
@@ -60,13 +80,18 @@ impl Listener {
 
     /// `setting` names the flag and the key that an operator can move these addresses with.
     pub fn open_all(
-        addresses: &[Listen],
+        addresses: Vec<Resolved>,
         setting: &str,
         inherited: &mut Vec<Self>,
     ) -> io::Result<Vec<Self>> {
         let mut listeners = Vec::new();
-        for listen in addresses {
-            listeners.extend(Self::open_each(listen, addresses, inherited).map_err(|error| {
+        let ports = Vec::from_iter(addresses.iter().map(Resolved::port));
+        for address in addresses {
+            // `[::]` takes IPv4 clients too, unless another listener wants the port.
+            let only_v6 = ports.iter().filter(|&&port| port == address.port()).count() > 1;
+            let Resolved { listen, sockets } = address;
+            let opened = sockets.and_then(|sockets| Self::open_each(&sockets, only_v6, inherited));
+            listeners.extend(opened.map_err(|error| {
                 let advice = format!("choose another address with {setting}");
                 io::Error::new(
                     error.kind(),
@@ -86,19 +111,15 @@ impl Listener {
         Ok(listeners)
     }
 
-    /// Listens on each address of the name that this host has.
+    /// Listens on each address of a name that this host has.
     fn open_each(
-        listen: &Listen,
-        all: &[Listen],
+        addresses: &[SockAddr],
+        only_v6: bool,
         inherited: &mut Vec<Self>,
     ) -> io::Result<Vec<Self>> {
-        // `[::]` takes IPv4 clients too, unless another listener wants the port.
-        let port =
-            |listen: &Listen| if let Listen::Tcp(at) = listen { Some(at.port) } else { None };
-        let only_v6 = all.iter().filter(|other| port(other) == port(listen)).count() > 1;
         let (mut listeners, mut failure) = (Vec::new(), ErrorKind::AddrNotAvailable.into());
-        for address in resolve(listen)? {
-            match Self::open(&address, only_v6, inherited) {
+        for address in addresses {
+            match Self::open(address, only_v6, inherited) {
                 Ok(listener) => listeners.push(listener),
                 Err(error) if error.kind() == ErrorKind::AddrInUse => return Err(error),
                 Err(error) => failure = error,

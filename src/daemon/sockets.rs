@@ -7,7 +7,7 @@ use std::rc::Rc;
 use tracing::{info, warn};
 
 use super::hand_over::{Successor, meeting_address};
-use super::listener::{Listener, resolve};
+use super::listener::{Listener, Resolved};
 use crate::config::{Config, Listen};
 
 pub struct Sockets {
@@ -22,9 +22,10 @@ pub struct Sockets {
 impl Sockets {
     /// Uses the `inherited` listeners that have the right addresses, and closes the others.
     pub fn open(config: &Config, mut inherited: Vec<Listener>) -> io::Result<Self> {
-        let admin = [Listen::Tcp(config.admin.listen.clone())];
+        let clients = Vec::from_iter(config.listen.iter().map(Resolved::new));
+        let admin = vec![Resolved::new(&Listen::Tcp(config.admin.listen.clone()))];
         let mut wanted =
-            Vec::from_iter(config.listen.iter().chain(&admin).flat_map(resolve).flatten());
+            Vec::from_iter(clients.iter().chain(&admin).flat_map(Resolved::sockets).cloned());
         wanted.extend(Vec::from_iter(wanted.iter().flat_map(meeting_address)));
         // First, since one of them may be in the way of an address that has changed.
         inherited.retain(|listener| {
@@ -39,9 +40,9 @@ impl Sockets {
             is_wanted && !listener.has_lost_its_file()
         });
         let setting = "--listen or the key `listen`";
-        let clients = Listener::open_all(&config.listen, setting, &mut inherited)?;
+        let clients = Listener::open_all(clients, setting, &mut inherited)?;
         let setting = "--admin-listen or the key `admin.listen`";
-        let admin = Listener::open_all(&admin, setting, &mut inherited)?.into();
+        let admin = Listener::open_all(admin, setting, &mut inherited)?.into();
         let mut successors = Vec::new();
         for listener in &clients {
             match Listener::open(&meeting_address(&listener.address)?, false, &mut inherited) {
