@@ -5,7 +5,7 @@
 //! changes. That delete may not reach the server that holds the key, so the nodes also keep a
 //! *change record*, and a key that has one is never imported.
 
-use futures_util::future::{join, join_all};
+use futures_util::future::join;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use tracing::warn;
 
@@ -13,7 +13,7 @@ use super::both_sides::{BothSides, MAX_ROUNDS, UNSETTLED};
 use super::evictions::have_grown;
 use super::gate::Gate;
 use super::import::Current;
-use super::old::{LOST, OldServer, OldServers, Search, ServerId, UNREACHABLE, UNSPELLABLE};
+use super::old::{LOST, OldServers, Search, ServerId, UNREACHABLE, UNSPELLABLE};
 use super::shared::Reading;
 use super::state::State;
 use crate::consensus::transaction::{NO_MAJORITY, UNKNOWN};
@@ -139,10 +139,6 @@ pub async fn delete_changed_keys(
     old: &OldServers,
     state: &State,
 ) -> Result<(), Failure> {
-    let own_stats = join_all(old.iter().map(OldServer::own_stats)).await;
-    if own_stats.iter().all(|stats| matches!(stats, Ok(Some(_)))) {
-        return Ok(());
-    }
     let delete = async |record: Key| {
         let key = match gate.engine.fetch(record).await {
             Reply::Item(record) => Key::new(&record.value).ok_or(UNKNOWN)?,

@@ -9,7 +9,7 @@ use tokio::time::{Instant, sleep};
 use super::evictions;
 use super::gate::{Gate, OTHER_SERVERS, SWITCHED};
 use super::invalidation::delete_changed_keys;
-use super::old::{OldServer, OldServers};
+use super::old::{OldServer, OldServerKind, OldServers};
 use super::shared::{Reading, Shared};
 use super::signs;
 use super::state::{Era, ListId, Side, State};
@@ -113,14 +113,14 @@ pub async fn switch(
         }
         _ if token.is_none() => return Err(NO_NODE.into()),
         (Switch::TakeOver, _) => {
+            let survey = Survey::of(&old).await;
             if !force {
-                check_take_over(&gate, &old, &state).await?;
+                check_take_over(&gate, &old, &state, &survey).await?;
             }
-            let can_mirror = join_all(old.iter().map(OldServer::can_mirror)).await;
             empty_nodes(&gate, state.era).await?;
-            let invalidation = match can_mirror.contains(&false) {
-                true => Some(evictions::ask_nodes(&gate.engine.context.peers(), None).await),
-                false => None,
+            let invalidation = match survey.can_mirror() {
+                true => None,
+                false => Some(evictions::ask_nodes(&gate.engine.context.peers(), None).await),
             };
             let state = State { invalidation, ..State::clone(&state) };
             (Switched::Now, end_era(&gate, &old, &state).await?)
@@ -160,8 +160,13 @@ async fn end_era(gate: &Gate, old: &OldServers, checked: &State) -> Result<Era, 
     Err(SwitchError::Slow)
 }
 
-async fn check_take_over(gate: &Gate, old: &OldServers, state: &State) -> Result<(), SwitchError> {
-    if let Some((name, why)) = find_unreachable(old).await {
+async fn check_take_over(
+    gate: &Gate,
+    old: &OldServers,
+    state: &State,
+    survey: &Survey<'_>,
+) -> Result<(), SwitchError> {
+    if let Some((name, why)) = survey.unreachable() {
         return Err(SwitchError::Unreachable(name, why));
     }
     if signs::is_split(&gate.engine, &old.settings).await {
@@ -202,16 +207,16 @@ async fn prepare_back(
     force: bool,
 ) -> Result<Switched, SwitchError> {
     let mut stale: Vec<_> = old.iter().filter(|server| state.is_stale(&server.name)).collect();
-    if !force {
-        if !stale.is_empty() {
-            let names: Vec<&str> = stale.iter().map(|server| &*server.name).collect();
-            return Err(SwitchError::Stale(names.join(", ")));
-        }
-        if let Some((name, why)) = find_unreachable(old).await {
-            return Err(SwitchError::NothingToGoBackTo(name, why));
-        }
+    if !force && !stale.is_empty() {
+        let names: Vec<&str> = stale.iter().map(|server| &*server.name).collect();
+        return Err(SwitchError::Stale(names.join(", ")));
+    }
+    let survey = Survey::of(old).await;
+    if !force && let Some((name, why)) = survey.unreachable() {
+        return Err(SwitchError::NothingToGoBackTo(name, why));
     }
     if !state.is_mirrored()
+        && !survey.proxies().is_empty()
         && stale.len() < old.ids().len()
         && let Err(failure) = delete_changed_keys(gate, old, state).await
     {
@@ -228,9 +233,27 @@ async fn prepare_back(
     Ok(if unemptied.is_empty() { Switched::Now } else { Switched::WithoutEmptying(unemptied) })
 }
 
-/// Its name, and why.
-async fn find_unreachable(old: &OldServers) -> Option<(String, String)> {
-    let probes =
-        old.iter().map(async |server| Some((server.name.clone(), server.probe().await.err()?)));
-    join_all(probes).await.into_iter().flatten().next()
+/// What each old server has turned out to be, or why it does not answer.
+struct Survey<'a>(Vec<(&'a OldServer, Result<OldServerKind, String>)>);
+
+impl<'a> Survey<'a> {
+    async fn of(old: &'a OldServers) -> Self {
+        Self(join_all(old.iter().map(async |server| (server, server.kind().await))).await)
+    }
+
+    /// The name of the first that does not answer, and why.
+    fn unreachable(&self) -> Option<(String, String)> {
+        self.0.iter().find_map(|(server, kind)| Some((server.name.clone(), kind.clone().err()?)))
+    }
+
+    fn can_mirror(&self) -> bool {
+        self.0.iter().all(|(_, kind)| *kind == Ok(OldServerKind::Memcached))
+    }
+
+    /// A server that does not answer may be one too.
+    fn proxies(&self) -> Vec<&'a OldServer> {
+        let proxies =
+            self.0.iter().filter(|(_, kind)| matches!(kind, Ok(OldServerKind::Proxy) | Err(_)));
+        proxies.map(|(server, _)| *server).collect()
+    }
 }

@@ -8,7 +8,7 @@ mod servers;
 mod session;
 
 pub use command::{Dialect, UNSPELLABLE};
-pub use server::{OldServer, OwnStats, UNREACHABLE};
+pub use server::{OldServer, OldServerKind, OwnStats, UNREACHABLE};
 pub use servers::{
     Held, OldServers, PLACEHOLDER_TTL, Search, ServerId, is_placeholder, placeholder,
 };

@@ -38,6 +38,16 @@ enum Link {
     Failed(Instant),
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum OldServerKind {
+    /// One memcached that tells TTLs. Only that can be kept the same as the nodes.
+    Memcached,
+    /// One memcached that does not.
+    EarlyMemcached,
+    /// Or anything else that does not show that it holds the keys itself.
+    Proxy,
+}
+
 /// What the `stats` of a memcached say, where that holds the keys itself.
 pub struct OwnStats {
     pub time: u64,
@@ -125,11 +135,13 @@ impl OldServer {
         Ok(time.filter(|_| is_memcached && !is_proxy).map(|time| OwnStats { time, items }))
     }
 
-    /// Whether it is known to be one memcached that tells TTLs. Only that can be kept the same as
-    /// the nodes.
-    pub async fn can_mirror(&self) -> bool {
-        self.probe().await.is_ok_and(|dialect| dialect != Dialect::Classic)
-            && matches!(self.own_stats().await, Ok(Some(_)))
+    /// The error tells an operator why it does not answer.
+    pub async fn kind(&self) -> Result<OldServerKind, String> {
+        Ok(match (self.probe().await?, self.own_stats().await) {
+            (Dialect::Classic, Ok(Some(_))) => OldServerKind::EarlyMemcached,
+            (_, Ok(Some(_))) => OldServerKind::Memcached,
+            _ => OldServerKind::Proxy,
+        })
     }
 
     async fn open(&self) -> Result<Session, NodeError> {
