@@ -1,50 +1,27 @@
 //! Old servers that lack something that a node has.
 
-use std::io::{self, BufRead, BufReader, Write};
-use std::net::{Shutdown, SocketAddr, TcpStream};
-use std::thread;
+use std::net::{SocketAddr, TcpStream};
 
 use super::assert_item;
-use crate::rig::{Fleet, Memcached, data, fake_server};
+use crate::rig::{Fleet, Memcached, data, rewriting_path};
 
 /// A path on which `server` passes for a release from before the meta commands. No value may look
 /// like a line of the protocol.
 fn posing_as(version: &'static str, ends_its_list: bool, server: &Memcached) -> SocketAddr {
-    let target = server.address;
-    fake_server(move |near| {
-        let far = TcpStream::connect(target)?;
-        let (mut replies, to_near) =
-            (BufReader::new(far.try_clone()?), near.get_ref().try_clone()?);
-        let mut is_listing = false;
-        thread::spawn(move || {
-            relay_lines(&mut replies, to_near, |line| {
-                let was_listing = std::mem::replace(&mut is_listing, line.starts_with("key="));
-                match Vec::from_iter(line.split_whitespace())[..] {
-                    ["END"] if was_listing && !ends_its_list => String::new(),
-                    ["VERSION", ..] => format!("VERSION {version}\r\n"),
-                    ["STAT", "version", ..] => format!("STAT version {version}\r\n"),
-                    _ => line,
-                }
-            })
-        });
-        relay_lines(near, far, |line| match line.split_whitespace().next() {
-            Some("mn" | "mg" | "ms" | "md" | "ma" | "gat" | "gats") => "unknown\r\n".into(),
-            _ => line,
-        })
+    let command = |line: &str, _: &TcpStream| match line.split_whitespace().next() {
+        Some("mn" | "mg" | "ms" | "md" | "ma" | "gat" | "gats") => Some("unknown\r\n".into()),
+        _ => None,
+    };
+    let mut is_listing = false;
+    rewriting_path(server, command, move |line| {
+        let was_listing = std::mem::replace(&mut is_listing, line.starts_with("key="));
+        match Vec::from_iter(line.split_whitespace())[..] {
+            ["END"] if was_listing && !ends_its_list => Some(String::new()),
+            ["VERSION", ..] => Some(format!("VERSION {version}\r\n")),
+            ["STAT", "version", ..] => Some(format!("STAT version {version}\r\n")),
+            _ => None,
+        }
     })
-}
-
-fn relay_lines(
-    from: &mut BufReader<TcpStream>,
-    mut to: TcpStream,
-    mut rewrite: impl FnMut(String) -> String,
-) -> io::Result<()> {
-    to.set_nodelay(true)?;
-    let mut line = String::new();
-    while from.read_line(&mut line).is_ok_and(|length| length > 0) {
-        to.write_all(rewrite(std::mem::take(&mut line)).as_bytes())?;
-    }
-    to.shutdown(Shutdown::Both)
 }
 
 /// Such a release tells a TTL only in its list of keys.
@@ -93,25 +70,13 @@ fn a_server_without_cas_tokens_is_forwarded_to_and_taken_over() {
 fn a_server_whose_tokens_have_outgrown_32_bits_is_forwarded_to() {
     const HIGH: u64 = 5 << 32;
     let old = Memcached::new("old");
-    let target = old.address;
-    let busy = fake_server(move |near| {
-        let far = TcpStream::connect(target)?;
-        let (mut replies, to_near) =
-            (BufReader::new(far.try_clone()?), near.get_ref().try_clone()?);
-        thread::spawn(move || {
-            relay_lines(&mut replies, to_near, |line| match line.trim_end().rsplit_once(' ') {
-                Some((hit, token)) if hit == "VALUE k 0 1" => {
-                    format!("{hit} {}\r\n", token.parse::<u64>().unwrap() ^ HIGH)
-                }
-                _ => line,
-            })
-        });
-        relay_lines(near, far, |line| match line.trim_end().rsplit_once(" C") {
-            Some((store, token)) => {
-                format!("{store} C{}\r\n", token.parse::<u64>().unwrap() ^ HIGH)
-            }
-            None => line,
-        })
+    let command = |line: &str, _: &TcpStream| {
+        let (store, token) = line.trim_end().rsplit_once(" C")?;
+        Some(format!("{store} C{}\r\n", token.parse::<u64>().unwrap() ^ HIGH))
+    };
+    let busy = rewriting_path(&old, command, |line| {
+        let token = line.trim_end().strip_prefix("VALUE k 0 1 ")?;
+        Some(format!("VALUE k 0 1 {}\r\n", token.parse::<u64>().unwrap() ^ HIGH))
     });
     let fleet = Fleet::<2>::start(&[busy], "");
     let [mut first, mut second] = fleet.clients();

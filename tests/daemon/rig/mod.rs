@@ -13,6 +13,7 @@ mod process;
 mod prometheus;
 mod proxy;
 mod relay;
+mod rewriter;
 mod traffic;
 mod twemproxy;
 
@@ -34,6 +35,7 @@ pub use process::Process;
 pub use prometheus::{Prometheus, Sample};
 pub use proxy::{Member, Proxy, memquorum, run, static_source};
 pub use relay::Relay;
+pub use rewriter::rewriting_path;
 pub use traffic::Traffic;
 pub use twemproxy::Twemproxy;
 
