@@ -3,18 +3,19 @@
 use std::fs::{self, File};
 use std::io::{BufRead, BufReader, IoSliceMut, Write};
 use std::mem::MaybeUninit;
-use std::net::{TcpListener, TcpStream};
+use std::net::{Ipv4Addr, SocketAddr, TcpListener, TcpStream};
 use std::os::fd::OwnedFd;
 use std::os::unix::net::{UnixDatagram, UnixStream};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 use std::thread;
 
 use rustix::net::{RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, recvmsg};
 use rustix::process::Signal;
+use tempfile::TempDir;
 
 use crate::rig::{
-    Client, Member, Memcached, Process, Proxy, Traffic, free_port, http, memquorum, static_source,
+    Client, Member, Memcached, Process, Proxy, Traffic, config_for, free_port, http, memquorum,
     wait_for,
 };
 
@@ -186,35 +187,48 @@ fn django_logs_nobody_out_through_node_deaths_and_replacements() {
     assert!(django.wait().unwrap().success());
 }
 
-/// Starts a sidecar as systemd does, with this socket as its descriptor 3.
-fn activate(socket: OwnedFd, config: &Path, environment: &[(&str, &Path)]) -> Process {
-    let script = "LISTEN_FDS=1 LISTEN_PID=$$ exec \"$@\" 3<&0 0</dev/null";
-    let log = File::options().create(true).append(true).open(config.with_extension("log"));
-    let mut command = Command::new("/bin/sh");
-    command.args(["-c", script, "-", env!("CARGO_BIN_EXE_memquorum"), "--config"]).arg(config);
-    command.env_clear().envs(environment.iter().copied());
-    Process::spawn(command.stdin(socket).stderr(log.unwrap()))
+/// What a systemd service keeps from one process to the next.
+struct Service {
+    folder: TempDir,
+    admin: SocketAddr,
 }
 
-fn write_config(folder: &Path, listener: &TcpListener, nodes: &[Memcached]) -> std::path::PathBuf {
-    let (file, address) = (folder.join("memquorum.toml"), listener.local_addr().unwrap());
-    let settings = format!("listen = '{address}'\nadmin.listen = '127.0.0.1:{}'", free_port());
-    fs::write(&file, format!("{settings}\nreplication.timeout = '1s'\n{}", static_source(nodes)))
-        .unwrap();
-    file
+impl Service {
+    fn new(listener: &TcpListener, nodes: &[Memcached]) -> Self {
+        let folder = tempfile::tempdir().unwrap();
+        let admin = SocketAddr::from((Ipv4Addr::LOCALHOST, free_port()));
+        let listen = listener.local_addr().unwrap();
+        let config = config_for(nodes, &format!("listen = '{listen}'\nadmin.listen = '{admin}'"));
+        fs::write(folder.path().join("memquorum.toml"), config).unwrap();
+        Self { folder, admin }
+    }
+
+    fn path(&self, name: &str) -> PathBuf {
+        self.folder.path().join(name)
+    }
+
+    /// Starts a sidecar as systemd does, with this socket as its descriptor 3.
+    fn activate(&self, socket: OwnedFd, environment: &[(&str, &Path)]) -> Process {
+        let script = "LISTEN_FDS=1 LISTEN_PID=$$ exec \"$@\" 3<&0 0</dev/null";
+        let log = File::options().create(true).append(true).open(self.path("log"));
+        let mut command = Command::new("/bin/sh");
+        command.args(["-c", script, "-", env!("CARGO_BIN_EXE_memquorum"), "--config"]);
+        command.arg(self.path("memquorum.toml")).env_clear().envs(environment.iter().copied());
+        Process::spawn(command.stdin(socket).stderr(log.unwrap()))
+    }
 }
 
 #[test]
 fn behind_a_socket_unit_a_page_view_finishes_and_new_clients_wait_for_the_next_process() {
-    let (nodes, folder) = (Memcached::cluster(1), tempfile::tempdir().unwrap());
+    let nodes = Memcached::cluster(1);
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
-    let config = write_config(folder.path(), &listener, &nodes);
-    let start = || activate(listener.try_clone().unwrap().into(), &config, &[]);
+    let service = Service::new(&listener, &nodes);
+    let start = || service.activate(listener.try_clone().unwrap().into(), &[]);
     let connect = || Client::connect(listener.local_addr().unwrap());
     let (mut first, mut viewer) = (start(), connect());
     viewer.set("k", "1");
     first.signal(Signal::TERM);
-    let log = || fs::read_to_string(config.with_extension("log")).unwrap();
+    let log = || fs::read_to_string(service.path("log")).unwrap();
     wait_for("the stop to begin", || log().contains("draining"));
     viewer.set("k", "2");
     drop(viewer);
@@ -226,21 +240,20 @@ fn behind_a_socket_unit_a_page_view_finishes_and_new_clients_wait_for_the_next_p
 
 #[test]
 fn systemds_store_keeps_the_listeners_and_the_clients_through_a_restart() {
-    let (nodes, folder) = (Memcached::cluster(1), tempfile::tempdir().unwrap());
+    let nodes = Memcached::cluster(1);
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
-    let (config, address) =
-        (write_config(folder.path(), &listener, &nodes), listener.local_addr().unwrap());
-    let path = folder.path().join("notify");
+    let service = Service::new(&listener, &nodes);
+    let address = listener.local_addr().unwrap();
+    let path = service.path("notify");
     let systemd = UnixDatagram::bind(&path).unwrap();
     let environment = [("NOTIFY_SOCKET", &*path), ("FDSTORE", Path::new("1"))];
-    let mut sidecar = activate(listener.into(), &config, &environment);
+    let mut sidecar = service.activate(listener.into(), &environment);
     let start_next = || {
         assert!(notification(&systemd).0.contains("FDSTOREREMOVE=1"));
         let (text, mut stored) = notification(&systemd);
         assert!(text.contains("FDSTORE=1") && text.contains("FDPOLL=0"), "{text}");
-        activate(stored.remove(0), &config, &environment)
+        service.activate(stored.remove(0), &environment)
     };
-    let admin = fs::read_to_string(&config).unwrap().split('\'').nth(3).unwrap().parse().unwrap();
     let mut client = Client::connect(address);
     for turn in ["1", "2"] {
         client.set("k", turn);
@@ -251,7 +264,7 @@ fn systemds_store_keeps_the_listeners_and_the_clients_through_a_restart() {
         sidecar = start_next();
         // This one is stopped before it has served anybody.
         if turn == "2" {
-            wait_for("the start", || http(admin, "GET /healthz", "localhost").is_ok());
+            wait_for("the start", || http(service.admin, "GET /healthz", "localhost").is_ok());
             sidecar.signal(Signal::TERM);
             assert!(sidecar.wait_for_exit().success());
             sidecar = start_next();

@@ -279,6 +279,11 @@ impl Proxy {
     }
 }
 
+/// The text of a config file with these nodes and settings.
+pub fn config_for(nodes: impl IntoIterator<Item = impl Into<Member>>, settings: &str) -> String {
+    compose(nodes, settings).1
+}
+
 fn compose(
     nodes: impl IntoIterator<Item = impl Into<Member>>,
     settings: &str,
