@@ -18,7 +18,7 @@ pub enum Step {
     },
     /// Have the old servers answer again, for every sidecar, and empty the nodes
     Back {
-        /// Even if an old server does not answer or has missed changes; such a server is emptied
+        /// Even if an old server does not answer or may have missed changes; such a server is emptied
         #[arg(long)]
         force: bool,
     },

@@ -12,8 +12,8 @@ use super::difference::earliest_expiry;
 use super::gate::Gate;
 use super::import::Current;
 use super::old::{OldServers, OwnStats, ServerId, UNREACHABLE};
-use super::permit;
 use super::state::{Listing, Progress, Side, State};
+use super::{canaries, permit};
 use crate::clock::Timestamp;
 use crate::consensus::import::Import;
 use crate::node::{DumpError, DumpedItem, dump};
@@ -182,7 +182,8 @@ impl Copier<'_> {
         };
         let mut sorter = Sorter::default();
         let keep = |DumpedItem { key, expires, .. }| {
-            if key.digest() < from_hash || permit::is_its_key(&key) {
+            let is_reserved = permit::is_its_key(&key) || canaries::is_one_of_their_keys(&key);
+            if key.digest() < from_hash || is_reserved {
                 return Ok(());
             }
             sorter.push(Entry { order: 0, key, data: [expires.unwrap_or(0)] })

@@ -9,6 +9,7 @@ use tokio::task::spawn_local;
 use tokio::time::Instant;
 
 use super::both_sides::BothSides;
+use super::canaries;
 use super::difference::{Cause, have_only_missed, is_change, trace_lasts};
 use super::forward::Forwarder;
 use super::gate::{Gate, SWITCHED};
@@ -85,7 +86,7 @@ impl Migrator {
         read_for: ReadFor,
         responder: Responder,
     ) -> Pace {
-        if permit::is_its_key(&key) {
+        if permit::is_its_key(&key) || canaries::is_one_of_their_keys(&key) {
             responder.complete(Reply::Failed(RESERVED));
             return Pace::Prompt;
         }

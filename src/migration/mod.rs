@@ -15,9 +15,11 @@
 //! | `watcher` | completes switches, and looks out for sidecars that lack the table (`signs`) |
 //! | `copier` | copies the keys that nobody asks for |
 //! | `switch` | `migrate take-over` and `migrate back` |
+//! | `canaries` | show, for going back, that a proxy hides no dead server |
 //! | `report` | what the operator is told |
 
 mod both_sides;
+mod canaries;
 mod copier;
 mod difference;
 mod evictions;

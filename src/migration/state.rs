@@ -6,6 +6,7 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64;
 
+use super::canaries::Canaries;
 use super::evictions::Counts;
 use crate::clock::Timestamp;
 use crate::config::Migration;
@@ -52,6 +53,8 @@ pub struct State {
     /// Present if changed keys are deleted from them after the take-over, and not mirrored. It has
     /// the nodes' counts of evictions at that time.
     pub invalidation: Option<Counts>,
+    /// What the take-over stored behind the old servers that are proxies.
+    pub canaries: Canaries,
     /// When the last delayed flush that was forwarded takes effect, in Unix seconds.
     pub flush_due: u64,
     /// The old servers that have missed a change in this era.
@@ -134,6 +137,7 @@ impl State {
             era,
             list: self.list,
             invalidation: self.invalidation.clone(),
+            canaries: self.canaries,
             ..Self::default()
         }
     }

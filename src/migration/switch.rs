@@ -6,6 +6,7 @@ use std::time::Duration;
 use futures_util::future::join_all;
 use tokio::time::{Instant, sleep};
 
+use super::canaries::Canaries;
 use super::evictions;
 use super::gate::{Gate, OTHER_SERVERS, SWITCHED};
 use super::invalidation::delete_changed_keys;
@@ -62,6 +63,12 @@ pub enum SwitchError {
     )]
     Unreachable(String, String),
     #[error(
+        "cannot store items through the proxy {0} ({why}), so going back would have to be forced; \
+         bring up every server behind it, or add --force to take over all the same",
+        why = .1.text()
+    )]
+    CanariesNotStored(String, Failure),
+    #[error(
         "the old server {0} does not answer ({1}), so requests for its keys would fail; add \
          --force to go back all the same"
     )]
@@ -78,6 +85,19 @@ pub enum SwitchError {
         .0.text()
     )]
     Uncleared(Failure),
+    #[error(
+        "the proxy {0} does not find all the items that the take-over stored through it, so a \
+         server behind it may be down, and would serve stale values when it returns; try again \
+         when all are up. If they are, one has restarted or evicted those items: empty every \
+         server behind the proxy, and add --force to go back cold"
+    )]
+    CanaryMissing(String),
+    #[error(
+        "a flush_all since the take-over may have missed a server behind the proxy {0}, which \
+         would serve stale values; see that every server behind it is up or will start empty, and \
+         add --force"
+    )]
+    FlushedThroughProxy(String),
     #[error(
         "the switch was called off, since an old server has just missed a change or got a delayed \
          flush_all; try again"
@@ -117,12 +137,20 @@ pub async fn switch(
             if !force {
                 check_take_over(&gate, &old, &state, &survey).await?;
             }
+            let canaries = Canaries(gate.engine.context.now().0);
+            for proxy in survey.proxies() {
+                if let Err(failure) = canaries.store_behind(proxy).await
+                    && !force
+                {
+                    return Err(SwitchError::CanariesNotStored(proxy.name.clone(), failure));
+                }
+            }
             empty_nodes(&gate, state.era).await?;
             let invalidation = match survey.can_mirror() {
                 true => None,
                 false => Some(evictions::ask_nodes(&gate.engine.context.peers(), None).await),
             };
-            let state = State { invalidation, ..State::clone(&state) };
+            let state = State { invalidation, canaries, ..State::clone(&state) };
             (Switched::Now, end_era(&gate, &old, &state).await?)
         }
         (Switch::Back, _) => {
@@ -142,7 +170,11 @@ async fn end_era(gate: &Gate, old: &OldServers, checked: &State) -> Result<Era, 
         let is_as_checked = (&now.stale, now.is_bypassed, now.flush_due)
             == (&checked.stale, checked.is_bypassed, checked.flush_due);
         let announced = now.announcing_switch(ListId::of(&old.settings));
-        let announced = State { invalidation: checked.invalidation.clone(), ..announced };
+        let announced = State {
+            invalidation: checked.invalidation.clone(),
+            canaries: checked.canaries,
+            ..announced
+        };
         (is_as_checked && !now.is_switching()).then_some(announced)
     };
     match gate.change(checked.era, announce).await {
@@ -216,12 +248,11 @@ async fn prepare_back(
         return Err(SwitchError::NothingToGoBackTo(name, why));
     }
     if !state.is_mirrored()
-        && !survey.proxies().is_empty()
         && stale.len() < old.ids().len()
-        && let Err(failure) = delete_changed_keys(gate, old, state).await
+        && let Err(why) = clear_behind_proxies(gate, old, state, &survey.proxies()).await
     {
         if !force {
-            return Err(SwitchError::Uncleared(failure));
+            return Err(why);
         }
         stale = old.iter().collect();
     }
@@ -231,6 +262,24 @@ async fn prepare_back(
     });
     let unemptied: Vec<String> = join_all(flushes).await.into_iter().flatten().collect();
     Ok(if unemptied.is_empty() { Switched::Now } else { Switched::WithoutEmptying(unemptied) })
+}
+
+/// Succeeds only if no server behind these proxies can be left with a key that has changed.
+async fn clear_behind_proxies(
+    gate: &Gate,
+    old: &OldServers,
+    state: &State,
+    proxies: &[&OldServer],
+) -> Result<(), SwitchError> {
+    let Some(first) = proxies.first() else { return Ok(()) };
+    // That has removed the change records, and the canaries.
+    if state.is_flushed {
+        return Err(SwitchError::FlushedThroughProxy(first.name.clone()));
+    }
+    match state.canaries.watch_during(proxies, delete_changed_keys(gate, old, state)).await {
+        (_, Some(proxy)) => Err(SwitchError::CanaryMissing(proxy.name.clone())),
+        (deleted, None) => deleted.map_err(SwitchError::Uncleared),
+    }
 }
 
 /// What each old server has turned out to be, or why it does not answer.

@@ -74,10 +74,12 @@ impl Director {
         let is_forwarding = before.state == MigrationState::Forwarding;
         let to = if is_forwarding { Switch::TakeOver } else { Switch::Back };
         let deletes_changed_keys = !is_forwarding && !self.plan.old_servers[0].is_mirrored();
+        // A proxy lists no keys, so only a flush completes its copy.
+        let is_flushed = before.state == MigrationState::Complete;
         let is_cold = before.old_servers.iter().any(|server| server.stale)
             || deletes_changed_keys
                 && self.plan.old_servers[0].is_proxy
-                && self.plan.crawler != Crawler::On;
+                && (self.plan.crawler != Crawler::On || is_flushed);
         let stale_on_replicas = self.take_stale_on_replicas();
         if !is_forwarding && !stale_on_replicas.is_empty() {
             let detail = format!("a replica behind the proxy lacks {stale_on_replicas:?}");

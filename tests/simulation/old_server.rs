@@ -48,6 +48,8 @@ pub struct OldServer {
     clock: SteadyClock,
     items: BTreeMap<String, Item>,
     last_cas: u64,
+    /// No item expires before this second.
+    next_expiry: u64,
 }
 
 impl OldServer {
@@ -63,6 +65,7 @@ impl OldServer {
             clock,
             items,
             last_cas: 0,
+            next_expiry: u64::MAX,
         }
     }
 
@@ -151,6 +154,7 @@ impl OldServer {
         let expires = self.expiry(ttl);
         let Some(item) = self.items.get_mut(key) else { return "NOT_FOUND" };
         item.expires = expires;
+        self.note_expiry(expires);
         "TOUCHED"
     }
 
@@ -182,6 +186,7 @@ impl OldServer {
     fn put(&mut self, key: &str, item: Item) {
         self.last_cas += 1;
         let cas = if self.has_tokens { self.last_cas } else { 0 };
+        self.note_expiry(item.expires);
         self.items.insert(key.into(), Item { cas, ..item });
     }
 
@@ -194,8 +199,16 @@ impl OldServer {
         Ttl(ttl.parse().unwrap()).deadline(now).map(Timestamp::as_secs)
     }
 
+    fn note_expiry(&mut self, expires: Option<u64>) {
+        self.next_expiry = self.next_expiry.min(expires.unwrap_or(u64::MAX));
+    }
+
     fn drop_expired(&mut self) {
         let now = self.now();
-        self.items.retain(|_, item| item.expires.is_none_or(|expires| expires > now));
+        if now >= self.next_expiry {
+            self.items.retain(|_, item| item.expires.is_none_or(|expires| expires > now));
+            let expiries = self.items.values().filter_map(|item| item.expires);
+            self.next_expiry = expiries.min().unwrap_or(u64::MAX);
+        }
     }
 }

@@ -82,6 +82,7 @@ fn a_permit_to_forward_is_not_for_clients_and_does_not_outlast_a_take_over() {
     let (fleet, key) = (Fleet::<1>::start(&[old.address], ""), "memquorum:forwarding");
     let refusal = fleet.sidecars[0].client().ask(&format!("delete {key}"));
     assert_eq!(refusal, "SERVER_ERROR this key is reserved during a migration");
+    assert_eq!(fleet.sidecars[0].client().ask("delete memquorum:canary:0"), refusal);
     fleet.take_over("complete");
     // As if the old server had been out of reach during the switch.
     old.client().set(key, "0");

@@ -1,8 +1,8 @@
 //! twemproxy as the one old address. It tells no TTLs, lists no keys and takes no `flush_all`.
 
 use super::racers::Racers;
-use super::{STALE, UNLISTED, assert_item};
-use crate::rig::{Fleet, Memcached, Twemproxy, data, wait_for};
+use super::{DOWN, STALE, UNLISTED, assert_item};
+use crate::rig::{Fleet, Memcached, Relay, Twemproxy, data, wait_for};
 
 fn start() -> (Vec<Memcached>, Twemproxy, Fleet) {
     let servers = Memcached::cluster(2);
@@ -48,6 +48,55 @@ fn going_back_finds_the_unchanged_keys_and_none_of_the_changed() {
     client.assert_reads(&data);
     assert!(client.fetch("get set counted touched deleted").unwrap().is_empty());
     assert_eq!(client.get("lock").unwrap(), "1");
+}
+
+#[test]
+fn going_back_is_refused_for_as_long_as_it_hides_a_dead_server() {
+    let servers = Memcached::cluster(2);
+    let links = Relay::to_each(&servers);
+    let old = Twemproxy::ejecting(&links);
+    let mut fleet = Fleet::<1>::start(&[old.address], "");
+    [UNLISTED, DOWN].iter().for_each(|warning| fleet.allow(warning));
+    let mut direct = old.client();
+    let mut on_the_first_server = (0..).map(|number| format!("{number}:session")).filter(|key| {
+        direct.set(key, "logged in");
+        servers[0].client().get(key).is_some()
+    });
+    let [ended, kept] = [(); 2].map(|()| on_the_first_server.next().unwrap());
+    fleet.take_over("copying");
+    let [mut client] = fleet.clients();
+    assert_eq!(client.get(&ended).unwrap(), "logged in");
+
+    let mut is_found = || direct.fetch(&format!("get {kept}")).map(|hits| !hits.is_empty());
+    links[0].cut();
+    wait_for("the server to be ejected", || is_found() == Ok(false));
+    assert_eq!(client.ask(&format!("delete {ended}")), "DELETED");
+    assert_eq!(servers[0].client().get(&ended).unwrap(), "logged in");
+    let refusal = fleet.refusal(&["back"]);
+    assert!(refusal.contains("a server behind it may be down"), "{refusal}");
+
+    links[0].heal();
+    wait_for("the server to return", || is_found() == Ok(true));
+    fleet.go_back();
+    assert_eq!(client.get(&ended), None);
+    assert_eq!(client.get(&kept).unwrap(), "logged in");
+}
+
+/// That looks the same as a server that is down.
+#[test]
+fn going_back_must_be_forced_once_a_server_behind_it_has_lost_its_items() {
+    let (servers, old, fleet) = start();
+    old.client().set("changed", "1");
+    fleet.take_over("copying");
+    let [mut client, _] = fleet.clients();
+    client.set("changed", "2");
+    assert_eq!(servers[0].client().ask("flush_all"), "OK");
+    // As if the proxy had sent the delete to another server.
+    old.client().set("changed", "1");
+    assert!(fleet.refusal(&["back"]).contains("add --force"));
+    assert_eq!(client.get("changed").unwrap(), "2");
+    assert!(fleet.switch(&["back", "--force"]).contains("could not empty"));
+    assert_eq!(client.get("changed"), None);
 }
 
 #[test]

@@ -6,7 +6,7 @@ use std::process::{Command, Stdio};
 
 use tempfile::NamedTempFile;
 
-use super::{Client, Memcached, Process, free_port, wait_for};
+use super::{Client, Memcached, Process, Relay, free_port, wait_for};
 
 pub struct Twemproxy {
     pub address: SocketAddr,
@@ -16,11 +16,21 @@ pub struct Twemproxy {
 
 impl Twemproxy {
     pub fn in_front_of(servers: &[Memcached]) -> Self {
+        Self::start(servers.iter().map(|server| server.address), "")
+    }
+
+    /// It sends the keys of a server that has failed to the others, for 3 seconds at a time.
+    pub fn ejecting(servers: &[Relay]) -> Self {
+        let settings = "  auto_eject_hosts: true\n  timeout: 400\n  \
+                        server_failure_limit: 1\n  server_retry_timeout: 3000\n";
+        Self::start(servers.iter().map(|server| server.address), settings)
+    }
+
+    fn start(servers: impl Iterator<Item = SocketAddr>, settings: &str) -> Self {
         let address = SocketAddr::from((Ipv4Addr::LOCALHOST, free_port()));
-        let servers = servers.iter().map(|server| format!("    - {}:1\n", server.address));
+        let servers = String::from_iter(servers.map(|server| format!("    - {server}:1\n")));
         let config = NamedTempFile::new().unwrap();
-        let pool =
-            format!("pool:\n  listen: {address}\n  servers:\n{}", String::from_iter(servers));
+        let pool = format!("pool:\n  listen: {address}\n{settings}  servers:\n{servers}");
         fs::write(&config, pool).unwrap();
         // Debian puts it where only root's path leads.
         let path = format!("{}:/usr/sbin", std::env::var("PATH").unwrap_or_default());

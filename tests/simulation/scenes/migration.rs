@@ -85,6 +85,8 @@ fn a_proxy_that_hides_a_dead_server_loses_no_copied_key_and_brings_none_back() {
         assert_eq!(get(director, 1, "read").await, Some(1));
         assert_eq!(send(director, 1, "deleted", Input::Delete).await, Outcome::Done);
         assert_eq!(unchecked(director, 1, "never-read", Input::Delete).await, Outcome::Missing);
+        let back = migrate(director.fleet.clone(), Switch::Back, false).await;
+        assert!(matches!(back, Err(SwitchError::CanaryMissing(_))), "{back:?}");
         eject(false);
         assert_eq!(on_old_server(director, "deleted"), Some(1));
         wait(LONG_AFTER).await;
@@ -97,6 +99,20 @@ fn a_proxy_that_hides_a_dead_server_loses_no_copied_key_and_brings_none_back() {
                 assert_eq!(unchecked(director, 2, key, Input::Get).await, Outcome::Missing);
             }
         }
+    });
+}
+
+#[test]
+fn going_back_is_refused_after_a_flush_through_a_proxy() {
+    stage_with(1, behind_a_proxy, async |director, _| {
+        send(director, 0, "k", set(1, 0)).await;
+        switch(director, Switch::TakeOver).await;
+        assert_eq!(send(director, 0, "k", Input::Flush).await, Outcome::Done);
+        let back = migrate(director.fleet.clone(), Switch::Back, false).await;
+        assert!(matches!(back, Err(SwitchError::FlushedThroughProxy(_))), "{back:?}");
+        let forced = migrate(director.fleet.clone(), Switch::Back, true).await;
+        assert_eq!(forced.unwrap(), Switched::Now);
+        assert_eq!(get(director, 1, "k").await, None);
     });
 }
 
