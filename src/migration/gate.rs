@@ -12,6 +12,7 @@ use std::time::Duration;
 use hashbrown::HashMap;
 use tokio::sync::Mutex;
 use tokio::time::{Instant, sleep};
+use tracing::warn;
 
 use super::evictions::Evictions;
 use super::old::OldServers;
@@ -34,6 +35,9 @@ pub const OTHER_SERVERS: Failure = Failure::Server(
     "the nodes have taken over from other old servers than those in migration.from",
 );
 const UNSETTLED: Failure = Failure::Server("the migration's mark cannot be read or changed");
+const NO_STATE: Failure = Failure::Server(
+    "the nodes have no migration state, and the first old server is not reachable to tell it",
+);
 /// How often a request that is held looks at the latest reading.
 const HELD_POLL: Duration = Duration::from_millis(5);
 
@@ -152,7 +156,7 @@ impl Gate {
                     // No switch can have taken effect since.
                     Some(last) if last.asked.elapsed() < SWITCH_WAIT => (last.state, None),
                     last if began.elapsed() >= MIGRATION_MARK_AWAITED => {
-                        (last.map(|last| last.state).unwrap_or_default(), None)
+                        (self.in_place_of_mark(last).await?, None)
                     }
                     _ => {
                         sleep(HELD_POLL * 4).await;
@@ -167,12 +171,32 @@ impl Gate {
         Err(UNSETTLED)
     }
 
+    /// The state to go on with, when no other sidecar has put the mark back. Without the permit, a
+    /// migration that has yet to begin looks the same as a take-over whose mark was evicted.
+    async fn in_place_of_mark(&self, remembered: Option<Reading>) -> Result<Arc<State>, Failure> {
+        let known = remembered.as_ref().map(|last| last.state.clone()).unwrap_or_default();
+        let Some(old) = self.old_servers() else { return Ok(known) };
+        match permit::read(&old).await {
+            Ok(Some(era)) if known.has_missed_take_over(era) => {
+                warn!(
+                    "the nodes have lost the migration's state, and an old server shows that they \
+                     had taken over, so they answer and every old server is stale; to forward \
+                     instead, run `memquorum migrate back --force`, which empties the old servers"
+                );
+                let now = self.engine.context.now();
+                Ok(State::after_lost_take_over(era, &old.settings, now).into())
+            }
+            Err(_) if remembered.is_none() => Err(NO_STATE),
+            _ => Ok(known),
+        }
+    }
+
     /// The mark's replicas are all out of reach, which need not stop every other key.
     async fn read_without_mark(&self) -> Option<Reading> {
         let (asked, peers) = (Instant::now(), self.engine.context.peers());
         let old = self.old_servers()?;
         let known = self.shared.stored().map(|last| last.state.era).unwrap_or_default();
-        if let Some(era) = permit::read(&old).await.filter(|era| era.0 >= known.0) {
+        if let Some(era) = permit::granted_era(&old).await.filter(|&era| era >= known) {
             return Some(self.learn(State { era, ..State::default() }.into(), asked, None));
         }
         // Past one fault the nodes keep serving, unless they are told not to.

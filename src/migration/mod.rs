@@ -11,7 +11,7 @@
 //! | `invalidation` | from the nodes, with changed keys deleted from the old servers, until the nodes evict (`evictions`) |
 //! | `both_sides`, `import` | what those two share |
 //! | `old` | talks to the old servers |
-//! | `permit` | lets forwarding go on while no node answers |
+//! | `permit` | tells which side answers when the nodes cannot |
 //! | `watcher` | completes switches, and looks out for sidecars that lack the table (`signs`) |
 //! | `copier` | copies the keys that nobody asks for |
 //! | `switch` | `migrate take-over` and `migrate back` |

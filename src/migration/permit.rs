@@ -1,14 +1,15 @@
-//! An item on the first old server that says that the old servers answer.
+//! An item on the first old server that holds the number of the era, for when the nodes cannot tell.
 //!
 //! Forwarding needs no node, and must not stop when the nodes do. But a sidecar that reaches none
-//! cannot see a take-over announced. So it goes by this item, which a take-over withdraws first.
+//! cannot see a take-over announced. So it goes by this *permit*, which a take-over first
+//! *withdraws* by storing its own era there. That also shows the take-over to a sidecar that finds
+//! no mark on the nodes.
 
-use super::old::{OldServers, ServerId};
+use super::old::{OldServers, ServerId, UNREACHABLE};
 use super::state::{Era, Side};
-use crate::protocol::{Fetch, Item, Key, Mode, Op, Reply, Store, Ttl};
+use crate::protocol::{Delete, Failure, Fetch, Item, Key, Mode, Op, Reply, Store, Ttl};
 
 const KEY: &[u8] = b"memquorum:forwarding";
-const WITHDRAWN: &str = "no";
 
 pub fn is_its_key(key: &Key) -> bool {
     key.as_bytes() == KEY
@@ -22,14 +23,23 @@ async fn fetch(old: &OldServers, wants_token: bool) -> Option<Reply> {
     run(old, Op::Fetch(Fetch { wants_token, ..Fetch::default() })).await
 }
 
-fn era_of(permit: &Item) -> Option<Era> {
-    let era = Era(str::from_utf8(&permit.value).ok()?.parse().ok()?);
-    (era.side() == Side::OldServers).then_some(era)
+/// An earlier release withdraws it with a word, which stands for the first take-over.
+fn era_of(permit: &Item) -> Era {
+    Era(str::from_utf8(&permit.value).ok().and_then(|number| number.parse().ok()).unwrap_or(1))
 }
 
-/// The era for which it stands, if it does.
-pub async fn read(old: &OldServers) -> Option<Era> {
-    if let Reply::Item(permit) = fetch(old, false).await? { era_of(&permit) } else { None }
+/// The era that it names. `None` if the server has no such item.
+pub async fn read(old: &OldServers) -> Result<Option<Era>, Failure> {
+    match fetch(old, false).await {
+        Some(Reply::Item(permit)) => Ok(Some(era_of(&permit))),
+        Some(Reply::NotFound) => Ok(None),
+        _ => Err(UNREACHABLE),
+    }
+}
+
+/// The era in which it lets the old servers answer, if it does.
+pub async fn granted_era(old: &OldServers) -> Option<Era> {
+    read(old).await.ok()?.filter(|era| era.side() == Side::OldServers)
 }
 
 /// `is_open` is asked after the item is read, so a permit that was withdrawn is never put back.
@@ -37,7 +47,7 @@ pub async fn grant(old: &OldServers, era: Era, is_open: impl AsyncFnOnce() -> bo
     // A proxy may route no `gets`, which only a permit from an earlier era needs.
     let (mode, cas) = match fetch(old, false).await {
         Some(Reply::NotFound) => (Mode::Add, None),
-        Some(Reply::Item(permit)) if era_of(&permit) != Some(era) => {
+        Some(Reply::Item(permit)) if era_of(&permit) != era => {
             let Some(Reply::Item(permit)) = fetch(old, true).await else { return };
             (Mode::Set, Some(permit.token))
         }
@@ -51,6 +61,15 @@ pub async fn grant(old: &OldServers, era: Era, is_open: impl AsyncFnOnce() -> bo
 
 /// A server that does not answer cannot keep the nodes from taking over, so this may fail, and is
 /// repeated for as long as the nodes answer.
-pub async fn withdraw(old: &OldServers) {
-    run(old, Op::Store(Store::new(Mode::Set, WITHDRAWN.into(), 0, Ttl::FOREVER))).await;
+pub async fn withdraw(old: &OldServers, taken_over: Era) {
+    let number = taken_over.0.to_string().into();
+    run(old, Op::Store(Store::new(Mode::Set, number, 0, Ttl::FOREVER))).await;
+}
+
+/// For going back, which has begun `era`. No sidecar may be running to grant the next permit, and
+/// none can replace the item through a proxy that routes no `cas`.
+pub async fn remove_earlier(old: &OldServers, era: Era) {
+    if read(old).await.is_ok_and(|named| named.is_some_and(|named| named < era)) {
+        run(old, Op::Delete(Delete::default())).await;
+    }
 }

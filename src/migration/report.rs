@@ -15,7 +15,7 @@ const OTHER_LACKS_TABLE: &str = "another sidecar has no [migration] table, or ot
     in it, and so sees other data than this one; give every sidecar the same table";
 const BYPASSED: &str = "a sidecar without the [migration] table has written to the nodes, so the \
     old servers are stale and are not read again; remove the table everywhere. To begin a new \
-    migration instead, stop the sidecars and empty the nodes";
+    migration instead, run `memquorum migrate back --force`, which empties them";
 const OTHER_SERVERS: &str = "the nodes have taken over from other old servers than those in \
     migration.from, so requests fail; give this sidecar the same table as the others. To begin a \
     new migration instead, stop the sidecars and empty the nodes";

@@ -13,7 +13,7 @@ use crate::config::Migration;
 use crate::node::Address;
 
 /// The time from one switch to the next. One side answers for the whole of it.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Era(pub u64);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -25,6 +25,10 @@ pub enum Side {
 impl Era {
     pub fn side(self) -> Side {
         if self.0.is_multiple_of(2) { Side::OldServers } else { Side::Nodes }
+    }
+
+    pub fn next(self) -> Self {
+        Self(self.0.wrapping_add(1))
     }
 }
 
@@ -98,6 +102,20 @@ impl State {
         serde_json::from_slice(mark).ok()
     }
 
+    /// For a take-over whose mark is lost. Only that knew which old servers had missed a change, so
+    /// all are stale. Its serial is above any that was counted, since sidecars will now leave the old
+    /// servers behind, and the lost mark must not be put back.
+    pub fn after_lost_take_over(era: Era, migration: &Migration, now: Timestamp) -> Self {
+        let stale = migration.from.iter().map(ToString::to_string).collect();
+        Self { serial: now.0, era, list: Some(ListId::of(migration)), stale, ..Self::default() }
+    }
+
+    /// Whether `era` began with a take-over that this state knows nothing of.
+    pub fn has_missed_take_over(&self, era: Era) -> bool {
+        let last_known = if self.is_switching() { self.era.next() } else { self.era };
+        era.side() == Side::Nodes && era > last_known
+    }
+
     pub fn is_stale(&self, server: &str) -> bool {
         self.is_bypassed || self.stale.contains(server)
     }
@@ -131,10 +149,9 @@ impl State {
     }
 
     pub fn switched(&self) -> Self {
-        let era = Era(self.era.0.wrapping_add(1));
         Self {
             serial: self.serial,
-            era,
+            era: self.era.next(),
             list: self.list,
             invalidation: self.invalidation.clone(),
             canaries: self.canaries,
@@ -199,6 +216,22 @@ mod tests {
         assert!(!used.has_keys_to_copy("a") && !used.has_keys_to_copy("b"));
         let again = used.flushed().unwrap().switched().switched();
         assert!(again.has_keys_to_copy("a") && again.has_keys_to_copy("b"));
+    }
+
+    #[test]
+    fn only_a_later_era_of_the_nodes_shows_a_missed_take_over() {
+        let announced = State::default().announcing_switch(ListId(7));
+        for (state, era, expected) in [
+            (State::default(), 0, false),
+            (State::default(), 1, true),
+            (State::default(), 2, false),
+            (announced, 1, false),
+            (taken_over(), 1, false),
+            (taken_over(), 3, true),
+            (taken_over().switched(), 1, false),
+        ] {
+            assert_eq!(state.has_missed_take_over(Era(era)), expected, "{era} after {state:?}");
+        }
     }
 
     #[test]

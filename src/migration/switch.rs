@@ -12,8 +12,8 @@ use super::gate::{Gate, OTHER_SERVERS, SWITCHED};
 use super::invalidation::delete_changed_keys;
 use super::old::{OldServer, OldServerKind, OldServers};
 use super::shared::{Reading, Shared};
-use super::signs;
 use super::state::{Era, ListId, Side, State};
+use super::{permit, signs};
 use crate::consensus::transaction::NO_NODE;
 use crate::pool::engine::Engine;
 use crate::pool::flush::announce::Flush;
@@ -157,8 +157,9 @@ pub async fn switch(
             (prepare_back(&gate, &old, &state, force).await?, end_era(&gate, &old, &state).await?)
         }
     };
-    // A sidecar that lost the table would serve what the nodes still hold.
     if era.side() == Side::OldServers && era != Era::default() {
+        permit::remove_earlier(&old, era).await;
+        // A sidecar that lost the table would serve what the nodes still hold.
         empty_nodes(&gate, era).await.map_err(|why| SwitchError::NodesNotEmptied(why.into()))?;
     }
     Ok(switched)

@@ -69,7 +69,7 @@ async fn follow_mark(gate: &Gate) {
             Some(known) => Announcement { token, ..known },
             None => {
                 if reading.state.era.side() == Side::OldServers {
-                    permit::withdraw(&old).await;
+                    permit::withdraw(&old, reading.state.era.next()).await;
                 }
                 Announcement { serial, since: Instant::now(), token }
             }
@@ -179,8 +179,8 @@ async fn look_with_table(gate: &Gate, old: &OldServers) -> (Findings, Imports) {
         permit::grant(old, state.era, is_open).await;
         findings.is_split = signs::show_forwarding(&gate.engine, &old.settings).await;
     } else if let Some(state) = &state {
-        if permit::read(old).await.is_some() {
-            permit::withdraw(old).await;
+        if permit::read(old).await.is_ok_and(|named| named != Some(state.era)) {
+            permit::withdraw(old, state.era).await;
         }
         // A node's count is gone if it restarts. If this fails, the next look tries again.
         let _ = are_records_whole(gate, old, state).await;

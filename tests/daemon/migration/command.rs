@@ -86,5 +86,5 @@ fn a_permit_to_forward_is_not_for_clients_and_does_not_outlast_a_take_over() {
     fleet.take_over("complete");
     // As if the old server had been out of reach during the switch.
     old.client().set(key, "0");
-    wait_for("the permit to be withdrawn", || old.client().get(key).unwrap() == "no");
+    wait_for("the permit to be withdrawn", || old.client().get(key).unwrap() == "1");
 }

@@ -5,6 +5,7 @@ mod copying;
 mod early_releases;
 mod ending;
 mod forwarding;
+mod lost_mark;
 mod old_proxy;
 mod php_sessions;
 mod racers;
