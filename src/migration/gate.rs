@@ -35,7 +35,7 @@ pub const OTHER_SERVERS: Failure = Failure::Server(
     "the nodes have taken over from other old servers than those in migration.from",
 );
 const UNSETTLED: Failure = Failure::Server("the migration's mark cannot be read or changed");
-const NO_STATE: Failure = Failure::Server(
+pub const NO_STATE: Failure = Failure::Server(
     "the nodes have no migration state, and the first old server is not reachable to tell it",
 );
 /// How often a request that is held looks at the latest reading.

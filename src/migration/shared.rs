@@ -45,6 +45,8 @@ struct Known {
 pub struct Findings {
     /// Some sidecars forward, and others lack the table or have another.
     pub is_split: bool,
+    /// The nodes have no mark, and the first old server does not answer.
+    pub lacks_state: bool,
     /// By old server, why it does not answer.
     pub errors: BTreeMap<String, String>,
     /// The old servers that cannot tell a TTL.
@@ -82,9 +84,9 @@ impl Shared {
         self.may_others_import.store(may, Ordering::Relaxed);
     }
 
-    /// Whether the sidecar has learnt which side answers.
+    /// Whether the sidecar has learnt which side answers, or that the nodes cannot tell it.
     pub fn has_started(&self) -> bool {
-        lock(&self.known).latest.is_some()
+        self.latest().is_some() || lock(&self.findings).lacks_state
     }
 
     pub(super) fn latest(&self) -> Option<Reading> {

@@ -8,7 +8,7 @@ use tokio::time::{Instant, sleep};
 use tracing::{info, warn};
 
 use super::copier::copy_keys;
-use super::gate::Gate;
+use super::gate::{Gate, NO_STATE};
 use super::invalidation::are_records_whole;
 use super::old::{Dialect, OldServers};
 use super::report::Summary;
@@ -170,7 +170,10 @@ async fn look_around(gate: &Gate, writes: impl Fn() -> u64) {
 }
 
 async fn look_with_table(gate: &Gate, old: &OldServers) -> (Findings, Imports) {
-    let (mut findings, state) = (Findings::default(), gate.read().await.map(|r| r.state).ok());
+    let reading = gate.read().await;
+    let mut findings =
+        Findings { lacks_state: matches!(reading, Err(NO_STATE)), ..Findings::default() };
+    let state = reading.ok().map(|reading| reading.state);
     if let Some(state) = state.as_ref().filter(|state| state.era.side() == Side::OldServers) {
         let is_open = async || {
             let is_same = |now: Reading| now.state.era == state.era && !now.state.is_switching();
