@@ -6,6 +6,7 @@
 //! A request passes these, and imports point the same way:
 //!
 //! - [`server`]: client connections, their order and their limits
+//! - [`routing`]: which pool serves a key
 //! - [`migration`]: the old servers, while an application moves off them
 //! - [`hot`]: coalescing, the near cache and loaders
 //! - [`pool`]: one set of nodes: reads, writes and updates across them, and their upkeep
@@ -19,7 +20,8 @@
 //! - [`timing`]: the spans of time that sidecars assume of each other
 //! - [`sidecar`]: all of the above as one, with its [`clock`], [`metrics`] and [`status`]
 //! - [`embedded`]: a node in the process, for a first try and for the simulation
-//! - [`cli`], [`config`], `daemon`, `discovery` and `admin`: the process around a sidecar
+//! - [`cli`], [`config`], `daemon`, `sources`, `discovery`, [`users`] and `admin`: the process around
+//!   a sidecar
 #![doc(hidden)]
 
 mod admin;
@@ -39,9 +41,12 @@ pub mod migration;
 pub mod node;
 pub mod pool;
 pub mod protocol;
+pub mod routing;
 pub mod server;
 pub mod sidecar;
 mod sorter;
+mod sources;
 pub mod status;
 pub mod sync;
 pub mod timing;
+pub mod users;

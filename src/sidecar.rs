@@ -3,57 +3,61 @@
 
 use std::sync::Arc;
 
-use futures_util::future::join;
-use tokio::time::sleep;
+use futures_util::future::join_all;
 
 use crate::clock::{Clock, Timestamp};
-use crate::config::Settings;
-use crate::hot::{self, Router};
+use crate::hot;
 use crate::listing::Lister;
 use crate::metrics::{Meter, Totals};
-use crate::migration::{self, Migrator, Switch, SwitchError, Switched};
-use crate::node::{Dialer, Member};
+use crate::migration::{self, Switch, SwitchError, Switched};
+use crate::node::Member;
 use crate::pool::Pool;
-use crate::pool::engine::Engine;
 use crate::pool::membership::forget::{ForgetError, forget};
 use crate::protocol::Key;
+use crate::routing::{LatestLanes, PoolEntry, PoolSetup, Pools};
 use crate::server::{Budget, Capacity, MemoryUse, Statistics, Worker};
 use crate::status::{ClusterStatus, HotKey};
 use crate::sync::lock;
-use crate::timing::MIGRATION_POLL;
 
 #[derive(Clone)]
 pub struct Sidecar {
-    pool: Pool,
+    pools: Arc<Pools>,
+    /// Its settings include those that all pools share.
+    default_pool: Pool,
     hot: Arc<hot::Shared>,
-    migration: Arc<migration::Shared>,
     lister: Arc<Lister>,
     statistics: Arc<Statistics>,
     budget: Arc<Budget>,
 }
 
 impl Sidecar {
-    pub fn new(settings: Settings, dialer: Arc<dyn Dialer>, clock: Clock, seed: u64) -> Self {
-        let (settings, hot) = (Arc::new(settings), Arc::<hot::Shared>::default());
+    /// The default pool has to be the first of the `setups`.
+    pub fn new(setups: Vec<PoolSetup>, clock: Clock, seed: u64) -> Self {
+        let pools = Arc::new(Pools::new(setups, clock, seed));
+        let default_pool = pools.configured().entries[0].pool.clone();
+        let (settings, hot) = (default_pool.settings(), Arc::<hot::Shared>::default());
         hot.set_origins(&settings);
-        let pool = Pool::new(settings.clone(), dialer, clock, seed);
         Self {
             budget: Arc::new(Budget::new(settings.client_memory)),
-            statistics: Arc::new(Statistics::new(pool.clone())),
-            pool,
+            statistics: Arc::default(),
+            pools,
+            default_pool,
             hot,
-            migration: Arc::default(),
             lister: Arc::default(),
         }
     }
 
-    /// To be called at the start, even with no members, and on each change.
-    pub fn set_members(&self, members: Vec<Member>) {
-        self.pool.set_members(members);
+    /// To be called for each pool at its start, even with no members, and on each change.
+    pub fn set_members(&self, pool: &str, members: Vec<Member>) {
+        if let Some(entry) = self.pools.configured().find(pool) {
+            entry.pool.set_members(members);
+        }
     }
 
-    pub fn reconfigure(&self, settings: Settings) {
-        let last = self.pool.reconfigure(Arc::new(settings.clone()));
+    /// Adds, changes and removes pools. The default pool has to be the first.
+    pub fn reconfigure(&self, setups: Vec<PoolSetup>) {
+        let (last, settings) = (self.default_pool.settings(), setups[0].settings.clone());
+        self.pools.reconfigure(setups);
         self.hot.set_origins(&settings);
         self.budget.set_limit(settings.client_memory);
         if (&last.near_cache, &last.migration) != (&settings.near_cache, &settings.migration) {
@@ -68,63 +72,54 @@ impl Sidecar {
 
     /// Runs health checks and refills, for ever. Call it once, where `spawn_local` works.
     pub async fn supervise(&self) {
-        let engine = self.engine();
-        let writes = || self.totals().writes();
-        let watching = migration::watch(engine.clone(), self.migration.clone(), &self.pool, writes);
-        join(self.pool.supervise(engine), watching).await;
+        self.pools.supervise(self.meter(), || self.totals().writes(), || self.hot.forget()).await;
     }
 
-    /// Returns once each of the first members has been tried, the sidecar has the cluster's time,
-    /// and it is known which side of a migration answers. Until then requests may fail.
+    /// Returns once every pool has [started](PoolEntry::started). Until then requests may fail.
     pub async fn started(&self) {
-        self.pool.started().await;
-        self.migration.has_looked.cancelled().await;
-        while self.pool.settings().migration.is_some() && !self.migration.has_started() {
-            sleep(MIGRATION_POLL).await;
-        }
+        join_all(self.pools().iter().map(|entry| entry.started())).await;
     }
 
-    /// Switches every sidecar of a migration. This one must be supervised meanwhile.
-    pub async fn switch(&self, to: Switch, force: bool) -> Result<Switched, SwitchError> {
-        migration::switch(self.engine(), self.migration.clone(), to, force).await
+    pub fn pools(&self) -> Vec<Arc<PoolEntry>> {
+        self.pools.configured().entries.clone()
+    }
+
+    /// Switches every sidecar in one pool's migration. This one must be supervised meanwhile.
+    pub async fn switch(
+        &self,
+        entry: &PoolEntry,
+        to: Switch,
+        force: bool,
+    ) -> Result<Switched, SwitchError> {
+        migration::switch(entry.pool.engine(self.meter()), entry.migration.clone(), to, force).await
     }
 
     /// Tells every sidecar that these nodes are gone for good. This one must be supervised.
-    pub async fn forget(&self, names: &[String]) -> Result<(), ForgetError> {
-        forget(&self.engine().context, names).await
+    pub async fn forget(&self, entry: &PoolEntry, names: &[String]) -> Result<(), ForgetError> {
+        forget(&entry.pool.engine(self.meter()).context, names).await
     }
 
     /// Whether some replica has yet to confirm a write that was answered, or an old server one
     /// whose client has left.
     pub fn has_trailing_writes(&self) -> bool {
-        self.pool.has_trailing_writes() || self.migration.has_requests_under_way()
+        let mut pools = self.pools().into_iter();
+        pools.any(|it| it.pool.has_trailing_writes() || it.migration.has_requests_under_way())
     }
 
     /// Leaves any sweep, and the care of the key index, for another sidecar to go on with.
     pub fn begin_stop(&self) {
-        self.pool.begin_stop();
+        self.pools().iter().for_each(|entry| entry.pool.begin_stop());
     }
 
     /// Whether that is done, and the key index has every key that was written here.
     pub fn has_handed_over(&self) -> bool {
-        self.pool.has_handed_over()
+        self.pools().iter().all(|entry| entry.pool.has_handed_over())
     }
 
     /// Call it once on each thread that serves requests, where `spawn_local` works.
     pub fn worker(&self) -> Worker {
-        let engine = self.engine();
-        engine.context.stay_connected();
-        Worker::new(
-            engine.context.clone(),
-            Migrator::new(Router::new(engine, self.hot.clone()), self.migration.clone()),
-            self.lister.clone(),
-            self.statistics.clone(),
-            self.budget.clone(),
-        )
-    }
-
-    fn engine(&self) -> Engine {
-        self.pool.engine(self.meter())
+        let lanes = LatestLanes::new(self.pools.clone(), self.hot.clone(), self.meter());
+        Worker::new(lanes, self.lister.clone(), self.statistics.clone(), self.budget.clone())
     }
 
     /// Counters of its own for one thread, which are part of the totals.
@@ -133,17 +128,12 @@ impl Sidecar {
     }
 
     pub fn status(&self) -> ClusterStatus {
-        let mut status = self.pool.status();
-        let migration = self.migration.summary(&self.pool.settings());
-        status.migration = migration.status;
-        status.warnings.extend(migration.warnings);
-        status.ready = migration.is_ready.unwrap_or(status.ready);
-        status
+        self.pools.status()
     }
 
-    /// The cluster's time, as this sidecar has it.
+    /// The default pool's time, as this sidecar has it.
     pub fn now(&self) -> Timestamp {
-        self.pool.now()
+        self.default_pool.now()
     }
 
     pub fn totals(&self) -> Totals {
@@ -156,6 +146,6 @@ impl Sidecar {
 
     /// `name` spells a key.
     pub fn hot_keys(&self, name: impl Fn(&Key) -> String) -> Vec<HotKey> {
-        self.statistics.popular.hottest(self.pool.now(), name)
+        self.statistics.popular.hottest(self.now(), name)
     }
 }

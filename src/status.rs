@@ -4,9 +4,12 @@ use serde::{Deserialize, Serialize};
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct ClusterStatus {
-    /// Exactly the current members, by name.
+    /// Exactly the current members, by pool and name.
     pub nodes: Vec<NodeStatus>,
-    /// Whether requests can be served.
+    /// The default pool is the first. `replicas`, `ring`, `sweep` and `migration` are about that.
+    #[serde(default)]
+    pub pools: Vec<PoolStatus>,
+    /// Whether some pool can serve requests.
     pub ready: bool,
     /// Copies of each key.
     pub replicas: usize,
@@ -25,8 +28,27 @@ pub struct ClusterStatus {
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct PoolStatus {
+    pub name: String,
+    pub prefixes: Vec<String>,
+    pub ready: bool,
+    /// A dead node's keys are misses.
+    #[serde(rename = "plain_cache")]
+    pub is_plain_cache: bool,
+    pub replicas: usize,
+    pub ring: String,
+    pub sweep: Option<SweepStatus>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub migration: Option<MigrationStatus>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct NodeStatus {
     pub name: String,
+    #[serde(default)]
+    pub pool: String,
+    #[serde(default, rename = "witness")]
+    pub is_witness: bool,
     pub address: String,
     pub zone: Option<String>,
     pub state: NodeState,
@@ -155,10 +177,13 @@ pub struct OldServerStatus {
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct CopyReport {
     pub node: String,
+    #[serde(default)]
+    pub pool: String,
     /// What stands for the key in this sidecar's `/status`.
     #[serde(default)]
     pub key_hash: String,
-    /// `value`, `foreign`, `tombstone`, `expired`, `flushed`, `fenced`, `missing` or `unreachable`.
+    /// `value`, `header`, `foreign`, `tombstone`, `expired`, `flushed`, `fenced`, `missing` or
+    /// `unreachable`.
     pub state: String,
     /// Whether this is the version that a read would return.
     pub newest: bool,

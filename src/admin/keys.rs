@@ -2,7 +2,9 @@
 
 use std::hash::BuildHasher;
 
-use hyper::header::HOST;
+use base64::Engine as _;
+use base64::engine::general_purpose::STANDARD;
+use hyper::header::{AUTHORIZATION, HOST, HeaderValue, WWW_AUTHENTICATE};
 use hyper::{HeaderMap, StatusCode};
 use percent_encoding::percent_decode_str;
 
@@ -11,6 +13,7 @@ use super::response::{Response, json, ok, text};
 use crate::config;
 use crate::node::Address;
 use crate::protocol::{Failure, Fetch, Key, Op, Reply};
+use crate::users::Users;
 
 pub enum Route {
     Value(Option<Key>),
@@ -42,6 +45,14 @@ impl Admin {
                 "ask by IP address or as localhost, or add this name to admin.allowed_hosts";
             return text(StatusCode::FORBIDDEN, advice);
         }
+        if self.users.borrow().as_ref().is_some_and(|users| !has_login(headers, users)) {
+            let advice = "log in as a user of clients.auth.users_file";
+            let mut response = text(StatusCode::UNAUTHORIZED, advice);
+            let challenge =
+                HeaderValue::from_static("Basic realm=\"memquorum\", charset=\"UTF-8\"");
+            response.headers_mut().insert(WWW_AUTHENTICATE, challenge);
+            return response;
+        }
         let worker = || self.worker.get_or_init(|| self.sidecar.worker());
         let serve_keys = self.settings.borrow().serve_keys;
         match route {
@@ -71,6 +82,16 @@ impl Admin {
             }
         }
     }
+}
+
+fn has_login(headers: &HeaderMap, users: &Users) -> bool {
+    let basic = headers.get(AUTHORIZATION).and_then(|value| {
+        let (scheme, login) = value.to_str().ok()?.split_once(' ')?;
+        STANDARD.decode(login.trim()).ok().filter(|_| scheme.eq_ignore_ascii_case("basic"))
+    });
+    let login = basic.unwrap_or_default();
+    let mut parts = login.splitn(2, |&byte| byte == b':');
+    parts.next().zip(parts.next()).is_some_and(|(user, password)| users.accept(user, password))
 }
 
 /// A web page can point a name of its own at this port (DNS rebinding) and read what it is told,

@@ -11,10 +11,12 @@ use prometheus_client::registry::Registry;
 
 use super::Report;
 use super::response::{Response, ok, text};
+use crate::config::DEFAULT_POOL;
+use crate::discovery::SourceStatus;
 use crate::metrics::{Command, Event, LATENCY_BOUNDS, Outcome, Totals};
 use crate::server::MemoryUse;
 use crate::status::{
-    MigrationState, MigrationStatus, NodeMemory, NodeState, NodeStatus, OldServerStatus,
+    MigrationState, NodeMemory, NodeState, NodeStatus, OldServerStatus, PoolStatus, SweepStatus,
 };
 
 pub fn respond(report: Report, totals: Totals, memory: MemoryUse) -> Response {
@@ -42,11 +44,23 @@ impl Collector for Snapshot {
         out.one("client_memory_bytes", "What clients' requests and replies hold.", used as u64)?;
         out.one("client_memory_limit_bytes", "The setting clients.max_memory.", limit as u64)?;
         nodes(out, &self.report.cluster.nodes)?;
-        if let Some(status) = &self.report.cluster.migration {
-            migration(out, status)?;
+        pools(out, &self.report.cluster.pools)?;
+        if self.report.cluster.migration.is_some() {
+            migrations(out, &self.report.cluster.pools)?;
         }
         sidecar(out, &self.report)
     }
+}
+
+type Labels<'a> = Vec<(&'a str, &'a str)>;
+
+/// The default pool has no label, so that a sidecar without pools has none.
+fn in_pool<'a>(pool: &'a str, labels: &[(&'a str, &'a str)]) -> Labels<'a> {
+    labels.iter().copied().chain((pool != DEFAULT_POOL).then_some(("pool", pool))).collect()
+}
+
+fn of_node(node: &NodeStatus) -> Labels<'_> {
+    in_pool(&node.pool, &[("node", &node.name)])
 }
 
 struct Families<'a>(DescriptorEncoder<'a>);
@@ -56,34 +70,34 @@ impl Families<'_> {
     ///
     /// The crate would put that suffix on the samples alone, as OpenMetrics has it, and readers
     /// of the older format would then find no help or type for them. So all are written as is.
-    fn family<'a, const N: usize>(
+    fn family<'a>(
         &mut self,
         name: &str,
         help: &str,
-        samples: impl IntoIterator<Item = ([(&'a str, &'a str); N], impl EncodeGaugeValue)>,
+        samples: impl IntoIterator<Item = (impl Into<Labels<'a>>, impl EncodeGaugeValue)>,
     ) -> fmt::Result {
         let kind = if name.ends_with("_total") { MetricType::Counter } else { MetricType::Gauge };
         let mut family = self.0.encode_descriptor(name, help, None, kind)?;
-        samples.into_iter().try_for_each(|(labels, value)| match N {
-            0 => family.encode_gauge(&value),
-            _ => family.encode_family(&labels)?.encode_gauge(&value),
+        samples.into_iter().try_for_each(|(labels, value)| match labels.into() {
+            labels if labels.is_empty() => family.encode_gauge(&value),
+            labels => family.encode_family(&labels)?.encode_gauge(&value),
         })
     }
 
-    /// Each has a label, its counts in the buckets of [`LATENCY_BOUNDS`], and its sum.
+    /// Each has labels, its counts in the buckets of [`LATENCY_BOUNDS`], and its sum.
     fn histograms<'a>(
         &mut self,
         name: &str,
         help: &str,
-        histograms: impl IntoIterator<Item = ((&'a str, &'a str), &'a [u64], f64)>,
+        histograms: impl IntoIterator<Item = (Labels<'a>, &'a [u64], f64)>,
     ) -> fmt::Result {
         let mut family = self.0.encode_descriptor(name, help, None, MetricType::Histogram)?;
-        histograms.into_iter().try_for_each(|(label, counts, sum)| {
+        histograms.into_iter().try_for_each(|(labels, counts, sum)| {
             let bounds = LATENCY_BOUNDS.iter().map(|bound| bound.as_secs_f64());
             let buckets = Vec::from_iter(bounds.chain([f64::INFINITY]).zip(counts.to_vec()));
             let count = counts.iter().sum();
             family
-                .encode_family(&[label])?
+                .encode_family(&labels)?
                 .encode_histogram::<NoLabelSet>(sum, count, &buckets, None)
         })
     }
@@ -104,7 +118,7 @@ fn traffic(out: &mut Families, totals: &Totals) -> fmt::Result {
 
     let latencies = Command::ALL.iter().map(|&command| {
         let served = totals.command(command);
-        (("command", command.name()), &served.latency[..], served.time.as_secs_f64())
+        (vec![("command", command.name())], &served.latency[..], served.time.as_secs_f64())
     });
     out.histograms("request_duration_seconds", "Time from a request to its reply.", latencies)?;
 
@@ -119,6 +133,9 @@ fn meaning(event: Event) -> &'static str {
         Event::ConnectionOpened => "Client connections accepted.",
         Event::ConnectionClosed => "Client connections that have ended.",
         Event::ConnectionRejected => "Clients refused at the limit on connections.",
+        Event::HandshakeFailed => "Clients whose TLS handshake failed or took too long.",
+        Event::LoginAccepted => "Logins of clients.",
+        Event::LoginRefused => "Logins with a wrong user or password.",
         Event::BytesRead => "Bytes received from clients.",
         Event::BytesWritten => "Bytes sent to clients.",
         Event::BadRequest => "Malformed or unknown commands.",
@@ -152,21 +169,24 @@ fn nodes(out: &mut Families, nodes: &[NodeStatus]) -> fmt::Result {
         [("up", NodeState::Up), ("syncing", NodeState::Syncing), ("down", NodeState::Down)];
     let samples = nodes.iter().flat_map(|node| {
         states.map(|(name, state)| {
-            ([("node", &*node.name), ("state", name)], u64::from(node.state == state))
+            (
+                in_pool(&node.pool, &[("node", &node.name), ("state", name)]),
+                u64::from(node.state == state),
+            )
         })
     });
     out.family("node_state", "1 for the state that the node is in.", samples)?;
 
-    let probed = nodes.iter().filter_map(|n| Some(([("node", &*n.name)], n.latency_seconds?)));
+    let probed = nodes.iter().filter_map(|n| Some((of_node(n), n.latency_seconds?)));
     out.family("node_latency_seconds", "The round trip of the last probe.", probed)?;
-    let round_trips = nodes.iter().map(|NodeStatus { name, round_trips, .. }| {
-        (("node", &**name), &round_trips.counts[..], round_trips.sum_seconds)
+    let round_trips = nodes.iter().map(|node @ NodeStatus { round_trips, .. }| {
+        (of_node(node), &round_trips.counts[..], round_trips.sum_seconds)
     });
     out.histograms("node_round_trip_seconds", "A sample of requests' round trips.", round_trips)?;
     node_memory(out, nodes)?;
 
     let mut each = |name, help, value: fn(&NodeStatus) -> u64| {
-        out.family(name, help, nodes.iter().map(|node| ([("node", &*node.name)], value(node))))
+        out.family(name, help, nodes.iter().map(|node| (of_node(node), value(node))))
     };
     each("node_backlog_keys", "Keys still to be replayed to the node.", |n| n.backlog as u64)?;
     each("node_unindexed_keys", "Keys that the node's last refill could not name.", |n| {
@@ -182,7 +202,7 @@ fn nodes(out: &mut Families, nodes: &[NodeStatus]) -> fmt::Result {
 
 fn node_memory(out: &mut Families, nodes: &[NodeStatus]) -> fmt::Result {
     let mut each = |name, help, value: fn(NodeMemory) -> Option<u64>| {
-        let known = nodes.iter().filter_map(|n| Some(([("node", &*n.name)], value(n.memory?)?)));
+        let known = nodes.iter().filter_map(|n| Some((of_node(n), value(n.memory?)?)));
         out.family(name, help, known)
     };
     each("node_memory_bytes", "What the node's items take.", |it| Some(it.bytes))?;
@@ -197,14 +217,45 @@ fn node_memory(out: &mut Families, nodes: &[NodeStatus]) -> fmt::Result {
     })
 }
 
-fn migration(out: &mut Families, status: &MigrationStatus) -> fmt::Result {
-    let states = MigrationState::ALL
-        .map(|state| ([("state", state.name())], u64::from(status.state == state)));
+fn pools(out: &mut Families, pools: &[PoolStatus]) -> fmt::Result {
+    let ready = pools.iter().map(|pool| ([("pool", &*pool.name)], u64::from(pool.ready)));
+    out.family("pool_ready", "1 if the pool can serve requests.", ready)?;
+    let rings = pools.iter().map(|pool| (in_pool(&pool.name, &[("ring", &pool.ring)]), 1_u64));
+    out.family("ring_info", "The placement; sidecars agree on it.", rings)?;
+
+    let mut each = |name, help, value: &dyn Fn(&PoolStatus) -> u64| {
+        out.family(name, help, pools.iter().map(|pool| (in_pool(&pool.name, &[]), value(pool))))
+    };
+    let swept = |count: fn(&SweepStatus) -> u64| {
+        move |pool: &PoolStatus| pool.sweep.as_ref().map_or(0, count)
+    };
+    each("replicas", "Copies of each key.", &|pool| pool.replicas as u64)?;
+    each("sweep_running", "1 while this sidecar refills nodes.", &swept(|_| 1))?;
+    each(
+        "sweep_expected_keys",
+        "An estimate of the keys in this sweep.",
+        &swept(|s| s.keys_total),
+    )?;
+    each("sweep_checked_keys", "Keys that this sweep has checked.", &swept(|s| s.keys_checked))?;
+    each("sweep_repaired_keys", "Keys that this sweep has repaired.", &swept(|s| s.keys_repaired))
+}
+
+fn migrations(out: &mut Families, pools: &[PoolStatus]) -> fmt::Result {
+    let migrations =
+        || pools.iter().filter_map(|pool| Some((&pool.name, pool.migration.as_ref()?)));
+    let states = migrations().flat_map(|(pool, status)| {
+        MigrationState::ALL.map(|state| {
+            (in_pool(pool, &[("state", state.name())]), u64::from(status.state == state))
+        })
+    });
     out.family("migration_state", "1 for the state that the migration is in.", states)?;
 
     let mut each = |name, help, value: fn(&OldServerStatus) -> u64| {
-        let servers = status.old_servers.iter();
-        out.family(name, help, servers.map(|old| ([("server", &*old.address)], value(old))))
+        let servers = migrations().flat_map(|(pool, status)| {
+            let servers = status.old_servers.iter();
+            servers.map(move |old| (in_pool(pool, &[("server", &old.address)]), value(old)))
+        });
+        out.family(name, help, servers)
     };
     each("migration_server_up", "1 if the old server answers and is in use.", |old| {
         (old.error.is_none() && !old.stale).into()
@@ -219,14 +270,8 @@ fn migration(out: &mut Families, status: &MigrationStatus) -> fmt::Result {
 fn sidecar(out: &mut Families, report: &Report) -> fmt::Result {
     let cluster = &report.cluster;
     out.family("build_info", "The release.", [([("version", &*report.version)], 1_u64)])?;
-    out.family(
-        "ring_info",
-        "The placement; sidecars agree on it.",
-        [([("ring", &*cluster.ring)], 1_u64)],
-    )?;
     out.one("uptime_seconds", "Time since the start.", report.uptime_seconds)?;
-    out.one("ready", "1 if requests can be served.", u64::from(cluster.ready))?;
-    out.one("replicas", "Copies of each key.", cluster.replicas as u64)?;
+    out.one("ready", "1 if some pool can serve requests.", u64::from(cluster.ready))?;
     out.one(
         "warnings",
         "Conditions in /status that need an operator.",
@@ -244,17 +289,10 @@ fn sidecar(out: &mut Families, report: &Report) -> fmt::Result {
     let embedded = u64::from(report.embedded);
     out.one("embedded_nodes", "1 if no nodes are configured, so embedded ones run.", embedded)?;
 
-    let sweep = cluster.sweep.clone().unwrap_or_default();
-    out.one(
-        "sweep_running",
-        "1 while this sidecar refills nodes.",
-        u64::from(cluster.sweep.is_some()),
-    )?;
-    out.one("sweep_expected_keys", "An estimate of the keys in this sweep.", sweep.keys_total)?;
-    out.one("sweep_checked_keys", "Keys that this sweep has checked.", sweep.keys_checked)?;
-    out.one("sweep_repaired_keys", "Keys that this sweep has repaired.", sweep.keys_repaired)?;
-
-    let sources = || report.sources.iter().map(|source| ([("source", &*source.name)], source));
+    let sources = || {
+        let all = report.sources.iter();
+        all.map(|it @ SourceStatus { pool, name, .. }| (in_pool(pool, &[("source", name)]), it))
+    };
     let up = sources().map(|(labels, source)| (labels, u64::from(source.error.is_none())));
     out.family("source_up", "1 if the source's last poll gave a list.", up)?;
     let listed = sources().map(|(labels, source)| (labels, source.nodes as u64));

@@ -11,6 +11,7 @@ use std::collections::VecDeque;
 use std::convert::Infallible;
 use std::hash::RandomState;
 use std::rc::Rc;
+use std::sync::Arc;
 use std::time::Duration;
 
 use hyper::body::Incoming;
@@ -26,9 +27,10 @@ use tokio::time::Instant;
 pub use report::Report;
 
 use crate::config;
-use crate::discovery::Discovery;
 use crate::server::Worker;
 use crate::sidecar::Sidecar;
+use crate::sources::Sources;
+use crate::users::Users;
 use response::{Response, json, text};
 
 const MAX_CONNECTIONS: usize = 64;
@@ -38,11 +40,12 @@ const MAX_HEADER_BYTES: usize = 64 << 10;
 
 pub struct Admin {
     sidecar: Sidecar,
-    discovery: Rc<Discovery>,
+    sources: Rc<Sources>,
     settings: RefCell<config::Admin>,
+    /// The routes about keys are for these alone.
+    users: RefCell<Option<Arc<Users>>>,
     started: Instant,
     serving: Cell<bool>,
-    embedded: Cell<bool>,
     reload_error: RefCell<Option<String>>,
     /// A secret of this process, so that a key cannot be guessed from its hash.
     key_hasher: RandomState,
@@ -53,14 +56,14 @@ pub struct Admin {
 }
 
 impl Admin {
-    pub fn new(sidecar: Sidecar, discovery: Rc<Discovery>, settings: config::Admin) -> Rc<Self> {
+    pub fn new(sources: Rc<Sources>, settings: config::Admin) -> Rc<Self> {
         Rc::new(Self {
-            sidecar,
-            discovery,
+            sidecar: sources.sidecar.clone(),
+            sources,
             settings: settings.into(),
+            users: RefCell::default(),
             started: Instant::now(),
             serving: Cell::new(false),
-            embedded: Cell::new(false),
             reload_error: RefCell::default(),
             key_hasher: RandomState::new(),
             worker: OnceCell::new(),
@@ -68,17 +71,14 @@ impl Admin {
         })
     }
 
-    pub fn configure(&self, settings: config::Admin) {
+    pub fn configure(&self, settings: config::Admin, users: Option<Arc<Users>>) {
         self.settings.replace(settings);
+        self.users.replace(users);
     }
 
     /// Whether clients are being accepted: not while starting, and not while draining.
     pub fn set_serving(&self, serving: bool) {
         self.serving.set(serving);
-    }
-
-    pub fn set_embedded(&self, embedded: bool) {
-        self.embedded.set(embedded);
     }
 
     pub fn set_reload_error(&self, error: Option<String>) {

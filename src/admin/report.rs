@@ -3,6 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::Admin;
+use crate::config::DEFAULT_POOL;
 use crate::discovery::SourceStatus;
 use crate::metrics::{Command, Event, Outcome, Totals};
 use crate::status::{ClusterStatus, HotKey};
@@ -53,19 +54,22 @@ impl Admin {
     /// All but the hot keys, which the metrics do not show.
     pub(super) fn report(&self, totals: &Totals) -> Report {
         let mut cluster = self.sidecar.status();
-        let sources = self.discovery.status();
+        let sources = self.sources.status();
         let reload_error = self.reload_error.borrow().clone();
         cluster.ready &= self.serving.get();
-        cluster.warnings.extend(self.embedded.get().then(|| EMBEDDED_WARNING.into()));
+        cluster.warnings.extend(self.sources.has_embedded_nodes().then(|| EMBEDDED_WARNING.into()));
         cluster.warnings.extend(sources.iter().filter_map(|source| {
-            source.error.as_ref().map(|error| format!("source {}: {error}", source.name))
+            let SourceStatus { name, pool, error, .. } = source;
+            let of_pool =
+                if pool == DEFAULT_POOL { String::new() } else { format!("pool {pool}: ") };
+            error.as_ref().map(|error| format!("{of_pool}source {name}: {error}"))
         }));
         cluster.warnings.extend(reload_error.iter().map(|why| format!("the reload failed: {why}")));
         let commands = || Command::ALL.iter().map(|&command| totals.command(command));
         Report {
             cluster,
             sources,
-            embedded: self.embedded.get(),
+            embedded: self.sources.has_embedded_nodes(),
             traffic: Traffic {
                 connections: totals.open_connections(),
                 requests: commands().map(|command| command.requests()).sum(),

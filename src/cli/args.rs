@@ -8,14 +8,17 @@ use std::time::Duration;
 use clap::builder::{OsStringValueParser, TypedValueParser};
 use clap::{Parser, Subcommand, value_parser};
 
-use crate::config::{self, Admin, Config, Draft, Listen, LogFormat, LogLevel, Source};
-use crate::node::{Address, Member};
+use crate::config::{
+    self, Admin, Config, DEFAULT_POOL, Draft, Listen, LogFormat, LogLevel, SourceTable,
+};
+use crate::node::Address;
 use crate::protocol::Key;
 
 const EXAMPLES: &str = "\
 Examples:
   memquorum                                  Try it on three embedded nodes
   memquorum --node a --node b --node c:11311 Replicate to three memcached nodes
+  memquorum --node a --node b --witness c    The same safety for the memory of two
   memquorum --config memquorum.toml          Take every setting from a file
   memquorum -c memquorum.toml --replace      Take the place of the running sidecar
   memquorum check-config memquorum.toml      Check that file and print the settings
@@ -54,6 +57,9 @@ pub struct Flags {
     /// A memcached node, in place of the file's sources; repeat it for each
     #[arg(short, long, value_name = "HOST[:PORT]", value_delimiter = ',')]
     node: Vec<Address>,
+    /// One more node, which votes but stores no values
+    #[arg(long, value_name = "HOST[:PORT]", value_delimiter = ',')]
+    witness: Vec<Address>,
     /// Refuse requests that reach no majority of a key's replicas; two copies need a choice [default: true]
     #[arg(long, value_name = "true|false", num_args = 0..=1, default_missing_value = "true")]
     #[arg(hide_possible_values = true)]
@@ -99,6 +105,8 @@ pub enum Command {
         json: bool,
     },
     /// Show each replica's copy of a key, without its value
+    ///
+    /// If the sidecar asks for a login, put user:password in MEMQUORUM_LOGIN.
     Inspect {
         #[arg(value_parser = OsStringValueParser::new().try_map(key))]
         key: Key,
@@ -110,12 +118,18 @@ pub enum Command {
     Migrate {
         #[command(subcommand)]
         step: super::migrate::Step,
+        /// Only this pool [default: one after another]
+        #[arg(long, global = true, value_name = "NAME")]
+        pool: Option<String>,
     },
     /// Do without removed nodes that are gone for good; keys that only they held are lost
     Forget {
         /// Their names, as the warning in `memquorum status` gives them
         #[arg(required = true, value_name = "NODE", value_parser = config::name)]
         nodes: Vec<String>,
+        /// The pool that they were in
+        #[arg(long, value_name = "NAME", default_value = DEFAULT_POOL)]
+        pool: String,
     },
     /// Print the completions for a shell
     Completions { shell: clap_complete::Shell },
@@ -131,18 +145,21 @@ impl Flags {
     /// Reads the file anew and lays the flags over it.
     pub fn config(&self) -> Result<Config, config::Error> {
         let mut draft = self.read_file()?;
-        draft.require_majority = self.require_majority.or(draft.require_majority);
         let config = &mut draft.config;
+        let choice = &mut config.replication.require_majority;
+        *choice = self.require_majority.or(*choice);
         if !self.node.is_empty() {
-            let members = self.node.iter().cloned().map(Member::from);
-            config.sources = vec![Source::Static(members.collect())];
+            config.sources = vec![SourceTable::of_nodes(&self.node, false)];
+        }
+        if !self.witness.is_empty() {
+            config.sources.push(SourceTable::of_nodes(&self.witness, true));
         }
         if !self.listen.is_empty() {
             config.listen.clone_from(&self.listen);
         }
         config.admin.listen = self.admin_listen.as_ref().unwrap_or(&config.admin.listen).clone();
         config.threads = self.threads.map_or(config.threads, usize::from);
-        config.engine.zone = self.zone.clone().or(config.engine.zone.take());
+        config.zone = self.zone.clone().or(config.zone.take());
         config.log.format = self.log_format.unwrap_or(config.log.format);
         config.log.level = self.log_level.unwrap_or(config.log.level);
         draft.finish()

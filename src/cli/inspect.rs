@@ -1,13 +1,16 @@
 //! What `inspect` prints: a key's copies, and what follows from them.
 
 use super::table::{cell, printable, seconds, table};
+use crate::config::DEFAULT_POOL;
 use crate::status::CopyReport;
 
 pub fn describe(copies: &[CopyReport]) -> String {
     let heads = ["NODE", "COPY", "NEWEST", "VERSION", "CAS", "FLAGS", "BYTES", "TTL"];
     let table = table(heads, copies.iter().map(row));
     let hash = copies.first().map_or("", |copy| &copy.key_hash);
-    format!("{table}\nkey {}: {}\n", printable(hash), verdict(copies))
+    let pool = copies.first().map(|copy| &*copy.pool).filter(|it| !["", DEFAULT_POOL].contains(it));
+    let of_pool = pool.map(|pool| format!(" of pool {}", printable(pool))).unwrap_or_default();
+    format!("{table}\nkey {}{of_pool}: {}\n", printable(hash), verdict(copies))
 }
 
 fn row(copy: &CopyReport) -> [String; 8] {
@@ -28,10 +31,13 @@ fn verdict(copies: &[CopyReport]) -> &'static str {
     let newest = copies.iter().find(|copy| copy.newest).map(|copy| &*copy.state);
     match newest {
         _ if count("unreachable") * 2 >= copies.len() => "unknown, since too few replicas answer",
-        Some("value" | "foreign") => "present",
+        Some("value" | "header" | "foreign") => "present",
         Some("expired") => "expired",
         Some(_) => "deleted in the last few seconds, or found then to have expired",
-        None if count("value") + count("foreign") > 0 => {
+        None if count("header") > 0 && count("unreachable") > 0 => {
+            "not served, since only a witness has its newest version while a replica is away"
+        }
+        None if count("value") + count("header") + count("foreign") > 0 => {
             "a miss, since it is held by too few replicas; the others have evicted or lost it, or \
              it was deleted while these were away"
         }

@@ -24,23 +24,33 @@ pub enum Step {
     },
 }
 
-pub async fn run(config: &Config, step: Step) -> Result<(), Failure> {
+/// Stops at the first pool that refuses. Those that have switched say so if it is run again.
+pub async fn run(config: &Config, step: Step, only: Option<String>) -> Result<(), Failure> {
     let (to, force, side) = match step {
         Step::TakeOver { force } => (Switch::TakeOver, force, "the nodes"),
         Step::Back { force } => (Switch::Back, force, "the old servers"),
     };
-    if config.engine.migration.is_none() {
+    if config.migration.is_none() {
         return Err(Failure::NoMigration);
     }
-    let sidecar = sidecar::start(config).await?;
-    let outcome = match sidecar.switch(to, force).await.map_err(io::Error::other)? {
-        Switched::Now => format!("{side} answer now, for every sidecar\n"),
-        Switched::Already => format!("{side} answer already\n"),
-        Switched::WithoutEmptying(servers) => format!(
-            "{side} answer now, for every sidecar\nwarning: could not empty {}; unless you have \
-             done that, stale values will be served\n",
-            servers.join(", ")
-        ),
-    };
-    Ok(print(outcome)?)
+    let sources = sidecar::start(config).await?;
+    let sidecar = &sources.sidecar;
+    let pools =
+        only.map_or(Ok(sidecar.pools()), |name| sidecar::pool(sidecar, &name).map(|it| vec![it]))?;
+    for pool in pools {
+        let of_pool =
+            if config.pools.len() > 1 { format!("pool {}: ", pool.name) } else { String::new() };
+        let switched = sidecar.switch(&pool, to, force).await;
+        let outcome = match switched.map_err(|why| io::Error::other(format!("{of_pool}{why}")))? {
+            Switched::Now => format!("{side} answer now, for every sidecar\n"),
+            Switched::Already => format!("{side} answer already\n"),
+            Switched::WithoutEmptying(servers) => format!(
+                "{side} answer now, for every sidecar\nwarning: could not empty {}; unless you have \
+                 done that, stale values will be served\n",
+                servers.join(", ")
+            ),
+        };
+        print(of_pool + &outcome)?;
+    }
+    Ok(())
 }

@@ -6,6 +6,7 @@ mod manual;
 mod migrate;
 mod query;
 mod sidecar;
+mod status;
 mod table;
 
 use std::io::{self, Write};
@@ -27,6 +28,8 @@ enum Failure {
     NoMigration,
     #[error("there are no real nodes; give the sidecars' config file with --config")]
     NoNodes,
+    #[error("the config file has no pool called {0:?}")]
+    NoPool(String),
     #[error(transparent)]
     Run(#[from] io::Error),
 }
@@ -41,9 +44,7 @@ pub fn main() -> ExitCode {
     match failure {
         Failure::Run(_) => ExitCode::FAILURE,
         // The code that clap uses for a bad flag.
-        Failure::Config(_) | Failure::NoFile | Failure::NoMigration | Failure::NoNodes => {
-            ExitCode::from(2)
-        }
+        _ => ExitCode::from(2),
     }
 }
 
@@ -70,13 +71,17 @@ fn run(Args { command, replace, mut flags }: Args) -> Result<(), Failure> {
             Some(Command::Inspect { key, json }) => {
                 query::inspect(&flags.admin_address()?, json, &key).await?
             }
-            Some(Command::Migrate { step }) => migrate::run(&flags.config()?, step).await?,
-            Some(Command::Forget { nodes }) => {
+            Some(Command::Migrate { step, pool }) => {
+                migrate::run(&flags.config()?, step, pool).await?
+            }
+            Some(Command::Forget { nodes, pool }) => {
                 let config = flags.config()?;
-                if config.has_embedded_nodes() {
+                if config.has_embedded_nodes() && pool == config::DEFAULT_POOL {
                     return Err(Failure::NoNodes);
                 }
-                sidecar::start(&config).await?.forget(&nodes).await.map_err(io::Error::other)?;
+                let sources = sidecar::start(&config).await?;
+                let pool = sidecar::pool(&sources.sidecar, &pool)?;
+                sources.sidecar.forget(&pool, &nodes).await.map_err(io::Error::other)?;
                 print("every sidecar now does without these nodes, and the keys will move\n")?;
             }
             Some(Command::Completions { shell }) => {

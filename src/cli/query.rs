@@ -4,29 +4,31 @@ use std::error::Error;
 use std::io;
 use std::time::Duration;
 
+use base64::Engine as _;
+use base64::engine::general_purpose::STANDARD;
 use bytes::Bytes;
 use http_body_util::{BodyExt, Empty, Limited};
 use humantime::format_duration;
-use hyper::Request;
-use hyper::header::HOST;
+use hyper::header::{AUTHORIZATION, HOST};
+use hyper::{Request, StatusCode};
 use hyper_util::client::legacy::Client;
 use hyper_util::rt::TokioExecutor;
 use percent_encoding::{NON_ALPHANUMERIC, percent_encode};
 use serde::de::DeserializeOwned;
 use tokio::time::{Instant, sleep, timeout};
 
-use super::table::{cell, printable, seconds, table};
+use super::status::describe;
+use super::table::printable;
 use super::{inspect, print};
 use crate::admin::Report;
 use crate::causes;
 use crate::node::Address;
 use crate::protocol::Key;
-use crate::status::{
-    CopyReport, MigrationState, MigrationStatus, NodeState, NodeStatus, OldServerStatus,
-};
+use crate::status::{CopyReport, NodeState, NodeStatus};
 
 const TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_REPLY: usize = 16 << 20;
+const LOGIN: &str = "MEMQUORUM_LOGIN";
 const POLL: Duration = Duration::from_millis(100);
 
 pub async fn status(address: &Address, json: bool, check: bool) -> io::Result<()> {
@@ -103,93 +105,18 @@ async fn ask<T: DeserializeOwned>(address: &Address, path: &str) -> io::Result<(
 
 async fn get(address: &Address, path: &str) -> Result<Bytes, Box<dyn Error>> {
     // The routes about keys take only some names as the host, and this one always.
-    let request = Request::get(format!("http://{address}{path}")).header(HOST, "localhost");
+    let mut request = Request::get(format!("http://{address}{path}")).header(HOST, "localhost");
+    if let Ok(login) = std::env::var(LOGIN) {
+        request = request.header(AUTHORIZATION, format!("Basic {}", STANDARD.encode(login)));
+    }
     let client = Client::builder(TokioExecutor::new()).build_http();
     let response = client.request(request.body(Empty::<Bytes>::new())?).await?;
+    if response.status() == StatusCode::UNAUTHORIZED {
+        return Err(format!("it wants a login, so put a valid user:password in {LOGIN}").into());
+    }
     if !response.status().is_success() {
         return Err(format!("it answered {}", response.status()).into());
     }
     let body = Limited::new(response.into_body(), MAX_REPLY).collect().await;
     Ok(body.map_err(|error| error.to_string())?.to_bytes())
-}
-
-fn describe(report: &Report) -> String {
-    let cluster = &report.cluster;
-    let heads =
-        ["NODE", "ADDRESS", "ZONE", "STATE", "FOR", "LATENCY", "BACKLOG", "VERSION", "REASON"];
-    let mut notes = vec![format!(
-        "{}; {} copies of each key; ring {}; memquorum {}",
-        if cluster.ready { "ready" } else { "not ready" },
-        cluster.replicas,
-        cluster.ring,
-        report.version,
-    )];
-    notes.extend(cluster.sweep.iter().map(|sweep| {
-        format!(
-            "sweep for {}: {} of about {} keys checked, {} repaired",
-            sweep.targets.join(", "),
-            sweep.keys_checked,
-            sweep.keys_total,
-            sweep.keys_repaired,
-        )
-    }));
-    notes.extend(cluster.migration.iter().flat_map(migration_notes));
-    notes.extend(cluster.warnings.iter().map(|warning| format!("warning: {warning}")));
-    let notes: String = notes.iter().map(|note| printable(note) + "\n").collect();
-    let memory_heads = ["NODE", "MEMORY", "LIMIT", "ITEMS", "EVICTIONS", "EVICTED AFTER"];
-    let memory: Vec<_> = cluster.nodes.iter().filter_map(memory_row).collect();
-    let memory = if memory.is_empty() {
-        String::new()
-    } else {
-        table(memory_heads, memory.into_iter()) + "\n"
-    };
-    format!("{}\n{memory}{notes}", table(heads, cluster.nodes.iter().map(node_row)))
-}
-
-fn memory_row(node: &NodeStatus) -> Option<[String; 6]> {
-    let memory = node.memory.as_ref()?;
-    let mebibytes = |bytes: u64| format!("{:.1}MiB", bytes as f64 / f64::from(1 << 20));
-    Some([
-        node.name.clone(),
-        mebibytes(memory.bytes),
-        mebibytes(memory.limit_bytes),
-        memory.items.to_string(),
-        memory.evictions.to_string(),
-        cell(memory.evicted_age_seconds.map(seconds)),
-    ])
-}
-
-fn migration_notes(migration: &MigrationStatus) -> impl Iterator<Item = String> {
-    let server = |old: &OldServerStatus| {
-        let OldServerStatus { address, keys_checked, keys_total, .. } = old;
-        let progress = match migration.state {
-            _ if old.stale => "stale".into(),
-            _ if old.error.is_some() => "down".into(),
-            MigrationState::Forwarding => "answers".into(),
-            _ if old.copied => format!("{keys_checked} keys copied"),
-            MigrationState::Complete => "nothing left to copy".into(),
-            MigrationState::Copying if *keys_total == 0 => {
-                "keys are copied as they are used".into()
-            }
-            _ => format!("{keys_checked} of about {keys_total} keys copied"),
-        };
-        format!("old server {address}: {progress}")
-    };
-    let switching = if migration.switching { ", and switching" } else { "" };
-    let state = format!("migration: {}{switching}", migration.state.name());
-    [state].into_iter().chain(migration.old_servers.iter().map(server))
-}
-
-fn node_row(node: &NodeStatus) -> [String; 9] {
-    [
-        node.name.clone(),
-        node.address.clone(),
-        cell(node.zone.as_ref()),
-        format!("{:?}", node.state).to_lowercase(),
-        seconds(node.for_seconds),
-        cell(node.latency_seconds.map(|latency| format!("{:.2}ms", latency * 1e3))),
-        node.backlog.to_string(),
-        cell(node.version.as_ref()),
-        node.reason.clone().unwrap_or_default(),
-    ]
 }

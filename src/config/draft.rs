@@ -1,32 +1,30 @@
-//! A config that flags may still change, and the checks that have to wait for them.
+//! Reading a file into a config that flags may still change.
 
-use std::collections::HashSet;
 use std::fs::File;
 use std::io::Read;
 use std::path::{Path, PathBuf};
 
-use super::{Config, Error, Replicas, Source, document, encoding, read};
+use serde_path_to_error::Segment;
+
+use super::check::{check, check_complete};
+use super::fault::Error;
+use super::file::Config;
+use super::source::SourceTable;
 
 const MAX_FILE: u64 = 1 << 20;
-const NO_SOURCE: &str = "the file names no source of nodes; add a [[source]] table, or give \
-    --node. For a trial with nodes inside this process, add a [[source]] with kind = \"embedded\"";
-const NO_NODES_TO_MIGRATE_TO: &str = "migration: there are no nodes to move to, and embedded ones \
-    are not shared between sidecars; give a [[source]] of real nodes, or --node";
-const TWO_COPIES: &str = "each key would have two copies, which cannot both survive a failure and \
-    stay right. Choose one: add a third node, or raise replication.replicas; or set \
-    replication.require_majority = true (always right, but stops when either node is down); or \
-    set it to false (survives a node's death, but can give wrong answers). The flag for it is \
-    --require-majority";
 
-/// The default is that of a start with no file.
-#[derive(Debug, Default)]
+#[derive(Debug)]
 pub struct Draft {
     pub config: Config,
-    /// The operator's choice, if there is one.
-    pub require_majority: Option<bool>,
-    /// A file says neither where the nodes are, nor that they are embedded.
-    pub(super) lacks_source: bool,
-    pub(super) file: Option<PathBuf>,
+    file: Option<PathBuf>,
+}
+
+/// That of a start with no file.
+impl Default for Draft {
+    fn default() -> Self {
+        let config = Config { sources: vec![SourceTable::embedded()], ..Config::default() };
+        Self { config, file: None }
+    }
 }
 
 impl Draft {
@@ -43,60 +41,67 @@ impl Draft {
     }
 
     pub(super) fn parse(file: &Path, bytes: &[u8]) -> Result<Self, Error> {
-        let file = Some(file.to_owned());
-        let text = encoding::decode(bytes);
-        let line = |offset| 1 + text.bytes().take(offset).filter(|&byte| byte == b'\n').count();
-        match document::with_root(&text, read::draft) {
-            Ok(draft) => Ok(Self { file, ..draft }),
-            Err(fault) => Err(Error { file, line: fault.offset.map(line), message: fault.message }),
-        }
+        // Bytes that do not decode become U+FFFD: harmless in a comment, and refused in a value.
+        let (text, ..) = encoding_rs::UTF_8.decode(bytes);
+        let text = text.replace("\r\n", "\n").replace('\r', "\n");
+        let line_at = |offset| text.bytes().take(offset).filter(|&byte| byte == b'\n').count() + 1;
+        let fail = |offset: Option<usize>, message| Error {
+            file: Some(file.to_owned()),
+            line: offset.map(line_at),
+            message,
+        };
+        let document = toml::Deserializer::parse(&text).map_err(|error| {
+            let offset = error.span().map_or(0, |span| span.start);
+            let line = text.lines().nth(line_at(offset) - 1).unwrap_or_default();
+            fail(Some(offset), describe_syntax(error.message(), line))
+        })?;
+        let config: Config = serde_path_to_error::deserialize(document)
+            .map_err(|error| fail(error.inner().span().map(|span| span.start), describe(&error)))?;
+        check(&config).map_err(|fault| fail(fault.place.offset_in(&text), fault.to_string()))?;
+        Ok(Self { config, file: Some(file.to_owned()) })
     }
 
     /// Call it once the flags have been applied, since they may give what the file lacks.
-    pub fn finish(mut self) -> Result<Config, Error> {
-        let engine = &mut self.config.engine;
-        engine.intended_copies = intended_copies(&self.config.sources, engine.replicas);
-        engine.require_majority = self.require_majority.unwrap_or(engine.require_majority);
-        match self.check() {
-            Ok(()) => Ok(self.config),
-            Err(message) => Err(Error { file: self.file, line: None, message }),
+    pub fn finish(self) -> Result<Config, Error> {
+        let Self { mut config, file } = self;
+        config.pools = check(&config)
+            .and_then(|pools| check_complete(&config, &pools).map(|()| pools))
+            .map_err(|fault| Error { file, line: None, message: fault.to_string() })?;
+        let named = config.pool_tables.iter_mut().map(|pool| &mut pool.replication);
+        for replication in named.chain([&mut config.replication]) {
+            replication.require_majority = Some(replication.requires_majority());
         }
-    }
-
-    fn check(&self) -> Result<(), String> {
-        let config = &self.config;
-        // A template that fails leaves an empty file. With embedded nodes, each host would then
-        // have a cache of its own, and win every lock in it.
-        if self.lacks_source && config.sources.is_empty() {
-            return Err(NO_SOURCE.into());
-        }
-        if let Some(migration) = &config.engine.migration {
-            for server in &migration.from {
-                if let Some(clash) = read::clash(server, config) {
-                    return Err(format!("migration.from: {server} {clash}"));
-                }
-            }
-            if config.has_embedded_nodes() {
-                return Err(NO_NODES_TO_MIGRATE_TO.into());
-            }
-        }
-        if config.engine.intended_copies == Some(2) && self.require_majority.is_none() {
-            return Err(TWO_COPIES.into());
-        }
-        Ok(())
+        Ok(config)
     }
 }
 
-fn intended_copies(sources: &[Source], replicas: Replicas) -> Option<usize> {
-    let wanted = match replicas {
-        Replicas::All => None,
-        Replicas::Count(count) => Some(count),
-    };
-    // A static node has one name and one address, so the addresses count them as discovery does.
-    let mut nodes = HashSet::new();
-    for source in sources {
-        let Source::Static(members) = source else { return wanted };
-        nodes.extend(members.iter().map(|member| &member.address));
+fn describe_syntax(why: &str, line: &str) -> String {
+    if line.contains('\0') {
+        return "not valid TOML: it holds zero bytes; save the file as UTF-8".into();
     }
-    (!nodes.is_empty()).then(|| nodes.len().min(wanted.unwrap_or(usize::MAX)))
+    format!("not valid TOML: {why}, in `{}`", printable(line.trim()))
+}
+
+/// Serde's message, in the file's words.
+fn describe(error: &serde_path_to_error::Error<toml::de::Error>) -> String {
+    let keys = error.path().iter().filter(|step| matches!(step, Segment::Map { .. }));
+    let key = Vec::from_iter(keys.map(Segment::to_string)).join(".");
+    let message = error.inner().message();
+    let message = match (message.strip_prefix("missing field "), message.rsplit_once(", expected "))
+    {
+        (Some(missing), _) => format!("the key {missing} is missing"),
+        (_, Some((start, allowed))) if start.starts_with("unknown field") => {
+            let allowed = allowed.trim_start_matches("one of ").replace('`', "");
+            format!("unknown key; the keys allowed here are {allowed}")
+        }
+        _ => message.into(),
+    };
+    format!("{}: {message}", printable(&key))
+}
+
+/// The start of some text, fit to be shown on one line.
+fn printable(text: &str) -> String {
+    let is_plain = |c: char| c.is_ascii() && !c.is_control();
+    let shown = |c: char| if is_plain(c) { c.into() } else { c.escape_debug().to_string() };
+    text.chars().take(100).map(shown).collect()
 }

@@ -1,44 +1,31 @@
 //! The settings, and reading them from a file.
+//!
+//! A [`Config`] has the shape of the file. Serde reads it into a [`Draft`], which flags may change.
+//! From the finished config follows a [`PoolConfig`] for each pool.
 
-mod daemon;
-mod document;
+mod check;
 mod draft;
-mod encoding;
-mod print;
-mod read;
+mod fault;
+mod file;
+mod listen;
+mod pool;
+mod routes;
 mod settings;
 mod source;
 #[cfg(test)]
 mod tests;
-mod units;
 mod url;
 mod values;
 
-use std::fmt;
-use std::path::PathBuf;
-
-pub use daemon::{Admin, Config, Listen, Log, LogFormat, LogLevel};
 pub use draft::Draft;
+pub use fault::Error;
+pub use file::{Admin, ClientAuth, ClientTls, Clients, Config, Log, LogFormat, LogLevel};
+pub use listen::Listen;
+pub use pool::PoolConfig;
+pub use routes::{DEFAULT_POOL, Routes};
 pub use settings::{Loader, Migration, NearCache, Reads, Replicas, Settings, UrlTemplate, Writes};
-pub use source::{ElastiCache, Family, Source};
-
-#[derive(Debug, thiserror::Error)]
-pub struct Error {
-    file: Option<PathBuf>,
-    line: Option<usize>,
-    message: String,
-}
-
-impl fmt::Display for Error {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match (&self.file, self.line) {
-            (Some(file), Some(line)) => write!(f, "{}, line {line}: ", file.display())?,
-            (Some(file), None) => write!(f, "{}: ", file.display())?,
-            (None, _) => {}
-        }
-        f.write_str(&self.message)
-    }
-}
+pub use source::{ElastiCache, Family, Source, SourceTable};
+pub use values::Mode;
 
 /// Checks the name of a node or a zone, which goes into logs, tables and labels.
 pub fn name(text: &str) -> Result<String, &'static str> {

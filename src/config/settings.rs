@@ -1,64 +1,76 @@
 //! The settings that decide how requests are served. All of them can change on a reload.
 
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::Duration;
 
 use clap::ValueEnum;
 use serde::{Deserialize, Serialize};
 
+use super::routes::{DEFAULT_POOL, Routes};
 use super::values::{
-    Choice, HOUR, MINUTE, SECOND, Size, THIRTY_DAYS, Time, count, name, number, prefix, prefixes,
-    seconds,
+    HOUR, MINUTE, SECOND, Size, THIRTY_DAYS, Time, as_choice, count, list, number, prefix,
+    prefixes, seconds,
 };
 use crate::node::Address;
 
-#[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
-#[serde(default)]
+/// Those of one pool, together with the ones that all pools share.
+#[derive(Clone, Debug, PartialEq)]
 pub struct Settings {
-    #[serde(deserialize_with = "name")]
+    /// The pool's.
+    pub name: String,
+    pub routes: Arc<Routes>,
     pub zone: Option<String>,
-    #[serde(rename = "replication.replicas")]
     pub replicas: Replicas,
-    #[serde(rename = "replication.reads", with = "Choice")]
     pub reads: Reads,
-    #[serde(rename = "replication.writes", with = "Choice")]
     pub writes: Writes,
-    #[serde(rename = "replication.require_majority")]
     pub require_majority: bool,
     /// How many copies of each key the config asks for. `None` if only discovery can tell.
-    #[serde(skip)]
     pub intended_copies: Option<usize>,
-    #[serde(rename = "replication.timeout", with = "Time::<1, MINUTE>")]
     pub timeout: Duration,
-    #[serde(rename = "health.interval", with = "Time::<10, HOUR>")]
     pub health_interval: Duration,
     /// How often sources are polled and nodes' names are looked up.
-    #[serde(rename = "discovery.interval", with = "Time::<10, HOUR>")]
     pub discovery_interval: Duration,
     /// The most keys that a sweep checks in a second.
-    #[serde(rename = "recovery.keys_per_second", deserialize_with = "count::<100_000_000, _, _>")]
     pub sweep_keys_per_second: u32,
     /// The most value bytes that a sweep copies in a second.
-    #[serde(rename = "recovery.bytes_per_second", with = "Size::<1024>")]
     pub sweep_bytes_per_second: u64,
     /// Whether clients may list every key.
-    #[serde(rename = "clients.list_keys")]
     pub list_keys: bool,
+    pub allows_flush: bool,
     /// The bytes that the requests and replies of all clients together may hold.
-    #[serde(rename = "clients.max_memory", with = "Size::<64>")]
     pub client_memory: usize,
     pub near_cache: Option<NearCache>,
-    #[serde(rename = "loader", skip_serializing_if = "Vec::is_empty")]
     pub loaders: Vec<Loader>,
     /// Certificates that loaders trust beside the system's.
-    #[serde(skip)]
     pub origin_ca_file: Option<PathBuf>,
     pub migration: Option<Migration>,
+}
+
+impl Settings {
+    /// Whether keys have one copy, and are misses while that is away. In a migration a miss would
+    /// bring back the old servers' value.
+    #[inline]
+    pub fn is_plain_cache(&self) -> bool {
+        self.replicas == Replicas::Count(1) && !self.require_majority && self.migration.is_none()
+    }
+
+    /// Whether this pool is the one for a client's key.
+    pub fn serves(&self, key: &[u8]) -> bool {
+        self.routes.pool_of(key) == self.name
+    }
+
+    /// The pool's name, for messages. The default pool goes without one.
+    pub fn log_name(&self) -> Option<&str> {
+        Some(self.name.as_str()).filter(|&name| name != DEFAULT_POOL)
+    }
 }
 
 impl Default for Settings {
     fn default() -> Self {
         Self {
+            name: DEFAULT_POOL.into(),
+            routes: Arc::default(),
             zone: None,
             replicas: Replicas::All,
             reads: Reads::Majority,
@@ -71,6 +83,7 @@ impl Default for Settings {
             sweep_keys_per_second: 100_000,
             sweep_bytes_per_second: 64 << 20,
             list_keys: true,
+            allows_flush: true,
             client_memory: 64 << 20,
             near_cache: None,
             loaders: Vec::new(),
@@ -100,10 +113,17 @@ pub enum Writes {
     Majority,
 }
 
+as_choice!(Reads);
+as_choice!(Writes);
+
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
+#[serde(deny_unknown_fields, expecting = "a table")]
 pub struct Migration {
+    /// The pool. Each has a migration of its own, from the same old servers.
+    #[serde(skip)]
+    pub to: String,
     /// The old servers: at least one, and none twice.
-    #[serde(default)]
+    #[serde(default, deserialize_with = "list")]
     pub from: Vec<Address>,
     /// Whether they are reached over TLS, as the nodes are.
     #[serde(default)]
@@ -126,6 +146,7 @@ impl Migration {
 }
 
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
+#[serde(deny_unknown_fields, expecting = "a table")]
 pub struct NearCache {
     #[serde(default, deserialize_with = "prefixes")]
     pub prefixes: Vec<String>,
@@ -137,6 +158,7 @@ pub struct NearCache {
 }
 
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
+#[serde(deny_unknown_fields, expecting = "a table")]
 pub struct Loader {
     #[serde(deserialize_with = "prefix")]
     pub prefix: String,

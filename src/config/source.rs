@@ -3,16 +3,16 @@
 use std::fmt;
 
 use clap::ValueEnum;
-use serde::ser::Error;
-use serde::{Deserialize, Deserializer, Serialize, Serializer};
-use toml::Table;
+use serde::de::value::MapAccessDeserializer;
+use serde::de::{self, IntoDeserializer, MapAccess, Visitor};
+use serde::{Deserialize, Deserializer, Serialize};
 
-use super::document::{Field, Result};
+use super::fault::{Fault, Place};
 use super::url;
-use super::values::{Choice, later, name, text};
+use super::values::{as_choice, identifier, list, name, text};
 use crate::node::{Address, Member};
 
-const KIND: &str = "kind";
+const KINDS: &str = "\"static\", \"elasticache\", \"config-endpoint\", \"dns\" or \"embedded\"";
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Source {
@@ -22,14 +22,11 @@ pub enum Source {
     Dns(Address, Family),
 }
 
-#[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct ElastiCache {
-    #[serde(deserialize_with = "cluster_id")]
     pub cluster_id: String,
     /// From the AWS environment, if absent.
-    #[serde(default, deserialize_with = "region")]
     pub region: Option<String>,
-    #[serde(default, deserialize_with = "endpoint_url")]
     pub endpoint_url: Option<String>,
 }
 
@@ -51,6 +48,10 @@ impl Source {
             Self::Dns(..) => "dns",
         }
     }
+
+    pub fn static_members(&self) -> &[Member] {
+        if let Self::Static(members) = self { members } else { &[] }
+    }
 }
 
 impl fmt::Display for Source {
@@ -64,13 +65,7 @@ impl fmt::Display for Source {
     }
 }
 
-impl From<Address> for Member {
-    fn from(address: Address) -> Self {
-        Self { name: address.to_string(), address, zone: None }
-    }
-}
-
-#[derive(Clone, Copy, ValueEnum)]
+#[derive(Clone, Copy, Debug, PartialEq, ValueEnum)]
 enum Kind {
     Static,
     Elasticache,
@@ -79,134 +74,184 @@ enum Kind {
     Embedded,
 }
 
-#[derive(Deserialize, Serialize)]
-struct Static {
-    #[serde(default, deserialize_with = "later")]
-    nodes: Vec<Node>,
+impl Kind {
+    fn keys(self) -> &'static [&'static str] {
+        match self {
+            Self::Static => &["kind", "nodes"],
+            Self::Elasticache => &["kind", "cluster_id", "region", "endpoint_url"],
+            Self::ConfigEndpoint => &["kind", "address"],
+            Self::Dns => &["kind", "address", "family"],
+            Self::Embedded => &["kind"],
+        }
+    }
 }
 
-#[derive(Deserialize, Serialize)]
+/// It has the keys of every kind, since serde's tagged enums lose the lines that theirs are on.
+#[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize)]
+#[serde(default, deny_unknown_fields, expecting = "a table")]
+pub struct SourceTable {
+    kind: Option<Kind>,
+    #[serde(deserialize_with = "list", skip_serializing_if = "Vec::is_empty")]
+    nodes: Vec<NodeEntry>,
+    address: Option<Address>,
+    family: Option<Family>,
+    #[serde(deserialize_with = "cluster_id")]
+    cluster_id: Option<String>,
+    #[serde(deserialize_with = "region")]
+    region: Option<String>,
+    #[serde(deserialize_with = "endpoint_url")]
+    endpoint_url: Option<String>,
+}
+
+impl SourceTable {
+    pub fn embedded() -> Self {
+        Self { kind: Some(Kind::Embedded), ..Self::default() }
+    }
+
+    pub fn of_nodes(addresses: &[Address], witness: bool) -> Self {
+        let node = |address: &Address| NodeEntry(Node { witness, ..address.clone().into() });
+        let nodes = addresses.iter().map(node).collect();
+        Self { kind: Some(Kind::Static), nodes, ..Self::default() }
+    }
+
+    pub fn is_embedded(&self) -> bool {
+        self.kind == Some(Kind::Embedded)
+    }
+
+    /// `None` for embedded nodes. `listed` has the static nodes so far.
+    fn read(&self, place: &Place, listed: &mut Vec<Member>) -> Result<Option<Source>, Fault> {
+        let missing = |key, what: &str| place.key(key).fault(format!("missing; expected {what}"));
+        let kind = self.kind.ok_or_else(|| missing("kind", KINDS))?;
+        if let Some(key) = self.keys().find(|key| !kind.keys().contains(key)) {
+            let allowed = kind.keys().join(", ");
+            let why = format!("unknown key; the keys allowed here are {allowed}");
+            return Err(place.key(key).fault(why));
+        }
+        let address = || self.address.clone().ok_or_else(|| missing("address", "an address"));
+        Ok(Some(match kind {
+            Kind::Static if self.nodes.is_empty() => {
+                let example = "[\"a.example.com:11211\"]";
+                return Err(missing("nodes", &format!("at least one node, such as {example}")));
+            }
+            Kind::Static => {
+                let nodes = place.key("nodes").items(&self.nodes);
+                let members = nodes.map(|(place, NodeEntry(node))| node.member(&place, listed));
+                Source::Static(members.collect::<Result<_, _>>()?)
+            }
+            Kind::Elasticache if cfg!(not(feature = "elasticache")) => {
+                let why = "this build lacks the elasticache feature; use \"config-endpoint\"";
+                return Err(place.key("kind").fault(why));
+            }
+            Kind::Elasticache => Source::ElastiCache(ElastiCache {
+                cluster_id: (self.cluster_id.clone())
+                    .ok_or_else(|| missing("cluster_id", "the cluster's name"))?,
+                region: self.region.clone(),
+                endpoint_url: self.endpoint_url.clone(),
+            }),
+            Kind::ConfigEndpoint => Source::ConfigEndpoint(address()?),
+            Kind::Dns => Source::Dns(address()?, self.family.unwrap_or_default()),
+            Kind::Embedded => return Ok(None),
+        }))
+    }
+
+    fn keys(&self) -> impl Iterator<Item = &'static str> {
+        let keys = [
+            ("nodes", !self.nodes.is_empty()),
+            ("address", self.address.is_some()),
+            ("family", self.family.is_some()),
+            ("cluster_id", self.cluster_id.is_some()),
+            ("region", self.region.is_some()),
+            ("endpoint_url", self.endpoint_url.is_some()),
+        ];
+        keys.into_iter().filter_map(|(key, is_given)| is_given.then_some(key))
+    }
+}
+
+/// The sources of real nodes, of which there are none if the file asks for embedded ones.
+pub(super) fn read_all(place: &Place, tables: &[SourceTable]) -> Result<Vec<Source>, Fault> {
+    let (mut sources, mut listed) = (Vec::new(), Vec::new());
+    for (place, table) in place.items(tables) {
+        match table.read(&place, &mut listed)? {
+            Some(source) => sources.push(source),
+            None if tables.len() == 1 => {}
+            None => return Err(place.key("kind").fault("\"embedded\" must be the only source")),
+        }
+    }
+    Ok(sources)
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
+#[serde(deny_unknown_fields)]
 struct Node {
     #[serde(default, deserialize_with = "name")]
     name: Option<String>,
     address: Address,
     #[serde(default, deserialize_with = "name")]
     zone: Option<String>,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    witness: bool,
 }
 
-#[derive(Deserialize)]
-struct Embedded {}
-
-#[derive(Deserialize, Serialize)]
-struct ConfigEndpoint {
-    address: Address,
-}
-
-#[derive(Deserialize, Serialize)]
-struct Dns {
-    address: Address,
-    #[serde(default, with = "Choice")]
-    family: Family,
-}
-
-impl Serialize for Source {
-    fn serialize<S: Serializer>(&self, to: S) -> Result<S::Ok, S::Error> {
-        let node = |Member { name, address, zone }| Node { name: Some(name), address, zone };
-        let keys = match self.clone() {
-            Self::Static(all) => {
-                Table::try_from(Static { nodes: all.into_iter().map(node).collect() })
-            }
-            Self::ElastiCache(cluster) => Table::try_from(cluster),
-            Self::ConfigEndpoint(address) => Table::try_from(ConfigEndpoint { address }),
-            Self::Dns(address, family) => Table::try_from(Dns { address, family }),
-        };
-        let kind = (KIND.to_owned(), self.kind().into());
-        to.collect_map([kind].into_iter().chain(keys.map_err(S::Error::custom)?))
+impl From<Address> for Node {
+    fn from(address: Address) -> Self {
+        Self { name: None, address, zone: None, witness: false }
     }
 }
 
-/// The sources of real nodes, of which there are none if the file asks for embedded ones.
-pub(super) fn read_all(field: &Field) -> Result<Vec<Source>> {
-    let mut listed = Vec::new();
-    let tables = field.one_or_more("at least one [[source]] table")?;
-    let mut sources = Vec::new();
-    for table in &tables {
-        match read(table, &mut listed)? {
-            Some(source) => sources.push(source),
-            None if tables.len() == 1 => {}
-            None => {
-                return Err(table.get(KIND).fault("\"embedded\" must be the only source"));
-            }
+impl Node {
+    fn member(&self, place: &Place, listed: &mut Vec<Member>) -> Result<Member, Fault> {
+        let Self { name, address, zone, witness: is_witness } = self.clone();
+        let name = name.unwrap_or_else(|| address.to_string());
+        let member = Member { name, address, zone, is_witness };
+        for Member { name, address, zone, .. } in listed.iter() {
+            let clash = match (*name == member.name, *address == member.address) {
+                (true, false) => {
+                    format!("{name:?} already names {address}; give each node its own name")
+                }
+                (false, true) => {
+                    format!("{address} is already listed as {name:?}; list each node once")
+                }
+                (true, true) if zone.is_some() && member.zone.is_some() && *zone != member.zone => {
+                    format!("{name:?} is already listed in another zone; list each node once")
+                }
+                _ => continue,
+            };
+            return Err(place.fault(clash));
         }
+        listed.push(member.clone());
+        Ok(member)
     }
-    Ok(sources)
 }
 
-/// Serde's own tagged enums buffer their keys, and so lose the lines that those are on.
-fn read(table: &Field, listed: &mut Vec<Member>) -> Result<Option<Source>> {
-    let kinds = "\"static\", \"elasticache\", \"config-endpoint\", \"dns\" or \"embedded\"";
-    let (kind, keys) = (table.get(KIND), table.beside(&[KIND]));
-    if !table.is_table() {
-        return Err(table.expected(format!("a table whose {KIND} is {kinds}")));
+/// A node's table, or only its address.
+#[derive(Clone, Debug, PartialEq, Serialize)]
+#[serde(transparent)]
+struct NodeEntry(Node);
+
+impl<'de> Deserialize<'de> for NodeEntry {
+    fn deserialize<D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
+        struct AddressOrTable;
+        impl<'de> Visitor<'de> for AddressOrTable {
+            type Value = Node;
+
+            fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                f.write_str("an address, or a table of name, address, zone and witness")
+            }
+
+            fn visit_str<E: de::Error>(self, text: &str) -> Result<Node, E> {
+                Address::deserialize(text.into_deserializer()).map(Node::from)
+            }
+
+            fn visit_map<A: MapAccess<'de>>(self, table: A) -> Result<Node, A::Error> {
+                Node::deserialize(MapAccessDeserializer::new(table))
+            }
+        }
+        from.deserialize_any(AddressOrTable).map(Self)
     }
-    Ok(Some(match kind.optional(|it| Choice::deserialize(it.clone()))? {
-        None => return Err(kind.expected(kinds)),
-        Some(Kind::Static) => {
-            keys.read::<Static>()?;
-            let expected = "a list of at least one node, such as [\"a.example.com:11211\"]";
-            let nodes = table.get("nodes").one_or_more(expected)?;
-            Source::Static(nodes.iter().map(|node| member(node, listed)).collect::<Result<_>>()?)
-        }
-        Some(Kind::Elasticache) if cfg!(not(feature = "elasticache")) => {
-            return Err(table.fault(
-                "this build lacks the elasticache feature; use kind = \"config-endpoint\"",
-            ));
-        }
-        Some(Kind::Elasticache) => Source::ElastiCache(keys.read()?),
-        Some(Kind::ConfigEndpoint) => {
-            Source::ConfigEndpoint(keys.read::<ConfigEndpoint>()?.address)
-        }
-        Some(Kind::Dns) => {
-            keys.read().map(|Dns { address, family }| Source::Dns(address, family))?
-        }
-        Some(Kind::Embedded) => return keys.read().map(|Embedded {}| None),
-    }))
 }
 
-fn member(field: &Field, listed: &mut Vec<Member>) -> Result<Member> {
-    let member = if field.is_table() {
-        let Node { name, address, zone } = field.read()?;
-        Member { name: name.unwrap_or_else(|| address.to_string()), address, zone }
-    } else {
-        field.read::<Address>()?.into()
-    };
-    for Member { name, address, zone } in listed.iter() {
-        let clash = match (*name == member.name, *address == member.address) {
-            (true, false) => {
-                format!("{name:?} already names {address}; give each node its own name")
-            }
-            (false, true) => {
-                format!("{address} is already listed as {name:?}; list each node once")
-            }
-            (true, true) if zone.is_some() && member.zone.is_some() && *zone != member.zone => {
-                format!("{name:?} is already listed in another zone; list each node once")
-            }
-            _ => continue,
-        };
-        return Err(field.fault(clash));
-    }
-    listed.push(member.clone());
-    Ok(member)
-}
-
-fn identifier(text: &str) -> Result<String, &'static str> {
-    let plain = text.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'-');
-    let fits = plain && (1..=63).contains(&text.len());
-    fits.then(|| text.to_owned()).ok_or("it must be 1 to 63 letters, digits and hyphens")
-}
-
-fn cluster_id<'de, D: Deserializer<'de>>(from: D) -> Result<String, D::Error> {
-    text(from, "the cluster's name, such as \"sessions\"", identifier)
+fn cluster_id<'de, D: Deserializer<'de>>(from: D) -> Result<Option<String>, D::Error> {
+    text(from, "the cluster's name, such as \"sessions\"", identifier).map(Some)
 }
 
 fn region<'de, D: Deserializer<'de>>(from: D) -> Result<Option<String>, D::Error> {
@@ -216,3 +261,6 @@ fn region<'de, D: Deserializer<'de>>(from: D) -> Result<Option<String>, D::Error
 fn endpoint_url<'de, D: Deserializer<'de>>(from: D) -> Result<Option<String>, D::Error> {
     text(from, "an http or https URL", |text| url::parse(text).map(|_| Some(text.to_owned())))
 }
+
+as_choice!(Kind);
+as_choice!(Family);

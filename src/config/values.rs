@@ -1,15 +1,16 @@
-//! The kinds of value that keys take, for use in `serde` attributes.
+//! The kinds of value that keys take, for use in `serde` attributes. Each error says what is allowed.
 
 use std::fmt::{self, Display};
+use std::marker::PhantomData;
 use std::time::Duration;
 
+use bytesize::ByteSize;
 use clap::ValueEnum;
 use humantime::{format_duration, parse_duration};
-use serde::de::{Error, Visitor};
+use serde::de::value::{MapAccessDeserializer, SeqAccessDeserializer};
+use serde::de::{Error, IntoDeserializer, MapAccess, SeqAccess, Visitor};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
-use super::document::NOT_UTF8;
-use super::units::{format_size, parse_size};
 use super::{Admin, Listen, Replicas, UrlTemplate};
 use crate::node::Address;
 use crate::protocol::Key;
@@ -22,11 +23,23 @@ pub const HOUR: u64 = 60 * MINUTE;
 pub const THIRTY_DAYS: u64 = 30 * 24 * HOUR;
 
 const ADDRESS: &str = "an address such as \"a.example.com:11211\" or \"[2001:db8::1]:11211\"";
-pub const LISTEN: &str = "an address such as \"127.0.0.1:11211\" or \"unix:/run/memquorum.sock\"";
+const LISTEN: &str = "an address such as \"127.0.0.1:11211\" or \"unix:/run/memquorum.sock\"";
 
 struct Parser<'a, F> {
     allowed: &'a str,
+    takes_numbers: bool,
+    /// Its error says why it refuses the text, or is empty if that needs no saying.
     parse: F,
+}
+
+impl<T, Why: Display, F: FnOnce(&str) -> Result<T, Why>> Parser<'_, F> {
+    fn read<E: Error>(self, text: &str, shown: impl Display) -> Result<T, E> {
+        (self.parse)(text).map_err(|why| {
+            let (allowed, why) = (self.allowed, why.to_string());
+            let colon = if why.is_empty() { "" } else { ": " };
+            E::custom(format!("expected {allowed}, found {shown}{colon}{why}"))
+        })
+    }
 }
 
 impl<T, Why: Display, F: FnOnce(&str) -> Result<T, Why>> Visitor<'_> for Parser<'_, F> {
@@ -38,28 +51,61 @@ impl<T, Why: Display, F: FnOnce(&str) -> Result<T, Why>> Visitor<'_> for Parser<
 
     fn visit_str<E: Error>(self, text: &str) -> Result<T, E> {
         if text.contains(char::REPLACEMENT_CHARACTER) {
-            return Err(E::custom(NOT_UTF8));
+            return Err(E::custom("the value is not UTF-8; save the file as UTF-8"));
         }
-        (self.parse)(text).map_err(E::custom)
+        self.read(text.trim(), format_args!("{text:.100?}"))
+    }
+
+    fn visit_i64<E: Error>(self, number: i64) -> Result<T, E> {
+        match self.takes_numbers {
+            true => self.read(&number.to_string(), number),
+            false => Err(E::custom(format!("expected {}, in quotes", self.allowed))),
+        }
     }
 }
 
-/// Reads a string. An error of `parse` says why the string is refused.
+/// Reads a string, without the spaces around it.
 pub fn text<'de, D: Deserializer<'de>, T, Why: Display>(
     from: D,
     allowed: &str,
     parse: impl FnOnce(&str) -> Result<T, Why>,
 ) -> Result<T, D::Error> {
-    from.deserialize_str(Parser { allowed, parse })
+    from.deserialize_any(Parser { allowed, takes_numbers: false, parse })
 }
 
-/// Reads a string or a whole number.
+/// Reads a string or a whole number. Templates tend to put a number in quotes.
 fn scalar<'de, D: Deserializer<'de>, T>(
     from: D,
     allowed: &str,
     parse: impl FnOnce(&str) -> Option<T>,
 ) -> Result<T, D::Error> {
-    from.deserialize_any(Parser { allowed, parse: |text: &str| parse(text).ok_or("") })
+    let parse = |text: &str| parse(text).ok_or("");
+    from.deserialize_any(Parser { allowed, takes_numbers: true, parse })
+}
+
+/// Reads a list. A string or a table alone counts as a list of one.
+pub fn list<'de, D: Deserializer<'de>, T: Deserialize<'de>>(from: D) -> Result<Vec<T>, D::Error> {
+    struct OneOrMany<T>(PhantomData<T>);
+    impl<'de, T: Deserialize<'de>> Visitor<'de> for OneOrMany<T> {
+        type Value = Vec<T>;
+
+        fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+            f.write_str("a list, with any text in quotes")
+        }
+
+        fn visit_seq<A: SeqAccess<'de>>(self, items: A) -> Result<Vec<T>, A::Error> {
+            Vec::deserialize(SeqAccessDeserializer::new(items))
+        }
+
+        fn visit_str<E: Error>(self, text: &str) -> Result<Vec<T>, E> {
+            Ok(vec![T::deserialize(text.into_deserializer())?])
+        }
+
+        fn visit_map<A: MapAccess<'de>>(self, table: A) -> Result<Vec<T>, A::Error> {
+            Ok(vec![T::deserialize(MapAccessDeserializer::new(table))?])
+        }
+    }
+    from.deserialize_any(OneOrMany(PhantomData))
 }
 
 pub fn count<'de, const MAX: u32, D: Deserializer<'de>, T: TryFrom<u32>>(
@@ -103,7 +149,7 @@ pub struct Size<const MAX_GIB: u64>;
 impl<const MAX_GIB: u64> Size<MAX_GIB> {
     pub fn deserialize<'de, D: Deserializer<'de>, T: TryFrom<u64>>(from: D) -> Result<T, D::Error> {
         scalar(from, &format!("a size from \"1KiB\" to \"{MAX_GIB}GiB\""), |text| {
-            let size = text.parse().ok().or_else(|| parse_size(text));
+            let size = text.parse().ok().map(|size: ByteSize| size.as_u64());
             size.filter(|size| (1 << 10..=MAX_GIB << 30).contains(size))?.try_into().ok()
         })
     }
@@ -112,7 +158,30 @@ impl<const MAX_GIB: u64> Size<MAX_GIB> {
         size: &T,
         to: S,
     ) -> Result<S::Ok, S::Error> {
-        to.serialize_str(&format_size((*size).try_into().unwrap_or(u64::MAX)))
+        let bytes: u64 = (*size).try_into().unwrap_or(u64::MAX);
+        let rounded = ByteSize(bytes).to_string();
+        match rounded.parse() == Ok(ByteSize(bytes)) {
+            true => to.serialize_str(&rounded),
+            false => to.serialize_u64(bytes),
+        }
+    }
+}
+
+/// A file's permissions. They are octal, so a bare number would be misread.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Mode(pub u32);
+
+impl<'de> Deserialize<'de> for Mode {
+    fn deserialize<D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
+        text(from, "octal permissions such as \"0660\"", |text| {
+            u32::from_str_radix(text, 8).ok().filter(|&mode| mode <= 0o777).map(Self).ok_or("")
+        })
+    }
+}
+
+impl Serialize for Mode {
+    fn serialize<S: Serializer>(&self, to: S) -> Result<S::Ok, S::Error> {
+        to.collect_str(&format_args!("{:04o}", self.0))
     }
 }
 
@@ -135,6 +204,43 @@ impl Choice {
     }
 }
 
+/// Has serde read and print an enum as a [`Choice`].
+macro_rules! as_choice {
+    ($type:ty) => {
+        impl<'de> serde::Deserialize<'de> for $type {
+            fn deserialize<D: serde::Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
+                super::values::Choice::deserialize(from)
+            }
+        }
+
+        impl serde::Serialize for $type {
+            fn serialize<S: serde::Serializer>(&self, to: S) -> Result<S::Ok, S::Error> {
+                super::values::Choice::serialize(self, to)
+            }
+        }
+    };
+}
+pub(super) use as_choice;
+
+pub fn identifier(text: &str) -> Result<String, &'static str> {
+    let plain = text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte));
+    let fits = plain && (1..=63).contains(&text.len());
+    fits.then(|| text.to_owned())
+        .ok_or("it must be 1 to 63 letters, digits, hyphens and underscores")
+}
+
+pub fn pool_name<'de, D: Deserializer<'de>>(from: D) -> Result<String, D::Error> {
+    text(from, "a name such as \"fragments\"", identifier)
+}
+
+pub fn username<'de, D: Deserializer<'de>>(from: D) -> Result<String, D::Error> {
+    text(from, "a user name", |text| {
+        let is_word = !text.contains(|c: char| c.is_whitespace() || c.is_control() || c == ':');
+        let fits = is_word && (1..=255).contains(&text.len());
+        fits.then(|| text.to_owned()).ok_or("it has 1 to 255 bytes, with no space and no colon")
+    })
+}
+
 pub fn name<'de, D: Deserializer<'de>>(from: D) -> Result<Option<String>, D::Error> {
     text(from, "a name", super::name).map(Some)
 }
@@ -151,7 +257,7 @@ pub fn hosts<'de, D: Deserializer<'de>>(from: D) -> Result<Vec<String>, D::Error
             text(from, "a host name without a port", host).map(Self)
         }
     }
-    Ok(Vec::deserialize(from)?.into_iter().map(|Host(address)| address.host).collect())
+    Ok(list(from)?.into_iter().map(|Host(address)| address.host).collect())
 }
 
 pub fn prefix<'de, D: Deserializer<'de>>(from: D) -> Result<String, D::Error> {
@@ -164,12 +270,7 @@ pub fn prefixes<'de, D: Deserializer<'de>>(from: D) -> Result<Vec<String>, D::Er
     #[derive(Deserialize)]
     #[serde(transparent)]
     struct Prefix(#[serde(deserialize_with = "prefix")] String);
-    Ok(Vec::deserialize(from)?.into_iter().map(|Prefix(prefix)| prefix).collect())
-}
-
-/// Allows a key that [`super::read`] then reads from the document itself.
-pub fn later<'de, D: Deserializer<'de>, T: Default>(_: D) -> Result<T, D::Error> {
-    Ok(T::default())
+    Ok(list(from)?.into_iter().map(|Prefix(prefix)| prefix).collect())
 }
 
 /// Reads a type through `FromStr`, and prints it through `Display`.

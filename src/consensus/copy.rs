@@ -18,6 +18,8 @@ const MAX_HEADER_LEN: usize = 27 + 36 + 16;
 const ITEM_OVERHEAD: usize = 48 + 8 + 4 + 3;
 
 const KIND: u8 = 0b111;
+/// In place of a kind: a value of which only the header is stored here.
+const HEADER_ONLY: u8 = 5;
 const STALE: u8 = 1 << 3;
 const RECACHE_WON: u8 = 1 << 4;
 const ARBITER: u8 = 1 << 5;
@@ -159,6 +161,8 @@ pub struct Copy {
     /// Random tags of the last updates, newest first, by which their writers know them.
     pub tags: [u32; 4],
     pub entry: Entry,
+    /// It is a witness's copy, and the entry lacks its value.
+    pub is_header_only: bool,
 }
 
 #[derive(Clone, Debug)]
@@ -183,7 +187,7 @@ impl Copy {
     #[inline]
     pub fn plain(version: Version, entry: Entry, replicas: usize) -> Self {
         let fanout = u8::try_from(replicas).unwrap_or(u8::MAX);
-        Self { version, promised: version.ballot, arbiter: true, fanout, tags: [0; 4], entry }
+        Self { version, promised: version.ballot, arbiter: true, fanout, entry, ..Self::default() }
     }
 
     /// Holds a promise on a replica that has no copy.
@@ -218,13 +222,22 @@ impl Copy {
         Self { promised: self.version.ballot, arbiter: false, fanout: 0, ..self.clone() }
     }
 
+    /// This copy as a witness is to hold it.
+    pub fn without_value(self) -> Self {
+        if self.entry.kind != Kind::Value || self.entry.value.is_empty() {
+            return self;
+        }
+        Self { entry: Entry { value: Bytes::new(), ..self.entry }, is_header_only: true, ..self }
+    }
+
     #[inline]
     pub fn header(&self) -> Header {
         let Self { version, promised, entry, .. } = self;
         let updated =
             !version.is_plain() || entry.token.0 != version.ballot.time.0 || self.tags != [0; 4];
         let bit = |set: bool, bit: u8| if set { bit } else { 0 };
-        let bits = entry.kind as u8
+        let kind = if self.is_header_only { HEADER_ONLY } else { entry.kind as u8 };
+        let bits = kind
             | bit(entry.stale, STALE)
             | bit(entry.recache_won, RECACHE_WON)
             | bit(self.arbiter, ARBITER)
@@ -262,7 +275,7 @@ impl Copy {
     pub fn decode_own(fingerprint: u32, mut stored: Bytes) -> Option<Self> {
         let (&[FORMAT, bits, fanout], mut rest) = stored.split_first_chunk()? else { return None };
         let kind = match bits & KIND {
-            0 => Kind::Value,
+            0 | HEADER_ONLY => Kind::Value,
             1 => Kind::Tombstone,
             2 => Kind::Loading,
             3 => Kind::NotAtOrigin,
@@ -290,7 +303,8 @@ impl Copy {
         stored.advance(stored.len() - rest.len());
         let (stale, recache_won) = (bits & STALE != 0, bits & RECACHE_WON != 0);
         let entry = Entry { kind, value: stored, flags, token, expires, stale, recache_won };
-        Some(Self { version, promised, arbiter: bits & ARBITER != 0, fanout, tags, entry })
+        let (arbiter, is_header_only) = (bits & ARBITER != 0, bits & KIND == HEADER_ONLY);
+        Some(Self { version, promised, arbiter, fanout, tags, entry, is_header_only })
     }
 
     /// Its version and token come from its content, so that all sidecars give it the same ones.

@@ -7,7 +7,8 @@ use super::view::{NodeId, NodeView, Placement, Route, Trust, View};
 use crate::node::{Endpoint, ProcessId, Server};
 
 pub fn layout(nodes: usize) -> Layout {
-    Layout { copies: nodes.min(3), nodes: (0..nodes).map(|i| (i.to_string(), None)).collect() }
+    let names = (0..nodes).map(|i| (i.to_string(), None));
+    Layout { copies: nodes.min(3), nodes: names.collect(), ..Layout::default() }
 }
 
 /// One letter a node: `u`p, `d`own, `e`mpty or `b`ehind.

@@ -42,9 +42,9 @@ impl Electorate {
     pub fn presence(self, votes: &[Vote]) -> Presence {
         let count = |is_counted: fn(&Vote) -> bool| votes.iter().filter(|v| is_counted(v)).count();
         if !self.requires_majority && !self.can_count(votes) {
-            let witnesses = count(|vote| vote.trust.is_trusted());
+            let trusted = count(|vote| vote.trust.is_trusted());
             let holders = count(|vote| !vote.trust.is_behind && vote.has_copy);
-            let is_denied = witnesses > 0 && holders == 0;
+            let is_denied = trusted > 0 && holders == 0;
             return if is_denied { Presence::PresumedAbsent } else { Presence::Present };
         }
         // Where a majority has no data, one holder is enough: a node that has outlived the others,

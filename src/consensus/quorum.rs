@@ -49,13 +49,17 @@ impl View {
     ///
     /// Under `require_majority`, a key that moves needs two majorities, as in Raft's joint
     /// consensus. That on the oldest ring is where all sidecars meet, and that on the serving ring
-    /// is what remains when the oldest is retired.
+    /// is what remains when the oldest is retired. Witnesses alone are never enough.
     #[inline]
     pub fn has_quorum(&self, key: &Key, reached: impl Fn(NodeId) -> bool) -> bool {
+        let has_value_on = |ring: &Placement| {
+            ring.replicas(key).any(|node| reached(node) && !self[node].is_witness)
+        };
         if !self.settings.require_majority {
-            return self.rings.iter().any(|ring| ring.count(key, &reached) > 0);
+            return self.rings.iter().any(has_value_on);
         }
         self.serving_ring().count(key, &reached) >= self.quorum
+            && has_value_on(self.serving_ring())
             && (self.serving_ring == 0 || self.oldest_ring().has_majority(key, &reached))
     }
 

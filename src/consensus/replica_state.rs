@@ -10,6 +10,7 @@ use crate::node::Found;
 pub struct ReplicaState {
     pub replica: Replica,
     pub trust: Trust,
+    pub is_witness: bool,
     /// The item as the node has it.
     pub found: Option<Found>,
     /// `None` also when the item was found but counts for nothing.
@@ -50,7 +51,8 @@ impl ReplicaState {
             .as_ref()
             .filter(|copy| copy.fanout > 0)
             .map(|copy| PlainWrite { ballot: copy.version.ballot, fanout: copy.fanout.into() });
-        Self { replica, trust, found, copy, plain_write, marks: SeenMarks::default() }
+        let marks = SeenMarks::default();
+        Self { replica, trust, is_witness: false, found, copy, plain_write, marks }
     }
 
     pub fn version(&self) -> Version {
@@ -68,6 +70,10 @@ impl ReplicaState {
 
     pub fn is_empty(&self) -> bool {
         self.version() == Version::NONE
+    }
+
+    pub fn is_header_only(&self) -> bool {
+        self.copy.as_ref().is_some_and(|copy| copy.is_header_only)
     }
 
     /// Every write has a majority on the ring that holds the keys, so only its replicas are

@@ -1,6 +1,6 @@
 //! Which nodes hold a key. Every release must compute the same placement.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 
 use xxhash_rust::xxh3::{Xxh3, xxh3_64};
@@ -12,12 +12,15 @@ use crate::protocol::Key;
 const POINTS_PER_NODE: u64 = 160;
 
 /// All that placement depends on.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Layout {
     /// Copies of each key; at most the number of nodes.
     pub copies: usize,
     /// Each node's name and zone.
     pub nodes: BTreeMap<String, Option<String>>,
+    /// They change no key's replicas. But a node that stops being one has to be given the values,
+    /// once every sidecar writes them there, which is what a move to a new ring does.
+    pub witnesses: BTreeSet<String>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -41,7 +44,8 @@ impl Layout {
         if copies == nodes.len() {
             nodes.values_mut().for_each(|zone| *zone = None);
         }
-        Self { copies, nodes }
+        let witnesses = members.iter().filter(|member| member.is_witness);
+        Self { copies, nodes, witnesses: witnesses.map(|member| member.name.clone()).collect() }
     }
 
     pub fn id(&self) -> RingId {
@@ -52,6 +56,10 @@ impl Layout {
                 hasher.update(&(text.len() as u64).to_le_bytes());
                 hasher.update(text.as_bytes());
             }
+        }
+        for name in &self.witnesses {
+            hasher.update(b"witness");
+            hasher.update(name.as_bytes());
         }
         RingId(hasher.digest())
     }
@@ -188,7 +196,7 @@ mod tests {
     fn ring(nodes: usize, zones: usize, copies: usize) -> Ring {
         let zone = |i| (zones > 0).then(|| format!("z{}", i % zones));
         let nodes = (0..nodes).map(|i| (format!("n{i:02}"), zone(i))).collect();
-        Ring::new(Layout { copies, nodes })
+        Ring::new(Layout { copies, nodes, ..Layout::default() })
     }
 
     fn keys(count: usize) -> impl Iterator<Item = Key> {

@@ -17,10 +17,6 @@ use crate::timing::{BACKDATE, FLUSHED_COPY_KEPT, NODE_TICK, READ_VALIDITY};
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct ReplicaIndex(usize);
 
-impl ReplicaIndex {
-    pub const FIRST: Self = Self(0);
-}
-
 /// What a replica needs before an answer may be given.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Repair {
@@ -54,6 +50,8 @@ pub struct Snapshot {
     pub presence: Presence,
     /// The newest value, if too few replicas hold the key.
     pub dropped: Option<Copy>,
+    /// The newest copy, if no replica that answered has its value.
+    pub bare_header: Option<Copy>,
     pub now: Timestamp,
     floor: Timestamp,
     earliest: Timestamp,
@@ -70,12 +68,13 @@ pub struct Snapshot {
 
 impl Snapshot {
     pub fn new(mut replicas: Vec<ReplicaState>, criteria: Criteria) -> Self {
-        let Judgement { presence, dropped } = judge(&mut replicas, criteria);
+        let Judgement { presence, dropped, bare_header } = judge(&mut replicas, criteria);
         let mut snapshot = Self {
             winner: newest(&replicas).cloned(),
             replicas,
             presence,
             dropped,
+            bare_header,
             now: criteria.now,
             floor: criteria.floor,
             earliest: criteria.earliest,
@@ -225,12 +224,18 @@ impl Snapshot {
     /// The arbiter of the highest ballot, if it has answered and still has the item.
     pub fn arbiter(&self) -> Option<ReplicaIndex> {
         let highest_promise = self.highest_promise();
-        let is_arbiter =
-            |state: &ReplicaState| state.copy.as_ref().is_some_and(|copy| copy.arbiter);
+        let is_arbiter = |state: &ReplicaState| {
+            !state.is_witness && state.copy.as_ref().is_some_and(|copy| copy.arbiter)
+        };
         self.replicas
             .iter()
             .position(|state| is_arbiter(state) && state.promised() == highest_promise)
             .map(ReplicaIndex)
+    }
+
+    /// The replica that an election makes the arbiter. A commit has to leave the value somewhere.
+    pub fn candidate(&self) -> ReplicaIndex {
+        ReplicaIndex(self.replicas.iter().position(|state| !state.is_witness).unwrap_or(0))
     }
 
     /// Whether the key is waiting for the update that has reserved it.
@@ -315,7 +320,13 @@ impl Snapshot {
             let held = Copy::decode(state.found.as_ref()?, self.now);
             return (!self.spares(&held)).then_some(block.map_or(Repair::Remove, Repair::Block));
         }
-        (state.version() < target.version).then_some(Repair::Write)
+        let lacks_value = !state.is_witness
+            && state.is_header_only()
+            && self
+                .winner
+                .as_ref()
+                .is_some_and(|it| it.version == state.version() && !it.is_header_only);
+        (state.version() < target.version || lacks_value).then_some(Repair::Write)
     }
 
     /// Whether the winner says that the key is gone, and could still lose to a replica that is away.

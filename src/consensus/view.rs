@@ -43,7 +43,7 @@ pub struct View {
     pub lists_keys: bool,
     /// No node has been swept yet, so any of them may still refuse the list that it offers.
     pub is_unswept: bool,
-    /// The smallest `item_size_max` among the nodes.
+    /// The smallest `item_size_max` among the nodes that store values.
     pub item_size: usize,
     /// The least memory that a node says it has.
     pub memory: usize,
@@ -57,6 +57,8 @@ pub struct NodeView {
     /// `None` while the node is down.
     pub route: Option<Route>,
     pub in_own_zone: bool,
+    /// It votes, and is given only the headers of values.
+    pub is_witness: bool,
     pub trust: Trust,
     /// It holds nothing from before this time, so an earlier flush has left nothing on it.
     pub data_since: Timestamp,
@@ -85,6 +87,7 @@ impl NodeView {
             name,
             route: None,
             in_own_zone: false,
+            is_witness: false,
             trust: Trust::default(),
             data_since: Timestamp::ZERO,
             ledger_cas: None,
@@ -312,7 +315,7 @@ mod tests {
     fn only_the_keys_that_a_node_gained_need_a_later_date() {
         let (ring, at) = (Arc::new(Ring::new(layout(6))), Timestamp(9));
         let mut view = View { last_gain: at, ..view("uuu") };
-        view.nodes[0].gains.push(Gain { at, place: ring.place_of("0"), ring: ring.clone() });
+        view.nodes[0].gains.push(Gain::off_ring(at, "0", ring.clone()));
         let keys = Vec::from_iter((0..50).filter_map(|i: u32| Key::new(i.to_string().as_bytes())));
         let is_gained = |key: &&Key| !ring.replicas(key).contains(&RingIndex(0));
         assert!((1..50).contains(&keys.iter().filter(is_gained).count()));

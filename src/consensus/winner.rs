@@ -27,6 +27,8 @@ pub struct Judgement {
     pub presence: Presence,
     /// The newest value, if too few replicas hold the key.
     pub dropped: Option<Copy>,
+    /// The newest copy, if no replica that answered has its value.
+    pub bare_header: Option<Copy>,
 }
 
 /// Takes the copies that count for nothing out of `replicas`.
@@ -37,7 +39,13 @@ pub fn judge(replicas: &mut [ReplicaState], criteria: Criteria) -> Judgement {
         state.drop_before(criteria.floor);
     }
     outvote(replicas, criteria.electorate);
-    let mut judgement = Judgement { presence: Presence::Absent, dropped: None };
+    let bare_header = newest_bare_header(replicas, criteria.now).cloned();
+    let have_all_answered =
+        replicas.iter().filter(|state| state.votes()).count() >= criteria.electorate.remaining();
+    if have_all_answered {
+        outvote_bare_headers(replicas, criteria);
+    }
+    let mut judgement = Judgement { presence: Presence::Absent, dropped: None, bare_header };
     // A copy that says "gone" needs no majority to be believed.
     let Some(newest) = newest(replicas).filter(|copy| !copy.entry.is_gone(criteria.now)) else {
         return judgement;
@@ -55,7 +63,12 @@ pub fn judge(replicas: &mut [ReplicaState], criteria: Criteria) -> Judgement {
     let votes: SmallVec<[Vote; 5]> = replicas.iter().filter(|s| s.votes()).map(vote).collect();
     judgement.presence = match Failpoint::MinorityServed.is_chosen() {
         true => Presence::Present,
-        false => criteria.electorate.presence(&votes),
+        false => match criteria.electorate.presence(&votes) {
+            // The value has been evicted, or is on a replica that is away. No older one may stand in.
+            Presence::Present if newest.is_header_only && have_all_answered => Presence::Absent,
+            Presence::Present if newest.is_header_only => Presence::Unknown,
+            presence => presence,
+        },
     };
     if judgement.presence != Presence::Present {
         judgement.dropped = Some(newest.clone());
@@ -68,7 +81,28 @@ pub fn judge(replicas: &mut [ReplicaState], criteria: Criteria) -> Judgement {
 
 pub fn newest(replicas: &[ReplicaState]) -> Option<&Copy> {
     let holders = replicas.iter().filter(|state| !state.is_empty());
-    holders.max_by_key(|state| state.version())?.copy.as_ref()
+    holders.max_by_key(|state| (state.version(), !state.is_header_only()))?.copy.as_ref()
+}
+
+fn newest_bare_header(replicas: &[ReplicaState], now: Timestamp) -> Option<&Copy> {
+    newest(replicas).filter(|copy| copy.is_header_only && !copy.entry.is_gone(now))
+}
+
+/// Every majority includes a replica that stores values. So if all replicas hold some version, and
+/// one version is only on witnesses, that has never had a majority.
+fn outvote_bare_headers(replicas: &mut [ReplicaState], criteria: Criteria) {
+    if replicas.iter().any(|state| state.votes() && state.is_empty()) {
+        return;
+    }
+    while let Some(version) = newest_bare_header(replicas, criteria.now).map(|copy| copy.version) {
+        let holders = replicas.iter().filter(|state| state.votes() && state.version() == version);
+        if criteria.electorate.is_majority(holders.count()) {
+            return;
+        }
+        for state in replicas.iter_mut().filter(|state| state.version() == version) {
+            state.keep_only_promise(version.ballot.past_chain());
+        }
+    }
 }
 
 /// Where a majority holds one version, a newer one on the others has not happened yet, or has lost
@@ -92,12 +126,12 @@ fn outvote(replicas: &mut [ReplicaState], electorate: Electorate) {
         !newer.is_plain() && holders(common).any(|state| state.promised().time == newer.ballot.time)
     };
     let newer = || replicas.iter().filter(|state| state.version() > common);
-    let is_witness = |state: &ReplicaState| {
+    let is_credible = |state: &ReplicaState| {
         state.votes()
             && (!electorate.requires_majority || common.is_plain() && state.trust.is_trusted())
     };
     let may_have_missed_it =
-        holders(common).any(|state| !state.trust.is_trusted()) && newer().any(is_witness);
+        holders(common).any(|state| !state.trust.is_trusted()) && newer().any(is_credible);
     if may_have_missed_it || newer().any(|state| is_promised(state.version())) {
         return;
     }

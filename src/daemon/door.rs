@@ -1,19 +1,21 @@
 //! Lets clients in, up to a limit.
 
 use std::cell::Cell;
-use std::io::Write;
+use std::io::{self, Write};
+use std::rc::Rc;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use socket2::Socket;
 use tracing::warn;
 
 use super::listener::Listener;
-use super::threads::{OpenClient, Threads};
+use super::serving::OpenClient;
+use super::threads::Threads;
 use crate::config::Config;
 use crate::metrics::{Event, Meter};
 use crate::server::Progress;
+use crate::sources::Sources;
 
 /// What memcached tells a client that it has no room for.
 const REFUSAL: &[u8] = b"ERROR Too many open connections\r\n";
@@ -26,40 +28,36 @@ pub struct Door {
     open_files: usize,
     max_connections: Cell<usize>,
     loads: Cell<usize>,
-    nodes: Cell<usize>,
+    sources: Rc<Sources>,
     reported: Cell<Option<Instant>>,
 }
 
 /// Raises the limit on open files as far as this process may, and returns it.
-pub fn raise_open_files() -> usize {
-    let Rlimit { current, maximum } = getrlimit(Resource::Nofile);
-    // Where the hard limit is unlimited, the kernel still refuses a soft one that is.
-    let wanted = [maximum, Some(1 << 20), Some(10_240)].into_iter().flatten();
-    let granted = wanted.filter(|&files| current.is_some_and(|now| files > now)).find(|&files| {
-        setrlimit(Resource::Nofile, Rlimit { current: Some(files), maximum }).is_ok()
-    });
-    granted.or(current).and_then(|files| files.try_into().ok()).unwrap_or(usize::MAX)
+pub fn raise_open_files() -> io::Result<usize> {
+    Ok(rlimit::increase_nofile_limit(u64::MAX)?.try_into().unwrap_or(usize::MAX))
 }
 
 impl Door {
-    pub fn new(meter: Arc<Meter>, open_files: usize) -> Self {
-        let (max_connections, loads, nodes, reported) = Default::default();
-        Self { meter, open_files, max_connections, loads, nodes, reported }
+    pub fn new(sources: Rc<Sources>, open_files: usize) -> Self {
+        Self {
+            meter: sources.sidecar.meter(),
+            open_files,
+            max_connections: Cell::default(),
+            loads: Cell::default(),
+            sources,
+            reported: Cell::default(),
+        }
     }
 
     pub fn configure(&self, config: &Config) {
         self.max_connections.set(config.max_connections);
-        self.loads.set(config.engine.loaders.iter().map(|loader| loader.concurrency).sum());
-    }
-
-    pub fn set_nodes(&self, count: usize) {
-        self.nodes.set(count);
+        self.loads.set(config.loaders.iter().map(|loader| loader.concurrency).sum());
     }
 
     /// Clients must never take the last files: a node that cannot be dialled is marked down.
     pub fn limit(&self, threads: &Threads) -> usize {
         // Beside the workers, the supervisor, a sweep and the admin port dial each node.
-        let ours = SPARE_FILES + self.loads.get() + self.nodes.get() * (threads.workers() + 4);
+        let ours = SPARE_FILES + self.loads.get() + self.sources.nodes() * (threads.workers() + 4);
         self.max_connections.get().min(self.open_files - ours.min(self.open_files / 2))
     }
 

@@ -12,6 +12,7 @@ use socket2::{SockAddr, Socket, Type};
 use tokio::net::{TcpListener, UnixListener};
 use tracing::warn;
 
+use super::access::Access;
 use crate::config::Listen;
 
 /// The kernel lowers this to its own limit.
@@ -82,6 +83,7 @@ impl Listener {
     pub fn open_all(
         addresses: Vec<Resolved>,
         setting: &str,
+        access: Access,
         inherited: &mut Vec<Self>,
     ) -> io::Result<Vec<Self>> {
         let mut listeners = Vec::new();
@@ -90,7 +92,8 @@ impl Listener {
             // `[::]` takes IPv4 clients too, unless another listener wants the port.
             let only_v6 = ports.iter().filter(|&&port| port == address.port()).count() > 1;
             let Resolved { listen, sockets } = address;
-            let opened = sockets.and_then(|sockets| Self::open_each(&sockets, only_v6, inherited));
+            let opened =
+                sockets.and_then(|sockets| Self::open_each(&sockets, only_v6, access, inherited));
             listeners.extend(opened.map_err(|error| {
                 let advice = format!("choose another address with {setting}");
                 io::Error::new(
@@ -99,15 +102,6 @@ impl Listener {
                 )
             })?);
         }
-        for listener in &listeners {
-            if listener.address.as_socket().is_some_and(|at| !at.ip().to_canonical().is_loopback())
-            {
-                warn!(
-                    "{listener} is open to other hosts, and there is no authentication; \
-                     keep it behind a firewall, or move it to loopback with {setting}"
-                );
-            }
-        }
         Ok(listeners)
     }
 
@@ -115,11 +109,12 @@ impl Listener {
     fn open_each(
         addresses: &[SockAddr],
         only_v6: bool,
+        access: Access,
         inherited: &mut Vec<Self>,
     ) -> io::Result<Vec<Self>> {
         let (mut listeners, mut failure) = (Vec::new(), ErrorKind::AddrNotAvailable.into());
         for address in addresses {
-            match Self::open(address, only_v6, inherited) {
+            match Self::open(address, only_v6, access, inherited) {
                 Ok(listener) => listeners.push(listener),
                 Err(error) if error.kind() == ErrorKind::AddrInUse => return Err(error),
                 Err(error) => failure = error,
@@ -129,10 +124,18 @@ impl Listener {
     }
 
     /// Takes the listener for this address out of `inherited`, or else makes one.
-    pub fn open(address: &SockAddr, only_v6: bool, inherited: &mut Vec<Self>) -> io::Result<Self> {
+    pub fn open(
+        address: &SockAddr,
+        only_v6: bool,
+        access: Access,
+        inherited: &mut Vec<Self>,
+    ) -> io::Result<Self> {
         // It may have come both from systemd and from the last sidecar.
         let same = Vec::from_iter(inherited.extract_if(.., |other| other.address == *address));
         if let Some(listener) = same.into_iter().next() {
+            if let Some(path) = address.as_pathname().filter(|_| listener.is_ours) {
+                access.apply_to(path)?;
+            }
             return Ok(listener);
         }
         let socket = Socket::new(address.domain(), Type::STREAM, None)?;
@@ -143,6 +146,10 @@ impl Listener {
         }
         socket.set_reuse_address(true)?;
         socket.bind(address)?;
+        // Nobody can connect until it listens.
+        if let Some(path) = address.as_pathname() {
+            access.apply_to(path)?;
+        }
         socket.listen(BACKLOG)?;
         Self::new(socket, true)
     }
@@ -176,6 +183,10 @@ impl Listener {
             }
             Accepting::Unix(listener) => Ok(listener.accept().await?.0.into_std()?.into()),
         }
+    }
+
+    pub fn is_open_to_other_hosts(&self) -> bool {
+        self.address.as_socket().is_some_and(|at| !at.ip().to_canonical().is_loopback())
     }
 
     /// systemd empties a service's runtime directory when it restarts that.

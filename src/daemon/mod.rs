@@ -3,11 +3,14 @@
 //! Each worker has a thread, and so has the supervisor. The main thread accepts clients, polls
 //! the sources, serves the admin port and takes signals.
 
+mod access;
 mod door;
+mod entrance;
 mod hand_over;
 mod listener;
 mod logging;
 mod reload;
+mod serving;
 mod signals;
 mod sockets;
 mod stop;
@@ -18,7 +21,6 @@ use std::cell::Cell;
 use std::error::Error;
 use std::io;
 use std::rc::Rc;
-use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::join_all;
@@ -31,14 +33,12 @@ pub use signals::Signals;
 pub use threads::runtime;
 
 use crate::admin::Admin;
-use crate::clock::Clock;
-use crate::config::{self, Config, Source};
-use crate::discovery::Discovery;
-use crate::embedded;
-use crate::node::{Dialer, TcpDialer};
+use crate::config::{self, Config};
 use crate::server::Capacity;
 use crate::sidecar::Sidecar;
+use crate::sources::{EMBEDDED_NODES, Sources};
 use door::Door;
+use entrance::Entrance;
 use hand_over::{Inheritance, Predecessor, READY_WAIT, Successor};
 use listener::Listener;
 use logging::Logging;
@@ -47,21 +47,16 @@ use sockets::Sockets;
 use stop::{let_page_views_finish, stop, until};
 use threads::Threads;
 
-const EMBEDDED_NODES: usize = 3;
-const EMBEDDED_BYTES_EACH: usize = 32 << 20;
 /// How long clients wait at start-up for the sources, and then again for the nodes.
 const START_WAIT: Duration = Duration::from_secs(3);
 
 struct Daemon {
     sidecar: Sidecar,
     threads: Rc<Threads>,
-    door: Rc<Door>,
-    discovery: Rc<Discovery>,
+    door: Door,
+    sources: Rc<Sources>,
     admin: Rc<Admin>,
-    dialer: Arc<TcpDialer>,
     logging: Logging,
-    /// What stands in for the sources where the nodes are embedded.
-    embedded: Option<Source>,
     /// Until this sidecar serves, and takes its clients.
     predecessor: Cell<Option<Predecessor>>,
 }
@@ -74,7 +69,7 @@ pub async fn run(
     mut signals: Signals,
 ) -> io::Result<()> {
     let logging = Logging::start(config.log);
-    let open_files = door::raise_open_files();
+    let open_files = door::raise_open_files()?;
     let Inheritance { listeners, predecessor } = tokio::select! {
         inheritance = Inheritance::take(replaces.then_some(&config.listen)) => inheritance?,
         () = signals.stop() => return Ok(()),
@@ -145,62 +140,47 @@ async fn serve_admin(listeners: Rc<[Listener]>, admin: Rc<Admin>) {
 
 impl Daemon {
     fn start(config: &Config, logging: Logging, open_files: usize) -> io::Result<Self> {
-        let dialer = Arc::new(TcpDialer::default());
-        dialer.configure(config.tls.as_ref(), config.auth.as_ref())?;
-        let (nodes, embedded): (Arc<dyn Dialer>, _) = if config.has_embedded_nodes() {
+        if config.has_embedded_nodes() {
             warn!(
                 "no nodes are configured, so {EMBEDDED_NODES} embedded nodes hold the data, and it \
                  dies with this process; name real nodes with --node or --config"
             );
-            let nodes = embedded::Nodes::new(EMBEDDED_NODES, EMBEDDED_BYTES_EACH);
-            let source = Source::Static(nodes.members());
-            (Arc::new(nodes), Some(source))
-        } else {
-            (dialer.clone(), None)
-        };
-        let sidecar = Sidecar::new(config.engine.clone(), nodes, Clock::System, rand::random());
-        let threads = Rc::new(Threads::start(&sidecar, config.threads)?);
-        let door = Rc::new(Door::new(sidecar.meter(), open_files));
-        let discovery = Discovery::new(dialer.clone(), {
-            let (sidecar, door) = (sidecar.clone(), Rc::clone(&door));
-            move |members| {
-                door.set_nodes(members.len());
-                sidecar.set_members(members);
-            }
-        });
-        let admin = Admin::new(sidecar.clone(), Rc::clone(&discovery), config.admin.clone());
+        }
+        let entrance = Entrance::load(&config.clients)?;
+        let sources = Rc::new(Sources::start(config)?);
+        let sidecar = sources.sidecar.clone();
         let daemon = Self {
+            threads: Rc::new(Threads::start(&sidecar, config.threads)?),
+            door: Door::new(Rc::clone(&sources), open_files),
+            admin: Admin::new(Rc::clone(&sources), config.admin.clone()),
             sidecar,
-            threads,
-            door,
-            discovery,
-            admin,
-            dialer,
+            sources,
             logging,
-            embedded,
             predecessor: Cell::new(None),
         };
-        daemon.configure(config);
+        daemon.configure(config, entrance);
         Ok(daemon)
     }
 
-    fn configure(&self, config: &Config) {
+    fn configure(&self, config: &Config, entrance: Entrance) {
         self.logging.set_level(config.log.level);
         self.door.configure(config);
         let (threads, max_connections) = (config.threads, self.door.limit(&self.threads));
         self.sidecar.set_capacity(Capacity { threads, max_connections });
-        self.admin.configure(config.admin.clone());
-        self.admin.set_embedded(self.embedded.is_some());
-        let sources = self.embedded.as_ref().map_or(&config.sources[..], std::slice::from_ref);
-        self.discovery.configure(sources, config.engine.discovery_interval);
+        self.admin.configure(config.admin.clone(), entrance.users.clone());
+        self.threads.set_entrance(entrance);
     }
 
     /// For a sidecar that is to take over from one that is serving.
     async fn get_ready(&self) -> io::Result<()> {
         let deadline = Instant::now() + READY_WAIT;
-        self.discovery.open(START_WAIT).await;
+        self.sources.open(START_WAIT).await;
         let has_started = timeout_at(deadline, self.sidecar.started()).await.is_ok();
-        if has_started && until(deadline, || self.sidecar.status().ready).await {
+        let is_ready = || {
+            let status = self.sidecar.status();
+            status.ready && status.pools.iter().all(|pool| pool.ready || pool.is_plain_cache)
+        };
+        if has_started && until(deadline, is_ready).await {
             return Ok(());
         }
         Err(io::Error::other(format!(
@@ -210,7 +190,7 @@ impl Daemon {
 
     /// For any other sidecar. Meanwhile its clients wait in the listeners' backlog.
     async fn try_nodes(&self) {
-        self.discovery.open(START_WAIT).await;
+        self.sources.open(START_WAIT).await;
         if timeout(START_WAIT, self.sidecar.started()).await.is_err() {
             warn!("some nodes have not answered yet; serving without them");
         }
@@ -268,7 +248,9 @@ impl Daemon {
         let attempt = || -> Result<Config, Box<dyn Error>> {
             let mut next = next?;
             let fixed = reload::keep_fixed(running, &mut next)?;
-            self.dialer.configure(next.tls.as_ref(), next.auth.as_ref())?;
+            let entrance = Entrance::load(&next.clients)?;
+            self.sources.reconfigure(&next)?;
+            self.configure(&next, entrance);
             if !fixed.is_empty() {
                 warn!("these changed keys need a restart to take effect: {}", fixed.join(", "));
             }
@@ -276,8 +258,8 @@ impl Daemon {
         };
         match attempt() {
             Ok(next) => {
-                self.sidecar.reconfigure(next.engine.clone());
-                self.configure(&next);
+                let sources = Rc::clone(&self.sources);
+                spawn_local(async move { sources.open(START_WAIT).await });
                 self.admin.set_reload_error(None);
                 *running = next;
                 info!("the settings were reloaded");

@@ -16,6 +16,11 @@ pub fn keep_fixed(running: &Config, next: &mut Config) -> Result<Vec<&'static st
         ("listen", keep(&running.listen, &mut next.listen)),
         ("admin.listen", keep(&running.admin.listen, &mut next.admin.listen)),
         ("threads", keep(&running.threads, &mut next.threads)),
+        ("clients.socket_mode", keep(&running.clients.socket_mode, &mut next.clients.socket_mode)),
+        (
+            "clients.socket_group",
+            keep(&running.clients.socket_group, &mut next.clients.socket_group),
+        ),
         ("log.format", keep(&running.log.format, &mut next.log.format)),
     ];
     Ok(changes.into_iter().filter_map(|(key, changed)| changed.then_some(key)).collect())

@@ -6,6 +6,7 @@ use std::rc::Rc;
 
 use tracing::{info, warn};
 
+use super::access::Access;
 use super::hand_over::{Successor, meeting_address};
 use super::listener::{Listener, Resolved};
 use crate::config::{Config, Listen};
@@ -40,12 +41,26 @@ impl Sockets {
             is_wanted && !listener.has_lost_its_file()
         });
         let setting = "--listen or the key `listen`";
-        let clients = Listener::open_all(clients, setting, &mut inherited)?;
+        let clients =
+            Listener::open_all(clients, setting, Access::new(&config.clients)?, &mut inherited)?;
+        let has_login = config.clients.auth.is_some();
+        if !has_login && config.clients.tls.as_ref().is_none_or(|tls| tls.ca_file.is_none()) {
+            warn_if_exposed(&clients, setting);
+        }
         let setting = "--admin-listen or the key `admin.listen`";
-        let admin = Listener::open_all(admin, setting, &mut inherited)?.into();
+        let admin: Rc<[_]> =
+            Listener::open_all(admin, setting, Access::default(), &mut inherited)?.into();
+        if !has_login {
+            warn_if_exposed(&admin, setting);
+        }
         let mut successors = Vec::new();
         for listener in &clients {
-            match Listener::open(&meeting_address(&listener.address)?, false, &mut inherited) {
+            match Listener::open(
+                &meeting_address(&listener.address)?,
+                false,
+                Access::default(),
+                &mut inherited,
+            ) {
                 Ok(meeting) => successors.push(meeting),
                 Err(error) => warn!("--replace will not find this sidecar on {listener}: {error}"),
             }
@@ -75,5 +90,14 @@ impl Sockets {
         if !self.is_offered.get() {
             self.clients.iter().for_each(Listener::remove_file);
         }
+    }
+}
+
+fn warn_if_exposed(listeners: &[Listener], setting: &str) {
+    for listener in listeners.iter().filter(|listener| listener.is_open_to_other_hosts()) {
+        warn!(
+            "{listener} is open to other hosts, and there is no authentication; add \
+             [clients.auth], keep it behind a firewall, or move it to loopback with {setting}"
+        );
     }
 }

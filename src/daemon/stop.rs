@@ -36,11 +36,14 @@ pub async fn stop(
     if let Some(successor) = successor {
         info!(connections, "handing over to the next sidecar");
         let patience = if is_awaited { limit.min(STRAGGLER_WAIT) } else { limit };
+        // Under systemd, page views have had their time already.
+        let tls_grace = if is_awaited { Duration::ZERO } else { GRACE.min(limit / 2) };
+        threads.end_connections(Ending::HandOver, tls_grace);
         let _ = timeout(patience, pass_clients_on(threads, successor)).await;
     } else {
         info!(connections, "draining");
         let_page_views_finish(sidecar, threads, limit).await;
-        threads.end_connections(Ending::Close);
+        threads.end_connections(Ending::Close, Duration::ZERO);
         until(deadline, || threads.connections() == 0).await;
     }
     if let connections @ 1.. = threads.connections() {
@@ -52,7 +55,6 @@ pub async fn stop(
 }
 
 async fn pass_clients_on(threads: &Threads, successor: Successor) {
-    threads.end_connections(Ending::HandOver);
     loop {
         sleep(POLL).await;
         let is_last = threads.connections() == 0;

@@ -1,17 +1,19 @@
 //! The threads that serve clients and the one that supervises the nodes.
 
-use std::sync::{Arc, Mutex, OnceLock};
+use std::cell::RefCell;
+use std::sync::Arc;
+use std::time::Duration;
 use std::{io, thread};
 
-use socket2::Socket;
-use tokio::net::{TcpStream, UnixStream};
 use tokio::runtime::{Builder, LocalOptions, LocalRuntime};
 use tokio::sync::mpsc;
 use tokio::task::spawn_local;
 use tokio_util::sync::CancellationToken;
 
+use super::entrance::Entrance;
+use super::serving::{Exit, OpenClient, serve_client};
 use super::turns;
-use crate::server::{Client, Ending, Progress, Worker};
+use crate::server::Ending;
 use crate::sidecar::Sidecar;
 use crate::sync::lock;
 
@@ -24,31 +26,16 @@ pub fn runtime() -> io::Result<LocalRuntime> {
         .build_local(LocalOptions::default())
 }
 
-/// A connection that no worker is serving.
-pub struct OpenClient {
-    pub socket: Socket,
-    pub progress: Progress,
-}
-
-/// How the workers give up their clients when the sidecar stops.
-#[derive(Default)]
-struct Exit {
-    /// Set before `begun` is cancelled.
-    ending: OnceLock<Ending>,
-    begun: CancellationToken,
-    /// Those that are ready for the next sidecar.
-    paused: Mutex<Vec<OpenClient>>,
-}
-
 pub struct Threads {
     workers: Vec<Inbox>,
+    entrance: RefCell<Entrance>,
     exit: Arc<Exit>,
     died: CancellationToken,
 }
 
 struct Inbox {
     /// Bounded by the limit on connections, which counts those that wait here.
-    clients: mpsc::UnboundedSender<(OpenClient, Seat)>,
+    clients: mpsc::UnboundedSender<(OpenClient, Entrance, Seat)>,
     seats: Seat,
 }
 
@@ -72,7 +59,13 @@ impl Threads {
             spawn(format!("worker-{index}"), &died, move || serve(sidecar, inbox, exit))?;
             Ok(Inbox { clients, seats: Seat::default() })
         };
-        Ok(Self { workers: (0..workers).map(worker).collect::<io::Result<_>>()?, exit, died })
+        let workers = (0..workers).map(worker).collect::<io::Result<_>>()?;
+        Ok(Self { workers, entrance: RefCell::default(), exit, died })
+    }
+
+    /// For the clients that are admitted from now on.
+    pub fn set_entrance(&self, entrance: Entrance) {
+        self.entrance.replace(entrance);
     }
 
     pub fn workers(&self) -> usize {
@@ -87,14 +80,14 @@ impl Threads {
     pub fn admit(&self, client: OpenClient) {
         if let Some(worker) = self.workers.iter().min_by_key(|worker| worker.load()) {
             // If the worker is gone, `died` is about to end the process.
-            let _ = worker.clients.send((client, Arc::clone(&worker.seats)));
+            let entrance = self.entrance.borrow().clone();
+            let _ = worker.clients.send((client, entrance, Arc::clone(&worker.seats)));
         }
     }
 
-    /// Applies to the clients that are admitted later too.
-    pub fn end_connections(&self, ending: Ending) {
-        self.exit.ending.get_or_init(|| ending);
-        self.exit.begun.cancel();
+    /// Applies to the clients that are admitted later too. Those with TLS are closed after `tls_grace`.
+    pub fn end_connections(&self, ending: Ending, tls_grace: Duration) {
+        self.exit.begin(ending, tls_grace);
     }
 
     /// The clients that have become ready for the next sidecar. They no longer count as connections.
@@ -126,45 +119,19 @@ fn spawn(
 
 async fn serve(
     sidecar: Sidecar,
-    mut inbox: mpsc::UnboundedReceiver<(OpenClient, Seat)>,
+    mut inbox: mpsc::UnboundedReceiver<(OpenClient, Entrance, Seat)>,
     exit: Arc<Exit>,
 ) {
     let worker = sidecar.worker();
     turns::pace_by(&worker);
-    while let Some((client, seat)) = inbox.recv().await {
+    while let Some((client, entrance, seat)) = inbox.recv().await {
         let (worker, exit) = (worker.clone(), exit.clone());
         spawn_local(async move {
             // An error means that the client has left.
-            if let Ok(Some(client)) = serve_client(&worker, client, exit.clone()).await {
+            if let Ok(Some(client)) = serve_client(&worker, client, entrance, exit.clone()).await {
                 lock(&exit.paused).push(client);
             }
             drop(seat);
         });
     }
-}
-
-/// Returns the client if the next sidecar is to go on with it.
-async fn serve_client(
-    worker: &Worker,
-    OpenClient { socket, progress }: OpenClient,
-    exit: Arc<Exit>,
-) -> io::Result<Option<OpenClient>> {
-    let ending = async move {
-        // A token of its own, so that clients do not contend for the lock of a shared one.
-        exit.begun.child_token().cancelled().await;
-        exit.ending.get().copied().unwrap_or(Ending::Close)
-    };
-    let own_address = socket.local_addr()?.as_socket();
-    let client = |address: String| Client { address: address.into(), own_address, progress };
-    let (progress, socket) = if own_address.is_some() {
-        let mut stream = TcpStream::from_std(socket.into())?;
-        // One that has already left may have sent writes, which are still carried out.
-        let address = stream.peer_addr().map(|address| address.to_string()).unwrap_or_default();
-        (worker.serve(&mut stream, client(address), ending).await, stream.into_std()?.into())
-    } else {
-        let mut stream = UnixStream::from_std(socket.into())?;
-        let address = format!("process {}", stream.peer_cred()?.pid().unwrap_or_default());
-        (worker.serve(&mut stream, client(address), ending).await, stream.into_std()?.into())
-    };
-    Ok(progress.map(|progress| OpenClient { socket, progress }))
 }

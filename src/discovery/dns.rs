@@ -45,6 +45,7 @@ impl Poll for Dns {
             name: socket.to_string(),
             address: Address { ip: Some(socket.ip()), ..self.name.clone() },
             zone: None,
+            is_witness: false,
         };
         Ok(sockets.into_iter().map(member).collect())
     }

@@ -12,8 +12,10 @@ const MAX_ERROR: usize = 500;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct SourceStatus {
-    /// Unique among the sources.
+    /// Unique among its pool's sources.
     pub name: String,
+    #[serde(default)]
+    pub pool: String,
     pub kind: String,
     /// The length of its last good list.
     pub nodes: usize,
@@ -117,6 +119,7 @@ pub fn statuses(listings: &[Listing]) -> Vec<SourceStatus> {
         let namesakes = listings[..index].iter().filter(|l| l.source.to_string() == name).count();
         SourceStatus {
             name: if namesakes == 0 { name } else { format!("{name} #{}", namesakes + 1) },
+            pool: String::new(),
             kind: listing.source.kind().into(),
             nodes: listing.members.len(),
             age_seconds: listing.listed_at.map(|then| then.elapsed().as_secs()),

@@ -21,7 +21,8 @@ fn aliases(Member { name, address, .. }: &Member) -> Vec<Alias<'_>> {
     [Some(Alias::Name(name)), host, socket.map(Alias::Socket)].into_iter().flatten().collect()
 }
 
-/// Sorted by name. The first entry for a node counts; a later one can only add its zone.
+/// Sorted by name. The first entry for a node counts; a later one can only add its zone, or make it
+/// a witness.
 pub fn merge<'a>(listed: impl IntoIterator<Item = &'a Member>) -> Vec<Member> {
     let (mut merged, mut known) = (Vec::<Member>::new(), HashMap::new());
     for member in listed {
@@ -34,6 +35,7 @@ pub fn merge<'a>(listed: impl IntoIterator<Item = &'a Member>) -> Vec<Member> {
         if merged[index].zone.is_none() {
             merged[index].zone.clone_from(&member.zone);
         }
+        merged[index].is_witness |= member.is_witness;
         for alias in aliases {
             known.entry(alias).or_insert(index);
         }
@@ -49,7 +51,7 @@ mod tests {
 
     fn member(name: &str, address: &str, ip: &str) -> Member {
         let address = Address { ip: ip.parse().ok(), ..address.parse().unwrap() };
-        Member { name: name.into(), address, zone: None }
+        Member { name: name.into(), address, zone: None, is_witness: false }
     }
 
     #[test]

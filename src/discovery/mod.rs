@@ -75,8 +75,11 @@ impl Discovery {
     }
 
     /// Publishes the first list. A part of the list would be taken for the ring, so it waits for
-    /// the rest, but no longer than `patience`.
+    /// the rest, but no longer than `patience`. A second call does nothing.
     pub async fn open(&self, patience: Duration) {
+        if self.published.borrow().is_some() {
+            return;
+        }
         let all_answered = async {
             while listing::is_partial(&self.listings.borrow()) {
                 self.answered.notified().await;
@@ -91,6 +94,10 @@ impl Discovery {
             }
         }
         self.announce(self.merged());
+    }
+
+    pub fn nodes(&self) -> usize {
+        self.published.borrow().as_ref().map_or(0, Vec::len)
     }
 
     pub fn status(&self) -> Vec<SourceStatus> {

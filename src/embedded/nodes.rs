@@ -35,6 +35,7 @@ impl Nodes {
             name: format!("{HOST}-{port}"),
             address: Address { host: HOST.into(), port, ip: None },
             zone: None,
+            is_witness: false,
         };
         (1..=u16::MAX).take(self.nodes.len()).map(member).collect()
     }

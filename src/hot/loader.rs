@@ -18,6 +18,7 @@ use crate::config::Loader;
 use crate::consensus::update::{Loaded, Update};
 use crate::metrics::Event;
 use crate::pool::keys::key_on_nodes;
+use crate::pool::plain::is_outage;
 use crate::pool::read::reader::ReadFor;
 use crate::pool::responder::Responder;
 use crate::protocol::{Key, Reply, Token};
@@ -133,8 +134,10 @@ impl Router {
         let lasts = loader.timeout + LEASE_SLACK;
         let (last_chance, mut pause) = (Instant::now() + lasts + SLOWEST_POLL * 2, FIRST_POLL);
         let mut waited = false;
+        let is_plain_cache = self.engine.context.peers().view.settings.is_plain_cache();
         loop {
             match update(Update::BeginLoad { lasts, waited }).await {
+                reply if is_outage(&reply) && is_plain_cache => return Reply::NotFound,
                 Reply::Stored { token, .. } => {
                     return update(self.fetch(key, loader, token).await).await;
                 }

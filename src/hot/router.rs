@@ -9,14 +9,14 @@ use super::near_cache::NearCache;
 use super::origin::Origins;
 use crate::clock::Timestamp;
 use crate::config::Settings;
-use crate::consensus::update::{Update, needs_update};
+use crate::consensus::update::needs_update;
 use crate::metrics::Event;
 use crate::pool::engine::Engine;
-use crate::pool::flush::announce::Flush;
+use crate::pool::flush::announce::{Flush, FlushOrder};
 use crate::pool::keys::key_on_nodes;
 use crate::pool::read::reader::{ReadFor, ReadId};
 use crate::pool::responder::Responder;
-use crate::protocol::{Fetch, Key, Op, Reply, Ttl};
+use crate::protocol::{Fetch, Key, Op, Reply};
 use crate::sync::lock;
 
 /// Reads of two keys that share a place are merely not coalesced.
@@ -109,8 +109,8 @@ impl Router {
     }
 
     /// Requests that are submitted after this call come after the flush.
-    pub fn flush(self: &Rc<Self>, delay: Ttl, responder: Responder) {
-        let flush = match Flush::begin(&self.engine.context, delay) {
+    pub fn flush(self: &Rc<Self>, order: FlushOrder, responder: Responder) {
+        let flush = match Flush::begin(&self.engine.context, order) {
             Ok(flush) => flush,
             Err(failure) => return responder.complete(Reply::Failed(failure)),
         };
@@ -118,7 +118,7 @@ impl Router {
         tokio::task::spawn_local(async move {
             let reply = flush.finish().await;
             let now = router.engine.context.now();
-            router.shared.near_cache.flush(delay.deadline(now).unwrap_or(now));
+            router.shared.near_cache.flush(order.delay.deadline(now).unwrap_or(now));
             responder.complete(reply);
         });
     }
@@ -183,6 +183,6 @@ impl Router {
 
     fn update(&self, key: Key, fetch: Fetch, near: bool, responder: Responder) {
         let responder = if near { self.invalidating(&key, responder) } else { responder };
-        self.engine.update(key, Update::Client(Op::Fetch(fetch)), responder);
+        self.engine.change(key, Op::Fetch(fetch), responder, self.engine.context.now());
     }
 }

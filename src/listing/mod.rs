@@ -63,15 +63,14 @@ impl Default for Lister {
 }
 
 impl Lister {
-    /// Starts to list at most `limit` keys.
-    pub fn start(self: &Arc<Self>, context: &Rc<Context>, limit: usize) -> Listing {
-        let ((sender, listing), lister, context) =
-            (mpsc::channel(2), self.clone(), context.clone());
+    /// Starts to list at most `limit` keys, of one pool after another.
+    pub fn start(self: &Arc<Self>, pools: Vec<Rc<Context>>, limit: usize) -> Listing {
+        let ((sender, listing), lister) = (mpsc::channel(2), self.clone());
         tokio::task::spawn_local(async move {
             let end = tokio::select! {
                 biased;
                 () = sender.closed() => return,
-                end = lister.list(&context, limit, &sender) => end,
+                end = lister.list(&pools, limit, &sender) => end,
             };
             match end {
                 Ok(last) => {
@@ -90,36 +89,41 @@ impl Lister {
     /// Returns the keys that are to leave together with the end.
     async fn list(
         &self,
-        context: &Context,
+        pools: &[Rc<Context>],
         mut limit: usize,
         client: &mpsc::Sender<Reply>,
     ) -> Result<Vec<Listed>, Failure> {
-        let settings = context.peers().view.settings.clone();
-        if !settings.list_keys {
+        let settings = || pools.iter().map(|context| context.peers().view.settings.clone());
+        if settings().any(|settings| !settings.list_keys) {
             return Err(TURNED_OFF);
         }
-        if settings.migration.is_some() {
+        if settings().any(|settings| settings.migration.is_some()) {
             return Err(MIGRATING);
         }
         let _listing = timeout(LONGEST_WAIT, self.listings.acquire()).await.map_err(|_| CROWDED)?;
-        let mut keys = {
-            let _gathering = self.gathering.acquire().await;
-            gather(context).await?
-        };
         let (mut unsent, mut held_back) = (Vec::new(), SHORT_LISTING);
-        while limit > 0 {
-            let page = keys.take(PAGE.min(limit)).map_err(|_| NO_ROOM)?;
-            let page: Vec<Key> = page.into_iter().map(|entry| entry.key).collect();
-            if page.is_empty() {
+        for context in pools {
+            if limit == 0 {
                 break;
             }
-            let live = live_items(context, &page).await?;
-            limit -= live.len();
-            unsent.extend(live);
-            if unsent.len() > held_back {
-                held_back = 0;
-                let page = Reply::Keys(std::mem::take(&mut unsent));
-                client.send_timeout(page, LONGEST_STALL).await.map_err(|_| STALLED)?;
+            let mut keys = {
+                let _gathering = self.gathering.acquire().await;
+                gather(context).await?
+            };
+            while limit > 0 {
+                let page = keys.take(PAGE.min(limit)).map_err(|_| NO_ROOM)?;
+                let page: Vec<Key> = page.into_iter().map(|entry| entry.key).collect();
+                if page.is_empty() {
+                    break;
+                }
+                let live = live_items(context, &page).await?;
+                limit -= live.len();
+                unsent.extend(live);
+                if unsent.len() > held_back {
+                    held_back = 0;
+                    let page = Reply::Keys(std::mem::take(&mut unsent));
+                    client.send_timeout(page, LONGEST_STALL).await.map_err(|_| STALLED)?;
+                }
             }
         }
         Ok(unsent)
@@ -133,7 +137,8 @@ pub async fn gather(context: &Context) -> Result<Sorted<0>, Failure> {
         add_keys(context, peer, &keys).await.map(|listed| listed.then_some(node))
     });
     let listed: Vec<Option<NodeId>> = dumps.buffer_unordered(NODES_AT_ONCE).try_collect().await?;
-    if !covers_every_key(&peers, &listed) {
+    // In a plain cache the other keys are misses.
+    if !covers_every_key(&peers, &listed) && !peers.view.settings.is_plain_cache() {
         return Err(TOO_FEW_NODES);
     }
     keys.into_inner().finish().map_err(|_| NO_ROOM)
@@ -184,9 +189,14 @@ fn covers_every_key(peers: &Peers, listed: &[Option<NodeId>]) -> bool {
 }
 
 async fn live_items(context: &Context, keys: &[Key]) -> Result<Vec<Listed>, Failure> {
+    let peers = context.peers();
+    let settings = &peers.view.settings;
+    let is_missed = |key: &Key| settings.is_plain_cache() && !peers.has_sound_copy(key);
     let live_item = async |&(key, outline): &(&Key, Outline)| match client_key(key) {
-        Some(name) => peek(context, key, name, outline).await,
-        None => Ok(None),
+        Some(name) if settings.serves(name.as_bytes()) && !is_missed(key) => {
+            peek(context, key, name, outline).await
+        }
+        _ => Ok(None),
     };
     let mut live = Vec::with_capacity(keys.len());
     for run in by_size(&outline(context, keys).await) {

@@ -30,9 +30,9 @@ const LOOK_EVERY: Duration = Duration::from_millis(500);
 pub struct Canaries(pub u64);
 
 impl Canaries {
-    pub async fn store_behind(self, proxy: &OldServer) -> Result<(), Failure> {
+    pub async fn store_behind(self, proxy: &OldServer, pool: &str) -> Result<(), Failure> {
         let set = Op::Store(Store::new(Mode::Set, self.value(), 0, Ttl::FOREVER));
-        for_each_key(async |key| match proxy.run(&key, &set).await {
+        for_each_key(pool, async |key| match proxy.run(&key, &set).await {
             Reply::Failed(failure) => Err(failure),
             _ => Ok(()),
         })
@@ -44,13 +44,14 @@ impl Canaries {
     pub async fn watch_during<'a, T>(
         self,
         proxies: &[&'a OldServer],
+        pool: &str,
         work: impl Future<Output = T>,
     ) -> (T, Option<&'a OldServer>) {
-        let mut lacking = self.find_lacking(proxies).await;
+        let mut lacking = self.find_lacking(proxies, pool).await;
         let watching = async {
             while lacking.is_none() {
                 sleep(LOOK_EVERY).await;
-                lacking = self.find_lacking(proxies).await;
+                lacking = self.find_lacking(proxies, pool).await;
             }
             pending().await
         };
@@ -60,12 +61,16 @@ impl Canaries {
             never = watching => never,
         };
         if lacking.is_none() {
-            lacking = self.find_lacking(proxies).await;
+            lacking = self.find_lacking(proxies, pool).await;
         }
         (outcome, lacking)
     }
 
-    async fn find_lacking<'a>(self, proxies: &[&'a OldServer]) -> Option<&'a OldServer> {
+    async fn find_lacking<'a>(
+        self,
+        proxies: &[&'a OldServer],
+        pool: &str,
+    ) -> Option<&'a OldServer> {
         let get = Op::Fetch(Fetch::default());
         let value = self.value();
         for &proxy in proxies {
@@ -73,7 +78,7 @@ impl Canaries {
                 Reply::Item(item) if item.value == value => Ok(()),
                 _ => Err(()),
             };
-            if for_each_key(find).await.is_err() {
+            if for_each_key(pool, find).await.is_err() {
                 return Some(proxy);
             }
         }
@@ -89,10 +94,11 @@ pub fn is_one_of_their_keys(key: &Key) -> bool {
     key.as_bytes().starts_with(PREFIX.as_bytes())
 }
 
-/// Stops at the first error.
-async fn for_each_key<E>(visit: impl AsyncFn(Key) -> Result<(), E>) -> Result<(), E> {
+/// Each pool has canaries of its own. Stops at the first error.
+async fn for_each_key<E>(pool: &str, visit: impl AsyncFn(Key) -> Result<(), E>) -> Result<(), E> {
     // twemproxy's default hash puts names that differ only at their ends on the same server.
-    let name = |number: u32| format!("{PREFIX}{:016x}", xxh3_64(&number.to_le_bytes()));
+    let name =
+        |number: u32| format!("{PREFIX}{:016x}", xxh3_64(format!("{pool} {number}").as_bytes()));
     let keys = (0..COUNT).filter_map(|number| Key::new(name(number).as_bytes()));
     stream::iter(keys).map(Ok).try_for_each_concurrent(AT_ONCE, |key| visit(key)).await
 }

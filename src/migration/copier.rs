@@ -181,9 +181,10 @@ impl Copier<'_> {
             return Ok(None);
         };
         let mut sorter = Sorter::default();
+        let settings = self.gate.engine.context.peers().view.settings.clone();
         let keep = |DumpedItem { key, expires, .. }| {
             let is_reserved = permit::is_its_key(&key) || canaries::is_one_of_their_keys(&key);
-            if key.digest() < from_hash || is_reserved {
+            if key.digest() < from_hash || is_reserved || !settings.serves(key.as_bytes()) {
                 return Ok(());
             }
             sorter.push(Entry { order: 0, key, data: [expires.unwrap_or(0)] })

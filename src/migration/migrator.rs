@@ -25,6 +25,7 @@ use crate::consensus::transaction::{NO_MAJORITY, NO_NODE, UNKNOWN};
 use crate::consensus::update::{Update, needs_update};
 use crate::hot::{Pace, Router};
 use crate::metrics::Event;
+use crate::pool::flush::announce::FlushOrder;
 use crate::pool::keys::key_on_nodes;
 use crate::pool::read::reader::ReadFor;
 use crate::pool::responder::Responder;
@@ -69,11 +70,11 @@ impl Migrator {
         self.start(key, op, read_for, responder)
     }
 
-    pub fn flush(self: &Rc<Self>, delay: Ttl, responder: Responder) {
-        let Some(old) = self.gate.old_servers() else { return self.router.flush(delay, responder) };
+    pub fn flush(self: &Rc<Self>, order: FlushOrder, responder: Responder) {
+        let Some(old) = self.gate.old_servers() else { return self.router.flush(order, responder) };
         let migrator = self.clone();
         spawn_local(async move {
-            let outcome = migrator.flush_both(&old, delay).await;
+            let outcome = migrator.flush_both(&old, order).await;
             responder.complete(outcome.unwrap_or_else(Reply::Failed));
         });
     }
@@ -301,8 +302,8 @@ impl Migrator {
         join_all(ops.iter().map(|op| Responder::wait(move |responder| submit(op, responder)))).await
     }
 
-    async fn flush_both(&self, old: &OldServers, delay: Ttl) -> Result<Reply, Failure> {
-        let reading = self.gate.enter().await?;
+    async fn flush_both(&self, old: &OldServers, order: FlushOrder) -> Result<Reply, Failure> {
+        let (reading, delay) = (self.gate.enter().await?, order.delay);
         let (era, _under_way) = (reading.state.era, self.gate.shared.begin_request());
         let reply = match era.side() {
             Side::OldServers => {
@@ -315,7 +316,7 @@ impl Migrator {
             }
             // The two sides would drop their items at different moments.
             Side::Nodes if delay.0 > 0 => return Err(DELAYED_FLUSH),
-            Side::Nodes => self.flush_nodes_first(old, era, &reading.state).await?,
+            Side::Nodes => self.flush_nodes_first(old, order, &reading.state).await?,
         };
         self.gate.confirm(era).await?;
         Ok(reply)
@@ -324,15 +325,16 @@ impl Migrator {
     async fn flush_nodes_first(
         &self,
         old: &OldServers,
-        era: Era,
+        order: FlushOrder,
         state: &State,
     ) -> Result<Reply, Failure> {
+        let era = state.era;
         // Imports stop first, since the old servers keep their items for a moment longer. Nodes
         // that take no flush give the client their answer instead.
         if self.gate.engine.context.peers().view.flushable {
             self.gate.change(era, State::flushed).await?;
         }
-        let reply = Responder::wait(|responder| self.router.flush(Ttl::FOREVER, responder)).await;
+        let reply = Responder::wait(|responder| self.router.flush(order, responder)).await;
         if reply != Reply::Done {
             return Ok(reply);
         }

@@ -7,16 +7,22 @@
 
 use super::old::{OldServers, ServerId, UNREACHABLE};
 use super::state::{Era, Side};
+use crate::config::DEFAULT_POOL;
 use crate::protocol::{Delete, Failure, Fetch, Item, Key, Mode, Op, Reply, Store, Ttl};
 
-const KEY: &[u8] = b"memquorum:forwarding";
+/// That of the default pool. Another pool's is followed by a colon and its name.
+const KEY: &str = "memquorum:forwarding";
 
 pub fn is_its_key(key: &Key) -> bool {
-    key.as_bytes() == KEY
+    key.as_bytes().starts_with(KEY.as_bytes())
 }
 
 async fn run(old: &OldServers, op: Op) -> Option<Reply> {
-    Some(old[ServerId(0)].run(&Key::new(KEY)?, &op).await)
+    let key = match old.settings.to.as_str() {
+        DEFAULT_POOL => KEY.into(),
+        pool => format!("{KEY}:{pool}"),
+    };
+    Some(old[ServerId(0)].run(&Key::new(key.as_bytes())?, &op).await)
 }
 
 async fn fetch(old: &OldServers, wants_token: bool) -> Option<Reply> {

@@ -16,7 +16,7 @@ use super::state::{Era, ListId, Side, State};
 use super::{permit, signs};
 use crate::consensus::transaction::NO_NODE;
 use crate::pool::engine::Engine;
-use crate::pool::flush::announce::Flush;
+use crate::pool::flush::announce::{Flush, FlushOrder};
 use crate::protocol::{Failure, Reply, Ttl};
 
 const POLL: Duration = Duration::from_millis(20);
@@ -139,7 +139,7 @@ pub async fn switch(
             }
             let canaries = Canaries(gate.engine.context.now().0);
             for proxy in survey.proxies() {
-                if let Err(failure) = canaries.store_behind(proxy).await
+                if let Err(failure) = canaries.store_behind(proxy, &old.settings.to).await
                     && !force
                 {
                     return Err(SwitchError::CanariesNotStored(proxy.name.clone(), failure));
@@ -223,10 +223,11 @@ async fn empty_nodes(gate: &Gate, era: Era) -> Result<(), SwitchError> {
     // The flush is dated while the era is sure to last, so it cannot take what follows a take-over
     // that somebody else has begun.
     let state = gate.read().await?.state;
+    let order = FlushOrder { delay: Ttl::FOREVER, round_trip: context.peers().usual_round_trip() };
     if state.era == era
         && !state.is_switching()
         && gate.confirm(era).await.is_ok()
-        && let Reply::Failed(failure) = Flush::date(context, Ttl::FOREVER)?.finish().await
+        && let Reply::Failed(failure) = Flush::date(context, order)?.finish().await
     {
         return Err(failure.into());
     }
@@ -277,7 +278,8 @@ async fn clear_behind_proxies(
     if state.is_flushed {
         return Err(SwitchError::FlushedThroughProxy(first.name.clone()));
     }
-    match state.canaries.watch_during(proxies, delete_changed_keys(gate, old, state)).await {
+    let deleting = delete_changed_keys(gate, old, state);
+    match state.canaries.watch_during(proxies, &old.settings.to, deleting).await {
         (_, Some(proxy)) => Err(SwitchError::CanaryMissing(proxy.name.clone())),
         (deleted, None) => deleted.map_err(SwitchError::Uncleared),
     }

@@ -8,4 +8,12 @@ pub struct Member {
     pub name: String,
     pub address: Address,
     pub zone: Option<String>,
+    /// It votes, and stores only the headers of values.
+    pub is_witness: bool,
+}
+
+impl From<Address> for Member {
+    fn from(address: Address) -> Self {
+        Self { name: address.to_string(), address, zone: None, is_witness: false }
+    }
 }

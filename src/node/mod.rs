@@ -33,5 +33,5 @@ pub use pump::pump;
 pub use refusal::UNKNOWN_ERROR;
 pub use round_trips::RoundTrips;
 pub use server::{FIRST_WITH_DISK_READ_FAULT, Options, ProcessId, Server, is_at_least};
-pub use tcp::TcpDialer;
+pub use tcp::{Security, TcpDialer};
 pub use wire::flush_output;

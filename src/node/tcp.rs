@@ -18,22 +18,22 @@ use crate::sync::lock;
 
 #[derive(Default)]
 pub struct TcpDialer {
-    security: Mutex<Arc<Security>>,
+    for_nodes: Mutex<Arc<Security>>,
+    for_old_servers: Mutex<Arc<Security>>,
 }
 
 #[derive(Default)]
-struct Security {
+pub struct Security {
     tls: Option<TlsConnector>,
     credentials: Option<Credentials>,
 }
 
-impl TcpDialer {
-    /// Reads the certificates and the password anew, for the connections made from now on.
-    pub fn configure(&self, tls: Option<&Tls>, auth: Option<&Auth>) -> io::Result<()> {
+impl Security {
+    /// Reads the certificates and the password anew.
+    pub fn load(tls: Option<&Tls>, auth: Option<&Auth>) -> io::Result<Arc<Self>> {
         let tls = tls.map(tls::connector).transpose()?;
         let credentials = auth.map(Credentials::load).transpose()?;
-        *lock(&self.security) = Arc::new(Security { tls, credentials });
-        Ok(())
+        Ok(Arc::new(Self { tls, credentials }))
     }
 
     async fn open(
@@ -42,19 +42,26 @@ impl TcpDialer {
         with_tls: bool,
         login_probe: Option<&[u8]>,
     ) -> io::Result<Box<dyn Stream>> {
-        let security = lock(&self.security).clone();
         let stream = TcpStream::connect(endpoint.socket).await?;
         stream.set_nodelay(true)?;
         // Closing resets the connection, so a write that was given up on cannot arrive late.
         SockRef::from(&stream).set_linger(Some(Duration::ZERO))?;
-        let mut stream: Box<dyn Stream> = match &security.tls {
+        let mut stream: Box<dyn Stream> = match &self.tls {
             Some(tls) if with_tls => Box::new(shake_hands(tls, &endpoint.host, stream).await?),
             _ => Box::new(stream),
         };
-        if let Some((credentials, probe)) = security.credentials.as_ref().zip(login_probe) {
+        if let Some((credentials, probe)) = self.credentials.as_ref().zip(login_probe) {
             credentials.log_in(&mut *stream, probe).await?;
         }
         Ok(stream)
+    }
+}
+
+impl TcpDialer {
+    /// For the connections made from now on.
+    pub fn configure(&self, for_nodes: Arc<Security>, for_old_servers: Arc<Security>) {
+        *lock(&self.for_nodes) = for_nodes;
+        *lock(&self.for_old_servers) = for_old_servers;
     }
 }
 
@@ -84,7 +91,8 @@ impl Dialer for TcpDialer {
         &'a self,
         endpoint: &'a Endpoint,
     ) -> LocalBoxFuture<'a, io::Result<Box<dyn Stream>>> {
-        Box::pin(self.open(endpoint, true, Some(auth::NODE_PROBE)))
+        let security = lock(&self.for_nodes).clone();
+        Box::pin(async move { security.open(endpoint, true, Some(auth::NODE_PROBE)).await })
     }
 
     fn connect_old<'a>(
@@ -92,12 +100,16 @@ impl Dialer for TcpDialer {
         endpoint: &'a Endpoint,
         with_tls: bool,
     ) -> LocalBoxFuture<'a, io::Result<Box<dyn Stream>>> {
-        Box::pin(self.open(endpoint, with_tls, Some(auth::OLD_SERVER_PROBE)))
+        let security = lock(&self.for_old_servers).clone();
+        Box::pin(
+            async move { security.open(endpoint, with_tls, Some(auth::OLD_SERVER_PROBE)).await },
+        )
     }
 
     fn wants_sasl<'a>(&'a self, endpoint: &'a Endpoint) -> LocalBoxFuture<'a, bool> {
-        Box::pin(async {
-            let Ok(mut stream) = self.open(endpoint, true, None).await else { return false };
+        let security = lock(&self.for_nodes).clone();
+        Box::pin(async move {
+            let Ok(mut stream) = security.open(endpoint, true, None).await else { return false };
             sasl::is_offered(&mut *stream).await.unwrap_or(false)
         })
     }

@@ -3,6 +3,7 @@
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 use std::sync::Arc;
+use std::time::Duration;
 
 use rand::distr::{Distribution, StandardUniform};
 use rand::rngs::SmallRng;
@@ -82,7 +83,8 @@ impl Context {
                     }
                 }
                 drop(context);
-                changed.await;
+                // The pool may be removed meanwhile, and then has no next view.
+                let _ = tokio::time::timeout(Duration::from_secs(60), changed).await;
             }
         });
     }

@@ -7,6 +7,7 @@ use tokio::sync::mpsc;
 use tokio::task::spawn_local;
 
 use super::context::Context;
+use super::plain::{Fallback, is_outage};
 use super::read::audit::{MOST_SUSPECTS, repair_suspects};
 use super::read::reader::{ReadFor, ReadId, Reader};
 use super::responder::Responder;
@@ -73,11 +74,37 @@ impl Engine {
         };
         if op.is_plain_write() && !must_wait() {
             self.writer.write(key, op, responder, now);
+        } else if !op.is_plain_write() && self.context.peers().view.settings.is_plain_cache() {
+            self.update_in_plain_cache(key, op, responder, now);
         } else {
             if matches!(&op, Op::Store(store) if store.cas.is_some()) {
                 self.reader.note_cas(now);
             }
             self.updates.push(key, Update::Client(op), responder, now);
+        }
+    }
+
+    fn update_in_plain_cache(&self, key: Key, op: Op, responder: Responder, now: Timestamp) {
+        if !self.context.peers().has_sound_copy(&key) {
+            return self.fall_back(key, op, responder);
+        }
+        let (engine, own_key, own_op) = (self.clone(), key.clone(), op.clone());
+        let then = Responder::calling(move |reply| match is_outage(&reply) {
+            true => engine.fall_back(own_key, own_op, responder),
+            false => responder.complete(reply),
+        });
+        self.updates.push(key, Update::Client(op), then, now);
+    }
+
+    #[cold]
+    fn fall_back(&self, key: Key, op: Op, responder: Responder) {
+        let now = self.context.now();
+        let Fallback { reply, removes_key } = Fallback::of(op, now);
+        if removes_key {
+            // This is the plain write that leaves a tombstone.
+            self.change(key, Op::Oversized, Responder::calling(|_| responder.complete(reply)), now);
+        } else {
+            responder.complete(reply);
         }
     }
 

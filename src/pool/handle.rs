@@ -1,10 +1,11 @@
 //! What the supervisor shares with the other threads of its sidecar.
 
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, Weak};
 
 use tokio_util::sync::CancellationToken;
 
 use super::membership::report::Report;
+use super::shared::Shared;
 use crate::config::Settings;
 use crate::node::Member;
 
@@ -13,6 +14,8 @@ use crate::node::Member;
 pub struct SupervisorHandle {
     pub(super) members: Mutex<Option<Arc<[Member]>>>,
     pub(super) settings: Mutex<Arc<Settings>>,
+    /// The sidecar's other pools.
+    pub(super) neighbours: Mutex<Vec<Weak<Shared>>>,
     pub(super) report: Mutex<Report>,
     /// Set once each of the first members has been tried.
     pub(super) started: CancellationToken,

@@ -4,12 +4,12 @@
 use xxhash_rust::xxh3::xxh3_128;
 
 use crate::consensus::debt::DebtId;
+use crate::consensus::gain::MARK_PREFIX;
 use crate::consensus::version::Ballot;
 use crate::node::MAX_ESCAPED_KEY_LEN;
 use crate::protocol::Key;
 
 const RESERVED: &str = "memquorum ";
-const MARK: &str = "memquorum mark ";
 const ALIAS: &str = "memquorum alias ";
 const CHANGED: &str = "memquorum changed ";
 const MIGRATION: &str = "migration";
@@ -77,17 +77,17 @@ impl Mark {
             Self::Bypasser => "bypasser".into(),
             Self::Probe(nonce) => format!("probe {nonce:016x}"),
         };
-        short_key(format!("{MARK}{name}").as_bytes())
+        short_key(format!("{MARK_PREFIX}{name}").as_bytes())
     }
 
     /// Whether it is the one replicated item that no flush voids. A take-over begins with a flush.
     #[inline]
     pub fn outlasts_flushes(key: &Key) -> bool {
-        key.as_bytes().strip_prefix(MARK.as_bytes()) == Some(MIGRATION.as_bytes())
+        key.as_bytes().strip_prefix(MARK_PREFIX.as_bytes()) == Some(MIGRATION.as_bytes())
     }
 
     pub fn is_mark(key: &Key) -> bool {
-        key.as_bytes().starts_with(MARK.as_bytes())
+        key.as_bytes().starts_with(MARK_PREFIX.as_bytes())
     }
 }
 

@@ -7,6 +7,7 @@
 //! | folder | job |
 //! |---|---|
 //! | `read`, `write`, `update` | the three ways of a request |
+//! | `plain` | doing without a node, where keys have one copy |
 //! | `membership` | health, admission, names and resizes |
 //! | `marks` | sharing facts with other sidecars |
 //! | `missed_writes` | debts, backlogs and replays |
@@ -26,6 +27,7 @@ pub(crate) mod membership;
 pub(crate) mod missed_writes;
 pub(crate) mod node;
 pub(crate) mod peers;
+pub(crate) mod plain;
 pub(crate) mod read;
 pub(crate) mod refill;
 pub(crate) mod responder;
@@ -44,7 +46,7 @@ use xxhash_rust::xxh3::xxh3_64;
 pub use membership::forget::ForgetError;
 
 use crate::clock::{Clock, Timestamp};
-use crate::config::Settings;
+use crate::config::{Routes, Settings};
 use crate::consensus::view::View;
 use crate::metrics::Meter;
 use crate::node::{Dialer, Member};
@@ -81,11 +83,26 @@ impl Pool {
         self.shared.signal(Signal::NodesChanged);
     }
 
-    /// Returns the settings that these replace.
-    pub fn reconfigure(&self, settings: Arc<Settings>) -> Arc<Settings> {
-        let last = std::mem::replace(&mut *lock(&self.supervisor.settings), settings);
+    pub fn reconfigure(&self, settings: Arc<Settings>) {
+        *lock(&self.supervisor.settings) = settings;
         self.shared.signal(Signal::NodesChanged);
-        last
+    }
+
+    /// Returns once requests go by settings that have these routes.
+    pub async fn has_taken_in(&self, routes: &Routes) {
+        loop {
+            let changed = self.shared.next_view();
+            if *self.settings().routes == *routes {
+                return;
+            }
+            changed.await;
+        }
+    }
+
+    /// It takes in no node that one of these pools uses. It may be among them itself.
+    pub fn set_neighbours<'a>(&self, pools: impl Iterator<Item = &'a Self>) {
+        let others = pools.filter(|pool| !Arc::ptr_eq(&pool.shared, &self.shared));
+        *lock(&self.supervisor.neighbours) = others.map(|it| Arc::downgrade(&it.shared)).collect();
     }
 
     /// Those that requests go by.

@@ -35,6 +35,7 @@ pub struct Peer {
     pub node: Arc<Node>,
     pub route: Route,
     pub in_own_zone: Cell<bool>,
+    pub is_witness: Cell<bool>,
     pub distance: Cell<Distance>,
     /// Until when it counted as one of the nearest.
     near_at: Cell<Timestamp>,
@@ -55,6 +56,7 @@ impl Peer {
             node: node.clone(),
             route: route.clone(),
             in_own_zone: Cell::default(),
+            is_witness: Cell::default(),
             distance: Cell::default(),
             near_at: Cell::default(),
             flush_check: FlushCheck::new(shared.clone()),
@@ -139,13 +141,14 @@ impl Peers {
         let view = shared.view();
         let mut old: Vec<&Rc<Peer>> = self.peers.iter().flatten().collect();
         let link = |id: NodeId| {
-            let NodeView { route, in_own_zone, .. } = &view[id];
+            let NodeView { route, in_own_zone, is_witness, .. } = &view[id];
             let route = route.as_ref()?;
             let peer = match old.iter().position(|peer| peer.route.generation == route.generation) {
                 Some(index) => old.remove(index).clone(),
                 None => Peer::start(view.node(id), route, shared, batch),
             };
             peer.in_own_zone.set(*in_own_zone);
+            peer.is_witness.set(*is_witness);
             Some(peer)
         };
         let peers: Vec<_> = view.ids().map(link).collect();

@@ -38,10 +38,18 @@ impl Responder {
         self.sink.complete(self.id, reply);
     }
 
+    /// A responder, and the reply that it will be given.
+    pub fn with_reply() -> (Self, impl Future<Output = Reply>) {
+        let (sender, receiver) = tokio::sync::oneshot::channel();
+        let reply =
+            async { receiver.await.unwrap_or(Reply::Failed(Failure::Server("shutting down"))) };
+        (Self::calling(|reply| drop(sender.send(reply))), reply)
+    }
+
     /// Starts a request and waits for its reply.
     pub async fn wait(start: impl FnOnce(Self)) -> Reply {
-        let (sender, receiver) = tokio::sync::oneshot::channel();
-        start(Self::calling(|reply| drop(sender.send(reply))));
-        receiver.await.unwrap_or(Reply::Failed(Failure::Server("shutting down")))
+        let (responder, reply) = Self::with_reply();
+        start(responder);
+        reply.await
     }
 }

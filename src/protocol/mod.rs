@@ -5,6 +5,7 @@ mod decoder;
 mod encoder;
 mod head;
 mod key;
+pub mod login;
 mod meta;
 mod output;
 mod reply;

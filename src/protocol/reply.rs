@@ -90,6 +90,8 @@ pub enum Failure {
 }
 
 impl Failure {
+    pub const FLUSH_NOT_ALLOWED: Self = Self::Client("flush_all not allowed");
+
     /// For an operator.
     pub fn text(self) -> &'static str {
         match self {

@@ -1,11 +1,13 @@
 //! What is known of a client's connection when a worker takes it, and when it gives it up.
 
 use std::net::SocketAddr;
+use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
 use super::order::Locks;
 use crate::protocol::Position;
+use crate::users::Users;
 
 #[derive(Default)]
 pub struct Client {
@@ -13,6 +15,8 @@ pub struct Client {
     pub address: Box<str>,
     /// The address that it has reached, unless that is a Unix socket.
     pub own_address: Option<SocketAddr>,
+    /// It has to log in as one of these.
+    pub users: Option<Arc<Users>>,
     pub progress: Progress,
 }
 
@@ -25,6 +29,7 @@ pub struct Progress {
     #[serde(skip)]
     pub unread: Vec<u8>,
     pub(super) locks: Locks,
+    pub(super) has_logged_in: bool,
 }
 
 /// What a stopping sidecar does with a connection.

@@ -1,4 +1,4 @@
-//! Client connections: reading requests, keeping their order, and holding all clients together to
+//! Client connections: logins, reading requests, keeping their order, and holding all clients together to
 //! one budget of memory.
 
 mod account;
@@ -9,6 +9,7 @@ mod cluster;
 mod connection;
 mod hold;
 mod input;
+mod login;
 mod order;
 mod pipeline;
 mod slow_log;

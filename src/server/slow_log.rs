@@ -48,7 +48,16 @@ impl SlowLog {
             (None, _) => "queue",
         };
         let (command, took_ms) = (command.name(), took.as_millis() as u64);
-        info!(command, took_ms, phase, node, unlogged, "a request was slow");
+        let view = &context.peers().view;
+        info!(
+            command,
+            took_ms,
+            phase,
+            pool = view.settings.log_name(),
+            node,
+            unlogged,
+            "a request was slow"
+        );
     }
 }
 

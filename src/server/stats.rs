@@ -3,7 +3,6 @@
 use std::sync::{Arc, Mutex};
 
 use futures_util::future::join_all;
-
 use tokio::time::Instant;
 
 use super::slow_log::SlowLog;
@@ -13,10 +12,10 @@ use crate::consensus::view::View;
 use crate::hot::Popular;
 use crate::metrics::{Command, Event, Meter, Outcome, Totals};
 use crate::node::{self, Answer, Stats};
-use crate::pool::Pool;
 use crate::pool::context::Context;
 use crate::pool::membership::contents::Contents;
 use crate::protocol::{MEMCACHED_VERSION, Reply, StatsGroup};
+use crate::routing::Lanes;
 use crate::sync::lock;
 
 type Fields = Vec<(&'static str, String)>;
@@ -32,7 +31,6 @@ pub struct Capacity {
 
 pub struct Statistics {
     started: Instant,
-    pool: Pool,
     meters: Mutex<Vec<Arc<Meter>>>,
     /// The totals at the last `stats reset`. Metrics are not reset.
     baseline: Mutex<Totals>,
@@ -41,11 +39,10 @@ pub struct Statistics {
     pub(super) slow_log: SlowLog,
 }
 
-impl Statistics {
-    pub fn new(pool: Pool) -> Self {
+impl Default for Statistics {
+    fn default() -> Self {
         Self {
             started: Instant::now(),
-            pool,
             meters: Mutex::default(),
             baseline: Mutex::default(),
             capacity: Mutex::default(),
@@ -53,7 +50,9 @@ impl Statistics {
             slow_log: SlowLog::default(),
         }
     }
+}
 
+impl Statistics {
     /// Counters for one more thread.
     pub fn new_meter(&self) -> Arc<Meter> {
         let meter = Arc::new(Meter::default());
@@ -65,12 +64,18 @@ impl Statistics {
         Totals::of(lock(&self.meters).iter().map(|meter| &**meter))
     }
 
-    pub(super) async fn reply(&self, group: StatsGroup, context: &Context) -> Reply {
+    /// Counts are those of all pools together, and settings those of the default pool.
+    pub(super) async fn reply(&self, group: StatsGroup, lanes: &Lanes) -> Reply {
+        let context = &lanes.default_lane().context;
+        let contents: Contents = lanes.iter().map(|lane| lane.entry.pool.contents()).sum();
+        let items = async {
+            join_all(lanes.iter().map(|lane| most_items(&lane.context))).await.into_iter().sum()
+        };
         match group {
-            StatsGroup::General => Reply::Stats(self.general(context.now())),
-            StatsGroup::Settings => Reply::Stats(self.settings(&context.peers().view)),
-            StatsGroup::Items => Reply::Stats(self.items(most_items(context).await)),
-            StatsGroup::Slabs => Reply::Stats(self.slabs(most_items(context).await, context)),
+            StatsGroup::General => Reply::Stats(self.general(contents, context.now())),
+            StatsGroup::Settings => Reply::Stats(self.settings(contents, &context.peers().view)),
+            StatsGroup::Items => Reply::Stats(item_fields(contents, items.await)),
+            StatsGroup::Slabs => Reply::Stats(self.slabs(contents, items.await, context.now())),
             StatsGroup::Empty => Reply::Stats(Vec::new()),
             StatsGroup::Reset => {
                 *lock(&self.baseline) = self.totals();
@@ -79,7 +84,7 @@ impl Statistics {
         }
     }
 
-    fn general(&self, now: Timestamp) -> Fields {
+    fn general(&self, contents: Contents, now: Timestamp) -> Fields {
         use Command::{
             Add, Append, Cas, Decr, Delete, Flush, Get, Incr, Prepend, Replace, Set, Touch,
         };
@@ -90,7 +95,7 @@ impl Statistics {
         let requests = |command| since(&|totals| totals.command(command).requests());
         let ended = |command, outcome| since(&|totals| totals.command(command).ended(outcome));
         let (hits, misses) = (|c| ended(c, Outcome::Hit), |c| ended(c, Outcome::Miss));
-        let (contents, capacity) = (self.pool.contents(), *lock(&self.capacity));
+        let capacity = *lock(&self.capacity);
         let (user, system) = cpu_seconds().unwrap_or_default();
 
         let mut fields = vec![
@@ -126,8 +131,8 @@ impl Statistics {
             ("cas_badval", ended(Cas, Outcome::Refused)),
             ("touch_hits", hits(Touch)),
             ("touch_misses", misses(Touch)),
-            ("auth_cmds", 0),
-            ("auth_errors", 0),
+            ("auth_cmds", event(Event::LoginAccepted) + event(Event::LoginRefused)),
+            ("auth_errors", event(Event::LoginRefused)),
             ("bytes_read", event(Event::BytesRead)),
             ("bytes_written", event(Event::BytesWritten)),
             ("limit_maxbytes", contents.limit),
@@ -144,20 +149,9 @@ impl Statistics {
         fields
     }
 
-    /// `memcached-tool` needs each of these fields. The last three are not known here.
-    fn items(&self, items: u64) -> Fields {
-        numbers([
-            ("items:1:number", items),
-            ("items:1:evicted", self.pool.contents().evictions),
-            ("items:1:age", 0),
-            ("items:1:evicted_time", 0),
-            ("items:1:outofmemory", 0),
-        ])
-    }
-
     /// The one slab class has served every command, and has all the memory. Its chunks are as large
     /// as the average item.
-    fn slabs(&self, items: u64, context: &Context) -> Fields {
+    fn slabs(&self, contents: Contents, items: u64, now: Timestamp) -> Fields {
         const COUNTS: [&str; 8] = [
             "1:get_hits",
             "1:cmd_set",
@@ -168,10 +162,9 @@ impl Statistics {
             "1:cas_badval",
             "1:touch_hits",
         ];
-        let counts = self.general(context.now()).into_iter().filter_map(|(name, count)| {
+        let counts = self.general(contents, now).into_iter().filter_map(|(name, count)| {
             Some((*COUNTS.iter().find(|own| own.strip_prefix("1:") == Some(name))?, count))
         });
-        let contents = self.pool.contents();
         let chunk_size = (contents.bytes / contents.items.max(1)).max(1);
         let chunks = numbers([
             ("1:chunk_size", chunk_size),
@@ -182,8 +175,8 @@ impl Statistics {
         chunks.into_iter().chain(counts).chain([("active_slabs", "1".into())]).collect()
     }
 
-    fn settings(&self, view: &View) -> Fields {
-        let (contents, capacity) = (self.pool.contents(), *lock(&self.capacity));
+    fn settings(&self, contents: Contents, view: &View) -> Fields {
+        let capacity = *lock(&self.capacity);
         let lists_keys = view.settings.list_keys && view.lists_keys;
         let yes_no = |yes| if yes { "yes" } else { "no" }.into();
         vec![
@@ -197,7 +190,7 @@ impl Statistics {
             ("binding_protocol", "auto-negotiate".into()),
             ("auth_enabled_sasl", yes_no(false)),
             ("item_size_max", view.item_size.to_string()),
-            ("flush_enabled", yes_no(view.flushable)),
+            ("flush_enabled", yes_no(view.flushable && view.settings.allows_flush)),
             ("client_flags_size", "4".into()),
             ("detail_enabled", yes_no(false)),
             ("dump_enabled", yes_no(lists_keys)),
@@ -208,6 +201,17 @@ impl Statistics {
             ("require_majority", yes_no(view.settings.require_majority)),
         ]
     }
+}
+
+/// `memcached-tool` needs each of these fields. The last three are not known here.
+fn item_fields(contents: Contents, items: u64) -> Fields {
+    numbers([
+        ("items:1:number", items),
+        ("items:1:evicted", contents.evictions),
+        ("items:1:age", 0),
+        ("items:1:evicted_time", 0),
+        ("items:1:outofmemory", 0),
+    ])
 }
 
 fn numbers<const N: usize>(fields: [(&'static str, u64); N]) -> Fields {

@@ -15,12 +15,12 @@ use super::budget::{Budget, Share};
 use super::buffers::Buffers;
 use super::client::{Client, Ending, Progress};
 use super::connection::Connection;
+use super::login::{Login, log_in};
 use super::pipeline::{Slot, value_size};
 use crate::clock::Timestamp;
 use crate::hot::Sampler;
 use crate::listing::Lister;
-use crate::metrics::{Event, Outcome};
-use crate::migration::Migrator;
+use crate::metrics::{Event, Meter, Outcome};
 use crate::pool::context::Context;
 use crate::pool::keys::key_on_nodes;
 use crate::pool::read::inspect::inspect;
@@ -28,11 +28,13 @@ use crate::pool::read::reader::ReadFor;
 use crate::pool::responder::Responder;
 use crate::pool::waits::SLOW_REQUEST;
 use crate::protocol::{Failure, Key, Op, Reply, Token};
+use crate::routing::LatestLanes;
 use crate::status::CopyReport;
 
 #[derive(Clone)]
 pub struct Worker {
-    pub(super) migrator: Rc<Migrator>,
+    pub(super) lanes: Rc<LatestLanes>,
+    /// The default pool's, by whose time requests are counted.
     pub(super) context: Rc<Context>,
     pub(super) lister: Arc<Lister>,
     pub(super) statistics: Arc<Statistics>,
@@ -52,8 +54,7 @@ impl Drop for Watcher {
 
 impl Worker {
     pub fn new(
-        context: Rc<Context>,
-        migrator: Rc<Migrator>,
+        lanes: Rc<LatestLanes>,
         lister: Arc<Lister>,
         statistics: Arc<Statistics>,
         budget: Arc<Budget>,
@@ -61,8 +62,8 @@ impl Worker {
         let share = budget.new_share();
         let sampler = Rc::new(Sampler::new(statistics.popular.clone()));
         Self {
-            migrator,
-            context,
+            context: lanes.get().default_lane().context.clone(),
+            lanes,
             lister,
             statistics,
             buffers: Rc::default(),
@@ -96,7 +97,9 @@ impl Worker {
         let took = now.since(slot.received);
         meter.served(command, outcome, took);
         if took > SLOW_REQUEST {
-            self.statistics.slow_log.note(&self.context, command, slot.key.as_ref(), took);
+            let (lanes, key) = (self.lanes.get(), slot.key.as_ref());
+            let lane = key.map_or(lanes.default_lane(), |key| lanes.of(key));
+            self.statistics.slow_log.note(&lane.context, command, key, took);
         }
         if let Some(key) = &slot.key {
             self.sampler.note(key, slot.size as usize + value_size(reply), now);
@@ -107,10 +110,21 @@ impl Worker {
     /// progress if it is to be handed over.
     pub async fn serve(
         &self,
-        stream: impl AsyncRead + AsyncWrite + Unpin,
-        client: Client,
+        mut stream: impl AsyncRead + AsyncWrite + Unpin,
+        mut client: Client,
         ending: impl Future<Output = Ending> + 'static,
     ) -> Option<Progress> {
+        let mut ending = Box::pin(ending);
+        if let Some(users) = client.users.take().filter(|_| !client.progress.has_logged_in) {
+            let unread = &mut client.progress.unread;
+            // Boxed, so that a connection does not keep the room for it.
+            match Box::pin(log_in(&mut stream, unread, &users, self.meter(), ending.as_mut())).await
+            {
+                Login::Accepted => client.progress.has_logged_in = true,
+                Login::Interrupted(Ending::HandOver) => return Some(client.progress),
+                Login::Interrupted(Ending::Close) | Login::Failed => return None,
+            }
+        }
         let mut connection = Connection::new(self, stream, client);
         // Polling for the ending takes a lock, so a task of its own does that, once.
         let due = Rc::new(Cell::new(None));
@@ -124,15 +138,17 @@ impl Worker {
 
     /// How long its commands are queueing at the nodes, if it has many under way.
     pub fn queueing(&self) -> Duration {
-        self.context.peers().queueing()
+        self.lanes.get().queueing()
+    }
+
+    pub fn meter(&self) -> &Meter {
+        &self.context.meter
     }
 
     /// Takes the same way as a client's request.
     pub async fn request(&self, key: Key, op: Op) -> Reply {
-        let (peers, now) = (self.context.peers(), self.context.now());
-        let settings = &peers.view.settings;
         let mut reply = Responder::wait(|responder| {
-            self.migrator.submit(key, op, ReadFor::Token, responder, settings, now);
+            self.lanes.get().submit(key, op, ReadFor::Token, responder, self.context.now());
         })
         .await;
         reply.shorten_tokens();
@@ -140,7 +156,8 @@ impl Worker {
     }
 
     pub async fn inspect(&self, key: Key) -> Vec<CopyReport> {
-        let mut copies = inspect(&self.context, &key_on_nodes(key)).await;
+        let lanes = self.lanes.get();
+        let mut copies = inspect(&lanes.of(&key).context, &key_on_nodes(key.clone())).await;
         for copy in &mut copies {
             copy.cas = copy.cas.map(|cas| Token(cas).short().0);
         }

@@ -2,6 +2,7 @@
 //! and which machine each name stands for. Facts only accumulate, so ledgers merge in any order,
 //! and a node's grows by appending.
 
+mod prefixes;
 #[cfg(test)]
 mod tests;
 mod text;
@@ -16,6 +17,7 @@ use super::filled::Receipt;
 use super::ring::{Layout, RingId};
 use crate::clock::Timestamp;
 use crate::timing::PAID_DEBT_KEPT;
+use prefixes::Prefixes;
 
 const MAX_PAID: usize = 4096;
 const MAX_DEBTS: usize = 4096;
@@ -87,6 +89,9 @@ pub struct Ledger {
     home: Option<(Timestamp, RingId)>,
     /// When an operator said that the node of each name is gone for good.
     forgotten: BTreeMap<String, Timestamp>,
+    /// When all that each node of a plain cache held was given up.
+    voided: BTreeMap<String, Timestamp>,
+    pub prefixes: Prefixes,
 }
 
 impl Ledger {
@@ -152,6 +157,15 @@ impl Ledger {
 
     pub fn record_gain(&mut self, name: &str, ring: RingId, at: Timestamp) {
         let known = self.gains.entry((name.into(), ring)).or_default();
+        *known = at.max(*known);
+    }
+
+    pub fn voided_at(&self, name: &str) -> Option<Timestamp> {
+        self.voided.get(name).copied()
+    }
+
+    pub fn void(&mut self, name: &str, at: Timestamp) {
+        let known = self.voided.entry(name.into()).or_default();
         *known = at.max(*known);
     }
 
@@ -259,6 +273,8 @@ impl Ledger {
         other.claims.iter().for_each(|(name, claim)| self.record_claim(name, *claim));
         other.receipts.iter().for_each(|(name, receipt)| self.record_receipt(name, *receipt));
         other.forgotten.iter().for_each(|(name, at)| self.forget(name, *at));
+        other.voided.iter().for_each(|(name, at)| self.void(name, *at));
+        other.prefixes.0.iter().for_each(|(prefix, dates)| self.prefixes.record(prefix, *dates));
         self.home = self.home.max(other.home);
         for (id, layout) in &other.layouts {
             self.layouts.entry(*id).or_insert_with(|| layout.clone());
@@ -274,6 +290,8 @@ impl Ledger {
             .forgotten
             .values()
             .chain(self.gains.values())
+            .chain(self.voided.values())
+            .chain(self.prefixes.0.values().flat_map(|dates| [&dates.left, &dates.returned]))
             .chain(self.home.iter().map(|(at, _)| at));
         rings.chain(debts).chain(others.chain(moves).copied()).max().unwrap_or_default()
     }
@@ -288,6 +306,8 @@ impl Ledger {
             .forgotten
             .values_mut()
             .chain(self.gains.values_mut())
+            .chain(self.voided.values_mut())
+            .chain(self.prefixes.dates_mut())
             .chain(self.home.iter_mut().map(|(at, _)| at));
         let dates = rings.chain(debts).chain(payments).chain(moves).chain(self.names.values_mut());
         let wrong: Vec<&mut Timestamp> = dates.filter(|date| **date > horizon).collect();
@@ -309,6 +329,7 @@ impl Ledger {
         };
         self.names.retain(|name, _| is_placed(name));
         self.forgotten.retain(|name, _| is_placed(name));
+        self.voided.retain(|name, _| is_placed(name));
         self.last_paid.retain(|name, _| is_placed(name));
         self.claims.retain(|name, _| is_placed(name));
         self.receipts.retain(|name, _| is_placed(name));
@@ -347,6 +368,8 @@ impl Ledger {
         news.claims.retain(|name, claim| Some(*claim) > other.claim(name));
         news.receipts.retain(|name, receipt| Some(*receipt) > other.receipt(name));
         news.forgotten.retain(|name, at| Some(&*at) > other.forgotten.get(name));
+        news.voided.retain(|name, at| Some(*at) > other.voided_at(name));
+        news.prefixes.keep_beyond(&other.prefixes);
         news.home.take_if(|home| Some(*home) <= other.home);
         news
     }

@@ -10,7 +10,7 @@ const SECOND: Duration = Duration::from_secs(1);
 
 fn layout(nodes: usize) -> Layout {
     let nodes = (0..nodes).map(|i| (format!("n {i}\n=%"), (i > 0).then(|| "é z".into())));
-    Layout { copies: 1, nodes: nodes.collect() }
+    Layout { copies: 1, nodes: nodes.collect(), ..Layout::default() }
 }
 
 fn debt(node: &str, since: u64) -> Debt {
@@ -77,7 +77,10 @@ fn the_stored_form_is_the_same_in_every_release() {
     let ledger = Ledger::decode(format!("future 01 x\n{stored}layout 02 9 a\n").as_bytes());
     assert_eq!(behind_since(&ledger, "a b"), Some(Timestamp(5)));
     let nodes = [("a".into(), None), ("b".into(), Some("z".into()))].into();
-    assert_eq!(Layout { copies: 1, nodes }.id().to_string(), "ac78909fd72366f6");
+    assert_eq!(
+        Layout { copies: 1, nodes, ..Layout::default() }.id().to_string(),
+        "ac78909fd72366f6"
+    );
     assert_eq!(ledger.rings_in_use().len(), 1);
     assert_eq!(ledger.encode(), stored);
 }

@@ -4,6 +4,7 @@ use std::fmt::Write as _;
 
 use percent_encoding::{AsciiSet, CONTROLS, percent_decode_str, utf8_percent_encode};
 
+use super::prefixes::PrefixDates;
 use super::{Debt, Ledger, RingDates};
 use crate::clock::Timestamp;
 use crate::consensus::claim::{Claim, Machine};
@@ -14,6 +15,8 @@ use crate::consensus::ring::{Layout, RingId};
 use crate::node::ProcessId;
 
 const MAX_RING_NODES: usize = 4096;
+/// Stands in a layout where a node's name would. No name is escaped to this.
+const WITNESS: &str = "%witness";
 const ESCAPED: &AsciiSet = &CONTROLS.add(b' ').add(b'%').add(b'=');
 
 impl Ledger {
@@ -61,11 +64,20 @@ impl Ledger {
         for (name, at) in &self.forgotten {
             let _ = writeln!(out, "forgotten {:016x} {}", at.0, escaped(name));
         }
+        for (name, at) in &self.voided {
+            let _ = writeln!(out, "void {:016x} {}", at.0, escaped(name));
+        }
+        for (prefix, PrefixDates { left, returned }) in &self.prefixes.0 {
+            let _ = writeln!(out, "prefix {:016x} {} {}", left.0, returned.0, escaped(prefix));
+        }
         for (id, layout) in &self.layouts {
             let _ = write!(out, "layout {id} {}", layout.copies);
             for (name, zone) in &layout.nodes {
                 let zone = zone.as_ref().map(|zone| format!("={}", escaped(zone)));
                 let _ = write!(out, " {}{}", escaped(name), zone.unwrap_or_default());
+            }
+            for name in &layout.witnesses {
+                let _ = write!(out, " {WITNESS}={}", escaped(name));
             }
             out.push('\n');
         }
@@ -121,17 +133,27 @@ impl Ledger {
             }
             "home" => self.record_home(RingId(id), time()?),
             "forgotten" => self.forget(&plain(words.next()?)?, Timestamp(id)),
+            "void" => self.void(&plain(words.next()?)?, Timestamp(id)),
+            "prefix" => {
+                let dates = PrefixDates { left: Timestamp(id), returned: time()? };
+                self.prefixes.record(&plain(words.next()?)?, dates);
+            }
             "ring" => {
                 let (born, seen, retired, cleared) = (time()?, time()?, time()?, time()?);
                 self.date_ring(RingId(id), RingDates { born, seen, retired, cleared });
             }
             "layout" => {
                 let copies = usize::try_from(number()?).ok()?;
-                let nodes = words.take(MAX_RING_NODES).map(|node| match node.split_once('=') {
-                    Some((name, zone)) => Some((plain(name)?, Some(plain(zone)?))),
-                    None => Some((plain(node)?, None)),
-                });
-                let layout = Layout { copies, nodes: nodes.collect::<Option<_>>()? };
+                let mut layout = Layout { copies, ..Layout::default() };
+                for word in words.take(MAX_RING_NODES) {
+                    match word.split_once('=') {
+                        Some((WITNESS, name)) => layout.witnesses.extend([plain(name)?]),
+                        Some((name, zone)) => {
+                            layout.nodes.extend([(plain(name)?, Some(plain(zone)?))])
+                        }
+                        None => layout.nodes.extend([(plain(word)?, None)]),
+                    }
+                }
                 let sound = (1..=layout.nodes.len()).contains(&copies) && layout.id() == RingId(id);
                 self.layouts.extend(sound.then_some((RingId(id), layout)));
             }

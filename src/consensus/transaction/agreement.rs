@@ -40,6 +40,7 @@ impl Agreement {
         for (node, answer) in phase.asked().zip(answers) {
             let Answer::Done(item) = answer else { return None };
             let is_sound = view[node].trust.is_trusted()
+                && !view[node].is_witness
                 && item.cas >= view[node].fence.limit(key)
                 && item.ttl.is_none_or(|left| left > 1)
                 && env.is_open(node);
@@ -59,6 +60,7 @@ impl Agreement {
         let is_settled = copy.promised == copy.version.ballot
             && copy.entry.is_live(read_at)
             && !copy.is_foreign()
+            && !copy.is_header_only
             && !view.predates_move(key, written_at)
             && !copy.is_misdated(env.horizon)
             && env.flushes.floor(read_at) <= written_at

@@ -30,7 +30,7 @@ impl Transaction {
     /// Gives every replica what the last decision rests on.
     pub(super) fn replicate(&mut self, attempt: Box<Attempt>, env: &Env) -> Action {
         let (snapshot, winner) = (&attempt.snapshot, attempt.snapshot.winner.as_ref());
-        let repairs = self.repairs(&attempt, env);
+        let mut repairs = self.repairs(&attempt, env);
         // The repairs have to wait for a plain write, and a read that a majority bears out need not.
         let is_borne_out = matches!(self.updates[..], [Update::Client(Op::Fetch(_))])
             && self.decisions.last().is_some_and(|decision| !decision.is_own)
@@ -59,11 +59,17 @@ impl Transaction {
             let entry = winner.entry.clone();
             return self.propose(attempt, entry, Purpose::FinishElection, env);
         }
-        let has_witness = env.view.settings.require_majority
+        let can_tell = env.view.settings.require_majority
             || snapshot.trusted() > 0
             || attempt.absent.iter().all(|&node| self.has_evicted(node, env));
         // Copies that are too few on the oldest ring can be enough on the next.
-        self.conclusive = has_witness && !(env.view.rings.len() > 1 && snapshot.spares_dropped());
+        self.conclusive = can_tell && !(env.view.rings.len() > 1 && snapshot.spares_dropped());
+        // If a witness had a version that another replica lacked, and its one holder then failed,
+        // the key could not be served. So witnesses are written last.
+        let is_for_witness = |&(replica, _): &(ReplicaIndex, Repair)| snapshot[replica].is_witness;
+        if repairs.iter().any(|repair| repair.1 == Repair::Write && !is_for_witness(repair)) {
+            repairs.retain(|repair| !is_for_witness(repair));
+        }
         for &(replica, repair) in &repairs {
             let (state, node) = (&snapshot[replica], snapshot[replica].replica.node);
             let differs = winner.is_some() || state.found.is_some();

@@ -65,6 +65,7 @@ fn on_arbiter(
     let is_sound = view[node].trust.is_trusted()
         && recalled.cas >= view[node].fence.limit(key)
         && !view.predates_move(key, copy.promised.time)
+        && !view[node].is_witness
         && copy.arbiter
         && copy.promised == copy.version.ballot
         && (env.flushes.floor(env.now)..=env.horizon).contains(&copy.promised.time)

@@ -227,8 +227,10 @@ impl Transaction {
                     self.notices.push((node, Request::MarkDeposed(ballot)));
                 }
                 match outcome {
+                    WriteOutcome::Stored if !self.repairs(&attempt, env).is_empty() => {
+                        self.replicate(attempt, env)
+                    }
                     WriteOutcome::Stored => {
-                        debug_assert!(self.repairs(&attempt, env).is_empty());
                         let replies = self.decisions.take_replies().ok_or(UNKNOWN);
                         self.finish(attempt, replies, env)
                     }

@@ -30,7 +30,7 @@ pub enum Stage {
     /// Has the other replicas promise to take no lower ballot, which shuts out earlier arbiters.
     /// Each promise is conditional, so the winner stays the winner.
     Promise,
-    /// Writes the successor to the arbiter; under a reservation, to every replica.
+    /// Writes the successor to the arbiter; under a reservation, to every replica but witnesses.
     Commit,
 }
 
@@ -81,7 +81,7 @@ impl Proposal {
                 writes = Writes::repairs(&expiring, attempt, env);
                 Stage::Extend
             }
-            None => self.elect(ReplicaIndex::FIRST, &mut writes, attempt, env, rng),
+            None => self.elect(snapshot.candidate(), &mut writes, attempt, env, rng),
             Some(arbiter) if snapshot.ballot_predates_move() => {
                 self.keeps_arbiter = true;
                 self.elect(arbiter, &mut writes, attempt, env, rng)
@@ -103,7 +103,8 @@ impl Proposal {
                 writes.store(arbiter, successor.clone(), attempt, env);
                 self.is_reserved = own.is_some_and(|own| own.spend(snapshot, env));
                 if self.is_reserved {
-                    for (replica, _) in snapshot.iter().filter(|&(replica, _)| replica != arbiter) {
+                    let others = snapshot.iter().filter(|&(replica, _)| replica != arbiter);
+                    for (replica, _) in others.filter(|(_, state)| !state.is_witness) {
                         writes.store(replica, successor.relayed(), attempt, env);
                     }
                 }
@@ -146,7 +147,7 @@ pub fn successor(entry: Entry, winner: Option<&Copy>, ballot: Ballot, rng: &mut 
         winner.map_or((0, [0; 4]), |winner| (winner.version.count, winner.tags));
     let (version, tags) =
         (Version { ballot, count: count.saturating_add(1) }, [rng.random(), newest, second, third]);
-    Copy { version, promised: ballot, arbiter: true, fanout: 0, tags, entry }
+    Copy { version, promised: ballot, arbiter: true, tags, entry, ..Copy::default() }
 }
 
 /// The earlier arbiter's writers must be able to learn of a new `ballot`, even after a plain write

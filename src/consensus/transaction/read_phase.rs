@@ -129,6 +129,7 @@ impl ReadPhase {
             let (answer, marks) = self.take_answers(&mut answers, node);
             let state = |found| ReplicaState {
                 marks,
+                is_witness: node.is_witness,
                 ..ReplicaState::new(replica, node.trust, found, started)
             };
             match answer {

@@ -8,6 +8,7 @@ use super::read_phase::ReadOptions;
 use super::retry::{Retry, Wait};
 use crate::clock::Timestamp;
 use crate::config::Settings;
+use crate::consensus::copy::Copy;
 use crate::consensus::presence::Presence;
 use crate::consensus::replica_state::PlainWrite;
 use crate::consensus::snapshot::Snapshot;
@@ -54,6 +55,12 @@ impl Readiness {
         {
             return Ok(Some(retry));
         }
+        if let Some(header) = &snapshot.bare_header
+            && self.age_of(header, snapshot, env) < patience(env.view.settings.timeout) * 2
+        {
+            // The value may still be on its way to the other replicas.
+            return Ok(Some(Retry::BackOff));
+        }
         match snapshot.presence {
             // The replica that lacks the key may be about to get it, or to catch up.
             Presence::Unknown if self.may_yet_be_known(snapshot, env) => {
@@ -78,6 +85,11 @@ impl Readiness {
         update.is_some() && std::mem::replace(&mut self.lone_update, update) != update
     }
 
+    /// By its date, or by how long it has been waited for, in case that date is far ahead.
+    fn age_of(&mut self, copy: &Copy, snapshot: &Snapshot, env: &Env) -> Duration {
+        copy.entry.age(snapshot.now).max(self.new_copy.so_far(copy.version, env.elapsed))
+    }
+
     fn may_yet_be_known(&mut self, snapshot: &Snapshot, env: &Env) -> bool {
         let version = snapshot.dropped.as_ref().map_or(Version::NONE, |copy| copy.version);
         self.new_copy.so_far(version, env.elapsed) < patience(env.view.settings.timeout) * 2
@@ -90,10 +102,8 @@ impl Readiness {
         options: &mut ReadOptions,
         env: &Env,
     ) -> Option<Retry> {
-        let (copy, pending_for) =
-            (snapshot.dropped.as_ref()?, write_answered_within(env.view.settings.timeout));
-        let age = copy.entry.age(snapshot.now).max(self.new_copy.so_far(copy.version, env.elapsed));
-        if age < pending_for + CLOCK_SKEW {
+        let pending_for = write_answered_within(env.view.settings.timeout);
+        if self.age_of(snapshot.dropped.as_ref()?, snapshot, env) < pending_for + CLOCK_SKEW {
             self.ledger_changed_at = None;
             return Some(Retry::BackOff);
         }

@@ -93,9 +93,10 @@ impl Reservation {
             return;
         }
         let is_complete = replicas.iter().all(|state| self.is_on(state, env));
-        let is_prompt =
-            |state: &ReplicaState| env.links.state(state.replica.node) == LinkState::Prompt;
-        let arbiter = replicas.iter().position(is_prompt).unwrap_or(0);
+        let drawbacks = |state: &ReplicaState| {
+            (state.is_witness, env.links.state(state.replica.node) != LinkState::Prompt)
+        };
+        let arbiter = (0..replicas.len()).min_by_key(|&index| drawbacks(&replicas[index]));
         for (index, state) in replicas.iter_mut().enumerate() {
             if !self.is_on(state, env) {
                 continue;
@@ -103,7 +104,7 @@ impl Reservation {
             state.copy = state.copy.take().and_then(|copy| match self.is_of_new_key {
                 false => Some(Copy { promised: copy.version.ballot, arbiter: true, ..copy }),
                 // Unless all have promised, nothing is ever written in its ballot.
-                true => is_complete.then_some(Copy { arbiter: index == arbiter, ..copy }),
+                true => is_complete.then_some(Copy { arbiter: Some(index) == arbiter, ..copy }),
             });
         }
     }

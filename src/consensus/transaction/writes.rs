@@ -111,7 +111,8 @@ impl Writes {
 
     /// A foreign value is passed on as it is.
     fn relay(&mut self, replica: ReplicaIndex, winner: &Copy, attempt: &Attempt, env: &Env) {
-        let Some(item) = attempt.snapshot.foreign_item() else {
+        let is_witness = attempt.snapshot[replica].is_witness;
+        let Some(item) = attempt.snapshot.foreign_item().filter(|_| !is_witness) else {
             return self.store(replica, winner.relayed(), attempt, env);
         };
         let ttl = foreign_ttl(item, attempt.snapshot.now);
@@ -120,6 +121,7 @@ impl Writes {
     }
 
     pub fn store(&mut self, replica: ReplicaIndex, copy: Copy, attempt: &Attempt, env: &Env) {
+        let copy = if attempt.snapshot[replica].is_witness { copy.without_value() } else { copy };
         let ttl = copy.entry.node_ttl(attempt.snapshot.now);
         let item = (copy.version.fingerprint(), Some(copy.header()), copy.entry.value.clone());
         self.push_store(Expected { replica, copy: Some(copy), ttl }, item, attempt, env);

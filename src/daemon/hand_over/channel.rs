@@ -21,7 +21,7 @@ use tokio::io::Interest;
 use tokio::net::UnixStream;
 
 use crate::daemon::listener::Listener;
-use crate::daemon::threads::OpenClient;
+use crate::daemon::serving::OpenClient;
 use crate::server::Progress;
 
 /// Linux passes no more descriptors in one message.

@@ -25,7 +25,7 @@ use tracing::{info, warn};
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::listener::{Listener, resolve};
-use super::threads::OpenClient;
+use super::serving::OpenClient;
 use crate::config::Listen;
 use channel::{MOST_SOCKETS, Parcel};
 pub use systemd::has_store;

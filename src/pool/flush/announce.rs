@@ -7,6 +7,7 @@
 //! afterwards.
 
 use std::rc::Rc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::future::join_all;
@@ -34,6 +35,14 @@ pub fn expect_flush(context: &Context) {
         .change(|news| news.expected_until = context.now() + FLUSH_EXPECTED_FOR);
 }
 
+/// A `flush_all`, as each pool gets it.
+#[derive(Clone, Copy, Debug)]
+pub struct FlushOrder {
+    pub delay: Ttl,
+    /// That of the pool that is furthest away, so that all are flushed at the same instant.
+    pub round_trip: Duration,
+}
+
 /// A flush that this sidecar knows of, and that has yet to reach the nodes.
 pub struct Flush {
     context: Rc<Context>,
@@ -43,23 +52,23 @@ pub struct Flush {
 }
 
 impl Flush {
-    pub fn begin(context: &Rc<Context>, delay: Ttl) -> Result<Self, Failure> {
+    pub fn begin(context: &Rc<Context>, order: FlushOrder) -> Result<Self, Failure> {
         let flush = match context.peers().view.flushable {
-            true => Self::date(context, delay),
-            false => Err(Failure::Client("flush_all not allowed")),
+            true => Self::date(context, order),
+            false => Err(Failure::FLUSH_NOT_ALLOWED),
         };
         context.shared.flush_news().change(|news| news.expected_until = Timestamp::ZERO);
         flush
     }
 
     /// As `begin`, but also on nodes whose owner lets no client flush them.
-    pub fn date(context: &Rc<Context>, delay: Ttl) -> Result<Self, Failure> {
+    pub fn date(context: &Rc<Context>, order: FlushOrder) -> Result<Self, Failure> {
         let (peers, now) = (context.peers(), context.now());
         if !peers.view.has_quorum_for_all_keys(|node| peers.open(node).is_some()) {
             return Err(if peers.all_open().next().is_none() { NO_NODE } else { NO_MAJORITY });
         }
-        let soonest = now + flush_lead(peers.usual_round_trip());
-        let delayed = delay.deadline(now).filter(|&due| due > soonest);
+        let soonest = now + flush_lead(order.round_trip);
+        let delayed = order.delay.deadline(now).filter(|&due| due > soonest);
         // Requests wait while flushes overlap, so a flush joins one that is announced already.
         let joined = context.flushes().upcoming(now).filter(|_| delayed.is_none());
         if joined.is_none() {

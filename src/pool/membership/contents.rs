@@ -1,5 +1,7 @@
 //! How much a node holds, by its own `stats`.
 
+use std::iter::Sum;
+
 use crate::consensus::ring::Layout;
 use crate::node::Stats;
 
@@ -51,5 +53,19 @@ impl Contents {
             evictions: scaled(|node| node.evictions),
             flushes: None,
         }
+    }
+}
+
+/// Of several pools.
+impl Sum for Contents {
+    fn sum<I: Iterator<Item = Self>>(pools: I) -> Self {
+        pools.fold(Self::default(), |sum, pool| Self {
+            items: sum.items + pool.items,
+            total_items: sum.total_items + pool.total_items,
+            bytes: sum.bytes + pool.bytes,
+            limit: sum.limit + pool.limit,
+            evictions: sum.evictions + pool.evictions,
+            flushes: None,
+        })
     }
 }

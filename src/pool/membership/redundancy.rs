@@ -101,7 +101,7 @@ mod tests {
             let zones: Vec<_> = (0..nodes.len()).map(zone).collect();
             let named =
                 zones.iter().zip(0..).map(|(zone, n)| (n.to_string(), zone.map(Into::into)));
-            let ring = Ring::new(Layout { copies, nodes: named.collect() });
+            let ring = Ring::new(Layout { copies, nodes: named.collect(), ..Layout::default() });
             assert_eq!(String::from_iter(vital_zones(&ring, &zones)), expected, "{nodes} {copies}");
         }
     }

@@ -74,10 +74,10 @@ impl Report {
     }
 
     /// Takes the place of the last report, and logs the warnings that it did not have.
-    pub fn replace(&mut self, next: Self) {
+    pub fn replace(&mut self, next: Self, pool: Option<&str>) {
         for warning in next.status.warnings.iter().filter(|new| !self.status.warnings.contains(new))
         {
-            warn!("{warning}");
+            warn!(pool, "{warning}");
         }
         *self = next;
     }
@@ -93,6 +93,7 @@ impl Report {
         let moving =
             view.rings.len() > 1 || roster.ledger.rings().values().any(|d| d.has_leftovers());
         let (mut shown, mut nodes) = (Vec::new(), Vec::new());
+        let pool = view.settings.log_name();
         for (_, member) in view.members() {
             let Some(record) = roster.nodes.get_mut(&member.name) else { continue };
             let (state, reason) = match &record.reachability {
@@ -107,9 +108,9 @@ impl Report {
             if !record.is_untried() && record.reported.is_none_or(|last| last.state != state) {
                 record.reported = Some(ReportedState { state, since: Instant::now() });
                 match state {
-                    NodeState::Down => warn!(node, address, reason, "node is down"),
-                    NodeState::Syncing => info!(node, address, reason, "node is syncing"),
-                    NodeState::Up => info!(node, address, "node is up"),
+                    NodeState::Down => warn!(pool, node, address, reason, "node is down"),
+                    NodeState::Syncing => info!(pool, node, address, reason, "node is syncing"),
+                    NodeState::Up => info!(pool, node, address, "node is up"),
                 }
             }
             nodes.push(LiveFacts {
@@ -119,6 +120,8 @@ impl Report {
             });
             shown.push(NodeStatus {
                 name: node.clone(),
+                pool: view.settings.name.clone(),
+                is_witness: member.is_witness,
                 address,
                 zone: record.member.zone.clone(),
                 state,
@@ -133,7 +136,7 @@ impl Report {
                     Refill::Complete => 0,
                 },
                 counts: record.node.counts(),
-                memory: record.connection().map(memory),
+                memory: record.connection().map(|connection| memory(connection, view)),
                 round_trips: Latencies::default(),
             });
         }
@@ -149,6 +152,7 @@ impl Report {
         let status = ClusterStatus {
             ready: view.is_ready(),
             nodes: shown,
+            pools: Vec::new(),
             replicas: view.layout().copies,
             ring: view.layout().id().to_string(),
             sweep: sweep.running.clone(),
@@ -169,7 +173,8 @@ fn syncing_reason(node: &NodeView, moving: bool) -> Option<&'static str> {
     }
 }
 
-fn memory(Connection { contents, evictions, .. }: &Connection) -> NodeMemory {
+/// A plain cache is there to evict.
+fn memory(Connection { contents, evictions, .. }: &Connection, view: &View) -> NodeMemory {
     let youngest = evictions.youngest(Instant::now());
     NodeMemory {
         bytes: contents.bytes,
@@ -177,7 +182,8 @@ fn memory(Connection { contents, evictions, .. }: &Connection) -> NodeMemory {
         items: contents.items,
         evictions: contents.evictions,
         evicted_age_seconds: youngest.map(|age| age.as_secs()),
-        evicts_young_items: youngest.is_some_and(|age| age < YOUNG),
+        evicts_young_items: youngest.is_some_and(|age| age < YOUNG)
+            && !view.settings.is_plain_cache(),
     }
 }
 

@@ -141,7 +141,8 @@ impl Roster {
             // TLS needs the host's name, which is usually in the node's.
             let host = name.parse().map_or_else(|_| socket.ip().to_string(), |a: Address| a.host);
             let address = Address { host, port: socket.port(), ip: Some(socket.ip()) };
-            Some(Member { name: name.clone(), address, zone: zone.clone() })
+            let is_witness = oldest.layout.witnesses.contains(name);
+            Some(Member { name: name.clone(), address, zone: zone.clone(), is_witness })
         });
         for member in Vec::from_iter(found) {
             let record = NodeRecord { is_from_ledger: true, ..NodeRecord::new(member.clone()) };

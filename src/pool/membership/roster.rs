@@ -12,7 +12,7 @@ use super::contents::Contents;
 use super::lookup::Lookup;
 use super::node_record::{Connection, NodeRecord, Reachability};
 use crate::clock::Timestamp;
-use crate::config::Settings;
+use crate::config::{Routes, Settings};
 use crate::consensus::claim::Claim;
 use crate::consensus::debt::DebtId;
 use crate::consensus::fence::Fence;
@@ -43,6 +43,9 @@ pub struct Roster {
     pub ledger: Ledger,
     /// Members have been given, even if there are none.
     has_members: bool,
+    /// The routes that the ledger has taken in. That is done once, since sidecars that differ would
+    /// otherwise undo each other without end.
+    pub followed_routes: Option<Arc<Routes>>,
 }
 
 impl Roster {
@@ -54,6 +57,7 @@ impl Roster {
             nodes: BTreeMap::new(),
             ledger: Ledger::default(),
             has_members: false,
+            followed_routes: None,
         }
     }
 
@@ -189,7 +193,8 @@ impl Roster {
     }
 
     /// Marks down the nodes on whose current route a link has failed.
-    pub fn notice_failures(&mut self) {
+    pub fn notice_failures(&mut self, now: Timestamp) {
+        let had_connection = self.has_connection();
         for record in self.nodes.values_mut() {
             let connection = record.connection();
             if let Some(reason) = connection.and_then(|c| record.node.failure(c.route.generation)) {
@@ -198,11 +203,16 @@ impl Roster {
                 record.node.count_failure();
             }
         }
+        // With no node left, other sidecars have nowhere to record the writes that they drop.
+        if had_connection && !self.has_connection() && self.settings.is_plain_cache() {
+            self.nodes.keys().for_each(|name| self.ledger.void(name, now));
+        }
     }
 
     /// Enters this sidecar's ring in the ledger, and forgets nodes that no ring has any more.
     pub fn maintain_ledger(&mut self, floor: Timestamp, now: Timestamp) {
         self.announce_rings(now);
+        self.follow_routes(now);
         self.recall_forgotten_members(now);
         self.find_former_members();
         self.owe_sweeps_to_returned_nodes(floor, now);
@@ -217,6 +227,15 @@ impl Roster {
             self.ledger.pay(debt, now);
         }
         self.ledger.prune(now);
+    }
+
+    fn follow_routes(&mut self, now: Timestamp) {
+        let (settings, routes) = (&self.settings, &self.settings.routes);
+        if self.has_connection() && self.followed_routes.as_ref() != Some(routes) {
+            let comes_here = |prefix: &str| settings.serves(prefix.as_bytes());
+            self.ledger.prefixes.follow(routes.prefixes(), comes_here, now);
+            self.followed_routes = Some(routes.clone());
+        }
     }
 
     /// A name can be pointed at another node and back. The first has then missed writes that no
@@ -270,7 +289,8 @@ impl Roster {
 
     /// What the cluster holds. Each key counts once, however many copies it has.
     pub fn contents(&self) -> Contents {
-        let nodes = self.members().filter_map(|record| Some(record.connection()?.contents));
+        let holders = self.members().filter(|record| !record.member.is_witness);
+        let nodes = holders.filter_map(|record| Some(record.connection()?.contents));
         Contents::of_cluster(&Vec::from_iter(nodes), &self.layout)
     }
 
@@ -278,7 +298,7 @@ impl Roster {
     pub fn view(&self, last: &View, floor: Timestamp) -> LiveView {
         let data_since = self.data_since(floor);
         let fenced = last.nodes.iter().flat_map(|node| &node.fence.moves).map(|fence| &fence.ring);
-        let left = last.nodes.iter().flat_map(|node| &node.gains).map(|gain| &gain.ring);
+        let left = last.nodes.iter().flat_map(|node| &node.gains).filter_map(Gain::ring);
         let in_use = last.rings.iter().map(|placement| &placement.ring);
         let mut rings: Vec<_> = in_use.chain(left).chain(fenced).cloned().collect();
         let mut ring = |layout: &Layout| {
@@ -295,12 +315,14 @@ impl Roster {
             let is_whole = |filled: &FilledMark| {
                 !filled.is_unearned() && data_since.is_none_or(|since| filled.data_since <= since)
             };
-            let gains = self.ledger.gains(name).filter_map(|(id, at)| {
-                let ring = ring(self.ledger.layout(id)?);
-                Some(Gain { at, place: ring.place_of(name), ring })
+            let moves = (self.ledger.gains(name)).filter_map(|(id, at)| {
+                Some(Gain::off_ring(at, name, ring(self.ledger.layout(id)?)))
             });
+            let everything = self.ledger.voided_at(name).map(|at| ("", at));
+            let prefixes = self.ledger.prefixes.returns().chain(everything);
             NodeView {
-                gains: gains.collect(),
+                gains: moves.chain(prefixes.map(|(it, at)| Gain::of_prefix(at, it))).collect(),
+                is_witness: record.member.is_witness,
                 name: name.clone(),
                 route: connection.map(|connection| connection.route.clone()),
                 in_own_zone: record.member.zone.is_some()
@@ -336,6 +358,8 @@ impl Roster {
             forgotten: self.forgotten_on(layout),
         };
         let options = || self.connections().map(|connection| connection.options);
+        let holders = self.nodes.values().filter(|record| !record.member.is_witness);
+        let item_sizes = holders.filter_map(|record| record.connection()?.options.item_size);
         let gains = nodes.iter().flat_map(|node| &node.gains);
         let view = View {
             settings: self.settings.clone(),
@@ -349,7 +373,7 @@ impl Roster {
             evicts: options().all(|node| node.evicts),
             lists_keys: self.connections().all(Connection::lists_keys),
             is_unswept: self.connections().all(|connection| connection.marks.filled.is_none()),
-            item_size: options().filter_map(|node| node.item_size).min().unwrap_or(last.item_size),
+            item_size: item_sizes.min().unwrap_or(last.item_size),
             memory: options().filter_map(|node| node.memory).min().unwrap_or(last.memory),
         };
         LiveView::new(view, self.nodes.values().map(|record| record.node.clone()).collect())

@@ -1,7 +1,8 @@
 //! The state that the parts of the supervisor share, and the one place where it is published.
 
 use std::cell::{Cell, Ref, RefCell};
-use std::sync::Arc;
+use std::net::SocketAddr;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use tokio::sync::Notify;
@@ -66,6 +67,16 @@ impl ClusterState {
         &self.handle.stopping
     }
 
+    /// The name of another pool that uses the node at this address.
+    pub fn neighbour_at(&self, socket: SocketAddr) -> Option<String> {
+        let neighbours = lock(&self.handle.neighbours);
+        let mut views = neighbours.iter().filter_map(Weak::upgrade).map(|shared| shared.view());
+        let view = views.find(|view| {
+            view.nodes.iter().flat_map(|node| &node.route).any(|it| it.endpoint.socket == socket)
+        })?;
+        Some(view.settings.name.clone())
+    }
+
     /// Not to be held across an await.
     pub fn roster(&self) -> Ref<'_, Roster> {
         self.roster.borrow()
@@ -74,7 +85,7 @@ impl ClusterState {
     /// Changes the roster, and tells the workers and the operator what follows from that.
     pub fn update<T>(&self, change: impl FnOnce(&mut Roster) -> T) -> T {
         let (roster, now) = (&mut *self.roster.borrow_mut(), self.shared.clock().now());
-        roster.notice_failures();
+        roster.notice_failures(now);
         let result = change(roster);
         let horizon = self.shared.clock().horizon(now);
         let floor = self.shared.flush_news().get().flushes.within(horizon).floor(now);
@@ -87,7 +98,7 @@ impl ClusterState {
         let clock = self.clock_report(roster);
         self.clock_warning.set(clock.warning);
         let report = Report::new(roster, &view, &self.sweep.borrow(), clock, now);
-        lock(&self.handle.report).replace(report);
+        lock(&self.handle.report).replace(report, roster.settings.log_name());
         if view != *last {
             if view.rings != last.rings {
                 self.shared.signal(Signal::LedgerChanged);

@@ -41,11 +41,11 @@ impl LiveView {
 
     /// Nodes that are being taken in are compared with each other too, since at first all are.
     fn can_stand_in(&self, other: NodeId, node: NodeId) -> bool {
-        let is_no_witness = self.settings.require_majority
+        let cannot_vouch = self.settings.require_majority
             && self.oldest_ring().nodes.contains(&Some(other))
             && self[node].trust.is_filled
             && !self[other].trust.is_filled;
-        self[node].route.is_none() || self.is_in_use(other) && !is_no_witness
+        self[node].route.is_none() || self.is_in_use(other) && !cannot_vouch
     }
 
     /// The view takes in a failure only a moment later, in which another node could be given up.

@@ -3,15 +3,20 @@
 use std::rc::Rc;
 use std::time::Duration;
 
+use futures_util::future::join_all;
 use tracing::info;
 
 use super::debtors::Debtors;
+use crate::consensus::ledger::Debt;
 use crate::consensus::view::Joining;
+use crate::node::{Answer, Command};
 use crate::pool::context::Context;
 use crate::pool::membership::state::ClusterState;
 use crate::pool::node::Node;
+use crate::pool::peers::Peer;
 use crate::pool::refill::key_checker::{BATCH, Depth, KeyChecker};
 use crate::pool::shared::Signal;
+use crate::protocol::Key;
 use crate::timing::{LEDGER_POLL, patience};
 
 const RETRY: Duration = Duration::from_millis(50);
@@ -42,6 +47,9 @@ impl Replayer {
     pub async fn run(&self) {
         loop {
             let (serial, view) = (self.context.shared.serial(), self.context.shared.view());
+            if view.settings.is_plain_cache() {
+                self.void_for_abandoned_debts();
+            }
             let (mut progress, mut owing) = (false, false);
             let behind = view.ids().filter(|&id| view[id].trust.is_behind);
             for (node, generation) in
@@ -75,7 +83,7 @@ impl Replayer {
         };
         match closed {
             Some(debt) if overflowed => {
-                info!(node = node.name, "it missed too much to replay, and will be swept");
+                info!(node = node.name, "it missed too much to replay");
                 self.debtors.abandon(debt);
             }
             Some(debt) => {
@@ -85,8 +93,7 @@ impl Replayer {
             }
             None => {
                 let losses = self.losses(generation);
-                let mut failed =
-                    self.checker.check(&keys, Depth::Differing, Joining::Fill).await.inconclusive;
+                let mut failed = self.replay(&keys, generation).await;
                 if losses.is_none() || self.losses(generation) != losses {
                     failed.clone_from(&keys);
                 }
@@ -99,11 +106,46 @@ impl Replayer {
         Replay::Advanced
     }
 
+    /// Returns the keys that have to be tried again. A plain cache has no copy to give the node.
+    async fn replay(&self, keys: &[Key], generation: u64) -> Vec<Key> {
+        if !self.context.shared.view().settings.is_plain_cache() {
+            return self.checker.check(keys, Depth::Differing, Joining::Fill).await.inconclusive;
+        }
+        let Some(peer) = self.peer(generation) else { return keys.into() };
+        let answers = join_all(keys.iter().map(|key| peer.link.ask(Command::Delete(key, None))));
+        let failed = keys.iter().zip(answers.await);
+        let failed = failed.filter(|(_, answer)| !matches!(answer, Answer::Done(_) | Answer::No));
+        failed.map(|(key, _)| key.clone()).collect()
+    }
+
+    /// Nobody knows which keys these nodes of a plain cache have missed, so they give up all.
+    fn void_for_abandoned_debts(&self) {
+        let abandoned = self.debtors.abandoned().clone();
+        if !abandoned.iter().any(|debt| self.state.roster().ledger.debts().contains_key(debt)) {
+            return;
+        }
+        let now = self.context.now();
+        self.state.update(|roster| {
+            for debt in abandoned {
+                if let Some(Debt { node, .. }) = roster.ledger.debts().get(&debt).cloned() {
+                    info!(node, "it may hold stale keys, so all that it holds counts as missing");
+                    roster.ledger.void(&node, now);
+                    roster.ledger.pay(debt, now);
+                }
+            }
+        });
+        self.context.shared.signal(Signal::LedgerChanged);
+    }
+
     /// How often replays and sweeps have lost commands to a node since this generation began;
     /// `None` once the node has failed.
     fn losses(&self, generation: u64) -> Option<u64> {
+        self.peer(generation).map(|peer| peer.link.losses())
+    }
+
+    fn peer(&self, generation: u64) -> Option<Rc<Peer>> {
         let peers = self.context.peers();
         let peer = peers.all_open().find(|(_, peer)| peer.route.generation == generation);
-        peer.map(|(_, peer)| peer.link.losses())
+        peer.map(|(_, peer)| peer.clone())
     }
 }

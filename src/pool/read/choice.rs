@@ -16,11 +16,13 @@ pub struct Candidate<'a> {
 
 pub type Candidates<'a> = SmallVec<[Candidate<'a>; 5]>;
 
-/// What counts against a replica, the worst first. The lowest bits of a rank are its tier.
-const LAGS: u16 = 1 << 11;
-const IS_AVOIDED: u16 = 1 << 10;
-const IS_NOT_ARBITER: u16 = 1 << 9;
-const IS_NOT_LOCAL: u16 = 1 << 8;
+/// What counts against a replica, the worst first.
+const LAGS: u16 = 1 << 12;
+const IS_AVOIDED: u16 = 1 << 11;
+const IS_NOT_ARBITER: u16 = 1 << 10;
+const IS_NOT_LOCAL: u16 = 1 << 9;
+const EACH_TIER: u16 = 1 << 1;
+const IS_WITNESS: u16 = 1;
 
 /// Which replica is to give the value.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -31,16 +33,19 @@ pub enum Lead {
 }
 
 /// The trusted replicas of `key`, the best first: one in the sidecar's zone, and then the nearest.
-/// Among equals, the `turn` decides.
+/// Among equals, the `turn` decides. The first is to give the value, so it is no witness.
 #[inline]
 pub fn candidates<'a>(peers: &'a Peers, key: &Key, lead: Lead, turn: u64) -> Candidates<'a> {
     let mut all = Candidates::new();
     let (mut seeks_arbiter, mut seeks_local) = (lead == Lead::Arbiter, true);
     for &place in peers.view.own_ring().ring.replicas(key) {
         let Some(peer) = peers.trusted(place) else { continue };
-        let mut rank = IS_NOT_ARBITER | IS_NOT_LOCAL | u16::from(peer.distance.get().tier);
+        let tier = u16::from(peer.distance.get().tier) * EACH_TIER;
+        let mut rank = IS_NOT_ARBITER | IS_NOT_LOCAL | tier;
         if peer.is_avoided() {
             rank |= if peer.link.is_lagging() { LAGS } else { IS_AVOIDED };
+        } else if peer.is_witness.get() {
+            rank |= IS_WITNESS;
         } else {
             if std::mem::take(&mut seeks_arbiter) {
                 rank &= !IS_NOT_ARBITER;
@@ -55,6 +60,11 @@ pub fn candidates<'a>(peers: &'a Peers, key: &Key, lead: Lead, turn: u64) -> Can
     let start = (draw * all.len() as u64) >> 32;
     all.rotate_left(start as usize);
     all.sort_by_key(|candidate| candidate.rank);
+    match all.iter().position(|candidate| !candidate.peer.is_witness.get()) {
+        Some(0) => {}
+        Some(holder) => all[..=holder].rotate_right(1),
+        None => all.clear(),
+    }
     all
 }
 

@@ -30,7 +30,7 @@ pub async fn inspect(context: &Context, key: &Key) -> Vec<CopyReport> {
             Some(held) => report(held, snapshot),
             None => CopyReport { state: "unreachable".into(), ..CopyReport::default() },
         };
-        CopyReport { node: view[node].name.clone(), ..report }
+        CopyReport { node: view[node].name.clone(), pool: view.settings.name.clone(), ..report }
     };
     view.replicas(key).iter().map(|replica| describe(replica.node)).collect()
 }
@@ -45,6 +45,7 @@ fn report(held: &ReplicaState, snapshot: &Snapshot) -> CopyReport {
         _ if copy.version == Version::NONE => "missing",
         Kind::Value if copy.version.ballot.time < snapshot.floor() => "flushed",
         Kind::Value if copy.entry.is_gone(snapshot.now) => "expired",
+        Kind::Value if copy.is_header_only => "header",
         Kind::Value if copy.is_foreign() => "foreign",
         Kind::Value => "value",
         _ => "tombstone",
@@ -56,7 +57,7 @@ fn report(held: &ReplicaState, snapshot: &Snapshot) -> CopyReport {
         version: (!copy.is_foreign()).then(|| copy.version.to_string()),
         cas: value.map(|entry| entry.token.0),
         flags: value.map(|entry| entry.flags),
-        size: value.map(|entry| entry.value.len()),
+        size: value.filter(|_| !copy.is_header_only).map(|entry| entry.value.len()),
         ttl: value.map_or(found.ttl, |entry| entry.seconds_left(snapshot.now)),
         ..CopyReport::default()
     }

@@ -12,7 +12,7 @@ const BYTES_AT_ONCE: u64 = 2 << 20;
 pub enum Outline {
     /// At least two were asked, and none has a copy.
     Missing,
-    /// At least two were asked, and all have this one.
+    /// At least two were asked, and all have this one; a witness only its header.
     Same { fingerprint: u32, size: u32 },
     /// The `size` is that of the largest.
     Unsettled { size: u32 },
@@ -52,9 +52,14 @@ pub async fn outline<'a>(context: &Context, keys: &'a [Key]) -> Vec<(&'a Key, Ou
     for (key, answers) in keys.iter().zip(asked) {
         let mut seen = Vec::with_capacity(answers.len());
         for (node, answer) in answers {
-            seen.push(Outline::of(answer.await, peers.view[node].fence.limit(key)));
+            let node = &peers.view[node];
+            seen.push((node.is_witness, Outline::of(answer.await, node.fence.limit(key))));
         }
-        let size = seen.iter().map(|one| one.size()).max().unwrap_or(0) as u32;
+        let size = seen.iter().map(|(_, one)| one.size()).max().unwrap_or(0) as u32;
+        let seen = Vec::from_iter(seen.into_iter().map(|one| match one {
+            (true, Outline::Same { fingerprint, .. }) => Outline::Same { fingerprint, size },
+            (_, outline) => outline,
+        }));
         outlines.push(match seen[..] {
             [first, _, ..] if seen.iter().all(|one| *one == first) => (key, first),
             _ => (key, Outline::Unsettled { size }),

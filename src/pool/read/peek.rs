@@ -40,11 +40,14 @@ pub async fn peek(
 /// One replica is enough, as long as it still has the copy that all had.
 async fn agreed_copy(context: &Context, key: &Key, fingerprint: u32) -> Option<Copy> {
     let peers = context.peers();
-    let peer = peers.view.replicas(key).iter().find_map(|replica| peers.open(replica.node))?;
+    let holders = peers.view.replicas(key).into_iter().filter(|r| !peers.view[r.node].is_witness);
+    let peer = holders.filter_map(|replica| peers.open(replica.node)).next()?;
     peer.flush_check.send_if_due(&peer.link, context.now());
     match peer.link.ask(Command::Get(key, Want::EverythingQuietly)).await {
         Answer::Done(found) => Copy::decode_own(fingerprint, found.value)
-            .filter(|copy| !copy.is_misdated(context.horizon(context.now())))
+            .filter(|copy| {
+                !copy.is_header_only && !copy.is_misdated(context.horizon(context.now()))
+            })
             .filter(|copy| !peers.view.predates_move(key, copy.version.ballot.time)),
         _ => None,
     }

@@ -23,6 +23,7 @@ use crate::metrics::Event;
 use crate::node::{Answer, Command, Listener, Patience, Want};
 use crate::pool::context::Context;
 use crate::pool::peers::Peers;
+use crate::pool::plain::is_outage;
 use crate::pool::responder::Responder;
 use crate::pool::update::driver;
 use crate::pool::update::recent::Sighting;
@@ -79,6 +80,7 @@ struct Read {
     /// The answers that are still to come, and a resolve. It keeps its place until they are over.
     outstanding: usize,
     lead: Lead,
+    is_for_client: bool,
     /// `None` once it is answered or being resolved.
     tally: Option<Tally>,
     recent_audits: Bucket,
@@ -127,6 +129,7 @@ impl Reader {
             asked: SmallVec::new(),
             outstanding: 0,
             lead: if expects_cas { Lead::Arbiter } else { Lead::Nearest },
+            is_for_client: read_for != ReadFor::Sidecar,
             tally: None,
         });
         self.ask_quorum(id, read, read_for, &peers);
@@ -221,8 +224,11 @@ impl Reader {
         }
         let candidates = candidates(&peers, &read.key, Lead::Nearest, read.batch);
         // The read keeps its place until every answer has come, even after its client has gone on.
-        let is_free =
-            |next: &&Candidate| !read.asked.contains(&next.place) && !next.peer.link.is_backed_up();
+        let is_free = |Candidate { place, peer, .. }: &&Candidate| {
+            !read.asked.contains(place)
+                && !peer.link.is_backed_up()
+                && (want == Want::Flags || !peer.is_witness.get())
+        };
         let Some(next) = candidates.iter().find(is_free) else { return false };
         self.ask(id, read, next, want, Patience::Wait, self.context.now());
         true
@@ -236,7 +242,8 @@ impl Reader {
         let stored = (read.lead == Lead::Arbiter && found.cas != 0).then(|| found.value.clone());
         // Equal flags say nothing of foreign values, so those are always compared in full.
         let copy = Copy::decode_own(found.flags, found.value).filter(|copy| {
-            !copy.entry.has_just_expired(now)
+            !copy.is_header_only
+                && !copy.entry.has_just_expired(now)
                 && !copy.is_misdated(self.context.horizon(now))
                 && !read.peers.view.predates_move(key, copy.version.ballot.time)
         })?;
@@ -263,13 +270,18 @@ impl Reader {
     fn resolve(self: &Rc<Self>, id: usize, read: &mut Read) {
         (read.tally, read.outstanding) = (None, read.outstanding + 1);
         let (reader, key, arrived) = (self.clone(), read.key.clone(), read.started);
+        let may_miss = read.is_for_client && read.peers.view.settings.is_plain_cache();
         tokio::task::spawn_local(async move {
+            if may_miss && !reader.context.peers().has_sound_copy(&key) {
+                return reader.release(id, Some(Reply::NotFound));
+            }
             while reader.context.flushes_for(&key).holds(arrived, reader.context.now()) {
                 sleep(FLUSH_POLL).await;
             }
             let _permit = reader.resolves.acquire().await;
             let reply = driver::resolve(&reader.context, &key).await;
-            reader.release(id, Some(reply));
+            let is_miss = may_miss && is_outage(&reply);
+            reader.release(id, Some(if is_miss { Reply::NotFound } else { reply }));
         });
     }
 

@@ -18,7 +18,7 @@ use crate::consensus::copy::{Copy, Entry, Kind, max_value};
 use crate::consensus::replaced::Replaced;
 use crate::consensus::transaction::{Access, NO_MAJORITY, NO_NODE, UNKNOWN};
 use crate::consensus::version::Version;
-use crate::consensus::view::NodeId;
+use crate::consensus::view::{NodeId, Replica};
 use crate::metrics::Event;
 use crate::node::{self, Answer, Command, Condition, Listener, Patience, Want};
 use crate::pool::context::Context;
@@ -84,11 +84,13 @@ impl Writer {
         let nodes = || replicas.iter().map(|replica| replica.node);
         let missed: Vec<NodeId> = nodes().filter(|&node| peers.open(node).is_none()).collect();
         let outstanding = replicas.len() - missed.len();
-        if outstanding == 0 {
+        let is_plain_cache = view.settings.is_plain_cache() && !replicas.is_empty();
+        if !is_plain_cache && outstanding == 0 {
             return responder.complete(Reply::Failed(NO_NODE));
         }
-        if !view.has_quorum(&key, |node| !missed.contains(&node))
-            || self.context.is_view_outdated(now)
+        if !is_plain_cache
+            && (!view.has_quorum(&key, |node| !missed.contains(&node))
+                || self.context.is_view_outdated(now))
         {
             return responder.complete(Reply::Failed(NO_MAJORITY));
         }
@@ -101,10 +103,8 @@ impl Writer {
             (entry.kind, entry.value, entry.flags) = (Kind::Value, store.value, store.flags);
             entry.expires = store.ttl.deadline(now);
         }
-        let ttl = entry.node_ttl(now);
-        let may_cross = view.settings.writes == Writes::Majority;
         // A read of one replica could ask just the one that is not waited for.
-        let may_be_early = may_cross
+        let may_be_early = view.settings.writes == Writes::Majority
             && view.settings.reads == Reads::Majority
             && view.rings.len() == 1
             && missed.is_empty()
@@ -112,35 +112,7 @@ impl Writer {
         let size = (entry.kind == Kind::Value).then_some(entry.value.len());
         let copy = Copy::plain(version, entry, outstanding);
 
-        let mut writes = self.writes.borrow_mut();
-        let slot = writes.vacant_entry();
-        let (mut header, flags, body) = (copy.header(), version.fingerprint(), &copy.entry.value);
-        let line = &mut *self.line.borrow_mut();
-        node::Write { condition: Condition::Always, flags, ttl, header: header.as_bytes(), body }
-            .spell_line(&key, line);
-        let open = || nodes().filter_map(|node| Some((node, peers.open(node)?)));
-        let arbiter = open().find(|(_, peer)| !peer.is_avoided()).or(open().next());
-        for (node, peer) in open() {
-            let id = |low: usize| (slot.key() as u64) << NODE_BITS | low as u64;
-            if may_cross {
-                let ask = Command::Get(&key, Want::Flags);
-                peer.link.send(ask, Some(self.clone()), id(EARLIER_ITEM), Patience::Wait);
-            }
-            let is_arbiter = arbiter.is_some_and(|(arbiter, _)| arbiter == node);
-            header.set_arbiter(is_arbiter);
-            let (line, header) = (line.chunk(), header.as_bytes());
-            let command = Command::Spelled { line, wants_cas: is_arbiter, header, body };
-            peer.link.send(command, Some(self.clone()), id(node.0), Patience::Wait);
-            self.stamps.note_sent(peer);
-            if is_arbiter {
-                let (generation, item) = (peer.route.generation, [header, body]);
-                let sighting =
-                    Sighting { generation, cas: None, fingerprint: flags, item, at: now };
-                self.context.recent.borrow_mut().note(&key, sighting);
-            }
-        }
-        line.advance(line.remaining());
-        slot.insert(Write {
+        let write = Write {
             key,
             responder: Some(responder),
             version,
@@ -151,8 +123,68 @@ impl Writer {
             stored: 0,
             missed,
             refusal: None,
-            peers,
-        });
+            peers: peers.clone(),
+        };
+        if outstanding == 0 {
+            return self.finish(write);
+        }
+        let mut writes = self.writes.borrow_mut();
+        let slot = writes.vacant_entry();
+        let id = slot.key();
+        self.send(id, slot.insert(write), &replicas, copy, now);
+    }
+
+    #[inline]
+    fn send(
+        self: &Rc<Self>,
+        slot: usize,
+        write: &Write,
+        replicas: &[Replica],
+        copy: Copy,
+        now: Timestamp,
+    ) {
+        let Write { key, peers, .. } = write;
+        let (ttl, flags) = (copy.entry.node_ttl(now), copy.version.fingerprint());
+        let (mut header, body) = (copy.header(), &copy.entry.value);
+        let line = &mut *self.line.borrow_mut();
+        node::Write { condition: Condition::Always, flags, ttl, header: header.as_bytes(), body }
+            .spell_line(key, line);
+        let open = || replicas.iter().filter_map(|it| Some((it.node, peers.open(it.node)?)));
+        let holders = || open().filter(|(_, peer)| !peer.is_witness.get());
+        let arbiter = holders().find(|(_, peer)| !peer.is_avoided()).or_else(|| holders().next());
+        // With one replica, no update waits for the write to land, or reserves the key.
+        let has_several = write.outstanding > 1;
+        for (node, peer) in open() {
+            let id = |low: usize| (slot as u64) << NODE_BITS | low as u64;
+            let send = |command: Command, id| {
+                peer.link.send(command, Some(self.clone()), id, Patience::Wait);
+            };
+            if has_several {
+                self.stamps.note_sent(peer);
+            }
+            if has_several && peers.view.settings.writes == Writes::Majority {
+                send(Command::Get(key, Want::Flags), id(EARLIER_ITEM));
+            }
+            if peer.is_witness.get() {
+                let copy = Copy { arbiter: false, ..copy.clone() }.without_value();
+                let (condition, header, body) =
+                    (Condition::Always, copy.header(), &copy.entry.value);
+                let write = node::Write { condition, flags, ttl, header: header.as_bytes(), body };
+                send(Command::Set(key, write), id(node.0));
+                continue;
+            }
+            let is_arbiter = arbiter.is_some_and(|(arbiter, _)| arbiter == node);
+            header.set_arbiter(is_arbiter);
+            let (header, wants_cas) = (header.as_bytes(), is_arbiter && has_several);
+            send(Command::Spelled { line: line.chunk(), wants_cas, header, body }, id(node.0));
+            if wants_cas {
+                let (generation, item) = (peer.route.generation, [header, body]);
+                let sighting =
+                    Sighting { generation, cas: None, fingerprint: flags, item, at: now };
+                self.context.recent.borrow_mut().note(key, sighting);
+            }
+        }
+        line.advance(line.remaining());
     }
 
     /// Makes a write a trailing one, if a majority has stored it and it may be one, and returns
@@ -192,6 +224,9 @@ impl Writer {
     fn finish(self: &Rc<Self>, write: Write) {
         let (reply, view, now) = (write.reply(), &*write.peers.view, self.context.now());
         self.context.note_key(&write.key, Access::Write, now);
+        if view.settings.is_plain_cache() {
+            return self.finish_in_plain_cache(write, reply);
+        }
         if write.stored == 0 {
             return self.end(write, reply);
         }
@@ -213,6 +248,21 @@ impl Writer {
             }
             let is_in_doubt = !is_safe && matches!(reply, Reply::Stored { .. });
             writer.end(write, if is_in_doubt { Reply::Failed(UNKNOWN) } else { reply });
+        });
+    }
+
+    /// The write counts even if its node missed it. If no node answers, its debt cannot be recorded.
+    #[inline]
+    fn finish_in_plain_cache(self: &Rc<Self>, write: Write, reply: Reply) {
+        if self.context.note_missed(&write.peers.view, &write.missed, &write.key)
+            || write.peers.all_open().next().is_none()
+        {
+            return self.release(write, reply);
+        }
+        let writer = self.clone();
+        tokio::task::spawn_local(async move {
+            writer.context.debts_recorded(&write.peers.view, &write.missed).await;
+            writer.release(write, reply);
         });
     }
 
@@ -307,7 +357,7 @@ impl Write {
     fn has_quorum(&self) -> bool {
         let refused = self.refusal.as_ref().map_or(&[][..], |(_, nodes)| nodes);
         let stored = |node| !self.missed.contains(&node) && !refused.contains(&node);
-        self.missed.is_empty() && refused.is_empty()
+        (self.missed.is_empty() || self.peers.view.settings.is_plain_cache()) && refused.is_empty()
             || self.peers.view.has_quorum(&self.key, stored)
     }
 

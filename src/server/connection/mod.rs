@@ -23,16 +23,14 @@ use super::order::Access;
 use super::pipeline::{Pipeline, Slot, State, UNSENT_LIMIT, cost_of_request};
 use super::stall::StallWatch;
 use crate::clock::Timestamp;
-use crate::consensus::view::View;
 use crate::hot::Pace;
 use crate::listing::{Listing, STALLED};
 use crate::metrics::{Command, Event, Meter};
 use crate::node::flush_output;
-use crate::pool::flush::announce::expect_flush;
 use crate::pool::read::reader::ReadFor;
-use crate::pool::read::usage::adding_usage;
 use crate::pool::responder::Responder;
 use crate::protocol::{Action, Encoder, Key, Op, Output, Reply, Request, Style};
+use crate::routing::Lanes;
 
 /// Replies to requests that came together leave together, up to this much.
 const HELD_BACK: usize = 32 * 1024;
@@ -44,6 +42,7 @@ pub struct Connection<'a, S> {
     stream: S,
     address: Box<str>,
     own_address: Option<SocketAddr>,
+    has_logged_in: bool,
     input: Input,
     output: Output,
     encoder: Encoder,
@@ -83,7 +82,7 @@ enum Intake {
 
 impl<'a, S: AsyncRead + AsyncWrite + Unpin> Connection<'a, S> {
     pub fn new(worker: &'a Worker, stream: S, client: Client) -> Self {
-        let Client { address, own_address, progress } = client;
+        let Client { address, own_address, progress, .. } = client;
         worker.context.meter.count(Event::ConnectionOpened);
         let mut pipeline = Pipeline::new(Account::new(worker.budget.clone(), worker.share.clone()));
         pipeline.order.locks = progress.locks;
@@ -92,6 +91,7 @@ impl<'a, S: AsyncRead + AsyncWrite + Unpin> Connection<'a, S> {
             stream,
             address,
             own_address,
+            has_logged_in: progress.has_logged_in,
             input: Input::new(progress.position, progress.unread),
             output: Output::default(),
             encoder: Encoder::default(),
@@ -124,7 +124,8 @@ impl<'a, S: AsyncRead + AsyncWrite + Unpin> Connection<'a, S> {
                 break;
             }
         }
-        let is_idle = self.pipeline.borrow().slots.is_empty() && self.output.is_empty();
+        let is_idle =
+            self.pipeline.borrow().slots.is_empty() && self.output.is_empty() && !self.is_clogged;
         if is_idle && self.next.is_none() && self.intake == Intake::Closed {
             return Poll::Ready(None);
         }
@@ -133,8 +134,8 @@ impl<'a, S: AsyncRead + AsyncWrite + Unpin> Connection<'a, S> {
             && self.listing.is_none()
             && let Some((position, unread)) = self.input.remainder()
         {
-            let locks = self.pipeline.borrow().order.locks;
-            return Poll::Ready(Some(Progress { position, unread, locks }));
+            let (locks, has_logged_in) = (self.pipeline.borrow().order.locks, self.has_logged_in);
+            return Poll::Ready(Some(Progress { position, unread, locks, has_logged_in }));
         }
         self.settle_memory(cx);
         let pipeline = &mut *self.pipeline.borrow_mut();
@@ -224,16 +225,15 @@ impl<'a, S: AsyncRead + AsyncWrite + Unpin> Connection<'a, S> {
         if nothing_new && self.pipeline.borrow().has_room() {
             return !self.has_paused();
         }
-        let context = &self.worker.context;
-        let (peers, now) = (context.peers(), context.now());
+        let (lanes, now) = (self.worker.lanes.get(), self.worker.context.now());
         if self.broken {
             self.pipeline.borrow_mut().fail_dropped();
         }
         self.pipeline.borrow_mut().held_by_buffers = self.held_by_buffers();
         while let Some((id, key, op, style)) = { self.pipeline.borrow_mut().retry() } {
-            self.submit(id, (key, op), &style, &peers.view, now);
+            self.submit(id, (key, op), &style, &lanes, now);
         }
-        self.input.decoder.set_max_value(peers.view.item_size);
+        self.input.decoder.set_max_value(lanes.item_size());
         while self.intake != Intake::Closed
             && !self.has_paused()
             && self.pipeline.borrow().has_room()
@@ -245,7 +245,7 @@ impl<'a, S: AsyncRead + AsyncWrite + Unpin> Connection<'a, S> {
                     None => return true,
                 },
             };
-            if let Err(request) = self.start(request, &peers.view, now) {
+            if let Err(request) = self.start(request, &lanes, now) {
                 self.next = Some(request);
                 break;
             }
@@ -276,7 +276,12 @@ impl<'a, S: AsyncRead + AsyncWrite + Unpin> Connection<'a, S> {
     }
 
     #[inline]
-    fn start(&mut self, request: Request, view: &View, now: Timestamp) -> Result<(), Box<Request>> {
+    fn start(
+        &mut self,
+        request: Request,
+        lanes: &Lanes,
+        now: Timestamp,
+    ) -> Result<(), Box<Request>> {
         let mut pipeline = self.pipeline.borrow_mut();
         let (access, may_start) = match &request.action {
             Action::Item(key, op) => {
@@ -286,7 +291,7 @@ impl<'a, S: AsyncRead + AsyncWrite + Unpin> Connection<'a, S> {
             Action::Flush(_) => {
                 let may_start = pipeline.admits_flush();
                 if !may_start && !std::mem::replace(&mut self.expects_flush, true) {
-                    expect_flush(&self.worker.context);
+                    lanes.expect_flush();
                 }
                 (Access::All, may_start)
             }
@@ -310,14 +315,14 @@ impl<'a, S: AsyncRead + AsyncWrite + Unpin> Connection<'a, S> {
         if pipeline.slots.len() == pipeline.slots.capacity() {
             self.worker.buffers.grow_queue(&mut pipeline.slots);
         }
-        let (Request { action, style }, migrator) = (request, &self.worker.migrator);
+        let Request { action, style } = request;
         let is_refused = take(&mut self.is_next_refused);
         let reply = match action {
             Action::Item(key, op) => {
                 let slot = Slot::for_op(&key, &op, access, style, now);
                 let id = pipeline.push(Slot { is_refused, ..slot });
                 drop(pipeline);
-                let pace = self.submit(id, (key, op), &style, view, now);
+                let pace = self.submit(id, (key, op), &style, lanes, now);
                 if let Some(slot) = self.pipeline.borrow_mut().slots.back_mut() {
                     slot.pace = pace;
                 }
@@ -329,7 +334,7 @@ impl<'a, S: AsyncRead + AsyncWrite + Unpin> Connection<'a, S> {
                 drop(pipeline);
                 self.expects_flush = false;
                 info!(client = &*self.address, delay = delay.0, "a client has sent flush_all");
-                migrator.flush(delay, Responder::new(self.pipeline.clone(), id));
+                lanes.flush(delay, Responder::new(self.pipeline.clone(), id));
                 return Ok(());
             }
             Action::Stats(group) => {
@@ -337,12 +342,15 @@ impl<'a, S: AsyncRead + AsyncWrite + Unpin> Connection<'a, S> {
                 let (responder, worker) =
                     (Responder::new(self.pipeline.clone(), id), self.worker.clone());
                 tokio::task::spawn_local(async move {
-                    responder.complete(worker.statistics.reply(group, &worker.context).await);
+                    responder.complete(worker.statistics.reply(group, &worker.lanes.get()).await);
                 });
                 return Ok(());
             }
             Action::List(limit) => {
-                let listing = self.worker.lister.start(&self.worker.context, limit);
+                let listing = self
+                    .worker
+                    .lister
+                    .start(lanes.iter().map(|it| it.context.clone()).collect(), limit);
                 self.listing = Some(Box::new((listing, style)));
                 return Ok(());
             }
@@ -363,15 +371,15 @@ impl<'a, S: AsyncRead + AsyncWrite + Unpin> Connection<'a, S> {
         id: u64,
         (key, op): (Key, Op),
         style: &Style,
-        view: &View,
+        lanes: &Lanes,
         now: Timestamp,
     ) -> Pace {
         let mut responder = Responder::new(self.pipeline.clone(), id);
         if style.shows_usage() {
-            responder = adding_usage(&self.worker.context, &key, responder);
+            responder = lanes.adding_usage(&key, responder);
         }
         let read_for = if style.shows_token() { ReadFor::Token } else { ReadFor::Value };
-        self.worker.migrator.submit(key, op, read_for, responder, &view.settings, now)
+        lanes.submit(key, op, read_for, responder, now)
     }
 
     /// Tells whether the client has stopped reading.
@@ -394,8 +402,9 @@ impl<'a, S: AsyncRead + AsyncWrite + Unpin> Connection<'a, S> {
         let may_wait = (1..HELD_BACK).contains(&queued) && !pipeline.awaits_no_reply();
         let next = pipeline.slots.front().filter(|_| may_wait);
         let held_back = self.hold.waits_for(next, cx);
-        self.is_clogged = false;
-        if queued > 0 && !held_back {
+        // TLS may still hold what it has taken.
+        let is_unflushed = take(&mut self.is_clogged) && !self.broken;
+        if queued > 0 && !held_back || is_unflushed {
             self.is_clogged = flush_output(&mut self.stream, cx, &mut self.output)?.is_pending();
             let written = queued - self.output.remaining();
             context.meter.add(Event::BytesWritten, written);
@@ -406,7 +415,7 @@ impl<'a, S: AsyncRead + AsyncWrite + Unpin> Connection<'a, S> {
     }
 
     fn meter(&self) -> &Meter {
-        &self.worker.context.meter
+        self.worker.meter()
     }
 }
 

@@ -131,7 +131,7 @@ impl Race {
     /// Each sidecar has an update, and perhaps a node that it is cut from.
     fn new(key: &Key, value: Option<&'static str>, sidecars: &[(Op, Option<usize>)]) -> Self {
         let names = (0..NODES).map(|node| (node.to_string(), None)).collect();
-        let ring = Arc::new(Ring::new(Layout { copies: NODES, nodes: names }));
+        let ring = Arc::new(Ring::new(Layout { copies: NODES, nodes: names, ..Layout::default() }));
         let node = |id: usize| NodeView {
             trust: Trust { is_filled: true, is_behind: false },
             ledger_cas: Some(0),

@@ -63,13 +63,19 @@ impl Admitter {
         DialResult { node, started, handshake }
     }
 
-    async fn conclude(&self, batch: Vec<DialResult>) {
+    async fn conclude(&self, mut batch: Vec<DialResult>) {
         self.state.edit_unpublished(|roster| note_times(roster, &batch));
         if !self.timekeeper.is_set() {
             let links = batch.iter().filter_map(|DialResult { node, handshake, .. }| {
                 Some((node.name.clone(), handshake.as_ref().ok()?.connection.link().clone()))
             });
             self.timekeeper.set_time(links.collect()).await;
+        }
+        for DialResult { handshake, .. } in &mut batch {
+            let socket = handshake.as_ref().ok().map(|it| it.connection.route.endpoint.socket);
+            if let Some(pool) = socket.and_then(|socket| self.state.neighbour_at(socket)) {
+                *handshake = Err(format!("it is in pool {pool}; give each pool its own nodes"));
+            }
         }
         let shared = self.state.shared();
         for handshake in batch.iter().filter_map(|dial| dial.handshake.as_ref().ok()) {

@@ -53,8 +53,10 @@ fn connection(number: u16) -> Connection {
 /// One letter a node: `u`p, `n`ew, new and being `t`ried, new and being `l`ooked up, `d`own and
 /// due, or down and `w`aiting for a retry.
 fn roster(states: &str) -> Roster {
-    let member =
-        |i: usize| Member { name: i.to_string(), address: "a:1".parse().unwrap(), zone: None };
+    let member = |i: usize| Member {
+        name: i.to_string(),
+        ..Member::from("a:1".parse::<crate::node::Address>().unwrap())
+    };
     let mut roster = Roster::new(Arc::default());
     roster.set_members(&(0..states.len()).map(member).collect::<Vec<_>>(), NOW);
     for ((record, state), number) in roster.nodes.values_mut().zip(states.chars()).zip(0..) {

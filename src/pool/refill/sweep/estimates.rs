@@ -42,13 +42,13 @@ pub fn check_room(
     census: &Census,
     counts: &Counts,
 ) -> Result<(), NoRoom> {
-    let sum = |field: fn(&Contents) -> u64| counts.values().map(field).sum::<u64>() as f64;
+    let holders = || counts.iter().filter(|&(&node, _)| !view[node].is_witness);
+    let sum = |field: fn(&Contents) -> u64| holders().map(|(_, it)| field(it)).sum::<u64>() as f64;
     let item_bytes = sum(|node| node.bytes) / sum(|node| node.items).max(1.0);
     let more_copies = view.layout().copies > view.oldest_ring().copies();
     for (&node, &NodeCensus { due, held, held_alone }) in &census.nodes {
-        let Some(contents) = counts.get(&node).filter(|contents| contents.limit > 0) else {
-            continue;
-        };
+        let contents = counts.get(&node).filter(|_| !view[node].is_witness);
+        let Some(contents) = contents.filter(|contents| contents.limit > 0) else { continue };
         let (limit, needed) = (contents.limit as f64, due as f64 * item_bytes);
         let is_adopted = plan.fill.contains(&node)
             && held_alone * 2 > held

@@ -47,7 +47,10 @@ impl Plan {
         let trusted = reachable().filter(|(_, node)| node.trust.is_trusted()).count();
         let can_judge = all_reachable || view.members().count() - trusted < view.layout().copies;
 
-        let debts = ledger.debts().iter().filter(|(id, _)| can_judge && abandoned.contains(id));
+        // A plain cache has no other copy to judge a stale one by.
+        let is_plain = view.settings.is_plain_cache();
+        let debts = ledger.debts().iter();
+        let debts = debts.filter(|(id, _)| can_judge && !is_plain && abandoned.contains(id));
         let debts = debts.filter_map(|(id, debt)| {
             Some((*id, reachable().find(|(_, node)| node.name == debt.node)?.0))
         });
@@ -63,6 +66,7 @@ impl Plan {
             if lacks_address { RING_UNUSED_AFTER_IF_UNKNOWN } else { RING_UNUSED_AFTER };
         let movable = all_reachable
             && trusted > 0
+            && !(is_plain && view.reachable().any(|node| view[node].trust.is_behind))
             && view.serving_ring == view.own_ring
             && view.layout().copies >= view.quorum
             && view.reaches_oldest_ring()
