@@ -17,7 +17,7 @@ replication.require_majority = false
 replication.timeout = "250 ms"
 admin = { listen = "localhost", serve_keys = true, show_key_names = true, allowed_hosts = ["Cache.example.com"] }
 log = { format = "json", level = "DEBUG" }
-clients = { list_keys = false, max_memory = "8MiB" }
+clients = { list_keys = false, flush = false, socket_mode = "0660", max_memory = "8MiB" }
 health.interval = "2s"
 discovery.interval = "1m"
 recovery = { keys_per_second = 500, bytes_per_second = "1.5 MB" }
@@ -27,7 +27,7 @@ migration = { from = ["Old", "old:1"], tls = true, assumed_ttl = "2h" }
 
 [[source]]
 kind = "static"
-nodes = ["a", { name = "b", address = "::1", zone = "z2" }]
+nodes = ["a", { name = "b", address = "::1", zone = "z2", witness = true }]
 
 [[source]]
 kind = "config-endpoint"
@@ -44,6 +44,22 @@ url = "https://[::1]:8443?k={key}&v=%20"
 ttl = 0
 "#;
 
+const POOLS: &str = r#"replication.timeout = "7ms"
+source = { kind = "static", nodes = ["a", "b", { address = "w", witness = true }] }
+
+[[pool]]
+name = "fragments"
+prefixes = ["frag:", "page:"]
+replication.replicas = 1
+source = { kind = "static", nodes = ["c", "d"] }
+
+[[pool]]
+name = "carts"
+prefixes = ["frag:cart:"]
+tls.enabled = true
+source = { kind = "dns", address = "carts" }
+"#;
+
 const EMBEDDED: &str = "[[source]]\nkind = 'embedded'\n";
 const POLLED: &str = "[[source]]\nkind = 'dns'\naddress = 'all'\n";
 
@@ -51,7 +67,7 @@ fn draft(bytes: impl AsRef<[u8]>) -> Result<Draft, String> {
     Draft::parse(Path::new("mq.toml"), bytes.as_ref()).map_err(|error| error.to_string())
 }
 
-fn parse(bytes: impl AsRef<[u8]>) -> Result<Config, String> {
+fn parse<B: AsRef<[u8]>>(bytes: B) -> Result<Config, String> {
     draft(bytes).map(|draft| draft.config)
 }
 
@@ -65,10 +81,11 @@ fn listing(nodes: &str) -> String {
 
 #[test]
 fn embedded_nodes_run_with_no_file_or_where_a_file_asks_for_them() {
-    assert_eq!(Draft::default().finish().unwrap(), Config::default());
-    assert_eq!(finish(EMBEDDED), Ok(Config::default()));
+    let without_file = Draft::default().finish().unwrap();
+    assert!(without_file.has_embedded_nodes());
+    assert_eq!(finish(EMBEDDED), Ok(without_file));
     for text in ["", "# a comment", "threads = 1", "migration.from = 'old'"] {
-        assert!(finish(text).unwrap_err().starts_with("mq.toml: the file names no source"));
+        assert!(finish(text).unwrap_err().starts_with("mq.toml: source: the file names no"));
     }
     let error = finish(&format!("migration.from = 'old'\n{EMBEDDED}")).unwrap_err();
     assert!(error.contains("no nodes to move to"), "{error}");
@@ -95,8 +112,8 @@ fn the_copies_are_counted_where_the_config_shows_them_and_two_need_a_choice() {
         assert_eq!(is_refused, copies == Some(2), "{text}");
         for choice in [true, false] {
             let config = finish(&format!("replication.require_majority = {choice}\n{text}"));
-            let engine = &config.as_ref().unwrap().engine;
-            assert_eq!((engine.intended_copies, engine.require_majority), (copies, choice));
+            let settings = &config.as_ref().unwrap().pools[0].settings;
+            assert_eq!((settings.intended_copies, settings.require_majority), (copies, choice));
             assert_eq!(finish(&config.as_ref().unwrap().to_string()), config);
         }
     }
@@ -110,23 +127,25 @@ fn every_key_reaches_its_setting() {
         name: "b".into(),
         address: address("[::1]:11211"),
         zone: Some("z2".into()),
+        is_witness: true,
     };
-    let expected = Config {
-        listen: vec![
-            Listen::Tcp(address("[::1]:11311")),
-            Listen::Unix("/run/mq.sock".into()),
-            Listen::Tcp(address("127.0.0.1:11411")),
-        ],
-        threads: 3,
-        max_connections: 1000,
-        drain_timeout: ms(1500),
-        admin: Admin {
-            listen: address("localhost:11280"),
-            serve_keys: true,
-            show_key_names: true,
-            allowed_hosts: vec!["cache.example.com".into()],
-        },
-        log: Log { format: LogFormat::Json, level: LogLevel::Debug },
+    let config = finish(EVERYTHING).unwrap();
+    let listen = [
+        Listen::Tcp(address("[::1]:11311")),
+        Listen::Unix("/run/mq.sock".into()),
+        Listen::Tcp(address("127.0.0.1:11411")),
+    ];
+    let admin = Admin {
+        listen: address("localhost:11280"),
+        serve_keys: true,
+        show_key_names: true,
+        allowed_hosts: vec!["cache.example.com".into()],
+    };
+    assert_eq!((config.listen, config.admin), (listen.into(), admin));
+    assert_eq!((config.threads, config.max_connections, config.drain_timeout), (3, 1000, ms(1500)));
+    assert_eq!(config.log, Log { format: LogFormat::Json, level: LogLevel::Debug });
+    assert_eq!(config.clients.socket_mode, Some(Mode(0o660)));
+    let expected = PoolConfig {
         tls: Some(Tls::default()),
         auth: None,
         sources: vec![
@@ -134,13 +153,16 @@ fn every_key_reaches_its_setting() {
             Source::ConfigEndpoint(address("cfg.example.com:11211")),
             Source::Dns(address("all.example.com:1"), Family::Ipv6),
         ],
-        engine: Settings {
+        settings: Settings {
+            name: DEFAULT_POOL.into(),
+            routes: Default::default(),
+            allows_flush: false,
             zone: Some("z1".into()),
             replicas: Replicas::Count(3),
             reads: Reads::One,
             writes: Writes::Majority,
             require_majority: false,
-            intended_copies: None,
+            intended_copies: Some(3),
             timeout: ms(250),
             health_interval: s(2),
             discovery_interval: s(60),
@@ -150,6 +172,7 @@ fn every_key_reaches_its_setting() {
             client_memory: 8 << 20,
             origin_ca_file: None,
             migration: Some(Migration {
+                to: DEFAULT_POOL.into(),
                 from: vec![address("old:11211"), address("old:1")],
                 tls: true,
                 assumed_ttl: s(7200),
@@ -173,13 +196,13 @@ fn every_key_reaches_its_setting() {
             }],
         },
     };
-    assert_eq!(parse(EVERYTHING), Ok(expected));
+    assert_eq!(config.pools, [expected]);
 }
 
 #[test]
 fn printed_settings_read_back_the_same() {
-    for config in [Config::default(), parse(EVERYTHING).unwrap()] {
-        assert_eq!(parse(config.to_string()), Ok(config));
+    for config in [EMBEDDED, EVERYTHING, POOLS].map(|text| finish(text).unwrap()) {
+        assert_eq!(finish(&config.to_string()), Ok(config));
     }
 }
 
@@ -187,17 +210,19 @@ fn printed_settings_read_back_the_same() {
 fn a_file_reads_the_same_however_an_editor_saved_it() {
     let windows = format!("\u{feff}{}", EVERYTHING.replace('\n', "\r\n"));
     let utf16 = |text: &str, unit: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(unit).collect();
-    let forms: [Vec<u8>; 7] = [
+    let forms: [Vec<u8>; 5] = [
         windows.clone().into(),
         EVERYTHING.replace('\n', "\r").into(),
         EVERYTHING.chars().map(|c| u8::try_from(c).unwrap()).collect(),
         utf16(&windows, u16::to_le_bytes),
         utf16(&windows, u16::to_be_bytes),
-        utf16(EVERYTHING, u16::to_le_bytes),
-        utf16(EVERYTHING, u16::to_be_bytes),
     ];
     for form in forms {
         assert_eq!(parse(form).unwrap(), parse(EVERYTHING).unwrap());
+    }
+    for unit in [u16::to_le_bytes, u16::to_be_bytes] {
+        let error = parse::<Vec<u8>>(utf16(EVERYTHING, unit)).unwrap_err();
+        assert!(error.ends_with("save the file as UTF-8"), "{error}");
     }
 }
 
@@ -210,10 +235,11 @@ fn a_loose_spelling_reads_as_the_plain_one() {
         ("recovery.bytes_per_second = 0x400", "recovery.bytes_per_second = '1kib'"),
         ("near_cache.prefixes = 'a'", "near_cache.prefixes = ['a']"),
         ("[source]\nkind = 'DNS'\naddress = ' a '", "[[source]]\nkind = 'dns'\naddress = 'a'"),
-        ("tls = { enabled = false, ca_file = 1, key_file = 'absent' }", ""),
     ] {
         assert_eq!(parse(loose), Ok(parse(plain).unwrap()), "{loose}");
     }
+    let disabled = finish(&format!("tls = {{ enabled = false, key_file = 'absent' }}\n{POLLED}"));
+    assert_eq!(disabled.unwrap().pools[0].tls, None);
 }
 
 #[test]
@@ -254,6 +280,9 @@ fn an_error_names_the_file_the_line_the_key_and_what_is_allowed() {
             "one line",
         ),
         ("[auth]\npassword = 'sesame'", "2: auth.password", "username, password_file"),
+        ("clients.socket_mode = '999'", "1: clients.socket_mode", "0660"),
+        ("clients.auth.users_file = '/dev/null'", "1: clients.auth.users_file", "user"),
+        ("clients.tls.cert_file = 'c'", "1: clients.tls", "`key_file` is missing"),
         ("source = []", "1: source", "at least one"),
         ("\n[[source]]", "2: source.kind", "missing; expected \"static\""),
         ("[[source]]\nkind = 'consul'", "2: source.kind", "\"elasticache\", \"config-endpoint\""),
@@ -267,7 +296,6 @@ fn an_error_names_the_file_the_line_the_key_and_what_is_allowed() {
         (&nodes("'a',\n{ name = 'a:11211', address = 'b' }"), "5: source.nodes", "already names"),
         (&loader.repeat(2), "5: loader.prefix", "has a loader already"),
         (&format!("{loader}[[loader]]\nprefix = 'b'"), "4: loader.url", "missing; expected a URL"),
-        ("health = ['5s']", "1: health", "a table of interval"),
         ("'health.interval' = '5s'", "1: health.interval", "unknown key"),
         ("'*'.zone = 'a'", "1: *", "unknown key"),
         (&format!("{loader}ttl = '10ms'"), "4: loader.ttl", "from \"1s\""),
@@ -280,6 +308,41 @@ fn an_error_names_the_file_the_line_the_key_and_what_is_allowed() {
     }
 }
 
+#[test]
+fn each_pool_has_its_own_tables_and_the_longest_prefix_wins() {
+    let [default, fragments, carts] = finish(POOLS).unwrap().pools.try_into().unwrap();
+    assert!(fragments.settings.is_plain_cache() && !default.settings.is_plain_cache());
+    assert_eq!(fragments.settings.timeout, Settings::default().timeout);
+    assert_eq!((default.tls, carts.tls), (None, Some(Tls::default())));
+    for (key, pool) in [
+        ("frag", "default"),
+        ("frag:1", "fragments"),
+        ("page:", "fragments"),
+        ("frag:cart:1", "carts"),
+    ] {
+        assert_eq!(default.settings.routes.pool_of(key.as_bytes()), pool);
+    }
+}
+
+#[test]
+fn a_bad_pool_is_refused_with_the_reason() {
+    for (old, new, why) in [
+        ("\"c\", \"d\"", "\"c\", \"A\"", "line 8: pool.source: a:11211 is in pool default too"),
+        ("\"carts\"\n", "\"fragments\"\n", "line 11: pool.name: a pool is called"),
+        ("\"carts\"\n", "\"default\"\n", "line 11: pool.name: a pool is called"),
+        ("\"carts\"\n", "\"a b\"\n", "line 11: pool.name"),
+        ("frag:cart:", "page:", "line 12: pool.prefixes: \"page:\" has a pool already"),
+        ("[\"frag:cart:\"]", "[]", "line 12: pool.prefixes: expected a list of at least one"),
+        ("tls.enabled", "health.interval", "line 13: pool.health: unknown key"),
+        ("\"dns\", address = \"carts\"", "\"embedded\"", "only the default pool"),
+        ("replicas = 1", "replicas = 2", "in pool fragments, each key would have two copies"),
+        ("\"a\", \"b\",", "\"a\",", "witnesses must be fewer than half"),
+    ] {
+        let error = finish(&POOLS.replace(old, new)).unwrap_err();
+        assert!(error.contains(why), "{new}: {error}");
+    }
+}
+
 fn old_servers(count: usize) -> String {
     format!("from = {:?}", Vec::from_iter((0..count).map(|n| format!("old{n}"))))
 }
@@ -287,8 +350,10 @@ fn old_servers(count: usize) -> String {
 #[test]
 fn a_migration_needs_only_one_old_server() {
     let from = vec!["old:11211".parse().unwrap()];
-    let expected = Migration { from, tls: false, assumed_ttl: Migration::DEFAULT_ASSUMED_TTL };
-    assert_eq!(parse("migration.from = 'old'").unwrap().engine.migration, Some(expected));
+    let assumed_ttl = Migration::DEFAULT_ASSUMED_TTL;
+    let expected = Migration { to: DEFAULT_POOL.into(), from, tls: false, assumed_ttl };
+    let config = finish(&format!("migration.from = 'old'\n{POLLED}")).unwrap();
+    assert_eq!(config.pools[0].settings.migration, Some(expected));
 }
 
 #[test]

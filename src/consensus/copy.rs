@@ -397,7 +397,9 @@ mod tests {
             recache_won: rng.random(),
         };
         let promised = version.ballot.max(other);
-        Copy { version, promised, arbiter: rng.random(), fanout: rng.random(), tags, entry }
+        let (arbiter, fanout) = rng.random();
+        let copy = Copy { version, promised, arbiter, fanout, tags, entry, is_header_only: false };
+        if rng.random() { copy.without_value() } else { copy }
     }
 
     #[test]
@@ -438,6 +440,7 @@ mod tests {
             fanout: 3,
             tags: [0; 4],
             entry,
+            is_header_only: false,
         };
         let mut updated = Copy { tags: [1, 2, 3, 4], ..plain.relayed() };
         (updated.version.ballot.term, updated.version.count, updated.promised.term) = (5, 6, 8);

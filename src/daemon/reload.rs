@@ -29,11 +29,11 @@ pub fn keep_fixed(running: &Config, next: &mut Config) -> Result<Vec<&'static st
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::config::{LogFormat, Source};
+    use crate::config::{LogFormat, SourceTable};
     use crate::node::Address;
 
     fn on_a_node() -> Config {
-        let sources = vec![Source::Static(vec![Address::loopback(1).into()])];
+        let sources = vec![SourceTable::of_nodes(&[Address::loopback(1)], false)];
         Config { sources, ..Config::default() }
     }
 
@@ -51,7 +51,8 @@ mod tests {
 
     #[test]
     fn real_and_embedded_nodes_are_never_swapped() {
-        assert!(keep_fixed(&on_a_node(), &mut Config::default()).is_err());
-        assert!(keep_fixed(&Config::default(), &mut on_a_node()).is_err());
+        let embedded = || Config { sources: vec![SourceTable::embedded()], ..Config::default() };
+        assert!(keep_fixed(&on_a_node(), &mut embedded()).is_err());
+        assert!(keep_fixed(&embedded(), &mut on_a_node()).is_err());
     }
 }

@@ -41,12 +41,12 @@ async fn evict(fleet: Rc<Fleet>, mut random: Random) {
     loop {
         sleep(span(&mut random, 50, 2000)).await;
         let hosts = &mut fleet.network.lock().hosts;
-        let first = *fleet.members.borrow().choose(&mut random).unwrap();
+        let first = *fleet.all_members().choose(&mut random).unwrap();
         let Some(item) = hosts[first].older_than(SHORTEST_STAY).choose(&mut random).cloned() else {
             continue;
         };
         if item.is_of_index() && !hosts[first].is_unused_for(&item, INDEX_UNUSED_FOR) {
-            let members = fleet.members.borrow();
+            let members = fleet.all_members();
             if members.iter().filter(|&&node| hosts[node].holds(&item)).count() < 3 {
                 continue;
             }

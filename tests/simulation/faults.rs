@@ -79,7 +79,7 @@ impl Director {
                 }
             }
             Story::RollingRestart => {
-                for node in 0..self.plan.members {
+                for node in self.fleet.all_members() {
                     self.outage(node, Fault::Kill).await;
                     self.settle().await?;
                 }
@@ -126,7 +126,7 @@ impl Director {
     }
 
     pub fn draw_member(&mut self) -> usize {
-        *self.fleet.members.borrow().choose(&mut self.random).unwrap()
+        *self.fleet.all_members().choose(&mut self.random).unwrap()
     }
 
     pub fn draw_fault(&mut self) -> Fault {
@@ -304,7 +304,9 @@ impl Director {
         self.workload.idle().await;
         info!("fault: s{} is cut from every node", process.number);
         self.fleet.note_stop(process.number);
-        (0..NODES).for_each(|node| self.fleet.network.lock().cut(process.number, node, Cut::Both));
+        for node in 0..self.plan.hosts() {
+            self.fleet.network.lock().cut(process.number, node, Cut::Both);
+        }
         let end = Instant::now() + span(&mut self.random, 1000, 15_000);
         self.wait_until(end).await;
         info!("fault over");

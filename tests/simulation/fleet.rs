@@ -1,12 +1,14 @@
 //! The sidecars of a run.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
 use memquorum::clock::{Clock, SteadyClock, Timestamp};
-use memquorum::config::Settings;
+use memquorum::config::{DEFAULT_POOL, Settings};
+use memquorum::node::Member;
+use memquorum::routing::PoolSetup;
 use memquorum::sidecar::Sidecar;
 use memquorum::status::NodeState;
 use rand::prelude::*;
@@ -16,12 +18,15 @@ use crate::absences::Membership;
 use crate::network::Network;
 use crate::process::{Life, Process};
 use crate::random::Random;
+use crate::second_pool::{self, SecondPool};
 use crate::socket::{Interface, member};
 
 pub struct Fleet {
     pub network: Network,
     pub settings: RefCell<Settings>,
     pub workers: Option<usize>,
+    pub witness: Cell<Option<usize>>,
+    pub second_pool: Option<SecondPool>,
     pub origin: Instant,
     /// The wall clock of each sidecar's host, which outlives the sidecar.
     pub clocks: Vec<HostClock>,
@@ -58,8 +63,8 @@ impl Fleet {
     /// Starts the sidecar of this number, after killing the one that had it.
     pub fn start(&self, number: usize, random: &mut Random) {
         let clock = Clock::Simulated(self.clocks[number].clock.clone());
-        let dialer = Arc::new(Interface { network: self.network.clone(), sidecar: number });
-        let sidecar = Sidecar::new(self.settings.borrow().clone(), dialer, clock, random.random());
+        let sidecar = Sidecar::new(self.setups(number), clock, random.random());
+        sidecar.set_members(second_pool::NAME, second_pool::NODES.map(member).collect());
         self.tell(&sidecar);
         let workers = self.workers.unwrap_or_else(|| random.random_range(1..=2));
         let process = Process::spawn(number, sidecar, workers);
@@ -71,6 +76,27 @@ impl Fleet {
         }
     }
 
+    pub fn setups(&self, sidecar: usize) -> Vec<PoolSetup> {
+        self.setups_with(sidecar, &self.settings.borrow())
+    }
+
+    pub fn setups_with(&self, sidecar: usize, first: &Settings) -> Vec<PoolSetup> {
+        let dialer = Arc::new(Interface { network: self.network.clone(), sidecar });
+        let second = self.second_pool.map(|pool| pool.settings(first));
+        let pools = [first.clone()].into_iter().chain(second);
+        pools.map(|settings| PoolSetup { settings, dialer: dialer.clone() }).collect()
+    }
+
+    pub fn reload(&self, process: &Process) {
+        process.sidecar.reconfigure(self.setups(process.number));
+    }
+
+    /// Those of every pool.
+    pub fn all_members(&self) -> Vec<usize> {
+        let second = self.second_pool.into_iter().flat_map(|_| second_pool::NODES);
+        self.members.borrow().iter().copied().chain(second).collect()
+    }
+
     pub fn note_stop(&self, sidecar: usize) {
         self.stops.borrow_mut().push((sidecar, self.origin.elapsed()));
     }
@@ -80,7 +106,9 @@ impl Fleet {
     }
 
     pub fn tell_of(&self, sidecar: &Sidecar, nodes: &[usize]) {
-        sidecar.set_members(nodes.iter().copied().map(member).collect());
+        let member =
+            |&node| Member { is_witness: self.witness.get() == Some(node), ..member(node) };
+        sidecar.set_members(DEFAULT_POOL, nodes.iter().map(member).collect());
         let mut memberships = self.memberships.borrow_mut();
         if !memberships.iter().any(|membership| membership.is_current(nodes)) {
             let replicas = self.settings.borrow().replicas;
@@ -110,7 +138,7 @@ impl Fleet {
 
     pub fn sees_all_up(&self, process: &Process) -> bool {
         let nodes = process.sidecar.status().nodes;
-        nodes.len() == self.members.borrow().len()
+        nodes.len() == self.all_members().len()
             && nodes.iter().all(|node| node.state == NodeState::Up)
     }
 }

@@ -9,6 +9,7 @@ use memquorum::timing::LEDGER_SPREAD;
 
 use crate::absences::{Absence, Membership};
 use crate::checker::lacks_majority;
+use crate::second_pool::{self, SecondPool};
 
 /// `memquorum mark migration`
 pub const MIGRATION_MARK: &str = "bWVtcXVvcnVtIG1hcmsgbWlncmF0aW9u";
@@ -141,6 +142,7 @@ pub struct History {
     pub crossed_sets: BTreeMap<String, Vec<Duration>>,
     /// When each sidecar was killed, paused or cut from every node.
     pub stops: Vec<(usize, Duration)>,
+    pub second_pool: Option<SecondPool>,
     pub reads_one: bool,
     pub answers_early: bool,
     /// The outages in which a node answers, but late.
@@ -160,6 +162,17 @@ pub struct History {
 impl History {
     pub fn absences_of(&self, node: usize) -> impl Iterator<Item = &Absence> {
         self.absences.iter().filter(move |absence| absence.node == node)
+    }
+
+    /// Those of the key's pool. A flush has no key, and concerns every pool.
+    pub fn memberships_of<'a>(&'a self, key: &'a str) -> impl Iterator<Item = &'a Membership> {
+        let is_second = |one: &Membership| second_pool::NODES.contains(&one.nodes[0]);
+        let has_key = move |one: &&Membership| is_second(one) == second_pool::has_key(key);
+        self.memberships.iter().filter(move |one| key.is_empty() || has_key(one))
+    }
+
+    pub fn is_in_plain_cache(&self, key: &str) -> bool {
+        self.second_pool == Some(SecondPool::PlainCache) && second_pool::has_key(key)
     }
 
     fn evictions_of(&self, key: &str) -> &[Eviction] {
@@ -192,7 +205,7 @@ impl History {
                 evictions.iter().any(|one| one.at <= time && one.node.is_none_or(|n| n == node))
                     || self.absences_of(node).any(|absence| absence.out().contains(&time))
             };
-            let mut memberships = self.memberships.iter().filter(|one| one.span.contains(&time));
+            let mut memberships = self.memberships_of(key).filter(|one| one.span.contains(&time));
             memberships.any(|one| {
                 let lacking = one.replicas(key).into_iter().filter(lacks_it).count();
                 (lacking + usize::from(partial_since.is_some())) * 2 > one.copies()

@@ -18,6 +18,7 @@ mod process;
 mod random;
 mod run;
 mod scenes;
+mod second_pool;
 mod socket;
 mod workload;
 

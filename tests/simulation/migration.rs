@@ -1,7 +1,6 @@
 //! The story of a migration: an operator switches sides again and again, amid faults.
 
 use std::rc::Rc;
-use std::sync::Arc;
 use std::time::Duration;
 
 use memquorum::clock::{Clock, SteadyClock};
@@ -22,17 +21,15 @@ use crate::host::Condition;
 use crate::network::Cut;
 use crate::plan::NODES;
 use crate::random::{Random, span};
-use crate::socket::Interface;
 
 /// How long the sidecars have to agree on a state.
 const PATIENCE: Duration = Duration::from_secs(120);
 
 /// Runs `migrate` as the command does, with a sidecar of its own. Dropping this kills it.
 pub async fn migrate(fleet: Rc<Fleet>, to: Switch, force: bool) -> Result<Switched, SwitchError> {
-    let dialer = Interface { network: fleet.network.clone(), sidecar: fleet.clocks.len() };
     let time = fleet.network.lock().true_time();
     let clock = Clock::Simulated(SteadyClock::new(time).into());
-    let sidecar = Sidecar::new(fleet.settings.borrow().clone(), Arc::new(dialer), clock, time.0);
+    let sidecar = Sidecar::new(fleet.setups(fleet.clocks.len()), clock, time.0);
     sidecar.begin_stop();
     fleet.tell(&sidecar);
     let (tasks, supervised) = (LocalSet::new(), sidecar.clone());
@@ -40,7 +37,7 @@ pub async fn migrate(fleet: Rc<Fleet>, to: Switch, force: bool) -> Result<Switch
     let command = async {
         sidecar.started().await;
         info!("fault: migrate {to:?}");
-        let outcome = sidecar.switch(to, force).await;
+        let outcome = sidecar.switch(&sidecar.pools()[0], to, force).await;
         info!("fault: migrate {to:?} gives {outcome:?}");
         outcome
     };
@@ -204,7 +201,7 @@ impl Director {
         for process in self.fleet.all() {
             self.edge().await;
             info!("fault: s{} loses the table", process.number);
-            process.sidecar.reconfigure(self.fleet.settings.borrow().clone());
+            self.fleet.reload(&process);
             self.pass(1, 6000).await;
         }
         self.workload.idle().await;

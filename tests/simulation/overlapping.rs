@@ -82,7 +82,7 @@ impl Director {
         let apart = span(&mut self.random, 1, 400);
         let only = self.random.random::<bool>().then(|| self.draw_sidecar());
         info!("fault: each node stalls for {length:?}, {apart:?} apart, for {only:?}");
-        let mut members = self.fleet.members.borrow().clone();
+        let mut members = self.fleet.all_members();
         members.shuffle(&mut self.random);
         let mut edges: Vec<(Duration, usize, Edge)> = Vec::new();
         for (node, turn) in members.into_iter().zip(0..) {
@@ -115,7 +115,7 @@ impl Director {
 
     fn heal_everything(&mut self) {
         info!("fault over");
-        for node in 0..NODES {
+        for node in 0..self.plan.hosts() {
             self.fleet.network.lock().heal_node(node);
         }
         for process in self.fleet.all() {

@@ -2,12 +2,13 @@
 
 use std::time::Duration;
 
-use memquorum::config::{Migration, Reads, Replicas, Settings, Writes};
+use memquorum::config::{DEFAULT_POOL, Migration, Reads, Replicas, Settings, Writes};
 use memquorum::embedded::Crawler;
 use rand::prelude::*;
 
 use crate::old_server::Abilities;
 use crate::random::Random;
+use crate::second_pool::{self, SecondPool};
 use crate::socket::member;
 
 /// Members and spares. Old servers have the numbers that follow.
@@ -32,6 +33,8 @@ pub struct Plan {
     /// In each sidecar. Otherwise it has one or two, drawn when it starts.
     pub workers: Option<usize>,
     pub members: usize,
+    pub witness: Option<usize>,
+    pub second_pool: Option<SecondPool>,
     pub replicas: Replicas,
     pub require_majority: bool,
     pub reads: Reads,
@@ -72,8 +75,16 @@ impl Plan {
             _ => (3, Replicas::All),
         };
         let wrong_clock = random.random_range(0..10);
+        // Drawn from a copy, so that it has no effect on a scene, which chooses these for itself.
+        let variant = Random::from_rng(&mut random.clone()).random_range(0..10);
         Self {
             story,
+            witness: (variant < 2).then_some(2),
+            second_pool: match variant {
+                2 => Some(SecondPool::Replicated),
+                3 => Some(SecondPool::PlainCache),
+                _ => None,
+            },
             sidecars: random.random_range(2..=4),
             workers: None,
             members,
@@ -109,7 +120,12 @@ impl Plan {
             is_proxy: random.random_ratio(2, 5),
         };
         let old_servers = vec![abilities; random.random_range(1..=2)];
-        Self { story: Story::Migration, old_servers, ..plan }
+        Self { story: Story::Migration, old_servers, second_pool: None, ..plan }
+    }
+
+    /// How many nodes there are, with the spares and those of every pool.
+    pub fn hosts(&self) -> usize {
+        self.second_pool.map_or(NODES, |_| second_pool::NODES.end)
     }
 
     /// Then an item that is imported may outlast its TTL.
@@ -120,9 +136,11 @@ impl Plan {
     pub fn settings(&self) -> Settings {
         let Self { replicas, require_majority, reads, health_interval, .. } = *self;
         let from: Vec<_> = (0..self.old_servers.len()).map(|i| member(NODES + i).address).collect();
-        let migration = Migration { from, tls: false, assumed_ttl: Duration::from_secs(86_400) };
+        let assumed_ttl = Migration::DEFAULT_ASSUMED_TTL;
+        let migration = Migration { to: DEFAULT_POOL.into(), from, tls: false, assumed_ttl };
         Settings {
             migration: Some(migration).filter(|migration| !migration.from.is_empty()),
+            routes: self.second_pool.map(|_| SecondPool::routes()).unwrap_or_default(),
             replicas,
             require_majority,
             intended_copies: match replicas {

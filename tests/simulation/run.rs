@@ -18,15 +18,16 @@ use tokio::time::Instant;
 use tracing::{Level, info};
 use tracing_subscriber::fmt::format::Writer;
 
-use crate::absences;
+use crate::absences::{self, Membership};
 use crate::checker::{self, Kind, Violation};
 use crate::faults::Director;
 use crate::fleet::{Fleet, HostClock};
 use crate::history::{Call, Eviction, FlushMark, History, Input, MIGRATION_MARK, Moment};
 use crate::network::{EPOCH, Network};
 use crate::old_server::OldServer;
-use crate::plan::{NODES, Plan};
+use crate::plan::Plan;
 use crate::random::Random;
+use crate::second_pool::{self, SecondPool};
 use crate::workload::Workload;
 
 /// How long a sidecar takes to start.
@@ -72,8 +73,8 @@ async fn simulate(plan: Plan, mut random: Random, log: Option<Level>, script: im
     let _log = log.map(|level| tracing::subscriber::set_default(logger(level, origin)));
     info!("{plan:?}");
 
-    let network = Network::new(NODES, Random::from_rng(&mut random));
-    (0..NODES).for_each(|node| network.lock().set_crawler(node, plan.crawler));
+    let network = Network::new(plan.hosts(), Random::from_rng(&mut random));
+    (0..plan.hosts()).for_each(|node| network.lock().set_crawler(node, plan.crawler));
     for &abilities in &plan.old_servers {
         let time = EPOCH - Duration::from_micros(random.random_range(0..1_000_000));
         network.lock().old_servers.push(OldServer::new(abilities, time));
@@ -86,6 +87,8 @@ async fn simulate(plan: Plan, mut random: Random, log: Option<Level>, script: im
         network,
         settings: plan.settings().into(),
         workers: plan.workers,
+        witness: plan.witness.into(),
+        second_pool: plan.second_pool,
         origin,
         members: RefCell::new((0..plan.members).collect()),
         memberships: RefCell::default(),
@@ -95,6 +98,7 @@ async fn simulate(plan: Plan, mut random: Random, log: Option<Level>, script: im
     spawn_local(absences::watch(fleet.clone()));
     let workload = Workload::new(fleet.clone(), &plan, Random::from_rng(&mut random));
     let history = History {
+        second_pool: plan.second_pool,
         reads_one: plan.reads == Reads::One,
         answers_early: plan.writes == Writes::Majority,
         ..History::default()
@@ -114,6 +118,9 @@ async fn simulate(plan: Plan, mut random: Random, log: Option<Level>, script: im
 fn note_what_nodes_did(Director { fleet, history, .. }: &mut Director) {
     history.absences.clone_from(&fleet.network.lock().absences);
     history.memberships = fleet.memberships.take();
+    let second = fleet.second_pool.map(SecondPool::replicas);
+    let nodes = Vec::from_iter(second_pool::NODES);
+    history.memberships.extend(second.map(|it| Membership::new(&nodes, it, Duration::ZERO)));
     history.stops = fleet.stops.take();
     let mut floors = Vec::new();
     for (node, host) in fleet.network.lock().hosts.iter().enumerate() {
@@ -151,7 +158,10 @@ fn note_possible_losses(Director { plan, history, .. }: &mut Director) {
     // A write that one node missed and another lost cannot be told from one that was deleted.
     let mut lossy = Vec::new();
     for emptied in absences.iter().filter(|absence| absence.has_lost_data) {
-        let others = absences.iter().filter(|other| other.node != emptied.node);
+        let is_second = |node| second_pool::NODES.contains(node);
+        let others = absences.iter().filter(|other| {
+            other.node != emptied.node && is_second(&other.node) == is_second(&emptied.node)
+        });
         let missing = others.filter(|other| other.out().contains(&emptied.began));
         lossy.extend(missing.map(|other| other.began..emptied.began));
     }

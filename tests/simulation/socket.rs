@@ -20,7 +20,7 @@ const SYN_RETRY: Duration = Duration::from_secs(1);
 /// A node's port is its number. No socket of the system's is ever opened.
 pub fn member(node: usize) -> Member {
     let address = Address { host: "simulated".into(), port: node as u16, ip: None };
-    Member { name: format!("n{node}"), address, zone: None }
+    Member { name: format!("n{node}"), address, zone: None, is_witness: false }
 }
 
 pub struct Interface {

@@ -16,6 +16,7 @@ use crate::history::{Data, Input, Outcome};
 use crate::plan::Plan;
 use crate::process::{Life, Process};
 use crate::random::{Random, span};
+use crate::second_pool;
 
 const HOT_KEYS: usize = 4;
 const COLD_KEYS: usize = 12;
@@ -42,7 +43,9 @@ struct KeyState {
 }
 
 impl KeyState {
-    fn new(name: String, usage: Use, random: &mut Random) -> Self {
+    fn new(name: String, usage: Use, fleet: &Fleet, random: &mut Random) -> Self {
+        let is_second = fleet.second_pool.is_some() && random.random();
+        let name = if is_second { format!("{}{name}", second_pool::PREFIX) } else { name };
         let expires = random.random_ratio(1, 3);
         Self { name, usage, expires, token: None, in_flight: 0 }
     }
@@ -78,7 +81,8 @@ impl Workload {
                 3 => ("page", Use::Page),
                 _ => ("cold", Use::Text),
             };
-            KeyState::new(format!("{prefix}{index}-{}", random.random::<u8>()), usage, &mut random)
+            let name = format!("{prefix}{index}-{}", random.random::<u8>());
+            KeyState::new(name, usage, &fleet, &mut random)
         };
         Rc::new(Self {
             keys: RefCell::new((0..HOT_KEYS + COLD_KEYS).map(key).collect()),
@@ -104,7 +108,8 @@ impl Workload {
         if random.random_ratio(1, 3) {
             let new = self.keys.borrow().len();
             let usage = *[Use::Lock, Use::Lock, Use::Text, Use::Counter].choose(random).unwrap();
-            self.keys.borrow_mut().push(KeyState::new(format!("new{new}"), usage, random));
+            let key = KeyState::new(format!("new{new}"), usage, &self.fleet, random);
+            self.keys.borrow_mut().push(key);
             for _ in 0..random.random_range(1..=3) {
                 self.spawn_client(vec![new; random.random_range(2..=6)], Route::One);
             }

@@ -4,6 +4,7 @@ mod crossed_sets;
 mod linear;
 mod model;
 mod one_replica;
+mod plain_cache;
 mod service;
 mod tests;
 
@@ -49,6 +50,10 @@ pub fn check(history: &History) -> Result<usize, Violation> {
         calls.retain(|call| !is_miss_of_proxy(call, history));
         calls.sort_by_key(|call| call.start);
         check_tokens(&calls).map_err(|(call, why)| wrong(call, &why, &calls))?;
+        if plain_cache::is_for(&calls, history) {
+            plain_cache::check(&calls, history).map_err(|(call, why)| wrong(call, &why, &calls))?;
+            continue;
+        }
         let is_loose = |call: &Call| one_replica::is_loose(call, &calls, history);
         let is_racing = |call: &Call| crossed_sets::is_read_in_race(call, &calls, history);
         let verdict = check_order(&calls, history, is_loose)

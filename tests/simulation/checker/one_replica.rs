@@ -37,7 +37,7 @@ fn may_show_evicted_key(read: &Call, calls: &[&Call], history: &History) -> bool
 }
 
 /// Every stored value has flags of its own, which `incr` and `append` keep.
-fn source_of<'a>(shown: &Data, read: &Call, calls: &[&'a Call]) -> Option<&'a Call> {
+pub fn source_of<'a>(shown: &Data, read: &Call, calls: &[&'a Call]) -> Option<&'a Call> {
     calls.iter().copied().find(|call| match &call.input {
         Input::Set(data, _)
         | Input::Add(data, _)

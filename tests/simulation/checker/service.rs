@@ -28,6 +28,9 @@ fn may_fail(call: &Call, error: &str, history: &History) -> bool {
         absence.sidecar.is_none_or(|sidecar| sidecar == call.sidecar)
             && call.falls_in(&[absence.away()])
     });
+    if history.is_in_plain_cache(&call.key) {
+        return call.paused || is_refused_by_node;
+    }
     if call.paused
         || call.falls_in(&history.unserved)
         || is_cut_off && (lacks_majority(call, history) || may_be_undecided(call, history))
@@ -66,7 +69,7 @@ fn is_overwritten_after_fault(call: &Call, history: &History) -> bool {
     let lately = call.start.time.saturating_sub(ELECTION_MARK_TTL)..call.end.time;
     let is_recent = |span: Range<Duration>| span.start < lately.end && lately.start < span.end;
     let has_resized =
-        history.memberships.iter().filter(|one| is_recent(one.span.clone())).count() > 1;
+        history.memberships_of(&call.key).filter(|one| is_recent(one.span.clone())).count() > 1;
     history.calls.iter().any(is_rival)
         && (has_resized
             || history.absences.iter().any(|absence| is_recent(absence.out()))
@@ -117,8 +120,8 @@ fn awaits_needed_node(call: &Call, history: &History) -> bool {
         && memberships(call, history).any(|one| are_too_many_out(one, &one.nodes, call, history))
 }
 
-fn memberships<'a>(call: &Call, history: &'a History) -> impl Iterator<Item = &'a Membership> {
-    history.memberships.iter().filter(|one| call.falls_in(std::slice::from_ref(&one.span)))
+fn memberships<'a>(call: &'a Call, history: &'a History) -> impl Iterator<Item = &'a Membership> {
+    history.memberships_of(&call.key).filter(|one| call.falls_in(std::slice::from_ref(&one.span)))
 }
 
 pub fn is_resizing(call: &Call, history: &History) -> bool {

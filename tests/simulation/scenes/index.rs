@@ -274,7 +274,9 @@ fn sidecars_that_are_killed_while_they_prune_leave_no_segments_behind_and_get_th
             Settings { sweep_keys_per_second: 50, ..director.fleet.settings.borrow().clone() };
         for life in [15_000, 15_000, 35_000].repeat(6) {
             (0..3).for_each(|sidecar| director.restart(sidecar));
-            director.fleet.all().iter().for_each(|p| p.sidecar.reconfigure(settings.clone()));
+            for process in director.fleet.all() {
+                process.sidecar.reconfigure(director.fleet.setups_with(process.number, &settings));
+            }
             wait(life).await;
         }
         assert!(index_bytes(director, 0) < 100 * 14, "{}", index_bytes(director, 0));

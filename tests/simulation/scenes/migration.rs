@@ -240,7 +240,7 @@ fn a_key_that_a_delete_found_absent_is_not_imported_by_a_sidecar_that_still_has_
         }
         wait(1500).await;
         let settings = Settings { migration: None, ..director.fleet.settings.borrow().clone() };
-        director.fleet.all()[0].sidecar.reconfigure(settings);
+        director.fleet.all()[0].sidecar.reconfigure(director.fleet.setups_with(0, &settings));
         wait(take * 2000 + 10).await;
         assert_no_import_follows(director, 0).await;
     });

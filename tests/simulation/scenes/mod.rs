@@ -11,10 +11,12 @@ mod index;
 mod membership;
 mod migration;
 mod partitions;
+mod pools;
 mod races;
 mod refusals;
 mod resizes;
 mod round_trips;
+mod witnesses;
 
 use std::iter::repeat;
 use std::time::Duration;
@@ -49,6 +51,8 @@ fn stage_with(takes: u64, change: impl Fn(Plan) -> Plan, scene: impl AsyncFn(&Di
             story: Story::Calm,
             sidecars: 3,
             members: 3,
+            witness: None,
+            second_pool: None,
             replicas: Replicas::All,
             require_majority,
             reads: Reads::Majority,

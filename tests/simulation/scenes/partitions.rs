@@ -125,7 +125,7 @@ fn reads_do_not_wait_out_a_long_timeout_of_a_frozen_node() {
     stage_with(2, majority, async |director, _| {
         send(director, 0, "k", set(1, 0)).await;
         director.fleet.settings.borrow_mut().timeout = Duration::from_secs(10);
-        director.fleet.all()[0].sidecar.reconfigure(director.fleet.settings.borrow().clone());
+        director.fleet.reload(&director.fleet.all()[0]);
         director.fleet.network.lock().set_condition(2, Condition::Frozen);
         for _ in 0..80 {
             assert_eq!(get(director, 0, "k").await, Some(1));

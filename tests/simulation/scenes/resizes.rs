@@ -31,7 +31,7 @@ async fn restart(director: &Director, sidecar: usize) {
 async fn forget(director: &Director, names: &[&str]) -> Result<(), ForgetError> {
     let names: Vec<String> = names.iter().map(|&name| name.into()).collect();
     let sidecar = director.fleet.all()[0].sidecar.clone();
-    LocalSet::new().run_until(async { sidecar.forget(&names).await }).await
+    LocalSet::new().run_until(async { sidecar.forget(&sidecar.pools()[0], &names).await }).await
 }
 
 #[test]
@@ -45,7 +45,7 @@ fn a_resize_refuses_nothing_even_if_the_new_nodes_do_not_answer() {
             if replicas == Replicas::All {
                 director.fleet.settings.borrow_mut().intended_copies = Some(6);
                 for process in director.fleet.all() {
-                    process.sidecar.reconfigure(director.fleet.settings.borrow().clone());
+                    director.fleet.reload(&process);
                 }
             }
             list(director, &[0, 1, 2, 3, 4, 5]);
