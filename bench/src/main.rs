@@ -8,6 +8,7 @@ mod distance;
 mod index;
 mod load;
 mod memory;
+mod one_copy;
 mod open_loop;
 mod peers;
 mod refill;
@@ -22,8 +23,9 @@ mod tail;
 
 use std::process::ExitCode;
 
-const BENCHMARKS: [(&str, fn()); 8] = [
+const BENCHMARKS: [(&str, fn()); 9] = [
     ("speed", speed::run),
+    ("one-copy", one_copy::run),
     ("round-trips", round_trips::run),
     ("tail", tail::run),
     ("scale", scale::run),

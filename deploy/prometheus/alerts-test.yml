@@ -24,6 +24,20 @@ tests:
         eval_time: 40m
         exp_samples: []
 
+  - name: pools have rings of their own, and one that is not ready is named
+    interval: 1m
+    input_series:
+      - {series: 'memquorum_ready{instance="a"}', values: 1x40}
+      - {series: 'memquorum_pool_ready{instance="a",pool="default"}', values: 1x40}
+      - {series: 'memquorum_pool_ready{instance="a",pool="p"}', values: 0x40}
+      - {series: 'memquorum_ring_info{instance="a",ring="1"}', values: 1x40}
+      - {series: 'memquorum_ring_info{instance="a",pool="p",ring="2"}', values: 1x40}
+    promql_expr_test:
+      - expr: count by (alertname, pool) (ALERTS{alertstate="firing"})
+        eval_time: 40m
+        exp_samples:
+          - {labels: '{alertname="MemquorumPoolNotReady",pool="p"}', value: 1}
+
   - name: each lasting fault raises its alert once
     interval: 1m
     input_series:

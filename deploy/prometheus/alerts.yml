@@ -27,6 +27,14 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} reaches too few nodes to serve requests."
 
+      # The sidecar is ready for as long as some pool is.
+      - alert: MemquorumPoolNotReady
+        expr: memquorum_pool_ready == 0 and ignoring (pool) memquorum_ready == 1
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} reaches too few nodes of the pool {{ $labels.pool }}."
+
       - alert: MemquorumErrors
         expr: >
           sum without (command, outcome) (rate(memquorum_requests_total{outcome="error"}[5m]))
@@ -37,21 +45,21 @@ groups:
           summary: "More than 1% of the requests through {{ $labels.instance }} fail."
 
       - alert: MemquorumNodeDown
-        expr: sum by (job, node) (memquorum_node_state{state="down"}) > 0
+        expr: sum by (job, pool, node) (memquorum_node_state{state="down"}) > 0
         for: 5m
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.node }} is down for {{ $value }} sidecars."
 
       - alert: MemquorumNodeStillSyncing
-        expr: sum by (job, node) (memquorum_node_state{state="syncing"}) > 0
+        expr: sum by (job, pool, node) (memquorum_node_state{state="syncing"}) > 0
         for: 30m
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.node }} has been syncing for half an hour."
 
       - alert: MemquorumRingsDiffer
-        expr: count by (job) (count by (job, ring) (memquorum_ring_info)) > 1
+        expr: count by (job, pool) (count by (job, pool, ring) (memquorum_ring_info)) > 1
         for: 10m
         labels: {severity: warning}
         annotations:
@@ -96,14 +104,14 @@ groups:
 
       # The refill is over, so waiting changes nothing. The range outlasts a change of sidecars.
       - alert: MemquorumPartialRefill
-        expr: max by (job, node) (max_over_time(memquorum_node_unindexed_keys[10m])) > 0
+        expr: max by (job, pool, node) (max_over_time(memquorum_node_unindexed_keys[10m])) > 0
         labels: {severity: warning}
         annotations:
           summary: "The last refill of {{ $labels.node }} left out about {{ $value }} keys."
 
       # The sidecars show it for five minutes after the last such eviction.
       - alert: MemquorumNodeEvictsYoungItems
-        expr: max by (job, node) (memquorum_node_evicts_young_items) > 0
+        expr: max by (job, pool, node) (memquorum_node_evicts_young_items) > 0
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.node }} evicts items that were just in use, and needs more memory."
@@ -111,7 +119,7 @@ groups:
       # It stays stale until the next switch, so waiting changes nothing. The range outlasts a
       # change of sidecars.
       - alert: MemquorumOldServerStale
-        expr: max by (job, server) (max_over_time(memquorum_migration_server_stale[2m])) > 0
+        expr: max by (job, pool, server) (max_over_time(memquorum_migration_server_stale[2m])) > 0
         labels: {severity: warning}
         annotations:
           summary: "The old server {{ $labels.server }} has missed a change, and is not read again."

@@ -4,6 +4,7 @@
 //! From the finished config follows a [`PoolConfig`] for each pool.
 
 mod check;
+mod derive;
 mod draft;
 mod fault;
 mod file;

@@ -84,7 +84,7 @@ fn embedded_nodes_run_with_no_file_or_where_a_file_asks_for_them() {
     let without_file = Draft::default().finish().unwrap();
     assert!(without_file.has_embedded_nodes());
     assert_eq!(finish(EMBEDDED), Ok(without_file));
-    for text in ["", "# a comment", "threads = 1", "migration.from = 'old'"] {
+    for text in ["", "# a comment", "source = []", "threads = 1", "migration.from = 'old'"] {
         assert!(finish(text).unwrap_err().starts_with("mq.toml: source: the file names no"));
     }
     let error = finish(&format!("migration.from = 'old'\n{EMBEDDED}")).unwrap_err();
@@ -255,7 +255,7 @@ fn an_error_names_the_file_the_line_the_key_and_what_is_allowed() {
     for (text, place, allowed) in [
         ("\nlisen = 1", "2: lisen", "unknown key; the keys allowed here are listen, threads"),
         ("[health]\n\nintervall = 1", "3: health.intervall", "allowed here are interval"),
-        ("health = 5", "1: health", "a table of interval"),
+        ("health = 5", "1: health", "expected a table"),
         ("threads = 0", "1: threads", "from 1 to 256, found 0"),
         ("threads = -99999999999999999999", "1: threads", "from 1 to 256"),
         ("listen = []", "1: listen", "such as \"127.0.0.1:11211\""),
@@ -267,35 +267,34 @@ fn an_error_names_the_file_the_line_the_key_and_what_is_allowed() {
         ("replication.writes = 'one'", "1: replication.writes", "\"all\", \"majority\""),
         ("replication.timeout = 100", "1: replication.timeout", "unit, from \"1ms\" to \"1m\""),
         ("replication.timeout = '0s'", "1: replication.timeout", "from \"1ms\""),
-        ("admin.serve_keys = 'yes'", "1: admin.serve_keys", "true or false"),
+        ("admin.serve_keys = 'yes'", "1: admin.serve_keys", "expected a boolean"),
         ("recovery.bytes_per_second = '1 lb'", "1: recovery.bytes_per_second", "\"1KiB\""),
-        ("\n[near_cache]", "2: near_cache.prefixes", "missing; expected a list"),
+        ("\n[near_cache]", "2: near_cache.prefixes", "expected a list"),
         ("tls.ca_file = '/dev/null'", "1: tls.ca_file", "cannot read certificates"),
         ("tls.key_file = 'k'", "1: tls.cert_file", "both cert_file and key_file"),
-        ("auth.username = 'app'", "1: auth.password_file", "missing; expected the path"),
+        ("auth.username = 'app'", "1: auth", "`password_file` is missing"),
         ("auth.username = 'a b'", "1: auth.username", "no space and no colon"),
         (
             "[auth]\nusername = 'a'\npassword_file = '/dev/null'",
             "3: auth.password_file",
             "one line",
         ),
-        ("[auth]\npassword = 'sesame'", "2: auth.password", "username, password_file"),
+        ("[auth]\npassword = 'sesame'", "2: auth.password", "username or password_file"),
         ("clients.socket_mode = '999'", "1: clients.socket_mode", "0660"),
         ("clients.auth.users_file = '/dev/null'", "1: clients.auth.users_file", "user"),
         ("clients.tls.cert_file = 'c'", "1: clients.tls", "`key_file` is missing"),
-        ("source = []", "1: source", "at least one"),
         ("\n[[source]]", "2: source.kind", "missing; expected \"static\""),
         ("[[source]]\nkind = 'consul'", "2: source.kind", "\"elasticache\", \"config-endpoint\""),
-        ("[[source]]\nkind = 'dns'\nnodes = []", "3: source.nodes", "kind, address, family"),
-        (&format!("{EMBEDDED}nodes = 3"), "3: source.nodes", "allowed here are kind"),
+        ("[[source]]\nkind = 'dns'\nnodes = 'a'", "3: source.nodes", "kind, address, family"),
+        (&format!("{EMBEDDED}nodes = 'a'"), "3: source.nodes", "allowed here are kind"),
         (&format!("{POLLED}{EMBEDDED}"), "5: source.kind", "the only source"),
         (&nodes(""), "3: source.nodes", "at least one node"),
         (&nodes("'a',\n'b:x'"), "5: source.nodes", "the port must be"),
-        (&nodes("{ name = 'a' }"), "4: source.nodes.address", "missing"),
+        (&nodes("{ name = 'a' }"), "4: source.nodes", "`address` is missing"),
         (&nodes("'a',\n{ name = 'b', address = 'a' }"), "5: source.nodes", "already listed"),
         (&nodes("'a',\n{ name = 'a:11211', address = 'b' }"), "5: source.nodes", "already names"),
         (&loader.repeat(2), "5: loader.prefix", "has a loader already"),
-        (&format!("{loader}[[loader]]\nprefix = 'b'"), "4: loader.url", "missing; expected a URL"),
+        (&format!("{loader}[[loader]]\nprefix = 'b'"), "4: loader", "`url` is missing"),
         ("'health.interval' = '5s'", "1: health.interval", "unknown key"),
         ("'*'.zone = 'a'", "1: *", "unknown key"),
         (&format!("{loader}ttl = '10ms'"), "4: loader.ttl", "from \"1s\""),
@@ -374,8 +373,8 @@ fn a_migration_at_its_limits_reads_and_prints() {
 fn a_bad_migration_is_refused_at_the_line_at_fault() {
     let node = "[[source]]\nkind = 'static'\nnodes = { name = 'n', address = 'A:11211' }";
     for (keys, place, why) in [
-        ("", "1: migration.from", "missing; expected a list of 1 to 64"),
-        ("from = []", "2: migration.from", "1 to 64 old servers"),
+        ("", "1: migration.from", "a list of at least one old server"),
+        ("from = []", "2: migration.from", "at least one old server"),
         (&old_servers(Migration::MAX_SERVERS + 1), "2: migration.from", "at most 64"),
         ("from = ['a',\n'b:x']", "3: migration.from", "the port must be"),
         ("from = ['a',\n'A:11211']", "3: migration.from", "a:11211 is listed twice"),

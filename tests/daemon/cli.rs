@@ -5,7 +5,7 @@ use std::path::Path;
 
 use memquorum::config::Draft;
 
-use crate::rig::{Memcached, Proxy, free_port, run, static_source};
+use crate::rig::{Authority, Memcached, Proxy, free_port, run, static_source};
 
 /// The words of the table's row that starts with `first`.
 fn row<'a>(table: &'a str, first: &str) -> Vec<&'a str> {
@@ -161,15 +161,29 @@ fn inspect_shows_each_copy_and_never_the_value() {
 
 #[test]
 fn the_configs_within_the_docs_and_the_kubernetes_example_are_valid() {
-    let manifest = include_str!("../../deploy/kubernetes/sidecar.yml");
+    let manifest = concat!(
+        include_str!("../../deploy/kubernetes/sidecar.yml"),
+        include_str!("../../deploy/kubernetes/shared-tier.yml"),
+    );
     let in_manifest = manifest.split("memquorum.toml: |").skip(1).map(|rest| rest.split("---"));
-    let page = include_str!("../../docs/configuration.md");
+    let page = concat!(
+        include_str!("../../README.md"),
+        include_str!("../../docs/configuration.md"),
+        include_str!("../../docs/pools.md"),
+        include_str!("../../docs/shared-tier.md"),
+    );
     let in_page = page.split("```toml").skip(1).map(|rest| rest.split("```"));
     let configs = Vec::from_iter(in_manifest.chain(in_page).filter_map(|mut parts| parts.next()));
     assert!(configs.len() > 2);
     let secret = tempfile::NamedTempFile::new().unwrap();
     fs::write(&secret, "password").unwrap();
+    let authority = Authority::generate();
+    fs::write(authority.file("users"), "shop:sesame").unwrap();
+    fs::rename(authority.file("leaf.pem"), authority.file("tls.crt")).unwrap();
+    fs::rename(authority.file("leaf.key"), authority.file("tls.key")).unwrap();
     for config in configs {
+        let config =
+            config.replace("/run/secrets/memquorum/", authority.file("").to_str().unwrap());
         let file = tempfile::NamedTempFile::new().unwrap();
         let config = config.replace("/run/secrets/memcached", secret.path().to_str().unwrap());
         fs::write(&file, config).unwrap();

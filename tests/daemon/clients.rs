@@ -4,7 +4,8 @@
 use std::io::{BufRead, BufReader, Read, Write};
 use std::process::{Command, Stdio};
 
-use crate::rig::{Memcached, Proxy, wait_for};
+use crate::logins::Users;
+use crate::rig::{Authority, Memcached, Proxy, wait_for};
 
 const PYTHON: &[&str] = &[concat!(env!("CARGO_MANIFEST_DIR"), "/target/python/bin/python")];
 const PHP: &[&str] = &["php", "-d", "zend.assertions=1"];
@@ -84,6 +85,30 @@ fn dalli_loses_nothing_when_a_node_dies() {
 #[test]
 fn spymemcached_loses_nothing_when_a_node_dies() {
     survives_a_dead_node(JAVA, "WithSpymemcached.java", &["text", "binary"]);
+}
+
+/// Runs a script that takes the port, and then these arguments.
+fn run_script(interpreter: &[&str], script: &str, proxy: &Proxy, arguments: &[&str]) {
+    let output = Command::new(interpreter[0])
+        .args(&interpreter[1..])
+        .args([script, &proxy.address.port().to_string()])
+        .args(arguments)
+        .current_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/clients"))
+        .output()
+        .expect("scripts/test installs the clients");
+    assert!(output.status.success(), "{script} {arguments:?}: {output:?}");
+}
+
+#[test]
+fn real_clients_log_in_over_tls_and_without() {
+    let (nodes, authority, users) = (Memcached::cluster(3), Authority::generate(), Users::shop());
+    let plain = Proxy::start(&nodes, &users.setting());
+    let secured = Proxy::start(&nodes, &(users.setting() + &authority.for_clients()));
+    let ca_file = authority.file("ca.pem");
+    let ca_file = ca_file.to_str().unwrap();
+    run_script(PYTHON, "with_logins.py", &plain, &["sasl"]);
+    run_script(PYTHON, "with_logins.py", &secured, &["text", ca_file]);
+    run_script(RUBY, "with_dalli_login.rb", &secured, &[ca_file]);
 }
 
 #[test]

@@ -7,7 +7,7 @@ use std::collections::BTreeSet;
 
 use serde_json::Value;
 
-use crate::rig::{Fleet, Memcached, Prometheus, Sample, wait_for};
+use crate::rig::{Fleet, Memcached, Prometheus, Sample, pool, wait_for};
 
 const JOB: &str = "sidecars";
 /// What every selector starts with, so that each panel follows the variables.
@@ -51,7 +51,7 @@ fn ensure(holds: bool, otherwise: String) -> Result<(), String> {
 struct Scraped {
     prometheus: Prometheus,
     fleet: Fleet<1>,
-    _old: Memcached,
+    _others: [Memcached; 2],
 }
 
 impl Scraped {
@@ -59,7 +59,9 @@ impl Scraped {
     /// another dies.
     fn after_some_traffic() -> Self {
         let old = Memcached::new("old");
-        let mut fleet = Fleet::<1>::start(&[old.address], "health.interval = '100ms'");
+        let pooled = Memcached::new("pooled");
+        let settings = format!("health.interval = '100ms'\n{}", pool("p", "p:", [&pooled], ""));
+        let mut fleet = Fleet::<1>::start(&[old.address], &settings);
         fleet.take_over("complete");
         let Fleet { sidecars: [proxy], nodes, .. } = &mut fleet;
         // A rate counts only what happens after the first scrape.
@@ -78,7 +80,7 @@ impl Scraped {
         wait_for("a scrape that shows all of that", || {
             !prometheus.query(r#"memquorum_node_state{state="down"} == 1"#).unwrap().is_empty()
         });
-        Self { prometheus, fleet, _old: old }
+        Self { prometheus, fleet, _others: [old, pooled] }
     }
 
     /// Fills in the variables as Grafana would. It is an error if no series has a number.
@@ -97,7 +99,9 @@ impl Scraped {
     fn check(&self, query: &str, legend: &str) -> Result<(), String> {
         let samples = self.samples(query)?;
         for label in between(legend, "{{", "}}") {
-            let is_kept = samples.iter().all(|sample| sample.labels.contains_key(label));
+            // The default pool's series have no such label.
+            let is_kept = label == "pool" && query.contains("pool")
+                || samples.iter().all(|sample| sample.labels.contains_key(label));
             ensure(is_kept, format!("the result has no label {label} for the legend"))?;
         }
 

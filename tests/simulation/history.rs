@@ -142,6 +142,7 @@ pub struct History {
     pub crossed_sets: BTreeMap<String, Vec<Duration>>,
     /// When each sidecar was killed, paused or cut from every node.
     pub stops: Vec<(usize, Duration)>,
+    pub has_witness: bool,
     pub second_pool: Option<SecondPool>,
     pub reads_one: bool,
     pub answers_early: bool,

@@ -98,6 +98,7 @@ async fn simulate(plan: Plan, mut random: Random, log: Option<Level>, script: im
     spawn_local(absences::watch(fleet.clone()));
     let workload = Workload::new(fleet.clone(), &plan, Random::from_rng(&mut random));
     let history = History {
+        has_witness: plan.witness.is_some(),
         second_pool: plan.second_pool,
         reads_one: plan.reads == Reads::One,
         answers_early: plan.writes == Writes::Majority,

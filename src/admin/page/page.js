@@ -7,8 +7,8 @@
  *   evicted_age_seconds: ?number, evicts_young_items: boolean}} Memory
  * @typedef {{bounds_seconds: number[], counts: number[]}} Latencies
  * @typedef {{key: string, requests: number, bytes: number}} HotKey
- * @typedef {{name: string, address: string, zone: ?string, state: "up" | "syncing" | "down",
- *   reason: ?string, for_seconds: number, version: ?string, latency_seconds: ?number,
+ * @typedef {{name: string, pool: string, witness: boolean, address: string, zone: ?string,
+ *   state: "up" | "syncing" | "down", reason: ?string, for_seconds: number, version: ?string, latency_seconds: ?number,
  *   backlog: number, counts: Counts, memory: ?Memory, round_trips: Latencies}} Member
  * @typedef {{name: string, nodes: number, age_seconds: ?number, error: ?string}} Source
  * @typedef {{targets: string[], keys_total: number, keys_checked: number,
@@ -19,8 +19,9 @@
  *   old_servers: OldServer[]}} Migration
  * @typedef {{connections: number, requests: number, errors: number, get_hits: number,
  *   get_misses: number}} Traffic
- * @typedef {{nodes: Member[], ready: boolean, replicas: number, ring: string, sweep: ?Sweep,
- *   migration?: Migration,
+ * @typedef {{name: string, prefixes: string[], ready: boolean, plain_cache: boolean,
+ *   replicas: number, ring: string, sweep: ?Sweep, migration?: Migration}} Pool
+ * @typedef {{nodes: Member[], pools: Pool[], ready: boolean, migration?: Migration,
  *   warnings: string[], sources: Source[], traffic: Traffic, show_key_names: boolean,
  *   hot_keys: HotKey[], uptime_seconds: number, version: string}} Report
  * @typedef {(total: (report: Report) => number) => number} Rate How fast a total has just grown.
@@ -125,8 +126,8 @@ const charts = [
 const reports = [];
 
 /** @param {Member} node */
-function recentP99({ name, round_trips: { bounds_seconds, counts } }) {
-  const before = reports[0].nodes.find((node) => node.name === name)?.round_trips.counts ?? [];
+function recentP99({ name, pool, round_trips: { bounds_seconds, counts } }) {
+  const before = reports[0].nodes.find((node) => node.name === name && node.pool === pool)?.round_trips.counts ?? [];
   const recent = counts.map((count, bucket) => Math.max(0, count - (before[bucket] ?? 0)));
   let left = 0.99 * recent.reduce((sum, count) => sum + count, 0);
   if (left === 0) return "–";
@@ -135,20 +136,38 @@ function recentP99({ name, round_trips: { bounds_seconds, counts } }) {
 }
 
 /** @param {Member} node */
-function memoryRows({ name, memory }) {
+function nameCell({ name, pool, witness }) {
+  const notes = [...(pool === "default" ? [] : [`pool ${pool}`]), ...(witness ? ["witness"] : [])];
+  return cell(name, element("small", "", notes.join(", ")));
+}
+
+/** @param {Pool} pool */
+function poolRow({ name, prefixes, ready, plain_cache, replicas, ring, migration }) {
+  return row(
+    cell(name),
+    cell(ready ? badge("good", "ready") : badge("bad", "not ready"), migration ? ` migration ${migration.state}` : ""),
+    cell(prefixes.join(" ") || "all others"),
+    cell(plain_cache ? "1, a plain cache" : whole(replicas)),
+    cell(ring),
+  );
+}
+
+/** @param {Member} node */
+function memoryRows(node) {
+  const { memory } = node;
   if (memory === null) return [];
   const { bytes, limit_bytes, items, evictions, evicted_age_seconds: age } = memory;
   const bar = Object.assign(element("progress", ""), { max: Math.max(1, limit_bytes), value: bytes });
   const evicted = age === null ? "–" : badge(memory.evicts_young_items ? "bad" : "good", `${span(age)} unused`);
   const counts = [items, evictions].map(whole).map(number);
-  return [row(cell(name), cell(bar, ` ${size(bytes)} of ${size(limit_bytes)}`), ...counts, element("td", "number", evicted))];
+  return [row(nameCell(node), cell(bar, ` ${size(bytes)} of ${size(limit_bytes)}`), ...counts, element("td", "number", evicted))];
 }
 
 /** @param {Member} node */
 function nodeRow(node) {
   const { failures, missed_writes, repairs, conflicts } = node.counts;
   return row(
-    cell(node.name),
+    nameCell(node),
     cell(badge(TONES[node.state], node.state), ` ${span(node.for_seconds)}`, element("small", "", node.reason ?? "")),
     ...[node.address, node.zone, node.version].map((text) => cell(text ?? "–")),
     number(node.latency_seconds === null ? "–" : `${(1000 * node.latency_seconds).toFixed(2)} ms`),
@@ -199,14 +218,14 @@ function showMigration(migration) {
   byId("old-servers").replaceChildren(...old_servers.map(oldRow));
 }
 
-/** @param {?Sweep} sweep */
-function showSweep(sweep) {
-  byId("sweep").hidden = sweep === null;
-  if (sweep === null) return;
-  Object.assign(byId("sweep-bar"), { max: Math.max(1, sweep.keys_total), value: sweep.keys_checked });
-  byId("sweep-text").textContent =
-    `Refilling ${sweep.targets.join(", ")}: ${whole(sweep.keys_checked)} of about ` +
+/** @param {Pool} pool */
+function sweepLines({ sweep }) {
+  if (sweep === null) return [];
+  const bar = Object.assign(element("progress", ""), { max: Math.max(1, sweep.keys_total), value: sweep.keys_checked });
+  const text =
+    ` Refilling ${sweep.targets.join(", ")}: ${whole(sweep.keys_checked)} of about ` +
     `${whole(sweep.keys_total)} keys checked, ${whole(sweep.keys_repaired)} repaired`;
+  return [element("p", "", bar, text)];
 }
 
 /** @param {Report} report */
@@ -215,10 +234,10 @@ function show(report) {
   const up = report.nodes.filter((node) => node.state === "up").length;
   if (!report.ready) showVerdict("bad", "not ready");
   else showVerdict(up === report.nodes.length ? "good" : "fair", `${up} of ${report.nodes.length} nodes up`);
+  const [first, ...others] = report.pools;
   byId("summary").textContent = [
-    `copies ${report.replicas}`,
+    ...(others.length === 0 ? [`copies ${first.replicas}`, `ring ${first.ring}`] : []),
     `clients ${whole(report.traffic.connections)}`,
-    `ring ${report.ring}`,
     `running ${span(report.uptime_seconds)}`,
     `version ${report.version}`,
   ].join(" · ");
@@ -226,7 +245,9 @@ function show(report) {
   byId("nodes").replaceChildren(...report.nodes.map(nodeRow));
   byId("memory").replaceChildren(...report.nodes.flatMap(memoryRows));
   byId("sources").replaceChildren(...report.sources.map(sourceRow));
-  showSweep(report.sweep);
+  byId("pools").hidden = others.length === 0;
+  byId("pool-rows").replaceChildren(...report.pools.map(poolRow));
+  byId("sweeps").replaceChildren(...report.pools.flatMap(sweepLines));
   showMigration(report.migration);
 }
 

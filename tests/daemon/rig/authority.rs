@@ -30,6 +30,12 @@ impl Authority {
         self.0.path().join(name)
     }
 
+    /// The settings with which a sidecar shows the certificate to its clients.
+    pub fn for_clients(&self) -> String {
+        let [cert, key] = ["leaf.pem", "leaf.key"].map(|name| self.file(name));
+        format!("clients.tls.cert_file = {cert:?}\nclients.tls.key_file = {key:?}\n")
+    }
+
     pub fn node(&self, more_options: &str) -> Memcached {
         let folder = self.0.path().display();
         let options = format!(

@@ -33,7 +33,7 @@ pub use interceptor::Interceptor;
 pub use memcached::Memcached;
 pub use process::Process;
 pub use prometheus::{Prometheus, Sample};
-pub use proxy::{Member, Proxy, config_for, memquorum, run, static_source};
+pub use proxy::{Member, Proxy, config_for, memquorum, pool, run, static_source};
 pub use relay::Relay;
 pub use rewriter::rewriting_path;
 pub use traffic::Traffic;

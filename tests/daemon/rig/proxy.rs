@@ -20,24 +20,42 @@ pub struct Member {
     pub name: String,
     pub address: SocketAddr,
     pub zone: Option<String>,
+    pub is_witness: bool,
 }
 
 impl Member {
     pub fn new(name: &str, address: SocketAddr) -> Self {
-        Self { name: name.to_owned(), address, zone: None }
+        Self { name: name.to_owned(), address, zone: None, is_witness: false }
     }
 
     pub fn in_zone(self, zone: &str) -> Self {
         Self { zone: Some(zone.to_owned()), ..self }
     }
+
+    pub fn witness(self) -> Self {
+        Self { is_witness: true, ..self }
+    }
 }
 
 pub fn static_source(nodes: impl IntoIterator<Item = impl Into<Member>>) -> String {
-    let entries = nodes.into_iter().map(Into::into).map(|Member { name, address, zone }| {
-        let zone = zone.map(|zone| format!(", zone = {}", json!(zone))).unwrap_or_default();
-        format!("{{ name = {}, address = \"{address}\"{zone} }},", json!(name))
-    });
+    let entries =
+        nodes.into_iter().map(Into::into).map(|Member { name, address, zone, is_witness }| {
+            let zone = zone.map(|zone| format!(", zone = {}", json!(zone))).unwrap_or_default();
+            let witness = if is_witness { ", witness = true" } else { "" };
+            format!("{{ name = {}, address = \"{address}\"{zone}{witness} }},", json!(name))
+        });
     format!("[[source]]\nkind = \"static\"\nnodes = [{}]\n", entries.collect::<String>())
+}
+
+/// A `[[pool]]` table. `settings` is TOML; use dotted keys.
+pub fn pool(
+    name: &str,
+    prefix: &str,
+    nodes: impl IntoIterator<Item = impl Into<Member>>,
+    settings: &str,
+) -> String {
+    let tables = config_for(nodes, settings).replace("[[source]]", "[[pool.source]]");
+    format!("[[pool]]\nname = {name:?}\nprefixes = [{prefix:?}]\n{tables}")
 }
 
 /// The binary, in an environment from which it can reach no DNS server and no AWS account.
@@ -159,12 +177,17 @@ impl Proxy {
         nodes.iter().map(|node| node["counts"]["failures"].as_u64().unwrap()).sum()
     }
 
-    /// Each node's state, by name.
+    /// The state of each node of the default pool, by name.
     pub fn states(&self) -> BTreeMap<String, String> {
+        self.states_in("default")
+    }
+
+    pub fn states_in(&self, pool: &str) -> BTreeMap<String, String> {
         let text = |value: &Value| value.as_str().unwrap().to_owned();
         let status = self.status();
         let nodes = status["nodes"].as_array().unwrap();
-        nodes.iter().map(|node| (text(&node["name"]), text(&node["state"]))).collect()
+        let nodes = nodes.iter().filter(|node| node["pool"].as_str().unwrap_or("default") == pool);
+        nodes.map(|node| (text(&node["name"]), text(&node["state"]))).collect()
     }
 
     #[track_caller]
@@ -184,6 +207,14 @@ impl Proxy {
     pub fn settle_on(&self, names: &[impl ToString]) {
         let wanted = names.iter().map(|name| (name.to_string(), "up".to_owned())).collect();
         wait_for(&format!("{wanted:?}"), || self.states() == wanted);
+    }
+
+    #[track_caller]
+    pub fn settle_pool(&self, pool: &str) {
+        wait_for(&format!("every node of {pool} to be up"), || {
+            let states = self.states_in(pool);
+            !states.is_empty() && states.values().all(|state| state == "up")
+        });
     }
 
     /// Reloads with these nodes and the same settings. Follow it with `settle`.
@@ -291,7 +322,7 @@ fn compose(
     let nodes: Vec<Member> = nodes.into_iter().map(Into::into).collect();
     let names = nodes.iter().map(|node| node.name.clone()).collect();
     // Tests share the cores with each other, and a starved node must not look like a dead one.
-    let timeout = match settings.contains("replication.timeout") {
+    let timeout = match settings.split("[[pool]]").next().unwrap().contains("replication.timeout") {
         true => "",
         false => "replication.timeout = \"1s\"\n",
     };

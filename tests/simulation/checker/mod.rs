@@ -50,7 +50,7 @@ pub fn check(history: &History) -> Result<usize, Violation> {
         calls.retain(|call| !is_miss_of_proxy(call, history));
         calls.sort_by_key(|call| call.start);
         check_tokens(&calls).map_err(|(call, why)| wrong(call, &why, &calls))?;
-        if plain_cache::is_for(&calls, history) {
+        if plain_cache::is_for(key, history) {
             plain_cache::check(&calls, history).map_err(|(call, why)| wrong(call, &why, &calls))?;
             continue;
         }

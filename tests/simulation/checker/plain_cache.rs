@@ -10,13 +10,13 @@ use memquorum::timing::LEDGER_SPREAD;
 
 use super::Verdict;
 use super::one_replica::source_of;
-use super::service::lacks_majority;
 use crate::history::{Call, History, Input, Outcome};
 use crate::second_pool;
 
 /// Keys whose node has had no fault are held to the full check.
-pub fn is_for(calls: &[&Call], history: &History) -> bool {
-    calls.iter().any(|call| history.is_in_plain_cache(&call.key) && lacks_majority(call, history))
+pub fn is_for(key: &str, history: &History) -> bool {
+    let mut nodes = history.memberships_of(key).flat_map(|one| one.replicas(key));
+    history.is_in_plain_cache(key) && nodes.any(|node| history.absences_of(node).next().is_some())
 }
 
 pub fn check<'a>(calls: &[&'a Call], history: &History) -> Verdict<'a> {

@@ -34,6 +34,7 @@ fn may_fail(call: &Call, error: &str, history: &History) -> bool {
     if call.paused
         || call.falls_in(&history.unserved)
         || is_cut_off && (lacks_majority(call, history) || may_be_undecided(call, history))
+        || may_find_only_a_header(call, history)
     {
         return true;
     }
@@ -50,6 +51,23 @@ fn may_fail(call: &Call, error: &str, history: &History) -> bool {
                 || !call.is_refused() && (is_out || is_overwritten_after_fault(call, history))
         }
     }
+}
+
+/// Of two sets that crossed, a witness may keep the later and a full replica the earlier. Until
+/// the key is set again, only the other full replica can tell which counts.
+fn may_find_only_a_header(call: &Call, history: &History) -> bool {
+    let is_set_since = |crossed_at: Duration| {
+        history.calls.iter().any(|set| {
+            matches!(set.input, Input::Set(..))
+                && (&set.key, &set.outcome) == (&call.key, &Outcome::Done)
+                && crossed_at < set.start.time
+                && set.end < call.start
+        })
+    };
+    let mut crossings = history.crossed_sets.get(&call.key).into_iter().flatten();
+    history.has_witness
+        && may_miss_replica(call, history)
+        && crossings.any(|&at| at <= call.end.time && !is_set_since(at))
 }
 
 /// With more than three replicas, two that are out can hide whether a key exists that others lack.
@@ -93,8 +111,23 @@ fn may_be_slow(call: &Call, history: &History) -> bool {
         || needs_slow_node
         || is_held_up_twice
         || call.falls_in(&history.unserved)
+        || awaits_flush_of_both_pools(call, history)
+        || may_find_only_a_header(call, history)
         || awaits_set(call, history)
         || awaits_needed_node(call, history)
+}
+
+/// All pools are flushed at one instant, which is as far ahead as the slowest of them needs.
+fn awaits_flush_of_both_pools(call: &Call, history: &History) -> bool {
+    let is_awaited = |flush: &Call| {
+        flush.input == Input::Flush
+            && flush.start < call.end
+            && call.start < flush.end
+            && flush.end.time - flush.start.time >= TOO_SLOW
+    };
+    history.second_pool.is_some()
+        && call.input != Input::Flush
+        && history.calls.iter().any(is_awaited)
 }
 
 /// An update waits for a recent `set` that may yet land on a majority. It cannot tell stalled links
