@@ -6,7 +6,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::membership::report::Report;
 use super::shared::Shared;
-use crate::config::Settings;
+use crate::config::{Routes, Settings};
 use crate::node::Member;
 
 /// Where the [`Pool`](super::Pool) gives the supervisor members and settings, and finds its report.
@@ -14,6 +14,8 @@ use crate::node::Member;
 pub struct SupervisorHandle {
     pub(super) members: Mutex<Option<Arc<[Member]>>>,
     pub(super) settings: Mutex<Arc<Settings>>,
+    /// Those of the sidecar before a reload added this pool.
+    pub(super) earlier_routes: Option<Arc<Routes>>,
     /// The sidecar's other pools.
     pub(super) neighbours: Mutex<Vec<Weak<Shared>>>,
     pub(super) report: Mutex<Report>,

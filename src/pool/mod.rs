@@ -67,9 +67,19 @@ pub struct Pool {
 }
 
 impl Pool {
-    pub fn new(settings: Arc<Settings>, dialer: Arc<dyn Dialer>, clock: Clock, seed: u64) -> Self {
-        let supervisor =
-            SupervisorHandle { settings: Mutex::new(settings.clone()), ..Default::default() };
+    /// It has `earlier_routes` if a reload adds it.
+    pub fn new(
+        settings: Arc<Settings>,
+        earlier_routes: Option<Arc<Routes>>,
+        dialer: Arc<dyn Dialer>,
+        clock: Clock,
+        seed: u64,
+    ) -> Self {
+        let supervisor = SupervisorHandle {
+            settings: Mutex::new(settings.clone()),
+            earlier_routes,
+            ..Default::default()
+        };
         Self {
             shared: Arc::new(Shared::new(View::empty(settings), dialer, clock)),
             supervisor: Arc::new(supervisor),

@@ -122,7 +122,8 @@ impl Pools {
                 return entry.clone();
             }
             let seed = self.next_seed.fetch_add(1, Ordering::Relaxed);
-            let pool = Pool::new(settings, dialer, self.clock.clone(), seed);
+            let earlier_routes = (!last.entries.is_empty()).then(|| last.routes.clone());
+            let pool = Pool::new(settings, earlier_routes, dialer, self.clock.clone(), seed);
             let removed = CancellationToken::new();
             Arc::new(PoolEntry { name, pool, migration: Arc::default(), removed })
         };

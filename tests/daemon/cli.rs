@@ -45,7 +45,7 @@ fn a_bad_flag_or_config_exits_with_2_and_says_where() {
         (["--node", "a:port"], "the port must be a number"),
         (["--config", "/dev/null"], "names no source"),
         (["check-config", "/dev/null"], "names no source"),
-        (["--node", "127.0.0.1:1,127.0.0.1:2"], "error: each key would have two copies"),
+        (["--node", "127.0.0.1:1,127.0.0.1:2"], "replication: each key would have two copies"),
         (["--require-majority", "maybe"], "--require-majority"),
         (["--threads", "0"], "--threads"),
         (["inspect", ""], "1 to 250 bytes"),

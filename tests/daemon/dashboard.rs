@@ -10,6 +10,8 @@ use serde_json::Value;
 use crate::rig::{Fleet, Memcached, Prometheus, Sample, pool, wait_for};
 
 const JOB: &str = "sidecars";
+/// The default pool's series lack this label.
+const POOL: &str = "pool";
 /// What every selector starts with, so that each panel follows the variables.
 const FILTER: &str = r#"job="$job",instance=~"$instance""#;
 
@@ -99,8 +101,7 @@ impl Scraped {
     fn check(&self, query: &str, legend: &str) -> Result<(), String> {
         let samples = self.samples(query)?;
         for label in between(legend, "{{", "}}") {
-            // The default pool's series have no such label.
-            let is_kept = label == "pool" && query.contains("pool")
+            let is_kept = label == POOL && query.contains(POOL)
                 || samples.iter().all(|sample| sample.labels.contains_key(label));
             ensure(is_kept, format!("the result has no label {label} for the legend"))?;
         }
@@ -121,7 +122,8 @@ impl Scraped {
         }
         let groups = ["by (", "without (", "on ("].map(|open| between(query, open, ")"));
         for label in groups.into_iter().flatten().flat_map(|group| group.split(',')) {
-            ensure(labels.contains(label.trim()), format!("no series has the label {label}"))?;
+            let is_known = labels.contains(label.trim()) || label.trim() == POOL;
+            ensure(is_known, format!("no series has the label {label}"))?;
         }
         Ok(())
     }

@@ -43,8 +43,8 @@ pub struct Roster {
     pub ledger: Ledger,
     /// Members have been given, even if there are none.
     has_members: bool,
-    /// The routes that the ledger has taken in. That is done once, since sidecars that differ would
-    /// otherwise undo each other without end.
+    /// The routes that the ledger has taken in, or that the sidecar had before it got this pool. Each
+    /// change is taken in once, since sidecars that differ would otherwise undo each other for ever.
     pub followed_routes: Option<Arc<Routes>>,
 }
 
@@ -231,10 +231,14 @@ impl Roster {
 
     fn follow_routes(&mut self, now: Timestamp) {
         let (settings, routes) = (&self.settings, &self.settings.routes);
-        if self.has_connection() && self.followed_routes.as_ref() != Some(routes) {
-            let comes_here = |prefix: &str| settings.serves(prefix.as_bytes());
+        if !self.has_connection() || self.followed_routes.as_ref() == Some(routes) {
+            return;
+        }
+        // Whatever the ledger says, this sidecar's own writes went by the earlier routes until now.
+        let earlier = self.followed_routes.replace(routes.clone());
+        for step in earlier.iter().chain([routes]) {
+            let comes_here = |prefix: &str| step.pool_of(prefix.as_bytes()) == settings.name;
             self.ledger.prefixes.follow(routes.prefixes(), comes_here, now);
-            self.followed_routes = Some(routes.clone());
         }
     }
 

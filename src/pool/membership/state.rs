@@ -32,7 +32,8 @@ pub struct ClusterState {
 
 impl ClusterState {
     pub fn new(shared: Arc<Shared>, handle: Arc<SupervisorHandle>) -> Self {
-        let roster = Roster::new(lock(&handle.settings).clone());
+        let mut roster = Roster::new(lock(&handle.settings).clone());
+        roster.followed_routes.clone_from(&handle.earlier_routes);
         Self {
             shared,
             handle,

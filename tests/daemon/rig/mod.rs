@@ -17,10 +17,12 @@ mod rewriter;
 mod traffic;
 mod twemproxy;
 
-use std::net::{Ipv4Addr, TcpListener, UdpSocket};
+use std::net::{Ipv4Addr, SocketAddrV4, UdpSocket};
 use std::sync::Mutex;
 use std::thread;
 use std::time::{Duration, Instant};
+
+use rustix::net::{AddressFamily, SocketFlags, SocketType, bind, socket_with, sockopt};
 
 pub use authority::Authority;
 pub use browser::render;
@@ -51,12 +53,21 @@ pub fn free_port() -> u16 {
     for port in (0..PORTS).map(|step| (12_000 + (first + step) % PORTS) as u16) {
         if let Ok(claim) = UdpSocket::bind((Ipv4Addr::LOCALHOST, port)) {
             CLAIMS.lock().unwrap().push(claim);
-            if TcpListener::bind((Ipv4Addr::LOCALHOST, port)).is_ok() {
+            if can_bind(port) {
                 return port;
             }
         }
     }
     panic!("no free port");
+}
+
+/// It does not listen. A child that is just being started would keep the socket open for a moment,
+/// and be taken for the server that is to come.
+fn can_bind(port: u16) -> bool {
+    let socket = socket_with(AddressFamily::INET, SocketType::STREAM, SocketFlags::CLOEXEC, None);
+    let socket = socket.unwrap();
+    sockopt::set_socket_reuseaddr(&socket, true).unwrap();
+    bind(socket, &SocketAddrV4::new(Ipv4Addr::LOCALHOST, port)).is_ok()
 }
 
 /// Polls until `condition` holds, and fails the test if it never does.
