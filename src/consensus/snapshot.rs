@@ -238,11 +238,11 @@ impl Snapshot {
         ReplicaIndex(self.replicas.iter().position(|state| !state.is_witness).unwrap_or(0))
     }
 
-    /// Whether the key is waiting for the update that has reserved it.
-    pub fn is_reserved(&self) -> bool {
+    /// The promise of the update that has reserved the key, while that is still to come.
+    pub fn reservation(&self) -> Option<Ballot> {
         let copies = self.replicas.iter().flat_map(|state| &state.copy);
-        copies.max_by_key(|copy| copy.promised).is_some_and(Copy::is_reserved)
-            && self.arbiter().is_none()
+        let highest = copies.max_by_key(|copy| copy.promised)?;
+        (highest.is_reserved() && self.arbiter().is_none()).then_some(highest.promised)
     }
 
     pub fn next_ballot(&self, nonce: u32) -> Ballot {

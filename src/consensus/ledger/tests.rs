@@ -26,7 +26,9 @@ fn random_ledger(rng: &mut SmallRng) -> Ledger {
     let mut ledger = Ledger::default();
     for _ in 0..8 {
         let (id, time) = (rng.random_range(0..6), Timestamp(rng.random_range(1..100)));
-        match rng.random_range(0..9) {
+        match rng.random_range(0..11) {
+            10 => ledger.void("a b", time),
+            9 => ledger.prefixes.follow(["a %", "b"].into_iter(), |_| id < 3, time),
             8 => ledger.record_gain("a b", RingId(id), time),
             7 => {
                 let holder = Holder { serial: id, process: ProcessId(1), named_at: time };

@@ -120,9 +120,9 @@ impl Transaction {
     /// Rivals that each have a part of one would wait for each other, so they do not.
     pub(super) fn yields_to_reservation(&mut self, snapshot: &Snapshot, env: &Env) -> bool {
         let has_part = |own: &Reservation| snapshot.iter().any(|(_, state)| own.is_on(state, env));
-        let reserved = Version { ballot: snapshot.highest_promise(), ..snapshot.newest() };
-        snapshot.is_reserved()
-            && !self.reservation.as_deref().is_some_and(has_part)
+        let Some(ballot) = snapshot.reservation() else { return false };
+        let reserved = Version { ballot, ..snapshot.newest() };
+        !self.reservation.as_deref().is_some_and(has_part)
             && self.retries.reservation.so_far(reserved, env.elapsed)
                 < patience(env.view.settings.timeout)
     }

@@ -1,8 +1,8 @@
 //! Scenes about writes that a sidecar was killed in the middle of.
 
 use super::{
-    ask_node, cut, delay, evict, fingerprint, get, heal, kill, one_worker, restart, send, set,
-    settle, stage, stage_with, until_replaced, wait,
+    ask_node, cut, delay, evict, fingerprint, get, heal, kill, lock, majority, one_worker, restart,
+    send, set, settle, stage, stage_with, timed, until_replaced, wait,
 };
 use crate::faults::Director;
 use crate::history::{Input, Outcome};
@@ -217,5 +217,24 @@ fn a_short_life_holds_if_a_hedged_read_saw_it_end() {
         assert_eq!(get(director, 1, "k").await, None);
         wait(6000).await;
         assert_eq!(send(director, 2, "k", Input::Incr).await, Outcome::Missing);
+    });
+}
+
+#[test]
+fn a_reservation_that_was_left_behind_is_waited_for_only_once_while_a_node_is_away() {
+    stage_with(2, majority, async |director, take| {
+        (1..3).for_each(|node| cut(director, &[0], node));
+        let killing = async {
+            wait(20).await;
+            director.restart(0);
+        };
+        tokio::join!(send(director, 0, "k", lock()), killing);
+        assert_eq!(director.fleet.network.lock().hosts_holding("k"), [0]);
+        heal(director);
+        kill(director, &[2]);
+        let input = if take == 0 { Input::Get } else { Input::Delete };
+        let took = timed(send(director, 1, "k", input)).await;
+        assert!(took < 400, "{took} ms");
+        assert_eq!(send(director, 2, "k", lock()).await, Outcome::Done);
     });
 }
