@@ -6,6 +6,7 @@
 //! replica that differs is repaired in the background.
 
 use std::cell::{Cell, RefCell};
+use std::hint::black_box;
 use std::rc::{Rc, Weak};
 use std::time::Duration;
 
@@ -21,7 +22,6 @@ use crate::consensus::ring::RingIndex;
 use crate::consensus::view::Joining;
 use crate::node::{Answer, Command, Want};
 use crate::pool::context::Context;
-use crate::pool::peers::Peers;
 use crate::pool::update::driver::reconcile;
 use crate::protocol::Key;
 
@@ -29,7 +29,7 @@ use crate::protocol::Key;
 /// is about 4 seconds.
 const PERIOD_BITS: u32 = 32;
 const BUCKETS: usize = 1 << 16;
-/// A batch is sent this long after its first audit, or when it is full.
+/// A batch is sent this long after its first hit, or when it is full.
 const BATCH_WAIT: Duration = Duration::from_millis(5);
 const LARGEST_BATCH: usize = 256;
 /// Past this, keys that differ are left for their next audit.
@@ -39,57 +39,68 @@ const REPAIR_AFTER: Duration = Duration::from_millis(10);
 const REPAIRS_AT_ONCE: usize = 64;
 
 /// A hit that some replicas were not asked about.
-pub struct Audit {
+pub struct Hit {
     pub key: Key,
     pub fingerprint: u32,
-    pub peers: Rc<Peers>,
     pub asked: SmallVec<[RingIndex; 4]>,
 }
 
 pub struct Auditor {
     context: Rc<Context>,
-    pub recent: RecentAudits,
-    batch: RefCell<Vec<Audit>>,
+    recent: RecentAudits,
+    batch: RefCell<Vec<Hit>>,
+    has_timer: Cell<bool>,
 }
 
 impl Auditor {
     pub fn new(context: Rc<Context>) -> Rc<Self> {
-        Rc::new(Self { context, recent: RecentAudits::new(), batch: RefCell::default() })
+        let (batch, has_timer) = Default::default();
+        Rc::new(Self { context, recent: RecentAudits::new(), batch, has_timer })
     }
 
-    pub fn push(self: &Rc<Self>, audit: Audit) {
-        let mut batch = self.batch.borrow_mut();
-        batch.push(audit);
-        if batch.len() == 1 {
+    #[inline]
+    pub fn note(self: &Rc<Self>, hit: Hit) {
+        self.batch.borrow_mut().push(hit);
+        if self.batch.borrow().len() == LARGEST_BATCH {
+            self.end_batch();
+        } else if !self.has_timer.replace(true) {
             let auditor = self.clone();
             spawn_local(async move {
                 sleep(BATCH_WAIT).await;
-                let batch = auditor.batch.take();
-                auditor.run(batch).await;
+                auditor.has_timer.set(false);
+                auditor.end_batch();
             });
-        } else if batch.len() == LARGEST_BATCH {
-            spawn_local(self.clone().run(std::mem::take(&mut batch)));
         }
     }
 
-    async fn run(self: Rc<Self>, batch: Vec<Audit>) {
+    fn end_batch(self: &Rc<Self>) {
+        let (mut batch, now) = (self.batch.borrow_mut(), self.context.now());
+        self.recent.fetch(batch.iter().map(|hit| &hit.key));
+        batch.retain(|hit| self.recent.take_turn(&hit.key, hit.fingerprint, now));
+        if !batch.is_empty() {
+            spawn_local(self.clone().audit(batch.split_off(0)));
+        }
+    }
+
+    async fn audit(self: Rc<Self>, batch: Vec<Hit>) {
+        let peers = self.context.peers();
         let mut questions = Vec::with_capacity(batch.len());
-        for audit @ Audit { key, peers, asked, .. } in &batch {
+        for hit @ Hit { key, asked, .. } in &batch {
             let replicas = peers.view.own_ring().ring.replicas(key).iter();
             let others = replicas.filter(|place| !asked.contains(place));
             for peer in others.filter_map(|&place| peers.trusted(place)) {
                 if !peer.link.is_backed_up() {
-                    questions.push((audit, peer.link.ask(Command::Get(key, Want::Flags))));
+                    questions.push((hit, peer.link.ask(Command::Get(key, Want::Flags))));
                 }
             }
         }
-        for (audit, answer) in questions {
+        for (hit, answer) in questions {
             let differs = match answer.await {
-                Answer::Done(found) => found.flags != audit.fingerprint,
+                Answer::Done(found) => found.flags != hit.fingerprint,
                 answer => answer == Answer::No,
             };
             if differs {
-                self.context.repair_soon(&audit.key);
+                self.context.repair_soon(&hit.key);
             }
         }
     }
@@ -97,34 +108,32 @@ impl Auditor {
 
 /// The versions that were audited lately, as tags of 16 bits. A full bucket costs an audit, and
 /// equal tags rarely put one off.
-pub struct RecentAudits(Box<[Cell<Bucket>]>);
+struct RecentAudits(Box<[Cell<Bucket>]>);
 
 /// The newest first.
-pub type Bucket = [u16; 4];
+type Bucket = [u16; 4];
 
 impl RecentAudits {
     fn new() -> Self {
         Self(vec![Cell::default(); BUCKETS].into())
     }
 
-    /// A read fetches this as it starts, so that the processor need not wait for it afterwards.
-    #[inline]
-    pub fn bucket_of(&self, key: &Key) -> Bucket {
-        self.cell(key).get()
+    /// Brings the keys' buckets into the processor's cache. In so short a loop, the waits overlap.
+    fn fetch<'a>(&self, keys: impl Iterator<Item = &'a Key>) {
+        black_box(keys.fold(0, |all, key| all ^ self.cell(key).get()[0]));
     }
 
     /// Whether an audit is due, which then counts as made.
-    #[inline]
-    pub fn take_turn(&self, key: &Key, fetched: Bucket, fingerprint: u32, now: Timestamp) -> bool {
+    fn take_turn(&self, key: &Key, fingerprint: u32, now: Timestamp) -> bool {
         // Each key's periods begin at a moment of its own.
         let period = now.0.wrapping_add(key.digest()) >> PERIOD_BITS;
         let tag = (period ^ u64::from(fingerprint)) as u16;
-        if fetched.contains(&tag) || self.bucket_of(key).contains(&tag) {
-            return false;
+        let bucket @ [first, second, third, _] = self.cell(key).get();
+        let is_due = !bucket.contains(&tag);
+        if is_due {
+            self.cell(key).set([tag, first, second, third]);
         }
-        let [first, second, third, _] = self.bucket_of(key);
-        self.cell(key).set([tag, first, second, third]);
-        true
+        is_due
     }
 
     #[inline]
@@ -158,7 +167,7 @@ mod tests {
 
     fn take_turn(recent: &RecentAudits, key: &Key, fingerprint: u32, millis: u64) -> bool {
         let now = Timestamp::from_secs(1_800_000_000) + Duration::from_millis(millis);
-        recent.take_turn(key, recent.bucket_of(key), fingerprint, now)
+        recent.take_turn(key, fingerprint, now)
     }
 
     #[test]

@@ -10,7 +10,7 @@ use smallvec::SmallVec;
 use tokio::sync::Semaphore;
 use tokio::time::sleep;
 
-use super::audit::{Audit, Auditor, Bucket};
+use super::audit::{Auditor, Hit};
 use super::choice::{Candidate, Lead, candidates};
 use crate::clock::Timestamp;
 use crate::config::Reads;
@@ -83,7 +83,6 @@ struct Read {
     is_for_client: bool,
     /// `None` once it is answered or being resolved.
     tally: Option<Tally>,
-    recent_audits: Bucket,
 }
 
 impl Reader {
@@ -119,7 +118,6 @@ impl Reader {
         let entry = reads.vacant_entry();
         let id = entry.key();
         let read = entry.insert(Read {
-            recent_audits: self.auditor.recent.bucket_of(&key),
             key,
             responder: Some(responder),
             joined: Vec::new(),
@@ -336,7 +334,7 @@ impl Reader {
             Verdict::Miss => Some(Reply::NotFound),
             Verdict::Hit => read.tally.take().and_then(|tally| {
                 let (fingerprint, reply) = (tally.fingerprint(), self.reply_from(read, tally)?);
-                self.audit_if_due(read, fingerprint);
+                self.note_hit(read, fingerprint);
                 Some(reply)
             }),
         };
@@ -348,13 +346,10 @@ impl Reader {
     }
 
     #[inline]
-    fn audit_if_due(&self, read: &Read, fingerprint: u32) {
-        let Read { key, peers, asked, .. } = read;
-        if asked.len() < peers.view.layout().copies
-            && self.auditor.recent.take_turn(key, read.recent_audits, fingerprint, read.started)
-        {
-            let (key, peers, asked) = (key.clone(), peers.clone(), asked.clone());
-            self.auditor.push(Audit { key, fingerprint, peers, asked });
+    fn note_hit(&self, Read { key, peers, asked, .. }: &Read, fingerprint: u32) {
+        if asked.len() < peers.view.layout().copies {
+            let asked = SmallVec::from_slice(asked);
+            self.auditor.note(Hit { key: key.clone(), fingerprint, asked });
         }
     }
 }
