@@ -14,10 +14,10 @@ pub enum Verdict {
 }
 
 pub struct Tally {
-    hits_needed: usize,
-    misses_needed: usize,
-    hits: usize,
-    misses: usize,
+    hits_needed: u16,
+    misses_needed: u16,
+    hits: u16,
+    misses: u16,
     fingerprint: u32,
     /// The first answer that had the value, and who gave it.
     item: Option<(RingIndex, Found)>,
@@ -28,8 +28,9 @@ impl Tally {
     /// each replica evicts by itself.
     #[inline]
     pub fn new(wanted: usize, replicas: usize) -> Self {
-        let misses_needed = wanted.max(majority_of(replicas));
-        Self { hits_needed: wanted, misses_needed, hits: 0, misses: 0, fingerprint: 0, item: None }
+        let (hits_needed, misses_needed) =
+            (wanted as u16, wanted.max(majority_of(replicas)) as u16);
+        Self { hits_needed, misses_needed, hits: 0, misses: 0, fingerprint: 0, item: None }
     }
 
     #[inline]
@@ -54,20 +55,14 @@ impl Tally {
         }
     }
 
-    /// That of the hits so far.
-    #[inline]
-    pub fn fingerprint(&self) -> u32 {
-        self.fingerprint
-    }
-
     #[inline]
     pub fn has_value(&self) -> bool {
         self.item.is_some()
     }
 
     #[inline]
-    pub fn into_item(self) -> Option<(RingIndex, Found)> {
-        self.item
+    pub fn take_item(&mut self) -> Option<(RingIndex, Found)> {
+        self.item.take()
     }
 }
 

@@ -32,6 +32,7 @@ const BUCKETS: usize = 1 << 16;
 /// A batch is sent this long after its first hit, or when it is full.
 const BATCH_WAIT: Duration = Duration::from_millis(5);
 const LARGEST_BATCH: usize = 256;
+const LOOKUPS_AT_ONCE: usize = 64;
 /// Past this, keys that differ are left for their next audit.
 pub const MOST_SUSPECTS: usize = 4096;
 /// Most differences are writes that are under way, and are over by then.
@@ -39,6 +40,7 @@ const REPAIR_AFTER: Duration = Duration::from_millis(10);
 const REPAIRS_AT_ONCE: usize = 64;
 
 /// A hit that some replicas were not asked about.
+#[derive(Clone)]
 pub struct Hit {
     pub key: Key,
     pub fingerprint: u32,
@@ -48,37 +50,43 @@ pub struct Hit {
 pub struct Auditor {
     context: Rc<Context>,
     recent: RecentAudits,
-    batch: RefCell<Vec<Hit>>,
+    /// Those that have yet to be looked up in `recent`.
+    hits: RefCell<Vec<Hit>>,
+    due: RefCell<Vec<Hit>>,
     has_timer: Cell<bool>,
 }
 
 impl Auditor {
     pub fn new(context: Rc<Context>) -> Rc<Self> {
-        let (batch, has_timer) = Default::default();
-        Rc::new(Self { context, recent: RecentAudits::new(), batch, has_timer })
+        let (hits, due, has_timer) = Default::default();
+        Rc::new(Self { context, recent: RecentAudits::new(), hits, due, has_timer })
     }
 
     #[inline]
     pub fn note(self: &Rc<Self>, hit: Hit) {
-        self.batch.borrow_mut().push(hit);
-        if self.batch.borrow().len() == LARGEST_BATCH {
-            self.end_batch();
+        self.hits.borrow_mut().push(hit);
+        if self.hits.borrow().len() == LOOKUPS_AT_ONCE {
+            self.send_if_due(LARGEST_BATCH);
         } else if !self.has_timer.replace(true) {
             let auditor = self.clone();
             spawn_local(async move {
                 sleep(BATCH_WAIT).await;
                 auditor.has_timer.set(false);
-                auditor.end_batch();
+                auditor.send_if_due(1);
             });
         }
     }
 
-    fn end_batch(self: &Rc<Self>) {
-        let (mut batch, now) = (self.batch.borrow_mut(), self.context.now());
-        self.recent.fetch(batch.iter().map(|hit| &hit.key));
-        batch.retain(|hit| self.recent.take_turn(&hit.key, hit.fingerprint, now));
-        if !batch.is_empty() {
-            spawn_local(self.clone().audit(batch.split_off(0)));
+    /// Looks the hits up, and sends the audits that are due if there are `at_least` so many.
+    fn send_if_due(self: &Rc<Self>, at_least: usize) {
+        let (mut hits, mut due) = (self.hits.borrow_mut(), self.due.borrow_mut());
+        let now = self.context.now();
+        self.recent.fetch(hits.iter().map(|hit| &hit.key));
+        let is_due = |hit: &&Hit| self.recent.take_turn(&hit.key, hit.fingerprint, now);
+        due.extend(hits.iter().filter(is_due).cloned());
+        hits.clear();
+        if due.len() >= at_least {
+            spawn_local(self.clone().audit(std::mem::take(&mut due)));
         }
     }
 

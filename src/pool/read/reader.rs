@@ -1,7 +1,7 @@
 //! The one round trip of a read: one replica gives the value, the rest of a majority confirm it.
 //! If one of them stalls, the read is *hedged*: another is asked, and the first to agree count.
 
-use std::cell::{Cell, RefCell};
+use std::cell::{Cell, RefCell, RefMut};
 use std::rc::Rc;
 use std::time::Duration;
 
@@ -233,10 +233,10 @@ impl Reader {
     }
 
     /// The reply that the copy gives on which the replicas agree, if it can be taken as it is.
-    #[inline]
-    fn reply_from(&self, read: &Read, tally: Tally) -> Option<Reply> {
+    #[inline(always)]
+    fn reply_from(&self, read: &mut Read) -> Option<Reply> {
+        let (giver, found) = read.tally.as_mut()?.take_item()?;
         let (key, now) = (&read.key, read.started);
-        let (giver, found) = tally.into_item()?;
         let stored = (read.lead == Lead::Arbiter && found.cas != 0).then(|| found.value.clone());
         // Equal flags say nothing of foreign values, so those are always compared in full.
         let copy = Copy::decode_own(found.flags, found.value).filter(|copy| {
@@ -261,6 +261,7 @@ impl Reader {
             self.context.recent.borrow_mut().note(key, sighting);
         }
         self.context.note_key(key, Access::Read, now);
+        self.note_hit(read, found.flags);
         Some(Reply::Item(copy.entry.into_item(now)))
     }
 
@@ -270,23 +271,25 @@ impl Reader {
         let (reader, key, arrived) = (self.clone(), read.key.clone(), read.started);
         let may_miss = read.is_for_client && read.peers.view.settings.is_plain_cache();
         tokio::task::spawn_local(async move {
-            if may_miss && !reader.context.peers().has_sound_copy(&key) {
-                return reader.release(id, Some(Reply::NotFound));
+            let is_unsound = || may_miss && !reader.context.peers().has_sound_copy(&key);
+            let release = |reply| Self::release(reader.reads.borrow_mut(), id, Some(reply));
+            if is_unsound() {
+                return release(Reply::NotFound);
             }
             while reader.context.flushes_for(&key).holds(arrived, reader.context.now()) {
                 sleep(FLUSH_POLL).await;
             }
             let _permit = reader.resolves.acquire().await;
             let reply = driver::resolve(&reader.context, &key).await;
-            let is_miss = may_miss && is_outage(&reply);
-            reader.release(id, Some(if is_miss { Reply::NotFound } else { reply }));
+            // It may have waited for the ledger, and learned from that what its node has missed.
+            let is_miss = may_miss && is_outage(&reply) || is_unsound();
+            release(if is_miss { Reply::NotFound } else { reply });
         });
     }
 
     /// Counts an answer or a resolve as over, and gives the clients their reply if this is it.
-    #[inline]
-    fn release(&self, id: usize, reply: Option<Reply>) {
-        let mut reads = self.reads.borrow_mut();
+    #[inline(always)]
+    fn release(mut reads: RefMut<Slab<Read>>, id: usize, reply: Option<Reply>) {
         let Some(read) = reads.get_mut(id) else { return };
         let responder = read.responder.take_if(|_| reply.is_some());
         let joined = if reply.is_some() { std::mem::take(&mut read.joined) } else { Vec::new() };
@@ -332,11 +335,7 @@ impl Reader {
             Verdict::Open if self.ask_another(id, read, Want::Flags) => return None,
             Verdict::Open | Verdict::Differ => None,
             Verdict::Miss => Some(Reply::NotFound),
-            Verdict::Hit => read.tally.take().and_then(|tally| {
-                let (fingerprint, reply) = (tally.fingerprint(), self.reply_from(read, tally)?);
-                self.note_hit(read, fingerprint);
-                Some(reply)
-            }),
+            Verdict::Hit => self.reply_from(read),
         };
         match reply {
             Some(_) => read.tally = None,
@@ -368,12 +367,10 @@ impl Read {
 impl Listener for Reader {
     fn answered(self: Rc<Self>, id: u64, answer: Answer) {
         let (id, nth) = (id as u32 as usize, (id >> PLACE_BITS) as usize);
-        let reply = {
-            let mut reads = self.reads.borrow_mut();
-            let Some(read) = reads.get_mut(id) else { return };
-            self.count(id, read, read.asked[nth], answer)
-        };
-        self.release(id, reply);
+        let mut reads = self.reads.borrow_mut();
+        let Some(read) = reads.get_mut(id) else { return };
+        let reply = self.count(id, read, read.asked[nth], answer);
+        Self::release(reads, id, reply);
     }
 
     fn stalled(self: Rc<Self>, id: u64) {
