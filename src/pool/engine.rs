@@ -89,9 +89,11 @@ impl Engine {
             return self.fall_back(key, op, responder);
         }
         let (engine, own_key, own_op) = (self.clone(), key.clone(), op.clone());
-        let then = Responder::calling(move |reply| match is_outage(&reply) {
-            true => engine.fall_back(own_key, own_op, responder),
-            false => responder.complete(reply),
+        let then = Responder::calling(move |reply| {
+            match is_outage(&reply) || !engine.context.peers().has_sound_copy(&own_key) {
+                true => engine.fall_back(own_key, own_op, responder),
+                false => responder.complete(reply),
+            }
         });
         self.updates.push(key, Update::Client(op), then, now);
     }

@@ -20,6 +20,9 @@ use crate::pool::read::usage::adding_usage;
 use crate::pool::responder::Responder;
 use crate::protocol::{Failure, Key, Op, Reply, Ttl};
 
+/// One pool's own error could say that nothing has changed.
+const PARTLY_FLUSHED: Failure = Failure::Server("not every pool could be flushed");
+
 #[derive(Clone)]
 pub struct Lane {
     pub entry: Arc<PoolEntry>,
@@ -110,8 +113,10 @@ impl Lanes {
             reply
         }));
         spawn_local(async move {
-            let failure = replies.await.into_iter().find(|reply| *reply != Reply::Done);
-            responder.complete(failure.unwrap_or(Reply::Done));
+            let mut replies = replies.await;
+            replies.dedup();
+            let [reply] = replies.try_into().unwrap_or([Reply::Failed(PARTLY_FLUSHED)]);
+            responder.complete(reply);
         });
     }
 }

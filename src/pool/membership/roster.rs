@@ -322,6 +322,9 @@ impl Roster {
             let moves = (self.ledger.gains(name)).filter_map(|(id, at)| {
                 Some(Gain::off_ring(at, name, ring(self.ledger.layout(id)?)))
             });
+            // A plain cache acknowledges a write whose debt could not be recorded.
+            let is_owed_writes =
+                self.settings.is_plain_cache() && !record.node.backlog().is_empty();
             let everything = self.ledger.voided_at(name).map(|at| ("", at));
             let prefixes = self.ledger.prefixes.returns().chain(everything);
             NodeView {
@@ -333,7 +336,7 @@ impl Roster {
                     && record.member.zone == self.settings.zone,
                 trust: Trust {
                     is_filled: filled.as_ref().is_some_and(is_whole),
-                    is_behind: self.ledger.is_behind(name),
+                    is_behind: self.ledger.is_behind(name) || is_owed_writes,
                 },
                 data_since: filled.map(|filled| filled.data_since).unwrap_or_default(),
                 ledger_cas: connection.and_then(|connection| connection.marks.ledger_cas),

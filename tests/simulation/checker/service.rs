@@ -53,8 +53,9 @@ fn may_fail(call: &Call, error: &str, history: &History) -> bool {
     }
 }
 
-/// Of two sets that crossed, a witness may keep the later and a full replica the earlier. Until
-/// the key is set again, only the other full replica can tell which counts.
+/// Of two sets that crossed, a witness may keep the later and a full replica the earlier. A set that
+/// was cut short can leave the same. Until the key is set again, only the other full replica can tell
+/// which counts.
 fn may_find_only_a_header(call: &Call, history: &History) -> bool {
     let is_set_since = |crossed_at: Duration| {
         history.calls.iter().any(|set| {
@@ -64,10 +65,15 @@ fn may_find_only_a_header(call: &Call, history: &History) -> bool {
                 && set.end < call.start
         })
     };
-    let mut crossings = history.crossed_sets.get(&call.key).into_iter().flatten();
+    let crossings = history.crossed_sets.get(&call.key).into_iter().flatten().copied();
+    let is_cut_short = |set: &&Call| {
+        matches!(set.input, Input::Set(..)) && set.key == call.key && history.may_be_partial(set)
+    };
+    let mut times =
+        crossings.chain(history.calls.iter().filter(is_cut_short).map(|it| it.start.time));
     history.has_witness
         && may_miss_replica(call, history)
-        && crossings.any(|&at| at <= call.end.time && !is_set_since(at))
+        && times.any(|at| at <= call.end.time && !is_set_since(at))
 }
 
 /// With more than three replicas, two that are out can hide whether a key exists that others lack.

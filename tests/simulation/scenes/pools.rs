@@ -1,6 +1,7 @@
 //! Two pools side by side, and a pool that is a plain cache.
 
 use super::*;
+use crate::process::Life;
 use crate::second_pool::{self, SecondPool};
 
 fn with(pool: SecondPool) -> impl Fn(Plan) -> Plan {
@@ -78,5 +79,49 @@ fn a_plain_cache_asks_one_node_once_for_a_read() {
         }
         wait(1000).await;
         assert_eq!(reads() - before, second_keys().len());
+    });
+}
+
+#[test]
+fn a_flush_that_only_some_pools_take_does_not_say_that_nothing_has_changed() {
+    stage_with(1, with(SecondPool::Replicated), async |director, _| {
+        send(director, 0, "k", set(1, 0)).await;
+        kill(director, &Vec::from_iter(second_pool::NODES));
+        wait(500).await;
+        let failure = Outcome::Error("SERVER_ERROR not every pool could be flushed".into());
+        assert_eq!(send(director, 0, "", Input::Flush).await, failure);
+        assert_eq!(get(director, 1, "k").await, None);
+    });
+}
+
+#[test]
+fn a_sidecar_that_was_paused_serves_no_copy_that_a_plain_cache_has_since_missed() {
+    stage_with(2, with(SecondPool::PlainCache), async |director, take| {
+        let (key, paused) = ("second:k", &director.fleet.all()[0]);
+        send(director, 0, key, set(1, 0)).await;
+        let node = director.fleet.network.lock().hosts_holding(key)[0];
+        paused.set_life(Life::Paused);
+        cut(director, &[1, 2], node);
+        assert_eq!(send(director, 1, key, set(5, 0)).await, Outcome::Done);
+        wait(3000).await;
+        let input = if take == 0 { Input::Get } else { Input::Incr };
+        let resuming = async { paused.set_life(Life::Running) };
+        assert_eq!(tokio::join!(send(director, 0, key, input), resuming).0, Outcome::Missing);
+    });
+}
+
+#[test]
+fn a_delete_that_no_node_of_a_plain_cache_heard_of_holds_as_its_node_returns() {
+    stage_with(4, with(SecondPool::PlainCache), async |director, _| {
+        send(director, 0, "second:k", set(1, 0)).await;
+        let node = director.fleet.network.lock().hosts_holding("second:k")[0];
+        second_pool::NODES.for_each(|node| cut(director, &[0], node));
+        send(director, 0, "second:k", Input::Delete).await;
+        wait(2000).await;
+        director.fleet.network.lock().heal_node(node);
+        for _ in 0..3000 {
+            assert_eq!(get(director, 0, "second:k").await, None);
+            wait(1).await;
+        }
     });
 }
