@@ -271,7 +271,7 @@ impl Copy {
             .unwrap_or_else(|| Self::foreign(found, now))
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn decode_own(fingerprint: u32, mut stored: Bytes) -> Option<Self> {
         let (&[FORMAT, bits, fanout], mut rest) = stored.split_first_chunk()? else { return None };
         let kind = match bits & KIND {

@@ -54,7 +54,8 @@ pub struct Router {
     pub engine: Engine,
     pub(super) shared: Arc<Shared>,
     pub(super) loads: RefCell<Loads>,
-    recent_reads: Box<[Cell<ReadId>]>,
+    /// Each with the high half of its key's digest, which spares most reads a look at the other.
+    recent_reads: Box<[Cell<(u32, ReadId)>]>,
 }
 
 impl Router {
@@ -126,9 +127,14 @@ impl Router {
     #[inline]
     pub(super) fn read(&self, key: Key, read_for: ReadFor, responder: Responder, now: Timestamp) {
         let recent = &self.recent_reads[key.digest() as usize % RECENT_READS];
-        match self.engine.share_read(recent.get(), &key, responder, now) {
+        let (tag, (recent_tag, id)) = ((key.digest() >> 32) as u32, recent.get());
+        let shared = match tag == recent_tag {
+            true => self.engine.share_read(id, &key, responder, now),
+            false => Err(responder),
+        };
+        match shared {
             Ok(()) => self.engine.context.meter.count(Event::CoalescedRead),
-            Err(responder) => recent.set(self.engine.read(key, read_for, responder, now)),
+            Err(responder) => recent.set((tag, self.engine.read(key, read_for, responder, now))),
         }
     }
 

@@ -125,7 +125,7 @@ impl Input {
         Poll::Ready(Ok(!self.ahead.is_empty()))
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn decode(&mut self) -> Option<Request> {
         let mut request = self.decoder.decode(&mut self.bytes).ok()??;
         if let Action::Item(_, Op::Store(store)) = &mut request.action {

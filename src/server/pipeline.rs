@@ -283,7 +283,9 @@ impl Pipeline {
             {
                 item.value = Bytes::copy_from_slice(&item.value);
             }
-            reply.shorten_tokens();
+            if slot.style.shows_token() {
+                reply.shorten_tokens();
+            }
             (slot.state, self.holding) = (State::Done(reply), self.holding + size);
             slot.held += size;
             self.held_by_slots += size;

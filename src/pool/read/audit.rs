@@ -11,7 +11,6 @@ use std::rc::{Rc, Weak};
 use std::time::Duration;
 
 use futures_util::future::join_all;
-use smallvec::SmallVec;
 use tokio::sync::mpsc::Receiver;
 use tokio::task::spawn_local;
 use tokio::time::sleep;
@@ -44,7 +43,8 @@ const REPAIRS_AT_ONCE: usize = 64;
 pub struct Hit {
     pub key: Key,
     pub fingerprint: u32,
-    pub asked: SmallVec<[RingIndex; 4]>,
+    /// The first three. Any more are asked again.
+    pub asked: [RingIndex; 3],
 }
 
 pub struct Auditor {

@@ -239,14 +239,14 @@ impl Reader {
         let (key, now) = (&read.key, read.started);
         let stored = (read.lead == Lead::Arbiter && found.cas != 0).then(|| found.value.clone());
         // Equal flags say nothing of foreign values, so those are always compared in full.
-        let copy = Copy::decode_own(found.flags, found.value).filter(|copy| {
-            !copy.is_header_only
-                && !copy.entry.has_just_expired(now)
-                && !copy.is_misdated(self.context.horizon(now))
-                && !read.peers.view.predates_move(key, copy.version.ballot.time)
-        })?;
+        let copy = Copy::decode_own(found.flags, found.value)?;
         let flushes = self.context.flushes_for(key);
-        if flushes.under_way_until(now).is_some() {
+        if copy.is_header_only
+            || copy.entry.has_just_expired(now)
+            || copy.is_misdated(self.context.horizon(now))
+            || read.peers.view.predates_move(key, copy.version.ballot.time)
+            || flushes.under_way_until(now).is_some()
+        {
             return None;
         }
         if copy.version.ballot.time < flushes.floor(now) || !copy.entry.is_live(now) {
@@ -347,7 +347,7 @@ impl Reader {
     #[inline]
     fn note_hit(&self, Read { key, peers, asked, .. }: &Read, fingerprint: u32) {
         if asked.len() < peers.view.layout().copies {
-            let asked = SmallVec::from_slice(asked);
+            let asked = std::array::from_fn(|nth| *asked.get(nth).unwrap_or(&asked[0]));
             self.auditor.note(Hit { key: key.clone(), fingerprint, asked });
         }
     }
