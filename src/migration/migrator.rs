@@ -219,7 +219,13 @@ impl Migrator {
             self.record_absence(key).await?;
         }
         self.gate.confirm(era).await?;
-        Ok(self.on_nodes(key, ops).await)
+        let replies = self.on_nodes(key, ops).await;
+        // If the nodes have just lost the key, another sidecar may be about to import it again.
+        if current.item().is_some() && is_update && have_only_missed(ops, &replies) {
+            self.record_absence(key).await?;
+            return Ok(self.on_nodes(key, ops).await);
+        }
+        Ok(replies)
     }
 
     async fn change_and_mirror(
