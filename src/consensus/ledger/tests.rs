@@ -11,7 +11,7 @@ const SECOND: Duration = Duration::from_secs(1);
 fn layout(nodes: usize) -> Layout {
     let nodes = (0..nodes).map(|i| (format!("n {i}\n=%"), (i > 0).then(|| "é z".into())));
     let witnesses = ["n 1\n=%".into()].into_iter().take(nodes.len() - 1).collect();
-    Layout { copies: 1, nodes: nodes.collect(), witnesses, ..Layout::default() }
+    Layout { copies: 1, nodes: nodes.collect(), witnesses }
 }
 
 fn debt(node: &str, since: u64) -> Debt {
