@@ -16,7 +16,10 @@ use crate::second_pool;
 /// Keys whose node has had no fault are held to the full check.
 pub fn is_for(key: &str, history: &History) -> bool {
     let mut nodes = history.memberships_of(key).flat_map(|one| one.replicas(key));
-    history.is_in_plain_cache(key) && nodes.any(|node| history.absences_of(node).next().is_some())
+    // A sidecar that is paused finds that its node has not answered in time.
+    let was_paused = || history.calls.iter().any(|call| call.key == key && call.paused);
+    history.is_in_plain_cache(key)
+        && (nodes.any(|node| history.absences_of(node).next().is_some()) || was_paused())
 }
 
 pub fn check<'a>(calls: &[&'a Call], history: &History) -> Verdict<'a> {
