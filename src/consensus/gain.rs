@@ -16,6 +16,8 @@ use crate::protocol::Key;
 
 /// What the keys start with on which sidecars leave facts for each other.
 pub const MARK_PREFIX: &str = "memquorum mark ";
+/// In a stored key, this is followed by a hash of a client's key, and then by the start of that.
+pub const ALIAS: &str = "memquorum alias ";
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Gain {
@@ -27,8 +29,8 @@ pub struct Gain {
 pub enum Gained {
     /// All that a ring did not place on the node, which had this place in it.
     OffRing(Arc<Ring>, Option<RingIndex>),
-    /// Clients' keys that start with this.
-    Prefix(String),
+    /// Clients' keys that start with this, and with none of those longer prefixes.
+    Prefix(String, Vec<String>),
 }
 
 impl Gain {
@@ -37,8 +39,8 @@ impl Gain {
         Self { at, keys: Gained::OffRing(ring, place) }
     }
 
-    pub fn of_prefix(at: Timestamp, prefix: &str) -> Self {
-        Self { at, keys: Gained::Prefix(prefix.into()) }
+    pub fn of_prefix(at: Timestamp, prefix: &str, but_for: Vec<String>) -> Self {
+        Self { at, keys: Gained::Prefix(prefix.into(), but_for) }
     }
 
     pub fn ring(&self) -> Option<&Arc<Ring>> {
@@ -46,12 +48,40 @@ impl Gain {
     }
 
     pub fn includes(&self, key: &Key) -> bool {
-        let starts_with = |prefix: &str| key.as_bytes().starts_with(prefix.as_bytes());
         match &self.keys {
             Gained::OffRing(ring, place) => {
                 place.is_none_or(|it| !ring.replicas(key).contains(&it))
             }
-            Gained::Prefix(prefix) => starts_with(prefix) && !starts_with(MARK_PREFIX),
+            Gained::Prefix(prefix, but_for) => {
+                let stored = key.as_bytes();
+                let alias = stored.strip_prefix(ALIAS.as_bytes());
+                let start = alias.and_then(|it| it.get(size_of::<u128>()..)).unwrap_or(stored);
+                let starts_with = |prefix: &String| start.starts_with(prefix.as_bytes());
+                starts_with(prefix)
+                    && !but_for.iter().any(starts_with)
+                    && !stored.starts_with(MARK_PREFIX.as_bytes())
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_prefix_includes_aliases_of_its_keys_but_no_longer_prefix_and_no_mark() {
+        let alias = format!("{ALIAS}{}", "#".repeat(16));
+        for (prefix, key, is_included) in [
+            ("a", "a1", true),
+            ("a", "b1", false),
+            ("a", "ab1", false),
+            ("a", &format!("{alias}a 1"), true),
+            ("a", &format!("{alias}ab 1"), false),
+            ("", "memquorum mark lease", false),
+        ] {
+            let gain = Gain::of_prefix(Timestamp::ZERO, prefix, vec!["ab".into()]);
+            assert_eq!(gain.includes(&Key::new(key.as_bytes()).unwrap()), is_included, "{key}");
         }
     }
 }

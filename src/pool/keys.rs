@@ -4,13 +4,12 @@
 use xxhash_rust::xxh3::xxh3_128;
 
 use crate::consensus::debt::DebtId;
-use crate::consensus::gain::MARK_PREFIX;
+use crate::consensus::gain::{ALIAS, MARK_PREFIX};
 use crate::consensus::version::Ballot;
 use crate::node::MAX_ESCAPED_KEY_LEN;
 use crate::protocol::Key;
 
 const RESERVED: &str = "memquorum ";
-const ALIAS: &str = "memquorum alias ";
 const CHANGED: &str = "memquorum changed ";
 const MIGRATION: &str = "migration";
 

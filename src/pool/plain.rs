@@ -6,6 +6,7 @@
 
 use super::peers::Peers;
 use crate::clock::Timestamp;
+use crate::consensus::transaction::CONTENDED;
 use crate::consensus::update::{Draft, Update};
 use crate::protocol::{Failure, Key, Mode, Op, Reply, Store};
 
@@ -20,7 +21,7 @@ impl Peers {
 
 /// Whether the reply says that the node was not there to answer.
 pub fn is_outage(reply: &Reply) -> bool {
-    matches!(reply, Reply::Failed(Failure::Server(_)))
+    matches!(reply, Reply::Failed(failure @ Failure::Server(_)) if *failure != CONTENDED)
 }
 
 /// What becomes of an update if its node cannot be used.
@@ -51,6 +52,12 @@ impl Fallback {
 mod tests {
     use super::*;
     use crate::protocol::{Arithmetic, Delete, Direction, Token, Ttl};
+
+    #[test]
+    fn a_key_that_is_only_contended_is_not_given_up() {
+        assert!(!is_outage(&Reply::Failed(CONTENDED)));
+        assert!(is_outage(&Reply::Failed(crate::consensus::transaction::UNKNOWN)));
+    }
 
     #[test]
     fn an_update_without_its_node_finds_no_key_and_creates_none() {

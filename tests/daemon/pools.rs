@@ -101,6 +101,21 @@ fn reloads_add_and_remove_a_pool_and_no_old_value_comes_back() {
 }
 
 #[test]
+fn a_pool_that_gains_a_shorter_prefix_keeps_its_keys() {
+    let (nodes, others) = (Memcached::cluster(1), [Memcached::new("u0")]);
+    let mut proxy = Proxy::start(&nodes, &pool("users", "user:session:", &others, ""));
+    proxy.settle_pool("users");
+    let mut client = proxy.client();
+    client.set("user:session:1", "v");
+    proxy.reload_with(&nodes, &pool("users", "user:", &others, ""));
+    wait_for("the new prefix", || {
+        client.set("user:name", "v");
+        holders(&others, "user:name") == 1
+    });
+    assert_eq!(client.get("user:session:1").unwrap(), "v");
+}
+
+#[test]
 fn a_migration_moves_each_pool_by_itself() {
     let (old, others) = (Memcached::new("old"), [Memcached::new("f0")]);
     ["a", "frag:1"].iter().for_each(|key| old.client().set(key, "v"));

@@ -57,6 +57,12 @@ impl Prefixes {
         dates.filter(|&(_, at)| at > Timestamp::ZERO)
     }
 
+    /// The prefixes that start with this one. They have dates of their own.
+    pub fn longer_than(&self, prefix: &str) -> Vec<String> {
+        let longer = self.0.keys().filter(|it| it.starts_with(prefix) && *it != prefix);
+        longer.cloned().collect()
+    }
+
     pub(super) fn record(&mut self, prefix: &str, dates: PrefixDates) {
         if self.0.len() < MAX_PREFIXES || self.0.contains_key(prefix) {
             let known = self.0.entry(prefix.into()).or_default();

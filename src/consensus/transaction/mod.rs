@@ -55,8 +55,8 @@ use tracing::debug;
 pub use attempt::Attempt;
 pub use guess::{Guess, Recalled};
 pub use io::{
-    Access, Action, ArbitersCopy, Batch, Env, Incident, Lessons, LinkState, Links, NO_MAJORITY,
-    NO_NODE, Outcome, Request, UNKNOWN,
+    Access, Action, ArbitersCopy, Batch, CONTENDED, Env, Incident, Lessons, LinkState, Links,
+    NO_MAJORITY, NO_NODE, Outcome, Request, UNKNOWN,
 };
 pub use read_phase::{ReadOptions, ReadPhase};
 pub use retry::Retry;

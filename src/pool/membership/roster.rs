@@ -325,10 +325,13 @@ impl Roster {
             // A plain cache acknowledges a write whose debt could not be recorded.
             let is_owed_writes =
                 self.settings.is_plain_cache() && !record.node.backlog().is_empty();
-            let everything = self.ledger.voided_at(name).map(|at| ("", at));
-            let prefixes = self.ledger.prefixes.returns().chain(everything);
+            let everything = self.ledger.voided_at(name).map(|at| Gain::of_prefix(at, "", vec![]));
+            let prefixes = &self.ledger.prefixes;
+            let returns = prefixes
+                .returns()
+                .map(|(it, at)| Gain::of_prefix(at, it, prefixes.longer_than(it)));
             NodeView {
-                gains: moves.chain(prefixes.map(|(it, at)| Gain::of_prefix(at, it))).collect(),
+                gains: moves.chain(returns).chain(everything).collect(),
                 is_witness: record.member.is_witness,
                 name: name.clone(),
                 route: connection.map(|connection| connection.route.clone()),
