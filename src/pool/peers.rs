@@ -217,6 +217,12 @@ impl Peers {
         (0..self.peers.len()).map(NodeId).filter_map(|node| Some((node, self.open(node)?)))
     }
 
+    /// The open links to those of the key's replicas that store values.
+    pub fn open_holders(&self, key: &Key) -> impl Iterator<Item = &Rc<Peer>> {
+        let replicas = self.view.replicas(key).into_iter();
+        replicas.filter_map(|it| self.open(it.node)).filter(|peer| !peer.is_witness.get())
+    }
+
     /// The lowest CAS value with which a copy of `key` counts on this node of the own ring.
     #[inline]
     pub fn fence_limit(&self, place: RingIndex, key: &Key) -> u64 {

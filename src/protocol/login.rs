@@ -2,13 +2,12 @@
 //! `set`, and SASL PLAIN in the binary protocol.
 
 use super::MEMCACHED_VERSION;
-use super::binary::REQUEST_MAGIC;
+use super::binary::{REQUEST_MAGIC, RESPONSE_MAGIC};
 
 /// No greeting takes more, and one that would is refused.
 pub const LONGEST_GREETING: usize = 1024;
 
 const HEADER_LEN: usize = 24;
-const RESPONSE_MAGIC: u8 = 0x81;
 const VERSION: u8 = 0x0b;
 const LIST_MECHANISMS: u8 = 0x20;
 const AUTHENTICATE: u8 = 0x21;

@@ -1,5 +1,5 @@
-//! Client connections: logins, reading requests, keeping their order, and holding all clients together to
-//! one budget of memory.
+//! Client connections: logins, reading requests, keeping their order, and holding all clients
+//! together to one budget of memory.
 
 mod account;
 mod budget;

@@ -313,6 +313,9 @@ impl Roster {
                 ring
             })
         };
+        let prefixes = &self.ledger.prefixes;
+        let gain = |(prefix, at)| Gain::of_prefix(at, prefix, prefixes.longer_than(prefix));
+        let returns = Vec::from_iter(prefixes.returns().map(gain));
         let nodes = self.nodes.iter().map(|(name, record)| {
             let connection = record.connection();
             let filled = connection.and_then(|connection| connection.marks.filled);
@@ -326,12 +329,8 @@ impl Roster {
             let is_owed_writes =
                 self.settings.is_plain_cache() && !record.node.backlog().is_empty();
             let everything = self.ledger.voided_at(name).map(|at| Gain::of_prefix(at, "", vec![]));
-            let prefixes = &self.ledger.prefixes;
-            let returns = prefixes
-                .returns()
-                .map(|(it, at)| Gain::of_prefix(at, it, prefixes.longer_than(it)));
             NodeView {
-                gains: moves.chain(returns).chain(everything).collect(),
+                gains: moves.chain(returns.iter().cloned()).chain(everything).collect(),
                 is_witness: record.member.is_witness,
                 name: name.clone(),
                 route: connection.map(|connection| connection.route.clone()),

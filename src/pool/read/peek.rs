@@ -40,8 +40,7 @@ pub async fn peek(
 /// One replica is enough, as long as it still has the copy that all had.
 async fn agreed_copy(context: &Context, key: &Key, fingerprint: u32) -> Option<Copy> {
     let peers = context.peers();
-    let holders = peers.view.replicas(key).into_iter().filter(|r| !peers.view[r.node].is_witness);
-    let peer = holders.filter_map(|replica| peers.open(replica.node)).next()?;
+    let peer = peers.open_holders(key).next()?;
     peer.flush_check.send_if_due(&peer.link, context.now());
     match peer.link.ask(Command::Get(key, Want::EverythingQuietly)).await {
         Answer::Done(found) => Copy::decode_own(fingerprint, found.value)

@@ -17,8 +17,6 @@ pub async fn adopt(context: &Context, key: &Key, holder: &Peer) -> bool {
     }
     let (peers, ttl) = (context.peers(), foreign_ttl(&found, context.now()));
     let write = Write { flags: found.flags, ..Write::mark(Condition::Missing, ttl, &found.value) };
-    let holders = peers.view.replicas(key).into_iter().filter(|r| !peers.view[r.node].is_witness);
-    let replicas = holders.filter_map(|replica| peers.open(replica.node));
-    join_all(replicas.map(|peer| peer.link.ask(Command::Set(key, write)))).await;
+    join_all(peers.open_holders(key).map(|peer| peer.link.ask(Command::Set(key, write)))).await;
     true
 }

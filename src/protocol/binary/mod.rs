@@ -4,7 +4,7 @@ mod parse;
 mod spell;
 
 pub(super) use parse::parse;
-pub(super) use spell::spell;
+pub(super) use spell::{RESPONSE_MAGIC, spell};
 
 use super::{Direction, Mode};
 

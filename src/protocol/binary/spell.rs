@@ -3,7 +3,7 @@
 use super::{Command, Style};
 use crate::protocol::{Failure, Item, MEMCACHED_VERSION, Mode, Output, Reply, Token, words};
 
-const RESPONSE_MAGIC: u8 = 0x81;
+pub(in crate::protocol) const RESPONSE_MAGIC: u8 = 0x81;
 
 #[derive(Clone, Copy, Default)]
 enum Status {
