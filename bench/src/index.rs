@@ -4,8 +4,9 @@ use std::thread::sleep;
 use std::time::Duration;
 
 use crate::load::Workload;
+use crate::rounds::measure;
 use crate::speed::WORKLOADS;
-use crate::subject::{measure, memquorum, nodes, unlisted_nodes};
+use crate::subject::{memquorum, nodes, unlisted_nodes};
 
 /// By then the last log has been merged.
 const SETTLED_AFTER: Duration = Duration::from_secs(30);

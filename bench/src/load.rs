@@ -1,17 +1,14 @@
 //! Closed-loop load in the text protocol. Every reply is checked.
 
-use std::cell::{Cell, RefCell};
 use std::io::Write;
 use std::net::SocketAddr;
-use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
-use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
-use tokio::net::TcpStream;
-use tokio::task::JoinSet;
+use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt};
 
+use crate::closed_loop::{self, Connection, Exchange, Served, Talk};
 use crate::rig::Client;
 
 #[derive(Clone, Copy)]
@@ -42,18 +39,6 @@ pub const MIXED: Workload = Workload {
     keys: 50_000,
     commands: Commands::GetAndSet { set_percent: 10, keys_per_get: 1 },
 };
-
-pub struct Served {
-    pub keys: u64,
-    /// Round trips, ascending.
-    times: Vec<Duration>,
-}
-
-impl Served {
-    pub fn percentile(&self, percent: usize) -> Duration {
-        self.times[self.times.len() * percent / 100]
-    }
-}
 
 impl Workload {
     fn value(&self) -> String {
@@ -86,84 +71,39 @@ impl Workload {
         address: SocketAddr,
         going: impl Fn(Duration) -> bool + 'static,
     ) -> Served {
-        let runtime = tokio::runtime::LocalRuntime::new().unwrap();
-        let shared = Rc::new((going, Cell::new(0), RefCell::new(Vec::new())));
-        runtime.block_on(async {
-            let mut talkers = Vec::new();
-            for id in 0..self.connections {
-                talkers.push(Talker::connect(self, id, address).await);
-            }
-            let (started, mut tasks) = (Instant::now(), JoinSet::new());
-            for mut talker in talkers {
-                let shared = shared.clone();
-                tasks.spawn_local(async move {
-                    let (going, keys, times) = &*shared;
-                    while going(started.elapsed()) {
-                        let (served, took) = talker.exchange().await;
-                        keys.set(keys.get() + served as u64);
-                        times.borrow_mut().push(took);
-                    }
-                });
-            }
-            tasks.join_all().await;
-        });
-        let mut times = shared.2.take();
-        times.sort_unstable();
-        Served { keys: shared.1.get(), times }
+        closed_loop::run(address, (0..self.connections).map(|id| Talker::new(self, id)), going)
     }
 }
 
 struct Talker {
     workload: Workload,
     id: usize,
-    stream: BufReader<TcpStream>,
     rng: SmallRng,
     value: String,
     tokens: Vec<String>,
     request: Vec<u8>,
     expected: Vec<u8>,
     received: Vec<u8>,
+    /// How many of the commands in `request` are writes.
+    writes: usize,
 }
 
 impl Talker {
-    async fn connect(workload: Workload, id: usize, address: SocketAddr) -> Self {
-        let stream = TcpStream::connect(address).await.unwrap();
-        stream.set_nodelay(true).unwrap();
+    fn new(workload: Workload, id: usize) -> Self {
         Self {
             workload,
             id,
-            stream: BufReader::with_capacity(1024, stream),
             rng: SmallRng::seed_from_u64(id as u64),
             value: workload.value(),
             tokens: vec![String::new(); workload.depth],
             request: Vec::new(),
             expected: Vec::new(),
             received: Vec::new(),
+            writes: 0,
         }
     }
 
-    /// Returns the keys served and the round trip.
-    async fn exchange(&mut self) -> (usize, Duration) {
-        self.request.clear();
-        self.expected.clear();
-        let keys = (0..self.workload.depth).map(|slot| self.compose(slot).unwrap()).sum();
-        let sent = Instant::now();
-        self.stream.write_all(&self.request).await.unwrap();
-        if let Commands::GetAndSet { .. } = self.workload.commands {
-            self.received.resize(self.expected.len(), 0);
-            let read = self.stream.read_exact(&mut self.received);
-            assert!(read.await.is_ok() && self.received == self.expected, "an unexpected reply");
-            return (keys, sent.elapsed());
-        }
-        for token in &mut self.tokens {
-            let mut line = String::new();
-            self.stream.read_line(&mut line).await.unwrap();
-            let number = line.trim_end().trim_start_matches("HD c");
-            *token = format!("C{}", number.parse::<u64>().expect(&line));
-        }
-        (keys, sent.elapsed())
-    }
-
+    /// Adds a command to `request`, and returns the number of its keys.
     fn compose(&mut self, slot: usize) -> std::io::Result<usize> {
         let Self { workload, value, request, expected, .. } = self;
         let (first, len) = (self.rng.random_range(0..workload.keys), value.len());
@@ -191,6 +131,31 @@ impl Talker {
                 return Ok(keys_per_get);
             }
         }
+        self.writes += 1;
         Ok(1)
+    }
+}
+
+impl Talk for Talker {
+    async fn exchange(&mut self, connection: &mut Connection) -> Exchange {
+        self.request.clear();
+        self.expected.clear();
+        self.writes = 0;
+        let keys = (0..self.workload.depth).map(|slot| self.compose(slot).unwrap()).sum();
+        let sent = Instant::now();
+        connection.write_all(&self.request).await.unwrap();
+        if let Commands::GetAndSet { .. } = self.workload.commands {
+            self.received.resize(self.expected.len(), 0);
+            let read = connection.read_exact(&mut self.received);
+            assert!(read.await.is_ok() && self.received == self.expected, "an unexpected reply");
+        } else {
+            for token in &mut self.tokens {
+                let mut line = String::new();
+                connection.read_line(&mut line).await.unwrap();
+                let number = line.trim_end().trim_start_matches("HD c");
+                *token = format!("C{}", number.parse::<u64>().expect(&line));
+            }
+        }
+        Exchange { keys, writes: self.writes, round_trip: sent.elapsed() }
     }
 }

@@ -4,10 +4,13 @@
 //! from run to run, so compare only the figures within one.
 
 mod chart;
+mod closed_loop;
 mod distance;
 mod index;
+mod lineup;
 mod load;
 mod memory;
+mod mixes;
 mod one_copy;
 mod open_loop;
 mod peers;
@@ -15,16 +18,19 @@ mod refill;
 #[path = "../../tests/daemon/rig/mod.rs"]
 pub mod rig;
 mod round_trips;
+mod rounds;
 mod scale;
 mod soak;
 mod speed;
 mod subject;
 mod tail;
+mod work;
 
 use std::process::ExitCode;
 
-const BENCHMARKS: [(&str, fn()); 9] = [
+const BENCHMARKS: [(&str, fn()); 10] = [
     ("speed", speed::run),
+    ("mixes", mixes::run),
     ("one-copy", one_copy::run),
     ("round-trips", round_trips::run),
     ("tail", tail::run),

@@ -1,8 +1,9 @@
 //! A plain cache beside twemproxy. Each spreads one copy of each key over three nodes.
 
 use crate::peers::Peer;
+use crate::rounds::measure;
 use crate::speed::WORKLOADS;
-use crate::subject::{measure, memquorum, nodes};
+use crate::subject::{memquorum, nodes};
 
 pub fn run() {
     println!("| workload | keys/CPU-s | twemproxy's | ratio |");

@@ -1,8 +1,9 @@
 //! How the cost of a key grows with connections, nodes, keys in a `get`, the command and a fault.
 
 use crate::load::{Commands, MIXED, Workload};
+use crate::rounds::measure;
 use crate::speed::WORKLOADS;
-use crate::subject::{Subject, measure, memquorum, memquorum_with_timeout, nodes};
+use crate::subject::{Subject, memquorum, memquorum_with_timeout, nodes};
 
 fn compare(cases: &[(&str, Subject, Workload)]) {
     cases.iter().for_each(|(_, subject, workload)| workload.fill(subject.address));

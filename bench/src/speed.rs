@@ -1,12 +1,11 @@
-//! memquorum beside one memcached with no proxy, twemproxy and, where `MCPROXY` names a memcached
-//! that was built with it, memcached's own proxy.
+//! memquorum beside other proxies and no proxy, on workloads of `get` and `set`.
 
 use std::env;
 
 use crate::chart;
+use crate::lineup::{COST_HEADINGS, Entry, Lineup, NO_PROXY};
 use crate::load::{Commands, MIXED, Workload};
-use crate::peers::Peer;
-use crate::subject::{Subject, measure, memquorum, nodes};
+use crate::rounds::{Case, round_span, take_turns};
 
 const fn mix(connections: usize, depth: usize, set_percent: u32, keys_per_get: usize) -> Workload {
     Workload {
@@ -29,40 +28,36 @@ pub const WORKLOADS: [(&str, Workload); 7] = [
 
 pub fn run() {
     println!(
-        "| workload | subject | keys/s | keys/CPU-s | memquorum's lead | p50 µs | p99 µs | MiB |"
+        "| workload | subject | keys/s | keys/CPU-s | memquorum's lead | p50 µs | p99 µs | MiB \
+         | {COST_HEADINGS} |"
     );
-    println!("|---|---|--:|--:|--:|--:|--:|--:|");
+    println!("|---|---|--:|--:|--:|--:|--:|--:|--:|--:|--:|--:|");
+    let span = round_span(2);
     let mut bars = Vec::new();
     for (name, workload) in WORKLOADS {
-        let clusters = [nodes(3), nodes(3), nodes(3), nodes(1)];
-        let (_proxy, ours) = memquorum(&clusters[0], "");
-        let mut peers = vec![("twemproxy", Peer::twemproxy(&clusters[1]))];
-        if let Ok(program) = env::var("MCPROXY") {
-            peers.push(("memcached's proxy", Peer::memcached_proxy(&program, &clusters[2])));
-        }
-        let direct = &clusters[3][0];
-        let mut subjects = vec![("memquorum", ours)];
-        subjects.extend(peers.iter().map(|(name, peer)| (*name, peer.subject)));
-        subjects.push(("no proxy", Subject::on_first_core(direct.pid(), direct.address)));
-
-        subjects.iter().for_each(|(_, subject)| workload.fill(subject.address));
+        let lineup = Lineup::start();
+        let cases: Vec<Case> = lineup.entries.iter().map(Entry::case).collect();
+        cases.iter().for_each(|case| workload.fill(case.subject.address));
         let figures =
-            measure(&subjects.iter().map(|&(_, subject)| (subject, workload)).collect::<Vec<_>>());
-        for ((subject, _), one) in subjects.iter().zip(&figures) {
+            take_turns(&cases, span, |case, _| workload.run_for(cases[case].subject.address, span));
+        for (entry, one) in lineup.entries.iter().zip(&figures) {
             println!(
-                "| {name} | {subject} | {:.0} | {:.0} | {:.2} | {:.0} | {:.0} | {:.0} |",
+                "| {name} | {} | {:.0} | {:.0} | {:.2} | {:.0} | {:.0} | {:.0} | {} |",
+                entry.name,
                 one.keys_per_second,
                 one.keys_per_cpu_second,
                 figures[0].keys_per_cpu_second / one.keys_per_cpu_second,
                 one.p50_micros,
                 one.p99_micros,
                 one.peak_mib,
+                entry.cost_cells(one),
             );
         }
-        let proxies = subjects.iter().zip(&figures).take(1 + peers.len());
+        let proxies =
+            lineup.entries.iter().zip(&figures).filter(|(entry, _)| entry.name != NO_PROXY);
         bars.push((
             name,
-            proxies.map(|((subject, _), one)| (*subject, one.keys_per_cpu_second)).collect(),
+            proxies.map(|(entry, one)| (entry.name, one.keys_per_cpu_second)).collect(),
         ));
     }
     if let Ok(path) = env::var("CHART") {

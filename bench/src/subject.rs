@@ -3,11 +3,8 @@
 use std::fs;
 use std::net::SocketAddr;
 use std::process::{Command, Stdio};
-use std::time::Duration;
 
-use crate::load::Workload;
 use crate::rig::{Member, Memcached, Proxy};
-use crate::setting;
 
 pub const MAJORITY: &str = "replication.writes = \"majority\"";
 
@@ -15,16 +12,6 @@ pub const MAJORITY: &str = "replication.writes = \"majority\"";
 pub struct Subject {
     pub pid: u32,
     pub address: SocketAddr,
-}
-
-/// Medians over the rounds.
-#[derive(Clone, Copy)]
-pub struct Figures {
-    pub keys_per_second: f64,
-    pub keys_per_cpu_second: f64,
-    pub p50_micros: f64,
-    pub p99_micros: f64,
-    pub peak_mib: f64,
 }
 
 /// `taskset` fails if one of the process's threads exits while it runs, so it gets a few tries.
@@ -77,12 +64,6 @@ impl Subject {
         Self { pid, address }
     }
 
-    fn cpu_seconds(self) -> f64 {
-        let threads = fs::read_dir(format!("/proc/{}/task", self.pid)).unwrap().flatten();
-        let stats = threads.filter_map(|t| fs::read_to_string(t.path().join("schedstat")).ok());
-        stats.map(|stat| stat.split(' ').next().unwrap().parse::<f64>().unwrap() / 1e9).sum()
-    }
-
     /// `VmRSS` is the memory in use now, and `VmHWM` the most so far.
     pub fn mib(self, field: &str) -> f64 {
         let status = fs::read_to_string(format!("/proc/{}/status", self.pid)).unwrap();
@@ -93,34 +74,4 @@ impl Subject {
     pub fn open_files(self) -> usize {
         fs::read_dir(format!("/proc/{}/fd", self.pid)).unwrap().count()
     }
-}
-
-/// The cases take turns, so that a slow spell of the machine falls on all of them.
-pub fn measure(cases: &[(Subject, Workload)]) -> Vec<Figures> {
-    let span = Duration::from_secs(setting("ROUND_SECONDS", 2));
-    let mut rounds: Vec<Vec<[f64; 4]>> = vec![Vec::new(); cases.len()];
-    for _ in 0..setting("ROUNDS", 3) {
-        for ((subject, workload), rounds) in cases.iter().zip(&mut rounds) {
-            let before = subject.cpu_seconds();
-            let served = workload.run_for(subject.address, span);
-            let (keys, cpu) = (served.keys as f64, subject.cpu_seconds() - before);
-            let micros = |percent| served.percentile(percent).as_secs_f64() * 1e6;
-            rounds.push([keys / span.as_secs_f64(), keys / cpu, micros(50), micros(99)]);
-        }
-    }
-    let figures = |((subject, _), mut rounds): (&(Subject, Workload), Vec<[f64; 4]>)| {
-        let [keys_per_second, keys_per_cpu_second, p50_micros, p99_micros] =
-            [0, 1, 2, 3].map(|i| {
-                rounds.sort_by(|a, b| a[i].total_cmp(&b[i]));
-                rounds[rounds.len() / 2][i]
-            });
-        Figures {
-            keys_per_second,
-            keys_per_cpu_second,
-            p50_micros,
-            p99_micros,
-            peak_mib: subject.mib("VmHWM"),
-        }
-    };
-    cases.iter().zip(rounds).map(figures).collect()
 }
