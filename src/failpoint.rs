@@ -7,8 +7,8 @@ use std::cell::Cell;
 pub enum Failpoint {
     /// A value is served although only a minority holds the key.
     MinorityServed,
-    /// An update is written to all replicas at once, without a reservation.
-    ReservationAssumed,
+    /// A fast round counts as decided once the arbiter alone has taken it.
+    DecisionAssumed,
     /// An update does not notice that the replicas differ.
     AgreementAssumed,
 }

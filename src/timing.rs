@@ -52,10 +52,6 @@ pub const SHORTEST_STAY: Duration = ms(2000);
 /// How long after a read phase a write may still rest on it. Any later, a tombstone could have
 /// come and gone, and an `add` would put back the value that it deleted.
 pub const READ_VALIDITY: Duration = ms(2000);
-/// How long after a copy was current a reservation may still write it again. Like any write, it
-/// must not rest on what is older than a read phase may be.
-pub const RECALLED_FOR: Duration = ms(1500);
-at_most!(RECALLED_FOR => READ_VALIDITY);
 /// A key's first update is dated this far back, so that a `set` that is under way comes after it.
 pub const BACKDATE: Duration = ms(1000);
 /// How long a node keeps a tombstone. It only has to outlast the writes that are under way.

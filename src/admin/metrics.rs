@@ -146,9 +146,7 @@ fn meaning(event: Event) -> &'static str {
         Event::MemoryStall => "Stalled clients whose memory was taken back for others.",
         Event::CoalescedRead => "Reads that shared another read's fetch.",
         Event::CombinedUpdate => "Updates that shared another update's write.",
-        Event::ReservedUpdate => {
-            "Updates that wrote to every replica at once, under a reservation."
-        }
+        Event::ReservedUpdate => "Updates whose fast round held, so that they needed no read.",
         Event::EarlyWrite => "Sets that were answered when a majority had them.",
         Event::HedgedRead => "Reads that asked another replica because one was slow.",
         Event::NearCacheHit => "Reads answered from the near cache.",

@@ -217,6 +217,12 @@ impl Copy {
         self.version.ballot.time == Timestamp::ZERO && self.version != Version::NONE
     }
 
+    /// Whether an item whose value was not read is this copy. A promise would make it longer.
+    pub fn is_stored_as(&self, item: &Found, is_on_witness: bool) -> bool {
+        let value = if is_on_witness { 0 } else { self.entry.value.len() };
+        item.flags == self.version.fingerprint() && item.size as usize == self.header().len + value
+    }
+
     /// This copy as another replica is to hold it.
     pub fn relayed(&self) -> Self {
         Self { promised: self.version.ballot, arbiter: false, fanout: 0, ..self.clone() }
@@ -331,9 +337,13 @@ impl Copy {
 }
 
 /// Whether two items have the same header, but for the arbiter bit. If one decodes, both then hold
-/// the same version, since that is never written with two values.
+/// the same version, since that is never written with two values. If the value of the first was not
+/// read, its size has to do, which would show a promise.
 #[inline]
 pub fn is_same_copy(one: &Found, other: &Found) -> bool {
+    if one.value.is_empty() {
+        return one.flags == other.flags && one.size as usize == other.value.len();
+    }
     let length = one.value.len().min(MAX_HEADER_LEN);
     let (Some([FORMAT, bits, rest @ ..]), Some([FORMAT, other_bits, other_rest @ ..])) =
         (one.value.get(..length), other.value.get(..length))

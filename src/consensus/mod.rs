@@ -10,6 +10,7 @@
 //! | `version`, `copy` | what a replica stores, and the order of copies |
 //! | `presence` | whether a key exists, by counting its copies |
 //! | `winner`, `snapshot` | which copy wins, and what each replica still needs |
+//! | `provisional` | what the copies of a fast round count for |
 //! | `tally`, `replaced` | whether a read or a `set` is over after one round trip |
 //! | `update`, `import` | what a command does to a value |
 //! | `transaction` | the phases of an update or a repair |
@@ -29,6 +30,7 @@ pub(crate) mod gain;
 pub(crate) mod import;
 pub(crate) mod ledger;
 pub(crate) mod presence;
+pub(crate) mod provisional;
 pub(crate) mod quorum;
 pub(crate) mod replaced;
 pub(crate) mod replica_state;

@@ -326,7 +326,8 @@ impl Snapshot {
                 .winner
                 .as_ref()
                 .is_some_and(|it| it.version == state.version() && !it.is_header_only);
-        (state.version() < target.version || lacks_value).then_some(Repair::Write)
+        let is_offer = state.copy.as_ref().is_some_and(Copy::is_provisional);
+        (state.version() < target.version || lacks_value || is_offer).then_some(Repair::Write)
     }
 
     /// Whether the winner says that the key is gone, and could still lose to a replica that is away.

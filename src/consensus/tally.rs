@@ -1,7 +1,6 @@
 //! Whether the answers to a read agree.
 
 use super::quorum::majority_of;
-use super::ring::RingIndex;
 use crate::node::Found;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -16,11 +15,13 @@ pub enum Verdict {
 pub struct Tally {
     hits_needed: u16,
     misses_needed: u16,
+    /// How many hits it waits for, as long as no replica stalls.
+    hits_awaited: u16,
     hits: u16,
     misses: u16,
     fingerprint: u32,
-    /// The first answer that had the value, and who gave it.
-    item: Option<(RingIndex, Found)>,
+    /// The first answer that had the value.
+    item: Option<Found>,
 }
 
 impl Tally {
@@ -30,19 +31,39 @@ impl Tally {
     pub fn new(wanted: usize, replicas: usize) -> Self {
         let (hits_needed, misses_needed) =
             (wanted as u16, wanted.max(majority_of(replicas)) as u16);
-        Self { hits_needed, misses_needed, hits: 0, misses: 0, fingerprint: 0, item: None }
+        Self {
+            hits_needed,
+            misses_needed,
+            hits_awaited: 0,
+            hits: 0,
+            misses: 0,
+            fingerprint: 0,
+            item: None,
+        }
     }
 
     #[inline]
-    pub fn count_hit(&mut self, giver: RingIndex, found: Found) -> Verdict {
+    pub fn count_hit(&mut self, found: Found) -> Verdict {
         if self.misses > 0 || self.hits > 0 && found.flags != self.fingerprint {
             return Verdict::Differ;
         }
         (self.hits, self.fingerprint) = (self.hits + 1, found.flags);
         if self.item.is_none() && !found.value.is_empty() {
-            self.item = Some((giver, found));
+            self.item = Some(found);
         }
-        if self.hits >= self.hits_needed && self.has_value() { Verdict::Hit } else { Verdict::Open }
+        self.verdict()
+    }
+
+    /// Has it wait for more hits than it needs. With 0 it does so no longer.
+    pub fn await_hits(&mut self, hits: usize) -> Verdict {
+        self.hits_awaited = hits as u16;
+        self.verdict()
+    }
+
+    #[inline]
+    fn verdict(&self) -> Verdict {
+        let has_enough = self.hits >= self.hits_needed.max(self.hits_awaited);
+        if has_enough && self.has_value() { Verdict::Hit } else { Verdict::Open }
     }
 
     #[inline]
@@ -61,7 +82,7 @@ impl Tally {
     }
 
     #[inline]
-    pub fn take_item(&mut self) -> Option<(RingIndex, Found)> {
+    pub fn take_item(&mut self) -> Option<Found> {
         self.item.take()
     }
 }
@@ -96,11 +117,7 @@ mod tests {
                 let value = if answer.is_uppercase() { "value" } else { "" }.into();
                 let found =
                     Found { flags: answer.to_ascii_lowercase().into(), value, ..Found::default() };
-                if answer == '-' {
-                    tally.count_miss()
-                } else {
-                    tally.count_hit(RingIndex(0), found)
-                }
+                if answer == '-' { tally.count_miss() } else { tally.count_hit(found) }
             };
             let verdicts: Vec<_> = answers.chars().map(count).collect();
             let (last, earlier) = verdicts.split_last().unwrap();

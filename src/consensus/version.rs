@@ -27,6 +27,11 @@ impl Ballot {
         Self { term: self.term.saturating_add(1), nonce: Self::RESERVED, ..self }
     }
 
+    /// Whether the two differ in their nonces at most.
+    pub fn has_term_of(self, other: Self) -> bool {
+        self.time == other.time && self.term == other.term
+    }
+
     /// The lowest ballot above all that have this one's date.
     pub fn past_chain(self) -> Self {
         Self { time: self.time + Duration::from_nanos(1), ..Self::default() }

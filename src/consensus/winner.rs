@@ -4,8 +4,9 @@ use smallvec::SmallVec;
 
 use super::copy::Copy;
 use super::presence::{Electorate, Presence, Vote};
+use super::provisional::{OfferOf, discount_spent_offers};
 use super::replica_state::ReplicaState;
-use super::version::Version;
+use super::version::{Ballot, Version};
 use crate::clock::Timestamp;
 use crate::failpoint::Failpoint;
 
@@ -38,6 +39,7 @@ pub fn judge(replicas: &mut [ReplicaState], criteria: Criteria) -> Judgement {
         state.copy.take_if(|copy| copy.is_misdated(criteria.horizon));
         state.drop_before(criteria.floor);
     }
+    discount_spent_offers(replicas);
     outvote(replicas, criteria.electorate);
     let bare_header = newest_bare_header(replicas, criteria.now).cloned();
     let have_all_answered =
@@ -46,14 +48,17 @@ pub fn judge(replicas: &mut [ReplicaState], criteria: Criteria) -> Judgement {
         outvote_bare_headers(replicas, criteria);
     }
     let mut judgement = Judgement { presence: Presence::Absent, dropped: None, bare_header };
-    // A copy that says "gone" needs no majority to be believed.
-    let Some(newest) = newest(replicas).filter(|copy| !copy.entry.is_gone(criteria.now)) else {
+    // A copy that says "gone" needs no majority to be believed, unless it was made on a guess.
+    let needs_majority = |copy: &&Copy| !copy.entry.is_gone(criteria.now) || copy.is_provisional();
+    let Some(newest) = newest(replicas).filter(needs_majority) else {
         return judgement;
     };
     // An update is written to its arbiter first, so a new key is there alone for a moment. A
     // replica that has made a promise under its date, be it to a rival, is about to get the key.
     let is_expected = |state: &ReplicaState| {
-        newest.is_new_update(criteria.now) && state.promised().time == newest.version.ballot.time
+        newest.is_new_update(criteria.now)
+            && !newest.is_provisional()
+            && state.promised().time == newest.version.ballot.time
     };
     let vote = |state: &ReplicaState| Vote {
         has_copy: !state.is_empty() || is_expected(state),
@@ -73,15 +78,26 @@ pub fn judge(replicas: &mut [ReplicaState], criteria: Criteria) -> Judgement {
     if judgement.presence != Presence::Present {
         judgement.dropped = Some(newest.clone());
         for state in replicas.iter_mut().filter(|state| !state.is_empty()) {
-            state.copy = None;
+            // A fast round that has only just begun is waited for.
+            let is_new = |copy: &Copy| copy.is_provisional() && copy.is_new_update(criteria.now);
+            if judgement.presence == Presence::Absent && state.copy.as_ref().is_some_and(is_new) {
+                state.keep_only_promise(Ballot::default());
+            } else {
+                state.copy = None;
+            }
         }
     }
     judgement
 }
 
 pub fn newest(replicas: &[ReplicaState]) -> Option<&Copy> {
-    let holders = replicas.iter().filter(|state| !state.is_empty());
-    holders.max_by_key(|state| (state.version(), !state.is_header_only()))?.copy.as_ref()
+    let copies = || replicas.iter().filter(|state| !state.is_empty()).flat_map(|it| &it.copy);
+    if !copies().any(Copy::is_provisional) {
+        return copies().max_by_key(|copy| (copy.version, !copy.is_header_only));
+    }
+    let standing = || copies().filter(|copy| !copies().any(|other| copy.gives_way_to(other)));
+    let latest = standing().filter(|copy| !standing().any(|other| other.follows(copy)));
+    latest.max_by_key(|copy| (copy.version, !copy.is_header_only))
 }
 
 fn newest_bare_header(replicas: &[ReplicaState], now: Timestamp) -> Option<&Copy> {
@@ -113,19 +129,27 @@ fn outvote_bare_headers(replicas: &mut [ReplicaState], criteria: Criteria) {
 /// The loser leaves a promise just above its own date. So the winner is written over it by an
 /// election, and no replica's version ever goes back.
 fn outvote(replicas: &mut [ReplicaState], electorate: Electorate) {
+    // An offer hides the version that it follows, so all of its date then count as one.
+    let mut copies = replicas.iter().flat_map(|state| &state.copy);
+    let offer = copies.find(|copy| copy.offer() == Some(OfferOf::Successor));
+    let offered_on = offer.map(|offer| offer.version.ballot.time);
+    let counted = |state: &ReplicaState| match offered_on {
+        Some(date) if date == state.version().ballot.time => Version::plain(date, 0),
+        _ => state.version(),
+    };
     let holders = |version: Version| {
         let voters = replicas.iter().filter(|state| state.votes());
-        voters.filter(move |state| state.version() == version)
+        voters.filter(move |state| counted(state) == version)
     };
     let is_common = |&version: &Version| {
         version != Version::NONE && electorate.is_majority(holders(version).count())
     };
-    let versions = || replicas.iter().map(ReplicaState::version);
+    let versions = || replicas.iter().map(counted);
     let Some(common) = versions().find(is_common) else { return };
     let is_promised = |newer: Version| {
         !newer.is_plain() && holders(common).any(|state| state.promised().time == newer.ballot.time)
     };
-    let newer = || replicas.iter().filter(|state| state.version() > common);
+    let newer = || replicas.iter().filter(|state| counted(state) > common);
     let is_credible = |state: &ReplicaState| {
         state.votes()
             && (!electorate.requires_majority || common.is_plain() && state.trust.is_trusted())
@@ -135,7 +159,7 @@ fn outvote(replicas: &mut [ReplicaState], electorate: Electorate) {
     if may_have_missed_it || newer().any(|state| is_promised(state.version())) {
         return;
     }
-    for state in replicas.iter_mut().filter(|state| state.version() > common) {
+    for state in replicas.iter_mut().filter(|state| counted(state) > common) {
         state.keep_only_promise(state.version().ballot.past_chain());
     }
 }

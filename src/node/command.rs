@@ -73,6 +73,8 @@ pub enum Want {
     Everything,
     /// The same, without counting as a use of the item.
     EverythingQuietly,
+    /// Flags, size, CAS and TTL.
+    AllButValue,
     /// Flags, size and CAS, without counting as a use of the item.
     Outline,
     /// CAS and the time since its last use, without counting as one.
@@ -137,6 +139,7 @@ impl Command<'_> {
                     Want::EverythingQuietly => out.put(b" f v c t u\r\n"),
                     Want::LastAccess => out.put(b" c l u\r\n"),
                     Want::Usage => out.put(b" h l u\r\n"),
+                    Want::AllButValue => out.put(b" f s c t\r\n"),
                     Want::Outline => out.put(b" f s c u\r\n"),
                 }
             }

@@ -145,8 +145,8 @@ fn a_seed_gives_the_same_history_twice() {
 
 #[test]
 fn some_seed_gives_a_wrong_answer_without_each_safeguard() {
-    use Failpoint::{AgreementAssumed, MinorityServed, ReservationAssumed};
-    for failpoint in [MinorityServed, ReservationAssumed, AgreementAssumed] {
+    use Failpoint::{AgreementAssumed, DecisionAssumed, MinorityServed};
+    for failpoint in [MinorityServed, DecisionAssumed, AgreementAssumed] {
         Failpoint::choose(Some(failpoint));
         let is_wrong =
             |seed| run(Plan::new, seed, None).verdict.is_err_and(|it| it.kind == Kind::Wrong);

@@ -8,7 +8,7 @@ use super::agreement::Agreement;
 use super::commit::Commit;
 use super::fate::WriteId;
 use super::finish::Ending;
-use super::io::{Action, ArbitersCopy, Env, UNKNOWN};
+use super::io::{Action, Env, UNKNOWN};
 use super::phase::{Phase, Purpose};
 use super::proposal::successor;
 use super::read_phase::ReadPhase;
@@ -17,7 +17,6 @@ use super::writes::WriteOutcome;
 use crate::consensus::copy::max_value;
 use crate::consensus::update::Draft;
 use crate::consensus::view::NodeId;
-use crate::failpoint::Failpoint;
 use crate::node::Answer;
 use crate::protocol::{Failure, Reply};
 
@@ -32,23 +31,17 @@ impl Transaction {
         let mut agreement = Box::new(Agreement::find(&self.key, phase, answers, env)?);
         let (current, max_value) = (&agreement.copy, max_value(env.view.item_size, &self.key));
         let mut draft = Draft::new(Some(current.entry.clone()), phase.started(), max_value);
+        draft.floor = env.flushes.floor(phase.started());
         let replies = self.updates.iter().map(|update| draft.apply(update)).collect();
         let entry = draft.finish();
-        if let Some(own) = &mut self.reservation {
-            // Only a commit may spend it.
-            entry.as_ref()?;
-            let (arbiter, cas) = &mut agreement.replicas[0];
-            *cas = own.spend_on(*arbiter, env)?;
-            agreement.is_reserved = true;
-        }
-        agreement.is_reserved |= Failpoint::ReservationAssumed.is_chosen();
+        self.seeks_agreement = false;
         self.note_rivals(Some(&agreement.copy), env);
         let Some(entry) = entry else {
             return Some(self.finish_agreed(*agreement, Ok(replies), env));
         };
         let ballot = agreement.copy.version.ballot;
         agreement.copy = successor(entry, Some(&agreement.copy), ballot, &mut self.rng);
-        let batch = agreement.writes(&agreement.replicas[..agreement.committed()]);
+        let batch = agreement.writes(&agreement.replicas[..agreement.committed], env);
         let purpose = Purpose::Update(replies, env.elapsed);
         Some(self.send(Phase::AgreedCommit(agreement, purpose), batch, env))
     }
@@ -60,55 +53,55 @@ impl Transaction {
         answers: &[Answer],
         env: &Env,
     ) -> Action {
-        let outcome = self.outcome_of(&agreement.replicas, answers, env);
+        let outcome = self.outcome_of(&mut agreement.replicas, answers, env);
         let holders = answers.iter().filter(|answer| matches!(answer, Answer::Done(_))).count();
         let commit = Commit {
             write: WriteId::of(&agreement.copy, holders > 0),
             outcome,
             holders,
-            is_reserved: agreement.is_reserved,
-            is_partial: false,
+            is_reserved: agreement.committed > 1,
+            is_partial: !agreement.absent.is_empty() || !agreement.is_whole,
         };
-        if let Some(Answer::Done(stored)) = answers.first() {
-            agreement.replicas[0].1 = stored.cas;
-        }
         if let Err(retry) = self.note_commit(commit, purpose, env) {
             return self.retry_agreed(*agreement, retry, env);
         }
-        let others = &agreement.replicas[agreement.committed()..];
+        let others = &agreement.replicas[agreement.committed..];
         if !others.is_empty() && !agreement.is_valid(env) {
             return self.retry_agreed(*agreement, Retry::ReadAgain, env);
         }
         // One for a link that has closed since is answered as lost.
-        let batch = agreement.writes(others);
+        let batch = agreement.writes(others, env);
         self.send(Phase::AgreedRepair(agreement), batch, env)
     }
 
     pub(super) fn after_agreed_repair(
         &mut self,
-        agreement: Agreement,
+        mut agreement: Agreement,
         answers: &[Answer],
         env: &Env,
     ) -> Action {
-        let others = &agreement.replicas[agreement.committed()..];
-        if self.outcome_of(others, answers, env) != WriteOutcome::Stored {
+        let others = &mut agreement.replicas[agreement.committed..];
+        if self.outcome_of(others, answers, env) != WriteOutcome::Stored || !agreement.is_whole {
             return self.retry_agreed(agreement, Retry::ReadAgain, env);
         }
         let replies = self.decisions.take_replies().ok_or(UNKNOWN);
         self.finish_agreed(agreement, replies, env)
     }
 
-    /// The worst outcome of the writes to these replicas.
+    /// The worst outcome of the writes to these replicas, whose CAS values it brings up to date.
     fn outcome_of(
         &mut self,
-        replicas: &[(NodeId, u64)],
+        replicas: &mut [(NodeId, u64)],
         answers: &[Answer],
         env: &Env,
     ) -> WriteOutcome {
-        let outcome = |(&(node, _), answer): (&(NodeId, u64), &Answer)| {
-            WriteOutcome::of(answer, node, &mut self.options.refusals, &mut self.incidents, env)
+        let outcome = |((node, cas), answer): (&mut (NodeId, u64), &Answer)| {
+            if let Answer::Done(stored) = answer {
+                *cas = stored.cas;
+            }
+            WriteOutcome::of(answer, *node, &mut self.options.refusals, &mut self.incidents, env)
         };
-        replicas.iter().zip(answers).map(outcome).max().unwrap_or(WriteOutcome::Stored)
+        replicas.iter_mut().zip(answers).map(outcome).max().unwrap_or(WriteOutcome::Stored)
     }
 
     fn retry_agreed(&mut self, agreement: Agreement, retry: Retry, env: &Env) -> Action {
@@ -116,16 +109,15 @@ impl Transaction {
             .unwrap_or_else(|failure| self.finish_agreed(agreement, Err(failure), env))
     }
 
-    fn finish_agreed(
+    pub(super) fn finish_agreed(
         &mut self,
-        Agreement { replicas, copy, read_at: at, .. }: Agreement,
+        mut agreement: Agreement,
         replies: Result<Vec<Reply>, Failure>,
         env: &Env,
     ) -> Action {
-        let (node, cas) = replicas[0];
         self.conclusive = true;
-        let (newest, arbiters_copy) = (copy.version, Some(ArbitersCopy { node, cas, copy, at }));
-        let ending = Ending { replies, missed: Vec::new(), newest, arbiters_copy };
+        let (missed, newest) = (std::mem::take(&mut agreement.absent), agreement.copy.version);
+        let ending = Ending { replies, missed, newest, recalled: agreement.recall(env.view) };
         Action::Finish(self.outcome(ending, env))
     }
 }

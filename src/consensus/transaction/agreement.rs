@@ -1,15 +1,16 @@
-//! The usual case of an update: every replica is trusted, and all hold the same live value.
+//! The usual case of an update: every replica is trusted, and all hold the same copy.
 //!
 //! There is then no winner to choose, nobody to wait for and nothing to elect, so the update needs
 //! no [`Snapshot`](crate::consensus::snapshot::Snapshot), whose upkeep is most of what one costs.
 
 use smallvec::SmallVec;
 
+use super::guess::Recalled;
 use super::io::{Batch, Env, Request};
 use super::read_phase::ReadPhase;
 use crate::clock::Timestamp;
-use crate::consensus::copy::{Copy, is_arbiters, is_same_copy};
-use crate::consensus::view::NodeId;
+use crate::consensus::copy::{Copy, Kind, is_arbiters, is_same_copy};
+use crate::consensus::view::{NodeId, View};
 use crate::failpoint::Failpoint;
 use crate::node::{Answer, Condition, Found};
 use crate::protocol::Key;
@@ -22,7 +23,18 @@ pub struct Agreement {
     /// What the arbiter holds; from the commit on, its successor.
     pub copy: Copy,
     pub read_at: Timestamp,
-    pub is_reserved: bool,
+    /// How many of the replicas the commit goes to. The repair goes to the others.
+    pub committed: usize,
+    pub absent: Vec<NodeId>,
+    /// The replicas are all that answered. Otherwise the rest have to be read afterwards.
+    pub is_whole: bool,
+}
+
+/// Whether a copy of this date counts on every replica, to a request that looked at that time.
+pub fn is_settled(key: &Key, date: Timestamp, at: Timestamp, env: &Env) -> bool {
+    !env.view.predates_move(key, date)
+        && env.flushes.floor(at) <= date
+        && env.flushes.under_way_until(at).is_none()
 }
 
 impl Agreement {
@@ -36,14 +48,15 @@ impl Agreement {
             return None;
         }
         let (mut replicas, mut arbiters_item) = (SmallVec::new(), None);
+        let mut is_expiring = false;
         let Answer::Done(first) = answers.first()? else { return None };
         for (node, answer) in phase.asked().zip(answers) {
             let Answer::Done(item) = answer else { return None };
             let is_sound = view[node].trust.is_trusted()
                 && !view[node].is_witness
                 && item.cas >= view[node].fence.limit(key)
-                && item.ttl.is_none_or(|left| left > 1)
                 && env.is_open(node);
+            is_expiring |= item.ttl.is_some_and(|left| left <= 1);
             let is_same = is_same_copy(item, first) || Failpoint::AgreementAssumed.is_chosen();
             if !is_sound || !is_same {
                 return None;
@@ -56,36 +69,45 @@ impl Agreement {
         }
         let Found { flags, value, .. } = arbiters_item?;
         let (copy, read_at) = (Copy::decode_own(*flags, value.clone())?, phase.started());
-        let written_at = copy.version.ballot.time;
-        let is_settled = copy.promised == copy.version.ballot
-            && copy.entry.is_live(read_at)
+        let is_plain_to_see = copy.promised == copy.version.ballot
+            && (copy.entry.is_live(read_at) && !is_expiring || copy.entry.kind == Kind::Tombstone)
             && !copy.is_foreign()
             && !copy.is_header_only
-            && !view.predates_move(key, written_at)
             && !copy.is_misdated(env.horizon)
-            && env.flushes.floor(read_at) <= written_at
-            && env.flushes.under_way_until(read_at).is_none();
-        let agreement = Self { replicas, copy, read_at, is_reserved: false };
-        (is_settled && agreement.is_valid(env)).then_some(agreement)
+            && is_settled(key, copy.version.ballot.time, read_at, env);
+        let absent = Vec::new();
+        let agreement = Self { replicas, copy, read_at, committed: 1, absent, is_whole: true };
+        (is_plain_to_see && agreement.is_valid(env)).then_some(agreement)
     }
 
     pub fn is_valid(&self, env: &Env) -> bool {
         env.now.since(self.read_at) < READ_VALIDITY
     }
 
-    /// How many replicas the commit goes to. The repair goes to the others.
-    pub fn committed(&self) -> usize {
-        if self.is_reserved { self.replicas.len() } else { 1 }
+    pub fn recall(self, view: &View) -> Option<Recalled> {
+        let holder = |&(node, cas): &(NodeId, u64)| Some((view[node].generation()?, cas));
+        Some(Recalled {
+            arbiter: view[self.replicas[0].0].generation()?,
+            holders: self.replicas.iter().filter_map(holder).collect(),
+            copy: self.copy,
+            is_own: false,
+        })
     }
 
     /// Writes the copy to these replicas, if they are as they were read.
-    pub fn writes(&self, to: &[(NodeId, u64)]) -> Batch {
+    pub fn writes(&self, to: &[(NodeId, u64)], env: &Env) -> Batch {
         let (header, flags) = (self.copy.header(), self.copy.version.fingerprint());
         let ttl = self.copy.entry.node_ttl(self.read_at);
         let write = |&(node, cas): &(NodeId, u64)| {
+            let condition = Condition::Unchanged(cas);
+            if env.view[node].is_witness {
+                return (
+                    node,
+                    Request::store(&self.copy.relayed().without_value(), condition, ttl),
+                );
+            }
             let (mut header, body) = (header.clone(), self.copy.entry.value.clone());
             header.set_arbiter(node == self.replicas[0].0);
-            let condition = Condition::Unchanged(cas);
             (node, Request::Store { condition, flags, ttl, header: Some(header), body })
         };
         to.iter().map(write).collect()

@@ -2,10 +2,11 @@
 
 use std::time::Duration;
 
-use super::io::ArbitersCopy;
+use super::guess::Recalled;
+use crate::consensus::replica_state::ReplicaState;
 use crate::consensus::snapshot::Snapshot;
 use crate::consensus::version::Ballot;
-use crate::consensus::view::{NodeId, NodeView};
+use crate::consensus::view::{NodeId, NodeView, View};
 use crate::protocol::Failure;
 
 #[derive(Debug)]
@@ -30,13 +31,21 @@ pub struct Attempt {
 }
 
 impl Attempt {
-    /// The arbiter's copy, if that is the winner.
-    pub fn take_arbiters_copy(&mut self) -> Option<ArbitersCopy> {
-        let (newest, at) = (self.snapshot.newest(), self.snapshot.now);
-        let arbiter = self.snapshot.arbiter()?;
-        let state = &mut self.snapshot[arbiter];
-        let copy = state.copy.take_if(|copy| copy.version == newest)?;
-        Some(ArbitersCopy { node: state.replica.node, cas: state.found.as_ref()?.cas, copy, at })
+    /// What the replicas hold, if the arbiter has the winner.
+    pub fn recall(&self, view: &View) -> Option<Recalled> {
+        let (snapshot, arbiter) = (&self.snapshot, &self.snapshot[self.snapshot.arbiter()?]);
+        let copy = arbiter.copy.clone().filter(|copy| copy.version == snapshot.newest())?;
+        let holder = |(_, state): (_, &ReplicaState)| {
+            let is_same = state.version() == copy.version && state.promised() == copy.promised;
+            let item = state.found.as_ref().filter(|_| is_same)?;
+            Some((view[state.replica.node].generation()?, item.cas))
+        };
+        Some(Recalled {
+            arbiter: view[arbiter.replica.node].generation()?,
+            holders: snapshot.iter().filter_map(holder).collect(),
+            copy,
+            is_own: false,
+        })
     }
 }
 

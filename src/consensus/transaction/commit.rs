@@ -1,14 +1,11 @@
 //! From what was read to a commit: applying the updates, and proposing what they make.
 
-use rand::RngExt;
-
 use super::attempt::Attempt;
 use super::decisions::Decision;
 use super::fate::WriteId;
 use super::io::{Action, Env, Request, UNKNOWN};
 use super::phase::{Phase, Purpose};
 use super::proposal::Proposal;
-use super::reservation::Reservation;
 use super::retry::Retry;
 use super::writes::WriteOutcome;
 use super::{Transaction, to_each};
@@ -16,8 +13,7 @@ use crate::consensus::copy::{Copy, Entry, max_value};
 use crate::consensus::snapshot::Snapshot;
 use crate::consensus::update::{Draft, Update};
 use crate::consensus::version::Version;
-use crate::node::Condition;
-use crate::protocol::{Failure, Reply, Token};
+use crate::protocol::{Failure, Token};
 use crate::timing::{READ_VALIDITY, patience, write_answered_within};
 
 /// How a commit went.
@@ -27,6 +23,7 @@ pub struct Commit {
     pub outcome: WriteOutcome,
     /// How many replicas are known to have stored it.
     pub holders: usize,
+    /// It went to several replicas at once.
     pub is_reserved: bool,
     /// Some replica could not be reached or has no copy, so a count may find the key absent.
     pub is_partial: bool,
@@ -82,22 +79,10 @@ impl Transaction {
                 false => self.finish(attempt, Err(Failure::TooLarge), env),
             };
         }
+        if winner.is_some_and(|winner| self.is_outrun_by_sets(winner, env)) {
+            return self.overwrite(attempt, replies, env);
+        }
         self.propose(attempt, entry, Purpose::Update(replies, env.elapsed), env)
-    }
-
-    fn overwrite(&mut self, attempt: Box<Attempt>, replies: Vec<Reply>, env: &Env) -> Action {
-        let time = env.now.max(env.flushes.floor(env.now));
-        let version = Version::plain(time, self.rng.random());
-        let copy =
-            Copy::plain(version, Entry::tombstone(Token(time.0)), attempt.snapshot.answered());
-        let ttl = copy.entry.node_ttl(env.now);
-        let batch = to_each(&attempt, |is_first| {
-            Request::store(&Copy { arbiter: is_first, ..copy.clone() }, Condition::Always, ttl)
-        });
-        let decision = Decision::own(replies, WriteId::of(&copy, true), env.elapsed);
-        self.decisions.push(Decision { is_final: true, ..decision });
-        self.owns_write = true;
-        self.send(Phase::Overwrite(attempt), batch, env)
     }
 
     pub(super) fn propose(
@@ -117,12 +102,10 @@ impl Transaction {
     }
 
     /// Another's reservation is waited for, since an election would leave its update in doubt.
-    /// Rivals that each have a part of one would wait for each other, so they do not.
     pub(super) fn yields_to_reservation(&mut self, snapshot: &Snapshot, env: &Env) -> bool {
-        let has_part = |own: &Reservation| snapshot.iter().any(|(_, state)| own.is_on(state, env));
         let Some(ballot) = snapshot.reservation() else { return false };
         let reserved = Version { ballot, ..snapshot.newest() };
-        !self.reservation.as_deref().is_some_and(has_part)
+        !self.own_offers.as_deref().is_some_and(|own| own.goes_first(snapshot, env))
             && self.retries.reservation.so_far(reserved, env.elapsed)
                 < patience(env.view.settings.timeout)
     }
@@ -134,8 +117,7 @@ impl Transaction {
         purpose: Purpose,
         env: &Env,
     ) -> Action {
-        let mut writes =
-            proposal.advance(&attempt, self.reservation.as_deref_mut(), env, &mut self.rng);
+        let mut writes = proposal.advance(&attempt, env, &mut self.rng);
         if !writes.is_complete() {
             return self.retry(attempt, Retry::BackOff, env);
         }
@@ -165,7 +147,7 @@ impl Transaction {
             write: proposal.write_id(holders > 0),
             outcome,
             holders,
-            is_reserved: proposal.is_reserved,
+            is_reserved: false,
             is_partial: !attempt.absent.is_empty()
                 || attempt.snapshot.iter().any(|(_, state)| state.is_empty()),
         };
@@ -185,17 +167,24 @@ impl Transaction {
         env: &Env,
     ) -> Result<(), Retry> {
         if holders == 0 && outcome == WriteOutcome::NotStored {
-            return Err(Retry::BackOff);
+            return Err(Retry::Outrun);
         }
-        self.lessons.was_reserved |= is_reserved;
+        if write.is_stored {
+            self.last_commit = write.version;
+        }
+        let note = |decision: &mut Decision| {
+            let due = decision.made_at + write_answered_within(env.view.settings.timeout);
+            decision.write = write;
+            decision.is_chosen = is_reserved && holders >= env.view.majority();
+            decision.overdue_at = decision.overdue_at.or(is_partial.then_some(due));
+        };
         match purpose {
             Purpose::Update(replies, made_at) => {
-                let is_chosen = is_reserved && holders >= env.view.majority();
-                let due = made_at + write_answered_within(env.view.settings.timeout);
-                let decision = Decision::own(replies, write, made_at);
-                let overdue_at = is_partial.then_some(due);
-                self.decisions.push(Decision { is_chosen, overdue_at, ..decision });
+                let mut decision = Decision::own(replies, write, made_at);
+                note(&mut decision);
+                self.decisions.push(decision);
             }
+            Purpose::Confirm => self.decisions.last_mut().map_or((), note),
             Purpose::FinishElection if write.is_stored => self.decisions.rebase_last(write),
             Purpose::FinishElection => return Err(Retry::BackOff),
             Purpose::Expire => return Err(Retry::ReadAgain),

@@ -35,14 +35,13 @@ pub struct Decision {
 impl Decision {
     /// Replies that rest on a write of this transaction.
     pub fn own(replies: Vec<Reply>, write: WriteId, made_at: Duration) -> Self {
-        let (first_write, is_final, is_chosen) = (None, false, false);
         Self {
             replies,
             write,
-            first_write,
+            first_write: None,
             is_own: true,
-            is_final,
-            is_chosen,
+            is_final: false,
+            is_chosen: false,
             made_at,
             overdue_at: None,
         }
@@ -91,6 +90,10 @@ impl Decisions {
         }
     }
 
+    pub fn last_mut(&mut self) -> Option<&mut Decision> {
+        self.0.last_mut()
+    }
+
     pub fn take_replies(&mut self) -> Option<Vec<Reply>> {
         self.0.pop().map(|decision| decision.replies)
     }
@@ -119,12 +122,22 @@ impl Decisions {
             if !decision.is_final && trace(decision.write) == Ok(Fate::Excluded) {
                 decision.write = decision.first_write.take().unwrap_or(decision.write);
             }
-            let WriteId { version, is_stored, .. } = decision.write;
+            let WriteId { version, is_stored, is_provisional, .. } = decision.write;
+            // Another's offer may lose without a trace, and the replies can be worked out again.
+            if is_provisional && !decision.is_own {
+                continue;
+            }
             let is_recent = elapsed - decision.made_at < DEPOSED_MARK_TRUSTED;
             let is_flushed = version.ballot.time < snapshot.floor();
             // What has replaced it may then have followed a miss.
             let may_be_lost = !is_flushed && decision.overdue_at.is_some_and(|at| at <= elapsed);
             let is_replaced = is_flushed || winner.is_some() && !may_vanish;
+            let is_passed_over = is_recent
+                && !is_flushed
+                && !may_be_lost
+                && !may_vanish
+                && snapshot.winner.as_ref().is_none_or(|it| !decision.write.may_be_under(it));
+            let was_deposed = deposed.iter().find(|it| it.0 == version.ballot).map(|it| it.1);
             let is_sure = decision.is_final || decision.is_chosen && is_recent;
             let fate = match trace(decision.write) {
                 Err(ballot) if decision.is_own && !is_sure => return Review::AskOrigin(ballot),
@@ -135,6 +148,20 @@ impl Decisions {
                 Fate::Included => true,
                 Fate::Excluded => false,
                 Fate::Unknown if decision.is_chosen && is_recent => true,
+                // Its ballot's arbiter has gone on, and never builds on an offer.
+                Fate::Unknown if is_provisional => false,
+                // Had the offer been chosen, it would still be there.
+                Fate::Overwritten if is_provisional && is_passed_over => false,
+                Fate::Overwritten if is_provisional => {
+                    let Some(was_deposed) = was_deposed else {
+                        return Review::AskDeposed(version.ballot);
+                    };
+                    is_unknown |= was_deposed || !is_recent;
+                    // Under a later plain write or a flush, it can never be chosen.
+                    let is_set = winner.is_some_and(|winner| winner.version.is_plain());
+                    decision.is_own = !(is_flushed || is_set && !snapshot.winner_lacks_majority());
+                    false
+                }
                 Fate::Overwritten if may_be_lost => {
                     is_unknown = true;
                     false
@@ -146,8 +173,7 @@ impl Decisions {
                 // It counts as just before the plain write, unless a new arbiter may have committed
                 // another update at the same count.
                 Fate::Overwritten if decision.is_own && is_stored && is_replaced => {
-                    let Some((_, was_deposed)) = deposed.iter().find(|d| d.0 == version.ballot)
-                    else {
+                    let Some(was_deposed) = was_deposed else {
                         return Review::AskDeposed(version.ballot);
                     };
                     decision.is_final = !was_deposed && is_recent;
@@ -160,7 +186,9 @@ impl Decisions {
                 }
             };
             if stands {
-                decision.write.is_stored = true;
+                let winner = winner.filter(|winner| !winner.is_provisional());
+                decision.write.is_provisional &= winner.is_none();
+                decision.write.is_stored = !decision.write.is_provisional;
                 decision.is_chosen |= decision.is_own && !snapshot.winner_lacks_majority();
                 // A later arbiter has built on it, so its write is what the replicas must hold.
                 if let Some(winner) =

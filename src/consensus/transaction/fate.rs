@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use crate::consensus::copy::Copy;
 use crate::consensus::version::{Ballot, Version};
+use crate::timing::BACKDATE;
 
 /// For some ballots, the copy of a lower ballot that their first update was built on.
 pub type Origins = BTreeMap<Ballot, Copy>;
@@ -16,6 +17,8 @@ pub struct WriteId {
     pub tags: [u32; 4],
     /// The arbiter is known to have stored it; under a reservation, any replica.
     pub is_stored: bool,
+    /// It has only been offered in a fast round, so it takes an election to make it count.
+    pub is_provisional: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -34,7 +37,12 @@ pub enum Fate {
 
 impl WriteId {
     pub fn of(copy: &Copy, is_stored: bool) -> Self {
-        Self { version: copy.version, tags: copy.tags, is_stored }
+        Self {
+            version: copy.version,
+            tags: copy.tags,
+            is_stored,
+            is_provisional: copy.is_provisional(),
+        }
     }
 
     /// As [`fate`](Self::fate), but a winner that is too many updates on is followed back through
@@ -49,8 +57,14 @@ impl WriteId {
         let mut copy = winner;
         loop {
             let fate = self.fate(copy, highest_promise);
-            copy = match copy.map(|copy| copy.version.ballot) {
-                Some(ballot) if fate == Fate::Unknown && ballot > own => {
+            // An election that chooses the offer of a new key may do so under a rival's date.
+            let may_be_redated = self.is_provisional
+                && fate == Fate::Overwritten
+                && copy.is_some_and(|it| {
+                    it.version.ballot.term > 0 && it.version.count >= self.version.count + 4
+                });
+            copy = match copy.map(|copy| self.ballot_of(copy)) {
+                Some(ballot) if (fate == Fate::Unknown || may_be_redated) && ballot > own => {
                     Some(origins.get(&ballot).ok_or(ballot)?)
                 }
                 // The chain has passed over this update's ballot.
@@ -66,10 +80,10 @@ impl WriteId {
         let Some(winner) = winner.filter(|winner| winner.version.ballot.time == ballot.time) else {
             // An election that has met a promise on an empty replica goes on under that one's date.
             let is_redated = |winner| count > 0 && self.tag_in(winner) == Some(own_tag);
-            return if highest_promise.time == ballot.time {
-                missing
-            } else if winner.is_some_and(is_redated) {
+            return if winner.is_some_and(is_redated) {
                 Fate::Included
+            } else if highest_promise.time == ballot.time {
+                missing
             } else {
                 Fate::Overwritten
             };
@@ -78,13 +92,28 @@ impl WriteId {
             Some(tag) if tag == own_tag => Fate::Included,
             Some(_) => Fate::Excluded,
             None if winner.version.count < count => {
-                let is_same_chain = winner.version.ballot <= ballot || self.shares_update(winner);
+                let is_same_chain = self.ballot_of(winner) <= ballot || self.shares_update(winner);
                 if is_same_chain { Fate::Excluded } else { missing }
             }
             // One arbiter's updates form one chain.
-            None if self.is_stored && winner.version.ballot == ballot => Fate::Included,
+            None if self.is_stored && self.ballot_of(winner) == ballot => Fate::Included,
             None => Fate::Unknown,
         }
+    }
+
+    /// Whether the `winner` could stem from a plain write that has overwritten this update. The first
+    /// update of a key is dated back, and so are those of its rivals, which overwrite nothing.
+    pub fn may_be_under(&self, winner: &Copy) -> bool {
+        let Version { ballot, count } = self.version;
+        let is_first = count == 1 && ballot.term > 0;
+        let earliest = if is_first { ballot.time + BACKDATE / 2 } else { ballot.time };
+        winner.version.ballot.time >= if winner.version.is_plain() { ballot.time } else { earliest }
+    }
+
+    /// A provisional copy belongs to the ballot that committed in its term.
+    fn ballot_of(&self, copy: &Copy) -> Ballot {
+        let (own, theirs) = (self.version.ballot, copy.version.ballot);
+        if copy.is_provisional() && own.has_term_of(theirs) { own } else { theirs }
     }
 
     /// Whether this update and a `copy` with a lower count were both built on one recent update.
@@ -127,7 +156,12 @@ mod tests {
             (version(2, 0, 0), [0; 4], true, Fate::Overwritten),
             (version(2, 2, 6), [8, 7, 0, 0], true, Fate::Included),
         ] {
-            let write = WriteId { version: version(1, 0, 5), tags: [7, 6, 5, 4], is_stored };
+            let write = WriteId {
+                version: version(1, 0, 5),
+                tags: [7, 6, 5, 4],
+                is_stored,
+                is_provisional: false,
+            };
             let winner = Copy { version: winner, tags, ..Copy::default() };
             assert_eq!(write.fate(Some(&winner), winner.version.ballot), fate, "{winner:?}");
         }
@@ -136,7 +170,12 @@ mod tests {
     #[test]
     fn a_stored_update_of_which_only_a_promise_is_left_may_have_been_read() {
         for (is_stored, fate) in [(true, Fate::Vanished), (false, Fate::Excluded)] {
-            let write = WriteId { version: version(1, 0, 5), tags: [7, 6, 5, 4], is_stored };
+            let write = WriteId {
+                version: version(1, 0, 5),
+                tags: [7, 6, 5, 4],
+                is_stored,
+                is_provisional: false,
+            };
             assert_eq!(write.fate(None, version(1, 1, 0).ballot), fate);
         }
     }

@@ -4,7 +4,8 @@ use tracing::debug;
 
 use super::Transaction;
 use super::attempt::Attempt;
-use super::io::{Access, Action, ArbitersCopy, CONTENDED, Env, Incident, Outcome, UNKNOWN};
+use super::guess::Recalled;
+use super::io::{Access, Action, CONTENDED, Env, Incident, Outcome, UNKNOWN};
 use super::phase::{Phase, Purpose};
 use super::readiness::landing_writes;
 use super::retry::Retry;
@@ -23,7 +24,7 @@ pub struct Ending {
     pub replies: Result<Vec<Reply>, Failure>,
     pub missed: Vec<NodeId>,
     pub newest: Version,
-    pub arbiters_copy: Option<ArbitersCopy>,
+    pub recalled: Option<Recalled>,
 }
 
 impl Transaction {
@@ -121,17 +122,20 @@ impl Transaction {
         env: &Env,
     ) -> Action {
         self.options.refusals.take_over(&mut attempt.refusals);
-        let (newest, arbiters_copy) = (attempt.snapshot.newest(), attempt.take_arbiters_copy());
+        let newest = attempt.snapshot.newest();
+        let recalled = if self.is_update { attempt.recall(env.view) } else { None };
         let has_missed = self.owns_write && attempt.snapshot.answered() > 0;
         let mut missed = if has_missed { attempt.absent } else { Vec::new() };
         missed.retain(|&node| !self.has_evicted(node, env));
-        Action::Finish(self.outcome(Ending { replies, missed, newest, arbiters_copy }, env))
+        Action::Finish(self.outcome(Ending { replies, missed, newest, recalled }, env))
     }
 
     pub(super) fn outcome(&mut self, ending: Ending, env: &Env) -> Outcome {
-        let Ending { replies, missed, newest, arbiters_copy } = ending;
+        let Ending { replies, missed, newest, recalled } = ending;
         debug!(failure = ?replies.as_ref().err(), elapsed = ?env.elapsed, "finished");
-        self.lessons.arbiters_copy = arbiters_copy.filter(|_| replies.is_ok()).map(Box::new);
+        let recalled = recalled.filter(|_| replies.is_ok());
+        self.lessons.recalled =
+            recalled.map(|it| Box::new(Recalled { is_own: self.last_commit == newest, ..it }));
         self.lessons.was_contended |= self.retries.has_backed_off();
         Outcome {
             conclusive: replies.is_ok() && self.conclusive,

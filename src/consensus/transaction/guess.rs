@@ -1,114 +1,110 @@
-//! What an update expects to read, and the writes with which it reserves its key on that guess.
+//! What an update expects to find, and whether that is worth a fast round.
 
+use smallvec::SmallVec;
+
+use super::agreement::is_settled;
 use super::io::Env;
 use super::read_phase::ReadPhase;
-use super::reservation::Bid;
-use crate::consensus::copy::{Copy, max_value};
-use crate::consensus::update::{Draft, Update};
-use crate::consensus::version::Ballot;
-use crate::node::Condition;
+use crate::consensus::copy::{Copy, Kind};
+use crate::consensus::provisional::Standing;
+use crate::consensus::update::Update;
+use crate::consensus::view::NodeView;
 use crate::protocol::{Fetch, Key, Mode, Op, Store};
-use crate::timing::{BACKDATE, SHORTEST_NODE_TTL};
+use crate::timing::{BACKDATE, LEDGER_SPREAD, NODE_TICK, SHORTEST_NODE_TTL, TOMBSTONE_TTL};
 
+/// A provisional copy is written again as the successor, so a larger value is not worth one.
+pub const LARGEST_OFFER: usize = 1024;
 /// Of so many updates of a key, one reads first. A client that updates it without pause would
-/// otherwise hold a reservation whenever another writer tried to commit.
+/// otherwise have it reserved whenever another writer tried to commit.
 const TURNS: u64 = 8;
 
 #[derive(Debug)]
 pub enum Guess {
-    /// It is to read first.
+    /// Others are writing the key too, or nodes are short of room. It is to read first.
     None,
     /// The key has not been seen lately, so an update that creates one is likely to find none.
     Unseen,
     Recalled(Box<Recalled>),
 }
 
-/// What a key's arbiter held a moment ago.
-#[derive(Clone, Debug)]
+/// What a key's replicas held when this worker last saw them. They are named by the generations of
+/// their routes.
+#[derive(Clone, Debug, PartialEq)]
 pub struct Recalled {
-    /// That of the route to its node.
-    pub generation: u64,
-    pub cas: u64,
+    pub arbiter: u64,
+    /// The replicas that were seen to hold it, each with its CAS value there.
+    pub holders: SmallVec<[(u64, u64); 3]>,
+    /// The arbiter's.
     pub copy: Copy,
-    /// Others are writing the key too, and would have to wait for a reservation.
-    pub is_contended: bool,
+    /// This worker wrote it, and has offered no successor of it yet.
+    pub is_own: bool,
+}
+
+impl Recalled {
+    pub fn cas_on(&self, node: &NodeView, key: &Key) -> Option<u64> {
+        let &(_, cas) = self.holders.iter().find(|(route, _)| Some(*route) == node.generation())?;
+        (cas >= node.fence.limit(key)).then_some(cas)
+    }
 }
 
 impl Guess {
-    /// The reservation that is worth trying along with this read phase, if any.
-    pub fn bid(&self, key: &Key, updates: &[Update], read: &ReadPhase, env: &Env) -> Option<Bid> {
-        let view = env.view;
-        // A node that has no room for a write drops the item, even if the condition does not hold.
-        let is_calm = || {
-            view.evicts
-                && view.rings.len() == 1
-                && read.asked().count() >= view.majority()
-                && env.flushes.floor(env.now) < env.now - BACKDATE
+    /// What a fast round is to expect, which is `Some(None)` for no key. `None` if the update had
+    /// better read first.
+    pub fn worth_trying(
+        &self,
+        key: &Key,
+        updates: &[Update],
+        read: &ReadPhase,
+        env: &Env,
+    ) -> Option<Option<&Recalled>> {
+        let expected = match self {
+            Self::None => return None,
+            Self::Recalled(recalled) if !is_dropped(&recalled.copy, env) => {
+                Some(is_a_sound_base(key, &recalled.copy, env).then_some(&**recalled)?)
+            }
+            _ if creates(updates.first()?) => None,
+            _ => return None,
         };
-        match self {
-            Self::Recalled(recalled) if is_calm() => on_arbiter(key, updates, recalled, read, env),
-            Self::Unseen if creates(updates.first()?, env) && is_calm() => on_new_key(read, env),
-            _ => None,
-        }
+        let view = env.view;
+        let trusted = read.asked().filter(|&node| view[node].trust.is_trusted()).count();
+        // A node that has no room for a write drops the item, even if the condition does not hold.
+        let is_calm = view.evicts
+            && view.rings.len() == 1
+            && trusted >= view.majority()
+            && (expected.is_some() || trusted == read.asked().count())
+            && read.asked().all(Standing::has_nonce_for)
+            && env.now.since(env.ledger_read_at) <= LEDGER_SPREAD
+            && env.flushes.floor(env.now) < env.now - BACKDATE;
+        is_calm.then_some(expected)
     }
 }
 
-fn on_arbiter(
-    key: &Key,
-    updates: &[Update],
-    recalled: &Recalled,
-    read: &ReadPhase,
-    env: &Env,
-) -> Option<Bid> {
-    let (view, copy) = (env.view, &recalled.copy);
-    let node = read.asked().find(|&node| view[node].generation() == Some(recalled.generation))?;
-    let is_sound = view[node].trust.is_trusted()
-        && recalled.cas >= view[node].fence.limit(key)
-        && !view.predates_move(key, copy.promised.time)
-        && !view[node].is_witness
-        && copy.arbiter
-        && copy.promised == copy.version.ballot
-        && (env.flushes.floor(env.now)..=env.horizon).contains(&copy.promised.time)
-        && copy.entry.expires.is_none_or(|expires| expires.since(env.now) > SHORTEST_NODE_TTL);
-    let is_worth_it = read.asked().count() > 1
-        && !recalled.is_contended
-        && copy.version.count % TURNS != TURNS - 1;
-    if !is_sound || !is_worth_it {
-        return None;
-    }
-    // A reservation that no successor follows would hold up the next writer.
-    let max_value = max_value(view.item_size, key);
-    let mut draft = Draft::new(Some(copy.entry.clone()), env.now, max_value);
-    for update in updates {
-        draft.apply(update);
-    }
-    draft.finish()?;
-    Some(Bid {
-        nodes: vec![node],
-        copy: Copy { promised: copy.promised.reservation(), arbiter: false, ..copy.clone() },
-        condition: Condition::Unchanged(recalled.cas),
-        ttl: copy.entry.node_ttl(env.now),
-    })
-}
-
-fn creates(update: &Update, env: &Env) -> bool {
-    match update {
-        // One that is too large writes nothing.
-        Update::Client(Op::Store(Store { mode: Mode::Add, value, .. })) => {
-            value.len() < env.view.item_size / 2
-        }
-        Update::Import(import) => import.value.len() < env.view.item_size / 2,
-        Update::Client(Op::Fetch(Fetch { vivify: Some(_), .. })) | Update::BeginLoad { .. } => true,
-        _ => false,
+/// Whether the nodes may have let go of it by now.
+fn is_dropped(Copy { entry, .. }: &Copy, env: &Env) -> bool {
+    match entry.kind {
+        Kind::Tombstone => entry.age(env.now) > TOMBSTONE_TTL - NODE_TICK,
+        _ => entry.expires.is_some_and(|expires| env.now.since(expires) > SHORTEST_NODE_TTL),
     }
 }
 
-fn on_new_key(read: &ReadPhase, env: &Env) -> Option<Bid> {
-    if !read.asked().all(|node| env.view[node].trust.is_trusted()) {
-        return None;
-    }
-    let ballot = Ballot { time: env.now - BACKDATE, ..Ballot::default() }.reservation();
-    let copy = Copy::placeholder(ballot, env.now);
-    let ttl = copy.entry.node_ttl(env.now);
-    Some(Bid { nodes: read.asked().collect(), copy, condition: Condition::Missing, ttl })
+fn is_a_sound_base(key: &Key, copy: &Copy, env: &Env) -> bool {
+    let ballot = copy.version.ballot;
+    copy.arbiter
+        && copy.promised == ballot
+        && Standing::OTHER_NONCES.contains(&ballot.nonce)
+        && !copy.is_foreign()
+        && !copy.is_misdated(env.horizon)
+        && is_settled(key, ballot.time, env.now, env)
+        && copy.entry.expires.is_none_or(|expires| expires.since(env.now) > SHORTEST_NODE_TTL)
+        && (copy.version.count % TURNS != TURNS - 1 || env.view.layout().copies == 1)
+}
+
+fn creates(update: &Update) -> bool {
+    matches!(
+        update,
+        Update::Client(Op::Store(Store { mode: Mode::Add, .. }))
+            | Update::Client(Op::Fetch(Fetch { vivify: Some(_), .. }))
+            | Update::Import(_)
+            | Update::BeginLoad { .. }
+    )
 }

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
+use super::guess::Recalled;
 use super::retry::Retry;
 use crate::clock::Timestamp;
 use crate::consensus::copy::{Copy, Header};
@@ -64,6 +65,8 @@ pub enum Request {
         quiet: bool,
         patience: Patience,
     },
+    /// Read all but the value.
+    Glance,
     Store {
         condition: Condition,
         flags: u32,
@@ -146,21 +149,12 @@ pub struct Outcome {
 /// What an update has found that bears on the next one's guess.
 #[derive(Debug, Default)]
 pub struct Lessons {
-    /// What the arbiter holds, if the updates went through.
-    pub arbiters_copy: Option<Box<ArbitersCopy>>,
+    /// What the replicas hold, if the updates went through.
+    pub recalled: Option<Box<Recalled>>,
     /// Another writer was at the key too, or just before.
     pub was_contended: bool,
-    /// Its successor went to all replicas at once.
+    /// Its fast round reserved the key.
     pub was_reserved: bool,
-    /// A node had no room for its reservation.
+    /// A node had no room for its offer.
     pub was_refused: bool,
-}
-
-#[derive(Debug)]
-pub struct ArbitersCopy {
-    pub node: NodeId,
-    pub cas: u64,
-    pub copy: Copy,
-    /// It was the winner at this time, or later.
-    pub at: Timestamp,
 }

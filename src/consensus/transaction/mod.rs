@@ -9,37 +9,39 @@
 //!   └──────────────── a conflict, or an unknown outcome ────────────────────┘
 //! ```
 //!
-//! The first read phase of an update may carry a [`reservation`]. If that holds, Commit writes to
-//! every replica, and leaves nothing to repair. This file has the read, `commit` the middle and
-//! `finish` the end; `agreed` runs the same phases more cheaply where the replicas all agree.
+//! This file has the read, `commit` the middle and `finish` the end; `agreed` runs the same phases
+//! more cheaply where the replicas all agree. An update that can guess what it would read begins
+//! with a [`fast_round`] instead. If that holds, Commit writes to every replica at once.
 //!
 //! Its invariants, of which debug builds assert those that one sidecar can see:
 //!
 //! 1. Every write of a copy is conditional on what this attempt read from that replica, and rests
-//!    on a read that is younger than `READ_VALIDITY`. A reservation is conditional on its guess.
+//!    on a read that is younger than `READ_VALIDITY`. A fast round is conditional on its guess.
 //! 2. A new version is written to the arbiter first, and to others only once it is stored there,
-//!    unless a reservation has made sure that nobody else can write that version.
+//!    unless a fast round has made sure that nobody else can write that version.
 //! 3. On one replica, promises never go back, and a successor's version is above the winner's.
-//!    Only the maker of a reservation may take that back.
+//!    Only a reservation is taken back, once the arbiter has the next version.
 //! 4. Updates are applied again only when every earlier write of them is known not to count.
 //! 5. No client is answered until every replica that was read holds the version that the answer
 //!    rests on, or a later one, or is empty if that version is deleted or expiring. For a read, a
-//!    majority is enough while a plain write is landing.
+//!    majority is enough while a plain write is landing. A decided fast round is enough too.
 
 mod agreed;
 mod agreement;
 mod attempt;
 mod commit;
 mod decisions;
+mod fast;
+mod fast_round;
 mod fate;
 mod finish;
 mod guess;
 mod io;
+mod overwrite;
 mod phase;
 mod proposal;
 mod read_phase;
 mod readiness;
-mod reservation;
 mod retry;
 mod task;
 #[cfg(test)]
@@ -53,10 +55,10 @@ use rand::rngs::SmallRng;
 use tracing::debug;
 
 pub use attempt::Attempt;
-pub use guess::{Guess, Recalled};
+pub use guess::{Guess, LARGEST_OFFER, Recalled};
 pub use io::{
-    Access, Action, ArbitersCopy, Batch, CONTENDED, Env, Incident, Lessons, LinkState, Links,
-    NO_MAJORITY, NO_NODE, Outcome, Request, UNKNOWN,
+    Access, Action, Batch, CONTENDED, Env, Incident, Lessons, LinkState, Links, NO_MAJORITY,
+    NO_NODE, Outcome, Request, UNKNOWN,
 };
 pub use read_phase::{ReadOptions, ReadPhase};
 pub use retry::Retry;
@@ -70,11 +72,12 @@ use crate::node::Answer;
 use crate::protocol::{Fetch, Key, Op};
 use crate::timing::patience;
 use decisions::{Decisions, Review};
+use fast::OwnOffers;
+use fast_round::{FastRound, Offer};
 use fate::{Origins, WriteId};
 use phase::Phase;
 use proposal::Stage;
 use readiness::Readiness;
-use reservation::Reservation;
 use retry::Retries;
 use writes::WriteOutcome;
 
@@ -96,7 +99,9 @@ pub struct Transaction {
     is_update: bool,
     /// It is an update, in its first read phase.
     seeks_agreement: bool,
-    reservation: Option<Box<Reservation>>,
+    own_offers: Option<Box<OwnOffers>>,
+    /// The last version that it is known to have written.
+    last_commit: Version,
     /// Complete only once the transaction has finished.
     pub lessons: Lessons,
     decisions: Decisions,
@@ -138,17 +143,19 @@ impl Transaction {
             Task::Secure => (Vec::new(), Some(Duration::MAX)),
             Task::Reconcile(_) => (Vec::new(), None),
         };
+        let glances = matches!(guess, Guess::Unseen);
         Self {
             key,
             updates,
             waited_before,
             joining,
-            options: ReadOptions { hedged, quiet, ..ReadOptions::default() },
+            options: ReadOptions { hedged, quiet, glances, ..ReadOptions::default() },
             phase: Phase::Idle,
             guess,
             is_update,
             seeks_agreement: is_update,
-            reservation: None,
+            own_offers: None,
+            last_commit: Version::NONE,
             lessons: Lessons::default(),
             decisions: Decisions::default(),
             origins: Origins::new(),
@@ -177,10 +184,27 @@ impl Transaction {
     fn begin(&mut self, env: &Env) -> Action {
         debug_assert!(matches!(self.phase, Phase::Idle));
         self.options.waited = self.waited_before.map(|before| before.saturating_add(env.elapsed));
-        let (phase, mut batch) = ReadPhase::start(&self.key, &self.options, env);
-        let bid = self.guess.bid(&self.key, &self.updates, &phase, env).map(Box::new);
-        batch.extend(bid.iter().flat_map(|bid| bid.requests()));
-        self.send(Phase::Read(phase, bid), batch, env)
+        let read = ReadPhase::new(&self.key, &self.options, env);
+        match FastRound::plan(&self.key, &self.updates, &self.guess, &read, env, &mut self.rng) {
+            Some(round) => {
+                let batch = round.requests(env);
+                self.send(Phase::Fast(Box::new(round)), batch, env)
+            }
+            None => self.read(read, env),
+        }
+    }
+
+    /// Starts another attempt at once, under the same view.
+    fn begin_reading(&mut self, env: &Env) -> Action {
+        self.options.waited = self.waited_before.map(|before| before.saturating_add(env.elapsed));
+        self.options.glances &= self.seeks_agreement;
+        self.read(ReadPhase::new(&self.key, &self.options, env), env)
+    }
+
+    fn read(&mut self, read: ReadPhase, env: &Env) -> Action {
+        self.options.glances = false;
+        let batch = read.requests();
+        self.send(Phase::Read(read), batch, env)
     }
 
     /// Takes the answers to the last [`Action::Send`], in the order of its requests. At first and
@@ -188,17 +212,18 @@ impl Transaction {
     pub fn resume(&mut self, answers: &mut Vec<Answer>, env: &Env) -> Action {
         match std::mem::replace(&mut self.phase, Phase::Idle) {
             Phase::Idle => self.begin(env),
-            Phase::Read(phase, bid) => {
-                if let Some(bid) = bid {
-                    let own = answers.drain(answers.len().saturating_sub(bid.nodes.len())..);
-                    self.reservation = Reservation::new(*bid, own, env).map(Box::new);
-                }
-                if std::mem::take(&mut self.seeks_agreement)
+            Phase::Fast(round) => self.after_fast_round(*round, answers, env),
+            Phase::Read(phase) => {
+                if self.seeks_agreement
                     && let Some(action) = self.try_agreement(&phase, answers, env)
                 {
                     return action;
                 }
-                let own = self.reservation.as_deref_mut();
+                if phase.lacks_values(answers) {
+                    return self.begin_reading(env);
+                }
+                self.seeks_agreement = false;
+                let own = self.own_offers.as_deref();
                 let attempt = phase.finish(&self.key, answers.drain(..), own, env);
                 self.after_read(attempt, env)
             }
@@ -245,7 +270,9 @@ impl Transaction {
                 self.after_agreed_commit(agreement, purpose, answers, env)
             }
             Phase::AgreedRepair(agreement) => self.after_agreed_repair(*agreement, answers, env),
-            Phase::Overwrite(attempt) => self.retry(attempt, Retry::ReadAgain, env),
+            Phase::Overwrite(attempt, decision) => {
+                self.after_overwrite(attempt, *decision, answers, env)
+            }
         }
     }
 
@@ -258,17 +285,14 @@ impl Transaction {
     pub fn is_committing(&self) -> bool {
         match &self.phase {
             Phase::Propose(_, proposal, ..) => proposal.stage == Some(Stage::Commit),
-            phase => matches!(phase, Phase::AgreedCommit(..) | Phase::Overwrite(_)),
+            Phase::Fast(round) => round.offer != Offer::Placeholder,
+            phase => matches!(phase, Phase::AgreedCommit(..) | Phase::Overwrite(..)),
         }
     }
 
     /// Goes on only if what was read is enough to decide on.
     fn after_read(&mut self, attempt: Box<Attempt>, env: &Env) -> Action {
         self.note_rivals(attempt.snapshot.winner.as_ref(), env);
-        if self.reservation.as_deref_mut().is_some_and(Reservation::take_refusal) {
-            self.lessons.was_refused = true;
-            return self.retry(attempt, Retry::ReadAgain, env);
-        }
         match self.readiness.check(&attempt, &mut self.options, env) {
             Ok(None) => self.review(attempt, Vec::new(), env),
             Ok(Some(retry)) => self.retry(attempt, retry, env),

@@ -4,9 +4,10 @@ use std::time::Duration;
 
 use super::agreement::Agreement;
 use super::attempt::Attempt;
+use super::decisions::Decision;
+use super::fast_round::FastRound;
 use super::proposal::{Proposal, Stage};
 use super::read_phase::ReadPhase;
-use super::reservation::Bid;
 use super::writes::Writes;
 use crate::consensus::version::Ballot;
 use crate::protocol::Reply;
@@ -16,18 +17,19 @@ use crate::protocol::Reply;
 pub enum Phase {
     /// For its next attempt to begin.
     Idle,
-    Read(ReadPhase, Option<Box<Bid>>),
+    Fast(Box<FastRound>),
+    Read(ReadPhase),
     /// Whether the last of these ballots had its arbiter replaced.
     CheckDeposed(Box<Attempt>, Vec<(Ballot, bool)>),
     /// What this ballot's first update was built on.
     CheckOrigin(Box<Attempt>, Ballot),
     Propose(Box<Attempt>, Box<Proposal>, Purpose, Writes),
     Repair(Box<Attempt>, Writes),
-    /// The same commit and repair, where all replicas held the same.
+    /// The same commit and repair, where all replicas held the same or a fast round has reserved them.
     AgreedCommit(Box<Agreement>, Purpose),
     AgreedRepair(Box<Agreement>),
-    /// A plain write of a tombstone, over a foreign value that has no room for a header.
-    Overwrite(Box<Attempt>),
+    /// A plain write of a tombstone, and what holds if that finds a value.
+    Overwrite(Box<Attempt>, Box<Decision>),
 }
 
 /// Why a successor is proposed.
@@ -35,6 +37,8 @@ pub enum Phase {
 pub enum Purpose {
     /// It is what the updates make of the winner; these are their replies, worked out at this time.
     Update(Vec<Reply>, Duration),
+    /// It is what a fast round has offered.
+    Confirm,
     /// It is a tombstone for a winner that has expired, which puts the expiry in order with
     /// updates.
     Expire,
@@ -47,7 +51,8 @@ impl Phase {
     pub fn name(&self) -> &'static str {
         match self {
             Self::Idle => "idle",
-            Self::Read(..) => "read",
+            Self::Fast(_) => "fast-round",
+            Self::Read(_) => "read",
             Self::CheckDeposed(..) => "check-deposed",
             Self::CheckOrigin(..) => "check-origin",
             Self::Propose(_, proposal, ..) => match proposal.stage {
@@ -58,7 +63,7 @@ impl Phase {
             },
             Self::AgreedCommit(..) => "commit",
             Self::Repair(..) | Self::AgreedRepair(_) => "repair",
-            Self::Overwrite(_) => "overwrite",
+            Self::Overwrite(..) => "overwrite",
         }
     }
 }

@@ -9,7 +9,6 @@ use rand::rngs::SmallRng;
 use super::attempt::Attempt;
 use super::fate::WriteId;
 use super::io::Env;
-use super::reservation::Reservation;
 use super::writes::Writes;
 use crate::consensus::copy::{Copy, Entry};
 use crate::consensus::snapshot::{ReplicaIndex, Snapshot};
@@ -30,7 +29,7 @@ pub enum Stage {
     /// Has the other replicas promise to take no lower ballot, which shuts out earlier arbiters.
     /// Each promise is conditional, so the winner stays the winner.
     Promise,
-    /// Writes the successor to the arbiter; under a reservation, to every replica but witnesses.
+    /// Writes the successor to the arbiter.
     Commit,
 }
 
@@ -40,8 +39,6 @@ pub struct Proposal {
     pub stage: Option<Stage>,
     /// Its version, promise and tags are set when it is committed.
     pub successor: Copy,
-    /// It was committed under a reservation.
-    pub is_reserved: bool,
     /// Its election only changes the date, and so deposes nobody.
     pub keeps_arbiter: bool,
     mark_retries: u32,
@@ -50,17 +47,11 @@ pub struct Proposal {
 impl Proposal {
     pub fn new(entry: Entry) -> Self {
         let successor = Copy { entry, ..Copy::default() };
-        Self { stage: None, successor, is_reserved: false, keeps_arbiter: false, mark_retries: 0 }
+        Self { stage: None, successor, keeps_arbiter: false, mark_retries: 0 }
     }
 
     /// Goes on to the next stage that is needed, after the last has succeeded on every replica.
-    pub fn advance(
-        &mut self,
-        attempt: &Attempt,
-        own: Option<&mut Reservation>,
-        env: &Env,
-        rng: &mut SmallRng,
-    ) -> Writes {
+    pub fn advance(&mut self, attempt: &Attempt, env: &Env, rng: &mut SmallRng) -> Writes {
         let (snapshot, mut writes) = (&attempt.snapshot, Writes::with_room_for(1));
         // The last stage is not over until its marks are stored.
         if !attempt.refused_marks.is_empty() && self.mark_retries < MARK_RETRIES {
@@ -101,13 +92,6 @@ impl Proposal {
                 let successor = &self.successor;
                 debug_assert!(successor.version >= snapshot.newest(), "versions never go back");
                 writes.store(arbiter, successor.clone(), attempt, env);
-                self.is_reserved = own.is_some_and(|own| own.spend(snapshot, env));
-                if self.is_reserved {
-                    let others = snapshot.iter().filter(|&(replica, _)| replica != arbiter);
-                    for (replica, _) in others.filter(|(_, state)| !state.is_witness) {
-                        writes.store(replica, successor.relayed(), attempt, env);
-                    }
-                }
                 Stage::Commit
             }
         };

@@ -5,8 +5,8 @@ use std::time::Duration;
 use smallvec::SmallVec;
 
 use super::attempt::{Attempt, Refusals};
+use super::fast::OwnOffers;
 use super::io::{Batch, Env, LinkState, Request};
-use super::reservation::Reservation;
 use crate::clock::Timestamp;
 use crate::config::Writes;
 use crate::consensus::presence::Electorate;
@@ -28,6 +28,8 @@ pub struct ReadOptions {
     pub spares_none: bool,
     /// Do not count as a use of the item.
     pub quiet: bool,
+    /// If all replicas may well agree, ask only the first for its value.
+    pub glances: bool,
     /// See whether the ledger has changed.
     pub with_ledger: bool,
     /// Read the `landed` marks of the writers with these nonces.
@@ -39,17 +41,21 @@ pub struct ReadOptions {
 #[derive(Debug)]
 pub struct ReadPhase {
     asked: SmallVec<[Replica; 3]>,
+    glances: bool,
     with_ledger: bool,
     writers: Vec<u32>,
     absent: Vec<NodeId>,
     has_excluded: bool,
+    quiet: bool,
+    patience: Patience,
     skipped: usize,
     started: Timestamp,
     ledger_read_at: Timestamp,
 }
 
 impl ReadPhase {
-    pub fn start(key: &Key, options: &ReadOptions, env: &Env) -> (Self, Batch) {
+    /// Chooses the replicas to ask.
+    pub fn new(key: &Key, options: &ReadOptions, env: &Env) -> Self {
         let (view, replicas) = (env.view, env.view.replicas(key));
         let state = |node| link_state(node, key, options, env);
         let is_prompt_and_trusted =
@@ -65,10 +71,13 @@ impl ReadPhase {
 
         let mut phase = Self {
             asked: SmallVec::new(),
+            glances: false,
             with_ledger: options.with_ledger,
             writers: options.writers.clone(),
             absent: Vec::new(),
             has_excluded: false,
+            quiet: options.quiet,
+            patience: if hedged { Patience::Hedge } else { Patience::Wait },
             skipped: 0,
             started: env.now,
             ledger_read_at: env.ledger_read_at,
@@ -82,18 +91,36 @@ impl ReadPhase {
                 _ => phase.asked.push(replica),
             }
         }
-        let patience = if hedged { Patience::Hedge } else { Patience::Wait };
-        let mut batch = Batch::with_capacity(phase.asked.len());
-        for &Replica { node, .. } in &phase.asked {
+        let is_usual = |node: NodeId| view[node].trust.is_trusted() && !view[node].is_witness;
+        phase.glances = options.glances
+            && phase.absent.is_empty()
+            && view.rings.len() == 1
+            && phase.asked().all(is_usual);
+        phase
+    }
+
+    pub fn requests(&self) -> Batch {
+        let Self { quiet, patience, .. } = *self;
+        let mut batch = Batch::with_capacity(self.asked.len());
+        for (place, node) in self.asked().enumerate() {
             // A write that has landed shows in the copy. A debt is recorded after the write that
             // it is for, so the ledger comes last.
-            batch.extend(phase.writers.iter().map(|&nonce| (node, Request::ReadLanded(nonce))));
-            batch.push((node, Request::Read { quiet: options.quiet, patience }));
-            if phase.with_ledger {
+            batch.extend(self.writers.iter().map(|&nonce| (node, Request::ReadLanded(nonce))));
+            let glances = self.glances && place > 0;
+            batch.push((
+                node,
+                if glances { Request::Glance } else { Request::Read { quiet, patience } },
+            ));
+            if self.with_ledger {
                 batch.push((node, Request::ReadLedgerCas(patience)));
             }
         }
-        (phase, batch)
+        batch
+    }
+
+    /// Whether a replica has turned out to hold a value that it was not asked for.
+    pub fn lacks_values(&self, answers: &[Answer]) -> bool {
+        self.glances && answers.iter().skip(1).any(|answer| matches!(answer, Answer::Done(_)))
     }
 
     pub fn asked(&self) -> impl Iterator<Item = NodeId> {
@@ -117,7 +144,7 @@ impl ReadPhase {
         self,
         key: &Key,
         mut answers: impl Iterator<Item = Answer>,
-        own: Option<&mut Reservation>,
+        own: Option<&OwnOffers>,
         env: &Env,
     ) -> Box<Attempt> {
         let (mut absent, mut skipped, started) = (self.absent.clone(), self.skipped, self.started);
@@ -150,7 +177,7 @@ impl ReadPhase {
             }
         }
         if let Some(own) = own {
-            own.apply_to(&mut replicas, env);
+            own.take_back(&mut replicas, env);
         }
         for state in replicas.iter_mut().filter(|state| state.votes()) {
             state.drop_before(env.view[state.replica.node].gained_at(key));

@@ -20,13 +20,12 @@ use crate::consensus::tally::{Tally, Verdict};
 use crate::consensus::transaction::Access;
 use crate::consensus::view::Role;
 use crate::metrics::Event;
-use crate::node::{Answer, Command, Listener, Patience, Want};
+use crate::node::{Answer, Command, Found, Listener, Patience, Want};
 use crate::pool::context::Context;
 use crate::pool::peers::Peers;
 use crate::pool::plain::is_outage;
 use crate::pool::responder::Responder;
 use crate::pool::update::driver;
-use crate::pool::update::recent::Sighting;
 use crate::protocol::{Key, Reply};
 use crate::timing::{FLUSH_POLL, READ_SHARED_FOR};
 
@@ -42,6 +41,10 @@ const MOST_HEDGES: u32 = 256;
 /// Many clients ask for a token with every read, and never use one. So reads prepare for a `cas`
 /// only on a worker that has had one this lately.
 const CAS_EXPECTED_FOR: Duration = Duration::from_secs(60);
+/// A `cas` takes one round trip if the read before it has asked every replica. So many reads may do
+/// that for each `cas`, and so many can be saved up.
+const FULL_READS_PER_CAS: u32 = 4;
+const MOST_FULL_READS: u32 = 256;
 
 pub struct Reader {
     context: Rc<Context>,
@@ -51,6 +54,7 @@ pub struct Reader {
     /// In reads.
     hedge_credit: Cell<u32>,
     cas_expected_until: Cell<Timestamp>,
+    full_reads: Cell<u32>,
 }
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -94,11 +98,13 @@ impl Reader {
             resolves: Semaphore::new(RESOLVES_AT_ONCE),
             hedge_credit: Cell::new(FIRST_HEDGES * READS_PER_HEDGE),
             cas_expected_until: Cell::default(),
+            full_reads: Cell::new(0),
         })
     }
 
     pub fn note_cas(&self, now: Timestamp) {
         self.cas_expected_until.set(now + CAS_EXPECTED_FOR);
+        self.full_reads.update(|reads| (reads + FULL_READS_PER_CAS).min(MOST_FULL_READS));
     }
 
     pub fn read(
@@ -183,13 +189,26 @@ impl Reader {
         }
         let has_spare = candidates.get(wanted).is_some_and(|spare| !spare.lags());
         let patience = if has_spare { Patience::Hedge } else { Patience::Wait };
-        read.tally = Some(Tally::new(wanted, view.layout().copies));
-        let mut want =
-            if read.lead == Lead::Arbiter { Want::Everything } else { Want::FlagsAndValue };
-        for candidate in candidates.iter().take(wanted) {
+        let tally = read.tally.insert(Tally::new(wanted, view.layout().copies));
+        let (mut want, rest, asked) = match read.lead {
+            Lead::Nearest => (Want::FlagsAndValue, Want::Flags, wanted),
+            Lead::Arbiter => (Want::Everything, Want::AllButValue, self.widen(&candidates, wanted)),
+        };
+        tally.await_hits(asked);
+        for candidate in candidates.iter().take(asked) {
             self.ask(id, read, candidate, want, patience, now);
-            want = Want::Flags;
+            want = rest;
         }
+    }
+
+    /// How many replicas a read that prepares for a `cas` asks. It does without those that are further.
+    fn widen(&self, candidates: &[Candidate], wanted: usize) -> usize {
+        let Some(left) = self.full_reads.get().checked_sub(1) else { return wanted };
+        self.full_reads.set(left);
+        let tier = |candidate: &Candidate| candidate.peer.distance.get().tier;
+        let furthest = candidates.iter().take(wanted).map(tier).max();
+        let is_near = |it: &&Candidate| !it.peer.is_avoided() && Some(tier(it)) <= furthest;
+        wanted + candidates.iter().skip(wanted).take_while(is_near).count()
     }
 
     #[inline(always)]
@@ -205,6 +224,7 @@ impl Reader {
         let want = match want {
             _ if read.peers.fence_limit(place, &read.key) == 0 => want,
             Want::Flags => Want::FlagsAndCas,
+            Want::AllButValue => want,
             _ => Want::Everything,
         };
         let id = read.next_answer(id, place);
@@ -235,13 +255,13 @@ impl Reader {
     /// The reply that the copy gives on which the replicas agree, if it can be taken as it is.
     #[inline(always)]
     fn reply_from(&self, read: &mut Read) -> Option<Reply> {
-        let (giver, found) = read.tally.as_mut()?.take_item()?;
+        let found = read.tally.as_mut()?.take_item()?;
         let (key, now) = (&read.key, read.started);
-        let stored = (read.lead == Lead::Arbiter && found.cas != 0).then(|| found.value.clone());
         // Equal flags say nothing of foreign values, so those are always compared in full.
         let copy = Copy::decode_own(found.flags, found.value)?;
         let flushes = self.context.flushes_for(key);
         if copy.is_header_only
+            || copy.is_provisional()
             || copy.entry.has_just_expired(now)
             || copy.is_misdated(self.context.horizon(now))
             || read.peers.view.predates_move(key, copy.version.ballot.time)
@@ -249,19 +269,11 @@ impl Reader {
         {
             return None;
         }
+        self.note_hit(read, found.flags);
         if copy.version.ballot.time < flushes.floor(now) || !copy.entry.is_live(now) {
             return Some(Reply::NotFound);
         }
-        if let Some(stored) = stored.filter(|_| copy.arbiter)
-            && let Some(peer) = read.peers.trusted(giver)
-        {
-            let (generation, cas) = (peer.route.generation, Some(found.cas));
-            let (fingerprint, item) = (found.flags, [&stored[..], &[]]);
-            let sighting = Sighting { generation, cas, fingerprint, item, at: now };
-            self.context.recent.borrow_mut().note(key, sighting);
-        }
         self.context.note_key(key, Access::Read, now);
-        self.note_hit(read, found.flags);
         Some(Reply::Item(copy.entry.into_item(now)))
     }
 
@@ -316,12 +328,15 @@ impl Reader {
         place: RingIndex,
         answer: Answer,
     ) -> Option<Reply> {
+        if read.lead == Lead::Arbiter {
+            self.remember(read, place, &answer);
+        }
         let tally = read.tally.as_mut()?;
         let verdict = match answer {
             Answer::Done(found) if found.cas < read.peers.fence_limit(place, &read.key) => {
                 Verdict::Differ
             }
-            Answer::Done(found) => tally.count_hit(place, found),
+            Answer::Done(found) => tally.count_hit(found),
             Answer::No => tally.count_miss(),
             Answer::Late => {
                 self.context.meter.count(Event::HedgedRead);
@@ -329,6 +344,11 @@ impl Reader {
             }
             Answer::Refused(_) | Answer::Stats(_) | Answer::Lost => Verdict::Differ,
         };
+        self.act_on(verdict, id, read)
+    }
+
+    #[inline(always)]
+    fn act_on(self: &Rc<Self>, verdict: Verdict, id: usize, read: &mut Read) -> Option<Reply> {
         let reply = match verdict {
             Verdict::Open if read.outstanding > 1 => return None,
             // The replicas that have been asked so far may have evicted the key.
@@ -342,6 +362,15 @@ impl Reader {
             None => self.resolve(id, read),
         }
         reply
+    }
+
+    /// Keeps what a `cas` will need for its fast round.
+    fn remember(&self, Read { key, peers, started, .. }: &Read, place: RingIndex, answer: &Answer) {
+        if let Answer::Done(item @ Found { cas: 1.., .. }) = answer
+            && let Some(peer) = peers.trusted(place).filter(|peer| !peer.is_witness.get())
+        {
+            self.context.recent.borrow_mut().note_read(key, peer.route.generation, item, *started);
+        }
     }
 
     #[inline]
@@ -375,8 +404,14 @@ impl Listener for Reader {
 
     fn stalled(self: Rc<Self>, id: u64) {
         let (id, mut reads) = (id as u32 as usize, self.reads.borrow_mut());
-        if let Some(read) = reads.get_mut(id)
-            && let Some(tally) = &read.tally
+        let Some(read) = reads.get_mut(id) else { return };
+        if let Some(Verdict::Hit) = read.tally.as_mut().map(|tally| tally.await_hits(0)) {
+            // It is released once more than it has answers.
+            read.outstanding += 1;
+            let reply = self.act_on(Verdict::Hit, id, read);
+            return Self::release(reads, id, reply);
+        }
+        if let Some(tally) = &read.tally
             && let Some(credit) = self.hedge_credit.get().checked_sub(READS_PER_HEDGE)
         {
             let want = if tally.has_value() { Want::Flags } else { Want::FlagsAndValue };

@@ -8,25 +8,27 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use futures_util::future::join_all;
+use smallvec::SmallVec;
 use tokio::sync::oneshot;
 use tokio::task::spawn_local;
 use tokio::time::{Instant, sleep};
 use tracing::{Span, debug_span};
 
-use super::recent::Sighting;
 use super::requests::send;
 use crate::clock::Timestamp;
+use crate::config::Writes;
 use crate::consensus::transaction::{
-    Action, ArbitersCopy, Attempt, Batch, Env, Incident, Lessons, Outcome, ReadOptions, ReadPhase,
-    Retry, Task, Transaction, UNKNOWN,
+    Action, Attempt, Batch, Env, Incident, Lessons, Outcome, ReadOptions, ReadPhase, Retry, Task,
+    Transaction, UNKNOWN,
 };
 use crate::consensus::version::Version;
-use crate::consensus::view::{Joining, View};
+use crate::consensus::view::Joining;
 use crate::metrics::Event;
 use crate::node::{Answer, Asked, Listener};
 use crate::pool::context::Context;
 use crate::pool::keys::Mark;
 use crate::pool::peers::Peers;
+use crate::pool::responder::Responder;
 use crate::pool::shared::Signal;
 use crate::pool::waits::{LongestPhase, SLOW_REQUEST};
 use crate::protocol::{Key, Reply};
@@ -65,21 +67,21 @@ pub async fn observe(context: &Context, key: &Key) -> (Rc<Peers>, Attempt) {
     let (started, now) = (Instant::now(), context.now());
     let world = World::new(context, now);
     let env = || world.env(context, key, started, Instant::now());
-    let (phase, batch) = ReadPhase::start(key, &options, &env());
+    let phase = ReadPhase::new(key, &options, &env());
     let ask = |(node, request)| {
         let peer = world.peers.open(node);
         Asked::by(
             peer.map(|peer| move |listener| send(peer, key, &request, Some(listener), 0, now)),
         )
     };
-    let answers = join_all(batch.into_iter().map(ask)).await;
+    let answers = join_all(phase.requests().into_iter().map(ask)).await;
     let attempt = phase.finish(key, answers.into_iter(), None, &env());
     (world.peers, *attempt)
 }
 
 async fn run(context: &Rc<Context>, key: &Key, task: Task) -> Outcome {
     let (sender, receiver) = oneshot::channel();
-    start(context, key.clone(), task, Instant::now(), |_, outcome| drop(sender.send(outcome)));
+    start(context, key.clone(), task, Instant::now(), sender);
     match receiver.await {
         Ok(outcome) => outcome,
         // The thread's other tasks are being dropped, and this one is next.
@@ -87,12 +89,27 @@ async fn run(context: &Rc<Context>, key: &Key, task: Task) -> Outcome {
     }
 }
 
-/// Runs a transaction to its end, and calls `then`, perhaps before it returns. By that time the
-/// replicas that missed its write have their debts.
-pub fn start<F>(context: &Rc<Context>, key: Key, task: Task, started: Instant, then: F)
-where
-    F: FnOnce(&Key, Outcome) + 'static,
-{
+/// Who waits for a transaction. Whenever it is told something, the replicas that have missed the
+/// write have their debts.
+pub trait Recipient: 'static {
+    /// Takes those who wait for replies, if they may have them before the transaction is over.
+    fn release(&mut self) -> Option<Responders> {
+        None
+    }
+
+    fn finish(self, key: &Key, outcome: Outcome);
+}
+
+pub type Responders = SmallVec<[Responder; 1]>;
+
+impl Recipient for oneshot::Sender<Outcome> {
+    fn finish(self, _: &Key, outcome: Outcome) {
+        drop(self.send(outcome));
+    }
+}
+
+/// Runs a transaction to its end, which may come before this returns.
+pub fn start(context: &Rc<Context>, key: Key, task: Task, started: Instant, then: impl Recipient) {
     // Keys are not logged, so the span names one by its hash.
     let span =
         debug_span!("transaction", task = task.name(), key = format_args!("{:016x}", key.digest()));
@@ -141,7 +158,7 @@ struct State<F> {
     then: Option<F>,
 }
 
-impl<F: FnOnce(&Key, Outcome) + 'static> Run<F> {
+impl<F: Recipient> Run<F> {
     /// Goes on until the transaction has to wait, or is over.
     fn advance(self: &Rc<Self>, mut instant: Instant) {
         let (context, entered) = (&*self.context, self.span.enter());
@@ -198,6 +215,22 @@ impl<F: FnOnce(&Key, Outcome) + 'static> Run<F> {
         }
     }
 
+    /// The replies of a fast round that has just been decided, each with who waits for it.
+    fn early_replies(
+        &self,
+        State { answers, world, transaction, then, .. }: &mut State<F>,
+        instant: Instant,
+    ) -> Option<impl Iterator<Item = (Responder, Reply)> + use<F>> {
+        let (context, key) = (&*self.context, &self.key);
+        let env = world.env(context, key, self.started, instant);
+        let missed = transaction.decided_without(answers, &env)?;
+        if !context.note_missed(&world.peers.view, missed, key) {
+            return None;
+        }
+        let responders = then.as_mut()?.release()?;
+        Some(responders.into_iter().zip(transaction.answer_early(&env)))
+    }
+
     /// Returns how many of the requests had an open link to go on.
     fn send_all(self: &Rc<Self>, batch: &Batch, peers: &Peers, now: Timestamp) -> usize {
         let mut sent = 0;
@@ -222,7 +255,7 @@ impl<F: FnOnce(&Key, Outcome) + 'static> Run<F> {
             context.note_key(key, access, now);
         }
         if self.is_update && self.is_of_client_key {
-            remember(context, view, key, &self.state.borrow().transaction.lessons, now);
+            remember(context, key, &self.state.borrow().transaction.lessons, now);
         }
         // A copy that a failed update has cost a replica is put back before the next can cost another.
         let must_restore = outcome.needs_repair && outcome.replies.is_err() && self.is_update;
@@ -235,7 +268,7 @@ impl<F: FnOnce(&Key, Outcome) + 'static> Run<F> {
         let sent_at = self.state.borrow().first_sent_at.filter(|_| outcome.replies.is_ok());
         let is_overdue = sent_at.is_some_and(|at| context.is_overdue(view, at));
         if context.note_missed(view, &outcome.missed, key) && !is_overdue && !must_restore {
-            return then(key, outcome);
+            return then.finish(key, outcome);
         }
         let run = self.clone();
         spawn_local(async move {
@@ -251,35 +284,42 @@ impl<F: FnOnce(&Key, Outcome) + 'static> Run<F> {
             {
                 outcome.replies = Err(UNKNOWN);
             }
-            then(key, outcome);
+            then.finish(key, outcome);
         });
     }
 }
 
-impl<F: FnOnce(&Key, Outcome) + 'static> Listener for Run<F> {
+impl<F: Recipient> Listener for Run<F> {
     fn answered(self: Rc<Self>, id: u64, answer: Answer) {
         let mut state = self.state.borrow_mut();
         state.answers[id as usize] = answer;
         state.outstanding -= 1;
-        if state.outstanding == 0 {
-            let (phase, now) = (state.transaction.phase_name(), Instant::now());
-            let took = now - state.phase_began;
-            state.longest_phase.note(phase, took);
-            drop(state);
+        let is_last = state.outstanding == 0;
+        let may_be_early = state.world.peers.view.settings.writes == Writes::Majority;
+        let is_fast = state.transaction.is_in_fast_round();
+        if !(is_last || is_fast && may_be_early) {
+            return;
+        }
+        let now = Instant::now();
+        let early = if is_fast { self.early_replies(&mut state, now) } else { None };
+        let (phase, took) = (state.transaction.phase_name(), now - state.phase_began);
+        state.longest_phase.note(phase, took);
+        drop(state);
+        // The successor is queued first, so that the clients' next reads come after it.
+        if is_last {
             self.advance(now);
+        }
+        for (responder, reply) in early.into_iter().flatten() {
+            responder.complete(reply);
         }
     }
 }
 
 /// Leaves what an update has learnt for the next one of its key.
-fn remember(context: &Context, view: &View, key: &Key, lessons: &Lessons, now: Timestamp) {
+fn remember(context: &Context, key: &Key, lessons: &Lessons, now: Timestamp) {
     let mut recent = context.recent.borrow_mut();
-    if let Some(ArbitersCopy { node, cas, copy, at }) = lessons.arbiters_copy.as_deref()
-        && let Some(generation) = view[*node].generation()
-    {
-        let (header, fingerprint) = (copy.header(), copy.version.fingerprint());
-        let item = [header.as_bytes(), &copy.entry.value];
-        recent.note(key, Sighting { generation, cas: Some(*cas), fingerprint, item, at: *at });
+    if let Some(recalled) = &lessons.recalled {
+        recent.note(key, recalled, now);
     }
     if lessons.was_contended {
         recent.note_contention(key, now);

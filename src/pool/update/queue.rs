@@ -1,16 +1,16 @@
 //! Writes of one key run one after another, and the updates that wait together go out as one.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::collections::VecDeque;
 use std::rc::Rc;
 
 use hashbrown::HashMap;
 use hashbrown::hash_map::Entry;
-use smallvec::{SmallVec, smallvec};
+use smallvec::smallvec;
 use tokio::task::spawn_local;
 use tokio::time::{Instant, sleep};
 
-use super::driver;
+use super::driver::{self, Recipient, Responders};
 use crate::clock::Timestamp;
 use crate::consensus::transaction::{Outcome, Task};
 use crate::consensus::update::Update;
@@ -24,6 +24,8 @@ use crate::timing::{FLUSH_POLL, LEDGER_SPREAD};
 
 /// The most updates that one transaction applies.
 const MAX_COMBINED: usize = 256;
+/// No connection limits the transactions whose clients have gone on, so this does.
+const MAX_TRAILING: usize = 2048;
 
 struct Waiting {
     update: Update,
@@ -41,6 +43,8 @@ pub struct UpdateQueues {
     /// The keys that have something waiting and nothing under way. They are started once the
     /// worker has taken in its clients' requests, so that those combine.
     ready: RefCell<Vec<Key>>,
+    /// How many transactions are going on whose clients have been answered.
+    trailing: Cell<usize>,
 }
 
 /// What a key's queue has next.
@@ -52,11 +56,46 @@ enum Next {
     Updates(Vec<Update>, Responders),
 }
 
-type Responders = SmallVec<[Responder; 1]>;
+/// The clients of one transaction.
+struct Clients {
+    queues: Rc<UpdateQueues>,
+    /// `None` once they have been answered early.
+    responders: Option<Responders>,
+}
+
+impl Recipient for Clients {
+    fn release(&mut self) -> Option<Responders> {
+        let UpdateQueues { context, trailing, .. } = &*self.queues;
+        let responders = self.responders.take_if(|_| trailing.get() < MAX_TRAILING)?;
+        trailing.update(|count| count + 1);
+        context.shared.begin_trailing_write();
+        Some(responders)
+    }
+
+    fn finish(self, key: &Key, Outcome { replies, .. }: Outcome) {
+        let Self { queues, responders } = self;
+        if let Some(responders) = responders {
+            let replies = replies.unwrap_or_else(|why| vec![Reply::Failed(why); responders.len()]);
+            for (responder, reply) in responders.into_iter().zip(replies) {
+                responder.complete(reply);
+            }
+        } else {
+            queues.trailing.update(|count| count - 1);
+            queues.context.shared.end_trailing_write();
+        }
+        queues.go_on(key);
+    }
+}
 
 impl UpdateQueues {
     pub fn new(context: Rc<Context>, writer: Rc<Writer>) -> Rc<Self> {
-        Rc::new(Self { context, writer, waiting: RefCell::default(), ready: RefCell::default() })
+        Rc::new(Self {
+            context,
+            writer,
+            waiting: RefCell::default(),
+            ready: RefCell::default(),
+            trailing: Cell::new(0),
+        })
     }
 
     #[inline]
@@ -110,9 +149,9 @@ impl UpdateQueues {
                 Next::Updates(updates, responders) => {
                     self.context.meter.add(Event::CombinedUpdate, updates.len() - 1);
                     let guess = self.context.recent.borrow_mut().guess(&key, now);
-                    let (task, queues) = (Task::Update(updates, guess), self.clone());
-                    let then = move |key: &Key, outcome| queues.finish(key, outcome, responders);
-                    return driver::start(&self.context, key, task, instant, then);
+                    let task = Task::Update(updates, guess);
+                    let clients = Clients { queues: self.clone(), responders: Some(responders) };
+                    return driver::start(&self.context, key, task, instant, clients);
                 }
             }
         }
@@ -143,11 +182,7 @@ impl UpdateQueues {
         Next::Updates(updates, responders)
     }
 
-    fn finish(self: Rc<Self>, key: &Key, Outcome { replies, .. }: Outcome, responders: Responders) {
-        let replies = replies.unwrap_or_else(|why| vec![Reply::Failed(why); responders.len()]);
-        for (responder, reply) in responders.into_iter().zip(replies) {
-            responder.complete(reply);
-        }
+    fn go_on(self: Rc<Self>, key: &Key) {
         match self.waiting.borrow_mut().entry(key.clone()) {
             Entry::Occupied(queue) if queue.get().is_empty() => drop(queue.remove()),
             _ => self.make_ready(key.clone()),

@@ -1,43 +1,30 @@
-//! What the arbiters of a worker's latest keys held, so that an update need not read them first.
+//! What the replicas of a worker's latest keys held, so that an update need not read them first.
 //!
-//! It is only a guess. An update acts on it with a write that is conditional on the CAS value, and
-//! reads the replicas in the same round trip. No reply is ever made from it.
+//! It is only a guess. An update acts on it with writes that are conditional on the CAS values.
 
 use std::time::Duration;
 
 use bytes::Bytes;
+use smallvec::SmallVec;
 
 use crate::clock::Timestamp;
-use crate::consensus::copy::Copy;
-use crate::consensus::transaction::{Guess, Recalled};
+use crate::consensus::copy::{Copy, is_arbiters};
+use crate::consensus::transaction::{Guess, LARGEST_OFFER, Recalled};
+use crate::node::Found;
 use crate::protocol::Key;
-use crate::timing::RECALLED_FOR;
 
-/// With the next limit, a worker keeps at most 6 MiB. A new key replaces the oldest.
-const PLACES: usize = 4096;
+/// With the next two limits, a worker keeps about 4 MiB. A new key replaces the oldest.
+const PLACES: usize = 1 << 14;
 /// Of two keys that share a pointer, the earlier is forgotten.
 const POINTERS: usize = 4 * PLACES;
-/// Of a stored item. The update sends it to the arbiter once more, so a larger one is not worth it.
-const LARGEST_ITEM: usize = 1024;
+const LOG_BYTES: usize = 2 << 20;
+/// A wrong guess costs a round trip, and the older a guess is, the likelier that is.
+const RECALLED_FOR: Duration = Duration::from_secs(30);
 /// For this long after another writer was met on a key, updates of it read first.
-const CONTENTION_REMEMBERED: Duration = Duration::from_secs(1);
-/// A node that has no room for a reservation drops the key's item. For this long after that, no
-/// update reserves its key.
+const CONTENTION_REMEMBERED: Duration = Duration::from_secs(10);
+/// A node that has no room for an offer drops the key's item. For this long after that, no update
+/// makes a guess.
 const REFUSAL_REMEMBERED: Duration = Duration::from_secs(10);
-
-/// An arbiter's item.
-#[derive(Clone, Copy)]
-pub struct Sighting<'a> {
-    /// That of the route to its node.
-    pub generation: u64,
-    /// `None` for a plain write that has yet to be answered.
-    pub cas: Option<u64>,
-    pub fingerprint: u32,
-    /// The stored value, in two parts.
-    pub item: [&'a [u8]; 2],
-    /// It was the key's current copy at this time, or later.
-    pub at: Timestamp,
-}
 
 #[derive(Default)]
 pub struct RecentCopies {
@@ -46,8 +33,19 @@ pub struct RecentCopies {
     next: usize,
     /// By the keys' digests. Empty on a thread that serves no clients.
     pointers: Vec<Pointer>,
+    /// Each key, followed by its arbiter's item. It is written over from the start when it is full.
+    log: Vec<u8>,
+    /// How much has ever been written to it, or passed over at its end.
+    logged: usize,
     /// Until then there are no guesses.
     paused_until: Timestamp,
+}
+
+/// A place, for as long as it has one version.
+#[derive(Clone, Copy)]
+pub struct PlaceId {
+    index: u16,
+    fingerprint: u32,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -57,48 +55,69 @@ struct Pointer {
     check: u16,
 }
 
-#[derive(Clone, Default)]
+#[derive(Default)]
 struct Place {
     digest: u64,
-    /// The key, and then the item.
-    bytes: Vec<u8>,
-    generation: u64,
-    cas: Option<u64>,
     fingerprint: u32,
-    key_len: u8,
+    size: u32,
+    /// The arbiter, and what `logged` was when its item went into the log.
+    arbiter: Option<(u64, usize)>,
+    holders: SmallVec<[(u64, u64); 3]>,
+    is_own: bool,
     at: Timestamp,
     contended_until: Timestamp,
 }
 
+/// Replicas are named by the generations of their routes.
 impl RecentCopies {
+    /// Takes a plain write as it goes out, in two parts. `None` if it is too large to be of use.
     #[inline]
-    pub fn note(&mut self, key: &Key, sighting: Sighting) {
-        let (place, [head, tail]) = (self.place_for(key), sighting.item);
-        place.bytes.clear();
-        if head.len() + tail.len() > LARGEST_ITEM {
-            return;
-        }
-        let parts = [key.as_bytes(), head, tail];
-        place.bytes.reserve_exact(parts.iter().map(|part| part.len()).sum());
-        for part in parts {
-            place.bytes.extend_from_slice(part);
-        }
-        place.key_len = key.as_bytes().len() as u8;
-        (place.generation, place.cas) = (sighting.generation, sighting.cas);
-        (place.fingerprint, place.at) = (sighting.fingerprint, sighting.at);
+    pub fn note_write(
+        &mut self,
+        key: &Key,
+        fingerprint: u32,
+        item: [&[u8]; 2],
+        arbiter: u64,
+        now: Timestamp,
+    ) -> Option<PlaceId> {
+        let place = self.place_for(key, fingerprint, item[0].len() + item[1].len(), now);
+        self.log(place, key, item, arbiter).then_some(place)
     }
 
-    /// Takes the arbiter's answer to the plain write that was noted with this fingerprint.
+    /// Takes a replica's answer to that write.
     #[inline]
-    pub fn note_cas(&mut self, key: &Key, fingerprint: u32, cas: u64) {
-        if let Some(place) = self.place_of(key).filter(|place| place.fingerprint == fingerprint) {
-            place.cas = Some(cas);
+    pub fn note_holder(&mut self, id: PlaceId, replica: u64, cas: u64) {
+        let place = &mut self.places[usize::from(id.index)];
+        if place.fingerprint == id.fingerprint {
+            place.is_own |= place.holders.is_empty();
+            place.add_holder(replica, cas);
+        }
+    }
+
+    /// Takes a replica's answer to a read, with its value or its size.
+    pub fn note_read(&mut self, key: &Key, replica: u64, item: &Found, now: Timestamp) {
+        let id = self.place_for(key, item.flags, item.value.len().max(item.size as usize), now);
+        self.places[usize::from(id.index)].add_holder(replica, item.cas);
+        if is_arbiters(item) {
+            self.log(id, key, [&item.value, &[]], replica);
+        }
+    }
+
+    /// Takes what an update has left.
+    pub fn note(&mut self, key: &Key, recalled: &Recalled, now: Timestamp) {
+        let Recalled { arbiter, holders, copy, is_own } = recalled;
+        let (header, fingerprint) = (copy.header(), copy.version.fingerprint());
+        let item = [header.as_bytes(), &copy.entry.value];
+        if let Some(id) = self.note_write(key, fingerprint, item, *arbiter, now) {
+            let place = &mut self.places[usize::from(id.index)];
+            place.holders.clone_from(holders);
+            place.is_own = *is_own;
         }
     }
 
     pub fn note_contention(&mut self, key: &Key, now: Timestamp) {
-        if let Some(place) = self.place_of(key) {
-            place.contended_until = now + CONTENTION_REMEMBERED;
+        if let Some(index) = self.find(key) {
+            self.places[index].contended_until = now + CONTENTION_REMEMBERED;
         }
     }
 
@@ -107,48 +126,77 @@ impl RecentCopies {
     }
 
     pub fn guess(&mut self, key: &Key, now: Timestamp) -> Guess {
-        if now < self.paused_until {
+        let index = self.find(key).filter(|&index| self.places[index].arbiter.is_some());
+        if now < self.paused_until || index.is_some_and(|it| now < self.places[it].contended_until)
+        {
             return Guess::None;
         }
-        self.recall(key, now).map_or(Guess::Unseen, |recalled| Guess::Recalled(Box::new(recalled)))
+        let recalled = index.and_then(|index| self.recall(index, key, now));
+        recalled.map_or(Guess::Unseen, |recalled| Guess::Recalled(Box::new(recalled)))
     }
 
-    fn recall(&mut self, key: &Key, now: Timestamp) -> Option<Recalled> {
-        let place = self.place_of(key).filter(|place| now.distance(place.at) < RECALLED_FOR)?;
-        let (held_key, item) = place.bytes.split_at_checked(place.key_len.into())?;
-        if held_key != key.as_bytes() {
+    fn recall(&mut self, index: usize, key: &Key, now: Timestamp) -> Option<Recalled> {
+        let place = &mut self.places[index];
+        let (arbiter, start) = place.arbiter?;
+        if self.logged - start > LOG_BYTES || now.distance(place.at) >= RECALLED_FOR {
             return None;
         }
+        let item = self.log.get(start % LOG_BYTES..)?.strip_prefix(key.as_bytes())?;
+        let item = Bytes::copy_from_slice(item.get(..place.size as usize)?);
         Some(Recalled {
-            generation: place.generation,
-            cas: place.cas?,
-            copy: Copy::decode_own(place.fingerprint, Bytes::copy_from_slice(item))?,
-            is_contended: now < place.contended_until,
+            arbiter,
+            holders: place.holders.clone(),
+            copy: Copy::decode_own(place.fingerprint, item)?,
+            is_own: std::mem::take(&mut place.is_own),
         })
     }
 
+    /// Keeps the arbiter's item, and tells whether it was small enough.
     #[inline]
-    fn place_of(&mut self, key: &Key) -> Option<&mut Place> {
-        let index = self.find(key)?;
-        self.places.get_mut(index)
+    fn log(&mut self, id: PlaceId, key: &Key, [head, tail]: [&[u8]; 2], arbiter: u64) -> bool {
+        let length = key.as_bytes().len() + head.len() + tail.len();
+        if head.len() + tail.len() > LARGEST_OFFER {
+            return false;
+        }
+        if self.logged % LOG_BYTES + length > LOG_BYTES {
+            self.logged = self.logged.next_multiple_of(LOG_BYTES);
+        }
+        self.places[usize::from(id.index)].arbiter = Some((arbiter, self.logged));
+        for part in [key.as_bytes(), head, tail] {
+            self.log[self.logged % LOG_BYTES..][..part.len()].copy_from_slice(part);
+            self.logged += part.len();
+        }
+        true
     }
 
-    /// The key's place, or else the oldest.
+    /// The key's place, or else the oldest. It keeps what it had only if that was the same copy.
     #[inline]
-    fn place_for(&mut self, key: &Key) -> &mut Place {
-        if let Some(index) = self.find(key) {
-            return &mut self.places[index];
+    fn place_for(&mut self, key: &Key, fingerprint: u32, size: usize, now: Timestamp) -> PlaceId {
+        let index = self.find(key).unwrap_or_else(|| self.take_oldest(key));
+        let (place, size) = (&mut self.places[index], size as u32);
+        if (place.fingerprint, place.size) != (fingerprint, size) {
+            (place.fingerprint, place.size) = (fingerprint, size);
+            (place.arbiter, place.is_own) = (None, false);
+            place.holders.clear();
         }
-        if self.places.is_empty() {
-            self.places.resize(PLACES, Place::default());
-            self.pointers.resize(POINTERS, Pointer::default());
+        place.at = now;
+        PlaceId { index: index as u16, fingerprint }
+    }
+
+    #[inline]
+    fn take_oldest(&mut self, key: &Key) -> usize {
+        if self.pointers.is_empty() {
+            (self.pointers, self.log) = (vec![Pointer::default(); POINTERS], vec![0; LOG_BYTES]);
         }
         let (index, (slot, check)) = (self.next, pointer_of(key));
         self.next = (index + 1) % PLACES;
         self.pointers[slot] = Pointer { place: index as u16, check };
-        let place = &mut self.places[index];
-        (place.digest, place.contended_until) = (key.digest(), Timestamp::ZERO);
-        place
+        let place = Place { digest: key.digest(), ..Place::default() };
+        match self.places.get_mut(index) {
+            Some(oldest) => *oldest = place,
+            None => self.places.push(place),
+        }
+        index
     }
 
     #[inline]
@@ -156,6 +204,16 @@ impl RecentCopies {
         let (slot, check) = pointer_of(key);
         let index = self.pointers.get(slot).filter(|pointer| pointer.check == check)?.place.into();
         self.places.get(index).filter(|place: &&Place| place.digest == key.digest()).map(|_| index)
+    }
+}
+
+impl Place {
+    #[inline]
+    fn add_holder(&mut self, replica: u64, cas: u64) {
+        match self.holders.iter_mut().find(|(known, _)| *known == replica) {
+            Some((_, known)) => *known = cas,
+            None => self.holders.push((replica, cas)),
+        }
     }
 }
 
@@ -173,38 +231,55 @@ mod tests {
 
     const NOW: Timestamp = Timestamp(1_800_000_000_000_000_000);
 
-    fn note(recent: &mut RecentCopies, key: &Key, nonce: u32, value: &[u8]) -> u32 {
+    fn write(recent: &mut RecentCopies, key: &Key, nonce: u32, value: &[u8]) -> Option<PlaceId> {
         let entry = Entry { kind: Kind::Value, ..Entry::default() };
         let copy = Copy::plain(Version::plain(NOW, nonce), entry, 3);
         let (header, fingerprint) = (copy.header(), copy.version.fingerprint());
-        let item = [header.as_bytes(), value];
-        recent.note(key, Sighting { generation: 1, cas: None, fingerprint, item, at: NOW });
-        fingerprint
+        recent.note_write(key, fingerprint, [header.as_bytes(), value], 1, NOW)
+    }
+
+    fn recall(recent: &mut RecentCopies, key: &Key, now: Timestamp) -> Option<Box<Recalled>> {
+        if let Guess::Recalled(recalled) = recent.guess(key, now) { Some(recalled) } else { None }
     }
 
     #[test]
-    fn a_write_is_recalled_with_its_own_answer_and_not_for_long() {
+    fn a_write_is_recalled_with_its_own_answers_and_not_for_long() {
         let (mut recent, key) = (RecentCopies::default(), Key::new(b"key").unwrap());
-        let (first, second) = (note(&mut recent, &key, 1, b"a"), note(&mut recent, &key, 2, b"b"));
-        recent.note_cas(&key, first, 10);
-        assert!(recent.recall(&key, NOW).is_none());
-        recent.note_cas(&key, second, 11);
-        let recalled = recent.recall(&key, NOW).unwrap();
-        assert_eq!((recalled.cas, &recalled.copy.entry.value[..]), (11, &b"b"[..]));
-        assert!(recent.recall(&key, NOW + RECALLED_FOR).is_none());
-        let large = note(&mut recent, &key, 3, &[0; LARGEST_ITEM]);
-        recent.note_cas(&key, large, 12);
-        assert!(recent.recall(&key, NOW).is_none());
+        let first = write(&mut recent, &key, 1, b"a").unwrap();
+        let second = write(&mut recent, &key, 2, b"b").unwrap();
+        recent.note_holder(first, 1, 10);
+        recent.note_holder(second, 2, 11);
+        let recalled = recall(&mut recent, &key, NOW).unwrap();
+        assert_eq!(recalled.holders[..], [(2, 11)]);
+        assert_eq!(recalled.copy.entry.value, "b");
+        assert!(recall(&mut recent, &key, NOW + RECALLED_FOR).is_none());
+        assert!(write(&mut recent, &key, 3, &[0; LARGEST_OFFER]).is_none());
+        assert!(recall(&mut recent, &key, NOW).is_none());
     }
 
     #[test]
-    fn no_number_of_keys_takes_more_than_the_limit() {
+    fn only_one_update_may_act_as_the_writer_of_a_version() {
+        let (mut recent, key) = (RecentCopies::default(), Key::new(b"key").unwrap());
+        let place = write(&mut recent, &key, 1, b"a").unwrap();
+        recent.note_holder(place, 1, 10);
+        assert!(recall(&mut recent, &key, NOW).unwrap().is_own);
+        recent.note_holder(place, 2, 11);
+        assert!(!recall(&mut recent, &key, NOW).unwrap().is_own);
+    }
+
+    #[test]
+    fn a_key_is_recalled_with_its_own_value_or_not_at_all_however_many_follow_it() {
         let mut recent = RecentCopies::default();
-        for number in 0..40_000_usize {
-            let key = Key::new(format!("{number:0250}").as_bytes()).unwrap();
-            note(&mut recent, &key, 1, &[0; 2000][..number % 2000]);
+        let key = |number: usize| Key::new(format!("{number:0100}").as_bytes()).unwrap();
+        let value = |number: usize| vec![number as u8; number % 900];
+        for number in 0..40_000 {
+            write(&mut recent, &key(number), 1, &value(number));
         }
-        let bytes = recent.places.iter().map(|place| size_of::<Place>() + place.bytes.capacity());
-        assert!((1 << 20..6 << 20).contains(&bytes.sum::<usize>()));
+        let is_recalled = |&number: &usize| {
+            let recalled = recall(&mut recent, &key(number), NOW);
+            recalled.inspect(|it| assert_eq!(it.copy.entry.value, value(number))).is_some()
+        };
+        assert!((3000..4000).contains(&(0..40_000).filter(is_recalled).count()));
+        assert!(recent.places.capacity() * size_of::<Place>() + recent.log.len() < 4 << 20);
     }
 }

@@ -29,7 +29,13 @@ pub fn send(
             let want = if quiet { Want::EverythingQuietly } else { Want::Everything };
             queue(Command::Get(key, want), patience);
         }
+        Request::Glance => {
+            peer.flush_check.send_if_due(link, now);
+            queue(Command::Get(key, Want::AllButValue), Patience::Wait);
+        }
         Request::Store { condition, flags, ttl, ref header, ref body } => {
+            // In a fast round it stands for a read.
+            peer.flush_check.send_if_due(link, now);
             let header = header.as_ref().map_or(&[][..], |header| header.as_bytes());
             queue(Command::Set(key, Write { condition, flags, ttl, header, body }), Patience::Wait);
         }

@@ -23,7 +23,7 @@ use crate::timing::{LONGEST_FLUSH_LEAD, SHORTEST_NODE_TTL};
 
 /// A plain write's time is also its token, so two of them must not meet. Each thread takes one of
 /// the even nanoseconds in a step of this many, by its seed; updates take the odd ones.
-const STAMP_STEP: u64 = 32;
+const STAMP_STEP: u64 = 256;
 /// One mark covers the writes of this long.
 const MARK_AFTER: Duration = Duration::from_millis(5);
 /// Or of this long, if the last covered many. Each mark costs a timer and a write on every link.

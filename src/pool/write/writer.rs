@@ -24,7 +24,7 @@ use crate::node::{self, Answer, Command, Condition, Listener, Patience, Want};
 use crate::pool::context::Context;
 use crate::pool::peers::Peers;
 use crate::pool::responder::Responder;
-use crate::pool::update::recent::Sighting;
+use crate::pool::update::recent::PlaceId;
 use crate::protocol::{Failure, Key, Op, Output, Reply, Token};
 use crate::timing::{LEDGER_SPREAD, patience};
 
@@ -57,6 +57,8 @@ struct Write {
     replaced: Replaced,
     /// The replicas that have stored it, for as long as it may yet be answered early.
     confirmed: Option<SmallVec<[NodeId; 2]>>,
+    /// Where its CAS values are to be remembered.
+    place: Option<PlaceId>,
     outstanding: usize,
     stored: usize,
     /// The replicas that were not reached.
@@ -119,6 +121,7 @@ impl Writer {
             size,
             replaced: Replaced::default(),
             confirmed: may_be_early.then(SmallVec::new),
+            place: None,
             outstanding,
             stored: 0,
             missed,
@@ -138,12 +141,12 @@ impl Writer {
     fn send(
         self: &Rc<Self>,
         slot: usize,
-        write: &Write,
+        write: &mut Write,
         replicas: &[Replica],
         copy: Copy,
         now: Timestamp,
     ) {
-        let Write { key, peers, .. } = write;
+        let Write { key, peers, place, outstanding, .. } = write;
         let (ttl, flags) = (copy.entry.node_ttl(now), copy.version.fingerprint());
         let (mut header, body) = (copy.header(), &copy.entry.value);
         let line = &mut *self.line.borrow_mut();
@@ -152,8 +155,12 @@ impl Writer {
         let open = || replicas.iter().filter_map(|it| Some((it.node, peers.open(it.node)?)));
         let holders = || open().filter(|(_, peer)| !peer.is_witness.get());
         let arbiter = holders().find(|(_, peer)| !peer.is_avoided()).or_else(|| holders().next());
-        // With one replica, no update waits for the write to land, or reserves the key.
-        let has_several = write.outstanding > 1;
+        *place = arbiter.and_then(|(_, arbiter)| {
+            let (item, arbiter) = ([header.as_bytes(), body], arbiter.route.generation);
+            self.context.recent.borrow_mut().note_write(key, flags, item, arbiter, now)
+        });
+        // With one replica, no update waits for the write to land.
+        let has_several = *outstanding > 1;
         for (node, peer) in open() {
             let id = |low: usize| (slot as u64) << NODE_BITS | low as u64;
             let send = |command: Command, id| {
@@ -165,24 +172,20 @@ impl Writer {
             if has_several && peers.view.settings.writes == Writes::Majority {
                 send(Command::Get(key, Want::Flags), id(EARLIER_ITEM));
             }
+            let wants_cas = place.is_some();
             if peer.is_witness.get() {
                 let copy = Copy { arbiter: false, ..copy.clone() }.without_value();
                 let (condition, header, body) =
                     (Condition::Always, copy.header(), &copy.entry.value);
-                let write = node::Write { condition, flags, ttl, header: header.as_bytes(), body };
-                send(Command::Set(key, write), id(node.0));
+                let (header, mut line) = (header.as_bytes(), Output::default());
+                node::Write { condition, flags, ttl, header, body }.spell_line(key, &mut line);
+                send(Command::Spelled { line: line.chunk(), wants_cas, header, body }, id(node.0));
                 continue;
             }
             let is_arbiter = arbiter.is_some_and(|(arbiter, _)| arbiter == node);
             header.set_arbiter(is_arbiter);
-            let (header, wants_cas) = (header.as_bytes(), is_arbiter && has_several);
+            let header = header.as_bytes();
             send(Command::Spelled { line: line.chunk(), wants_cas, header, body }, id(node.0));
-            if wants_cas {
-                let (generation, item) = (peer.route.generation, [header, body]);
-                let sighting =
-                    Sighting { generation, cas: None, fingerprint: flags, item, at: now };
-                self.context.recent.borrow_mut().note(key, sighting);
-            }
         }
         line.advance(line.remaining());
     }
@@ -319,9 +322,8 @@ impl Listener for Writer {
         match answer {
             Answer::Done(found) => {
                 write.stored += 1;
-                if found.cas != 0 {
-                    let (recent, fingerprint) = (&self.context.recent, write.version.fingerprint());
-                    recent.borrow_mut().note_cas(&write.key, fingerprint, found.cas);
+                if let Some((place, route)) = write.place.zip(write.peers.view[node].generation()) {
+                    self.context.recent.borrow_mut().note_holder(place, route, found.cas);
                 }
                 if let Some(confirmed) = &mut write.confirmed {
                     confirmed.push(node);

@@ -1,4 +1,4 @@
-//! Scenes about the short cuts: reservations, hedged reads and the choice of replicas.
+//! Scenes about the short cuts: fast rounds, hedged reads and the choice of replicas.
 
 use std::cell::RefCell;
 use std::time::Duration;
@@ -28,7 +28,7 @@ async fn learn_distances(director: &Director, sidecar: usize) {
 }
 
 #[test]
-fn a_lock_and_an_update_of_a_recent_key_take_two_round_trips() {
+fn a_lock_and_an_update_of_a_recent_key_take_one_round_trip() {
     stage_with(4, one_worker, async |director, _| {
         director.fleet.network.lock().set_latency(Duration::from_micros(100));
         (0..3).for_each(|node| delay(director, &[0], node, FAR));
@@ -41,7 +41,9 @@ fn a_lock_and_an_update_of_a_recent_key_take_two_round_trips() {
             ("k", Input::Touch(60)),
         ] {
             let took = timed(send(director, 0, key, input.clone())).await;
-            assert!(took < 3 * u128::from(FAR), "{input:?} took {took} ms");
+            assert!(took < 2 * u128::from(FAR), "{input:?} took {took} ms");
+            // The next update of the key would wait for this one's second round trip.
+            wait(2 * FAR).await;
         }
         // The first `cas` tells the worker that tokens are used.
         let cas = |token| Input::Cas(Data { value: "2".into(), flags: 0 }, 0, token);
@@ -50,7 +52,7 @@ fn a_lock_and_an_update_of_a_recent_key_take_two_round_trips() {
         let Outcome::Hit(_, Some(token)) = send(director, 0, "other", Input::Gets).await else {
             panic!()
         };
-        assert!(timed(send(director, 0, "other", cas(token))).await < 3 * u128::from(FAR));
+        assert!(timed(send(director, 0, "other", cas(token))).await < 2 * u128::from(FAR));
     });
 }
 
@@ -118,9 +120,9 @@ fn a_reserved_update_that_is_slow_to_land_keeps_its_outcome() {
     });
 }
 
-/// A promise makes the arbiter's copy of `k` longer than the others.
+/// The provisional copies of `k` differ on each replica.
 fn is_reserved(director: &Director) -> bool {
-    ask_node(director, 0, "mg k s u") != ask_node(director, 1, "mg k s u")
+    ask_node(director, 0, "mg k f u") != ask_node(director, 1, "mg k f u")
 }
 
 /// The other still has to win a race in such a turn. With no turns it would be the 101st.

@@ -11,9 +11,11 @@ fn race(seed: u64, seeks_agreement: bool) -> (Race, bool) {
         let op = ops[rng.random_range(0..ops.len())].clone();
         (op, Some(rng.random_range(0..4 * NODES)).filter(|&node| node < NODES))
     };
-    let race = Race::new(&key(), Some("1"), &[sidecar(), sidecar()]);
-    let mut race = race.recalled_by([&[][..], &[0], &[0, 1]][rng.random_range(0..3)]);
-    race.sidecars.iter_mut().for_each(|own| own.transaction.seeks_agreement = seeks_agreement);
+    let mut race = Race::new(&key(), Some("1"), &[sidecar(), sidecar()]);
+    for Sidecar { transaction, .. } in &mut race.sidecars {
+        transaction.guess = Guess::None;
+        (transaction.seeks_agreement, transaction.options.glances) = (seeks_agreement, false);
+    }
     let (steps, mut has_agreed) = (b"aaaaaabbbbbbABseEnrfF", false);
     for _ in 0..rng.random_range(1..10) {
         match steps.get(rng.random_range(0..steps.len() + 6)) {

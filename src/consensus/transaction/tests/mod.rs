@@ -2,8 +2,8 @@
 
 mod agreement;
 mod debts;
+mod fast_rounds;
 mod races;
-mod reservations;
 mod shuffled;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -14,7 +14,7 @@ use rand::RngExt;
 
 use super::*;
 use crate::clock::Timestamp;
-use crate::config::Settings;
+use crate::config::{Settings, Writes};
 use crate::consensus::copy::{Entry, Kind};
 use crate::consensus::flushes::Flushes;
 use crate::consensus::ring::{Layout, Ring};
@@ -52,6 +52,9 @@ impl FakeNode {
         let done = Answer::Done(Found::default());
         match request {
             Request::Read { .. } => self.item.clone().map_or(Answer::No, Answer::Done),
+            Request::Glance => self.item.clone().map_or(Answer::No, |item| {
+                Answer::Done(Found { size: item.value.len() as u32, value: Bytes::new(), ..item })
+            }),
             Request::Store { .. } if std::mem::take(&mut self.is_full) => {
                 self.item = None;
                 Answer::Refused(Failure::OutOfMemory)
@@ -105,9 +108,11 @@ struct Sidecar {
     /// The requests that are on their way, and the answers to those that have arrived.
     round: Vec<(NodeId, Option<Request>, Answer)>,
     phases: Vec<&'static str>,
-    /// When it first sent a commit.
+    attempt_began: Duration,
+    /// When the attempt began that first sent a commit.
     committed_at: Option<Duration>,
     reply: Option<String>,
+    is_over: bool,
 }
 
 struct Race {
@@ -117,6 +122,10 @@ struct Race {
     elapsed: Duration,
     /// How long a round trip takes.
     pace: Duration,
+    /// The nodes that have missed a write which was answered early. The next step records that.
+    debts: Vec<NodeId>,
+    /// Each round trip's sidecar and phase, and what the nodes held after it.
+    steps: Vec<(usize, &'static str, [Option<Found>; NODES])>,
     /// Every action of every transaction.
     log: Vec<String>,
 }
@@ -164,8 +173,10 @@ impl Race {
             flushes: Flushes::default(),
             round: Vec::new(),
             phases: Vec::new(),
+            attempt_began: Duration::ZERO,
             committed_at: None,
             reply: None,
+            is_over: false,
         };
         let sidecars = sidecars.iter().zip(0..).map(sidecar).collect();
         let mut race = Self {
@@ -174,6 +185,8 @@ impl Race {
             sidecars,
             elapsed: Duration::ZERO,
             pace: Duration::from_millis(1),
+            debts: Vec::new(),
+            steps: Vec::new(),
             log: Vec::new(),
         };
         if let Some(value) = value {
@@ -190,7 +203,7 @@ impl Race {
             token: Token(time.0),
             ..Entry::default()
         };
-        let copy = Copy::plain(Version::plain(time, 1), entry, NODES);
+        let copy = Copy::plain(Version::plain(time, 5000), entry, NODES);
         for (id, node) in self.nodes.iter_mut().enumerate() {
             let header = Copy { arbiter: id == 0, ..copy.clone() }.header();
             node.put(
@@ -200,18 +213,30 @@ impl Race {
         }
     }
 
-    /// These sidecars recall what node 0 holds now.
+    /// These sidecars recall what the nodes hold now. The first of them has written that.
     fn recalled_by(mut self, sidecars: &[usize]) -> Self {
-        let item = self.nodes[0].item.as_ref().unwrap();
-        let (cas, copy) = (item.cas, Copy::decode(item, NOW));
-        for &index in sidecars {
+        let item = |node: usize| self.nodes[node].item.as_ref().unwrap();
+        for (place, &index) in sidecars.iter().enumerate() {
+            self.sidecars[index].transaction.options.glances = false;
             self.sidecars[index].transaction.guess = Guess::Recalled(Box::new(Recalled {
-                generation: 0,
-                cas,
-                copy: copy.clone(),
-                is_contended: false,
+                arbiter: 0,
+                holders: (0..NODES).map(|node| (node as u64, item(node).cas)).collect(),
+                copy: Copy::decode(item(0), NOW),
+                is_own: place == 0,
             }));
         }
+        self
+    }
+
+    /// A sidecar does not recall this node's CAS value.
+    fn forget(&mut self, index: usize, node: u64) {
+        if let Guess::Recalled(recalled) = &mut self.sidecars[index].transaction.guess {
+            recalled.holders.retain(|(holder, _)| *holder != node);
+        }
+    }
+
+    fn writing_by_majority(mut self) -> Self {
+        self.view.settings = Arc::new(Settings { writes: Writes::Majority, ..Settings::default() });
         self
     }
 
@@ -222,10 +247,22 @@ impl Race {
 
     /// A sidecar's requests reach one node, or all. With its last answer it goes on.
     fn deliver(&mut self, index: usize, to: Option<usize>, answers_lost: bool) {
-        let Sidecar { transaction, cut, flushes, round, phases, committed_at, reply } =
-            &mut self.sidecars[index];
-        if reply.is_some() {
+        let Sidecar {
+            transaction,
+            cut,
+            flushes,
+            round,
+            phases,
+            attempt_began,
+            committed_at,
+            reply,
+            is_over,
+        } = &mut self.sidecars[index];
+        if *is_over {
             return;
+        }
+        for node in self.debts.drain(..) {
+            self.view.nodes[node.0].trust.is_behind = true;
         }
         // As on real hosts, no two sidecars read the same nanosecond.
         let now = NOW + self.elapsed + Duration::from_nanos(10 * index as u64);
@@ -240,10 +277,15 @@ impl Race {
         };
         let unanswered = |(node, request)| (node, Some(request), Answer::Lost);
         if round.is_empty() {
+            *attempt_began = self.elapsed;
             match transaction.begin(&env) {
                 Action::Send(batch) => round.extend(batch.into_iter().map(unanswered)),
                 Action::Retry { .. } => return,
-                Action::Finish(outcome) => return *reply = Some(spell(outcome.replies)),
+                Action::Finish(outcome) => {
+                    *is_over = true;
+                    reply.get_or_insert(spell(outcome.replies));
+                    return;
+                }
             }
         }
         for (node, request, answer) in round.iter_mut() {
@@ -251,6 +293,11 @@ impl Race {
                 let given = self.nodes[node.0].answer(request);
                 *answer = if answers_lost { Answer::Lost } else { given };
             }
+        }
+        let answers: Vec<_> = round.iter().map(|(.., answer)| answer.clone()).collect();
+        if let Some(missed) = transaction.decided_without(&answers, &env).map(<[_]>::to_vec) {
+            *reply = Some(spell(Ok(transaction.answer_early(&env))));
+            self.debts.extend(missed);
         }
         if round.iter().any(|(_, request, _)| request.is_some()) {
             return;
@@ -262,6 +309,11 @@ impl Race {
         for (node, notice) in transaction.notices.drain(..) {
             self.nodes[node.0].answer(notice);
         }
+        self.steps.push((
+            index,
+            phases[phases.len() - 1],
+            self.nodes.each_ref().map(|it| it.item.clone()),
+        ));
         self.log.push(match &action {
             // Only a reconciliation's caller looks at `changed`.
             Action::Finish(outcome) => {
@@ -274,7 +326,7 @@ impl Race {
         match action {
             Action::Send(batch) => {
                 if transaction.is_committing() {
-                    committed_at.get_or_insert(self.elapsed);
+                    committed_at.get_or_insert(*attempt_began);
                 }
                 round.extend(batch.into_iter().map(unanswered));
             }
@@ -290,14 +342,15 @@ impl Race {
                 let is_lost = !outcome.missed.is_empty()
                     && committed_at.is_some_and(|at| self.elapsed - at >= due)
                     && items.any(|item| Copy::decode(item, NOW).promised.time > date);
-                *reply = Some(spell(if is_lost { Err(UNKNOWN) } else { outcome.replies }));
+                reply.get_or_insert(spell(if is_lost { Err(UNKNOWN) } else { outcome.replies }));
+                *is_over = true;
             }
         }
     }
 
     /// Delivers requests one node at a time, in an order that the seed gives, until all are done.
     fn shuffle(mut self, rng: &mut SmallRng) -> Self {
-        while self.sidecars.iter().any(|sidecar| sidecar.reply.is_none()) {
+        while self.sidecars.iter().any(|sidecar| !sidecar.is_over) {
             let index = rng.random_range(0..self.sidecars.len());
             for _ in 0..rng.random_range(1..=6) {
                 self.deliver(index, Some(rng.random_range(0..NODES)), false);
@@ -331,6 +384,16 @@ impl Race {
             (0..200).for_each(|_| self.step(index, false));
         }
         self
+    }
+
+    fn print_steps(&self) {
+        let spell = |item: &Found| {
+            let Copy { version, promised, arbiter, entry, .. } = Copy::decode(item, NOW);
+            format!("{version} {promised} {arbiter} {}", entry.value.escape_ascii())
+        };
+        for (sidecar, phase, items) in &self.steps {
+            println!("@{sidecar} {phase} {:?}", items.each_ref().map(|it| it.as_ref().map(spell)));
+        }
     }
 
     /// The replies, and the newest value on the nodes.

@@ -8,9 +8,9 @@ fn an_update_takes_only_the_phases_that_it_needs() {
         (Some("1"), incr(), None, "read commit repair"),
         (Some("1"), incr(), Some(2), "read commit repair"),
         (Some("1"), incr(), Some(0), "read elect promise commit repair"),
-        (Some("1"), add("2"), None, "read"),
-        (None, add("2"), None, "read commit"),
-        (None, add("2"), Some(0), "read commit"),
+        (Some("1"), add("2"), None, "fast-round read"),
+        (None, add("2"), None, "fast-round commit"),
+        (None, add("2"), Some(0), "fast-round commit"),
         (None, incr(), None, "read"),
         (None, incr(), Some(2), "read repair"),
     ] {

@@ -109,7 +109,7 @@ fn is_linearizable(calls: &[Call], done: u32, model: Model) -> bool {
 }
 
 /// The last two sidecars read, once all the others are done.
-fn play(seed: u64, network: Network, loss: Option<Loss>) -> (Vec<Call>, Model) {
+fn play(seed: u64, network: Network, loss: Option<Loss>) -> (Vec<Call>, Model, Race) {
     let rng = &mut SmallRng::seed_from_u64(seed);
     let racers = rng.random_range(2..=6);
     let mut commands: Vec<Command> = (1..=racers as u64)
@@ -131,15 +131,21 @@ fn play(seed: u64, network: Network, loss: Option<Loss>) -> (Vec<Call>, Model) {
     let value = rng.random::<bool>().then_some(1);
     let mut race = Race::new(&key(), value.map(|_| "1"), &sidecars);
     if value.is_some() && rng.random() {
-        race = race.recalled_by(&[0, 1]);
+        race = race.recalled_by(&[0, 1, 2][..racers.min(3)]);
+        race.forget(rng.random_range(0..racers), rng.random_range(1..=NODES as u64));
     }
+    if rng.random() {
+        race = race.writing_by_majority();
+    }
+    // It is killed as soon as it has answered its client.
+    let killed = rng.random_range(0..2 * racers);
     race.pace = Duration::from_micros([100, 100, 3000, 15_000][rng.random_range(0..4)]);
     let (evicts_at, sets_at) = (rng.random_range(0..40), rng.random_range(0..200));
     let call = |&command| Call { command, reply: String::new(), start: usize::MAX, end: 0 };
     let mut calls: Vec<Call> = commands.iter().map(call).collect();
     let mut model = Model { value, losses: 0, is_partial: false };
     for step in 0.. {
-        let is_running = |index: &usize| race.sidecars[*index].reply.is_none();
+        let is_running = |index: &usize| !race.sidecars[*index].is_over;
         let running: Vec<usize> = (0..racers).filter(is_running).collect();
         let index = match (running.len(), (racers..racers + 2).find(is_running)) {
             (0, None) => break,
@@ -162,22 +168,24 @@ fn play(seed: u64, network: Network, loss: Option<Loss>) -> (Vec<Call>, Model) {
         calls[index].start = calls[index].start.min(2 * step + 1);
         for _ in 0..rng.random_range(1..=6) {
             race.deliver(index, Some(rng.random_range(0..NODES)), false);
+            race.sidecars[index].is_over |= index == killed && race.sidecars[index].reply.is_some();
         }
-        if let Some(reply) = &race.sidecars[index].reply {
+        if let Some(reply) = race.sidecars[index].reply.as_ref().filter(|_| calls[index].end == 0) {
             (calls[index].reply, calls[index].end) = (reply.clone(), 2 * step + 1);
         }
     }
-    (calls, model)
+    (calls, model, race)
 }
 
 /// `SHUFFLES` sets the number of seeds.
 fn check_seeds(network: Network, loss: Option<Loss>) {
     let seeds = std::env::var("SHUFFLES").map_or(40_000, |count| count.parse().unwrap());
     let is_wrong = |&seed: &u64| {
-        let (calls, model) = play(seed, network, loss);
+        let (calls, model, race) = play(seed, network, loss);
         let is_right = is_linearizable(&calls, 0, model);
         if !is_right {
             println!("seed {seed}, from {:?}: {calls:?}", model.value);
+            race.print_steps();
         }
         !is_right
     };

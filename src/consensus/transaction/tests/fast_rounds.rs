@@ -3,20 +3,61 @@
 use super::*;
 
 #[test]
-fn a_right_guess_saves_a_round_trip_and_a_wrong_one_costs_none() {
+fn a_right_guess_is_answered_after_one_round_trip() {
+    for (op, value, reply) in [
+        (incr(), Some("1"), "2"),
+        (Op::Delete(Delete::default()), Some("1"), "Deleted"),
+        (add("1"), None, "Stored"),
+    ] {
+        let mut race = Race::new(&key(), value, &[(op, None)]);
+        race = race.recalled_by(if value.is_some() { &[0] } else { &[] });
+        race.step(0, false);
+        assert_eq!(race.sidecars[0].reply.as_deref(), Some(reply));
+        assert_eq!(race.play("").sidecars[0].phases, ["fast-round", "commit"]);
+    }
+}
+
+#[test]
+fn a_round_that_is_not_decided_goes_on_as_far_as_it_has_to() {
     for (op, script, phases, result) in [
-        (incr(), "", "read commit", "2 -> [2]"),
-        (incr(), "s", "read commit repair", "51 -> [51]"),
+        (incr(), "s", "fast-round read commit repair", "51 -> [51]"),
         (add("2"), "", "read", "NotStored -> [1]"),
-        // The reservation outlasts a round of promises, and a lost answer does not.
-        (incr(), "e", "read promise commit", "2 -> [2]"),
-        (incr(), "aA", "read commit read", "2 -> [2]"),
+        (incr(), "e", "fast-round commit read repair", "2 -> [2]"),
+        (incr(), "eE", "fast-round read elect promise commit repair", "NotFound -> []"),
+        (incr(), "aA", "fast-round commit read", "2 -> [2]"),
     ] {
         let key = key();
         let race = Race::new(&key, Some("1"), &[(op, None)]).recalled_by(&[0]).play(script);
         assert_eq!(race.sidecars[0].phases.join(" "), phases, "{script}");
         assert_eq!(race.result(), result, "{script}");
     }
+}
+
+/// The first sidecar is killed once it has answered. The second cannot reach one node.
+#[test]
+fn a_decided_round_outlasts_its_sidecar_and_any_one_node() {
+    for dead in 0..NODES {
+        for (value, first, result) in [(Some("1"), incr(), "2 3"), (None, add("7"), "Stored 8")] {
+            let mut race = Race::new(&key(), value, &[(first, None), (incr(), Some(dead))]);
+            race = race.recalled_by(if value.is_some() { &[0] } else { &[] });
+            race.step(0, false);
+            race.sidecars[0].is_over = true;
+            assert!(race.play("").result().starts_with(result), "{result} without {dead}");
+        }
+    }
+}
+
+/// The first's offer is taken by nodes 1 and 2, after the second has committed on node 0.
+#[test]
+fn an_offer_that_lost_on_the_arbiter_is_not_read_from_the_others() {
+    let cas = |value: &'static str| Op::Store(Store::new(Mode::Replace, value.into(), 0, Ttl(0)));
+    let sidecars = [(cas("a"), None), (cas("b"), None), (Op::Fetch(Fetch::default()), None)];
+    let mut race = Race::new(&key(), Some("1"), &sidecars).recalled_by(&[0]);
+    "bba".chars().for_each(|step| race.take(step));
+    let flags = race.nodes.each_ref().map(|node| node.item.as_ref().unwrap().flags);
+    assert!(flags[0] != flags[1] && flags[1] != flags[2] && flags[0] != flags[2]);
+    (0..10).for_each(|_| race.step(2, false));
+    assert_eq!(race.play("").result(), "Stored Stored b -> [a]");
 }
 
 #[test]
@@ -31,13 +72,19 @@ fn an_add_of_a_key_that_one_replica_lacks_takes_its_reservation_back() {
 #[test]
 fn a_reservation_is_waited_for_and_then_outbid() {
     let key = key();
-    let race = || Race::new(&key, Some("1"), &[(incr(), None), (incr(), None)]).recalled_by(&[0]);
+    let race = || {
+        let mut race =
+            Race::new(&key, Some("1"), &[(incr(), None), (incr(), None)]).recalled_by(&[0]);
+        // So its round is not decided.
+        race.forget(0, 1);
+        race
+    };
     let prompt = race().play("abbbbba");
     assert!(!prompt.sidecars[1].phases.contains(&"elect"));
     assert_eq!(prompt.result(), "2 3 -> [3]");
     let stalled = race().play(&format!("a{}", "b".repeat(120)));
     assert!(stalled.sidecars[1].phases.contains(&"elect"));
-    assert_eq!(stalled.result(), "3 2 -> [3]");
+    assert_eq!(stalled.result(), "2 3 -> [3]");
 }
 
 /// A third of the runs have no fault. In the others sidecars are cut from a node each, and in half
@@ -95,7 +142,7 @@ fn a_last_copy_that_is_dropped_in_refusing_a_reservation_stays_gone() {
     let sidecars = [(add("2"), None), (Op::Delete(Delete::default()), None)];
     assert_eq!(
         Race::new(&key, Some("1"), &sidecars).play("eEnab").result(),
-        "Stored NotFound -> [2]"
+        "Stored Deleted -> []"
     );
 }
 
