@@ -101,6 +101,24 @@ fn reloads_add_and_remove_a_pool_and_no_old_value_comes_back() {
 }
 
 #[test]
+fn a_prefix_that_leaves_and_returns_while_its_nodes_are_away_finds_no_old_value() {
+    let (nodes, others) = (Memcached::cluster(3), named(["f0", "f1"]));
+    let mut proxy = Proxy::start(&nodes, "");
+    ["node is down", "was slow", "reachable"].iter().for_each(|text| proxy.allow(text));
+    let mut client = proxy.client();
+    client.set("frag:1", "old");
+    nodes.iter().for_each(Memcached::freeze);
+    wait_for("the nodes to be down", || proxy.states().values().all(|state| state == "down"));
+    proxy.reload_with(&nodes, &pool("fragments", "frag:", &others, PLAIN));
+    wait_for("the prefix to leave", || client.store("set", "frag:1", "new", 0) == "STORED");
+    proxy.reload_with(&nodes, "");
+    wait_for("the prefix to return", || client.store("set", "frag:2", "v", 0) != "STORED");
+    nodes.iter().for_each(Memcached::thaw);
+    proxy.settle();
+    assert_eq!(client.get("frag:1"), None);
+}
+
+#[test]
 fn a_pool_that_gains_a_shorter_prefix_keeps_its_keys() {
     let (nodes, others) = (Memcached::cluster(1), [Memcached::new("u0")]);
     let mut proxy = Proxy::start(&nodes, &pool("users", "user:session:", &others, ""));

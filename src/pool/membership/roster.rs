@@ -31,6 +31,7 @@ pub const SUPERSEDED: &str = "other sidecars have followed its name to another m
 /// For how long the time of a node that is down still counts. The sidecar's own clock has to carry
 /// it forward, and drifts.
 const NODE_TIME_KEPT: Duration = Duration::from_secs(600);
+const MAX_UNFOLLOWED_ROUTES: usize = 256;
 
 pub struct Roster {
     pub settings: Arc<Settings>,
@@ -46,6 +47,8 @@ pub struct Roster {
     /// The routes that the ledger has taken in, or that the sidecar had before it got this pool. Each
     /// change is taken in once, since sidecars that differ would otherwise undo each other for ever.
     pub followed_routes: Option<Arc<Routes>>,
+    /// Those that the sidecar has had since, while it reached none of the nodes.
+    unfollowed_routes: Vec<Arc<Routes>>,
 }
 
 impl Roster {
@@ -58,6 +61,7 @@ impl Roster {
             ledger: Ledger::default(),
             has_members: false,
             followed_routes: None,
+            unfollowed_routes: Vec::new(),
         }
     }
 
@@ -230,15 +234,22 @@ impl Roster {
     }
 
     fn follow_routes(&mut self, now: Timestamp) {
-        let (settings, routes) = (&self.settings, &self.settings.routes);
-        if !self.has_connection() || self.followed_routes.as_ref() == Some(routes) {
+        let routes = &self.settings.routes;
+        if self.unfollowed_routes.last().or(self.followed_routes.as_ref()) != Some(routes) {
+            self.unfollowed_routes.retain(|earlier| earlier != routes);
+            self.unfollowed_routes.truncate(MAX_UNFOLLOWED_ROUTES - 1);
+            self.unfollowed_routes.push(routes.clone());
+        }
+        if !self.has_connection() || self.unfollowed_routes.is_empty() {
             return;
         }
         // Whatever the ledger says, this sidecar's own writes went by the earlier routes until now.
         let earlier = self.followed_routes.replace(routes.clone());
-        for step in earlier.iter().chain([routes]) {
-            let comes_here = |prefix: &str| step.pool_of(prefix.as_bytes()) == settings.name;
-            self.ledger.prefixes.follow(routes.prefixes(), comes_here, now);
+        let steps = Vec::from_iter(earlier.into_iter().chain(self.unfollowed_routes.drain(..)));
+        for step in &steps {
+            let comes_here = |prefix: &str| step.pool_of(prefix.as_bytes()) == self.settings.name;
+            let named = steps.iter().flat_map(|routes| routes.prefixes());
+            self.ledger.prefixes.follow(named, comes_here, now);
         }
     }
 
