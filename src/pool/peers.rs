@@ -234,13 +234,15 @@ impl Peers {
     }
 
     /// How long commands are waiting at the least busy of the nodes in use, if many are under way.
-    pub fn queueing(&self) -> Duration {
+    /// `None` if none is.
+    pub fn queueing(&self) -> Option<Duration> {
         let links = || self.peers.iter().flatten().map(|peer| &peer.link);
-        if links().map(Link::pending).sum::<usize>() < MANY_COMMANDS {
-            return Duration::ZERO;
+        let pending: usize = links().map(Link::pending).sum();
+        if pending < MANY_COMMANDS {
+            return (pending > 0).then_some(Duration::ZERO);
         }
         let in_use = links().filter(|link| link.pending() > 0);
-        in_use.map(|link| link.round_trips().queueing()).min().unwrap_or_default()
+        in_use.map(|link| link.round_trips().queueing()).min()
     }
 
     /// How long it takes to hear from most of the nodes in use.

@@ -84,9 +84,9 @@ impl Lanes {
         self.iter().map(|lane| lane.context.peers().view.item_size).max().unwrap_or_default()
     }
 
-    /// How long commands are queueing at the nodes of the least busy pool.
+    /// How long commands are queueing at the nodes of the least busy pool that has any under way.
     pub fn queueing(&self) -> Duration {
-        self.iter().map(|lane| lane.context.peers().queueing()).min().unwrap_or_default()
+        self.iter().filter_map(|lane| lane.context.peers().queueing()).min().unwrap_or_default()
     }
 
     /// Says that a `flush_all` waits for its turn.
