@@ -67,7 +67,7 @@ fn slow_requests_are_logged_with_their_phase_and_node_and_without_their_keys() {
         (0..replies).for_each(|_| drop(client.line()));
         let log = proxy.log().split_off(before);
         let slow = Vec::from_iter(log.lines().filter(|line| line.contains("a request was slow")));
-        let phase = if replies == 1 { "read" } else { "write" };
+        let phase = if replies == 1 { "fast-round" } else { "write" };
         assert_eq!(slow.len(), 1, "{log}");
         assert!(
             slow[0].contains(line) && slow[0].contains(&format!("phase=\"{phase}\" node=\"n1\"")),

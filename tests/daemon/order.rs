@@ -93,7 +93,9 @@ fn plain_commands_and_a_run_of_one_update_do_not_wait_for_each_other() {
     let (seen, lines) = std::sync::mpsc::channel();
     path.set_rule(move |line| seen.send(line.to_owned()).ok().and(None));
     let mut client = proxy.client();
-    client.send("set a 0 0 1\r\n1\r\nset b 0 0 1\r\n1\r\ndelete a\r\ndelete b\r\nmn\r\n");
+    // Too large to be recalled, so each delete takes two commands.
+    let item = format!("0 0 2000\r\n{}\r\n", "v".repeat(2000));
+    client.send(&format!("set a {item}set b {item}delete a\r\ndelete b\r\nmn\r\n"));
     while client.line() != "MN" {}
     let starts = lines.try_iter().filter_map(|line| line.get(..5).map(str::to_owned));
     let starts: Vec<String> = starts.filter(|start| start.ends_with(' ')).collect();

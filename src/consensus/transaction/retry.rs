@@ -13,10 +13,9 @@ const QUICK_RETRIES: u32 = 4;
 const LONGEST_BACKOFF_MS: u32 = 8;
 /// The loser of a race sits out a random number of attempts, so that rivals spread out and few of
 /// their attempts are wasted. The most is this many for each race that it has lost.
-const ATTEMPTS_SAT_OUT: u32 = 8;
-const LONGEST_SIT_OUT: Duration = Duration::from_millis(40);
+const ATTEMPTS_SAT_OUT: u32 = 12;
 /// One that has been trying for this long sits out no more, and so gets ahead of the others.
-const SITS_OUT_FOR: Duration = Duration::from_millis(150);
+const SITS_OUT_FOR: Duration = Duration::from_millis(200);
 
 /// Why an attempt is followed by another.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -65,16 +64,16 @@ impl Retries {
             Retry::ReadAgain => Duration::ZERO,
             Retry::AwaitFlush(wait) => wait,
             Retry::Outrun if elapsed < SITS_OUT_FOR => {
-                self.sit_out(since_last.saturating_sub(self.last_wait), rng)
+                self.sit_out(since_last.saturating_sub(self.last_wait), SITS_OUT_FOR - elapsed, rng)
             }
             Retry::Outrun | Retry::BackOff | Retry::AwaitLedger => self.back_off(rng),
         };
         Some(self.last_wait)
     }
 
-    fn sit_out(&mut self, attempt: Duration, rng: &mut SmallRng) -> Duration {
+    fn sit_out(&mut self, attempt: Duration, at_most: Duration, rng: &mut SmallRng) -> Duration {
         self.lost_races += 1;
-        let longest = LONGEST_SIT_OUT.min(attempt * ATTEMPTS_SAT_OUT * self.lost_races);
+        let longest = at_most.min(attempt * ATTEMPTS_SAT_OUT * self.lost_races);
         // A timer counts whole milliseconds.
         Duration::from_millis(longest.mul_f32(rng.random()).as_millis() as u64)
     }

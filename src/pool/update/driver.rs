@@ -228,6 +228,9 @@ impl<F: Recipient> Run<F> {
             return None;
         }
         let responders = then.as_mut()?.release()?;
+        if env.elapsed >= SLOW_REQUEST / 2 && self.is_of_client_key {
+            context.slow_phases.note(key, transaction.phase_name());
+        }
         Some(responders.into_iter().zip(transaction.answer_early(&env)))
     }
 

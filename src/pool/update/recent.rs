@@ -5,6 +5,7 @@
 use std::time::Duration;
 
 use bytes::Bytes;
+use hashbrown::HashTable;
 use smallvec::SmallVec;
 
 use crate::clock::Timestamp;
@@ -13,10 +14,8 @@ use crate::consensus::transaction::{Guess, LARGEST_OFFER, Recalled};
 use crate::node::Found;
 use crate::protocol::Key;
 
-/// With the next two limits, a worker keeps about 4 MiB. A new key replaces the oldest.
+/// With the next limit, a worker keeps about 4 MiB. A new key replaces the oldest.
 const PLACES: usize = 1 << 14;
-/// Of two keys that share a pointer, the earlier is forgotten.
-const POINTERS: usize = 4 * PLACES;
 const LOG_BYTES: usize = 2 << 20;
 /// A wrong guess costs a round trip, and the older a guess is, the likelier that is.
 const RECALLED_FOR: Duration = Duration::from_secs(30);
@@ -31,8 +30,8 @@ pub struct RecentCopies {
     /// Filled in turn, which costs a stream of new keys far less than places at random would.
     places: Vec<Place>,
     next: usize,
-    /// By the keys' digests. Empty on a thread that serves no clients.
-    pointers: Vec<Pointer>,
+    /// The indexes of the places, by their keys' digests.
+    indexes: HashTable<u16>,
     /// Each key, followed by its arbiter's item. It is written over from the start when it is full.
     log: Vec<u8>,
     /// How much has ever been written to it, or passed over at its end.
@@ -46,13 +45,6 @@ pub struct RecentCopies {
 pub struct PlaceId {
     index: u16,
     fingerprint: u32,
-}
-
-#[derive(Clone, Copy, Default)]
-struct Pointer {
-    place: u16,
-    /// More of the digest, so that most other keys are told apart without a look at the place.
-    check: u16,
 }
 
 #[derive(Default)]
@@ -185,25 +177,30 @@ impl RecentCopies {
 
     #[inline]
     fn take_oldest(&mut self, key: &Key) -> usize {
-        if self.pointers.is_empty() {
-            (self.pointers, self.log) = (vec![Pointer::default(); POINTERS], vec![0; LOG_BYTES]);
+        // A thread that serves no clients never gets here.
+        if self.log.is_empty() {
+            (self.indexes, self.log) = (HashTable::with_capacity(2 * PLACES), vec![0; LOG_BYTES]);
         }
-        let (index, (slot, check)) = (self.next, pointer_of(key));
+        let (index, place) = (self.next, Place { digest: key.digest(), ..Place::default() });
         self.next = (index + 1) % PLACES;
-        self.pointers[slot] = Pointer { place: index as u16, check };
-        let place = Place { digest: key.digest(), ..Place::default() };
         match self.places.get_mut(index) {
-            Some(oldest) => *oldest = place,
+            Some(oldest) => {
+                let digest = std::mem::replace(oldest, place).digest;
+                if let Ok(entry) = self.indexes.find_entry(digest, |&it| usize::from(it) == index) {
+                    entry.remove();
+                }
+            }
             None => self.places.push(place),
         }
+        let digest_of = |&index: &u16| self.places[usize::from(index)].digest;
+        self.indexes.insert_unique(key.digest(), index as u16, digest_of);
         index
     }
 
     #[inline]
     fn find(&self, key: &Key) -> Option<usize> {
-        let (slot, check) = pointer_of(key);
-        let index = self.pointers.get(slot).filter(|pointer| pointer.check == check)?.place.into();
-        self.places.get(index).filter(|place: &&Place| place.digest == key.digest()).map(|_| index)
+        let is_its = |&index: &u16| self.places[usize::from(index)].digest == key.digest();
+        self.indexes.find(key.digest(), is_its).map(|&index| index.into())
     }
 }
 
@@ -215,12 +212,6 @@ impl Place {
             None => self.holders.push((replica, cas)),
         }
     }
-}
-
-/// Where the key's pointer is, and its check.
-#[inline]
-fn pointer_of(key: &Key) -> (usize, u16) {
-    (key.digest() as usize % POINTERS, (key.digest() >> 48) as u16)
 }
 
 #[cfg(test)]
