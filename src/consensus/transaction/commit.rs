@@ -5,7 +5,7 @@ use super::decisions::Decision;
 use super::fate::WriteId;
 use super::io::{Action, Env, Request, UNKNOWN};
 use super::phase::{Phase, Purpose};
-use super::proposal::Proposal;
+use super::proposal::{Proposal, Stage};
 use super::retry::Retry;
 use super::writes::WriteOutcome;
 use super::{Transaction, to_each};
@@ -120,6 +120,13 @@ impl Transaction {
         let mut writes = proposal.advance(&attempt, env, &mut self.rng);
         if !writes.is_complete() {
             return self.retry(attempt, Retry::BackOff, env);
+        }
+        // If this commit loses, others may go on too far for the offer's fate to be traced.
+        if proposal.stage == Some(Stage::Commit)
+            && matches!(purpose, Purpose::Update(..))
+            && self.own_offers.as_deref().is_some_and(|own| own.are_gone(&attempt))
+        {
+            self.decisions.forget_offer();
         }
         let batch = writes.take_batch();
         self.send(Phase::Propose(attempt, proposal, purpose, writes), batch, env)

@@ -90,6 +90,11 @@ impl Decisions {
         }
     }
 
+    /// For when the transaction's offer can no longer be chosen.
+    pub fn forget_offer(&mut self) {
+        self.0.retain(|decision| !decision.write.is_provisional);
+    }
+
     pub fn last_mut(&mut self) -> Option<&mut Decision> {
         self.0.last_mut()
     }

@@ -5,6 +5,7 @@ use std::time::Duration;
 use smallvec::SmallVec;
 
 use super::Transaction;
+use super::attempt::Attempt;
 use super::decisions::Decision;
 use super::fast_round::{FastRound, Offer};
 use super::fate::WriteId;
@@ -99,6 +100,8 @@ pub struct OwnOffers {
     arbiter: Option<u64>,
     base: Option<Copy>,
     is_failed: bool,
+    /// An answer was lost, so that offer may yet arrive.
+    may_arrive: bool,
 }
 
 impl OwnOffers {
@@ -108,7 +111,13 @@ impl OwnOffers {
             _ => None,
         });
         let arbiter = round.offers(answers).next().and_then(|(id, _)| env.view[id].generation());
-        Self { taken: taken.collect(), arbiter, base: round.base.clone(), is_failed }
+        Self {
+            taken: taken.collect(),
+            arbiter,
+            base: round.base.clone(),
+            is_failed,
+            may_arrive: answers.contains(&Answer::Lost),
+        }
     }
 
     /// Shows the replicas as they would be without a round that has failed, which only its maker can
@@ -136,6 +145,19 @@ impl OwnOffers {
         let is_split =
             self.base.is_none() && !snapshot.winner.as_ref().is_some_and(Copy::is_provisional);
         (!self.is_failed || is_split) && snapshot.iter().any(|(_, state)| self.is_on(state, env))
+    }
+
+    /// Whether no replica holds an offer any more, be it one that counts for nothing.
+    pub fn are_gone(&self, Attempt { snapshot, absent, skipped, .. }: &Attempt) -> bool {
+        let holds_offer = |state: &ReplicaState| {
+            let item = state.found.as_ref();
+            let stored = item.and_then(|item| Copy::decode_own(item.flags, item.value.clone()));
+            stored.iter().chain(&state.copy).any(Copy::is_provisional)
+        };
+        !self.may_arrive
+            && absent.is_empty()
+            && *skipped == 0
+            && !snapshot.iter().any(|(_, state)| holds_offer(state))
     }
 
     /// Whether the replica still holds the very item that the round wrote there.
