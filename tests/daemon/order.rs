@@ -95,7 +95,7 @@ fn plain_commands_and_a_run_of_one_update_do_not_wait_for_each_other() {
     let mut client = proxy.client();
     // Too large to be recalled, so each delete takes two commands.
     let item = format!("0 0 2000\r\n{}\r\n", "v".repeat(2000));
-    client.send(&format!("set a {item}set b {item}delete a\r\ndelete b\r\nmn\r\n"));
+    client.send(format!("set a {item}set b {item}delete a\r\ndelete b\r\nmn\r\n"));
     while client.line() != "MN" {}
     let starts = lines.try_iter().filter_map(|line| line.get(..5).map(str::to_owned));
     let starts: Vec<String> = starts.filter(|start| start.ends_with(' ')).collect();
