@@ -4,10 +4,10 @@
 //! the successor a round trip later. Should that fail, it has to be chosen by an election. Its form
 //! sees to both, even for a sidecar that knows nothing of fast rounds:
 //!
-//! - Its version is that of the successor but for the nonce, which differs on each replica. So no two
-//!   replicas agree on it, and a read does not take it as it is.
-//! - It has the promise of a *reservation*. That looks like an election left half done, which others
-//!   wait for a while, and then finish.
+//! - Its version is that of the successor but for the nonce, which differs on each replica. So no
+//!   two replicas agree on it, and a read does not take it as it is.
+//! - It has the promise of a *reservation*. That looks like an election left half done, which
+//!   others wait for a while, and then finish.
 //! - It loses to whatever the arbiter has committed in its place.
 
 use std::ops::Range;
@@ -79,9 +79,9 @@ impl Copy {
             && self.version.count == base.version.count + 1
     }
 
-    /// Whether it comes after the `other` although its version may be lower, which can be so if one of
-    /// them is provisional. A new key comes after any copy but that of a write which may have been
-    /// under way.
+    /// Whether it comes after the `other` although its version may be lower, which can be so if one
+    /// of them is provisional. A new key comes after any copy but that of a write which may have
+    /// been under way.
     pub fn follows(&self, other: &Self) -> bool {
         let (own, theirs) = (self.version, other.version);
         match (self.offer(), other.offer()) {
@@ -101,9 +101,9 @@ impl Copy {
         }
     }
 
-    /// Whether it is a witness's offer that can give way to the `other`, which has a value. A round is
-    /// decided only if the replicas that store values have taken it too. But the offer is all that is
-    /// left there of the version that it follows, so it gives way to nothing older.
+    /// Whether it is a witness's offer that can give way to the `other`, which has a value. A round
+    /// is decided only if the replicas that store values have taken it too. But the offer is all
+    /// that is left there of the version that it follows, so it gives way to nothing older.
     pub fn gives_way_to(&self, other: &Self) -> bool {
         let (own, theirs) = (self.version, other.version);
         let is_recent_enough = match own.ballot.has_term_of(theirs.ballot) {

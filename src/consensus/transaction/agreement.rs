@@ -5,9 +5,9 @@
 
 use smallvec::SmallVec;
 
-use super::guess::Recalled;
 use super::io::{Batch, Env, Request};
 use super::read_phase::ReadPhase;
+use super::recalled::Recalled;
 use crate::clock::Timestamp;
 use crate::consensus::copy::{Copy, Kind, is_arbiters, is_same_copy};
 use crate::consensus::view::{NodeId, View};

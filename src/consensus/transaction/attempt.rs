@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::guess::Recalled;
+use super::recalled::Recalled;
 use crate::consensus::replica_state::ReplicaState;
 use crate::consensus::snapshot::Snapshot;
 use crate::consensus::version::Ballot;

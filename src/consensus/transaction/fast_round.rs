@@ -6,12 +6,13 @@
 //!
 //! - *Decided*: so many took it that any later election would choose it. The client is answered.
 //! - *Reserved*: the arbiter took it, and a majority was as guessed, so nobody else can write the
-//!   next version. A decided round is also reserved. The successor then goes to all replicas at once.
+//!   next version. A decided round is also reserved. The successor then goes to all replicas at
+//!   once.
 //! - *Failed*: the update starts again from a read.
 //!
-//! A round is decided once every replica has taken it, since a rival's copy on any of them could win
-//! an election. The writer of the guessed version has no equal, so its copies outrank all rivals',
-//! and it needs only the arbiter and a majority.
+//! A round is decided once every replica has taken it, since a rival's copy on any of them could
+//! win an election. The writer of the guessed version has no equal, so its copies outrank all
+//! rivals', and it needs only the arbiter and a majority.
 
 use rand::RngExt;
 use rand::rngs::SmallRng;
@@ -162,8 +163,8 @@ impl FastRound {
         parts.filter_map(|(&(node, condition), answer)| condition.map(|_| (node, answer)))
     }
 
-    /// Whether these answers are enough, whatever those that have yet to come will say. A round that
-    /// has taken long is not, since others may have tired of waiting and removed a part of it.
+    /// Whether these answers are enough, whatever those that have yet to come will say. A round
+    /// that has taken long is not, since others may have tired of waiting and removed a part of it.
     pub fn is_decided(&self, key: &Key, answers: &[Answer], env: &Env) -> bool {
         let taken = self.offers(answers).filter(|(_, answer)| matches!(answer, Answer::Done(_)));
         let takers: SmallVec<[_; 3]> = taken.map(|(node, _)| node).collect();

@@ -101,8 +101,9 @@ impl WriteId {
         }
     }
 
-    /// Whether the `winner` could stem from a plain write that has overwritten this update. The first
-    /// update of a key is dated back, and so are those of its rivals, which overwrite nothing.
+    /// Whether the `winner` could stem from a plain write that has overwritten this update. The
+    /// first update of a key is dated back, and so are those of its rivals, which overwrite
+    /// nothing.
     pub fn may_be_under(&self, winner: &Copy) -> bool {
         let Version { ballot, count } = self.version;
         let is_first = count == 1 && ballot.term > 0;

@@ -4,10 +4,10 @@ use tracing::debug;
 
 use super::Transaction;
 use super::attempt::Attempt;
-use super::guess::Recalled;
 use super::io::{Access, Action, CONTENDED, Env, Incident, Outcome, UNKNOWN};
 use super::phase::{Phase, Purpose};
 use super::readiness::landing_writes;
+use super::recalled::Recalled;
 use super::retry::Retry;
 use super::writes::Writes;
 use crate::consensus::copy::{Copy, max_value};

@@ -1,14 +1,12 @@
 //! What an update expects to find, and whether that is worth a fast round.
 
-use smallvec::SmallVec;
-
 use super::agreement::is_settled;
 use super::io::Env;
 use super::read_phase::ReadPhase;
+use super::recalled::Recalled;
 use crate::consensus::copy::{Copy, Kind};
 use crate::consensus::provisional::Standing;
 use crate::consensus::update::Update;
-use crate::consensus::view::NodeView;
 use crate::protocol::{Fetch, Key, Mode, Op, Store};
 use crate::timing::{BACKDATE, LEDGER_SPREAD, NODE_TICK, SHORTEST_NODE_TTL, TOMBSTONE_TTL};
 
@@ -25,26 +23,6 @@ pub enum Guess {
     /// The key has not been seen lately, so an update that creates one is likely to find none.
     Unseen,
     Recalled(Box<Recalled>),
-}
-
-/// What a key's replicas held when this worker last saw them. They are named by the generations of
-/// their routes.
-#[derive(Clone, Debug, PartialEq)]
-pub struct Recalled {
-    pub arbiter: u64,
-    /// The replicas that were seen to hold it, each with its CAS value there.
-    pub holders: SmallVec<[(u64, u64); 3]>,
-    /// The arbiter's.
-    pub copy: Copy,
-    /// This worker wrote it, and has offered no successor of it yet.
-    pub is_own: bool,
-}
-
-impl Recalled {
-    pub fn cas_on(&self, node: &NodeView, key: &Key) -> Option<u64> {
-        let &(_, cas) = self.holders.iter().find(|(route, _)| Some(*route) == node.generation())?;
-        (cas >= node.fence.limit(key)).then_some(cas)
-    }
 }
 
 impl Guess {

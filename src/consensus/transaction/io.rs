@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
-use super::guess::Recalled;
+use super::recalled::Recalled;
 use super::retry::Retry;
 use crate::clock::Timestamp;
 use crate::consensus::copy::{Copy, Header};

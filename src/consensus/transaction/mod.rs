@@ -38,10 +38,12 @@ mod finish;
 mod guess;
 mod io;
 mod overwrite;
+mod own_offers;
 mod phase;
 mod proposal;
 mod read_phase;
 mod readiness;
+mod recalled;
 mod retry;
 mod task;
 #[cfg(test)]
@@ -55,12 +57,13 @@ use rand::rngs::SmallRng;
 use tracing::debug;
 
 pub use attempt::Attempt;
-pub use guess::{Guess, LARGEST_OFFER, Recalled};
+pub use guess::{Guess, LARGEST_OFFER};
 pub use io::{
     Access, Action, Batch, CONTENDED, Env, Incident, Lessons, LinkState, Links, NO_MAJORITY,
     NO_NODE, Outcome, Request, UNKNOWN,
 };
 pub use read_phase::{ReadOptions, ReadPhase};
+pub use recalled::Recalled;
 pub use retry::Retry;
 pub use task::Task;
 
@@ -72,9 +75,9 @@ use crate::node::Answer;
 use crate::protocol::{Fetch, Key, Op};
 use crate::timing::patience;
 use decisions::{Decisions, Review};
-use fast::OwnOffers;
 use fast_round::{FastRound, Offer};
 use fate::{Origins, WriteId};
+use own_offers::OwnOffers;
 use phase::Phase;
 use proposal::Stage;
 use readiness::Readiness;

@@ -1,10 +1,11 @@
 //! A delete as a plain write of a tombstone, where no conditional write can get through: the key is
 //! being set without pause, or holds a foreign value that has no room for a promise.
 //!
-//! Each replica is asked for its copy just ahead of the tombstone, in the same round trip. The delete
-//! has happened if a majority still had a value then. A node with several threads can let a rival in
-//! between the two, so both may count the same value. That is the reason to wait for a stream: either
-//! delete may as well have removed one of the other values that came and went meanwhile.
+//! Each replica is asked for its copy just ahead of the tombstone, in the same round trip. The
+//! delete has happened if a majority still had a value then. A node with several threads can let a
+//! rival in between the two, so both may count the same value. That is the reason to wait for a
+//! stream: either delete may as well have removed one of the other values that came and went
+//! meanwhile.
 
 use rand::RngExt;
 

@@ -25,7 +25,7 @@ pub enum Phase {
     CheckOrigin(Box<Attempt>, Ballot),
     Propose(Box<Attempt>, Box<Proposal>, Purpose, Writes),
     Repair(Box<Attempt>, Writes),
-    /// The same commit and repair, where all replicas held the same or a fast round has reserved them.
+    /// The same commit and repair, where the replicas agreed or a fast round reserved the key.
     AgreedCommit(Box<Agreement>, Purpose),
     AgreedRepair(Box<Agreement>),
     /// A plain write of a tombstone, and what holds if that finds a value.

@@ -5,8 +5,8 @@ use std::time::Duration;
 use smallvec::SmallVec;
 
 use super::attempt::{Attempt, Refusals};
-use super::fast::OwnOffers;
 use super::io::{Batch, Env, LinkState, Request};
+use super::own_offers::OwnOffers;
 use crate::clock::Timestamp;
 use crate::config::Writes;
 use crate::consensus::presence::Electorate;

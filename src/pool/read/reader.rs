@@ -201,7 +201,8 @@ impl Reader {
         }
     }
 
-    /// How many replicas a read that prepares for a `cas` asks. It does without those that are further.
+    /// How many replicas a read that prepares for a `cas` asks. It does without those that are
+    /// further.
     fn widen(&self, candidates: &[Candidate], wanted: usize) -> usize {
         let Some(left) = self.full_reads.get().checked_sub(1) else { return wanted };
         self.full_reads.set(left);
