@@ -256,8 +256,11 @@ impl Snapshot {
         }
     }
 
+    /// Each time that a key begins anew, it has another date, even just after a flush. A promise made
+    /// for the new key would otherwise count for a leftover of the last.
     fn ballot_of_new_key(&self) -> Ballot {
-        let time = (self.now - BACKDATE).max(self.floor).max(self.earliest);
+        let after_flush = self.floor + self.now.since(self.floor).min(BACKDATE) / 1000;
+        let time = (self.now - BACKDATE).max(after_flush).max(self.earliest);
         Ballot { time, ..Ballot::default() }
     }
 
