@@ -9,7 +9,7 @@ use super::version::{Ballot, Version};
 use crate::clock::Timestamp;
 use crate::node::Found;
 use crate::protocol::{Item, Key, Recache, Token, Ttl};
-use crate::timing::{READ_VALIDITY, SHORTEST_NODE_TTL, TOMBSTONE_TTL};
+use crate::timing::{CLOCK_SKEW, READ_VALIDITY, SHORTEST_NODE_TTL, TOMBSTONE_TTL};
 
 const FORMAT: u8 = 0xa1;
 const MEMCACHEHA: [u8; 4] = [0xfd, 0x37, 0xd3, 0x1b];
@@ -88,12 +88,12 @@ impl Entry {
         now.since(Timestamp(self.token.0))
     }
 
+    /// What a client is told. It is never more than the TTL that was given, even where this
+    /// sidecar's time is behind the writer's.
     #[inline]
     pub fn seconds_left(&self, now: Timestamp) -> Option<u32> {
-        self.expires.map(|expires| {
-            u32::try_from(expires.0.saturating_sub(now.0).div_ceil(1_000_000_000))
-                .unwrap_or(u32::MAX)
-        })
+        let latest = Timestamp(self.token.0).max(now + CLOCK_SKEW);
+        self.expires.map(|expires| seconds_until(expires, latest).max((expires > now).into()))
     }
 
     #[inline]
@@ -114,13 +114,19 @@ impl Entry {
     /// How long a node is to keep it. The header has the true expiry, so the node's may be later.
     #[inline]
     pub fn node_ttl(&self, now: Timestamp) -> Ttl {
-        let seconds = match self.seconds_left(now) {
+        let seconds = match self.expires {
             _ if self.is_gone(now) => TOMBSTONE_TTL.as_secs(),
             None => return Ttl::FOREVER,
-            Some(left) => SHORTEST_NODE_TTL.as_secs().max(left.into()),
+            Some(expires) => SHORTEST_NODE_TTL.as_secs().max(seconds_until(expires, now).into()),
         };
         ttl_of(seconds, now)
     }
+}
+
+/// Rounded up.
+#[inline]
+fn seconds_until(end: Timestamp, now: Timestamp) -> u32 {
+    u32::try_from(end.0.saturating_sub(now.0).div_ceil(1_000_000_000)).unwrap_or(u32::MAX)
 }
 
 /// An expiry within a second of this one, which shows that it was assumed.
@@ -479,6 +485,21 @@ mod tests {
             let value = [&MEMCACHEHA[..], &(expiry as u32).to_be_bytes(), b"v"].concat().into();
             let entry = Copy::decode(&Found { value, flags: 3, ..Found::default() }, NOW).entry;
             assert_eq!((&entry.value[..], entry.flags, entry.is_live(NOW)), (&b"v"[..], 3, live));
+        }
+    }
+
+    #[test]
+    fn a_sidecar_whose_time_is_behind_reports_no_more_than_the_ttl_that_was_given() {
+        let (ms, expires) = (Duration::from_millis, Ttl(300).deadline(NOW));
+        for (written, now, left) in [
+            (NOW, NOW - ms(200), 300),
+            // A `touch` leaves the token as it was.
+            (NOW - ms(9000), NOW - CLOCK_SKEW, 300),
+            (NOW, NOW + ms(299_999), 1),
+            (NOW, NOW + ms(300_000), 0),
+        ] {
+            let entry = Entry { token: Token(written.0), expires, ..Entry::default() };
+            assert_eq!(entry.seconds_left(now), Some(left), "{now:?}");
         }
     }
 
