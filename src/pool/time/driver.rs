@@ -12,6 +12,7 @@ use tokio::time::{Instant, sleep, sleep_until};
 use super::clocks::{Clocks, NodeTime};
 use super::keeper::{Evidence, Precision};
 use super::tick::{Tick, TickMark};
+use crate::consensus::quorum::majority_of;
 use crate::node::{Command, Condition, Link, Want, Write};
 use crate::pool::keys::Mark;
 use crate::pool::marks::node_marks::found;
@@ -84,10 +85,17 @@ impl Timekeeper {
     /// Takes up to a second, or three after stalls. `links` are by the nodes' names.
     pub async fn set_time(&self, links: BTreeMap<String, Rc<Link>>) {
         self.last_ticks.borrow_mut().retain(|name, _| links.contains_key(name));
+        let unwatched = links.len().saturating_sub(CLOCK_NODES);
         let watches =
             links.into_iter().take(CLOCK_NODES).map(|(name, link)| self.watch(name, link));
         let nodes: Vec<Watched> = join_all(watches).await.into_iter().flatten().collect();
         let mut readings = read_marks(&nodes).await;
+        // The nodes that it does not reach may have the time, and a mark of its own would mislead.
+        let has_majority =
+            readings.len() + unwatched >= majority_of(self.state.roster().nodes.len());
+        if !self.is_set() && !has_majority && readings.iter().all(|it| it.mark.is_none()) {
+            return self.set_by(&readings);
+        }
         // Sidecars that start a cluster together race for its marks. None of them overwrites one
         // before it has read them all, so they choose the same time.
         if !self.is_set() && readings.iter().any(|reading| reading.cas.is_none()) {

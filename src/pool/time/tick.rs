@@ -13,8 +13,7 @@ use crate::timing::CLOCK_SKEW;
 /// quiet node loses a little under 1 ms each time.
 const MOST_DRIFT_PER_TICK: Duration = Duration::from_micros(1500);
 
-/// In ticks.
-const RENEWED_AFTER: u32 = 3;
+const RENEWED_AFTER: Duration = Duration::from_secs(3);
 
 /// Where a time is known to lie.
 pub type Bounds = RangeInclusive<Timestamp>;
@@ -26,10 +25,10 @@ pub struct Tick {
     pub after: NodeTime,
 }
 
-/// What the cluster's time was when a node's clock moved on to this second.
+/// What the cluster's time was when a node's clock moved on to the second that is `shown`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct TickMark {
-    second: u64,
+    shown: Timestamp,
     earliest: Timestamp,
     latest: Timestamp,
 }
@@ -46,7 +45,7 @@ impl Tick {
     /// Dates it, given the time at a later instant.
     pub fn mark(self, time: Timestamp, at: Instant) -> TickMark {
         TickMark {
-            second: self.after.time.as_secs(),
+            shown: self.after.time,
             earliest: time - (at - self.before.asked),
             latest: time - (at - self.after.answered),
         }
@@ -55,37 +54,37 @@ impl Tick {
     /// Whether a mark of this tick should replace that one, which gets less exact with age. One that
     /// was seen over a slow link would leave the next sidecar to start with only a rough time.
     pub fn improves_on(self, mark: TickMark) -> bool {
-        let Some(ticks) = self.age_of(mark) else { return true };
-        let held = mark.latest.since(mark.earliest) + MOST_DRIFT_PER_TICK * ticks;
+        let age = self.after.time.since(mark.shown);
+        let held = mark.latest.since(mark.earliest) + most_drift(age);
         let own = self.after.answered - self.before.asked;
-        ticks >= RENEWED_AFTER && own <= held.max(CLOCK_SKEW) || own + CLOCK_SKEW < held
+        age >= RENEWED_AFTER && own <= held.max(CLOCK_SKEW) || own + CLOCK_SKEW < held
     }
 
-    /// How many ticks ago the mark was made, unless it is about another clock.
-    fn age_of(self, mark: TickMark) -> Option<u32> {
-        self.after.time.as_secs().checked_sub(mark.second)?.try_into().ok()
-    }
-
-    /// The time at a later instant, according to the mark.
+    /// The time at a later instant, according to the mark. Another sidecar may have made that at a
+    /// later tick. One of a tick that is yet to come is about another clock.
     pub fn read(self, mark: TickMark, at: Instant) -> Option<Bounds> {
-        let ticks = self.age_of(mark)?;
-        let passed = Duration::from_secs(ticks.into());
-        let earliest = mark.earliest + passed + (at - self.after.answered);
-        let latest = mark.latest + passed + MOST_DRIFT_PER_TICK * ticks + (at - self.before.asked);
-        Some(earliest..=latest).filter(|bounds| !bounds.is_empty())
+        let (age, lead) = (self.after.time.since(mark.shown), mark.shown.since(self.after.time));
+        let (shortest, longest) = (at - self.after.answered, at - self.before.asked);
+        let earliest = mark.earliest + age + shortest - lead - most_drift(lead);
+        let latest = mark.latest + age + longest + most_drift(age) - lead;
+        Some(earliest..=latest).filter(|bounds| lead <= longest && !bounds.is_empty())
     }
+}
+
+fn most_drift(span: Duration) -> Duration {
+    MOST_DRIFT_PER_TICK.saturating_mul(span.as_secs().try_into().unwrap_or(u32::MAX))
 }
 
 impl TickMark {
     pub fn encode(self) -> String {
-        format!("{} {} {}", self.second, self.earliest.0, self.latest.0)
+        format!("{} {} {}", self.shown.as_secs(), self.earliest.0, self.latest.0)
     }
 
     pub fn decode(mark: &[u8]) -> Option<Self> {
         let mut words = str::from_utf8(mark).ok()?.split(' ');
         let mut number = || words.next()?.parse().ok();
         Some(Self {
-            second: number()?,
+            shown: Timestamp::from_secs(number()?),
             earliest: Timestamp(number()?),
             latest: Timestamp(number()?),
         })

@@ -2,11 +2,13 @@
 
 use std::time::Duration;
 
+use memquorum::config::Replicas;
+use memquorum::status::NodeState;
 use memquorum::timing::CLOCK_SKEW;
 
 use super::{
-    cut, get, heal, last_node, restart, restart_empty, send, set, settle, stage, stage_with, wait,
-    warnings, within,
+    cut, get, heal, last_node, restart, restart_empty, send, set, settle, stage, stage_with, state,
+    strict, wait, warnings, within,
 };
 use crate::faults::Director;
 use crate::fleet::shifted;
@@ -158,6 +160,19 @@ async fn assert_times_agree(director: &Director) {
 fn sidecars_that_start_a_cluster_together_take_one_time() {
     let skewed = |plan| Plan { skew: Duration::from_secs(3), sidecars: 4, ..plan };
     stage_with(40, skewed, async |director, _| assert_times_agree(director).await);
+}
+
+/// Only the first three nodes keep the time.
+#[test]
+fn a_sidecar_that_starts_on_the_small_side_of_a_partition_founds_no_time_of_its_own() {
+    stage_with(4, strict(Replicas::All, 5), async |director, _| {
+        (0..3).for_each(|node| cut(director, &[0], node));
+        restart_off_by(director, 0, 1500).await;
+        heal(director);
+        let reaches_first = || state(director, 0, 0) != NodeState::Down;
+        within(5000, "the first node", reaches_first).await;
+        assert!(spread(director) <= CLOCK_SKEW, "{:?}", spread(director));
+    });
 }
 
 #[test]

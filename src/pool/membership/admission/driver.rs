@@ -66,10 +66,11 @@ impl Admitter {
     async fn conclude(&self, mut batch: Vec<DialResult>) {
         self.state.edit_unpublished(|roster| note_times(roster, &batch));
         if !self.timekeeper.is_set() {
-            let links = batch.iter().filter_map(|DialResult { node, handshake, .. }| {
+            let mut links = self.state.roster().open_links();
+            links.extend(batch.iter().filter_map(|DialResult { node, handshake, .. }| {
                 Some((node.name.clone(), handshake.as_ref().ok()?.connection.link().clone()))
-            });
-            self.timekeeper.set_time(links.collect()).await;
+            }));
+            self.timekeeper.set_time(links).await;
         }
         for DialResult { handshake, .. } in &mut batch {
             let socket = handshake.as_ref().ok().map(|it| it.connection.route.endpoint.socket);
