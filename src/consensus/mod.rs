@@ -29,6 +29,7 @@ pub(crate) mod flushes;
 pub(crate) mod gain;
 pub(crate) mod import;
 pub(crate) mod ledger;
+mod outvoted;
 pub(crate) mod presence;
 pub(crate) mod provisional;
 pub(crate) mod quorum;

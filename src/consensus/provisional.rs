@@ -122,9 +122,8 @@ impl Copy {
     }
 
     pub fn offer(&self) -> Option<OfferOf> {
-        // The first update after a plain write has term 0.
-        let is_first = self.version.count == 1 && self.version.ballot.term > 0;
-        self.is_provisional().then_some(if is_first { OfferOf::NewKey } else { OfferOf::Successor })
+        let of = if self.version.begins_key() { OfferOf::NewKey } else { OfferOf::Successor };
+        self.is_provisional().then_some(of)
     }
 }
 

@@ -15,6 +15,8 @@ pub struct ReplicaState {
     pub found: Option<Found>,
     /// `None` also when the item was found but counts for nothing.
     pub copy: Option<Copy>,
+    /// Its copy counts for nothing because too few replicas hold the key.
+    pub is_dropped: bool,
     /// The plain write that the item came from, unless a repair passed it on. It is known even if
     /// the copy counts for nothing.
     pub plain_write: Option<PlainWrite>,
@@ -52,7 +54,16 @@ impl ReplicaState {
             .filter(|copy| copy.fanout > 0)
             .map(|copy| PlainWrite { ballot: copy.version.ballot, fanout: copy.fanout.into() });
         let marks = SeenMarks::default();
-        Self { replica, trust, is_witness: false, found, copy, plain_write, marks }
+        Self {
+            replica,
+            trust,
+            is_witness: false,
+            found,
+            copy,
+            is_dropped: false,
+            plain_write,
+            marks,
+        }
     }
 
     pub fn version(&self) -> Version {
@@ -98,6 +109,11 @@ impl ReplicaState {
         } else if self.version().ballot.time < date {
             self.keep_only_promise(Ballot::default());
         }
+    }
+
+    /// Leaves a promise just above its date, so that the winner is written over it by an election.
+    pub fn outvote(&mut self) {
+        self.keep_only_promise(self.version().ballot.past_chain());
     }
 
     /// Makes its version count for nothing, but not its promise, which becomes at `least` this.

@@ -11,7 +11,7 @@ use super::view::NodeId;
 use super::winner::{Criteria, Judgement, judge, newest};
 use crate::clock::Timestamp;
 use crate::node::Found;
-use crate::timing::{BACKDATE, FLUSHED_COPY_KEPT, NODE_TICK, READ_VALIDITY};
+use crate::timing::{FLUSHED_COPY_KEPT, NODE_TICK, READ_VALIDITY};
 
 /// A replica's place in one [`Snapshot`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -26,8 +26,22 @@ pub enum Repair {
     Remove,
     /// A placeholder with this promise, which keeps the key absent.
     Block(Ballot),
-    /// To keep its copy for longer, while that is being updated.
-    Extend,
+    /// Its own copy again, with a new TTL and CAS value.
+    Renew,
+}
+
+/// The order in which replicas are written, where it matters.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Turn {
+    /// Its set has lost a race. A node that has no room for a write drops its copy, so the winner
+    /// could otherwise lose its majority while the loser is still there.
+    Loser,
+    Usual,
+    /// Its copy is to go because the others have none. They may have got one since they were read.
+    LastHolder,
+    /// If it had a version that another replica lacked, and the one holder of that then failed, the
+    /// key could not be served.
+    Witness,
 }
 
 /// What the replicas must hold before a client is answered.
@@ -163,13 +177,18 @@ impl Snapshot {
 
     /// The replicas whose nodes could drop the winner before its successor reaches them.
     pub fn expiring(&self) -> Vec<(ReplicaIndex, Repair)> {
-        let is_expiring = |state: &ReplicaState| {
+        self.renewals(|found| found.ttl.is_some_and(|left| left <= 1))
+    }
+
+    /// Has the winner written again, unchanged, where it is such an item.
+    pub fn renewals(&self, is_due: impl Fn(&Found) -> bool) -> Vec<(ReplicaIndex, Repair)> {
+        let is_renewed = |state: &ReplicaState| {
             state.version() == self.newest()
-                && state.found.as_ref().is_some_and(|found| found.ttl.is_some_and(|left| left <= 1))
+                && state.found.as_ref().is_some_and(&is_due)
                 && state.copy.as_ref().is_some_and(|c| c.entry.is_live(self.now) && !c.is_foreign())
         };
-        let replicas = self.iter().filter(|(_, state)| is_expiring(state));
-        replicas.map(|(index, _)| (index, Repair::Extend)).collect()
+        let replicas = self.iter().filter(|(_, state)| is_renewed(state));
+        replicas.map(|(index, _)| (index, Repair::Renew)).collect()
     }
 
     pub fn newest(&self) -> Version {
@@ -207,6 +226,16 @@ impl Snapshot {
         self.winner.is_some() && !self.electorate.is_majority(holders.count())
     }
 
+    /// Whether a sidecar that reaches the replicas that are away could find that the winner has lost
+    /// a race, and replace it.
+    pub fn may_have_lost_race(&self) -> bool {
+        let date = self.newest().ballot.time;
+        self.newest().is_plain()
+            && self.lacks_a_voter()
+            && self.winner_lacks_majority()
+            && self.voters().any(|state| !state.is_empty() && state.promised().time < date)
+    }
+
     /// The version of a new update that too few replicas show. The others may only have been read
     /// before it began.
     pub fn lone_update(&self) -> Option<Version> {
@@ -235,7 +264,18 @@ impl Snapshot {
 
     /// The replica that an election makes the arbiter. A commit has to leave the value somewhere.
     pub fn candidate(&self) -> ReplicaIndex {
-        ReplicaIndex(self.replicas.iter().position(|state| !state.is_witness).unwrap_or(0))
+        let first = self.iter().min_by_key(|(_, state)| self.turn(state));
+        first.map_or(ReplicaIndex(0), |(replica, _)| replica)
+    }
+
+    /// When a replica is to be written.
+    pub fn turn(&self, state: &ReplicaState) -> Turn {
+        match self.presence {
+            _ if state.is_witness => Turn::Witness,
+            Presence::PresumedAbsent if state.is_dropped => Turn::LastHolder,
+            _ if state.votes() && self.has_lost_race(state) => Turn::Loser,
+            _ => Turn::Usual,
+        }
     }
 
     /// The promise of the update that has reserved the key, while that is still to come.
@@ -256,12 +296,8 @@ impl Snapshot {
         }
     }
 
-    /// Each time that a key begins anew, it has another date, even just after a flush. A promise made
-    /// for the new key would otherwise count for a leftover of the last.
     fn ballot_of_new_key(&self) -> Ballot {
-        let after_flush = self.floor + self.now.since(self.floor).min(BACKDATE) / 1000;
-        let time = (self.now - BACKDATE).max(after_flush).max(self.earliest);
-        Ballot { time, ..Ballot::default() }
+        Ballot::of_new_key(self.now, self.floor.max(self.earliest))
     }
 
     /// The promise that keeps an absent key absent, if a replica that has not answered may hold it.
@@ -344,6 +380,15 @@ impl Snapshot {
         let item = state.found.as_ref().filter(|_| state.is_empty() && state.copy.is_some())?;
         let held = Copy::decode_own(item.flags, item.value.clone())?;
         (held.version > self.winner.as_ref()?.version).then_some(held)
+    }
+
+    /// Whether a replica holds a plain write, as it was sent, that a majority has outvoted. Once that
+    /// has landed, the winner can take its place at once. Any other copy may have reached a majority
+    /// since the first replica was read, which only that majority's promises rule out.
+    pub fn has_lost_race(&self, state: &ReplicaState) -> bool {
+        state.plain_write.is_some()
+            && self.outvoted(state).is_some()
+            && !self.winner_lacks_majority()
     }
 
     /// Whether copies that too few replicas hold are left where they are for now.

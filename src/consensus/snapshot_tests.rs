@@ -2,6 +2,7 @@ use super::*;
 use crate::consensus::copy::{Entry, Kind};
 use crate::consensus::view::{Replica, Role, Trust};
 use crate::protocol::Token;
+use crate::timing::BACKDATE;
 
 const NOW: Timestamp = Timestamp(1_800_000_000_000_000_000);
 const FULL: Trust = Trust { is_filled: true, is_behind: false };
@@ -168,6 +169,20 @@ fn a_version_that_a_majority_holds_beats_a_newer_one_that_it_has_not_promised_to
 }
 
 #[test]
+fn a_majority_that_is_being_updated_still_beats_a_newer_write() {
+    let updated = |count| with(value(9000), |copy| copy.version.count = count);
+    assert_eq!(snapshot([updated(2), updated(1), value(8000)]).winner, updated(2));
+}
+
+#[test]
+fn a_replica_that_is_joining_cannot_bring_in_a_write_that_the_others_do_not_know() {
+    let replica = Replica { node: NodeId(0), role: Role::Joining };
+    let joining = ReplicaState { replica, ..stored(FULL, value(8000)) };
+    let replicas = vec![stored(FULL, value(9500)), stored(FULL, tombstone(9000)), joining];
+    assert_eq!(Snapshot::new(replicas, PLAIN).winner, tombstone(9000));
+}
+
+#[test]
 fn a_flushed_copy_counts_for_nothing_and_is_removed_once_no_update_can_rest_on_it() {
     for (flushed_ms_ago, repairs) in [(10, vec![]), (3000, vec![(ReplicaIndex(0), Repair::Remove)])]
     {
@@ -216,7 +231,7 @@ fn an_item_needs_a_tombstone_at_its_expiry_or_when_a_replica_drops_it_in_its_las
 fn a_copy_that_its_node_is_about_to_drop_is_extended_before_an_update() {
     let mut snapshot = snapshot([value(9000), value(9000), None]);
     snapshot.replicas[1].found = Some(Found { ttl: Some(1), ..Found::default() });
-    assert_eq!(snapshot.expiring(), [(ReplicaIndex(1), Repair::Extend)]);
+    assert_eq!(snapshot.expiring(), [(ReplicaIndex(1), Repair::Renew)]);
 }
 
 #[test]

@@ -6,6 +6,7 @@ use std::time::Duration;
 use xxhash_rust::xxh3::xxh3_64;
 
 use crate::clock::Timestamp;
+use crate::timing::BACKDATE;
 
 /// A run of updates that one replica, the arbiter, puts in order.
 ///
@@ -21,6 +22,15 @@ pub struct Ballot {
 impl Ballot {
     /// The nonce of a reservation, which no election draws.
     pub const RESERVED: u32 = 0;
+
+    /// The lowest ballot of a key that begins `now`, and can have no date before the `earliest`.
+    ///
+    /// Each time that a key begins anew it has another date, even just after a flush or a move. A
+    /// promise made for the new key would otherwise count for a leftover of the last.
+    pub fn of_new_key(now: Timestamp, earliest: Timestamp) -> Self {
+        let just_after = earliest + now.since(earliest).min(BACKDATE) / 1000;
+        Self { time: just_after.max(now - BACKDATE), ..Self::default() }
+    }
 
     /// The ballot that reserves a key whose highest is this one. Any election outbids it.
     pub fn reservation(self) -> Self {
@@ -56,6 +66,12 @@ impl Version {
     #[inline]
     pub fn is_plain(self) -> bool {
         self.ballot.term == 0 && self.count == 0
+    }
+
+    /// Whether an update wrote it where there was no key. The first update of a plain write keeps
+    /// term 0.
+    pub fn begins_key(self) -> bool {
+        self.count == 1 && self.ballot.term > 0
     }
 
     /// What memcached's flags field holds. The top bit sets it apart from the flags that clients

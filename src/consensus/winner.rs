@@ -3,10 +3,11 @@
 use smallvec::SmallVec;
 
 use super::copy::Copy;
+use super::outvoted::discount_outvoted;
 use super::presence::{Electorate, Presence, Vote};
-use super::provisional::{OfferOf, discount_spent_offers};
+use super::provisional::discount_spent_offers;
 use super::replica_state::ReplicaState;
-use super::version::{Ballot, Version};
+use super::version::Ballot;
 use crate::clock::Timestamp;
 use crate::failpoint::Failpoint;
 
@@ -40,7 +41,7 @@ pub fn judge(replicas: &mut [ReplicaState], criteria: Criteria) -> Judgement {
         state.drop_before(criteria.floor);
     }
     discount_spent_offers(replicas);
-    outvote(replicas, criteria.electorate);
+    discount_outvoted(replicas, criteria.electorate);
     let bare_header = newest_bare_header(replicas, criteria.now).cloned();
     let have_all_answered =
         replicas.iter().filter(|state| state.votes()).count() >= criteria.electorate.remaining();
@@ -54,11 +55,14 @@ pub fn judge(replicas: &mut [ReplicaState], criteria: Criteria) -> Judgement {
         return judgement;
     };
     // An update is written to its arbiter first, so a new key is there alone for a moment. A
-    // replica that has made a promise under its date, be it to a rival, is about to get the key.
+    // replica that has made a promise under its date is about to get the key. But one that has
+    // promised a rival may have dropped a later copy, which a replica that is away still holds.
     let is_expected = |state: &ReplicaState| {
+        let (promised, ballot) = (state.promised(), newest.version.ballot);
         newest.is_new_update(criteria.now)
             && !newest.is_provisional()
-            && state.promised().time == newest.version.ballot.time
+            && promised.time == ballot.time
+            && (have_all_answered || promised <= ballot || promised == ballot.reservation())
     };
     let vote = |state: &ReplicaState| Vote {
         has_copy: !state.is_empty() || is_expected(state),
@@ -78,6 +82,7 @@ pub fn judge(replicas: &mut [ReplicaState], criteria: Criteria) -> Judgement {
     if judgement.presence != Presence::Present {
         judgement.dropped = Some(newest.clone());
         for state in replicas.iter_mut().filter(|state| !state.is_empty()) {
+            state.is_dropped = true;
             // A fast round that has only just begun is waited for.
             let is_new = |copy: &Copy| copy.is_provisional() && copy.is_new_update(criteria.now);
             if judgement.presence == Presence::Absent && state.copy.as_ref().is_some_and(is_new) {
@@ -116,50 +121,7 @@ fn outvote_bare_headers(replicas: &mut [ReplicaState], criteria: Criteria) {
             return;
         }
         for state in replicas.iter_mut().filter(|state| state.version() == version) {
-            state.keep_only_promise(version.ballot.past_chain());
+            state.outvote();
         }
-    }
-}
-
-/// Where a majority holds one version, a newer one on the others has not happened yet, or has lost
-/// a race between plain writes. Reads that asked only that majority have said so. There are two
-/// exceptions: an update that the majority has promised to take, and a write that one of them may
-/// have missed, while a plain write that was held up has landed on another.
-///
-/// The loser leaves a promise just above its own date. So the winner is written over it by an
-/// election, and no replica's version ever goes back.
-fn outvote(replicas: &mut [ReplicaState], electorate: Electorate) {
-    // An offer hides the version that it follows, so all of its date then count as one.
-    let mut copies = replicas.iter().flat_map(|state| &state.copy);
-    let offer = copies.find(|copy| copy.offer() == Some(OfferOf::Successor));
-    let offered_on = offer.map(|offer| offer.version.ballot.time);
-    let counted = |state: &ReplicaState| match offered_on {
-        Some(date) if date == state.version().ballot.time => Version::plain(date, 0),
-        _ => state.version(),
-    };
-    let holders = |version: Version| {
-        let voters = replicas.iter().filter(|state| state.votes());
-        voters.filter(move |state| counted(state) == version)
-    };
-    let is_common = |&version: &Version| {
-        version != Version::NONE && electorate.is_majority(holders(version).count())
-    };
-    let versions = || replicas.iter().map(counted);
-    let Some(common) = versions().find(is_common) else { return };
-    let is_promised = |newer: Version| {
-        !newer.is_plain() && holders(common).any(|state| state.promised().time == newer.ballot.time)
-    };
-    let newer = || replicas.iter().filter(|state| counted(state) > common);
-    let is_credible = |state: &ReplicaState| {
-        state.votes()
-            && (!electorate.requires_majority || common.is_plain() && state.trust.is_trusted())
-    };
-    let may_have_missed_it =
-        holders(common).any(|state| !state.trust.is_trusted()) && newer().any(is_credible);
-    if may_have_missed_it || newer().any(|state| is_promised(state.version())) {
-        return;
-    }
-    for state in replicas.iter_mut().filter(|state| counted(state) > common) {
-        state.keep_only_promise(state.version().ballot.past_chain());
     }
 }

@@ -42,14 +42,12 @@ use crate::run::{Run, run};
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 const QUICK: Range<u64> = 0..400;
-/// This one of them has an ignored test of its own.
-const CROSSED_AND_REFUSED: u64 = 180;
 const QUICK_MIGRATIONS: Range<u64> = 0..60;
 
 /// `SEEDS` is one seed, which is then logged at the level `LOG`, or a range such as `0..10000`.
 fn chosen_seeds(quick: Range<u64>) -> (Vec<u64>, Option<Level>) {
     let Ok(seeds) = env::var("SEEDS") else {
-        return (quick.filter(|&seed| seed != CROSSED_AND_REFUSED).collect(), None);
+        return (quick.collect(), None);
     };
     let number = |text: &str| text.parse::<u64>().expect("SEEDS is a number, or FROM..TO");
     match seeds.split_once("..") {
@@ -77,12 +75,6 @@ fn log_level() -> Option<Level> {
 #[test]
 fn every_history_keeps_the_promises() {
     check_seeds(Plan::new, QUICK);
-}
-
-#[test]
-#[ignore = "a known wrong answer: crossed sets flip if a node has no room for their repair"]
-fn crossed_sets_stay_settled_when_a_node_refuses_their_repair() {
-    assert!(run(Plan::new, CROSSED_AND_REFUSED, None).verdict.is_ok());
 }
 
 #[test]
@@ -159,7 +151,6 @@ fn some_seed_gives_a_wrong_answer_without_each_safeguard() {
         let is_wrong =
             |seed| run(Plan::new, seed, None).verdict.is_err_and(|it| it.kind == Kind::Wrong);
         // The quick seeds pass with every safeguard.
-        let mut seeds = QUICK.filter(|&seed| seed != CROSSED_AND_REFUSED);
-        assert!(seeds.any(is_wrong), "no seed catches {failpoint:?}");
+        assert!(QUICK.clone().any(is_wrong), "no seed catches {failpoint:?}");
     }
 }

@@ -14,8 +14,6 @@ use super::proposal::successor;
 use super::read_phase::ReadPhase;
 use super::retry::Retry;
 use super::writes::WriteOutcome;
-use crate::consensus::copy::max_value;
-use crate::consensus::update::Draft;
 use crate::consensus::view::NodeId;
 use crate::node::Answer;
 use crate::protocol::{Failure, Reply};
@@ -29,14 +27,10 @@ impl Transaction {
         env: &Env,
     ) -> Option<Action> {
         let mut agreement = Box::new(Agreement::find(&self.key, phase, answers, env)?);
-        let (current, max_value) = (&agreement.copy, max_value(env.view.item_size, &self.key));
-        let mut draft = Draft::new(Some(current.entry.clone()), phase.started(), max_value);
-        draft.floor = env.flushes.floor(phase.started());
-        let replies = self.updates.iter().map(|update| draft.apply(update)).collect();
-        let entry = draft.finish();
-        self.seeks_agreement = false;
+        let mut draft = env.draft(&self.key, Some(&agreement.copy), phase.started());
+        let replies = draft.apply_all(&self.updates);
         self.note_rivals(Some(&agreement.copy), env);
-        let Some(entry) = entry else {
+        let Some(entry) = draft.finish() else {
             return Some(self.finish_agreed(*agreement, Ok(replies), env));
         };
         let ballot = agreement.copy.version.ballot;
@@ -59,7 +53,6 @@ impl Transaction {
             write: WriteId::of(&agreement.copy, holders > 0),
             outcome,
             holders,
-            is_reserved: agreement.committed > 1,
             is_partial: !agreement.absent.is_empty() || !agreement.is_whole,
         };
         if let Err(retry) = self.note_commit(commit, purpose, env) {

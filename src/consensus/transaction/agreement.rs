@@ -37,6 +37,16 @@ pub fn is_settled(key: &Key, date: Timestamp, at: Timestamp, env: &Env) -> bool 
         && env.flushes.under_way_until(at).is_none()
 }
 
+/// Whether a successor of this copy needs no election, as far as the copy itself can tell.
+pub fn can_be_built_on(key: &Key, copy: &Copy, at: Timestamp, env: &Env) -> bool {
+    copy.arbiter
+        && copy.promised == copy.version.ballot
+        && !copy.is_foreign()
+        && !copy.is_header_only
+        && !copy.is_misdated(env.horizon)
+        && is_settled(key, copy.version.ballot.time, at, env)
+}
+
 impl Agreement {
     /// Takes the answers to a first read phase. `None` if anything about them needs a closer look.
     pub fn find(key: &Key, phase: &ReadPhase, answers: &[Answer], env: &Env) -> Option<Self> {
@@ -69,12 +79,8 @@ impl Agreement {
         }
         let Found { flags, value, .. } = arbiters_item?;
         let (copy, read_at) = (Copy::decode_own(*flags, value.clone())?, phase.started());
-        let is_plain_to_see = copy.promised == copy.version.ballot
-            && (copy.entry.is_live(read_at) && !is_expiring || copy.entry.kind == Kind::Tombstone)
-            && !copy.is_foreign()
-            && !copy.is_header_only
-            && !copy.is_misdated(env.horizon)
-            && is_settled(key, copy.version.ballot.time, read_at, env);
+        let is_plain_to_see = can_be_built_on(key, &copy, read_at, env)
+            && (copy.entry.is_live(read_at) && !is_expiring || copy.entry.kind == Kind::Tombstone);
         let absent = Vec::new();
         let agreement = Self { replicas, copy, read_at, committed: 1, absent, is_whole: true };
         (is_plain_to_see && agreement.is_valid(env)).then_some(agreement)

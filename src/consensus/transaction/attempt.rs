@@ -2,7 +2,9 @@
 
 use std::time::Duration;
 
+use super::io::Request;
 use super::recalled::Recalled;
+use crate::clock::Timestamp;
 use crate::consensus::replica_state::ReplicaState;
 use crate::consensus::snapshot::Snapshot;
 use crate::consensus::version::Ballot;
@@ -31,6 +33,11 @@ pub struct Attempt {
 }
 
 impl Attempt {
+    /// The same request for each replica that answered.
+    pub fn to_each(&self, request: &Request) -> impl Iterator<Item = (NodeId, Request)> {
+        self.snapshot.iter().map(|(_, state)| (state.replica.node, request.clone()))
+    }
+
     /// What the replicas hold, if the arbiter has the winner.
     pub fn recall(&self, view: &View) -> Option<Recalled> {
         let (snapshot, arbiter) = (&self.snapshot, &self.snapshot[self.snapshot.arbiter()?]);
@@ -55,6 +62,7 @@ struct Refusal {
     /// Its name, since the next attempt may have another view.
     node: String,
     failure: Failure,
+    at: Timestamp,
 }
 
 /// The latest last.
@@ -62,19 +70,19 @@ struct Refusal {
 pub struct Refusals(Vec<Refusal>);
 
 impl Refusals {
-    pub fn push(&mut self, node: &NodeView, failure: Failure) {
-        self.0.push(Refusal { node: node.name.clone(), failure });
+    pub fn push(&mut self, node: &NodeView, failure: Failure, at: Timestamp) {
+        self.0.push(Refusal { node: node.name.clone(), failure, at });
     }
 
     pub fn take_over(&mut self, other: &mut Self) {
         self.0.append(&mut other.0);
     }
 
-    /// Whether the node last refused for lack of room. It has then dropped the item, which is an
-    /// eviction like any other.
-    pub fn has_evicted(&self, node: &NodeView) -> bool {
-        let latest = self.0.iter().rfind(|refusal| refusal.node == node.name);
-        latest.is_some_and(|it| matches!(it.failure, Failure::OutOfMemory | Failure::TooLarge))
+    /// When the node last refused, if that was for lack of room. It has then dropped the item, which
+    /// is an eviction like any other.
+    pub fn evicted_at(&self, node: &NodeView) -> Option<Timestamp> {
+        let latest = self.0.iter().rfind(|refusal| refusal.node == node.name)?;
+        matches!(latest.failure, Failure::OutOfMemory | Failure::TooLarge).then_some(latest.at)
     }
 
     pub fn count_by(&self, node: &NodeView) -> usize {

@@ -1,17 +1,17 @@
 //! From what was read to a commit: applying the updates, and proposing what they make.
 
+use super::Transaction;
 use super::attempt::Attempt;
-use super::decisions::Decision;
+use super::decision::Decision;
 use super::fate::WriteId;
 use super::io::{Action, Env, Request, UNKNOWN};
 use super::phase::{Phase, Purpose};
 use super::proposal::{Proposal, Stage};
 use super::retry::Retry;
 use super::writes::WriteOutcome;
-use super::{Transaction, to_each};
 use crate::consensus::copy::{Copy, Entry, max_value};
 use crate::consensus::snapshot::Snapshot;
-use crate::consensus::update::{Draft, Update};
+use crate::consensus::update::Update;
 use crate::consensus::version::Version;
 use crate::protocol::{Failure, Token};
 use crate::timing::{READ_VALIDITY, patience, write_answered_within};
@@ -23,8 +23,6 @@ pub struct Commit {
     pub outcome: WriteOutcome,
     /// How many replicas are known to have stored it.
     pub holders: usize,
-    /// It went to several replicas at once.
-    pub is_reserved: bool,
     /// Some replica could not be reached or has no copy, so a count may find the key absent.
     pub is_partial: bool,
 }
@@ -39,19 +37,16 @@ impl Transaction {
     /// Applies the updates to the winner, as one memcached would.
     pub(super) fn decide(&mut self, attempt: Box<Attempt>, env: &Env) -> Action {
         let (winner, now) = (attempt.snapshot.winner.as_ref(), attempt.snapshot.now);
-        let (current, max_value) =
-            (winner.map(|winner| winner.entry.clone()), max_value(env.view.item_size, &self.key));
-        let mut draft = Draft::new(current.clone(), now, max_value);
-        draft.floor = attempt.snapshot.floor();
-        let replies = self.updates.iter().map(|update| draft.apply(update)).collect();
+        let mut draft = env.draft(&self.key, winner, now);
+        let replies = draft.apply_all(&self.updates);
         let changed = draft.finish();
         // An earlier write that may still turn up has to be shut out, even if nothing else changes.
         // Not so an import's: a tombstone would say that the key had been deleted.
         let is_import = || self.updates.iter().any(|update| matches!(update, Update::Import(_)));
-        if changed.is_none() && current.is_none() && !self.decisions.is_empty() && is_import() {
+        if changed.is_none() && winner.is_none() && !self.decisions.is_empty() && is_import() {
             return self.finish(attempt, Err(UNKNOWN), env);
         }
-        let unchanged = || current.unwrap_or(Entry::tombstone(Token(now.0)));
+        let unchanged = || winner.map_or(Entry::tombstone(Token(now.0)), |it| it.entry.clone());
         let Some(entry) = changed.or((!self.decisions.is_empty()).then(unchanged)) else {
             let write = WriteId::of(winner.unwrap_or(&Copy::default()), true);
             // A plain write that no majority holds can still lose, unless the repair goes through.
@@ -71,6 +66,7 @@ impl Transaction {
             self.needs_repair = true;
             return self.finish(attempt, Err(refusal), env);
         }
+        let max_value = max_value(env.view.item_size, &self.key);
         // Such a value cannot carry a promise, so all that an update can do to it is remove it.
         if winner.is_some_and(|winner| winner.is_foreign() && winner.entry.value.len() > max_value)
         {
@@ -147,14 +143,13 @@ impl Transaction {
             |origin: &Copy| proposal.keeps_arbiter && origin.entry.age(env.now) > READ_VALIDITY;
         let origin = attempt.snapshot.winner.as_ref().filter(|it| holders > 0 && !is_needless(it));
         if let Some(origin) = origin.filter(|origin| origin.version.ballot < version.ballot) {
-            let mark = |_| Request::MarkOrigin(version.ballot, Box::new(origin.clone()));
-            self.notices.extend(to_each(&attempt, mark));
+            let mark = Request::MarkOrigin(version.ballot, Box::new(origin.clone()));
+            self.notices.extend(attempt.to_each(&mark));
         }
         let commit = Commit {
             write: proposal.write_id(holders > 0),
             outcome,
             holders,
-            is_reserved: false,
             is_partial: !attempt.absent.is_empty()
                 || attempt.snapshot.iter().any(|(_, state)| state.is_empty()),
         };
@@ -169,7 +164,7 @@ impl Transaction {
     /// error says why this attempt cannot go on to the repair.
     pub(super) fn note_commit(
         &mut self,
-        Commit { write, outcome, holders, is_reserved, is_partial }: Commit,
+        Commit { write, outcome, holders, is_partial }: Commit,
         purpose: Purpose,
         env: &Env,
     ) -> Result<(), Retry> {
@@ -182,7 +177,7 @@ impl Transaction {
         let note = |decision: &mut Decision| {
             let due = decision.made_at + write_answered_within(env.view.settings.timeout);
             decision.write = write;
-            decision.is_chosen = is_reserved && holders >= env.view.majority();
+            decision.is_chosen = holders >= env.view.majority();
             decision.overdue_at = decision.overdue_at.or(is_partial.then_some(due));
         };
         match purpose {

@@ -5,13 +5,14 @@ use std::time::Duration;
 use smallvec::SmallVec;
 
 use super::Transaction;
-use super::decisions::Decision;
+use super::decision::Decision;
 use super::fast_round::{FastRound, Offer};
 use super::fate::WriteId;
 use super::guess::Guess;
 use super::io::{Action, Env, UNKNOWN};
 use super::own_offers::OwnOffers;
 use super::phase::{Phase, Purpose};
+use super::read_phase::Shortcut;
 use crate::consensus::view::NodeId;
 use crate::node::Answer;
 use crate::protocol::Reply;
@@ -49,6 +50,7 @@ impl Transaction {
         let offers = || round.offers(answers).map(|(_, answer)| answer);
         self.lessons.was_refused = offers().any(|answer| matches!(answer, Answer::Refused(_)));
         let takers = offers().filter(|it| !matches!(it, Answer::No | Answer::Refused(_))).count();
+        let has_lost_answer = offers().any(|answer| *answer == Answer::Lost);
         let agreement = round.agreement(&self.key, answers, env);
         let is_answered = !self.decisions.is_empty();
         let is_void = round.date < env.flushes.floor(round.started);
@@ -68,18 +70,23 @@ impl Transaction {
         }
         self.owns_write = !self.decisions.is_empty();
         if takers > 0 && round.offer != Offer::Successor {
-            // Rivals would choose the offer of a new key that has a majority, so it has to stand.
-            let stands = is_answered || agreement.is_some() || may_count && round.base.is_none();
+            // Taken back, the offer of a new key could leave too few copies to tell that a rival
+            // has chosen it on a replica that is away.
+            let stands = is_answered
+                || agreement.is_some()
+                || may_count && round.base.is_none() && has_lost_answer;
             let offers: SmallVec<[_; 3]> = round.offers(answers).collect();
             self.own_offers =
                 Some(Box::new(OwnOffers::new(&offers, round.base.clone(), !stands, env)));
         }
         let Some(agreement) = agreement else {
             self.lessons.was_contended = round.base.is_some();
-            self.seeks_agreement = takers == 0;
+            if takers > 0 {
+                self.options.shortcut = Shortcut::None;
+            }
             return self.begin_reading(env);
         };
-        (self.guess, self.seeks_agreement, self.options.glances) = (Guess::None, false, false);
+        (self.guess, self.options.shortcut) = (Guess::None, Shortcut::None);
         self.lessons.was_reserved = true;
         if round.offer == Offer::Successor {
             self.last_commit = agreement.copy.version;

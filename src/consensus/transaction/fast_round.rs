@@ -19,21 +19,21 @@ use rand::rngs::SmallRng;
 use smallvec::SmallVec;
 
 use super::agreement::{Agreement, is_settled};
-use super::guess::{Guess, LARGEST_OFFER};
+use super::guess::{Expected, Guess, LARGEST_OFFER};
 use super::io::{Batch, Env, LinkState, Request};
 use super::proposal::successor;
 use super::read_phase::ReadPhase;
 use crate::clock::Timestamp;
 use crate::config::{Reads, Writes};
-use crate::consensus::copy::{Copy, max_value};
+use crate::consensus::copy::Copy;
 use crate::consensus::provisional::Standing;
-use crate::consensus::update::{Draft, Update};
+use crate::consensus::update::Update;
 use crate::consensus::version::Ballot;
 use crate::consensus::view::NodeId;
 use crate::failpoint::Failpoint;
 use crate::node::{Answer, Condition};
 use crate::protocol::{Key, Reply};
-use crate::timing::{BACKDATE, patience};
+use crate::timing::patience;
 
 #[derive(Debug)]
 pub struct FastRound {
@@ -74,14 +74,10 @@ impl FastRound {
         rng: &mut SmallRng,
     ) -> Option<Self> {
         let (view, now) = (env.view, env.now);
-        let recalled = guess.worth_trying(key, updates, read, env)?;
-        let base = recalled.map(|recalled| &recalled.copy);
-        let current = base.map(|base| base.entry.clone());
-        let mut draft = Draft::new(current, now, max_value(view.item_size, key));
-        draft.floor = env.flushes.floor(now);
-        let replies = updates.iter().map(|update| draft.apply(update)).collect();
-        let entry = draft.finish()?;
-
+        let recalled = match guess.worth_trying(key, updates, read, env)? {
+            Expected::Copy(recalled) => Some(recalled),
+            Expected::NoKey => None,
+        };
         let mut parts: SmallVec<[_; 3]> = SmallVec::new();
         parts.extend(read.asked().map(|node| match recalled {
             Some(recalled) => (node, recalled.cas_on(&view[node], key).map(Condition::Unchanged)),
@@ -96,6 +92,11 @@ impl FastRound {
         if view[arbiter].is_witness || recalled.is_some() && !is_arbiter(arbiter) {
             return None;
         }
+
+        let base = recalled.map(|recalled| &recalled.copy);
+        let mut draft = env.draft(key, base, now);
+        let replies = draft.apply_all(updates);
+        let entry = draft.finish()?;
 
         let copies = view.layout().copies;
         let has_witness = view.replicas(key).iter().any(|it| view[it.node].is_witness);
@@ -117,9 +118,9 @@ impl FastRound {
         let lowest = env.flushes.floor(now).max(view.earliest_date(key)).max(Timestamp(1));
         let ballot = base.map_or_else(
             || Ballot {
-                time: lowest.max(now - BACKDATE),
                 term: 1,
                 nonce: rng.random_range(Standing::OTHER_NONCES),
+                ..Ballot::of_new_key(now, lowest)
             },
             |base| base.version.ballot,
         );

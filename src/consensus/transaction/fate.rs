@@ -1,6 +1,7 @@
 //! Whether a version that was written or seen earlier is part of what the replicas now hold.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use crate::consensus::copy::Copy;
 use crate::consensus::version::{Ballot, Version};
@@ -105,10 +106,9 @@ impl WriteId {
     /// first update of a key is dated back, and so are those of its rivals, which overwrite
     /// nothing.
     pub fn may_be_under(&self, winner: &Copy) -> bool {
-        let Version { ballot, count } = self.version;
-        let is_first = count == 1 && ballot.term > 0;
-        let earliest = if is_first { ballot.time + BACKDATE / 2 } else { ballot.time };
-        winner.version.ballot.time >= if winner.version.is_plain() { ballot.time } else { earliest }
+        let may_be_rival = self.version.begins_key() && !winner.version.is_plain();
+        let lead = if may_be_rival { BACKDATE / 2 } else { Duration::ZERO };
+        winner.version.ballot.time >= self.version.ballot.time + lead
     }
 
     /// A provisional copy belongs to the ballot that committed in its term.

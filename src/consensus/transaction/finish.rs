@@ -17,7 +17,7 @@ use crate::consensus::update::Update;
 use crate::consensus::version::Version;
 use crate::consensus::view::NodeId;
 use crate::protocol::{Failure, Op, Reply};
-use crate::timing::patience;
+use crate::timing::{patience, write_answered_within};
 
 /// What the last attempt adds to the outcome.
 pub struct Ending {
@@ -52,7 +52,7 @@ impl Transaction {
         let fits =
             |winner: &Copy| winner.entry.value.len() <= max_value(env.view.item_size, &self.key);
         let must_elect = |winner: &&Copy| {
-            !repairs.is_empty() && snapshot.is_contested()
+            !repairs.is_empty() && (snapshot.is_contested() || snapshot.may_have_lost_race())
                 || snapshot.winner_predates_move() && fits(winner)
                 || snapshot.is_gone_in_doubt() && self.is_for_client()
         };
@@ -65,12 +65,23 @@ impl Transaction {
             || attempt.absent.iter().all(|&node| self.has_evicted(node, env));
         // Copies that are too few on the oldest ring can be enough on the next.
         self.conclusive = can_tell && !(env.view.rings.len() > 1 && snapshot.spares_dropped());
-        // If a witness had a version that another replica lacked, and its one holder then failed,
-        // the key could not be served. So witnesses are written last.
-        let is_for_witness = |&(replica, _): &(ReplicaIndex, Repair)| snapshot[replica].is_witness;
-        if repairs.iter().any(|repair| repair.1 == Repair::Write && !is_for_witness(repair)) {
-            repairs.retain(|repair| !is_for_witness(repair));
+        // Another sidecar may have given so old a write up as lost before its debts were recorded,
+        // and be about to remove it. New CAS values make that fail.
+        let is_overdue = |winner: &Copy| {
+            winner.entry.age(env.now) >= write_answered_within(env.view.settings.timeout)
+        };
+        if repairs.is_empty()
+            && !attempt.absent.is_empty()
+            && winner.is_some_and(is_overdue)
+            && std::mem::take(&mut self.renews)
+        {
+            let mut writes = Writes::repairs(&snapshot.renewals(|_| true), &attempt, env);
+            let batch = writes.take_batch();
+            return self.send(Phase::Repair(attempt, writes), batch, env);
         }
+        let turn = |&(replica, _): &(ReplicaIndex, Repair)| snapshot.turn(&snapshot[replica]);
+        let first = repairs.iter().map(turn).min();
+        repairs.retain(|repair| Some(turn(repair)) == first);
         for &(replica, repair) in &repairs {
             let (state, node) = (&snapshot[replica], snapshot[replica].replica.node);
             let differs = winner.is_some() || state.found.is_some();
@@ -154,6 +165,6 @@ impl Transaction {
     }
 
     fn has_evicted(&self, node: NodeId, env: &Env) -> bool {
-        self.options.refusals.has_evicted(&env.view[node])
+        self.options.refusals.evicted_at(&env.view[node]).is_some()
     }
 }

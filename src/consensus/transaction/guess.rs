@@ -1,6 +1,6 @@
 //! What an update expects to find, and whether that is worth a fast round.
 
-use super::agreement::is_settled;
+use super::agreement::can_be_built_on;
 use super::io::Env;
 use super::read_phase::ReadPhase;
 use super::recalled::Recalled;
@@ -25,22 +25,28 @@ pub enum Guess {
     Recalled(Box<Recalled>),
 }
 
+/// What the replicas have to hold for a fast round to succeed.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Expected<'a> {
+    NoKey,
+    Copy(&'a Recalled),
+}
+
 impl Guess {
-    /// What a fast round is to expect, which is `Some(None)` for no key. `None` if the update had
-    /// better read first.
+    /// What a fast round is to expect. `None` if the update had better read first.
     pub fn worth_trying(
         &self,
         key: &Key,
         updates: &[Update],
         read: &ReadPhase,
         env: &Env,
-    ) -> Option<Option<&Recalled>> {
+    ) -> Option<Expected<'_>> {
         let expected = match self {
             Self::None => return None,
             Self::Recalled(recalled) if !is_dropped(&recalled.copy, env) => {
-                Some(is_a_sound_base(key, &recalled.copy, env).then_some(&**recalled)?)
+                is_a_sound_base(key, &recalled.copy, env).then_some(Expected::Copy(recalled))?
             }
-            _ if creates(updates.first()?) => None,
+            _ if creates(updates.first()?) => Expected::NoKey,
             _ => return None,
         };
         let view = env.view;
@@ -49,7 +55,7 @@ impl Guess {
         let is_calm = view.evicts
             && view.rings.len() == 1
             && trusted >= view.majority()
-            && (expected.is_some() || trusted == read.asked().count())
+            && (expected != Expected::NoKey || trusted == read.asked().count())
             && read.asked().all(Standing::has_nonce_for)
             && env.now.since(env.ledger_read_at) <= LEDGER_SPREAD
             && env.flushes.floor(env.now) < env.now - BACKDATE;
@@ -66,13 +72,8 @@ fn is_dropped(Copy { entry, .. }: &Copy, env: &Env) -> bool {
 }
 
 fn is_a_sound_base(key: &Key, copy: &Copy, env: &Env) -> bool {
-    let ballot = copy.version.ballot;
-    copy.arbiter
-        && copy.promised == ballot
-        && Standing::OTHER_NONCES.contains(&ballot.nonce)
-        && !copy.is_foreign()
-        && !copy.is_misdated(env.horizon)
-        && is_settled(key, ballot.time, env.now, env)
+    can_be_built_on(key, copy, env.now, env)
+        && Standing::OTHER_NONCES.contains(&copy.version.ballot.nonce)
         && copy.entry.expires.is_none_or(|expires| expires.since(env.now) > SHORTEST_NODE_TTL)
         && (copy.version.count % TURNS != TURNS - 1 || env.view.layout().copies == 1)
 }

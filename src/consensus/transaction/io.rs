@@ -7,12 +7,13 @@ use bytes::Bytes;
 use super::recalled::Recalled;
 use super::retry::Retry;
 use crate::clock::Timestamp;
-use crate::consensus::copy::{Copy, Header};
+use crate::consensus::copy::{Copy, Header, max_value};
 use crate::consensus::flushes::Flushes;
+use crate::consensus::update::Draft;
 use crate::consensus::version::{Ballot, Version};
 use crate::consensus::view::{NodeId, View};
 use crate::node::{Condition, Patience};
-use crate::protocol::{Failure, Reply, Ttl};
+use crate::protocol::{Failure, Key, Reply, Ttl};
 
 /// A request that fails with this or with `NO_MAJORITY` has had no effect.
 pub const NO_NODE: Failure = Failure::Server("no node is reachable");
@@ -54,6 +55,14 @@ pub struct Env<'a> {
 impl Env<'_> {
     pub fn is_open(&self, node: NodeId) -> bool {
         self.links.state(node) != LinkState::Closed
+    }
+
+    /// What updates are applied to, if the key held `current` at that time.
+    pub fn draft(&self, key: &Key, current: Option<&Copy>, at: Timestamp) -> Draft {
+        let entry = current.map(|copy| copy.entry.clone());
+        let mut draft = Draft::new(entry, at, max_value(self.view.item_size, key));
+        draft.floor = self.flushes.floor(at);
+        draft
     }
 }
 

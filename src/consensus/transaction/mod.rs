@@ -9,9 +9,10 @@
 //!   └──────────────── a conflict, or an unknown outcome ────────────────────┘
 //! ```
 //!
-//! This file has the read, `commit` the middle and `finish` the end; `agreed` runs the same phases
-//! more cheaply where the replicas all agree. An update that can guess what it would read begins
-//! with a [`fast_round`] instead. If that holds, Commit writes to every replica at once.
+//! This file has the read, `review` the check, `commit` the middle and `finish` the end; `agreed`
+//! runs the same phases more cheaply where the replicas all agree. An update that can guess what it
+//! would read begins with a [`fast_round`] instead. If that holds, Commit writes to every replica
+//! at once.
 //!
 //! Its invariants, of which debug builds assert those that one sidecar can see:
 //!
@@ -19,7 +20,7 @@
 //!    on a read that is younger than `READ_VALIDITY`. A fast round is conditional on its guess.
 //! 2. A new version is written to the arbiter first, and to others only once it is stored there,
 //!    unless a fast round has made sure that nobody else can write that version.
-//! 3. On one replica, promises never go back, and a successor's version is above the winner's.
+//! 3. On one replica promises never go back, and a successor's version is above the winner's.
 //!    Only a reservation is taken back, once the arbiter has the next version.
 //! 4. Updates are applied again only when every earlier write of them is known not to count.
 //! 5. No client is answered until every replica that was read holds the version that the answer
@@ -30,7 +31,9 @@ mod agreed;
 mod agreement;
 mod attempt;
 mod commit;
+mod decision;
 mod decisions;
+mod evidence;
 mod fast;
 mod fast_round;
 mod fate;
@@ -45,6 +48,7 @@ mod read_phase;
 mod readiness;
 mod recalled;
 mod retry;
+mod review;
 mod task;
 #[cfg(test)]
 mod tests;
@@ -69,19 +73,21 @@ pub use task::Task;
 
 use super::copy::Copy;
 use super::update::Update;
-use super::version::{Ballot, Version};
+use super::version::Version;
 use super::view::Joining;
 use crate::node::Answer;
 use crate::protocol::{Fetch, Key, Op};
-use crate::timing::patience;
-use decisions::{Decisions, Review};
+use decisions::Decisions;
+use evidence::Arbiters;
 use fast_round::{FastRound, Offer};
-use fate::{Origins, WriteId};
+use fate::Origins;
 use own_offers::OwnOffers;
 use phase::Phase;
 use proposal::Stage;
+use read_phase::Shortcut;
 use readiness::Readiness;
 use retry::Retries;
+use review::arbiter_from;
 use writes::WriteOutcome;
 
 /// Whoever wrote a key this lately is likely to write it again.
@@ -100,8 +106,6 @@ pub struct Transaction {
     /// Until the first read phase is over.
     guess: Guess,
     is_update: bool,
-    /// It is an update, in its first read phase.
-    seeks_agreement: bool,
     own_offers: Option<Box<OwnOffers>>,
     /// The last version that it is known to have written.
     last_commit: Version,
@@ -119,6 +123,8 @@ pub struct Transaction {
     /// It is responsible for a write, its own or one that it took over, so absent replicas get a
     /// debt.
     owns_write: bool,
+    /// It secures a write, and has yet to renew the copies of that.
+    renews: bool,
     changed: bool,
     conclusive: bool,
     needs_repair: bool,
@@ -146,17 +152,20 @@ impl Transaction {
             Task::Secure => (Vec::new(), Some(Duration::MAX)),
             Task::Reconcile(_) => (Vec::new(), None),
         };
-        let glances = matches!(guess, Guess::Unseen);
+        let shortcut = match guess {
+            Guess::Unseen => Shortcut::Glance,
+            _ if is_update => Shortcut::Agreement,
+            _ => Shortcut::None,
+        };
         Self {
             key,
             updates,
             waited_before,
             joining,
-            options: ReadOptions { hedged, quiet, glances, ..ReadOptions::default() },
+            options: ReadOptions { hedged, quiet, shortcut, ..ReadOptions::default() },
             phase: Phase::Idle,
             guess,
             is_update,
-            seeks_agreement: is_update,
             own_offers: None,
             last_commit: Version::NONE,
             lessons: Lessons::default(),
@@ -168,6 +177,7 @@ impl Transaction {
             rng: SmallRng::seed_from_u64(seed),
             readiness: Readiness::default(),
             owns_write,
+            renews: owns_write,
             changed: false,
             conclusive: false,
             needs_repair: false,
@@ -186,8 +196,7 @@ impl Transaction {
     /// Starts an attempt.
     fn begin(&mut self, env: &Env) -> Action {
         debug_assert!(matches!(self.phase, Phase::Idle));
-        self.options.waited = self.waited_before.map(|before| before.saturating_add(env.elapsed));
-        let read = ReadPhase::new(&self.key, &self.options, env);
+        let read = self.plan_read(env);
         match FastRound::plan(&self.key, &self.updates, &self.guess, &read, env, &mut self.rng) {
             Some(round) => {
                 let batch = round.requests(env);
@@ -199,13 +208,16 @@ impl Transaction {
 
     /// Starts another attempt at once, under the same view.
     fn begin_reading(&mut self, env: &Env) -> Action {
+        let read = self.plan_read(env);
+        self.read(read, env)
+    }
+
+    fn plan_read(&mut self, env: &Env) -> ReadPhase {
         self.options.waited = self.waited_before.map(|before| before.saturating_add(env.elapsed));
-        self.options.glances &= self.seeks_agreement;
-        self.read(ReadPhase::new(&self.key, &self.options, env), env)
+        ReadPhase::new(&self.key, &self.options, env)
     }
 
     fn read(&mut self, read: ReadPhase, env: &Env) -> Action {
-        self.options.glances = false;
         let batch = read.requests();
         self.send(Phase::Read(read), batch, env)
     }
@@ -217,26 +229,22 @@ impl Transaction {
             Phase::Idle => self.begin(env),
             Phase::Fast(round) => self.after_fast_round(*round, answers, env),
             Phase::Read(phase) => {
-                if self.seeks_agreement
+                if std::mem::take(&mut self.options.shortcut) != Shortcut::None
                     && let Some(action) = self.try_agreement(&phase, answers, env)
                 {
                     return action;
                 }
                 if phase.lacks_values(answers) {
+                    self.options.shortcut = Shortcut::Agreement;
                     return self.begin_reading(env);
                 }
-                self.seeks_agreement = false;
                 let own = self.own_offers.as_deref();
                 let attempt = phase.finish(&self.key, answers.drain(..), own, env);
                 self.after_read(attempt, env)
             }
-            Phase::CheckDeposed(attempt, mut deposed) => {
-                // If no replica can say, it may have been.
-                let is_marked = answers.iter().any(|answer| matches!(answer, Answer::Done(_)));
-                if let Some((_, was_deposed)) = deposed.last_mut() {
-                    *was_deposed = is_marked || !answers.contains(&Answer::No);
-                }
-                self.review(attempt, deposed, env)
+            Phase::CheckDeposed(attempt, ballot, mut arbiters) => {
+                arbiters.insert(ballot, arbiter_from(answers));
+                self.review(attempt, arbiters, env)
             }
             Phase::CheckOrigin(attempt, ballot) => self.after_origin(attempt, ballot, answers, env),
             Phase::Propose(mut attempt, proposal, purpose, writes) => {
@@ -297,7 +305,7 @@ impl Transaction {
     fn after_read(&mut self, attempt: Box<Attempt>, env: &Env) -> Action {
         self.note_rivals(attempt.snapshot.winner.as_ref(), env);
         match self.readiness.check(&attempt, &mut self.options, env) {
-            Ok(None) => self.review(attempt, Vec::new(), env),
+            Ok(None) => self.review(attempt, Arbiters::new(), env),
             Ok(Some(retry)) => self.retry(attempt, retry, env),
             // These two would say that nothing was written.
             Err(NO_NODE | NO_MAJORITY) if self.owns_write => {
@@ -317,73 +325,6 @@ impl Transaction {
         };
     }
 
-    /// Finds out whether an earlier attempt has done the work already.
-    fn review(
-        &mut self,
-        attempt: Box<Attempt>,
-        mut deposed: Vec<(Ballot, bool)>,
-        env: &Env,
-    ) -> Action {
-        // A refusal erases a replica's copy.
-        let may_vanish = self.options.refusals.of_at_least(env.view.majority()).is_some();
-        match self.decisions.review(
-            &attempt.snapshot,
-            &deposed,
-            &self.origins,
-            may_vanish,
-            env.elapsed,
-        ) {
-            // A reply must not rest on such a winner. Nor may it be copied back to the replicas that
-            // have dropped it, as the winner is that follows a write of this transaction.
-            review @ (Review::Stands | Review::NoneStands)
-                if attempt.snapshot.expiry_is_unsettled && self.is_for_client() =>
-            {
-                // The tombstone keeps the winner's tag, but may push out this transaction's.
-                if let (Review::Stands, Some(winner)) = (review, &attempt.snapshot.winner) {
-                    self.decisions.rebase_last(WriteId::of(winner, true));
-                }
-                self.expire(attempt, env)
-            }
-            Review::Stands => self.replicate(attempt, env),
-            Review::NoneStands => self.decide(attempt, env),
-            Review::Unknown => self.finish(attempt, Err(UNKNOWN), env),
-            Review::AskOrigin(ballot) => {
-                let batch = to_each(&attempt, |_| Request::ReadOrigin(ballot));
-                self.send(Phase::CheckOrigin(attempt, ballot), batch, env)
-            }
-            Review::AskDeposed(ballot) => {
-                deposed.push((ballot, true));
-                // An election marks the promise that it replaces, which may be a reservation's.
-                let read = |ballot| to_each(&attempt, |_| Request::ReadDeposed(ballot));
-                let batch = [ballot, ballot.reservation()].into_iter().flat_map(read).collect();
-                self.send(Phase::CheckDeposed(attempt, deposed), batch, env)
-            }
-        }
-    }
-
-    /// The mark follows its ballot's first commit, so it may still be on its way.
-    fn after_origin(
-        &mut self,
-        attempt: Box<Attempt>,
-        ballot: Ballot,
-        answers: &mut Vec<Answer>,
-        env: &Env,
-    ) -> Action {
-        let origin = answers.drain(..).find_map(|answer| match answer {
-            Answer::Done(mark) => Copy::decode_own(mark.flags, mark.value),
-            _ => None,
-        });
-        if let Some(origin) = origin.filter(|origin| origin.version.ballot < ballot) {
-            self.origins.insert(ballot, origin);
-            return self.review(attempt, Vec::new(), env);
-        }
-        let waited = self.retries.origin.so_far(Version { ballot, count: 0 }, env.elapsed);
-        match waited < patience(env.view.settings.timeout) {
-            true => self.retry(attempt, Retry::BackOff, env),
-            false => self.finish(attempt, Err(UNKNOWN), env),
-        }
-    }
-
     /// Enters a phase. One that has nothing to send is over at once.
     fn send(&mut self, phase: Phase, batch: Batch, env: &Env) -> Action {
         self.phase = phase;
@@ -393,10 +334,4 @@ impl Transaction {
         debug!(phase = self.phase.name(), requests = batch.len(), "entering a phase");
         Action::Send(batch)
     }
-}
-
-/// A request for each replica that answered; `request` is told whether that is the first.
-fn to_each(attempt: &Attempt, request: impl Fn(bool) -> Request) -> Batch {
-    let nodes = attempt.snapshot.iter().map(|(_, state)| state.replica.node);
-    nodes.enumerate().map(|(index, node)| (node, request(index == 0))).collect()
 }

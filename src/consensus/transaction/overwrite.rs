@@ -11,7 +11,7 @@ use rand::RngExt;
 
 use super::Transaction;
 use super::attempt::Attempt;
-use super::decisions::Decision;
+use super::decision::Decision;
 use super::fate::WriteId;
 use super::io::{Action, Env, Request, UNKNOWN};
 use super::phase::Phase;

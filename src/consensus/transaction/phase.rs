@@ -4,7 +4,8 @@ use std::time::Duration;
 
 use super::agreement::Agreement;
 use super::attempt::Attempt;
-use super::decisions::Decision;
+use super::decision::Decision;
+use super::evidence::Arbiters;
 use super::fast_round::FastRound;
 use super::proposal::{Proposal, Stage};
 use super::read_phase::ReadPhase;
@@ -19,8 +20,8 @@ pub enum Phase {
     Idle,
     Fast(Box<FastRound>),
     Read(ReadPhase),
-    /// Whether the last of these ballots had its arbiter replaced.
-    CheckDeposed(Box<Attempt>, Vec<(Ballot, bool)>),
+    /// Whether this ballot had its arbiter replaced. The attempt knows that of these others.
+    CheckDeposed(Box<Attempt>, Ballot, Arbiters),
     /// What this ballot's first update was built on.
     CheckOrigin(Box<Attempt>, Ballot),
     Propose(Box<Attempt>, Box<Proposal>, Purpose, Writes),

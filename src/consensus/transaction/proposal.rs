@@ -153,7 +153,8 @@ fn mark_deposed(
 }
 
 /// A replica's own copy with a new promise on it. The replica must go on counting as a holder of
-/// the key. So it keeps a copy that was outvoted, and takes the winner if it has promised to.
+/// the key. So it keeps a copy that was outvoted, unless that has lost a race, and takes the winner
+/// if it has promised to.
 fn promising(snapshot: &Snapshot, replica: ReplicaIndex, promised: Ballot) -> Copy {
     debug_assert!(promised >= snapshot[replica].promised(), "promises never go back");
     let state = &snapshot[replica];
@@ -163,7 +164,11 @@ fn promising(snapshot: &Snapshot, replica: ReplicaIndex, promised: Ballot) -> Co
         state.is_empty() && own.time == ballot.time && own <= ballot
     };
     let counted = || snapshot.winner.as_ref().filter(awaited).or(state.copy.as_ref()).cloned();
-    match snapshot.outvoted(state).or_else(counted) {
+    let held = match snapshot.has_lost_race(state) {
+        true => snapshot.winner.as_ref().map(Copy::relayed),
+        false => snapshot.outvoted(state).or_else(counted),
+    };
+    match held {
         Some(copy) => Copy { promised, arbiter: false, ..copy },
         None => Copy::placeholder(promised, snapshot.now),
     }

@@ -28,14 +28,24 @@ pub struct ReadOptions {
     pub spares_none: bool,
     /// Do not count as a use of the item.
     pub quiet: bool,
-    /// If all replicas may well agree, ask only the first for its value.
-    pub glances: bool,
+    pub shortcut: Shortcut,
     /// See whether the ledger has changed.
     pub with_ledger: bool,
     /// Read the `landed` marks of the writers with these nonces.
     pub writers: Vec<u32>,
     /// The nodes that have refused the item. As a rule they count as unreachable.
     pub refusals: Refusals,
+}
+
+/// How an update's first read phase saves work, since all replicas may well agree.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Shortcut {
+    #[default]
+    None,
+    /// It looks for an [`Agreement`](super::agreement::Agreement).
+    Agreement,
+    /// It does that, and asks only the first replica for its value.
+    Glance,
 }
 
 #[derive(Debug)]
@@ -92,7 +102,7 @@ impl ReadPhase {
             }
         }
         let is_usual = |node: NodeId| view[node].trust.is_trusted() && !view[node].is_witness;
-        phase.glances = options.glances
+        phase.glances = options.shortcut == Shortcut::Glance
             && phase.absent.is_empty()
             && view.rings.len() == 1
             && phase.asked().all(is_usual);
@@ -167,7 +177,7 @@ impl ReadPhase {
                 Answer::No => replicas.push(state(None)),
                 Answer::Late => skipped += 1,
                 Answer::Refused(failure) => {
-                    refusals.push(node, failure);
+                    refusals.push(node, failure, env.now);
                     absent.push(replica.node);
                 }
                 Answer::Lost | Answer::Stats(_) => {

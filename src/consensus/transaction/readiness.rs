@@ -10,7 +10,7 @@ use crate::clock::Timestamp;
 use crate::config::Settings;
 use crate::consensus::copy::Copy;
 use crate::consensus::presence::Presence;
-use crate::consensus::replica_state::PlainWrite;
+use crate::consensus::replica_state::{PlainWrite, ReplicaState};
 use crate::consensus::snapshot::Snapshot;
 use crate::consensus::version::Version;
 use crate::protocol::Failure;
@@ -56,7 +56,8 @@ impl Readiness {
             return Ok(Some(retry));
         }
         if let Some(header) = &snapshot.bare_header
-            && self.age_of(header, snapshot, env) < patience(env.view.settings.timeout) * 2
+            && (self.age_of(header, snapshot, env) < patience(env.view.settings.timeout) * 2
+                || self.delays_repair(snapshot, options, env))
         {
             // The value may still be on its way to the other replicas.
             return Ok(Some(Retry::BackOff));
@@ -103,7 +104,14 @@ impl Readiness {
         env: &Env,
     ) -> Option<Retry> {
         let pending_for = write_answered_within(env.view.settings.timeout);
-        if self.age_of(snapshot.dropped.as_ref()?, snapshot, env) < pending_for + CLOCK_SKEW {
+        let dropped = snapshot.dropped.as_ref()?;
+        let may_have_missed_it = |state: &ReplicaState| {
+            let evicted_at = options.refusals.evicted_at(&env.view[state.replica.node]);
+            !state.is_dropped && evicted_at.is_none_or(|at| at < Timestamp(dropped.entry.token.0))
+        };
+        if snapshot.iter().any(|(_, state)| may_have_missed_it(state))
+            && self.age_of(dropped, snapshot, env) < pending_for + CLOCK_SKEW
+        {
             self.ledger_changed_at = None;
             return Some(Retry::BackOff);
         }

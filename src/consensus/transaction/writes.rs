@@ -44,7 +44,7 @@ impl WriteOutcome {
             }
             Answer::Refused(failure) => {
                 debug!(node = env.view[node].name, ?failure, "the node refused the write");
-                refusals.push(&env.view[node], failure);
+                refusals.push(&env.view[node], failure, env.now);
                 Self::NotStored
             }
             Answer::Lost | Answer::Late | Answer::Stats(_) => Self::Unknown,
@@ -88,7 +88,7 @@ impl Writes {
         for &(replica, repair) in repairs {
             match (repair, &snapshot.winner, &snapshot[replica]) {
                 (Repair::Write, Some(winner), _) => writes.relay(replica, winner, attempt, env),
-                (Repair::Extend, _, ReplicaState { copy: Some(copy), .. }) => {
+                (Repair::Renew, _, ReplicaState { copy: Some(copy), .. }) => {
                     writes.store(replica, copy.clone(), attempt, env);
                 }
                 (Repair::Block(promise), _, state) => {

@@ -3,7 +3,7 @@
 use super::*;
 
 /// Two sidecars race through a script that the seed gives.
-fn race(seed: u64, seeks_agreement: bool) -> (Race, bool) {
+fn race(seed: u64, shortcut: Shortcut) -> (Race, bool) {
     let mut rng = SmallRng::seed_from_u64(seed);
     let touch = Op::Fetch(Fetch { touch: Some(Ttl(60)), ..Fetch::default() });
     let ops = [incr(), incr(), add("7"), Op::Delete(Delete::default()), touch];
@@ -14,7 +14,7 @@ fn race(seed: u64, seeks_agreement: bool) -> (Race, bool) {
     let mut race = Race::new(&key(), Some("1"), &[sidecar(), sidecar()]);
     for Sidecar { transaction, .. } in &mut race.sidecars {
         transaction.guess = Guess::None;
-        (transaction.seeks_agreement, transaction.options.glances) = (seeks_agreement, false);
+        transaction.options.shortcut = shortcut;
     }
     let (steps, mut has_agreed) = (b"aaaaaabbbbbbABseEnrfF", false);
     for _ in 0..rng.random_range(1..10) {
@@ -32,7 +32,8 @@ fn race(seed: u64, seeks_agreement: bool) -> (Race, bool) {
 fn an_update_of_replicas_that_agree_does_exactly_what_the_general_phases_would() {
     let mut agreed = 0;
     for seed in 0..5000 {
-        let ((short, has_agreed), (general, _)) = (race(seed, true), race(seed, false));
+        let ((short, has_agreed), (general, _)) =
+            (race(seed, Shortcut::Agreement), race(seed, Shortcut::None));
         assert_eq!(short.log, general.log, "seed {seed}");
         agreed += usize::from(has_agreed);
     }

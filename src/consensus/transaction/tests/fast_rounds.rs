@@ -1,6 +1,16 @@
 //! Updates that guess what they will read.
 
 use super::*;
+use crate::consensus::presence::Electorate;
+use crate::consensus::provisional::Standing;
+use crate::consensus::replica_state::ReplicaState;
+use crate::consensus::snapshot::Snapshot;
+use crate::consensus::transaction::decision::Decision;
+use crate::consensus::transaction::evidence::{Evidence, Verdict};
+use crate::consensus::transaction::fate::WriteId;
+use crate::consensus::transaction::proposal::successor;
+use crate::consensus::view::{Replica, Role};
+use crate::consensus::winner::Criteria;
 
 #[test]
 fn a_right_guess_is_answered_after_one_round_trip() {
@@ -156,4 +166,49 @@ fn a_new_key_whose_reservation_was_outbid_has_no_second_taker() {
     race.elapsed += race.pace;
     "ba".chars().for_each(|step| race.take(step));
     assert_eq!(race.play(&"b".repeat(120)).result(), "unknown Stored -> [b]");
+}
+
+/// The first's offer is taken by two nodes, and the second's by one.
+#[test]
+fn an_add_that_shares_a_new_key_with_a_rival_knows_its_outcome_after_a_set() {
+    for steps in 0..5 {
+        let mut race = Race::new(&key(), None, &[(add("a"), None), (add("b"), None)]);
+        race.deliver(1, Some(2), false);
+        "ab".chars().for_each(|step| race.take(step));
+        (0..steps).for_each(|_| race.take('a'));
+        let result = race.play("s").result();
+        assert!(result.ends_with("Stored NotStored -> [50]"), "{steps}: {result}");
+    }
+}
+
+/// Of four replicas, two hold the offer, one has refused it, and one is away.
+#[test]
+fn an_update_is_not_applied_again_to_its_own_offer() {
+    let ballot = Ballot { term: 1, nonce: 5000, ..Ballot::of_new_key(NOW, Timestamp::ZERO) };
+    let entry = Entry { kind: Kind::Value, token: Token(NOW.0), ..Entry::default() };
+    let successor = successor(entry, None, ballot, &mut SmallRng::seed_from_u64(0));
+    let state = |node| {
+        let replica = Replica { node: NodeId(node), role: Role::Steady };
+        let offer = successor.provisional(Standing::ByOther(replica.node), Timestamp(1));
+        let empty =
+            ReplicaState::new(replica, Trust { is_filled: true, is_behind: false }, None, NOW);
+        ReplicaState { copy: (node < 2).then_some(offer), ..empty }
+    };
+    let criteria = Criteria {
+        now: NOW,
+        floor: Timestamp::ZERO,
+        earliest: Timestamp::ZERO,
+        horizon: Timestamp::MAX,
+        electorate: Electorate { size: 4, forgotten: 0, requires_majority: true },
+    };
+    let evidence = Evidence {
+        snapshot: &Snapshot::new((0..3).map(state).collect(), criteria),
+        arbiters: &Arbiters::new(),
+        origins: &Origins::new(),
+        may_vanish: false,
+        elapsed: Duration::ZERO,
+    };
+    let write = WriteId { is_provisional: true, ..WriteId::of(&successor, false) };
+    let decision = Decision::own(Vec::new(), write, Duration::ZERO);
+    assert_eq!(evidence.verdict(&decision), Ok(Verdict::InDoubt));
 }

@@ -18,7 +18,7 @@ use crate::config::{Settings, Writes};
 use crate::consensus::copy::{Entry, Kind};
 use crate::consensus::flushes::Flushes;
 use crate::consensus::ring::{Layout, Ring};
-use crate::consensus::version::Version;
+use crate::consensus::version::{Ballot, Version};
 use crate::consensus::view::{NodeId, NodeView, Placement, Route, Trust, View};
 use crate::node::{Condition, Endpoint, Found, Server};
 use crate::protocol::{
@@ -213,11 +213,20 @@ impl Race {
         }
     }
 
+    /// Two plain writes of long ago. Node 2 holds the `later`, and the others the `earlier`.
+    fn crossed(mut self, earlier: &'static str, later: &'static str) -> Self {
+        self.set(later, NOW - Duration::from_secs(59));
+        let item = self.nodes[2].item.take();
+        self.set(earlier, NOW - Duration::from_secs(60));
+        self.nodes[2].item = item;
+        self
+    }
+
     /// These sidecars recall what the nodes hold now. The first of them has written that.
     fn recalled_by(mut self, sidecars: &[usize]) -> Self {
         let item = |node: usize| self.nodes[node].item.as_ref().unwrap();
         for (place, &index) in sidecars.iter().enumerate() {
-            self.sidecars[index].transaction.options.glances = false;
+            self.sidecars[index].transaction.options.shortcut = Shortcut::Agreement;
             self.sidecars[index].transaction.guess = Guess::Recalled(Box::new(Recalled {
                 arbiter: 0,
                 holders: (0..NODES).map(|node| (node as u64, item(node).cas)).collect(),
@@ -335,13 +344,20 @@ impl Race {
                 for node in &outcome.missed {
                     self.view.nodes[node.0].trust.is_behind = true;
                 }
-                // As the driver does, it doubts an overdue write whose key has begun anew.
+                // As the driver does, it renews an overdue write, and doubts one whose key has begun
+                // anew.
                 let due = write_answered_within(self.view.settings.timeout);
                 let date = outcome.newest.ballot.time;
-                let mut items = self.nodes.iter().filter_map(|node| node.item.as_ref());
-                let is_lost = !outcome.missed.is_empty()
-                    && committed_at.is_some_and(|at| self.elapsed - at >= due)
-                    && items.any(|item| Copy::decode(item, NOW).promised.time > date);
+                let is_overdue = !outcome.missed.is_empty()
+                    && committed_at.is_some_and(|at| self.elapsed - at >= due);
+                let mut is_lost = false;
+                for (id, node) in self.nodes.iter_mut().enumerate().filter(|_| is_overdue) {
+                    let Some(item) = node.item.clone() else { continue };
+                    is_lost |= Copy::decode(&item, NOW).promised.time > date;
+                    if cut.0 != Some(id) {
+                        node.put(item.flags, item.value);
+                    }
+                }
                 reply.get_or_insert(spell(if is_lost { Err(UNKNOWN) } else { outcome.replies }));
                 *is_over = true;
             }

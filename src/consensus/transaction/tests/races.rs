@@ -170,3 +170,47 @@ fn a_new_key_that_has_missed_stays_gone_when_its_last_holder_returns() {
     race.pace = Duration::from_millis(5);
     assert_eq!(race.play("aaaaaaaae").result(), "Stored NotFound NotFound -> [1]");
 }
+
+/// The first commits on node 0 and hears nothing. Cut from that node, it elects node 1 and commits
+/// again. The second then builds on the first commit.
+#[test]
+fn a_commit_that_seemed_shut_out_is_not_forgotten_while_the_next_can_still_lose() {
+    for later_steps in 0..6 {
+        let mut race = Race::new(&key(), Some("1"), &[(incr(), None), (incr(), Some(1))]);
+        "aA".chars().for_each(|step| race.take(step));
+        race.sidecars[0].cut = Cut(Some(0));
+        "aaaabbb".chars().for_each(|step| race.take(step));
+        (0..later_steps).for_each(|_| race.take('a'));
+        (0..20).for_each(|_| race.take('b'));
+        race.sidecars[0].cut = Cut(None);
+        let result = race.play("").result();
+        assert!(["2 3 -> [3]", "3 2 -> [3]"].contains(&&*result), "{later_steps}: {result}");
+    }
+}
+
+/// Node 2 has been left with the later of two sets, and reads have returned the other.
+#[test]
+fn crossed_sets_stay_settled_whichever_write_of_their_repair_is_refused() {
+    for (refuser, steps) in (0..NODES).flat_map(|node| (0..5).map(move |steps| (node, steps))) {
+        let read = || (Op::Fetch(Fetch::default()), None);
+        let mut race = Race::new(&key(), None, &[read(), read()]).crossed("1", "2");
+        (0..steps).for_each(|_| race.take('a'));
+        race.nodes[refuser].is_full = true;
+        assert_eq!(race.play("").result(), "1 1 -> [1]", "node {refuser}, step {steps}");
+    }
+}
+
+/// The later set has reached node 2 alone. The second cannot reach node 0, and so finds no majority
+/// against it.
+#[test]
+fn a_set_that_was_cut_short_stays_once_a_read_has_returned_it() {
+    for steps in 0..5 {
+        let read = |cut| (Op::Fetch(Fetch::default()), cut);
+        let mut race = Race::new(&key(), None, &[read(None), read(Some(0)), read(None)]);
+        race = race.crossed("1", "2");
+        (0..steps).for_each(|_| race.take('a'));
+        (0..20).for_each(|_| race.take('b'));
+        let result = race.play("").result();
+        assert!(result.ends_with("1 1 -> [1]") || result.ends_with("2 2 -> [2]"), "{result}");
+    }
+}

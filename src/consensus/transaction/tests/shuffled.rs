@@ -177,9 +177,10 @@ fn play(seed: u64, network: Network, loss: Option<Loss>) -> (Vec<Call>, Model, R
     (calls, model, race)
 }
 
-/// `SHUFFLES` sets the number of seeds.
+/// `SHUFFLES` chooses the seeds, as `FROM..TO`.
 fn check_seeds(network: Network, loss: Option<Loss>) {
-    let seeds = std::env::var("SHUFFLES").map_or(40_000, |count| count.parse().unwrap());
+    let seeds = std::env::var("SHUFFLES").unwrap_or("0..40000".into());
+    let (from, to) = seeds.split_once("..").expect("SHUFFLES is FROM..TO");
     let is_wrong = |&seed: &u64| {
         let (calls, model, race) = play(seed, network, loss);
         let is_right = is_linearizable(&calls, 0, model);
@@ -189,7 +190,7 @@ fn check_seeds(network: Network, loss: Option<Loss>) {
         }
         !is_right
     };
-    assert_eq!((0..seeds).filter(is_wrong).count(), 0);
+    assert_eq!((from.parse().unwrap()..to.parse().unwrap()).filter(is_wrong).count(), 0);
 }
 
 #[test]
