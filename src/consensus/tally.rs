@@ -1,5 +1,7 @@
 //! Whether the answers to a read agree.
 
+use bytes::Bytes;
+
 use super::quorum::majority_of;
 use crate::node::Found;
 
@@ -13,15 +15,15 @@ pub enum Verdict {
 }
 
 pub struct Tally {
-    hits_needed: u16,
-    misses_needed: u16,
+    hits_needed: usize,
+    misses_needed: usize,
     /// How many hits it waits for, as long as no replica stalls.
-    hits_awaited: u16,
-    hits: u16,
-    misses: u16,
+    hits_awaited: usize,
+    hits: usize,
+    misses: usize,
     fingerprint: u32,
-    /// The first answer that had the value.
-    item: Option<Found>,
+    /// From the first answer that had one. No stored value is empty, since it has a header.
+    value: Bytes,
 }
 
 impl Tally {
@@ -29,34 +31,32 @@ impl Tally {
     /// each replica evicts by itself.
     #[inline]
     pub fn new(wanted: usize, replicas: usize) -> Self {
-        let (hits_needed, misses_needed) =
-            (wanted as u16, wanted.max(majority_of(replicas)) as u16);
         Self {
-            hits_needed,
-            misses_needed,
+            hits_needed: wanted,
+            misses_needed: wanted.max(majority_of(replicas)),
             hits_awaited: 0,
             hits: 0,
             misses: 0,
             fingerprint: 0,
-            item: None,
+            value: Bytes::new(),
         }
     }
 
-    #[inline]
-    pub fn count_hit(&mut self, found: Found) -> Verdict {
+    #[inline(always)]
+    pub fn count_hit(&mut self, found: &mut Found) -> Verdict {
         if self.misses > 0 || self.hits > 0 && found.flags != self.fingerprint {
             return Verdict::Differ;
         }
         (self.hits, self.fingerprint) = (self.hits + 1, found.flags);
-        if self.item.is_none() && !found.value.is_empty() {
-            self.item = Some(found);
+        if !self.has_value() && !found.value.is_empty() {
+            std::mem::swap(&mut self.value, &mut found.value);
         }
         self.verdict()
     }
 
     /// Has it wait for more hits than it needs. With 0 it does so no longer.
     pub fn await_hits(&mut self, hits: usize) -> Verdict {
-        self.hits_awaited = hits as u16;
+        self.hits_awaited = hits;
         self.verdict()
     }
 
@@ -78,12 +78,13 @@ impl Tally {
 
     #[inline]
     pub fn has_value(&self) -> bool {
-        self.item.is_some()
+        !self.value.is_empty()
     }
 
+    /// Its fingerprint, and what is stored.
     #[inline]
-    pub fn take_item(&mut self) -> Option<Found> {
-        self.item.take()
+    pub fn take_item(&mut self) -> (u32, Bytes) {
+        (self.fingerprint, std::mem::take(&mut self.value))
     }
 }
 
@@ -115,8 +116,11 @@ mod tests {
             let mut tally = Tally::new(wanted, replicas);
             let count = |answer: char| {
                 let value = if answer.is_uppercase() { "value" } else { "" }.into();
-                let found =
-                    Found { flags: answer.to_ascii_lowercase().into(), value, ..Found::default() };
+                let found = &mut Found {
+                    flags: answer.to_ascii_lowercase().into(),
+                    value,
+                    ..Found::default()
+                };
                 if answer == '-' { tally.count_miss() } else { tally.count_hit(found) }
             };
             let verdicts: Vec<_> = answers.chars().map(count).collect();

@@ -19,8 +19,9 @@ use super::outline::{Outline, by_size, outline};
 use crate::clock::Timestamp;
 use crate::consensus::ring::RingIndex;
 use crate::consensus::view::Joining;
-use crate::node::{Answer, Command, Want};
+use crate::node::{Answer, Command, Listener, Patience, Want};
 use crate::pool::context::Context;
+use crate::pool::peers::Peer;
 use crate::pool::update::driver::reconcile;
 use crate::protocol::Key;
 
@@ -58,8 +59,13 @@ pub struct Auditor {
 
 impl Auditor {
     pub fn new(context: Rc<Context>) -> Rc<Self> {
-        let (hits, due, has_timer) = Default::default();
-        Rc::new(Self { context, recent: RecentAudits::new(), hits, due, has_timer })
+        Rc::new(Self {
+            context,
+            recent: RecentAudits::new(),
+            hits: RefCell::default(),
+            due: RefCell::default(),
+            has_timer: Cell::new(false),
+        })
     }
 
     #[inline]
@@ -78,7 +84,7 @@ impl Auditor {
     }
 
     /// Looks the hits up, and sends the audits that are due if there are `at_least` so many.
-    fn send_if_due(self: &Rc<Self>, at_least: usize) {
+    fn send_if_due(&self, at_least: usize) {
         let (mut hits, mut due) = (self.hits.borrow_mut(), self.due.borrow_mut());
         let now = self.context.now();
         self.recent.fetch(hits.iter().map(|hit| &hit.key));
@@ -86,30 +92,45 @@ impl Auditor {
         due.extend(hits.iter().filter(is_due).cloned());
         hits.clear();
         if due.len() >= at_least {
-            spawn_local(self.clone().audit(std::mem::take(&mut due)));
+            self.send(due.split_off(0));
         }
     }
 
-    async fn audit(self: Rc<Self>, batch: Vec<Hit>) {
+    fn send(&self, hits: Vec<Hit>) {
         let peers = self.context.peers();
-        let mut questions = Vec::with_capacity(batch.len());
-        for hit @ Hit { key, asked, .. } in &batch {
+        let batch = Rc::new(Batch { context: self.context.clone(), hits });
+        for (Hit { key, asked, .. }, id) in batch.hits.iter().zip(0..) {
             let replicas = peers.view.own_ring().ring.replicas(key).iter();
             let others = replicas.filter(|place| !asked.contains(place));
-            for peer in others.filter_map(|&place| peers.trusted(place)) {
-                if !peer.link.is_backed_up() {
-                    questions.push((hit, peer.link.ask(Command::Get(key, Want::Flags))));
+            for Peer { link, .. } in others.filter_map(|&place| peers.trusted(place)) {
+                if !link.is_backed_up() {
+                    link.send(
+                        Command::Get(key, Want::Flags),
+                        Some(batch.clone()),
+                        id,
+                        Patience::Wait,
+                    );
                 }
             }
         }
-        for (hit, answer) in questions {
-            let differs = match answer.await {
-                Answer::Done(found) => found.flags != hit.fingerprint,
-                answer => answer == Answer::No,
-            };
-            if differs {
-                self.context.repair_soon(&hit.key);
-            }
+    }
+}
+
+/// Audits that have been sent. An answer's id is its hit's place.
+struct Batch {
+    context: Rc<Context>,
+    hits: Vec<Hit>,
+}
+
+impl Listener for Batch {
+    fn answered(self: Rc<Self>, id: u64, answer: Answer) {
+        let Hit { key, fingerprint, .. } = &self.hits[id as usize];
+        let differs = match answer {
+            Answer::Done(found) => found.flags != *fingerprint,
+            answer => answer == Answer::No,
+        };
+        if differs {
+            self.context.repair_soon(key);
         }
     }
 }

@@ -11,18 +11,20 @@ pub struct Candidate<'a> {
     pub place: RingIndex,
     pub peer: &'a Peer,
     /// The lowest is asked first.
-    rank: u16,
+    rank: u32,
 }
 
 pub type Candidates<'a> = SmallVec<[Candidate<'a>; 5]>;
 
+/// The low bits of a rank put equals in order.
+const ORDER_BITS: u32 = 17;
 /// What counts against a replica, the worst first.
-const LAGS: u16 = 1 << 12;
-const IS_AVOIDED: u16 = 1 << 11;
-const IS_NOT_ARBITER: u16 = 1 << 10;
-const IS_NOT_LOCAL: u16 = 1 << 9;
-const EACH_TIER: u16 = 1 << 1;
-const IS_WITNESS: u16 = 1;
+const LAGS: u32 = 1 << 12;
+const IS_AVOIDED: u32 = 1 << 11;
+const IS_NOT_ARBITER: u32 = 1 << 10;
+const IS_NOT_LOCAL: u32 = 1 << 9;
+const EACH_TIER: u32 = 1 << 1;
+const IS_WITNESS: u32 = 1;
 
 /// Which replica is to give the value.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -40,7 +42,7 @@ pub fn candidates<'a>(peers: &'a Peers, key: &Key, lead: Lead, turn: u64) -> Can
     let (mut seeks_arbiter, mut seeks_local) = (lead == Lead::Arbiter, true);
     for &place in peers.view.own_ring().ring.replicas(key) {
         let Some(peer) = peers.trusted(place) else { continue };
-        let tier = u16::from(peer.distance.get().tier) * EACH_TIER;
+        let tier = u32::from(peer.distance.get().tier) * EACH_TIER;
         let mut rank = IS_NOT_ARBITER | IS_NOT_LOCAL | tier;
         if peer.is_avoided() {
             rank |= if peer.link.is_lagging() { LAGS } else { IS_AVOIDED };
@@ -57,9 +59,12 @@ pub fn candidates<'a>(peers: &'a Peers, key: &Key, lead: Lead, turn: u64) -> Can
         all.push(Candidate { place, peer, rank });
     }
     let draw = turn.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32;
-    let start = (draw * all.len() as u64) >> 32;
-    all.rotate_left(start as usize);
-    all.sort_by_key(|candidate| candidate.rank);
+    let (count, start) = (all.len(), ((draw * all.len() as u64) >> 32) as usize);
+    for (place, candidate) in all.iter_mut().enumerate() {
+        let order = if place < start { place + count } else { place };
+        candidate.rank = candidate.rank << ORDER_BITS | order as u32;
+    }
+    all.sort_unstable_by_key(|candidate| candidate.rank);
     match all.iter().position(|candidate| !candidate.peer.is_witness.get()) {
         Some(0) => {}
         Some(holder) => all[..=holder].rotate_right(1),
@@ -71,6 +76,6 @@ pub fn candidates<'a>(peers: &'a Peers, key: &Key, lead: Lead, turn: u64) -> Can
 impl Candidate<'_> {
     #[inline]
     pub fn lags(&self) -> bool {
-        self.rank & LAGS != 0
+        self.rank >> ORDER_BITS & LAGS != 0
     }
 }

@@ -253,29 +253,27 @@ impl Reader {
         true
     }
 
-    /// The reply that the copy gives on which the replicas agree, if it can be taken as it is.
+    /// The copy on which the replicas agree, if it can be taken as it is.
     #[inline(always)]
-    fn reply_from(&self, read: &mut Read) -> Option<Reply> {
-        let found = read.tally.as_mut()?.take_item()?;
-        let (key, now) = (&read.key, read.started);
+    fn agreed_copy(&self, read: &mut Read) -> Option<Copy> {
+        let (fingerprint, stored) = read.tally.as_mut()?.take_item();
+        let Read { key, started: now, peers, asked, .. } = read;
         // Equal flags say nothing of foreign values, so those are always compared in full.
-        let copy = Copy::decode_own(found.flags, found.value)?;
-        let flushes = self.context.flushes_for(key);
+        let copy = Copy::decode_own(fingerprint, stored)?;
         if copy.is_header_only
             || copy.is_provisional()
-            || copy.entry.has_just_expired(now)
-            || copy.is_misdated(self.context.horizon(now))
-            || read.peers.view.predates_move(key, copy.version.ballot.time)
-            || flushes.under_way_until(now).is_some()
+            || copy.entry.has_just_expired(*now)
+            || copy.is_misdated(self.context.horizon(*now))
+            || peers.view.predates_move(key, copy.version.ballot.time)
+            || self.context.flushes_for(key).under_way_until(*now).is_some()
         {
             return None;
         }
-        self.note_hit(read, found.flags);
-        if copy.version.ballot.time < flushes.floor(now) || !copy.entry.is_live(now) {
-            return Some(Reply::NotFound);
+        if asked.len() < peers.view.layout().copies {
+            let asked = std::array::from_fn(|nth| *asked.get(nth).unwrap_or(&asked[0]));
+            self.auditor.note(Hit { key: key.clone(), fingerprint, asked });
         }
-        self.context.note_key(key, Access::Read, now);
-        Some(Reply::Item(copy.entry.into_item(now)))
+        Some(copy)
     }
 
     #[cold]
@@ -285,7 +283,7 @@ impl Reader {
         let may_miss = read.is_for_client && read.peers.view.settings.is_plain_cache();
         tokio::task::spawn_local(async move {
             let is_unsound = || may_miss && !reader.context.peers().has_sound_copy(&key);
-            let release = |reply| Self::release(reader.reads.borrow_mut(), id, Some(reply));
+            let release = |reply| Self::reply(reader.reads.borrow_mut(), id, || reply);
             if is_unsound() {
                 return release(Reply::NotFound);
             }
@@ -300,40 +298,41 @@ impl Reader {
         });
     }
 
-    /// Counts an answer or a resolve as over, and gives the clients their reply if this is it.
+    /// Gives the clients their reply, and counts an answer or a resolve as over.
     #[inline(always)]
-    fn release(mut reads: RefMut<Slab<Read>>, id: usize, reply: Option<Reply>) {
-        let Some(read) = reads.get_mut(id) else { return };
-        let responder = read.responder.take_if(|_| reply.is_some());
-        let joined = if reply.is_some() { std::mem::take(&mut read.joined) } else { Vec::new() };
-        read.outstanding -= 1;
-        if read.outstanding == 0 {
-            reads.remove(id);
-        }
+    fn reply(mut reads: RefMut<Slab<Read>>, id: usize, reply: impl FnOnce() -> Reply) {
+        let read = &mut reads[id];
+        read.tally = None;
+        let (responder, joined) = (read.responder.take(), std::mem::take(&mut read.joined));
+        Self::release(&mut reads, id);
         drop(reads);
-        let Some((responder, reply)) = responder.zip(reply) else { return };
-        if joined.is_empty() {
-            return responder.complete(reply);
-        }
-        for responder in std::iter::once(responder).chain(joined) {
-            responder.complete(reply.clone());
+        match responder {
+            Some(responder) if joined.is_empty() => responder.complete(reply()),
+            first => {
+                let reply = reply();
+                for responder in first.into_iter().chain(joined) {
+                    responder.complete(reply.clone());
+                }
+            }
         }
     }
 
-    /// Takes one replica's answer, and returns the reply if that settles it.
-    #[inline]
-    fn count(
-        self: &Rc<Self>,
-        id: usize,
-        read: &mut Read,
-        place: RingIndex,
-        answer: Answer,
-    ) -> Option<Reply> {
+    #[inline(always)]
+    fn release(reads: &mut Slab<Read>, id: usize) {
+        reads[id].outstanding -= 1;
+        if reads[id].outstanding == 0 {
+            reads.remove(id);
+        }
+    }
+
+    /// Takes one replica's answer. `None` if the read is settled, or being resolved.
+    #[inline(always)]
+    fn count(&self, read: &mut Read, place: RingIndex, answer: &mut Answer) -> Option<Verdict> {
         if read.lead == Lead::Arbiter {
-            self.remember(read, place, &answer);
+            self.remember(read, place, answer);
         }
         let tally = read.tally.as_mut()?;
-        let verdict = match answer {
+        Some(match answer {
             Answer::Done(found) if found.cas < read.peers.fence_limit(place, &read.key) => {
                 Verdict::Differ
             }
@@ -344,25 +343,31 @@ impl Reader {
                 Verdict::Differ
             }
             Answer::Refused(_) | Answer::Stats(_) | Answer::Lost => Verdict::Differ,
-        };
-        self.act_on(verdict, id, read)
+        })
     }
 
+    /// Also counts an answer as over.
     #[inline(always)]
-    fn act_on(self: &Rc<Self>, verdict: Verdict, id: usize, read: &mut Read) -> Option<Reply> {
-        let reply = match verdict {
-            Verdict::Open if read.outstanding > 1 => return None,
+    fn act_on(self: &Rc<Self>, verdict: Verdict, mut reads: RefMut<Slab<Read>>, id: usize) {
+        let read = &mut reads[id];
+        match verdict {
+            Verdict::Open if read.outstanding > 1 => {}
             // The replicas that have been asked so far may have evicted the key.
-            Verdict::Open if self.ask_another(id, read, Want::Flags) => return None,
-            Verdict::Open | Verdict::Differ => None,
-            Verdict::Miss => Some(Reply::NotFound),
-            Verdict::Hit => self.reply_from(read),
-        };
-        match reply {
-            Some(_) => read.tally = None,
-            None => self.resolve(id, read),
+            Verdict::Open if self.ask_another(id, read, Want::Flags) => {}
+            Verdict::Miss => return Self::reply(reads, id, || Reply::NotFound),
+            Verdict::Hit if let Some(copy) = self.agreed_copy(read) => {
+                let (key, now) = (&read.key, read.started);
+                let is_flushed =
+                    copy.version.ballot.time < self.context.flushes_for(key).floor(now);
+                if is_flushed || !copy.entry.is_live(now) {
+                    return Self::reply(reads, id, || Reply::NotFound);
+                }
+                self.context.note_key(key, Access::Read, now);
+                return Self::reply(reads, id, || Reply::Item(copy.entry.into_item(now)));
+            }
+            Verdict::Open | Verdict::Differ | Verdict::Hit => self.resolve(id, read),
         }
-        reply
+        Self::release(&mut reads, id);
     }
 
     /// Keeps what a `cas` will need for its fast round.
@@ -371,14 +376,6 @@ impl Reader {
             && let Some(peer) = peers.trusted(place).filter(|peer| !peer.is_witness.get())
         {
             self.context.recent.borrow_mut().note_read(key, peer.route.generation, item, *started);
-        }
-    }
-
-    #[inline]
-    fn note_hit(&self, Read { key, peers, asked, .. }: &Read, fingerprint: u32) {
-        if asked.len() < peers.view.layout().copies {
-            let asked = std::array::from_fn(|nth| *asked.get(nth).unwrap_or(&asked[0]));
-            self.auditor.note(Hit { key: key.clone(), fingerprint, asked });
         }
     }
 }
@@ -395,12 +392,14 @@ impl Read {
 }
 
 impl Listener for Reader {
-    fn answered(self: Rc<Self>, id: u64, answer: Answer) {
+    fn answered(self: Rc<Self>, id: u64, mut answer: Answer) {
         let (id, nth) = (id as u32 as usize, (id >> PLACE_BITS) as usize);
         let mut reads = self.reads.borrow_mut();
         let Some(read) = reads.get_mut(id) else { return };
-        let reply = self.count(id, read, read.asked[nth], answer);
-        Self::release(reads, id, reply);
+        match self.count(read, read.asked[nth], &mut answer) {
+            Some(verdict) => self.act_on(verdict, reads, id),
+            None => Self::release(&mut reads, id),
+        }
     }
 
     fn stalled(self: Rc<Self>, id: u64) {
@@ -409,8 +408,7 @@ impl Listener for Reader {
         if let Some(Verdict::Hit) = read.tally.as_mut().map(|tally| tally.await_hits(0)) {
             // It is released once more than it has answers.
             read.outstanding += 1;
-            let reply = self.act_on(Verdict::Hit, id, read);
-            return Self::release(reads, id, reply);
+            return self.act_on(Verdict::Hit, reads, id);
         }
         if let Some(tally) = &read.tally
             && let Some(credit) = self.hedge_credit.get().checked_sub(READS_PER_HEDGE)

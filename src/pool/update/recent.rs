@@ -72,7 +72,11 @@ impl RecentCopies {
         arbiter: u64,
         now: Timestamp,
     ) -> Option<PlaceId> {
-        let place = self.place_for(key, fingerprint, item[0].len() + item[1].len(), now);
+        let size = item[0].len() + item[1].len();
+        if size > LARGEST_OFFER && self.find(key).is_none() {
+            return None;
+        }
+        let place = self.place_for(key, fingerprint, size, now);
         self.log(place, key, item, arbiter).then_some(place)
     }
 
