@@ -76,7 +76,9 @@ fn may_be_replaced(
 fn discount_joining(replicas: &mut [ReplicaState], electorate: Electorate) {
     let trusted = voters(replicas).filter(|state| state.trust.is_trusted()).count();
     let known = voters(replicas).map(|state| state.promised().time).max().unwrap_or_default();
-    if electorate.is_majority(trusted) && known != Timestamp::ZERO {
+    // Of a key that too few hold, every copy is removed.
+    let is_held = voters(replicas).filter(|state| !state.is_empty()).count() * 2 >= electorate.size;
+    if electorate.is_majority(trusted) && is_held && known != Timestamp::ZERO {
         for state in replicas.iter_mut().filter(|state| state.version().ballot.time > known) {
             state.outvote();
         }

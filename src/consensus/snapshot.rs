@@ -242,6 +242,12 @@ impl Snapshot {
         self.dropped.as_ref().filter(|copy| copy.is_new_update(self.now)).map(|copy| copy.version)
     }
 
+    /// Whether some replica's copy does not stem from the same write as the winner.
+    pub fn has_other_write(&self) -> bool {
+        let date = self.newest().ballot.time;
+        self.replicas.iter().any(|state| !state.is_empty() && state.version().ballot.time != date)
+    }
+
     /// Whether a replica that was not asked could change which copy wins.
     pub fn is_close_call(&self) -> bool {
         let chain = self.newest().ballot.time;
@@ -264,14 +270,14 @@ impl Snapshot {
 
     /// The replica that an election makes the arbiter. A commit has to leave the value somewhere.
     pub fn candidate(&self) -> ReplicaIndex {
-        let first = self.iter().min_by_key(|(_, state)| self.turn(state));
+        let first = self.iter().min_by_key(|(_, state)| (state.is_witness, self.turn(state)));
         first.map_or(ReplicaIndex(0), |(replica, _)| replica)
     }
 
     /// When a replica is to be written.
     pub fn turn(&self, state: &ReplicaState) -> Turn {
         match self.presence {
-            _ if state.is_witness => Turn::Witness,
+            _ if state.is_witness && self.winner.is_some() => Turn::Witness,
             Presence::PresumedAbsent if state.is_dropped => Turn::LastHolder,
             _ if state.votes() && self.has_lost_race(state) => Turn::Loser,
             _ => Turn::Usual,

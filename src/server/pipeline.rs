@@ -181,7 +181,7 @@ impl Pipeline {
     }
 
     /// Returns the slot's id.
-    #[inline]
+    #[inline(always)]
     pub fn push(&mut self, slot: Slot) -> u64 {
         self.updates += usize::from(slot.is_update());
         self.sending += slot.size as usize;

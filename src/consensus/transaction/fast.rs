@@ -50,7 +50,6 @@ impl Transaction {
         let offers = || round.offers(answers).map(|(_, answer)| answer);
         self.lessons.was_refused = offers().any(|answer| matches!(answer, Answer::Refused(_)));
         let takers = offers().filter(|it| !matches!(it, Answer::No | Answer::Refused(_))).count();
-        let has_lost_answer = offers().any(|answer| *answer == Answer::Lost);
         let agreement = round.agreement(&self.key, answers, env);
         let is_answered = !self.decisions.is_empty();
         let is_void = round.date < env.flushes.floor(round.started);
@@ -70,14 +69,13 @@ impl Transaction {
         }
         self.owns_write = !self.decisions.is_empty();
         if takers > 0 && round.offer != Offer::Successor {
+            let offers: SmallVec<[_; 3]> = round.offers(answers).collect();
+            let mut own = Box::new(OwnOffers::new(&offers, round.base.clone(), env));
             // Taken back, the offer of a new key could leave too few copies to tell that a rival
             // has chosen it on a replica that is away.
-            let stands = is_answered
-                || agreement.is_some()
-                || may_count && round.base.is_none() && has_lost_answer;
-            let offers: SmallVec<[_; 3]> = round.offers(answers).collect();
-            self.own_offers =
-                Some(Box::new(OwnOffers::new(&offers, round.base.clone(), !stands, env)));
+            let may_be_chosen = may_count && round.base.is_none() && own.may_arrive;
+            own.is_failed = !is_answered && agreement.is_none() && !may_be_chosen;
+            self.own_offers = Some(own);
         }
         let Some(agreement) = agreement else {
             self.lessons.was_contended = round.base.is_some();

@@ -70,10 +70,9 @@ impl Transaction {
         let is_overdue = |winner: &Copy| {
             winner.entry.age(env.now) >= write_answered_within(env.view.settings.timeout)
         };
-        if repairs.is_empty()
+        if std::mem::take(&mut self.renews)
             && !attempt.absent.is_empty()
             && winner.is_some_and(is_overdue)
-            && std::mem::take(&mut self.renews)
         {
             let mut writes = Writes::repairs(&snapshot.renewals(|_| true), &attempt, env);
             let batch = writes.take_batch();

@@ -17,19 +17,14 @@ pub struct OwnOffers {
     taken: SmallVec<[(u64, u64); 3]>,
     arbiter: Option<u64>,
     base: Option<Copy>,
-    is_failed: bool,
+    pub is_failed: bool,
     /// An answer was lost, so that offer may yet arrive.
-    may_arrive: bool,
+    pub may_arrive: bool,
 }
 
 impl OwnOffers {
     /// `offers` has each replica that was sent one, with its answer. The arbiter is the first.
-    pub fn new(
-        offers: &[(NodeId, &Answer)],
-        base: Option<Copy>,
-        is_failed: bool,
-        env: &Env,
-    ) -> Self {
+    pub fn new(offers: &[(NodeId, &Answer)], base: Option<Copy>, env: &Env) -> Self {
         let taken = offers.iter().filter_map(|&(node, answer)| match answer {
             Answer::Done(item) => Some((env.view[node].generation()?, item.cas)),
             _ => None,
@@ -38,7 +33,7 @@ impl OwnOffers {
             taken: taken.collect(),
             arbiter: offers.first().and_then(|&(node, _)| env.view[node].generation()),
             base,
-            is_failed,
+            is_failed: false,
             may_arrive: offers.iter().any(|(_, answer)| **answer == Answer::Lost),
         }
     }

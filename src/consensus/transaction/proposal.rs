@@ -11,6 +11,7 @@ use super::fate::WriteId;
 use super::io::Env;
 use super::writes::Writes;
 use crate::consensus::copy::{Copy, Entry};
+use crate::consensus::provisional::OfferOf;
 use crate::consensus::snapshot::{ReplicaIndex, Snapshot};
 use crate::consensus::version::{Ballot, Version};
 
@@ -23,7 +24,7 @@ pub enum Stage {
     /// Keeps the winner on replicas that are about to let it expire. A read that missed it
     /// meanwhile would be followed by hits on its successor.
     Extend,
-    /// Makes the first replica the arbiter of a new ballot. Sidecars that see the same replicas
+    /// Makes one replica the arbiter of a new ballot. Sidecars that see the same replicas
     /// race for the same one, so only one of them gets further.
     Elect,
     /// Has the other replicas promise to take no lower ballot, which shuts out earlier arbiters.
@@ -146,8 +147,11 @@ fn mark_deposed(
     let state = &snapshot[replica];
     let (promised, dates) = (state.promised(), [ballot.time, snapshot.newest().ballot.time]);
     let is_continued = promised != Ballot::default() && dates.contains(&promised.time);
+    // An offer that a later write has passed is neither chosen, nor has a rival in this election.
+    let is_passed = state.copy.as_ref().and_then(Copy::offer) == Some(OfferOf::Successor)
+        && promised.time < snapshot.newest().ballot.time;
     // Elections for a new key each have their own date, and the loser's may still commit.
-    if is_continued || state.awaits_commit() {
+    if is_continued || state.awaits_commit() && !is_passed {
         writes.mark_deposed(state.replica.node, promised, env);
     }
 }

@@ -50,7 +50,7 @@ impl Readiness {
         }
         // Once a move is over, writes no longer reach the ring whose replicas were counted.
         if env.view.rings.len() > 1
-            && (snapshot.dropped.is_some() || snapshot.is_contested())
+            && (snapshot.dropped.is_some() || snapshot.is_contested() || snapshot.has_other_write())
             && let Some(retry) = self.confirm_ledger(snapshot, options, env)
         {
             return Ok(Some(retry));

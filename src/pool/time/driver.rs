@@ -93,7 +93,8 @@ impl Timekeeper {
         // The nodes that it does not reach may have the time, and a mark of its own would mislead.
         let has_majority =
             readings.len() + unwatched >= majority_of(self.state.roster().nodes.len());
-        if !self.is_set() && !has_majority && readings.iter().all(|it| it.mark.is_none()) {
+        let may_found = has_majority || !self.state.shared().view().settings.require_majority;
+        if !self.is_set() && !may_found && readings.iter().all(|it| it.mark.is_none()) {
             return self.set_by(&readings);
         }
         // Sidecars that start a cluster together race for its marks. None of them overwrites one

@@ -140,7 +140,7 @@ fn a_mark_tells_the_time_at_a_later_tick() {
     // The node's ticks have fallen 3 ms behind.
     assert_eq!(tick(54, 5003).read(mark, at(5500)), Some(time(3994)..=time(4006)));
     // The mark was made while this sidecar was still waiting for other nodes.
-    assert!(tick(49, 10).read(mark, at(1500)).is_some_and(|it| it.contains(&time(10))));
+    assert!(tick(49, 2).read(mark, at(1500)).is_some_and(|it| it.contains(&time(0))));
     assert!(tick(54, 5003).is_sharp());
     let blurred = Tick { before: tick(54, 4700).before, ..tick(54, 5003) };
     assert!(tick(54, 5003).improves_on(mark) && !tick(51, 2000).improves_on(mark));

@@ -212,3 +212,14 @@ fn an_update_is_not_applied_again_to_its_own_offer() {
     let decision = Decision::own(Vec::new(), write, Duration::ZERO);
     assert_eq!(evidence.verdict(&decision), Ok(Verdict::InDoubt));
 }
+
+/// The first's set has crossed with a later one, and is left on node 0 alone.
+#[test]
+fn an_update_whose_offer_has_lost_to_a_set_knows_that_after_an_election() {
+    let mut race =
+        Race::new(&key(), Some("1"), &[(incr(), None), (incr(), None)]).recalled_by(&[0]);
+    let item = race.nodes[0].item.take();
+    race.set("50", NOW - Duration::from_secs(59));
+    race.nodes[0].item = item;
+    assert_eq!(race.play(&format!("a{}", "b".repeat(20))).result(), "52 51 -> [52]");
+}
