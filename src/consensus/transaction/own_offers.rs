@@ -65,17 +65,17 @@ impl OwnOffers {
         (!self.is_failed || is_split) && snapshot.iter().any(|(_, state)| self.is_on(state, env))
     }
 
-    /// Whether no replica holds an offer any more, be it one that counts for nothing.
+    /// Whether no election can choose an offer any more, be it one that counts for nothing here. That
+    /// of a new key needs half of the replicas.
     pub fn are_gone(&self, Attempt { snapshot, absent, skipped, .. }: &Attempt) -> bool {
         let holds_offer = |state: &ReplicaState| {
             let item = state.found.as_ref();
             let stored = item.and_then(|item| Copy::decode_own(item.flags, item.value.clone()));
             stored.iter().chain(&state.copy).any(Copy::is_provisional)
         };
-        !self.may_arrive
-            && absent.is_empty()
-            && *skipped == 0
-            && !snapshot.iter().any(|(_, state)| holds_offer(state))
+        let holders = snapshot.iter().filter(|(_, state)| holds_offer(state)).count();
+        let needed = if self.base.is_some() { 1 } else { snapshot.answered().div_ceil(2) };
+        !self.may_arrive && absent.is_empty() && *skipped == 0 && holders < needed
     }
 
     /// Whether the replica still holds the very item that the round wrote there.

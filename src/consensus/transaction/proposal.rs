@@ -10,6 +10,7 @@ use super::attempt::Attempt;
 use super::fate::WriteId;
 use super::io::Env;
 use super::writes::Writes;
+use crate::clock::Timestamp;
 use crate::consensus::copy::{Copy, Entry};
 use crate::consensus::provisional::OfferOf;
 use crate::consensus::snapshot::{ReplicaIndex, Snapshot};
@@ -145,14 +146,17 @@ fn mark_deposed(
     env: &Env,
 ) {
     let state = &snapshot[replica];
-    let (promised, dates) = (state.promised(), [ballot.time, snapshot.newest().ballot.time]);
-    let is_continued = promised != Ballot::default() && dates.contains(&promised.time);
+    let (promised, newest) = (state.promised(), snapshot.newest().ballot);
+    let is_continued = [ballot.time, newest.time].contains(&promised.time);
     // An offer that a later write has passed is neither chosen, nor has a rival in this election.
     let is_passed = state.copy.as_ref().and_then(Copy::offer) == Some(OfferOf::Successor)
-        && promised.time < snapshot.newest().ballot.time;
-    // Elections for a new key each have their own date, and the loser's may still commit.
-    if is_continued || state.awaits_commit() && !is_passed {
-        writes.mark_deposed(state.replica.node, promised, env);
+        && promised.time < newest.time;
+    // Elections for a new key each have their own date, and the loser's may still commit. A replica
+    // that has lost its promise may be the only one here that the winner's writers reach.
+    let deposed =
+        if is_continued || state.awaits_commit() && !is_passed { promised } else { newest };
+    if deposed < ballot && deposed.time != Timestamp::ZERO {
+        writes.mark_deposed(state.replica.node, deposed, env);
     }
 }
 

@@ -223,3 +223,15 @@ fn an_update_whose_offer_has_lost_to_a_set_knows_that_after_an_election() {
     race.nodes[0].item = item;
     assert_eq!(race.play(&format!("a{}", "b".repeat(20))).result(), "52 51 -> [52]");
 }
+
+/// The first's offer is taken by two nodes. The second tires of waiting, and elects.
+#[test]
+fn an_add_whose_offer_too_few_hold_knows_its_outcome_after_an_election_and_a_set() {
+    let mut race = Race::new(&key(), None, &[(add("a"), None), (add("b"), None)]);
+    race.deliver(1, Some(0), false);
+    "abaa".chars().for_each(|step| race.take(step));
+    race.run_until(1, "promise");
+    race.deliver(1, Some(1), false);
+    race.run_until(0, "commit");
+    assert_eq!(race.play("bbbbbbs").result(), "NotStored Stored -> [50]");
+}

@@ -254,6 +254,15 @@ impl Race {
         self.deliver(index, None, answers_lost);
     }
 
+    /// Has a sidecar go on until it has sent the requests of this phase.
+    fn run_until(&mut self, index: usize, phase: &str) {
+        let has_reached = (0..200).any(|_| {
+            self.step(index, false);
+            self.sidecars[index].transaction.phase_name() == phase
+        });
+        assert!(has_reached, "it never came to {phase}");
+    }
+
     /// A sidecar's requests reach one node, or all. With its last answer it goes on.
     fn deliver(&mut self, index: usize, to: Option<usize>, answers_lost: bool) {
         let Sidecar {

@@ -214,3 +214,16 @@ fn a_set_that_was_cut_short_stays_once_a_read_has_returned_it() {
         assert!(result.ends_with("1 1 -> [1]") || result.ends_with("2 2 -> [2]"), "{result}");
     }
 }
+
+/// The two share only node 2, whose tombstone expires between the first's commit and its repair.
+#[test]
+fn an_election_leaves_its_mark_on_a_replica_that_has_lost_the_key() {
+    let sidecars =
+        [(add("a"), Some(1)), (add("b"), Some(0)), (Op::Delete(Delete::default()), None)];
+    let mut race = Race::new(&key(), Some("1"), &sidecars);
+    (0..3).for_each(|_| race.step(2, false));
+    race.elapsed = Duration::from_secs(3);
+    (0..2).for_each(|index| race.sidecars[index].transaction.guess = Guess::None);
+    let race = race.play(&format!("aae{}", "b".repeat(20)));
+    assert_eq!(race.result(), "unknown Stored Deleted -> [b]");
+}
