@@ -72,9 +72,10 @@ impl Transaction {
             let offers: SmallVec<[_; 3]> = round.offers(answers).collect();
             let mut own = Box::new(OwnOffers::new(&offers, round.base.clone(), env));
             // Taken back, the offer of a new key could leave too few copies to tell that a rival
-            // has chosen it on a replica that is away.
-            let may_be_chosen = may_count && round.base.is_none() && own.may_arrive;
-            own.is_failed = !is_answered && agreement.is_none() && !may_be_chosen;
+            // has chosen it on a replica that is away. Or it could leave a rival's half the winner.
+            let must_stand = own.may_arrive || takers * 2 == env.view.layout().copies;
+            let stands = may_count && round.base.is_none() && must_stand;
+            own.is_failed = !is_answered && agreement.is_none() && !stands;
             self.own_offers = Some(own);
         }
         let Some(agreement) = agreement else {

@@ -14,6 +14,8 @@ const LONGEST_BACKOFF_MS: u32 = 8;
 /// The loser of a race sits out a random number of attempts, so that rivals spread out and few of
 /// their attempts are wasted. The most is this many for each race that it has lost.
 const ATTEMPTS_SAT_OUT: u32 = 12;
+/// Over long round trips, so many attempts would take most of the time that a request may take.
+const LONGEST_SIT_OUT: Duration = Duration::from_millis(40);
 /// One that has been trying for this long sits out no more, and so gets ahead of the others.
 const SITS_OUT_FOR: Duration = Duration::from_millis(200);
 
@@ -73,9 +75,9 @@ impl Retries {
 
     fn sit_out(&mut self, attempt: Duration, at_most: Duration, rng: &mut SmallRng) -> Duration {
         self.lost_races += 1;
-        let longest = at_most.min(attempt * ATTEMPTS_SAT_OUT * self.lost_races);
+        let longest = (attempt * ATTEMPTS_SAT_OUT * self.lost_races).min(LONGEST_SIT_OUT);
         // A timer counts whole milliseconds.
-        Duration::from_millis(longest.mul_f32(rng.random()).as_millis() as u64)
+        Duration::from_millis(longest.min(at_most).mul_f32(rng.random()).as_millis() as u64)
     }
 
     fn back_off(&mut self, rng: &mut SmallRng) -> Duration {
