@@ -345,11 +345,14 @@ impl Migrator {
             return Ok(reply);
         }
         self.gate.confirm(era).await?;
+        let context = &self.gate.engine.context;
+        let date = context.flushes().floor(context.now());
         let flushes = old.in_use(state).map(async |server| {
             (server.flush(Ttl::FOREVER).await != Reply::Done).then_some(&*server.name)
         });
         let missed: Vec<&str> = join_all(flushes).await.into_iter().flatten().collect();
-        self.gate.change(era, |state| state.with_stale(&missed)).await.map_err(|_| UNKNOWN)?;
+        let passed_on = |state: &State| state.with_flush_passed_on(date, &missed);
+        self.gate.change(era, passed_on).await.map_err(|_| UNKNOWN)?;
         Ok(reply)
     }
 }

@@ -67,6 +67,8 @@ pub struct State {
     pub is_bypassed: bool,
     /// A client has flushed in this era, so there is nothing left to copy.
     pub is_flushed: bool,
+    /// The date of the last flush that has also reached the old servers, or left them stale.
+    pub flush_passed_on: u64,
     /// By old server.
     pub copies: BTreeMap<String, Progress>,
 }
@@ -181,6 +183,18 @@ impl State {
 
     pub fn flushed(&self) -> Option<Self> {
         (!self.is_flushed).then(|| Self { is_flushed: true, ..self.clone() })
+    }
+
+    /// `None` if that is known. The flush of this `date` has reached all but the `missed` servers.
+    pub fn with_flush_passed_on(&self, date: Timestamp, missed: &[&str]) -> Option<Self> {
+        let state = self.with_stale(missed).unwrap_or_else(|| self.clone());
+        let next = Self { flush_passed_on: self.flush_passed_on.max(date.0), ..state };
+        (next != *self).then_some(next)
+    }
+
+    /// Whether the old servers may hold keys that the nodes' `last_flush` has removed.
+    pub fn has_unfinished_flush(&self, last_flush: Timestamp) -> bool {
+        self.is_flushed && self.flush_passed_on < last_flush.0
     }
 
     /// `None` during a switch, since each change of the mark puts that off.

@@ -14,10 +14,12 @@ use super::old::{OldServer, OldServerKind, OldServers};
 use super::shared::{Reading, Shared};
 use super::state::{Era, ListId, Side, State};
 use super::{permit, signs};
+use crate::clock::Timestamp;
 use crate::consensus::transaction::NO_NODE;
 use crate::pool::engine::Engine;
 use crate::pool::flush::announce::{Flush, FlushOrder};
 use crate::protocol::{Failure, Reply, Ttl};
+use crate::timing::LONGEST_FLUSH_LEAD;
 
 const POLL: Duration = Duration::from_millis(20);
 /// For the nodes to confirm this host's clock, and again for the switch to take effect.
@@ -99,8 +101,13 @@ pub enum SwitchError {
     )]
     FlushedThroughProxy(String),
     #[error(
-        "the switch was called off, since an old server has just missed a change or got a delayed \
-         flush_all; try again"
+        "a flush_all has not reached the old servers, which would serve the flushed keys; send it \
+         again, or add --force to empty them and go back cold"
+    )]
+    FlushUnfinished,
+    #[error(
+        "the switch was called off, since an old server has just missed a change, or a client has \
+         sent flush_all; try again"
     )]
     CalledOff,
     #[error("the switch is announced but slow to take effect; see `memquorum status`")]
@@ -151,11 +158,12 @@ pub async fn switch(
                 false => Some(evictions::ask_nodes(&gate.engine.context.peers(), None).await),
             };
             let state = State { invalidation, canaries, ..State::clone(&state) };
-            (Switched::Now, end_era(&gate, &old, &state).await?)
+            (Switched::Now, end_era(&gate, &old, &state, force).await?)
         }
-        (Switch::Back, _) => {
-            (prepare_back(&gate, &old, &state, force).await?, end_era(&gate, &old, &state).await?)
-        }
+        (Switch::Back, _) => (
+            prepare_back(&gate, &old, &state, force).await?,
+            end_era(&gate, &old, &state, force).await?,
+        ),
     };
     if era.side() == Side::OldServers && era != Era::default() {
         permit::remove_earlier(&old, era).await;
@@ -166,10 +174,16 @@ pub async fn switch(
 }
 
 /// Announces the switch, and waits until some sidecar's watcher has begun the next era.
-async fn end_era(gate: &Gate, old: &OldServers, checked: &State) -> Result<Era, SwitchError> {
+async fn end_era(
+    gate: &Gate,
+    old: &OldServers,
+    checked: &State,
+    is_forced: bool,
+) -> Result<Era, SwitchError> {
     let announce = |now: &State| {
         let is_as_checked = (&now.stale, now.is_bypassed, now.flush_due)
-            == (&checked.stale, checked.is_bypassed, checked.flush_due);
+            == (&checked.stale, checked.is_bypassed, checked.flush_due)
+            && (is_forced || !now.has_unfinished_flush(last_flush(gate)));
         let announced = now.announcing_switch(ListId::of(&old.settings));
         let announced = State {
             invalidation: checked.invalidation.clone(),
@@ -245,6 +259,12 @@ async fn prepare_back(
         let names: Vec<&str> = stale.iter().map(|server| &*server.name).collect();
         return Err(SwitchError::Stale(names.join(", ")));
     }
+    if state.has_unfinished_flush(last_flush(gate)) {
+        if !force {
+            return Err(SwitchError::FlushUnfinished);
+        }
+        stale = old.iter().collect();
+    }
     let survey = Survey::of(old).await;
     if !force && let Some((name, why)) = survey.unreachable() {
         return Err(SwitchError::NothingToGoBackTo(name, why));
@@ -264,6 +284,12 @@ async fn prepare_back(
     });
     let unemptied: Vec<String> = join_all(flushes).await.into_iter().flatten().collect();
     Ok(if unemptied.is_empty() { Switched::Now } else { Switched::WithoutEmptying(unemptied) })
+}
+
+/// The date of the last flush of the nodes, or of one that is about to take effect.
+fn last_flush(gate: &Gate) -> Timestamp {
+    let context = &gate.engine.context;
+    context.flushes().floor(context.now() + LONGEST_FLUSH_LEAD)
 }
 
 /// Succeeds only if no server behind these proxies can be left with a key that has changed.

@@ -17,6 +17,7 @@ use tracing::{Instrument, info, info_span};
 use crate::checker::{Kind, Violation};
 use crate::faults::Director;
 use crate::fleet::Fleet;
+use crate::history::Input;
 use crate::host::Condition;
 use crate::network::Cut;
 use crate::plan::NODES;
@@ -74,6 +75,7 @@ impl Director {
         // A proxy lists no keys, so only a flush completes its copy.
         let is_flushed = before.state == MigrationState::Complete;
         let is_cold = before.old_servers.iter().any(|server| server.stale)
+            || !is_forwarding && self.has_flush_failed_since_switch()
             || deletes_changed_keys
                 && self.plan.old_servers[0].is_proxy
                 && (self.plan.crawler != Crawler::On || is_flushed);
@@ -124,6 +126,14 @@ impl Director {
             self.take_stale_on_replicas();
         }
         Ok(())
+    }
+
+    /// The operator is then asked to repeat it, or to go back cold.
+    fn has_flush_failed_since_switch(&self) -> bool {
+        let since = self.history.switches.last().map_or(Duration::ZERO, |switch| switch.start);
+        let calls = self.workload.recorder.calls.borrow();
+        let last = calls.iter().rfind(|call| call.input == Input::Flush);
+        last.is_some_and(|flush| flush.is_unknown() && flush.end.time >= since)
     }
 
     fn take_stale_on_replicas(&self) -> Vec<String> {

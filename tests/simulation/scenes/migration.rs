@@ -117,6 +117,34 @@ fn going_back_is_refused_after_a_flush_through_a_proxy() {
 }
 
 #[test]
+fn going_back_brings_no_key_back_that_a_killed_sidecar_had_flushed_from_the_nodes() {
+    stage(2, 1, async |director, take| {
+        for key in ["seen", "unseen"] {
+            send(director, 0, key, set(1, 0)).await;
+        }
+        switch(director, Switch::TakeOver).await;
+        cut(director, &[0], OLD);
+        let killing = async {
+            while get(director, 1, "seen").await.is_some() {}
+            wait(200).await;
+            director.restart(0);
+        };
+        assert_eq!(join(send(director, 0, "", Input::Flush), killing).await.0, Outcome::Killed);
+        heal(director);
+        assert_eq!(on_old_server(director, "unseen"), Some(1));
+        let back = migrate(director.fleet.clone(), Switch::Back, false).await;
+        assert!(matches!(back, Err(SwitchError::FlushUnfinished)), "{back:?}");
+        let is_forced = take == 0;
+        if !is_forced {
+            assert_eq!(send(director, 1, "", Input::Flush).await, Outcome::Done);
+        }
+        let back = migrate(director.fleet.clone(), Switch::Back, is_forced).await;
+        assert_eq!(back.unwrap(), Switched::Now);
+        assert_eq!(get(director, 1, "unseen").await, None);
+    });
+}
+
+#[test]
 fn a_proxy_that_routes_no_tokens_serves_through_both_switches() {
     stage_with(2, behind_a_proxy, async |director, _| {
         director.fleet.network.lock().old_servers[0].routes_tokens = false;
