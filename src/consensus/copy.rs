@@ -1,5 +1,6 @@
 //! What one replica holds, and its stored form. `docs/format.md` has the layout.
 
+use std::fmt;
 use std::time::Duration;
 
 use bytes::{Buf, BufMut, Bytes};
@@ -169,6 +170,17 @@ pub struct Copy {
     pub entry: Entry,
     /// It is a witness's copy, and the entry lacks its value.
     pub is_header_only: bool,
+}
+
+/// All but the value.
+impl fmt::Display for Copy {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:?} {} tag {:x}", self.entry.kind, self.version, self.tags[0])?;
+        if self.promised != self.version.ballot {
+            write!(f, ", promised {}", self.promised)?;
+        }
+        f.write_str(if self.arbiter { ", arbiter" } else { "" })
+    }
 }
 
 #[derive(Clone, Debug)]

@@ -252,7 +252,7 @@ impl Director {
         self.pass(1, 1500).await;
         self.disturb().await;
         let process = self.fleet.all().choose(&mut self.random).unwrap().clone();
-        if self.random.random() {
+        if self.random.random() && !self.fleet.is_out_of_sight() {
             info!("fault: s{} restarts", process.number);
             self.fleet.start(process.number, &mut self.random);
         } else {
@@ -271,7 +271,9 @@ impl Director {
         for _ in 0..self.random.random_range(0..24) {
             let _ = timeout(Duration::from_millis(2), sent.notified()).await;
         }
-        if let Some(process) = self.fleet.serving().choose(&mut self.random) {
+        if let Some(process) = self.fleet.serving().choose(&mut self.random)
+            && !self.fleet.is_out_of_sight()
+        {
             info!("fault: s{} is killed", process.number);
             self.fleet.start(process.number, &mut self.random);
         }

@@ -14,7 +14,8 @@ use memquorum::status::NodeState;
 use rand::prelude::*;
 use tokio::time::Instant;
 
-use crate::absences::Membership;
+use crate::absences::{Membership, OPEN};
+use crate::host::{LEDGER, Spelled};
 use crate::network::Network;
 use crate::process::{Life, Process};
 use crate::random::Random;
@@ -97,6 +98,18 @@ impl Fleet {
         self.members.borrow().iter().copied().chain(second).collect()
     }
 
+    /// Whether the members are all new, and none has heard of the cluster yet. A sidecar that
+    /// started now would have nothing to find it by, and would rightly begin another.
+    pub fn is_out_of_sight(&self) -> bool {
+        let (members, memberships) = (self.members.borrow(), self.memberships.borrow());
+        let ledger = Spelled { key: LEDGER.into(), is_mark: true };
+        let is_left = |one: &Membership| {
+            one.span.end == OPEN && !one.nodes.iter().any(|node| members.contains(node))
+        };
+        memberships.iter().any(is_left)
+            && !members.iter().any(|&node| self.network.lock().hosts[node].holds(&ledger))
+    }
+
     pub fn note_stop(&self, sidecar: usize) {
         self.stops.borrow_mut().push((sidecar, self.origin.elapsed()));
     }
@@ -138,7 +151,11 @@ impl Fleet {
 
     pub fn sees_all_up(&self, process: &Process) -> bool {
         let nodes = process.sidecar.status().nodes;
-        nodes.len() == self.all_members().len()
-            && nodes.iter().all(|node| node.state == NodeState::Up)
+        let members = self.all_members();
+        let is_up = |&id: &usize| {
+            let name = member(id).name;
+            nodes.iter().any(|node| node.name == name && node.state == NodeState::Up)
+        };
+        nodes.len() == members.len() && members.iter().all(is_up)
     }
 }

@@ -1,13 +1,16 @@
 //! One node: its items, its clock, and its shortage of memory.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::env;
 use std::str::Split;
+use std::sync::LazyLock;
 use std::time::Duration;
 
 use bytes::BytesMut;
 use memquorum::clock::{Clock, SteadyClock, Timestamp};
 use memquorum::consensus::Copy;
 use memquorum::embedded::{Connection, Node};
+use memquorum::protocol::Key;
 use rand::prelude::*;
 use tokio::time::Instant;
 use tracing::info;
@@ -104,6 +107,7 @@ impl Host {
         loop {
             let written = key_of(b"ms ", connection.unread());
             let read = key_of(b"mg ", connection.unread());
+            let watched = watched_command(connection.unread());
             self.reads += usize::from(read.as_ref().is_some_and(|item| !item.is_mark));
             self.read.extend(read.filter(Spelled::is_of_index).map(|item| (item, Instant::now())));
             let plain_write = written.as_ref().filter(|_| !is_conditional(connection.unread()));
@@ -113,6 +117,9 @@ impl Host {
                     || self.refusals > 0.0 && random.random_bool(self.refusals)
             });
             let ran = connection.step(&mut self.node, &mut replies);
+            if let Some((verb, key)) = watched.filter(|_| ran) {
+                self.log_copy(verb, key);
+            }
             match (ran, written) {
                 (false, _) => return replies,
                 (true, Some(spelled)) if self.node.is_full => {
@@ -136,10 +143,24 @@ impl Host {
 
     /// That of a client's item, or of the promise on it.
     fn date_of(&mut self, item: &Spelled) -> Option<Timestamp> {
-        let reply = (!item.is_mark).then(|| self.ask(&format!("mg {} f v u", item.key)))?;
+        let copy = (!item.is_mark).then(|| self.copy_of(&item.key))??;
+        Some(copy.promised.time)
+    }
+
+    fn copy_of(&mut self, key: &str) -> Option<Copy> {
+        let is_full = self.node.is_full;
+        let reply = self.ask(&format!("mg {key} f v u"));
+        self.node.is_full = is_full;
         let (line, value) = reply.split_at(reply.iter().position(|&byte| byte == b'\n')? + 1);
         let flags = str::from_utf8(line).ok()?.trim_end().split_once(" f")?.1.parse().ok()?;
-        Some(Copy::decode_own(flags, value.to_vec().into())?.promised.time)
+        Copy::decode_own(flags, value.strip_suffix(b"\r\n")?.to_vec().into())
+    }
+
+    /// A transaction's log lines name the key by the same hash.
+    fn log_copy(&mut self, verb: &str, key: &str) {
+        let hash = Key::new(key.as_bytes()).unwrap().digest();
+        let held = self.copy_of(key).map_or("nothing".into(), |copy| copy.to_string());
+        info!("{verb} {key} ({hash:016x}) leaves {held}");
     }
 
     fn note_floor(&mut self) {
@@ -227,6 +248,16 @@ fn new_node(time: Timestamp, random: &mut Random) -> Node {
 fn words_of<'a>(verb: &[u8], commands: &'a [u8]) -> Option<Split<'a, char>> {
     let line = commands.strip_prefix(verb)?.split(|&byte| byte == b'\r').next()?;
     Some(str::from_utf8(line).ok()?.split(' '))
+}
+
+/// The verb and the key of the first command, if that is about the key that `KEY` names.
+fn watched_command(commands: &[u8]) -> Option<(&'static str, &'static str)> {
+    static WATCHED: LazyLock<Option<String>> = LazyLock::new(|| env::var("KEY").ok());
+    let key = WATCHED.as_deref()?;
+    let is_verb = |verb: &&str| {
+        key_of(format!("{verb} ").as_bytes(), commands).is_some_and(|item| item.key == key)
+    };
+    Some((["mg", "ms", "md"].into_iter().find(is_verb)?, key))
 }
 
 fn is_conditional(commands: &[u8]) -> bool {

@@ -14,7 +14,7 @@ use rand::prelude::*;
 use tokio::io::ReadBuf;
 use tokio::sync::Notify;
 use tokio::time::{Instant, advance, timeout_at};
-use tracing::trace;
+use tracing::{info_span, trace};
 
 use crate::absences::{Absence, OPEN};
 use crate::host::{Condition, Host};
@@ -420,6 +420,7 @@ impl Fabric {
         if is_frozen {
             return;
         }
+        let _span = info_span!("link", s = sidecar, n = node).entered();
         let replies = match &mut wire.server {
             Some(FarEnd::Node(connection)) => self.hosts[node].serve(connection, &mut self.random),
             Some(FarEnd::OldServer(input)) => {

@@ -7,7 +7,7 @@ use memquorum::timing::{CLOCK_SKEW, ELECTION_MARK_TTL, LEDGER_SPREAD, longest_wa
 
 use super::{Kind, Violation};
 use crate::absences::{Absence, Membership};
-use crate::history::{Call, History, Input, MIGRATION_MARK, Outcome};
+use crate::history::{Call, History, IN_TRANSIT, Input, MIGRATION_MARK, Outcome};
 
 const TOO_SLOW: Duration = Duration::from_millis(500);
 
@@ -69,11 +69,13 @@ fn may_find_only_a_header(call: &Call, history: &History) -> bool {
     let is_cut_short = |set: &&Call| {
         matches!(set.input, Input::Set(..)) && set.key == call.key && history.may_be_partial(set)
     };
-    let mut times =
-        crossings.chain(history.calls.iter().filter(is_cut_short).map(|it| it.start.time));
+    // It may land after its sidecar is gone.
+    let landing = |set: &Call| set.start.time..set.end.time + IN_TRANSIT;
+    let cut_short = history.calls.iter().filter(is_cut_short).map(landing);
+    let mut spans = crossings.map(|at| at..at).chain(cut_short);
     history.has_witness
         && may_miss_replica(call, history)
-        && times.any(|at| at <= call.end.time && !is_set_since(at))
+        && spans.any(|span| span.start <= call.end.time && !is_set_since(span.end))
 }
 
 /// With more than three replicas, two that are out can hide whether a key exists that others lack.
