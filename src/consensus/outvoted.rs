@@ -3,9 +3,9 @@
 //! Where a majority holds one write, a newer one on the others has not happened yet, or has lost a
 //! race between plain writes. Reads that asked only that majority have said so.
 
-use super::presence::Electorate;
+use super::presence::{Electorate, holders_needed};
 use super::provisional::OfferOf;
-use super::replica_state::ReplicaState;
+use super::replica_state::{ReplicaState, voters};
 use super::version::Version;
 use crate::clock::Timestamp;
 
@@ -29,11 +29,9 @@ pub fn discount_outvoted(replicas: &mut [ReplicaState], electorate: Electorate) 
             state.outvote();
         }
     }
-    discount_joining(replicas, electorate);
-}
-
-fn voters(replicas: &[ReplicaState]) -> impl Iterator<Item = &ReplicaState> {
-    replicas.iter().filter(|state| state.votes())
+    if !replicas.iter().all(ReplicaState::votes) {
+        discount_joining(replicas, electorate);
+    }
 }
 
 /// A write counts as one with the updates that are built on it, which have its date.
@@ -77,7 +75,8 @@ fn discount_joining(replicas: &mut [ReplicaState], electorate: Electorate) {
     let trusted = voters(replicas).filter(|state| state.trust.is_trusted()).count();
     let known = voters(replicas).map(|state| state.promised().time).max().unwrap_or_default();
     // Of a key that too few hold, every copy is removed.
-    let is_held = voters(replicas).filter(|state| !state.is_empty()).count() * 2 >= electorate.size;
+    let holders = voters(replicas).filter(|state| !state.is_empty()).count();
+    let is_held = holders >= holders_needed(electorate.size);
     if electorate.is_majority(trusted) && is_held && known != Timestamp::ZERO {
         for state in replicas.iter_mut().filter(|state| state.version().ballot.time > known) {
             state.outvote();

@@ -3,10 +3,14 @@
 //! An acknowledged write has overwritten a majority of the key's replicas, so stale copies are
 //! always a minority. A value is therefore served or copied only if a majority hold some version
 //! of the key. Otherwise it is a miss, and stays one.
-//!
-//! With an even number of replicas, half of them are enough, since no write can miss that many.
 
 use super::view::Trust;
+
+/// How many of a key's `replicas` have to hold it. With an even number, half of them are enough,
+/// since no write can miss that many.
+pub fn holders_needed(replicas: usize) -> usize {
+    replicas.div_ceil(2)
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Presence {
@@ -49,21 +53,21 @@ impl Electorate {
         }
         // Where a majority has no data, one holder is enough: a node that has outlived the others,
         // or a warm server of a new cluster. One that has merely lost its marks is neither.
-        let holders = count(|vote| vote.has_copy);
+        let (holders, needed) = (count(|vote| vote.has_copy), holders_needed(self.size));
         if self.is_majority(count(|vote| !vote.trust.is_filled) + self.forgotten) {
             let sources = count(|vote| {
                 vote.has_copy && !vote.trust.is_behind && (vote.trust.is_filled || vote.is_foreign)
             });
-            let is_present = sources > 0 || holders * 2 >= self.size || votes.is_empty();
+            let is_present = sources > 0 || holders >= needed || votes.is_empty();
             return if is_present { Presence::Present } else { Presence::PresumedAbsent };
         }
         // These may lack the key only because they were never given it.
         let excused = count(|vote| !vote.has_copy && !vote.trust.is_trusted());
         if self.is_majority(votes.len() - holders + self.forgotten) {
             Presence::Absent
-        } else if holders * 2 >= self.size {
+        } else if holders >= needed {
             Presence::Present
-        } else if (holders + excused) * 2 < self.size {
+        } else if holders + excused < needed {
             Presence::PresumedAbsent
         } else {
             Presence::Unknown

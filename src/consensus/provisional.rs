@@ -13,7 +13,7 @@
 use std::ops::Range;
 
 use super::copy::Copy;
-use super::replica_state::ReplicaState;
+use super::replica_state::{ReplicaState, voters};
 use super::version::{Ballot, Version};
 use super::view::NodeId;
 use crate::clock::Timestamp;
@@ -132,8 +132,8 @@ pub fn discount_spent_offers(replicas: &mut [ReplicaState]) {
     if !replicas.iter().flat_map(|state| &state.copy).any(Copy::is_provisional) {
         return;
     }
-    let voters = replicas.iter().filter(|state| state.votes() && !state.is_empty());
-    let copies: Vec<Copy> = voters.filter_map(|state| state.copy.clone()).collect();
+    let holders = voters(replicas).filter(|state| !state.is_empty());
+    let copies: Vec<Copy> = holders.filter_map(|state| state.copy.clone()).collect();
     for state in replicas {
         let Some(offer) = state.copy.as_mut().filter(|copy| copy.is_provisional()) else {
             continue;

@@ -124,3 +124,8 @@ impl ReplicaState {
         }
     }
 }
+
+/// Those of the `replicas` that [are counted](ReplicaState::votes).
+pub fn voters(replicas: &[ReplicaState]) -> impl Iterator<Item = &ReplicaState> {
+    replicas.iter().filter(|state| state.votes())
+}

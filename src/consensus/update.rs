@@ -62,10 +62,6 @@ impl Draft {
         self.entry.filter(|_| self.changed)
     }
 
-    pub fn apply_all(&mut self, updates: &[Update]) -> Vec<Reply> {
-        updates.iter().map(|update| self.apply(update)).collect()
-    }
-
     pub fn apply(&mut self, update: &Update) -> Reply {
         match update {
             Update::Client(Op::Fetch(fetch)) => self.fetch(fetch),

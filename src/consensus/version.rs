@@ -74,6 +74,16 @@ impl Version {
         self.count == 1 && self.ballot.term > 0
     }
 
+    /// Whether a key that now has this version is sure to have had the `write`. If that has not
+    /// `reached_all` replicas, a later date may have followed a miss. It then proves nothing, unless
+    /// one plain write has replaced another.
+    pub fn bears_out(self, write: Self, reached_all: bool) -> bool {
+        let follows = reached_all
+            || write.is_plain() && self.is_plain()
+            || self.ballot.time == write.ballot.time;
+        self >= write && follows
+    }
+
     /// What memcached's flags field holds. The top bit sets it apart from the flags that clients
     /// commonly use.
     #[inline]

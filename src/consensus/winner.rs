@@ -6,7 +6,7 @@ use super::copy::Copy;
 use super::outvoted::discount_outvoted;
 use super::presence::{Electorate, Presence, Vote};
 use super::provisional::discount_spent_offers;
-use super::replica_state::ReplicaState;
+use super::replica_state::{ReplicaState, voters};
 use super::version::Ballot;
 use crate::clock::Timestamp;
 use crate::failpoint::Failpoint;
@@ -43,8 +43,7 @@ pub fn judge(replicas: &mut [ReplicaState], criteria: Criteria) -> Judgement {
     discount_spent_offers(replicas);
     discount_outvoted(replicas, criteria.electorate);
     let bare_header = newest_bare_header(replicas, criteria.now).cloned();
-    let have_all_answered =
-        replicas.iter().filter(|state| state.votes()).count() >= criteria.electorate.remaining();
+    let have_all_answered = voters(replicas).count() >= criteria.electorate.remaining();
     if have_all_answered {
         outvote_bare_headers(replicas, criteria);
     }
@@ -69,7 +68,7 @@ pub fn judge(replicas: &mut [ReplicaState], criteria: Criteria) -> Judgement {
         is_foreign: state.copy.as_ref().is_some_and(Copy::is_foreign),
         trust: state.trust,
     };
-    let votes: SmallVec<[Vote; 5]> = replicas.iter().filter(|s| s.votes()).map(vote).collect();
+    let votes: SmallVec<[Vote; 5]> = voters(replicas).map(vote).collect();
     judgement.presence = match Failpoint::MinorityServed.is_chosen() {
         true => Presence::Present,
         false => match criteria.electorate.presence(&votes) {
@@ -112,11 +111,11 @@ fn newest_bare_header(replicas: &[ReplicaState], now: Timestamp) -> Option<&Copy
 /// Every majority includes a replica that stores values. So if all replicas hold some version, and
 /// one version is only on witnesses, that has never had a majority.
 fn outvote_bare_headers(replicas: &mut [ReplicaState], criteria: Criteria) {
-    if replicas.iter().any(|state| state.votes() && state.is_empty()) {
+    if voters(replicas).any(ReplicaState::is_empty) {
         return;
     }
     while let Some(version) = newest_bare_header(replicas, criteria.now).map(|copy| copy.version) {
-        let holders = replicas.iter().filter(|state| state.votes() && state.version() == version);
+        let holders = voters(replicas).filter(|state| state.version() == version);
         if criteria.electorate.is_majority(holders.count()) {
             return;
         }

@@ -11,7 +11,7 @@ pub use repairs::{Repair, Target};
 
 use super::copy::Copy;
 use super::presence::{Electorate, Presence};
-use super::replica_state::{PlainWrite, ReplicaState};
+use super::replica_state::{PlainWrite, ReplicaState, voters};
 use super::version::{Ballot, Version};
 use super::view::NodeId;
 use super::winner::{Criteria, Judgement, judge, newest};
@@ -124,18 +124,14 @@ impl Snapshot {
         };
         let may_have_forgotten = self.electorate.requires_majority
             && seen.time != Timestamp::ZERO
-            && self.voters().filter(remembers).count() * 2 <= self.electorate.remaining();
+            && voters(&self.replicas).filter(remembers).count() * 2 <= self.electorate.remaining();
         if self.lacks_a_voter() && (dropped.is_some() || may_have_forgotten) {
             self.unseen_promise = Some(seen.past_chain().max(self.ballot_of_new_key()));
         }
     }
 
-    fn voters(&self) -> impl Iterator<Item = &ReplicaState> {
-        self.replicas.iter().filter(|state| state.votes())
-    }
-
     fn lacks_a_voter(&self) -> bool {
-        self.voters().count() < self.electorate.remaining()
+        voters(&self.replicas).count() < self.electorate.remaining()
     }
 
     /// The winner, unless a replica that is away may hold one that has shut it out.
@@ -174,7 +170,7 @@ impl Snapshot {
     /// Whether there is a winner that no majority is seen to hold.
     pub fn winner_lacks_majority(&self) -> bool {
         let version = self.newest();
-        let holders = self.voters().filter(|state| state.version() == version);
+        let holders = voters(&self.replicas).filter(|state| state.version() == version);
         self.winner.is_some() && !self.electorate.is_majority(holders.count())
     }
 
@@ -185,7 +181,7 @@ impl Snapshot {
         self.newest().is_plain()
             && self.lacks_a_voter()
             && self.winner_lacks_majority()
-            && self.voters().any(|state| !state.is_empty() && state.promised().time < date)
+            && voters(&self.replicas).any(|state| !state.is_empty() && state.promised().time < date)
     }
 
     /// The version of a new update that too few replicas show. The others may only have been read

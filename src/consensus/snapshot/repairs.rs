@@ -4,7 +4,7 @@ use super::{ReplicaIndex, Snapshot};
 use crate::clock::Timestamp;
 use crate::consensus::copy::Copy;
 use crate::consensus::presence::Presence;
-use crate::consensus::replica_state::ReplicaState;
+use crate::consensus::replica_state::{ReplicaState, voters};
 use crate::consensus::version::{Ballot, Version};
 use crate::node::Found;
 use crate::timing::{FLUSHED_COPY_KEPT, READ_VALIDITY};
@@ -87,7 +87,7 @@ impl Snapshot {
         if highest == Ballot::default() {
             return is_update.then(|| self.ballot_of_new_key());
         }
-        let is_shared = self.voters().all(|state| state.promised() == highest);
+        let is_shared = voters(&self.replicas).all(|state| state.promised() == highest);
         Some(if is_shared || highest.term == 0 { highest } else { highest.past_chain() })
     }
 

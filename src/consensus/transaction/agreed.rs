@@ -27,17 +27,16 @@ impl Transaction {
         env: &Env,
     ) -> Option<Action> {
         let mut agreement = Box::new(Agreement::find(&self.key, phase, answers, env)?);
-        let mut draft = env.draft(&self.key, Some(&agreement.copy), phase.started());
-        let replies = draft.apply_all(&self.updates);
-        self.note_rivals(Some(&agreement.copy), env);
-        let Some(entry) = draft.finish() else {
+        let current = Some(&agreement.copy);
+        let (replies, changed) = env.apply(&self.key, &self.updates, current, phase.started());
+        self.note_rivals(current, env);
+        let Some(entry) = changed else {
             return Some(self.finish_agreed(*agreement, Ok(replies), env));
         };
         let ballot = agreement.copy.version.ballot;
         agreement.copy = successor(entry, Some(&agreement.copy), ballot, &mut self.rng);
         let batch = agreement.writes(&agreement.replicas[..agreement.committed], env);
-        let purpose = Purpose::Update(replies, env.elapsed);
-        Some(self.send(Phase::AgreedCommit(agreement, purpose), batch, env))
+        Some(self.send(Phase::AgreedCommit(agreement, Purpose::Update(replies)), batch, env))
     }
 
     pub(super) fn after_agreed_commit(
@@ -51,6 +50,7 @@ impl Transaction {
         let holders = answers.iter().filter(|answer| matches!(answer, Answer::Done(_))).count();
         let commit = Commit {
             write: WriteId::of(&agreement.copy, holders > 0),
+            read_at: agreement.read_at,
             outcome,
             holders,
             is_partial: !agreement.absent.is_empty() || !agreement.is_whole,

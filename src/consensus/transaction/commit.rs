@@ -9,6 +9,7 @@ use super::phase::{Phase, Purpose};
 use super::proposal::{Proposal, Stage};
 use super::retry::Retry;
 use super::writes::WriteOutcome;
+use crate::clock::Timestamp;
 use crate::consensus::copy::{Copy, Entry, max_value};
 use crate::consensus::snapshot::Snapshot;
 use crate::consensus::update::Update;
@@ -20,6 +21,8 @@ use crate::timing::{READ_VALIDITY, patience, write_answered_within};
 #[derive(Clone, Copy, Debug)]
 pub struct Commit {
     pub write: WriteId,
+    /// When the read began that it rests on.
+    pub read_at: Timestamp,
     pub outcome: WriteOutcome,
     /// How many replicas are known to have stored it.
     pub holders: usize,
@@ -37,9 +40,7 @@ impl Transaction {
     /// Applies the updates to the winner, as one memcached would.
     pub(super) fn decide(&mut self, attempt: Box<Attempt>, env: &Env) -> Action {
         let (winner, now) = (attempt.snapshot.winner.as_ref(), attempt.snapshot.now);
-        let mut draft = env.draft(&self.key, winner, now);
-        let replies = draft.apply_all(&self.updates);
-        let changed = draft.finish();
+        let (replies, changed) = env.apply(&self.key, &self.updates, winner, now);
         // An earlier write that may still turn up has to be shut out, even if nothing else changes.
         // Not so an import's: a tombstone would say that the key had been deleted.
         let is_import = || self.updates.iter().any(|update| matches!(update, Update::Import(_)));
@@ -52,7 +53,7 @@ impl Transaction {
             // A plain write that no majority holds can still lose, unless the repair goes through.
             let is_final = write.version.is_plain()
                 && (!attempt.snapshot.winner_lacks_majority() || self.readiness.has_met_stream());
-            let decision = Decision::own(replies, write, env.elapsed);
+            let decision = Decision::own(replies, write, env.elapsed_at(now));
             self.decisions.push(Decision { is_own: false, is_final, ..decision });
             return self.replicate(attempt, env);
         };
@@ -66,9 +67,9 @@ impl Transaction {
             self.needs_repair = true;
             return self.finish(attempt, Err(refusal), env);
         }
-        let max_value = max_value(env.view.item_size, &self.key);
         // Such a value cannot carry a promise, so all that an update can do to it is remove it.
-        if winner.is_some_and(|winner| winner.is_foreign() && winner.entry.value.len() > max_value)
+        if winner
+            .is_some_and(|winner| winner.is_foreign() && !self.has_room_for_header(winner, env))
         {
             return match entry.is_gone(now) {
                 true => self.overwrite(attempt, replies, env),
@@ -78,7 +79,12 @@ impl Transaction {
         if winner.is_some_and(|winner| self.is_outrun_by_sets(winner, env)) {
             return self.overwrite(attempt, replies, env);
         }
-        self.propose(attempt, entry, Purpose::Update(replies, env.elapsed), env)
+        self.propose(attempt, entry, Purpose::Update(replies), env)
+    }
+
+    /// A foreign value may have none.
+    pub(super) fn has_room_for_header(&self, copy: &Copy, env: &Env) -> bool {
+        copy.entry.value.len() <= max_value(env.view.item_size, &self.key)
     }
 
     pub(super) fn propose(
@@ -119,7 +125,7 @@ impl Transaction {
         }
         // If this commit loses, others may go on too far for the offer's fate to be traced.
         if proposal.stage == Some(Stage::Commit)
-            && matches!(purpose, Purpose::Update(..))
+            && matches!(purpose, Purpose::Update(_))
             && self.own_offers.as_deref().is_some_and(|own| own.are_gone(&attempt))
         {
             self.decisions.forget_offer();
@@ -148,6 +154,7 @@ impl Transaction {
         }
         let commit = Commit {
             write: proposal.write_id(holders > 0),
+            read_at: attempt.snapshot.now,
             outcome,
             holders,
             is_partial: !attempt.absent.is_empty()
@@ -164,7 +171,7 @@ impl Transaction {
     /// error says why this attempt cannot go on to the repair.
     pub(super) fn note_commit(
         &mut self,
-        Commit { write, outcome, holders, is_partial }: Commit,
+        Commit { write, read_at, outcome, holders, is_partial }: Commit,
         purpose: Purpose,
         env: &Env,
     ) -> Result<(), Retry> {
@@ -181,8 +188,8 @@ impl Transaction {
             decision.overdue_at = decision.overdue_at.or(is_partial.then_some(due));
         };
         match purpose {
-            Purpose::Update(replies, made_at) => {
-                let mut decision = Decision::own(replies, write, made_at);
+            Purpose::Update(replies) => {
+                let mut decision = Decision::own(replies, write, env.elapsed_at(read_at));
                 note(&mut decision);
                 self.decisions.push(decision);
             }

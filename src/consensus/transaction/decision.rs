@@ -18,7 +18,8 @@ pub struct Decision {
     pub is_final: bool,
     /// A majority has stored it, so any later arbiter has built on it.
     pub is_chosen: bool,
-    /// In the transaction's elapsed time.
+    /// When the read began that it rests on, in the transaction's elapsed time. That is the date by
+    /// which other sidecars tell the write's age.
     pub made_at: Duration,
     /// From when another sidecar may give the write up as lost, if a replica has missed it.
     pub overdue_at: Option<Duration>,

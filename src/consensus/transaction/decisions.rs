@@ -7,7 +7,7 @@ use smallvec::SmallVec;
 
 use super::decision::Decision;
 use super::evidence::{Evidence, Question, Verdict};
-use super::fate::{Fate, WriteId};
+use super::fate::{Fate, Reach, WriteId};
 use crate::consensus::version::Version;
 use crate::protocol::Reply;
 
@@ -69,8 +69,12 @@ impl Decisions {
         for index in (0..self.0.len()).rev() {
             let decision = &mut self.0[index];
             // What was built on a write can be shut out while the write itself stays in.
-            if !decision.is_final && evidence.trace(decision.write) == Ok(Fate::Excluded) {
-                decision.write = decision.first_write.take().unwrap_or(decision.write);
+            let is_shut_out = |_: &mut WriteId| {
+                !decision.is_final
+                    && evidence.trace(decision.write, Reach::Usual) == Ok(Fate::Excluded)
+            };
+            if let Some(first) = decision.first_write.take_if(is_shut_out) {
+                decision.write = first;
             }
             match evidence.verdict(decision)? {
                 verdict @ (Verdict::Holds | Verdict::Final) => {

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use super::decision::Decision;
-use super::fate::{Fate, Origins, WriteId};
+use super::fate::{Fate, Origins, Reach, WriteId};
 use crate::consensus::snapshot::Snapshot;
 use crate::consensus::version::Ballot;
 use crate::timing::DEPOSED_MARK_TRUSTED;
@@ -54,24 +54,32 @@ pub enum Verdict {
 }
 
 impl Evidence<'_> {
-    pub fn trace(&self, write: WriteId) -> Result<Fate, Question> {
+    pub fn trace(&self, write: WriteId, reach: Reach) -> Result<Fate, Question> {
         let (winner, promise) = (self.snapshot.certain_winner(), self.snapshot.highest_promise());
-        write.trace(winner, promise, self.origins).map_err(Question::Origin)
+        write.trace(winner, promise, self.origins, reach).map_err(Question::Origin)
     }
 
     pub fn verdict(&self, decision: &Decision) -> Result<Verdict, Question> {
-        match decision {
-            Decision { is_final: true, .. } => Ok(Verdict::Final),
-            Decision { is_own: false, write, .. } => Ok(self.of_observed(*write)),
-            Decision { write, .. } if write.is_provisional => self.of_offer(decision),
-            _ => self.of_commit(decision),
+        let verdict = match decision {
+            Decision { is_final: true, .. } => Verdict::Final,
+            Decision { is_own: false, write, .. } => self.of_observed(*write),
+            Decision { write, .. } if write.is_provisional => self.of_offer(decision)?,
+            _ => self.of_commit(decision)?,
+        };
+        if verdict != Verdict::InDoubt {
+            return Ok(verdict);
         }
+        Ok(match self.trace(decision.write, Reach::PastLaterDates)? {
+            Fate::Included => Verdict::Holds,
+            Fate::Excluded => Verdict::Fails,
+            Fate::Overwritten | Fate::Vanished | Fate::Unknown => Verdict::InDoubt,
+        })
     }
 
     /// Replies that changed nothing can be worked out again. Another's offer may lose without a
     /// trace, so those that rest on one always are.
     fn of_observed(&self, write: WriteId) -> Verdict {
-        match !write.is_provisional && self.trace(write) == Ok(Fate::Included) {
+        match !write.is_provisional && self.trace(write, Reach::Usual) == Ok(Fate::Included) {
             true => Verdict::Holds,
             false => Verdict::Void,
         }
@@ -81,7 +89,7 @@ impl Evidence<'_> {
         let is_chosen = decision.is_chosen && self.is_recent(decision);
         let is_replaced = self.is_flushed(decision)
             || self.snapshot.certain_winner().is_some() && !self.may_vanish;
-        let traced = self.trace(decision.write);
+        let traced = self.trace(decision.write, Reach::Usual);
         Ok(match if is_chosen { traced.unwrap_or(Fate::Unknown) } else { traced? } {
             Fate::Included => Verdict::Holds,
             Fate::Excluded => Verdict::Fails,
@@ -113,7 +121,7 @@ impl Evidence<'_> {
             && winner.is_none_or(|winner| !write.may_be_under(winner));
         let is_under_set = snapshot.certain_winner().is_some_and(|it| it.version.is_plain())
             && !snapshot.winner_lacks_majority();
-        Ok(match self.trace(write)? {
+        Ok(match self.trace(write, Reach::Usual)? {
             Fate::Included => Verdict::Holds,
             // Its ballot's arbiter has gone on, and never builds on an offer.
             Fate::Excluded | Fate::Unknown => Verdict::Fails,

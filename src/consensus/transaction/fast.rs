@@ -2,8 +2,6 @@
 
 use std::time::Duration;
 
-use smallvec::SmallVec;
-
 use super::Transaction;
 use super::decision::Decision;
 use super::fast_round::{FastRound, Offer};
@@ -47,17 +45,12 @@ impl Transaction {
         answers: &[Answer],
         env: &Env,
     ) -> Action {
-        let offers = || round.offers(answers).map(|(_, answer)| answer);
-        self.lessons.was_refused = offers().any(|answer| matches!(answer, Answer::Refused(_)));
-        let takers = offers().filter(|it| !matches!(it, Answer::No | Answer::Refused(_))).count();
+        self.lessons.was_refused =
+            round.offers(answers).any(|(_, answer)| matches!(answer, Answer::Refused(_)));
+        let has_takers = round.takers(answers) > 0;
         let agreement = round.agreement(&self.key, answers, env);
         let is_answered = !self.decisions.is_empty();
-        let is_void = round.date < env.flushes.floor(round.started);
-        // The offer of a new key counts only if enough replicas hold it.
-        let has_enough =
-            takers > 0 && (round.base.is_some() || takers * 2 >= env.view.layout().copies);
-        let may_count = has_enough && round.offer != Offer::Placeholder && !is_void;
-        if !is_answered && (may_count || agreement.is_some()) {
+        if !is_answered && (agreement.is_some() || round.may_count(answers, env)) {
             let is_provisional = round.offer != Offer::Successor;
             let is_stored = !is_provisional && matches!(answers, [Answer::Done(_)]);
             let write = WriteId { is_provisional, ..WriteId::of(&round.successor, is_stored) };
@@ -68,19 +61,13 @@ impl Transaction {
                 .push(Decision { overdue_at, ..Decision::own(replies, write, Duration::ZERO) });
         }
         self.owns_write = !self.decisions.is_empty();
-        if takers > 0 && round.offer != Offer::Successor {
-            let offers: SmallVec<[_; 3]> = round.offers(answers).collect();
-            let mut own = Box::new(OwnOffers::new(&offers, round.base.clone(), env));
-            // Taken back, the offer of a new key could leave too few copies to tell that a rival
-            // has chosen it on a replica that is away. Or it could leave a rival's half the winner.
-            let must_stand = own.may_arrive || takers * 2 == env.view.layout().copies;
-            let stands = may_count && round.base.is_none() && must_stand;
-            own.is_failed = !is_answered && agreement.is_none() && !stands;
-            self.own_offers = Some(own);
+        if has_takers && round.offer != Offer::Successor {
+            let has_reserved = is_answered || agreement.is_some();
+            self.own_offers = Some(Box::new(OwnOffers::new(&round, answers, has_reserved, env)));
         }
         let Some(agreement) = agreement else {
             self.lessons.was_contended = round.base.is_some();
-            if takers > 0 {
+            if has_takers {
                 self.options.shortcut = Shortcut::None;
             }
             return self.begin_reading(env);

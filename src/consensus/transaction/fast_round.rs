@@ -14,18 +14,21 @@
 //! win an election. The writer of the guessed version has no equal, so its copies outrank all
 //! rivals', and it needs only the arbiter and a majority.
 
+use std::time::Duration;
+
 use rand::RngExt;
 use rand::rngs::SmallRng;
 use smallvec::SmallVec;
 
 use super::agreement::{Agreement, is_settled};
-use super::guess::{Expected, Guess, LARGEST_OFFER};
+use super::guess::{Guess, LARGEST_OFFER};
 use super::io::{Batch, Env, LinkState, Request};
 use super::proposal::successor;
 use super::read_phase::ReadPhase;
 use crate::clock::Timestamp;
 use crate::config::{Reads, Writes};
 use crate::consensus::copy::Copy;
+use crate::consensus::presence::holders_needed;
 use crate::consensus::provisional::Standing;
 use crate::consensus::update::Update;
 use crate::consensus::version::Ballot;
@@ -47,8 +50,8 @@ pub struct FastRound {
     pub replies: Vec<Reply>,
     pub offer: Offer,
     /// The date of the copies that it offers. A later flush makes them count for nothing.
-    pub date: Timestamp,
-    pub started: Timestamp,
+    date: Timestamp,
+    started: Timestamp,
     is_by_writer: bool,
     /// How many replicas have to take the offer for the round to be decided.
     needed: usize,
@@ -73,11 +76,10 @@ impl FastRound {
         env: &Env,
         rng: &mut SmallRng,
     ) -> Option<Self> {
-        let (view, now) = (env.view, env.now);
-        let recalled = match guess.worth_trying(key, updates, read, env)? {
-            Expected::Copy(recalled) => Some(recalled),
-            Expected::NoKey => None,
-        };
+        if !guess.is_worth_trying(key, updates, read, env) {
+            return None;
+        }
+        let (view, now, recalled) = (env.view, env.now, guess.expected(env));
         let mut parts: SmallVec<[_; 3]> = SmallVec::new();
         parts.extend(read.asked().map(|node| match recalled {
             Some(recalled) => (node, recalled.cas_on(&view[node], key).map(Condition::Unchanged)),
@@ -94,9 +96,7 @@ impl FastRound {
         }
 
         let base = recalled.map(|recalled| &recalled.copy);
-        let mut draft = env.draft(key, base, now);
-        let replies = draft.apply_all(updates);
-        let entry = draft.finish()?;
+        let (replies, Some(entry)) = env.apply(key, updates, base, now) else { return None };
 
         let copies = view.layout().copies;
         let has_witness = view.replicas(key).iter().any(|it| view[it.node].is_witness);
@@ -116,14 +116,8 @@ impl FastRound {
 
         // A new key's provisional copies have to lose to any value that the key turns out to have.
         let lowest = env.flushes.floor(now).max(view.earliest_date(key)).max(Timestamp(1));
-        let ballot = base.map_or_else(
-            || Ballot {
-                term: 1,
-                nonce: rng.random_range(Standing::OTHER_NONCES),
-                ..Ballot::of_new_key(now, lowest)
-            },
-            |base| base.version.ballot,
-        );
+        let ballot =
+            base.map_or_else(|| first_ballot(now, lowest, rng), |base| base.version.ballot);
         Some(Self {
             parts,
             absent: read.absent().to_vec(),
@@ -162,6 +156,20 @@ impl FastRound {
     pub fn offers<'a>(&self, answers: &'a [Answer]) -> impl Iterator<Item = (NodeId, &'a Answer)> {
         let parts = self.parts.iter().zip(answers);
         parts.filter_map(|(&(node, condition), answer)| condition.map(|_| (node, answer)))
+    }
+
+    /// How many replicas have taken the offer, or may have.
+    pub fn takers(&self, answers: &[Answer]) -> usize {
+        let is_declined = |answer: &Answer| matches!(answer, Answer::No | Answer::Refused(_));
+        self.offers(answers).filter(|(_, answer)| !is_declined(answer)).count()
+    }
+
+    /// Whether an election could choose the offer. That of a new key needs enough holders.
+    pub fn may_count(&self, answers: &[Answer], env: &Env) -> bool {
+        let needed = if self.base.is_some() { 1 } else { holders_needed(env.view.layout().copies) };
+        self.takers(answers) >= needed
+            && self.offer != Offer::Placeholder
+            && self.date >= env.flushes.floor(self.started)
     }
 
     /// Whether these answers are enough, whatever those that have yet to come will say. A round
@@ -204,6 +212,14 @@ impl FastRound {
         };
         (is_reserved && agreement.is_valid(env)).then_some(agreement)
     }
+}
+
+/// A reservation has no nonce, so only its date tells it from that of a rival who began at the same
+/// moment.
+fn first_ballot(now: Timestamp, earliest: Timestamp, rng: &mut SmallRng) -> Ballot {
+    let nonce = rng.random_range(Standing::OTHER_NONCES);
+    let began = now - Duration::from_nanos(u64::from(nonce) % 1000);
+    Ballot { term: 1, nonce, ..Ballot::of_new_key(began, earliest) }
 }
 
 fn is_trusted_majority(nodes: impl IntoIterator<Item = NodeId>, env: &Env) -> bool {

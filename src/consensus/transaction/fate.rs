@@ -36,6 +36,14 @@ pub enum Fate {
     Unknown,
 }
 
+/// How far a winner is followed back.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Reach {
+    Usual,
+    /// A key that has begun anew has no origin, and is waited for in vain. So this is the last resort.
+    PastLaterDates,
+}
+
 impl WriteId {
     pub fn of(copy: &Copy, is_stored: bool) -> Self {
         Self {
@@ -53,17 +61,14 @@ impl WriteId {
         winner: Option<&Copy>,
         highest_promise: Ballot,
         origins: &Origins,
+        reach: Reach,
     ) -> Result<Fate, Ballot> {
         let own = self.version.ballot;
         let mut copy = winner;
         loop {
             let fate = self.fate(copy, highest_promise);
-            // An election that chooses the offer of a new key may do so under a rival's date.
-            let may_be_redated = self.is_provisional
-                && fate == Fate::Overwritten
-                && copy.is_some_and(|it| {
-                    it.version.ballot.term > 0 && it.version.count >= self.version.count + 4
-                });
+            let may_be_redated = fate == Fate::Overwritten
+                && copy.is_some_and(|copy| self.may_be_redated_in(copy, reach));
             copy = match copy.map(|copy| self.ballot_of(copy)) {
                 Some(ballot) if (fate == Fate::Unknown || may_be_redated) && ballot > own => {
                     Some(origins.get(&ballot).ok_or(ballot)?)
@@ -73,6 +78,19 @@ impl WriteId {
                 _ => return Ok(fate),
             };
         }
+    }
+
+    /// An election can go on under a later date, which makes its `copy` look like another write's.
+    fn may_be_redated_in(&self, copy: &Copy, reach: Reach) -> bool {
+        let least_count = match reach {
+            // An offer that seems overwritten is applied again, so the tags have to rule it out.
+            Reach::Usual if self.is_provisional => self.version.count + copy.tags.len() as u64,
+            Reach::Usual => return false,
+            Reach::PastLaterDates => self.version.count,
+        };
+        copy.version.ballot.term > 0
+            && copy.version.count >= least_count
+            && !copy.version.begins_key()
     }
 
     pub fn fate(&self, winner: Option<&Copy>, highest_promise: Ballot) -> Fate {

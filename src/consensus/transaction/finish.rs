@@ -10,7 +10,7 @@ use super::readiness::landing_writes;
 use super::recalled::Recalled;
 use super::retry::Retry;
 use super::writes::Writes;
-use crate::consensus::copy::{Copy, max_value};
+use crate::consensus::copy::Copy;
 use crate::consensus::presence::Presence;
 use crate::consensus::snapshot::{Repair, ReplicaIndex, Target};
 use crate::consensus::update::Update;
@@ -48,12 +48,9 @@ impl Transaction {
         {
             return self.retry(attempt, Retry::BackOff, env);
         }
-        // A foreign value may have no room for a header, and so for a date.
-        let fits =
-            |winner: &Copy| winner.entry.value.len() <= max_value(env.view.item_size, &self.key);
         let must_elect = |winner: &&Copy| {
             !repairs.is_empty() && (snapshot.is_contested() || snapshot.may_have_lost_race())
-                || snapshot.winner_predates_move() && fits(winner)
+                || snapshot.winner_predates_move() && self.has_room_for_header(winner, env)
                 || snapshot.is_gone_in_doubt() && self.is_for_client()
         };
         if let Some(winner) = winner.filter(must_elect) {
@@ -65,18 +62,8 @@ impl Transaction {
             || attempt.absent.iter().all(|&node| self.has_evicted(node, env));
         // Copies that are too few on the oldest ring can be enough on the next.
         self.conclusive = can_tell && !(env.view.rings.len() > 1 && snapshot.spares_dropped());
-        // Another sidecar may have given so old a write up as lost before its debts were recorded,
-        // and be about to remove it. New CAS values make that fail.
-        let is_overdue = |winner: &Copy| {
-            winner.entry.age(env.now) >= write_answered_within(env.view.settings.timeout)
-        };
-        if std::mem::take(&mut self.renews)
-            && !attempt.absent.is_empty()
-            && winner.is_some_and(is_overdue)
-        {
-            let mut writes = Writes::repairs(&snapshot.renewals(|_| true), &attempt, env);
-            let batch = writes.take_batch();
-            return self.send(Phase::Repair(attempt, writes), batch, env);
+        if std::mem::take(&mut self.renews) && may_be_given_up(&attempt, env) {
+            return self.repair(&snapshot.renewals(|_| true), attempt, env);
         }
         let turn = |&(replica, _): &(ReplicaIndex, Repair)| snapshot.turn(&snapshot[replica]);
         let first = repairs.iter().map(turn).min();
@@ -90,7 +77,16 @@ impl Transaction {
                 self.incidents.push(Incident::Repair(node));
             }
         }
-        let mut writes = Writes::repairs(&repairs, &attempt, env);
+        self.repair(&repairs, attempt, env)
+    }
+
+    fn repair(
+        &mut self,
+        repairs: &[(ReplicaIndex, Repair)],
+        attempt: Box<Attempt>,
+        env: &Env,
+    ) -> Action {
+        let mut writes = Writes::repairs(repairs, &attempt, env);
         let batch = writes.take_batch();
         self.send(Phase::Repair(attempt, writes), batch, env)
     }
@@ -166,4 +162,13 @@ impl Transaction {
     fn has_evicted(&self, node: NodeId, env: &Env) -> bool {
         self.options.refusals.evicted_at(&env.view[node]).is_some()
     }
+}
+
+/// Whether another sidecar may have taken the winner for lost, before the debts of the replicas that
+/// missed it were recorded. It may be about to remove the copies, which new CAS values make fail.
+fn may_be_given_up(attempt: &Attempt, env: &Env) -> bool {
+    let is_overdue = |winner: &Copy| {
+        winner.entry.age(env.now) >= write_answered_within(env.view.settings.timeout)
+    };
+    !attempt.absent.is_empty() && attempt.snapshot.winner.as_ref().is_some_and(is_overdue)
 }

@@ -25,41 +25,38 @@ pub enum Guess {
     Recalled(Box<Recalled>),
 }
 
-/// What the replicas have to hold for a fast round to succeed.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Expected<'a> {
-    NoKey,
-    Copy(&'a Recalled),
-}
-
 impl Guess {
-    /// What a fast round is to expect. `None` if the update had better read first.
-    pub fn worth_trying(
+    /// What the replicas are expected to hold. `None` if they are expected not to have the key.
+    pub fn expected(&self, env: &Env) -> Option<&Recalled> {
+        match self {
+            Self::Recalled(recalled) if !is_dropped(&recalled.copy, env) => Some(recalled),
+            _ => None,
+        }
+    }
+
+    /// Otherwise the update had better read first.
+    pub fn is_worth_trying(
         &self,
         key: &Key,
         updates: &[Update],
         read: &ReadPhase,
         env: &Env,
-    ) -> Option<Expected<'_>> {
-        let expected = match self {
-            Self::None => return None,
-            Self::Recalled(recalled) if !is_dropped(&recalled.copy, env) => {
-                is_a_sound_base(key, &recalled.copy, env).then_some(Expected::Copy(recalled))?
-            }
-            _ if creates(updates.first()?) => Expected::NoKey,
-            _ => return None,
-        };
+    ) -> bool {
         let view = env.view;
-        let trusted = read.asked().filter(|&node| view[node].trust.is_trusted()).count();
+        let trusted = || read.asked().filter(|&node| view[node].trust.is_trusted()).count();
+        let is_likely = match (self, self.expected(env)) {
+            (Self::None, _) => false,
+            (_, Some(recalled)) => is_a_sound_base(key, &recalled.copy, env),
+            (_, None) => updates.first().is_some_and(creates) && trusted() == read.asked().count(),
+        };
         // A node that has no room for a write drops the item, even if the condition does not hold.
-        let is_calm = view.evicts
+        is_likely
+            && view.evicts
             && view.rings.len() == 1
-            && trusted >= view.majority()
-            && (expected != Expected::NoKey || trusted == read.asked().count())
+            && trusted() >= view.majority()
             && read.asked().all(Standing::has_nonce_for)
             && env.now.since(env.ledger_read_at) <= LEDGER_SPREAD
-            && env.flushes.floor(env.now) < env.now - BACKDATE;
-        is_calm.then_some(expected)
+            && env.flushes.floor(env.now) < env.now - BACKDATE
     }
 }
 

@@ -7,9 +7,9 @@ use bytes::Bytes;
 use super::recalled::Recalled;
 use super::retry::Retry;
 use crate::clock::Timestamp;
-use crate::consensus::copy::{Copy, Header, max_value};
+use crate::consensus::copy::{Copy, Entry, Header, max_value};
 use crate::consensus::flushes::Flushes;
-use crate::consensus::update::Draft;
+use crate::consensus::update::{Draft, Update};
 use crate::consensus::version::{Ballot, Version};
 use crate::consensus::view::{NodeId, View};
 use crate::node::{Condition, Patience};
@@ -57,12 +57,24 @@ impl Env<'_> {
         self.links.state(node) != LinkState::Closed
     }
 
-    /// What updates are applied to, if the key held `current` at that time.
-    pub fn draft(&self, key: &Key, current: Option<&Copy>, at: Timestamp) -> Draft {
+    /// What `elapsed` was at an earlier time.
+    pub fn elapsed_at(&self, earlier: Timestamp) -> Duration {
+        self.elapsed.saturating_sub(self.now.since(earlier))
+    }
+
+    /// The replies to the `updates` if the key held `current` at that time, and the entry to write
+    /// if they have changed it.
+    pub fn apply(
+        &self,
+        key: &Key,
+        updates: &[Update],
+        current: Option<&Copy>,
+        at: Timestamp,
+    ) -> (Vec<Reply>, Option<Entry>) {
         let entry = current.map(|copy| copy.entry.clone());
         let mut draft = Draft::new(entry, at, max_value(self.view.item_size, key));
         draft.floor = self.flushes.floor(at);
-        draft
+        (updates.iter().map(|update| draft.apply(update)).collect(), draft.finish())
     }
 }
 

@@ -3,11 +3,12 @@
 use smallvec::SmallVec;
 
 use super::attempt::Attempt;
+use super::fast_round::FastRound;
 use super::io::Env;
 use crate::consensus::copy::Copy;
+use crate::consensus::presence::holders_needed;
 use crate::consensus::replica_state::ReplicaState;
 use crate::consensus::snapshot::Snapshot;
-use crate::consensus::view::NodeId;
 use crate::node::Answer;
 
 /// The offers of a transaction's own round that replicas have taken.
@@ -17,24 +18,31 @@ pub struct OwnOffers {
     taken: SmallVec<[(u64, u64); 3]>,
     arbiter: Option<u64>,
     base: Option<Copy>,
-    pub is_failed: bool,
+    /// The offers can be taken back.
+    is_failed: bool,
     /// An answer was lost, so that offer may yet arrive.
-    pub may_arrive: bool,
+    may_arrive: bool,
 }
 
 impl OwnOffers {
-    /// `offers` has each replica that was sent one, with its answer. The arbiter is the first.
-    pub fn new(offers: &[(NodeId, &Answer)], base: Option<Copy>, env: &Env) -> Self {
-        let taken = offers.iter().filter_map(|&(node, answer)| match answer {
+    /// `has_reserved` is whether the round has reserved the key, or was decided.
+    pub fn new(round: &FastRound, answers: &[Answer], has_reserved: bool, env: &Env) -> Self {
+        let taken = round.offers(answers).filter_map(|(node, answer)| match answer {
             Answer::Done(item) => Some((env.view[node].generation()?, item.cas)),
             _ => None,
         });
+        let may_arrive = round.offers(answers).any(|(_, answer)| *answer == Answer::Lost);
+        // Taken back, the offer of a new key could leave too few copies to tell that a rival has
+        // chosen it on a replica that is away. Or it could leave a rival's half the winner.
+        let must_stand = round.base.is_none()
+            && round.may_count(answers, env)
+            && (may_arrive || round.takers(answers) * 2 == env.view.layout().copies);
         Self {
             taken: taken.collect(),
-            arbiter: offers.first().and_then(|&(node, _)| env.view[node].generation()),
-            base,
-            is_failed: false,
-            may_arrive: offers.iter().any(|(_, answer)| **answer == Answer::Lost),
+            arbiter: round.offers(answers).next().and_then(|(node, _)| env.view[node].generation()),
+            base: round.base.clone(),
+            is_failed: !has_reserved && !must_stand,
+            may_arrive,
         }
     }
 
@@ -74,7 +82,7 @@ impl OwnOffers {
             stored.iter().chain(&state.copy).any(Copy::is_provisional)
         };
         let holders = snapshot.iter().filter(|(_, state)| holds_offer(state)).count();
-        let needed = if self.base.is_some() { 1 } else { snapshot.answered().div_ceil(2) };
+        let needed = if self.base.is_some() { 1 } else { holders_needed(snapshot.answered()) };
         !self.may_arrive && absent.is_empty() && *skipped == 0 && holders < needed
     }
 

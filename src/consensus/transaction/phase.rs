@@ -1,7 +1,5 @@
 //! The states of a transaction.
 
-use std::time::Duration;
-
 use super::agreement::Agreement;
 use super::attempt::Attempt;
 use super::decision::Decision;
@@ -36,8 +34,8 @@ pub enum Phase {
 /// Why a successor is proposed.
 #[derive(Debug)]
 pub enum Purpose {
-    /// It is what the updates make of the winner; these are their replies, worked out at this time.
-    Update(Vec<Reply>, Duration),
+    /// It is what the updates make of the winner; these are their replies.
+    Update(Vec<Reply>),
     /// It is what a fast round has offered.
     Confirm,
     /// It is a tombstone for a winner that has expired, which puts the expiry in order with

@@ -53,14 +53,9 @@ impl Context {
     }
 
     /// Repairs the key, and tells whether it has this version, a later one, or has been flushed.
-    ///
-    /// If replicas have `missed` the write, a later date may have followed a miss. It then proves
-    /// nothing, unless one plain write has replaced another.
     pub async fn has_lasted(self: &Rc<Self>, key: &Key, write: Version, missed: &[NodeId]) -> bool {
         let newest = self.shared_repairs.run(key, driver::secure(self, key)).await;
-        let follows = missed.is_empty()
-            || write.is_plain() && newest.is_plain()
-            || newest.ballot.time == write.ballot.time;
-        newest >= write && follows || write.ballot.time < self.flushes_for(key).floor(self.now())
+        newest.bears_out(write, missed.is_empty())
+            || write.ballot.time < self.flushes_for(key).floor(self.now())
     }
 }

@@ -235,3 +235,17 @@ fn an_add_whose_offer_too_few_hold_knows_its_outcome_after_an_election_and_a_set
     race.run_until(0, "commit");
     assert_eq!(race.play("bbbbbbs").result(), "NotStored Stored -> [50]");
 }
+
+/// Node 2 holds a later set, which has lost its race. So the election goes on under a later date.
+#[test]
+fn an_update_whose_offer_has_lost_knows_that_after_crossed_sets_are_settled() {
+    let mut race = Race::new(&key(), None, &[(incr(), None), (incr(), None), (incr(), None)]);
+    race = race.crossed("1", "50").recalled_by(&[0, 1]);
+    (0..2).for_each(|index| race.forget(index, 2));
+    race.deliver(1, Some(1), false);
+    "ab".chars().for_each(|step| race.take(step));
+    race.step(0, false);
+    (0..400).for_each(|_| race.step(2, false));
+    let result = race.play("").result();
+    assert!(!result.contains("unknown") && result.ends_with("[4]"), "{result}");
+}

@@ -111,6 +111,8 @@ struct Sidecar {
     attempt_began: Duration,
     /// When the attempt began that first sent a commit.
     committed_at: Option<Duration>,
+    /// What an overdue update came to, while the transaction that secures it runs.
+    unsecured: Option<Outcome>,
     reply: Option<String>,
     is_over: bool,
 }
@@ -175,6 +177,7 @@ impl Race {
             phases: Vec::new(),
             attempt_began: Duration::ZERO,
             committed_at: None,
+            unsecured: None,
             reply: None,
             is_over: false,
         };
@@ -197,20 +200,24 @@ impl Race {
 
     /// A plain write, on every node.
     fn set(&mut self, value: &'static str, time: Timestamp) {
-        let entry = Entry {
-            kind: Kind::Value,
-            value: value.into(),
-            token: Token(time.0),
-            ..Entry::default()
-        };
-        let copy = Copy::plain(Version::plain(time, 5000), entry, NODES);
+        let (kind, value) = (Kind::Value, value.into());
+        self.store(Entry { kind, value, token: Token(time.0), ..Entry::default() }, time);
+    }
+
+    fn store(&mut self, entry: Entry, date: Timestamp) {
+        let copy = Copy::plain(Version::plain(date, 5000), entry, NODES);
         for (id, node) in self.nodes.iter_mut().enumerate() {
             let header = Copy { arbiter: id == 0, ..copy.clone() }.header();
-            node.put(
-                copy.version.fingerprint(),
-                [header.as_bytes(), value.as_bytes()].concat().into(),
-            );
+            let item = [header.as_bytes(), &copy.entry.value].concat();
+            node.put(copy.version.fingerprint(), item.into());
         }
+    }
+
+    /// Every node has a tombstone that is about to expire.
+    fn deleted(mut self) -> Self {
+        let date = NOW - Duration::from_secs(3);
+        self.store(Entry::tombstone(Token(date.0)), date);
+        self
     }
 
     /// Two plain writes of long ago. Node 2 holds the `later`, and the others the `earlier`.
@@ -273,6 +280,7 @@ impl Race {
             phases,
             attempt_began,
             committed_at,
+            unsecured,
             reply,
             is_over,
         } = &mut self.sidecars[index];
@@ -301,7 +309,9 @@ impl Race {
                 Action::Retry { .. } => return,
                 Action::Finish(outcome) => {
                     *is_over = true;
-                    reply.get_or_insert(spell(outcome.replies));
+                    reply.get_or_insert(spell(
+                        unsecured.take().map_or(outcome.replies, |_| Err(UNKNOWN)),
+                    ));
                     return;
                 }
             }
@@ -353,21 +363,23 @@ impl Race {
                 for node in &outcome.missed {
                     self.view.nodes[node.0].trust.is_behind = true;
                 }
-                // As the driver does, it renews an overdue write, and doubts one whose key has begun
-                // anew.
+                // The rest is what the driver does.
                 let due = write_answered_within(self.view.settings.timeout);
-                let date = outcome.newest.ballot.time;
-                let is_overdue = !outcome.missed.is_empty()
-                    && committed_at.is_some_and(|at| self.elapsed - at >= due);
-                let mut is_lost = false;
-                for (id, node) in self.nodes.iter_mut().enumerate().filter(|_| is_overdue) {
-                    let Some(item) = node.item.clone() else { continue };
-                    is_lost |= Copy::decode(&item, NOW).promised.time > date;
-                    if cut.0 != Some(id) {
-                        node.put(item.flags, item.value);
+                let is_overdue = committed_at.take().is_some_and(|at| self.elapsed - at >= due);
+                let replies = match unsecured.take() {
+                    Some(Outcome { replies, newest: write, missed, .. }) => {
+                        let has_lasted = outcome.replies.is_ok()
+                            && outcome.newest.bears_out(write, missed.is_empty());
+                        if has_lasted { replies } else { Err(UNKNOWN) }
                     }
-                }
-                reply.get_or_insert(spell(if is_lost { Err(UNKNOWN) } else { outcome.replies }));
+                    None if is_overdue && reply.is_none() && outcome.replies.is_ok() => {
+                        *transaction = Transaction::new(key(), Task::Secure, 100 + index as u64);
+                        *unsecured = Some(outcome);
+                        return;
+                    }
+                    None => outcome.replies,
+                };
+                reply.get_or_insert(spell(replies));
                 *is_over = true;
             }
         }
@@ -413,8 +425,8 @@ impl Race {
 
     fn print_steps(&self) {
         let spell = |item: &Found| {
-            let Copy { version, promised, arbiter, entry, .. } = Copy::decode(item, NOW);
-            format!("{version} {promised} {arbiter} {}", entry.value.escape_ascii())
+            let copy = Copy::decode(item, NOW);
+            format!("{copy}: {}", copy.entry.value.escape_ascii())
         };
         for (sidecar, phase, items) in &self.steps {
             println!("@{sidecar} {phase} {:?}", items.each_ref().map(|it| it.as_ref().map(spell)));

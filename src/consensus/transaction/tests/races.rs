@@ -225,5 +225,17 @@ fn an_election_leaves_its_mark_on_a_replica_that_has_lost_the_key() {
     race.elapsed = Duration::from_secs(3);
     (0..2).for_each(|index| race.sidecars[index].transaction.guess = Guess::None);
     let race = race.play(&format!("aae{}", "b".repeat(20)));
-    assert_eq!(race.result(), "unknown Stored Deleted -> [b]");
+    assert_eq!(race.result(), "NotStored Stored Deleted -> [b]");
+}
+
+/// Node 1 is cut off, and the first has waited for it. Its commit is then left on node 0 alone, since
+/// the tombstone on node 2 expires, and the second gives it up as lost.
+#[test]
+fn a_lock_that_was_given_up_after_a_slow_read_is_not_granted() {
+    let mut race = Race::new(&key(), None, &[(add("a"), Some(1)), (add("b"), Some(1))]).deleted();
+    (0..2).for_each(|index| race.sidecars[index].transaction.guess = Guess::None);
+    race.deliver(0, Some(0), false);
+    race.elapsed += Duration::from_millis(100);
+    "aae".chars().for_each(|step| race.take(step));
+    assert_eq!(race.play(&"b".repeat(300)).result(), "unknown Stored -> [b]");
 }

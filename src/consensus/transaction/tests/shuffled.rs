@@ -130,6 +130,9 @@ fn play(seed: u64, network: Network, loss: Option<Loss>) -> (Vec<Call>, Model, R
     let sidecars: Vec<_> = commands.iter().map(|command| (command.op(), cut())).collect();
     let value = rng.random::<bool>().then_some(1);
     let mut race = Race::new(&key(), value.map(|_| "1"), &sidecars);
+    if value.is_none() && rng.random() {
+        race = race.deleted();
+    }
     if value.is_some() && rng.random() {
         race = race.recalled_by(&[0, 1, 2][..racers.min(3)]);
         race.forget(rng.random_range(0..racers), rng.random_range(1..=NODES as u64));
@@ -141,8 +144,10 @@ fn play(seed: u64, network: Network, loss: Option<Loss>) -> (Vec<Call>, Model, R
     let killed = rng.random_range(0..2 * racers);
     race.pace = Duration::from_micros([100, 100, 3000, 15_000][rng.random_range(0..4)]);
     let (evicts_at, sets_at) = (rng.random_range(0..40), rng.random_range(0..200));
+    let stalls_at = rng.random_range(0..40);
     let call = |&command| Call { command, reply: String::new(), start: usize::MAX, end: 0 };
     let mut calls: Vec<Call> = commands.iter().map(call).collect();
+    let began_with_item = race.nodes[0].item.is_some();
     let mut model = Model { value, losses: 0, is_partial: false };
     for step in 0.. {
         let is_running = |index: &usize| !race.sidecars[*index].is_over;
@@ -155,9 +160,14 @@ fn play(seed: u64, network: Network, loss: Option<Loss>) -> (Vec<Call>, Model, R
         if loss.is_some() && step == evicts_at {
             // A node keeps what it has just been given, unless it has no room for the next write.
             let node = &mut race.nodes[rng.random_range(0..NODES)];
-            let is_evicted = node.item.take_if(|item| item.cas == 1 && value.is_some()).is_some();
+            let is_evicted = node.item.take_if(|item| item.cas == 1 && began_with_item).is_some();
             node.is_full = !is_evicted && loss == Some(Loss::EvictionOrRefusal);
-            model.losses = (network != Network::Whole && (is_evicted || node.is_full)).into();
+            model.losses = (network != Network::Whole
+                && (is_evicted && value.is_some() || node.is_full))
+                .into();
+        }
+        if step == stalls_at {
+            race.elapsed += Duration::from_millis(rng.random_range(0..400));
         }
         if step == sets_at {
             race.elapsed += Duration::from_micros(1);
