@@ -61,10 +61,10 @@ at_most!(READ_VALIDITY => SHORTEST_STAY);
 
 /// How long the marks of an election last.
 pub const ELECTION_MARK_TTL: Duration = ms(10_000);
-/// For how long after a write the lack of a `deposed` mark shows that its arbiter was not replaced.
-pub const DEPOSED_MARK_TRUSTED: Duration = ms(2000);
-at_most!(NODE_TICK, DEPOSED_MARK_TRUSTED => ELECTION_MARK_TTL);
-at_most!(DEPOSED_MARK_TRUSTED => SHORTEST_STAY);
+/// For how long after a write the lack of a `deposed` or `lost` mark shows that it was not disrupted.
+pub const DISRUPTION_MARK_TRUSTED: Duration = ms(2000);
+at_most!(NODE_TICK, DISRUPTION_MARK_TRUSTED => ELECTION_MARK_TTL);
+at_most!(DISRUPTION_MARK_TRUSTED => SHORTEST_STAY);
 
 /// The longest that requests wait for a slow replica before they try to do without it.
 const LONGEST_PATIENCE: Duration = ms(1000);

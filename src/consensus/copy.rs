@@ -10,7 +10,9 @@ use super::version::{Ballot, Version};
 use crate::clock::Timestamp;
 use crate::node::Found;
 use crate::protocol::{Item, Key, Recache, Token, Ttl};
-use crate::timing::{CLOCK_SKEW, READ_VALIDITY, SHORTEST_NODE_TTL, TOMBSTONE_TTL};
+use crate::timing::{
+    CLOCK_SKEW, DISRUPTION_MARK_TRUSTED, NODE_TICK, READ_VALIDITY, SHORTEST_NODE_TTL, TOMBSTONE_TTL,
+};
 
 const FORMAT: u8 = 0xa1;
 const MEMCACHEHA: [u8; 4] = [0xfd, 0x37, 0xd3, 0x1b];
@@ -78,6 +80,13 @@ impl Entry {
     pub fn has_just_expired(&self, now: Timestamp) -> bool {
         self.kind == Kind::Value
             && self.expires.is_some_and(|at| at <= now && now.since(at) < READ_VALIDITY)
+    }
+
+    /// Whether a node that says so many seconds are left could drop it under an update. A tombstone
+    /// has to last for longer: a rival that found no trace of the key would leave no mark.
+    pub fn may_be_dropped_soon(&self, seconds_left: Option<u32>) -> bool {
+        let needed = if self.kind == Kind::Tombstone { DISRUPTION_MARK_TRUSTED } else { NODE_TICK };
+        seconds_left.is_some_and(|left| Duration::from_secs(left.into()) <= needed)
     }
 
     #[inline]
@@ -229,6 +238,11 @@ impl Copy {
     pub fn is_reserved(&self) -> bool {
         let Ballot { term, nonce, .. } = self.promised;
         term > 0 && nonce == Ballot::RESERVED && self.promised > self.version.ballot
+    }
+
+    /// Whether it can be written again as it is, with a new TTL on the node.
+    pub fn can_be_renewed(&self, now: Timestamp) -> bool {
+        !self.is_foreign() && (self.entry.is_live(now) || self.entry.kind == Kind::Tombstone)
     }
 
     pub fn is_foreign(&self) -> bool {

@@ -36,6 +36,8 @@ pub enum Mark {
     Debtor(DebtId),
     /// That this ballot's arbiter was replaced a moment ago.
     Deposed(Ballot),
+    /// That an update of the key with this hash was given up a moment ago.
+    Lost(u64),
     /// The copy that this ballot's first update was built on.
     Origin(Ballot),
     /// The stamp of the last plain write that this node has had from the writer with this nonce.
@@ -67,6 +69,7 @@ impl Mark {
             Self::IndexLease => "index lease".into(),
             Self::Debtor(debt) => format!("debtor {:016x}", debt.0),
             Self::Deposed(ballot) => format!("deposed {ballot}"),
+            Self::Lost(digest) => format!("lost {digest:016x}"),
             Self::Origin(ballot) => format!("origin {ballot}"),
             Self::Landed(nonce) => format!("landed {nonce:08x}"),
             Self::Tick => "tick".into(),

@@ -184,10 +184,9 @@ impl Snapshot {
             && voters(&self.replicas).any(|state| !state.is_empty() && state.promised().time < date)
     }
 
-    /// The version of a new update that too few replicas show. The others may only have been read
-    /// before it began.
-    pub fn lone_update(&self) -> Option<Version> {
-        self.dropped.as_ref().filter(|copy| copy.is_new_update(self.now)).map(|copy| copy.version)
+    /// A new update that too few replicas show. The others may only have been read before it began.
+    pub fn lone_update(&self) -> Option<&Copy> {
+        self.dropped.as_ref().filter(|copy| copy.is_new_update(self.now))
     }
 
     /// Whether some replica's copy does not stem from the same write as the winner.

@@ -50,7 +50,8 @@ pub struct Target {
 impl Snapshot {
     /// The replicas whose nodes could drop the winner before its successor reaches them.
     pub fn expiring(&self) -> Vec<(ReplicaIndex, Repair)> {
-        self.renewals(|found| found.ttl.is_some_and(|left| left <= 1))
+        let Some(winner) = &self.winner else { return Vec::new() };
+        self.renewals(|found| winner.entry.may_be_dropped_soon(found.ttl))
     }
 
     /// Has the winner written again, unchanged, where it is such an item.
@@ -58,7 +59,7 @@ impl Snapshot {
         let is_renewed = |state: &ReplicaState| {
             state.version() == self.newest()
                 && state.found.as_ref().is_some_and(&is_due)
-                && state.copy.as_ref().is_some_and(|c| c.entry.is_live(self.now) && !c.is_foreign())
+                && state.copy.as_ref().is_some_and(|it| it.can_be_renewed(self.now))
         };
         let replicas = self.iter().filter(|(_, state)| is_renewed(state));
         replicas.map(|(index, _)| (index, Repair::Renew)).collect()
@@ -107,7 +108,10 @@ impl Snapshot {
         });
         if state.is_empty() && as_good_as_missing {
             if state.copy.is_some() {
-                return self.outvoted(state).map(|_| Repair::Write);
+                // With a promise under the winner's date, it counts as a holder of older versions.
+                let may_count =
+                    self.winner.is_some() && state.promised().time == self.newest().ballot.time;
+                return (may_count || self.outvoted(state).is_some()).then_some(Repair::Write);
             }
             let held = Copy::decode(state.found.as_ref()?, self.now);
             return (!self.spares(&held)).then_some(block.map_or(Repair::Remove, Repair::Block));

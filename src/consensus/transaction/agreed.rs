@@ -53,7 +53,6 @@ impl Transaction {
             read_at: agreement.read_at,
             outcome,
             holders,
-            is_partial: !agreement.absent.is_empty() || !agreement.is_whole,
         };
         if let Err(retry) = self.note_commit(commit, purpose, env) {
             return self.retry_agreed(*agreement, retry, env);

@@ -9,7 +9,7 @@ use super::io::{Batch, Env, Request};
 use super::read_phase::ReadPhase;
 use super::recalled::Recalled;
 use crate::clock::Timestamp;
-use crate::consensus::copy::{Copy, Kind, is_arbiters, is_same_copy};
+use crate::consensus::copy::{Copy, is_arbiters, is_same_copy};
 use crate::consensus::view::{NodeId, View};
 use crate::failpoint::Failpoint;
 use crate::node::{Answer, Condition, Found};
@@ -58,7 +58,6 @@ impl Agreement {
             return None;
         }
         let (mut replicas, mut arbiters_item) = (SmallVec::new(), None);
-        let mut is_expiring = false;
         let Answer::Done(first) = answers.first()? else { return None };
         for (node, answer) in phase.asked().zip(answers) {
             let Answer::Done(item) = answer else { return None };
@@ -66,7 +65,6 @@ impl Agreement {
                 && !view[node].is_witness
                 && item.cas >= view[node].fence.limit(key)
                 && env.is_open(node);
-            is_expiring |= item.ttl.is_some_and(|left| left <= 1);
             let is_same = is_same_copy(item, first) || Failpoint::AgreementAssumed.is_chosen();
             if !is_sound || !is_same {
                 return None;
@@ -79,8 +77,10 @@ impl Agreement {
         }
         let Found { flags, value, .. } = arbiters_item?;
         let (copy, read_at) = (Copy::decode_own(*flags, value.clone())?, phase.started());
+        let is_expiring = |answer: &Answer| matches!(answer, Answer::Done(item) if copy.entry.may_be_dropped_soon(item.ttl));
         let is_plain_to_see = can_be_built_on(key, &copy, read_at, env)
-            && (copy.entry.is_live(read_at) && !is_expiring || copy.entry.kind == Kind::Tombstone);
+            && copy.can_be_renewed(read_at)
+            && !answers.iter().any(is_expiring);
         let absent = Vec::new();
         let agreement = Self { replicas, copy, read_at, committed: 1, absent, is_whole: true };
         (is_plain_to_see && agreement.is_valid(env)).then_some(agreement)

@@ -2,12 +2,12 @@
 
 use std::time::Duration;
 
+use super::disruption::Disruption;
 use super::io::Request;
 use super::recalled::Recalled;
 use crate::clock::Timestamp;
 use crate::consensus::replica_state::ReplicaState;
 use crate::consensus::snapshot::Snapshot;
-use crate::consensus::version::Ballot;
 use crate::consensus::view::{NodeId, NodeView, View};
 use crate::protocol::Failure;
 
@@ -28,8 +28,8 @@ pub struct Attempt {
     pub ledger_age: Duration,
     /// The nodes that have refused the item in this attempt.
     pub refusals: Refusals,
-    /// The `deposed` marks of its last batch of writes that nodes had no room for.
-    pub refused_marks: Vec<(NodeId, Ballot)>,
+    /// The marks of its last batch of writes that nodes had no room for.
+    pub refused_marks: Vec<(NodeId, Disruption)>,
 }
 
 impl Attempt {

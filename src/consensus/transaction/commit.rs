@@ -15,7 +15,7 @@ use crate::consensus::snapshot::Snapshot;
 use crate::consensus::update::Update;
 use crate::consensus::version::Version;
 use crate::protocol::{Failure, Token};
-use crate::timing::{READ_VALIDITY, patience, write_answered_within};
+use crate::timing::{READ_VALIDITY, patience};
 
 /// How a commit went.
 #[derive(Clone, Copy, Debug)]
@@ -26,8 +26,6 @@ pub struct Commit {
     pub outcome: WriteOutcome,
     /// How many replicas are known to have stored it.
     pub holders: usize,
-    /// Some replica could not be reached or has no copy, so a count may find the key absent.
-    pub is_partial: bool,
 }
 
 impl Transaction {
@@ -157,8 +155,6 @@ impl Transaction {
             read_at: attempt.snapshot.now,
             outcome,
             holders,
-            is_partial: !attempt.absent.is_empty()
-                || attempt.snapshot.iter().any(|(_, state)| state.is_empty()),
         };
         if let Err(retry) = self.note_commit(commit, purpose, env) {
             return self.retry(attempt, retry, env);
@@ -171,7 +167,7 @@ impl Transaction {
     /// error says why this attempt cannot go on to the repair.
     pub(super) fn note_commit(
         &mut self,
-        Commit { write, read_at, outcome, holders, is_partial }: Commit,
+        Commit { write, read_at, outcome, holders }: Commit,
         purpose: Purpose,
         env: &Env,
     ) -> Result<(), Retry> {
@@ -182,10 +178,8 @@ impl Transaction {
             self.last_commit = write.version;
         }
         let note = |decision: &mut Decision| {
-            let due = decision.made_at + write_answered_within(env.view.settings.timeout);
             decision.write = write;
             decision.is_chosen = holders >= env.view.majority();
-            decision.overdue_at = decision.overdue_at.or(is_partial.then_some(due));
         };
         match purpose {
             Purpose::Update(replies) => {

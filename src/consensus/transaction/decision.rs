@@ -18,11 +18,8 @@ pub struct Decision {
     pub is_final: bool,
     /// A majority has stored it, so any later arbiter has built on it.
     pub is_chosen: bool,
-    /// When the read began that it rests on, in the transaction's elapsed time. That is the date by
-    /// which other sidecars tell the write's age.
+    /// When the read began that it rests on, in the transaction's elapsed time.
     pub made_at: Duration,
-    /// From when another sidecar may give the write up as lost, if a replica has missed it.
-    pub overdue_at: Option<Duration>,
 }
 
 impl Decision {
@@ -36,7 +33,6 @@ impl Decision {
             is_final: false,
             is_chosen: false,
             made_at,
-            overdue_at: None,
         }
     }
 

@@ -4,15 +4,16 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use super::decision::Decision;
+use super::disruption::Disruption;
 use super::fate::{Fate, Origins, Reach, WriteId};
 use crate::consensus::snapshot::Snapshot;
 use crate::consensus::version::Ballot;
-use crate::timing::DEPOSED_MARK_TRUSTED;
+use crate::timing::DISRUPTION_MARK_TRUSTED;
 
 pub struct Evidence<'a> {
     pub snapshot: &'a Snapshot,
     /// The answers so far to the two kinds of [`Question`].
-    pub arbiters: &'a Arbiters,
+    pub disruptions: &'a Disruptions,
     pub origins: &'a Origins,
     /// So many replicas have refused a write, and dropped their copies, that the transaction's own
     /// could have lost every trace without being overwritten.
@@ -20,21 +21,14 @@ pub struct Evidence<'a> {
     pub elapsed: Duration,
 }
 
-/// What has become of the arbiters of some ballots.
-pub type Arbiters = BTreeMap<Ballot, Arbiter>;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Arbiter {
-    InOffice,
-    /// An election has replaced it, or no replica can say.
-    Deposed,
-}
+/// For some ballots, the gravest that their updates have met with.
+pub type Disruptions = BTreeMap<Ballot, Option<Disruption>>;
 
 /// A mark that has to be read before there is a verdict.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Question {
-    /// Whether this ballot's arbiter was replaced.
-    Deposed(Ballot),
+    /// Whether this ballot's updates were disrupted.
+    Disruptions(Ballot),
     /// What this ballot's first update was built on.
     Origin(Ballot),
 }
@@ -94,7 +88,7 @@ impl Evidence<'_> {
             Fate::Included => Verdict::Holds,
             Fate::Excluded => Verdict::Fails,
             Fate::Unknown if is_chosen => Verdict::Holds,
-            Fate::Overwritten if self.may_be_lost(decision) => Verdict::InDoubt,
+            Fate::Overwritten if self.may_be_lost(decision)? => Verdict::InDoubt,
             Fate::Overwritten if is_chosen => Verdict::Final,
             // It counts as just before the plain write, unless a new arbiter may have committed
             // another update at the same count.
@@ -116,7 +110,6 @@ impl Evidence<'_> {
         // Had the offer been chosen, it would still be there.
         let is_passed_over = self.is_recent(decision)
             && !self.is_flushed(decision)
-            && !self.may_be_lost(decision)
             && !self.may_vanish
             && winner.is_none_or(|winner| !write.may_be_under(winner));
         let is_under_set = snapshot.certain_winner().is_some_and(|it| it.version.is_plain())
@@ -126,7 +119,7 @@ impl Evidence<'_> {
             // Its ballot's arbiter has gone on, and never builds on an offer.
             Fate::Excluded | Fate::Unknown => Verdict::Fails,
             Fate::Vanished => Verdict::InDoubt,
-            Fate::Overwritten if is_in_winner() => Verdict::InDoubt,
+            Fate::Overwritten if is_in_winner() || self.may_be_lost(decision)? => Verdict::InDoubt,
             Fate::Overwritten if is_passed_over => Verdict::Fails,
             Fate::Overwritten if !self.kept_arbiter(decision)? => Verdict::InDoubt,
             Fate::Overwritten if is_under_set || self.is_flushed(decision) => Verdict::Void,
@@ -134,25 +127,30 @@ impl Evidence<'_> {
         })
     }
 
+    fn disruption(&self, decision: &Decision) -> Result<Option<Disruption>, Question> {
+        let ballot = decision.write.version.ballot;
+        self.disruptions.get(&ballot).copied().ok_or(Question::Disruptions(ballot))
+    }
+
     /// Whether no election is known to have followed the write's ballot.
     fn kept_arbiter(&self, decision: &Decision) -> Result<bool, Question> {
-        let ballot = decision.write.version.ballot;
-        let arbiter = self.arbiters.get(&ballot).ok_or(Question::Deposed(ballot))?;
-        Ok(*arbiter == Arbiter::InOffice && self.is_recent(decision))
+        Ok(self.is_recent(decision) && self.disruption(decision)?.is_none())
     }
 
     /// Whether the nodes still hold what has been written since.
     fn is_recent(&self, decision: &Decision) -> bool {
-        self.elapsed - decision.made_at < DEPOSED_MARK_TRUSTED
+        self.elapsed - decision.made_at < DISRUPTION_MARK_TRUSTED
     }
 
     fn is_flushed(&self, decision: &Decision) -> bool {
         decision.write.version.ballot.time < self.snapshot.floor()
     }
 
-    /// Whether another sidecar may have given the write up, so that what has replaced it may have
-    /// followed a miss.
-    fn may_be_lost(&self, decision: &Decision) -> bool {
-        !self.is_flushed(decision) && decision.overdue_at.is_some_and(|at| at <= self.elapsed)
+    /// Whether the write may have been given up, by another sidecar or by this attempt. What replaces
+    /// it then follows a miss.
+    fn may_be_lost(&self, decision: &Decision) -> Result<bool, Question> {
+        Ok(!self.is_flushed(decision)
+            && (Disruption::by_miss(self.snapshot).is_some()
+                || self.disruption(decision)? == Some(Disruption::Lost)))
     }
 }

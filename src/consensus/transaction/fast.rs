@@ -14,7 +14,6 @@ use super::read_phase::Shortcut;
 use crate::consensus::view::NodeId;
 use crate::node::Answer;
 use crate::protocol::Reply;
-use crate::timing::write_answered_within;
 
 impl Transaction {
     /// If these answers decide its fast round, the replicas that have missed it. Once they have
@@ -55,10 +54,7 @@ impl Transaction {
             let is_stored = !is_provisional && matches!(answers, [Answer::Done(_)]);
             let write = WriteId { is_provisional, ..WriteId::of(&round.successor, is_stored) };
             let replies = std::mem::take(&mut round.replies);
-            let due = write_answered_within(env.view.settings.timeout);
-            let overdue_at = round.base.is_none().then_some(due);
-            self.decisions
-                .push(Decision { overdue_at, ..Decision::own(replies, write, Duration::ZERO) });
+            self.decisions.push(Decision::own(replies, write, Duration::ZERO));
         }
         self.owns_write = !self.decisions.is_empty();
         if has_takers && round.offer != Offer::Successor {

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
+use super::disruption::Disruption;
 use super::recalled::Recalled;
 use super::retry::Retry;
 use crate::clock::Timestamp;
@@ -99,9 +100,8 @@ pub enum Request {
     Remove {
         cas: u64,
     },
-    /// Leave a mark that this ballot's arbiter is being replaced.
-    MarkDeposed(Ballot),
-    ReadDeposed(Ballot),
+    MarkDisruption(Disruption),
+    ReadDisruption(Disruption),
     /// Leave a mark that this ballot's first update was built on this copy.
     MarkOrigin(Ballot, Box<Copy>),
     ReadOrigin(Ballot),

@@ -33,6 +33,7 @@ mod attempt;
 mod commit;
 mod decision;
 mod decisions;
+mod disruption;
 mod evidence;
 mod fast;
 mod fast_round;
@@ -61,6 +62,7 @@ use rand::rngs::SmallRng;
 use tracing::debug;
 
 pub use attempt::Attempt;
+pub use disruption::Disruption;
 pub use guess::{Guess, LARGEST_OFFER};
 pub use io::{
     Access, Action, Batch, CONTENDED, Env, Incident, Lessons, LinkState, Links, NO_MAJORITY,
@@ -78,7 +80,7 @@ use super::view::Joining;
 use crate::node::Answer;
 use crate::protocol::{Fetch, Key, Op};
 use decisions::Decisions;
-use evidence::Arbiters;
+use evidence::Disruptions;
 use fast_round::{FastRound, Offer};
 use fate::Origins;
 use own_offers::OwnOffers;
@@ -87,7 +89,6 @@ use proposal::Stage;
 use read_phase::Shortcut;
 use readiness::Readiness;
 use retry::Retries;
-use review::arbiter_from;
 use writes::WriteOutcome;
 
 /// Whoever wrote a key this lately is likely to write it again.
@@ -238,13 +239,12 @@ impl Transaction {
                     self.options.shortcut = Shortcut::Agreement;
                     return self.begin_reading(env);
                 }
-                let own = self.own_offers.as_deref();
+                let own = self.own_offers.as_deref_mut();
                 let attempt = phase.finish(&self.key, answers.drain(..), own, env);
                 self.after_read(attempt, env)
             }
-            Phase::CheckDeposed(attempt, ballot, mut arbiters) => {
-                arbiters.insert(ballot, arbiter_from(answers));
-                self.review(attempt, arbiters, env)
+            Phase::CheckDisruptions(attempt, ballot, known) => {
+                self.after_disruptions(attempt, ballot, known, answers, env)
             }
             Phase::CheckOrigin(attempt, ballot) => self.after_origin(attempt, ballot, answers, env),
             Phase::Propose(mut attempt, proposal, purpose, writes) => {
@@ -259,8 +259,8 @@ impl Transaction {
             }
             Phase::Repair(mut attempt, writes) => {
                 let outcome = writes.finish(answers, &mut attempt, &mut self.incidents, env);
-                for &(node, ballot) in &attempt.refused_marks {
-                    self.notices.push((node, Request::MarkDeposed(ballot)));
+                for &(node, disruption) in &attempt.refused_marks {
+                    self.notices.push((node, Request::MarkDisruption(disruption)));
                 }
                 match outcome {
                     WriteOutcome::Stored if !self.repairs(&attempt, env).is_empty() => {
@@ -305,7 +305,7 @@ impl Transaction {
     fn after_read(&mut self, attempt: Box<Attempt>, env: &Env) -> Action {
         self.note_rivals(attempt.snapshot.winner.as_ref(), env);
         match self.readiness.check(&attempt, &mut self.options, env) {
-            Ok(None) => self.review(attempt, Arbiters::new(), env),
+            Ok(None) => self.review(attempt, Disruptions::new(), env),
             Ok(Some(retry)) => self.retry(attempt, retry, env),
             // These two would say that nothing was written.
             Err(NO_NODE | NO_MAJORITY) if self.owns_write => {

@@ -20,6 +20,8 @@ pub struct OwnOffers {
     base: Option<Copy>,
     /// The offers can be taken back.
     is_failed: bool,
+    /// How many of them the last read phase found untouched, and took back.
+    taken_back: usize,
     /// An answer was lost, so that offer may yet arrive.
     may_arrive: bool,
 }
@@ -42,13 +44,18 @@ impl OwnOffers {
             arbiter: round.offers(answers).next().and_then(|(node, _)| env.view[node].generation()),
             base: round.base.clone(),
             is_failed: !has_reserved && !must_stand,
+            taken_back: 0,
             may_arrive,
         }
     }
 
     /// Shows the replicas as they would be without a round that has failed, which only its maker
     /// can know. While the arbiter holds its offer, the rounds of its rivals have failed too.
-    pub fn take_back(&self, replicas: &mut [ReplicaState], env: &Env) {
+    pub fn take_back(&mut self, replicas: &mut [ReplicaState], env: &Env) {
+        if !self.is_failed {
+            return;
+        }
+        self.taken_back = replicas.iter().filter(|state| self.is_on(state, env)).count();
         let is_arbiter =
             |state: &ReplicaState| env.view[state.replica.node].generation() == self.arbiter;
         let holds_arbiter = replicas.iter().any(|it| is_arbiter(it) && self.is_on(it, env));
@@ -56,7 +63,7 @@ impl OwnOffers {
             let offers = state.copy.as_ref().zip(self.base.as_ref());
             holds_arbiter && offers.is_some_and(|(copy, base)| copy.is_offered_on(base))
         };
-        for state in replicas.iter_mut().filter(|_| self.is_failed) {
+        for state in replicas {
             if self.is_on(state, env) || is_rivals(state) {
                 let base = |base: &Copy| Copy { arbiter: is_arbiter(state), ..base.relayed() };
                 let base = self.base.as_ref().map(base);
@@ -73,17 +80,20 @@ impl OwnOffers {
         (!self.is_failed || is_split) && snapshot.iter().any(|(_, state)| self.is_on(state, env))
     }
 
-    /// Whether no election can choose an offer any more, be it one that counts for nothing here. That
-    /// of a new key needs half of the replicas.
+    /// Whether no election can choose an offer any more, now that this attempt is about to commit.
+    ///
+    /// That of a new key needs enough holders, and the attempt's promises have replaced those that it
+    /// took back. Any other that is missing may have been chosen before a node dropped it.
     pub fn are_gone(&self, Attempt { snapshot, absent, skipped, .. }: &Attempt) -> bool {
-        let holds_offer = |state: &ReplicaState| {
+        let holds_offer = |(_, state): (_, &ReplicaState)| {
             let item = state.found.as_ref();
             let stored = item.and_then(|item| Copy::decode_own(item.flags, item.value.clone()));
             stored.iter().chain(&state.copy).any(Copy::is_provisional)
         };
-        let holders = snapshot.iter().filter(|(_, state)| holds_offer(state)).count();
-        let needed = if self.base.is_some() { 1 } else { holders_needed(snapshot.answered()) };
-        !self.may_arrive && absent.is_empty() && *skipped == 0 && holders < needed
+        let are_too_few = self.base.is_none()
+            && self.taken.len() - self.taken_back < holders_needed(snapshot.answered());
+        let are_all_seen = !self.may_arrive && absent.is_empty() && *skipped == 0;
+        are_all_seen && (are_too_few || !snapshot.iter().any(holds_offer))
     }
 
     /// Whether the replica still holds the very item that the round wrote there.

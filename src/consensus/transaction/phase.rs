@@ -3,7 +3,7 @@
 use super::agreement::Agreement;
 use super::attempt::Attempt;
 use super::decision::Decision;
-use super::evidence::Arbiters;
+use super::evidence::Disruptions;
 use super::fast_round::FastRound;
 use super::proposal::{Proposal, Stage};
 use super::read_phase::ReadPhase;
@@ -18,8 +18,8 @@ pub enum Phase {
     Idle,
     Fast(Box<FastRound>),
     Read(ReadPhase),
-    /// Whether this ballot had its arbiter replaced. The attempt knows that of these others.
-    CheckDeposed(Box<Attempt>, Ballot, Arbiters),
+    /// Whether this ballot's updates were disrupted. The attempt knows that of these others.
+    CheckDisruptions(Box<Attempt>, Ballot, Disruptions),
     /// What this ballot's first update was built on.
     CheckOrigin(Box<Attempt>, Ballot),
     Propose(Box<Attempt>, Box<Proposal>, Purpose, Writes),
@@ -52,7 +52,7 @@ impl Phase {
             Self::Idle => "idle",
             Self::Fast(_) => "fast-round",
             Self::Read(_) => "read",
-            Self::CheckDeposed(..) => "check-deposed",
+            Self::CheckDisruptions(..) => "check-disruptions",
             Self::CheckOrigin(..) => "check-origin",
             Self::Propose(_, proposal, ..) => match proposal.stage {
                 Some(Stage::Extend) => "extend",

@@ -7,12 +7,11 @@ use rand::RngExt;
 use rand::rngs::SmallRng;
 
 use super::attempt::Attempt;
+use super::disruption::Disruption;
 use super::fate::WriteId;
 use super::io::Env;
 use super::writes::Writes;
-use crate::clock::Timestamp;
 use crate::consensus::copy::{Copy, Entry};
-use crate::consensus::provisional::OfferOf;
 use crate::consensus::snapshot::{ReplicaIndex, Snapshot};
 use crate::consensus::version::{Ballot, Version};
 
@@ -23,7 +22,7 @@ const MARK_RETRIES: u32 = 3;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Stage {
     /// Keeps the winner on replicas that are about to let it expire. A read that missed it
-    /// meanwhile would be followed by hits on its successor.
+    /// meanwhile would be followed by hits on its successor, and a rival would create the key anew.
     Extend,
     /// Makes one replica the arbiter of a new ballot. Sidecars that see the same replicas
     /// race for the same one, so only one of them gets further.
@@ -58,8 +57,8 @@ impl Proposal {
         // The last stage is not over until its marks are stored.
         if !attempt.refused_marks.is_empty() && self.mark_retries < MARK_RETRIES {
             self.mark_retries += 1;
-            for &(node, deposed) in &attempt.refused_marks {
-                writes.mark_deposed(node, deposed, env);
+            for &(node, mark) in &attempt.refused_marks {
+                writes.mark(node, [mark], env);
             }
             return writes;
         }
@@ -81,9 +80,7 @@ impl Proposal {
             }
             Some(_) if unpromised.peek().is_some() => {
                 for (replica, _) in unpromised {
-                    if !self.keeps_arbiter {
-                        mark_deposed(&mut writes, snapshot, replica, ballot, env);
-                    }
+                    self.mark(&mut writes, snapshot, replica, ballot, env);
                     writes.store(replica, promising(snapshot, replica, ballot), attempt, env);
                 }
                 Stage::Promise
@@ -112,12 +109,25 @@ impl Proposal {
     ) -> Stage {
         let snapshot = &attempt.snapshot;
         let ballot = snapshot.next_ballot(rng.random_range(Ballot::RESERVED + 1..=u32::MAX));
-        if !self.keeps_arbiter {
-            mark_deposed(writes, snapshot, replica, ballot, env);
-        }
+        self.mark(writes, snapshot, replica, ballot, env);
         let elected = Copy { arbiter: true, ..promising(snapshot, replica, ballot) };
         writes.store(replica, elected, attempt, env);
         Stage::Elect
+    }
+
+    /// Goes ahead of this replica's promise of a new `ballot`.
+    fn mark(
+        &self,
+        writes: &mut Writes,
+        snapshot: &Snapshot,
+        replica: ReplicaIndex,
+        ballot: Ballot,
+        env: &Env,
+    ) {
+        let state = &snapshot[replica];
+        if !self.keeps_arbiter {
+            writes.mark(state.replica.node, Disruption::by_promise(snapshot, state, ballot), env);
+        }
     }
 
     /// What the commit wrote, or may have written.
@@ -134,30 +144,6 @@ pub fn successor(entry: Entry, winner: Option<&Copy>, ballot: Ballot, rng: &mut 
     let (version, tags) =
         (Version { ballot, count: count.saturating_add(1) }, [rng.random(), newest, second, third]);
     Copy { version, promised: ballot, arbiter: true, tags, entry, ..Copy::default() }
-}
-
-/// The earlier arbiter's writers must be able to learn of a new `ballot`, even after a plain write
-/// has replaced every copy.
-fn mark_deposed(
-    writes: &mut Writes,
-    snapshot: &Snapshot,
-    replica: ReplicaIndex,
-    ballot: Ballot,
-    env: &Env,
-) {
-    let state = &snapshot[replica];
-    let (promised, newest) = (state.promised(), snapshot.newest().ballot);
-    let is_continued = [ballot.time, newest.time].contains(&promised.time);
-    // An offer that a later write has passed is neither chosen, nor has a rival in this election.
-    let is_passed = state.copy.as_ref().and_then(Copy::offer) == Some(OfferOf::Successor)
-        && promised.time < newest.time;
-    // Elections for a new key each have their own date, and the loser's may still commit. A replica
-    // that has lost its promise may be the only one here that the winner's writers reach.
-    let deposed =
-        if is_continued || state.awaits_commit() && !is_passed { promised } else { newest };
-    if deposed < ballot && deposed.time != Timestamp::ZERO {
-        writes.mark_deposed(state.replica.node, deposed, env);
-    }
 }
 
 /// A replica's own copy with a new promise on it. The replica must go on counting as a holder of

@@ -154,7 +154,7 @@ impl ReadPhase {
         self,
         key: &Key,
         mut answers: impl Iterator<Item = Answer>,
-        own: Option<&OwnOffers>,
+        own: Option<&mut OwnOffers>,
         env: &Env,
     ) -> Box<Attempt> {
         let (mut absent, mut skipped, started) = (self.absent.clone(), self.skipped, self.started);

@@ -82,7 +82,8 @@ impl Readiness {
     }
 
     /// An update has a majority's promises before it is written, so a second read shows them.
-    fn is_first_sight(&mut self, update: Option<Version>) -> bool {
+    fn is_first_sight(&mut self, update: Option<&Copy>) -> bool {
+        let update = update.map(|copy| copy.version);
         update.is_some() && std::mem::replace(&mut self.lone_update, update) != update
     }
 

@@ -3,7 +3,8 @@
 use super::Transaction;
 use super::attempt::Attempt;
 use super::decisions::Review;
-use super::evidence::{Arbiter, Arbiters, Evidence, Question};
+use super::disruption::Disruption;
+use super::evidence::{Disruptions, Evidence, Question};
 use super::fate::WriteId;
 use super::io::{Action, Env, Request, UNKNOWN};
 use super::phase::Phase;
@@ -17,12 +18,12 @@ impl Transaction {
     pub(super) fn review(
         &mut self,
         attempt: Box<Attempt>,
-        arbiters: Arbiters,
+        disruptions: Disruptions,
         env: &Env,
     ) -> Action {
         let evidence = Evidence {
             snapshot: &attempt.snapshot,
-            arbiters: &arbiters,
+            disruptions: &disruptions,
             origins: &self.origins,
             may_vanish: self.options.refusals.of_at_least(env.view.majority()).is_some(),
             elapsed: env.elapsed,
@@ -44,13 +45,30 @@ impl Transaction {
                 let batch = attempt.to_each(&Request::ReadOrigin(ballot)).collect();
                 self.send(Phase::CheckOrigin(attempt, ballot), batch, env)
             }
-            Err(Question::Deposed(ballot)) => {
-                // An election marks the promise that it replaces, which may be a reservation's.
-                let reads = [ballot, ballot.reservation()].map(Request::ReadDeposed);
+            Err(Question::Disruptions(ballot)) => {
+                let reads = Disruption::of_update(ballot).map(Request::ReadDisruption);
                 let batch = reads.iter().flat_map(|read| attempt.to_each(read)).collect();
-                self.send(Phase::CheckDeposed(attempt, ballot, arbiters), batch, env)
+                self.send(Phase::CheckDisruptions(attempt, ballot, disruptions), batch, env)
             }
         }
+    }
+
+    pub(super) fn after_disruptions(
+        &mut self,
+        attempt: Box<Attempt>,
+        ballot: Ballot,
+        mut known: Disruptions,
+        answers: &[Answer],
+        env: &Env,
+    ) -> Action {
+        if !answers.iter().all(|answer| matches!(answer, Answer::Done(_) | Answer::No)) {
+            return self.retry(attempt, Retry::BackOff, env);
+        }
+        let by_mark = answers.chunks(attempt.snapshot.answered());
+        let marks = Disruption::of_update(ballot).into_iter().zip(by_mark);
+        let found = marks.filter(|(_, answers)| answers.iter().any(|it| *it != Answer::No));
+        known.insert(ballot, found.map(|(mark, _)| mark).max());
+        self.review(attempt, known, env)
     }
 
     /// The mark follows its ballot's first commit, so it may still be on its way.
@@ -67,7 +85,7 @@ impl Transaction {
         });
         if let Some(origin) = origin.filter(|origin| origin.version.ballot < ballot) {
             self.origins.insert(ballot, origin);
-            return self.review(attempt, Arbiters::new(), env);
+            return self.review(attempt, Disruptions::new(), env);
         }
         let waited = self.retries.origin.so_far(Version { ballot, count: 0 }, env.elapsed);
         match waited < patience(env.view.settings.timeout) {
@@ -75,10 +93,4 @@ impl Transaction {
             false => self.finish(attempt, Err(UNKNOWN), env),
         }
     }
-}
-
-/// What the replicas' answers about a `deposed` mark say.
-pub fn arbiter_from(answers: &[Answer]) -> Arbiter {
-    let is_marked = answers.iter().any(|answer| matches!(answer, Answer::Done(_)));
-    if !is_marked && answers.contains(&Answer::No) { Arbiter::InOffice } else { Arbiter::Deposed }
 }

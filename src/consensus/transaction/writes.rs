@@ -5,11 +5,11 @@ use bytes::Bytes;
 use tracing::debug;
 
 use super::attempt::{Attempt, Refusals};
+use super::disruption::Disruption;
 use super::io::{Batch, Env, Incident, Request};
 use crate::consensus::copy::{Copy, Header, foreign_ttl};
 use crate::consensus::replica_state::ReplicaState;
 use crate::consensus::snapshot::{Repair, ReplicaIndex};
-use crate::consensus::version::Ballot;
 use crate::consensus::view::NodeId;
 use crate::node::{Answer, Condition, Found};
 use crate::protocol::Ttl;
@@ -64,8 +64,8 @@ struct Expected {
 #[derive(Debug)]
 enum Sent {
     Item(Expected),
-    /// A `deposed` mark, which changes no replica's copy.
-    Mark(NodeId, Ballot),
+    /// It changes no replica's copy.
+    Mark(NodeId, Disruption),
 }
 
 #[derive(Debug)]
@@ -92,15 +92,17 @@ impl Writes {
                     writes.store(replica, copy.clone(), attempt, env);
                 }
                 (Repair::Block(promise), _, state) => {
-                    // As after an election, that writer must not take the later date for a set's.
-                    if state.awaits_commit() {
-                        writes.mark_deposed(state.replica.node, state.promised(), env);
-                    }
+                    writes.mark(
+                        state.replica.node,
+                        Disruption::by_promise(snapshot, state, promise),
+                        env,
+                    );
                     writes.store(replica, Copy::placeholder(promise, snapshot.now), attempt, env);
                 }
                 (Repair::Remove, _, state @ ReplicaState { found: Some(found), .. }) => {
                     let expected = Expected { replica, copy: None, ttl: Ttl::FOREVER };
                     let request = Request::Remove { cas: found.cas };
+                    writes.mark(state.replica.node, Disruption::by_miss(snapshot), env);
                     writes.push(state.replica.node, request, Sent::Item(expected), env);
                 }
                 _ => writes.incomplete = true,
@@ -144,8 +146,10 @@ impl Writes {
         self.push(held.replica.node, request, Sent::Item(expected), env);
     }
 
-    pub fn mark_deposed(&mut self, node: NodeId, ballot: Ballot, env: &Env) {
-        self.push(node, Request::MarkDeposed(ballot), Sent::Mark(node, ballot), env);
+    pub fn mark(&mut self, node: NodeId, marks: impl IntoIterator<Item = Disruption>, env: &Env) {
+        for mark in marks {
+            self.push(node, Request::MarkDisruption(mark), Sent::Mark(node, mark), env);
+        }
     }
 
     fn push(&mut self, node: NodeId, request: Request, sent: Sent, env: &Env) {
@@ -180,9 +184,9 @@ impl Writes {
         for (sent, answer) in self.sent.into_iter().zip(answers.drain(..)) {
             let Expected { replica, copy, ttl } = match sent {
                 Sent::Item(expected) => expected,
-                Sent::Mark(node, ballot) => {
+                Sent::Mark(node, mark) => {
                     if matches!(answer, Answer::Refused(_)) {
-                        attempt.refused_marks.push((node, ballot));
+                        attempt.refused_marks.push((node, mark));
                     }
                     continue;
                 }

@@ -5,7 +5,7 @@ use std::rc::Rc;
 use bytes::Bytes;
 
 use crate::clock::Timestamp;
-use crate::consensus::transaction::Request;
+use crate::consensus::transaction::{Disruption, Request};
 use crate::node::{Command, Condition, Listener, Patience, Want, Write};
 use crate::pool::keys::Mark;
 use crate::pool::peers::Peer;
@@ -40,13 +40,13 @@ pub fn send(
             queue(Command::Set(key, Write { condition, flags, ttl, header, body }), Patience::Wait);
         }
         Request::Remove { cas } => queue(Command::Delete(key, Some(cas)), Patience::Wait),
-        Request::MarkDeposed(ballot) => {
+        Request::MarkDisruption(disruption) => {
             let nothing = Bytes::new();
             let mark = Write::mark(Condition::Always, ELECTION_MARK_TTL.into(), &nothing);
-            queue(Command::Set(&Mark::Deposed(ballot).key(), mark), Patience::Wait);
+            queue(Command::Set(&mark_of(disruption, key).key(), mark), Patience::Wait);
         }
-        Request::ReadDeposed(ballot) => {
-            queue(Command::Get(&Mark::Deposed(ballot).key(), Want::Flags), Patience::Wait);
+        Request::ReadDisruption(disruption) => {
+            queue(Command::Get(&mark_of(disruption, key).key(), Want::Flags), Patience::Wait);
         }
         Request::MarkOrigin(ballot, ref origin) => {
             let (header, nothing) = (origin.header(), Bytes::new());
@@ -66,5 +66,12 @@ pub fn send(
         Request::ReadLanded(nonce) => {
             queue(Command::Get(&Mark::Landed(nonce).key(), Want::FlagsAndValue), Patience::Wait);
         }
+    }
+}
+
+fn mark_of(disruption: Disruption, key: &Key) -> Mark {
+    match disruption {
+        Disruption::Deposed(ballot) => Mark::Deposed(ballot),
+        Disruption::Lost => Mark::Lost(key.digest()),
     }
 }

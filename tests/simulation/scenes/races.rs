@@ -3,11 +3,12 @@
 use std::time::Duration;
 
 use futures_util::future::join_all;
+use memquorum::status::NodeState;
 use tokio::time::Instant;
 
 use super::{
-    ask_node, cut, delay, get, heal, kill, one_worker, send, set, stage, stage_with, timed, wait,
-    within,
+    ask_node, cut, delay, get, heal, kill, one_worker, send, set, stage, stage_with, state, timed,
+    wait, within,
 };
 use crate::history::{Data, Input, Outcome};
 use crate::host::Condition;
@@ -137,6 +138,8 @@ fn updates_do_without_a_slow_node_just_after_another_has_stalled() {
         for _ in 0..8 {
             send(director, 0, "k", set(0, 0)).await;
         }
+        // The other clients' updates may have done without it meanwhile.
+        within(1000, "its debt is paid", || state(director, 0, 1) == NodeState::Up).await;
         delay(director, &[0], 0, 90);
         // One finds that the node is slow, and the next records its debt.
         for _ in 0..2 {

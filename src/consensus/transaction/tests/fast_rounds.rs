@@ -33,7 +33,12 @@ fn a_round_that_is_not_decided_goes_on_as_far_as_it_has_to() {
         (incr(), "s", "fast-round read commit repair", "51 -> [51]"),
         (add("2"), "", "read", "NotStored -> [1]"),
         (incr(), "e", "fast-round commit read repair", "2 -> [2]"),
-        (incr(), "eE", "fast-round read elect promise commit repair", "NotFound -> []"),
+        (
+            incr(),
+            "eE",
+            "fast-round read check-disruptions elect promise commit repair",
+            "NotFound -> []",
+        ),
         (incr(), "aA", "fast-round commit read", "2 -> [2]"),
     ] {
         let key = key();
@@ -203,7 +208,7 @@ fn an_update_is_not_applied_again_to_its_own_offer() {
     };
     let evidence = Evidence {
         snapshot: &Snapshot::new((0..3).map(state).collect(), criteria),
-        arbiters: &Arbiters::new(),
+        disruptions: &Disruptions::new(),
         origins: &Origins::new(),
         may_vanish: false,
         elapsed: Duration::ZERO,
@@ -248,4 +253,16 @@ fn an_update_whose_offer_has_lost_knows_that_after_crossed_sets_are_settled() {
     (0..400).for_each(|_| race.step(2, false));
     let result = race.play("").result();
     assert!(!result.contains("unknown") && result.ends_with("[4]"), "{result}");
+}
+
+/// The second has chosen the first's offer. Node 2 then loses it, so the first finds too few.
+#[test]
+fn an_offer_that_a_node_has_dropped_is_still_known_to_its_writer() {
+    let mut race = Race::new(&key(), None, &[(add("1"), None), (incr(), None), (add("9"), None)]);
+    race.deliver(2, Some(0), false);
+    race.step(0, false);
+    race.run_until(1, "commit");
+    race.take('e');
+    race.run_until(0, "commit");
+    assert_eq!(race.play("bbbbbb").result(), "Stored 2 NotStored -> [2]");
 }

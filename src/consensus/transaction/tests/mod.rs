@@ -32,7 +32,7 @@ const NODES: usize = 3;
 #[derive(Default)]
 struct FakeNode {
     item: Option<Found>,
-    deposed: BTreeSet<Ballot>,
+    disruptions: BTreeSet<Disruption>,
     origins: BTreeMap<Ballot, Found>,
     last_cas: u64,
     /// It has no room for the next write, and drops the item then.
@@ -68,14 +68,14 @@ impl FakeNode {
                 self.item = None;
                 done
             }
-            Request::MarkDeposed(_) if std::mem::take(&mut self.refuses_next_mark) => {
+            Request::MarkDisruption(_) if std::mem::take(&mut self.refuses_next_mark) => {
                 Answer::Refused(Failure::OutOfMemory)
             }
-            Request::MarkDeposed(ballot) => {
-                self.deposed.insert(ballot);
+            Request::MarkDisruption(mark) => {
+                self.disruptions.insert(mark);
                 done
             }
-            Request::ReadDeposed(ballot) if self.deposed.contains(&ballot) => done,
+            Request::ReadDisruption(mark) if self.disruptions.contains(&mark) => done,
             Request::MarkOrigin(ballot, origin) => {
                 let (flags, value) =
                     (origin.version.fingerprint(), origin.header().as_bytes().to_vec());
@@ -213,10 +213,14 @@ impl Race {
         }
     }
 
-    /// Every node has a tombstone that is about to expire.
-    fn deleted(mut self) -> Self {
+    /// Every node has a tombstone.
+    fn deleted(mut self, seconds_left: u32) -> Self {
         let date = NOW - Duration::from_secs(3);
         self.store(Entry::tombstone(Token(date.0)), date);
+        self.nodes
+            .iter_mut()
+            .flat_map(|node| &mut node.item)
+            .for_each(|item| item.ttl = Some(seconds_left));
         self
     }
 

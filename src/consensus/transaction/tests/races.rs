@@ -229,13 +229,38 @@ fn an_election_leaves_its_mark_on_a_replica_that_has_lost_the_key() {
 }
 
 /// Node 1 is cut off, and the first has waited for it. Its commit is then left on node 0 alone, since
-/// the tombstone on node 2 expires, and the second gives it up as lost.
+/// node 2 evicts the tombstone, and the second gives it up as lost.
 #[test]
 fn a_lock_that_was_given_up_after_a_slow_read_is_not_granted() {
-    let mut race = Race::new(&key(), None, &[(add("a"), Some(1)), (add("b"), Some(1))]).deleted();
+    let mut race = Race::new(&key(), None, &[(add("a"), Some(1)), (add("b"), Some(1))]).deleted(3);
     (0..2).for_each(|index| race.sidecars[index].transaction.guess = Guess::None);
     race.deliver(0, Some(0), false);
     race.elapsed += Duration::from_millis(100);
     "aae".chars().for_each(|step| race.take(step));
     assert_eq!(race.play(&"b".repeat(300)).result(), "unknown Stored -> [b]");
+}
+
+/// The first's commit reaches node 0 alone, from which the second is cut off.
+#[test]
+fn a_lock_is_not_granted_twice_when_the_tombstone_that_it_replaces_expires() {
+    let mut race = Race::new(&key(), None, &[(add("a"), None), (add("b"), Some(0))]).deleted(1);
+    race.run_until(0, "repair");
+    for node in &mut race.nodes {
+        node.item.take_if(|item| item.ttl == Some(1));
+    }
+    assert_eq!(race.play(&"b".repeat(20)).result(), "NotStored Stored -> [b]");
+}
+
+/// Node 2 has missed the key, and then promised to take the delete. That makes it count as a holder.
+#[test]
+fn a_miss_that_rests_on_a_delete_under_way_is_not_followed_by_a_hit() {
+    let read = |cut| (Op::Fetch(Fetch::default()), Some(cut));
+    let delete = (Op::Delete(Delete::default()), None);
+    let mut race = Race::new(&key(), None, &[(add("1"), Some(2)), delete, read(1), read(0)]);
+    (0..5).for_each(|_| race.step(0, false));
+    race.run_until(1, "repair");
+    for reader in [2, 3] {
+        (0..20).for_each(|_| race.step(reader, false));
+    }
+    assert_eq!(race.play("").result(), "Stored Deleted NotFound NotFound -> []");
 }

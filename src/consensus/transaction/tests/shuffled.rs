@@ -131,7 +131,7 @@ fn play(seed: u64, network: Network, loss: Option<Loss>) -> (Vec<Call>, Model, R
     let value = rng.random::<bool>().then_some(1);
     let mut race = Race::new(&key(), value.map(|_| "1"), &sidecars);
     if value.is_none() && rng.random() {
-        race = race.deleted();
+        race = race.deleted(rng.random_range(1..=4));
     }
     if value.is_some() && rng.random() {
         race = race.recalled_by(&[0, 1, 2][..racers.min(3)]);
