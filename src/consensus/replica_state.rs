@@ -66,6 +66,11 @@ impl ReplicaState {
         }
     }
 
+    /// The copy as it was read, whatever it counts for. `None` for a foreign item.
+    pub fn stored(&self) -> Option<Copy> {
+        self.found.as_ref().and_then(|item| Copy::decode_own(item.flags, item.value.clone()))
+    }
+
     pub fn version(&self) -> Version {
         self.copy.as_ref().map_or(Version::NONE, |copy| copy.version)
     }

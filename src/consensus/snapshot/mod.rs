@@ -272,8 +272,7 @@ impl Snapshot {
 
     /// What a replica holds of which only the promise counts, since a majority has outvoted it.
     pub fn outvoted(&self, state: &ReplicaState) -> Option<Copy> {
-        let item = state.found.as_ref().filter(|_| state.is_empty() && state.copy.is_some())?;
-        let held = Copy::decode_own(item.flags, item.value.clone())?;
+        let held = (state.is_empty() && state.copy.is_some()).then(|| state.stored())??;
         (held.version > self.winner.as_ref()?.version).then_some(held)
     }
 

@@ -92,6 +92,19 @@ impl Snapshot {
         Some(if is_shared || highest.term == 0 { highest } else { highest.past_chain() })
     }
 
+    /// The placeholders that have to be stored before an election replaces a [`Turn::LastHolder`].
+    /// The election's own first write does that for its candidate.
+    pub fn blocks_before_election(&self) -> Vec<(ReplicaIndex, Repair)> {
+        let Some(block) = self.block(true).filter(|_| self.presence == Presence::PresumedAbsent)
+        else {
+            return Vec::new();
+        };
+        let is_due = |(index, state): &(ReplicaIndex, &ReplicaState)| {
+            state.votes() && !state.is_dropped && *index != self.candidate()
+        };
+        self.iter().filter(is_due).map(|(index, _)| (index, Repair::Block(block))).collect()
+    }
+
     /// The replicas that fall short of `target`.
     pub fn repairs(&self, target: Target) -> Vec<(ReplicaIndex, Repair)> {
         let repair = |(index, state)| Some((index, self.repair(state, target)?));

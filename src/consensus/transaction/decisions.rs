@@ -7,7 +7,7 @@ use smallvec::SmallVec;
 
 use super::decision::Decision;
 use super::evidence::{Evidence, Question, Verdict};
-use super::fate::{Fate, Reach, WriteId};
+use super::fate::WriteId;
 use crate::consensus::version::Version;
 use crate::protocol::Reply;
 
@@ -68,16 +68,14 @@ impl Decisions {
         let mut review = Review::NoneStands;
         for index in (0..self.0.len()).rev() {
             let decision = &mut self.0[index];
+            let mut verdict = evidence.verdict(decision)?;
             // What was built on a write can be shut out while the write itself stays in.
-            let is_shut_out = |_: &mut WriteId| {
-                !decision.is_final
-                    && evidence.trace(decision.write, Reach::Usual) == Ok(Fate::Excluded)
-            };
-            if let Some(first) = decision.first_write.take_if(is_shut_out) {
+            if let Some(first) = decision.first_write.take_if(|_| verdict == Verdict::Fails) {
                 decision.write = first;
+                verdict = evidence.verdict(decision)?;
             }
-            match evidence.verdict(decision)? {
-                verdict @ (Verdict::Holds | Verdict::Final) => {
+            match verdict {
+                Verdict::Holds | Verdict::Final => {
                     decision.is_final = verdict == Verdict::Final;
                     decision.confirm(evidence.snapshot);
                     // The others stay. Until this one is chosen, one of them can turn up instead.

@@ -48,7 +48,7 @@ pub enum Verdict {
 }
 
 impl Evidence<'_> {
-    pub fn trace(&self, write: WriteId, reach: Reach) -> Result<Fate, Question> {
+    fn trace(&self, write: WriteId, reach: Reach) -> Result<Fate, Question> {
         let (winner, promise) = (self.snapshot.certain_winner(), self.snapshot.highest_promise());
         write.trace(winner, promise, self.origins, reach).map_err(Question::Origin)
     }

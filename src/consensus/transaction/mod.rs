@@ -4,9 +4,9 @@
 //! more *attempts*, and an attempt goes through these phases:
 //!
 //! ```text
-//! Read ─> [ Check marks] ─> [Propose: Extend, Elect, Promise, Commit] ─> [Repair] ─> finish
-//!   ^                                        │                              │
-//!   └──────────────── a conflict, or an unknown outcome ────────────────────┘
+//! Read ─> [Check marks] ─> [Propose: Extend, Block, Elect, Promise, Commit] ─> [Repair] ─> finish
+//!   ^                                          │                                  │
+//!   └────────────────── a conflict, or an unknown outcome ────────────────────────┘
 //! ```
 //!
 //! This file has the read, `review` the check, `commit` the middle and `finish` the end; `agreed`

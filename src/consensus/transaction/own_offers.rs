@@ -86,9 +86,7 @@ impl OwnOffers {
     /// took back. Any other that is missing may have been chosen before a node dropped it.
     pub fn are_gone(&self, Attempt { snapshot, absent, skipped, .. }: &Attempt) -> bool {
         let holds_offer = |(_, state): (_, &ReplicaState)| {
-            let item = state.found.as_ref();
-            let stored = item.and_then(|item| Copy::decode_own(item.flags, item.value.clone()));
-            stored.iter().chain(&state.copy).any(Copy::is_provisional)
+            state.stored().iter().chain(&state.copy).any(Copy::is_provisional)
         };
         let are_too_few = self.base.is_none()
             && self.taken.len() - self.taken_back < holders_needed(snapshot.answered());

@@ -56,6 +56,7 @@ impl Phase {
             Self::CheckOrigin(..) => "check-origin",
             Self::Propose(_, proposal, ..) => match proposal.stage {
                 Some(Stage::Extend) => "extend",
+                Some(Stage::Block) => "block",
                 Some(Stage::Elect) => "elect",
                 Some(Stage::Promise) => "promise",
                 Some(Stage::Commit) | None => "commit",

@@ -24,6 +24,8 @@ pub enum Stage {
     /// Keeps the winner on replicas that are about to let it expire. A read that missed it
     /// meanwhile would be followed by hits on its successor, and a rival would create the key anew.
     Extend,
+    /// Makes sure that the replicas which lack the key still do, before its last copies are replaced.
+    Block,
     /// Makes one replica the arbiter of a new ballot. Sidecars that see the same replicas
     /// race for the same one, so only one of them gets further.
     Elect,
@@ -66,12 +68,18 @@ impl Proposal {
         let is_live = !self.successor.entry.is_gone(snapshot.now);
         let expiring =
             if self.stage.is_none() && is_live { snapshot.expiring() } else { Vec::new() };
+        let blocks =
+            if self.stage.is_none() { snapshot.blocks_before_election() } else { Vec::new() };
         let mut unpromised =
             snapshot.iter().filter(|(_, state)| state.promised() != ballot).peekable();
         let stage = match snapshot.arbiter() {
             _ if !expiring.is_empty() => {
                 writes = Writes::repairs(&expiring, attempt, env);
                 Stage::Extend
+            }
+            _ if !blocks.is_empty() => {
+                writes = Writes::repairs(&blocks, attempt, env);
+                Stage::Block
             }
             None => self.elect(snapshot.candidate(), &mut writes, attempt, env, rng),
             Some(arbiter) if snapshot.ballot_predates_move() => {

@@ -207,8 +207,9 @@ impl Race {
     fn store(&mut self, entry: Entry, date: Timestamp) {
         let copy = Copy::plain(Version::plain(date, 5000), entry, NODES);
         for (id, node) in self.nodes.iter_mut().enumerate() {
-            let header = Copy { arbiter: id == 0, ..copy.clone() }.header();
-            let item = [header.as_bytes(), &copy.entry.value].concat();
+            let copy = Copy { arbiter: id == 0, ..copy.clone() };
+            let copy = if self.view.nodes[id].is_witness { copy.without_value() } else { copy };
+            let item = [copy.header().as_bytes(), &copy.entry.value].concat();
             node.put(copy.version.fingerprint(), item.into());
         }
     }

@@ -264,3 +264,20 @@ fn a_miss_that_rests_on_a_delete_under_way_is_not_followed_by_a_hit() {
     }
     assert_eq!(race.play("").result(), "Stored Deleted NotFound NotFound -> []");
 }
+
+/// The second is cut from node 1, and has read the witness just before the key reached it.
+#[test]
+fn an_election_that_fails_leaves_the_copy_that_it_took_for_a_lone_one() {
+    let sidecars = [(add("1"), None), (add("2"), Some(1)), (incr(), Some(1))];
+    let mut race = Race::new(&key(), None, &sidecars);
+    race.view.nodes[2].is_witness = true;
+    race.sidecars[1].transaction.guess = Guess::None;
+    (0..5).for_each(|_| race.step(0, false));
+    race.elapsed += Duration::from_secs(3);
+    let header = race.nodes[2].item.take();
+    "bb".chars().for_each(|step| race.take(step));
+    race.nodes[2].item = header;
+    "bb".chars().for_each(|step| race.take(step));
+    (0..300).for_each(|_| race.step(2, false));
+    assert!(race.play("").result().starts_with("Stored NotStored 2"));
+}

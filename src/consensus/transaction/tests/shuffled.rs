@@ -129,12 +129,23 @@ fn play(seed: u64, network: Network, loss: Option<Loss>) -> (Vec<Call>, Model, R
     };
     let sidecars: Vec<_> = commands.iter().map(|command| (command.op(), cut())).collect();
     let value = rng.random::<bool>().then_some(1);
-    let mut race = Race::new(&key(), value.map(|_| "1"), &sidecars);
+    let mut race = Race::new(&key(), None, &sidecars);
+    race.view.nodes[2].is_witness = rng.random_ratio(1, 5);
+    if value.is_some() {
+        race.set("1", NOW - Duration::from_secs(60));
+    }
+    for (index, command) in commands.iter().enumerate() {
+        if matches!(command, Command::Get) && rng.random() {
+            race.sidecars[index].transaction = Transaction::new(key(), Task::Resolve, index as u64);
+        }
+    }
     if value.is_none() && rng.random() {
         race = race.deleted(rng.random_range(1..=4));
     }
     if value.is_some() && rng.random() {
-        race = race.recalled_by(&[0, 1, 2][..racers.min(3)]);
+        let is_update = |&index: &usize| race.sidecars[index].transaction.is_update;
+        let recallers = Vec::from_iter((0..racers.min(3)).filter(is_update));
+        race = race.recalled_by(&recallers);
         race.forget(rng.random_range(0..racers), rng.random_range(1..=NODES as u64));
     }
     if rng.random() {
@@ -145,6 +156,8 @@ fn play(seed: u64, network: Network, loss: Option<Loss>) -> (Vec<Call>, Model, R
     race.pace = Duration::from_micros([100, 100, 3000, 15_000][rng.random_range(0..4)]);
     let (evicts_at, sets_at) = (rng.random_range(0..40), rng.random_range(0..200));
     let stalls_at = rng.random_range(0..40);
+    let dies_at = rng.random_range(0..80);
+    let loses_answers_at = rng.random::<bool>().then(|| rng.random_range(0..40));
     let call = |&command| Call { command, reply: String::new(), start: usize::MAX, end: 0 };
     let mut calls: Vec<Call> = commands.iter().map(call).collect();
     let began_with_item = race.nodes[0].item.is_some();
@@ -162,9 +175,9 @@ fn play(seed: u64, network: Network, loss: Option<Loss>) -> (Vec<Call>, Model, R
             let node = &mut race.nodes[rng.random_range(0..NODES)];
             let is_evicted = node.item.take_if(|item| item.cas == 1 && began_with_item).is_some();
             node.is_full = !is_evicted && loss == Some(Loss::EvictionOrRefusal);
-            model.losses = (network != Network::Whole
-                && (is_evicted && value.is_some() || node.is_full))
-                .into();
+            let may_lack_a_node = network != Network::Whole || loses_answers_at.is_some();
+            let has_lost_value = is_evicted && value.is_some() || node.is_full;
+            model.losses = (may_lack_a_node && has_lost_value).into();
         }
         if step == stalls_at {
             race.elapsed += Duration::from_millis(rng.random_range(0..400));
@@ -177,8 +190,12 @@ fn play(seed: u64, network: Network, loss: Option<Loss>) -> (Vec<Call>, Model, R
         }
         calls[index].start = calls[index].start.min(2 * step + 1);
         for _ in 0..rng.random_range(1..=6) {
-            race.deliver(index, Some(rng.random_range(0..NODES)), false);
+            race.deliver(index, Some(rng.random_range(0..NODES)), Some(step) == loses_answers_at);
             race.sidecars[index].is_over |= index == killed && race.sidecars[index].reply.is_some();
+        }
+        if step == dies_at {
+            race.sidecars[index].is_over = true;
+            race.sidecars[index].reply.get_or_insert("unknown".into());
         }
         if let Some(reply) = race.sidecars[index].reply.as_ref().filter(|_| calls[index].end == 0) {
             (calls[index].reply, calls[index].end) = (reply.clone(), 2 * step + 1);
