@@ -82,6 +82,10 @@ impl Entry {
             && self.expires.is_some_and(|at| at <= now && now.since(at) < READ_VALIDITY)
     }
 
+    pub fn ends_within(&self, span: Duration, now: Timestamp) -> bool {
+        self.expires.is_some_and(|expires| expires.since(now) <= span)
+    }
+
     /// Whether a node that says so many seconds are left could drop it under an update. A tombstone
     /// has to last for longer: a rival that found no trace of the key would leave no mark.
     pub fn may_be_dropped_soon(&self, seconds_left: Option<u32>) -> bool {

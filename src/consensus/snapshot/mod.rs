@@ -100,8 +100,7 @@ impl Snapshot {
     fn follow_expiry(&mut self) {
         let Some(winner) = &mut self.winner else { return };
         let (entry, now) = (&winner.entry, self.now);
-        self.in_last_second = entry.age(now) >= NODE_TICK
-            && entry.expires.is_some_and(|expires| expires.since(now) <= NODE_TICK);
+        self.in_last_second = entry.age(now) >= NODE_TICK && entry.ends_within(NODE_TICK, now);
         let dropped = self.in_last_second
             && !entry.is_gone(now)
             && self.replicas.iter().any(ReplicaState::is_empty);

@@ -13,6 +13,7 @@ use crate::consensus::provisional::OfferOf;
 use crate::consensus::replica_state::ReplicaState;
 use crate::consensus::snapshot::Snapshot;
 use crate::consensus::version::Ballot;
+use crate::timing::{CLOCK_SKEW, NODE_TICK};
 
 /// The graver comes last.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -50,9 +51,12 @@ impl Disruption {
         deposed.map(Self::Deposed).chain(Self::by_miss(snapshot)).collect()
     }
 
-    /// What it does to take the key for absent. An offer that a majority lacks has never counted.
+    /// What it does to take the key for absent. An offer that a majority lacks has never counted, and
+    /// an item in its last second has merely expired.
     pub fn by_miss(snapshot: &Snapshot) -> Option<Self> {
         let lone = snapshot.lone_update()?;
-        (!lone.is_provisional() || snapshot.presence != Presence::Absent).then_some(Self::Lost)
+        let is_idle_offer = lone.is_provisional() && snapshot.presence == Presence::Absent;
+        let has_expired = lone.entry.ends_within(NODE_TICK + CLOCK_SKEW, snapshot.now);
+        (!is_idle_offer && !has_expired).then_some(Self::Lost)
     }
 }

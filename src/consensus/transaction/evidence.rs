@@ -111,7 +111,10 @@ impl Evidence<'_> {
         let is_passed_over = self.is_recent(decision)
             && !self.is_flushed(decision)
             && !self.may_vanish
-            && winner.is_none_or(|winner| !write.may_be_under(winner));
+            && match winner.or(snapshot.dropped.as_ref()) {
+                Some(newest) => !write.may_be_under(newest),
+                None => write.version.begins_key(),
+            };
         let is_under_set = snapshot.certain_winner().is_some_and(|it| it.version.is_plain())
             && !snapshot.winner_lacks_majority();
         Ok(match self.trace(write, Reach::Usual)? {

@@ -71,7 +71,7 @@ fn is_dropped(Copy { entry, .. }: &Copy, env: &Env) -> bool {
 fn is_a_sound_base(key: &Key, copy: &Copy, env: &Env) -> bool {
     can_be_built_on(key, copy, env.now, env)
         && Standing::OTHER_NONCES.contains(&copy.version.ballot.nonce)
-        && copy.entry.expires.is_none_or(|expires| expires.since(env.now) > SHORTEST_NODE_TTL)
+        && !copy.entry.ends_within(SHORTEST_NODE_TTL, env.now)
         && (copy.version.count % TURNS != TURNS - 1 || env.view.layout().copies == 1)
 }
 

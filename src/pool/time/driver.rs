@@ -8,6 +8,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures_util::future::join_all;
 use tokio::time::{Instant, sleep, sleep_until};
+use tracing::debug;
 
 use super::clocks::{Clocks, NodeTime};
 use super::keeper::{Evidence, Precision};
@@ -141,6 +142,8 @@ impl Timekeeper {
             marks: marks.collect(),
         };
         let (time, precision) = evidence.time();
+        let step = time.distance(evidence.own);
+        debug!(time = time.0, ?step, ?precision, marks = ?evidence.marks, "setting the time");
         self.precision.set(precision);
         clock.set(instant, time, evidence.clocks.confirm(time, NODE_TIME_MARGIN));
     }
