@@ -67,8 +67,9 @@ pub struct State {
     pub is_bypassed: bool,
     /// A client has flushed in this era, so there is nothing left to copy.
     pub is_flushed: bool,
-    /// The date of the last flush that has also reached the old servers, or left them stale.
-    pub flush_passed_on: u64,
+    /// The date of the last flush that has also reached the old servers, or left them stale. Each
+    /// flush begins by setting it to 0.
+    pub flush_passed_on: Option<u64>,
     /// By old server.
     pub copies: BTreeMap<String, Progress>,
 }
@@ -181,20 +182,23 @@ impl State {
         (!self.is_bypassed).then(|| Self { is_bypassed: true, announced: None, ..self.clone() })
     }
 
+    /// `None` if that is known. A flush is beginning, which calls off a switch back.
     pub fn flushed(&self) -> Option<Self> {
-        (!self.is_flushed).then(|| Self { is_flushed: true, ..self.clone() })
+        let next =
+            Self { is_flushed: true, flush_passed_on: Some(0), announced: None, ..self.clone() };
+        (next != *self).then_some(next)
     }
 
     /// `None` if that is known. The flush of this `date` has reached all but the `missed` servers.
     pub fn with_flush_passed_on(&self, date: Timestamp, missed: &[&str]) -> Option<Self> {
         let state = self.with_stale(missed).unwrap_or_else(|| self.clone());
-        let next = Self { flush_passed_on: self.flush_passed_on.max(date.0), ..state };
+        let next = Self { flush_passed_on: self.flush_passed_on.max(Some(date.0)), ..state };
         (next != *self).then_some(next)
     }
 
     /// Whether the old servers may hold keys that the nodes' `last_flush` has removed.
     pub fn has_unfinished_flush(&self, last_flush: Timestamp) -> bool {
-        self.is_flushed && self.flush_passed_on < last_flush.0
+        self.flush_passed_on.is_some_and(|date| date == 0 || date < last_flush.0)
     }
 
     /// `None` during a switch, since each change of the mark puts that off.
@@ -253,7 +257,18 @@ mod tests {
         let going_back = taken_over().announcing_switch(ListId(7));
         assert!(!going_back.with_stale(&["a"]).unwrap().is_switching());
         assert!(!going_back.bypassed().unwrap().is_switching());
+        let after_a_flush = taken_over().flushed().unwrap().announcing_switch(ListId(7));
+        assert!(!after_a_flush.flushed().unwrap().is_switching());
         assert_eq!(going_back.with_stale(&["a"]).unwrap().with_stale(&["a"]), None);
+    }
+
+    #[test]
+    fn a_flush_is_unfinished_from_its_start_until_it_is_passed_on() {
+        let (begun, date) = (taken_over().flushed().unwrap(), Timestamp(9));
+        assert!(begun.has_unfinished_flush(Timestamp::ZERO) && begun.has_unfinished_flush(date));
+        assert!(!begun.with_flush_passed_on(date, &[]).unwrap().has_unfinished_flush(date));
+        let undated = State::decode(br#"{"era":1,"is_flushed":true}"#).unwrap();
+        assert!(!undated.has_unfinished_flush(date));
     }
 
     #[test]
