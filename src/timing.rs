@@ -62,9 +62,10 @@ at_most!(READ_VALIDITY => SHORTEST_STAY);
 /// How long the marks of an election last.
 pub const ELECTION_MARK_TTL: Duration = ms(10_000);
 /// For how long after a write the lack of a `deposed` or `lost` mark shows that it was not disrupted.
-pub const DISRUPTION_MARK_TRUSTED: Duration = ms(2000);
+pub const DISRUPTION_MARK_TRUSTED: Duration = ms(1975);
 at_most!(NODE_TICK, DISRUPTION_MARK_TRUSTED => ELECTION_MARK_TTL);
-at_most!(DISRUPTION_MARK_TRUSTED => SHORTEST_STAY);
+at_most!(NODE_TICK, DISRUPTION_MARK_TRUSTED => TOMBSTONE_TTL);
+at_most!(DISRUPTION_MARK_TRUSTED, CLOCK_SKEW => READ_VALIDITY);
 
 /// The longest that requests wait for a slow replica before they try to do without it.
 const LONGEST_PATIENCE: Duration = ms(1000);

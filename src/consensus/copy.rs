@@ -86,11 +86,16 @@ impl Entry {
         self.expires.is_some_and(|expires| expires.since(now) <= span)
     }
 
+    /// Whether some node may have let it expire already.
+    pub fn is_in_last_second(&self, now: Timestamp) -> bool {
+        self.age(now) >= NODE_TICK && self.ends_within(NODE_TICK, now)
+    }
+
     /// Whether a node that says so many seconds are left could drop it under an update. A tombstone
     /// has to last for longer: a rival that found no trace of the key would leave no mark.
     pub fn may_be_dropped_soon(&self, seconds_left: Option<u32>) -> bool {
         let needed = if self.kind == Kind::Tombstone { DISRUPTION_MARK_TRUSTED } else { NODE_TICK };
-        seconds_left.is_some_and(|left| Duration::from_secs(left.into()) <= needed)
+        seconds_left.is_some_and(|left| Duration::from_secs(left.into()) < needed + NODE_TICK)
     }
 
     #[inline]

@@ -17,7 +17,6 @@ use super::view::NodeId;
 use super::winner::{Criteria, Judgement, judge, newest};
 use crate::clock::Timestamp;
 use crate::node::Found;
-use crate::timing::NODE_TICK;
 
 /// A replica's place in one [`Snapshot`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -41,7 +40,7 @@ pub struct Snapshot {
     /// A ballot above any that a replica which has not answered may hold, if the others do not show
     /// that. It counts as promised.
     unseen_promise: Option<Ballot>,
-    /// The winner is in its last second, when replicas that lack it are left alone.
+    /// The winner is in its last second, when replicas that have no item are left alone.
     in_last_second: bool,
     /// The winner has expired here, but perhaps not on another clock or node, or for an update
     /// that is under way. A tombstone has to settle that before a client is told.
@@ -100,7 +99,7 @@ impl Snapshot {
     fn follow_expiry(&mut self) {
         let Some(winner) = &mut self.winner else { return };
         let (entry, now) = (&winner.entry, self.now);
-        self.in_last_second = entry.age(now) >= NODE_TICK && entry.ends_within(NODE_TICK, now);
+        self.in_last_second = entry.is_in_last_second(now);
         let dropped = self.in_last_second
             && !entry.is_gone(now)
             && self.replicas.iter().any(ReplicaState::is_empty);

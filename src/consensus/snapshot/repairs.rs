@@ -48,18 +48,22 @@ pub struct Target {
 }
 
 impl Snapshot {
-    /// The replicas whose nodes could drop the winner before its successor reaches them.
+    /// The replicas whose nodes could drop the winner before its successor reaches them. With no
+    /// winner, the same goes for placeholders.
     pub fn expiring(&self) -> Vec<(ReplicaIndex, Repair)> {
-        let Some(winner) = &self.winner else { return Vec::new() };
-        self.renewals(|found| winner.entry.may_be_dropped_soon(found.ttl))
+        self.renewals(|held, found| held.entry.may_be_dropped_soon(found.ttl))
     }
 
     /// Has the winner written again, unchanged, where it is such an item.
-    pub fn renewals(&self, is_due: impl Fn(&Found) -> bool) -> Vec<(ReplicaIndex, Repair)> {
+    pub fn renewals(&self, is_due: impl Fn(&Copy, &Found) -> bool) -> Vec<(ReplicaIndex, Repair)> {
         let is_renewed = |state: &ReplicaState| {
-            state.version() == self.newest()
-                && state.found.as_ref().is_some_and(&is_due)
-                && state.copy.as_ref().is_some_and(|it| it.can_be_renewed(self.now))
+            let Some((held, found)) = state.copy.as_ref().zip(state.found.as_ref()) else {
+                return false;
+            };
+            // A copy that counts for nothing also shows as a placeholder.
+            let is_winner = held.version == self.newest()
+                && (self.winner.is_some() || found.flags == held.version.fingerprint());
+            is_winner && held.can_be_renewed(self.now) && is_due(held, found)
         };
         let replicas = self.iter().filter(|(_, state)| is_renewed(state));
         replicas.map(|(index, _)| (index, Repair::Renew)).collect()

@@ -3,6 +3,7 @@ use crate::consensus::copy::{Entry, Kind};
 use crate::consensus::view::{Replica, Role, Trust};
 use crate::protocol::Token;
 use crate::timing::BACKDATE;
+use crate::timing::NODE_TICK;
 
 const NOW: Timestamp = Timestamp(1_800_000_000_000_000_000);
 const FULL: Trust = Trust { is_filled: true, is_behind: false };

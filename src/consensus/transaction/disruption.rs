@@ -13,7 +13,7 @@ use crate::consensus::provisional::OfferOf;
 use crate::consensus::replica_state::ReplicaState;
 use crate::consensus::snapshot::Snapshot;
 use crate::consensus::version::Ballot;
-use crate::timing::{CLOCK_SKEW, NODE_TICK};
+use crate::timing::CLOCK_SKEW;
 
 /// The graver comes last.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -56,7 +56,7 @@ impl Disruption {
     pub fn by_miss(snapshot: &Snapshot) -> Option<Self> {
         let lone = snapshot.lone_update()?;
         let is_idle_offer = lone.is_provisional() && snapshot.presence == Presence::Absent;
-        let has_expired = lone.entry.ends_within(NODE_TICK + CLOCK_SKEW, snapshot.now);
+        let has_expired = lone.entry.is_in_last_second(snapshot.now + CLOCK_SKEW);
         (!is_idle_offer && !has_expired).then_some(Self::Lost)
     }
 }

@@ -63,7 +63,7 @@ impl Transaction {
         // Copies that are too few on the oldest ring can be enough on the next.
         self.conclusive = can_tell && !(env.view.rings.len() > 1 && snapshot.spares_dropped());
         if std::mem::take(&mut self.renews) && may_be_given_up(&attempt, env) {
-            return self.repair(&snapshot.renewals(|_| true), attempt, env);
+            return self.repair(&snapshot.renewals(|_, _| true), attempt, env);
         }
         let turn = |&(replica, _): &(ReplicaIndex, Repair)| snapshot.turn(&snapshot[replica]);
         let first = repairs.iter().map(turn).min();

@@ -83,7 +83,7 @@ impl OwnOffers {
     /// Whether no election can choose an offer any more, now that this attempt is about to commit.
     ///
     /// That of a new key needs enough holders, and the attempt's promises have replaced those that it
-    /// took back. Any other that is missing may have been chosen before a node dropped it.
+    /// took back. Any other can be chosen while one replica holds it.
     pub fn are_gone(&self, Attempt { snapshot, absent, skipped, .. }: &Attempt) -> bool {
         let holds_offer = |(_, state): (_, &ReplicaState)| {
             state.stored().iter().chain(&state.copy).any(Copy::is_provisional)

@@ -10,7 +10,7 @@ use crate::node::{Command, Condition, Listener, Patience, Want, Write};
 use crate::pool::keys::Mark;
 use crate::pool::peers::Peer;
 use crate::protocol::Key;
-use crate::timing::ELECTION_MARK_TTL;
+use crate::timing::{ELECTION_MARK_TTL, TOMBSTONE_TTL};
 
 /// Queues a request about `key` on a link that is open.
 pub fn send(
@@ -41,8 +41,11 @@ pub fn send(
         }
         Request::Remove { cas } => queue(Command::Delete(key, Some(cas)), Patience::Wait),
         Request::MarkDisruption(disruption) => {
+            // A `lost` mark bears on later updates of its key too, so it must not stay for long.
+            let ttl =
+                if disruption == Disruption::Lost { TOMBSTONE_TTL } else { ELECTION_MARK_TTL };
             let nothing = Bytes::new();
-            let mark = Write::mark(Condition::Always, ELECTION_MARK_TTL.into(), &nothing);
+            let mark = Write::mark(Condition::Always, ttl.into(), &nothing);
             queue(Command::Set(&mark_of(disruption, key).key(), mark), Patience::Wait);
         }
         Request::ReadDisruption(disruption) => {

@@ -232,12 +232,15 @@ fn an_election_leaves_its_mark_on_a_replica_that_has_lost_the_key() {
 /// node 2 evicts the tombstone, and the second gives it up as lost.
 #[test]
 fn a_lock_that_was_given_up_after_a_slow_read_is_not_granted() {
-    let mut race = Race::new(&key(), None, &[(add("a"), Some(1)), (add("b"), Some(1))]).deleted(3);
-    (0..2).for_each(|index| race.sidecars[index].transaction.guess = Guess::None);
-    race.deliver(0, Some(0), false);
-    race.elapsed += Duration::from_millis(100);
-    "aae".chars().for_each(|step| race.take(step));
-    assert_eq!(race.play(&"b".repeat(300)).result(), "unknown Stored -> [b]");
+    for ttl in [Ttl::FOREVER, Ttl(1)] {
+        let lock = Op::Store(Store::new(Mode::Add, "a".into(), 0, ttl));
+        let mut race = Race::new(&key(), None, &[(lock, Some(1)), (add("b"), Some(1))]).deleted(3);
+        (0..2).for_each(|index| race.sidecars[index].transaction.guess = Guess::None);
+        race.deliver(0, Some(0), false);
+        race.elapsed += Duration::from_millis(100);
+        "aae".chars().for_each(|step| race.take(step));
+        assert_eq!(race.play(&"b".repeat(300)).result(), "unknown Stored -> [b]", "{ttl:?}");
+    }
 }
 
 /// The first's commit reaches node 0 alone, from which the second is cut off.
@@ -249,6 +252,22 @@ fn a_lock_is_not_granted_twice_when_the_tombstone_that_it_replaces_expires() {
         node.item.take_if(|item| item.ttl == Some(1));
     }
     assert_eq!(race.play(&"b".repeat(20)).result(), "NotStored Stored -> [b]");
+}
+
+/// The same, after the third was killed between its promises and its commit.
+#[test]
+fn a_lock_is_not_granted_twice_when_the_placeholders_that_it_replaces_expire() {
+    let sidecars = [(add("a"), None), (add("b"), Some(0)), (add("c"), None)];
+    let mut race = Race::new(&key(), None, &sidecars);
+    (0..3).for_each(|index| race.sidecars[index].transaction.guess = Guess::None);
+    race.run_until(2, "commit");
+    (race.sidecars[2].is_over, race.elapsed) = (true, Duration::from_secs(3));
+    race.nodes.iter_mut().flat_map(|node| &mut node.item).for_each(|item| item.ttl = Some(1));
+    race.run_until(0, "repair");
+    for node in &mut race.nodes {
+        node.item.take_if(|item| item.ttl == Some(1));
+    }
+    assert_eq!(race.play(&"b".repeat(20)).result(), "NotStored Stored stuck -> [b]");
 }
 
 /// Node 2 has missed the key, and then promised to take the delete. That makes it count as a holder.
