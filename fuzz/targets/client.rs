@@ -7,7 +7,6 @@ use libfuzzer_sys::fuzz_target;
 use memquorum::protocol::{
     Action, Decoder, Encoder, Failure, Item, Op, Output, Recache, Reply, Request, Token,
 };
-use tokio_util::codec::Decoder as _;
 
 const MAX_VALUE: usize = 64;
 /// As in memcached, a longer line is answered if it comes whole and closes the connection if not.
@@ -18,7 +17,7 @@ fn decode(input: &[u8], piece: usize) -> Vec<Request> {
     decoder.set_max_value(MAX_VALUE);
     for chunk in input.chunks(piece) {
         buffer.extend_from_slice(chunk);
-        while let Some(request) = decoder.decode(&mut buffer).expect("decoding never fails") {
+        while let Some(request) = decoder.decode(&mut buffer) {
             requests.push(request);
         }
         assert!(buffer.capacity() <= 4 * input.len() + 8, "room was reserved on a client's word");

@@ -39,6 +39,8 @@ pub struct View {
     pub flushable: bool,
     /// Every node evicts items when it is full.
     pub evicts: bool,
+    /// Some node has had to evict since it started.
+    pub has_evicted: bool,
     /// Every node lists its keys, so there is no need of the key index.
     pub lists_keys: bool,
     /// No node has been swept yet, so any of them may still refuse the list that it offers.
@@ -202,6 +204,7 @@ impl View {
             quorum: 1,
             flushable: true,
             evicts: true,
+            has_evicted: false,
             lists_keys: true,
             is_unswept: false,
             item_size: DEFAULT_ITEM_SIZE,

@@ -1,6 +1,6 @@
 //! Cuts a client's byte stream into requests.
 
-use std::{io, mem};
+use std::mem;
 
 use bytes::{Buf, BytesMut};
 use memchr::memchr;
@@ -125,8 +125,9 @@ impl Decoder {
         Request { action: Action::Close(refusal), style }
     }
 
+    /// Takes the next request off `input`, if all of it is there.
     #[inline]
-    fn request(&mut self, input: &mut BytesMut) -> Option<Request> {
+    pub fn decode(&mut self, input: &mut BytesMut) -> Option<Request> {
         match &mut self.state {
             State::Head => self.start(input),
             State::Keys { .. } => self.next_key(input),
@@ -274,20 +275,5 @@ impl Framing {
     #[inline]
     fn trailer(self) -> &'static [u8] {
         if self == Self::Packets { b"" } else { CRLF }
-    }
-}
-
-impl tokio_util::codec::Decoder for Decoder {
-    type Item = Request;
-    type Error = io::Error;
-
-    #[inline]
-    fn decode(&mut self, input: &mut BytesMut) -> io::Result<Option<Request>> {
-        Ok(self.request(input))
-    }
-
-    /// Half a request at the end of the stream is dropped, as memcached drops it.
-    fn decode_eof(&mut self, input: &mut BytesMut) -> io::Result<Option<Request>> {
-        self.decode(input)
     }
 }

@@ -10,7 +10,6 @@ use std::task::{Context, Poll, ready};
 
 use bytes::{BufMut, Bytes, BytesMut};
 use tokio::io::AsyncRead;
-use tokio_util::codec::Decoder as _;
 use tokio_util::io::poll_read_buf;
 
 use super::buffers::{Buffers, INPUT_SIZE};
@@ -127,7 +126,7 @@ impl Input {
 
     #[inline(always)]
     pub fn decode(&mut self) -> Option<Request> {
-        let mut request = self.decoder.decode(&mut self.bytes).ok()??;
+        let mut request = self.decoder.decode(&mut self.bytes)?;
         if let Action::Item(_, Op::Store(store)) = &mut request.action {
             if self.bytes.is_empty() && store.value.len() + TRAILER >= self.allocated {
                 self.bytes = BytesMut::new();

@@ -96,13 +96,21 @@ impl Access {
     }
 }
 
-/// Counts a connection's unfinished requests, so that a run of reads or of sets needs no search.
+/// Sums up a connection's unfinished requests, so that most reads and sets need no search.
 #[derive(Default)]
 pub struct Order {
-    reads: usize,
-    sets: usize,
-    others: usize,
+    reads: Group,
+    sets: Group,
+    others: Group,
     pub locks: Locks,
+}
+
+/// The unfinished requests of one kind.
+#[derive(Default)]
+struct Group {
+    count: usize,
+    /// Has the [`bit`] of each key that they have had since there were none.
+    keys: u128,
 }
 
 impl Order {
@@ -115,12 +123,13 @@ impl Order {
         mut unfinished: impl Iterator<Item = (Option<&'a Key>, Access)>,
     ) -> bool {
         let unlocks = self.unlocked_by(key, access).is_some();
-        let in_a_run = match access {
-            Access::Read { .. } => self.sets + self.others == 0,
-            Access::Set => self.reads + self.others == 0 && !unlocks,
+        let is_plain_beside = |rest: &Group| self.others.count == 0 && rest.keys & bit(key) == 0;
+        let needs_no_search = match access {
+            Access::Read { .. } => is_plain_beside(&self.sets),
+            Access::Set => is_plain_beside(&self.reads) && !unlocks,
             _ => false,
         };
-        in_a_run
+        needs_no_search
             || unfinished.all(|(earlier_key, earlier)| {
                 let same_key = earlier_key == Some(key);
                 access.overlaps(earlier, same_key) && (same_key || !unlocks)
@@ -138,8 +147,9 @@ impl Order {
 
     #[inline]
     pub fn started(&mut self, key: Option<&Key>, access: Access) {
-        *self.count(access) += 1;
+        self.group(access).count += 1;
         let Some(key) = key else { return };
+        self.group(access).keys |= bit(key);
         if let Some(lock) = self.unlocked_by(key, access) {
             self.locks[lock] = 0;
         } else if access.may_lock() {
@@ -152,17 +162,26 @@ impl Order {
 
     #[inline]
     pub fn finished(&mut self, access: Access) {
-        *self.count(access) -= 1;
+        let group = self.group(access);
+        group.count -= 1;
+        if group.count == 0 {
+            group.keys = 0;
+        }
     }
 
     #[inline]
-    fn count(&mut self, access: Access) -> &mut usize {
+    fn group(&mut self, access: Access) -> &mut Group {
         match access {
             Access::Read { .. } => &mut self.reads,
             Access::Set => &mut self.sets,
             _ => &mut self.others,
         }
     }
+}
+
+#[inline]
+fn bit(key: &Key) -> u128 {
+    1 << (key.digest() % u64::from(u128::BITS))
 }
 
 /// Never 0, which stands for no lock.

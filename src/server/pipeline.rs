@@ -65,8 +65,8 @@ impl Slot {
     }
 
     #[inline]
-    pub fn for_op(key: &Key, op: &Op, access: Access, style: Style, received: Timestamp) -> Self {
-        let size = op.value_size();
+    pub fn for_op(key: &Key, op: &Op, style: Style, received: Timestamp) -> Self {
+        let (access, size) = (Access::of(op), op.value_size());
         Self {
             key: Some(key.clone()),
             command: access.command(),

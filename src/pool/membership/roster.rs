@@ -391,6 +391,7 @@ impl Roster {
             quorum: self.quorum(),
             flushable: options().all(|node| node.flushable),
             evicts: options().all(|node| node.evicts),
+            has_evicted: self.connections().any(|connection| connection.contents.evictions > 0),
             lists_keys: self.connections().all(Connection::lists_keys),
             is_unswept: self.connections().all(|connection| connection.marks.filled.is_none()),
             item_size: item_sizes.min().unwrap_or(last.item_size),

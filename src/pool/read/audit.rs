@@ -25,9 +25,10 @@ use crate::pool::peers::Peer;
 use crate::pool::update::driver::reconcile;
 use crate::protocol::Key;
 
-/// A key that keeps being read is audited once in 2 to the power of this many nanoseconds, which
-/// is about 4 seconds.
-const PERIOD_BITS: u32 = 32;
+/// A key that keeps being read is audited once in 2 to the power of this many nanoseconds. That is
+/// about a minute while the nodes have room, and 4 seconds once one has had to evict.
+const PERIOD_BITS: u32 = 36;
+const PERIOD_BITS_WHEN_FULL: u32 = 32;
 const BUCKETS: usize = 1 << 16;
 /// A batch is sent this long after its first hit, or when it is full.
 const BATCH_WAIT: Duration = Duration::from_millis(5);
@@ -86,13 +87,13 @@ impl Auditor {
     /// Looks the hits up, and sends the audits that are due if there are `at_least` so many.
     fn send_if_due(&self, at_least: usize) {
         let (mut hits, mut due) = (self.hits.borrow_mut(), self.due.borrow_mut());
-        let now = self.context.now();
+        let (now, is_full) = (self.context.now(), self.context.peers().view.has_evicted);
         self.recent.fetch(hits.iter().map(|hit| &hit.key));
-        let is_due = |hit: &&Hit| self.recent.take_turn(&hit.key, hit.fingerprint, now);
+        let is_due = |hit: &&Hit| self.recent.take_turn(&hit.key, hit.fingerprint, now, is_full);
         due.extend(hits.iter().filter(is_due).cloned());
         hits.clear();
         if due.len() >= at_least {
-            self.send(due.split_off(0));
+            self.send(std::mem::take(&mut due));
         }
     }
 
@@ -153,9 +154,10 @@ impl RecentAudits {
     }
 
     /// Whether an audit is due, which then counts as made.
-    fn take_turn(&self, key: &Key, fingerprint: u32, now: Timestamp) -> bool {
+    fn take_turn(&self, key: &Key, fingerprint: u32, now: Timestamp, is_full: bool) -> bool {
+        let bits = if is_full { PERIOD_BITS_WHEN_FULL } else { PERIOD_BITS };
         // Each key's periods begin at a moment of its own.
-        let period = now.0.wrapping_add(key.digest()) >> PERIOD_BITS;
+        let period = now.0.wrapping_add(key.digest()) >> bits;
         let tag = (period ^ u64::from(fingerprint)) as u16;
         let bucket @ [first, second, third, _] = self.cell(key).get();
         let is_due = !bucket.contains(&tag);
@@ -194,23 +196,25 @@ pub async fn repair_suspects(context: Weak<Context>, mut suspects: Receiver<Key>
 mod tests {
     use super::*;
 
-    fn take_turn(recent: &RecentAudits, key: &Key, fingerprint: u32, millis: u64) -> bool {
-        let now = Timestamp::from_secs(1_800_000_000) + Duration::from_millis(millis);
-        recent.take_turn(key, fingerprint, now)
+    fn at(millis: u64) -> Timestamp {
+        Timestamp::from_secs(1_800_000_000) + Duration::from_millis(millis)
     }
 
     #[test]
-    fn a_key_is_audited_again_when_it_changes_or_some_seconds_have_passed() {
-        let (recent, key) = (RecentAudits::new(), Key::new(b"key").unwrap());
-        assert_eq!((0..43_000).filter(|&millis| take_turn(&recent, &key, 7, millis)).count(), 11);
-        assert!(take_turn(&recent, &key, 0x7000, 43_000));
+    fn a_key_is_audited_again_when_it_changes_or_a_period_has_passed() {
+        for (is_full, span) in [(true, 42_950), (false, 687_195)] {
+            let (recent, key) = (RecentAudits::new(), Key::new(b"key").unwrap());
+            let is_due = |millis: &u64| recent.take_turn(&key, 7, at(*millis), is_full);
+            assert_eq!((0..span).filter(is_due).count(), 11);
+            assert!(recent.take_turn(&key, 0x7000, at(span), is_full));
+        }
     }
 
     #[test]
     fn many_keys_that_are_read_in_turn_seldom_push_each_other_out() {
         let keys = Vec::from_iter((0..50_000).flat_map(|n| Key::new(format!("k{n}").as_bytes())));
         let recent = RecentAudits::new();
-        let round = || keys.iter().filter(|key| take_turn(&recent, key, 7, 0)).count();
+        let round = || keys.iter().filter(|key| recent.take_turn(key, 7, at(0), true)).count();
         assert!(round() > 49_990);
         assert!(round() < 500);
     }

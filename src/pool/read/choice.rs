@@ -16,8 +16,6 @@ pub struct Candidate<'a> {
 
 pub type Candidates<'a> = SmallVec<[Candidate<'a>; 5]>;
 
-/// The low bits of a rank put equals in order.
-const ORDER_BITS: u32 = 17;
 /// What counts against a replica, the worst first.
 const LAGS: u32 = 1 << 12;
 const IS_AVOIDED: u32 = 1 << 11;
@@ -38,9 +36,17 @@ pub enum Lead {
 /// Among equals, the `turn` decides. The first is to give the value, so it is no witness.
 #[inline]
 pub fn candidates<'a>(peers: &'a Peers, key: &Key, lead: Lead, turn: u64) -> Candidates<'a> {
+    let replicas = peers.view.own_ring().ring.replicas(key);
+    let can_lead = |peer: &Peer| !peer.is_avoided() && !peer.is_witness.get();
+    let arbiter = match lead {
+        Lead::Arbiter => replicas.iter().find(|&&it| peers.trusted(it).is_some_and(can_lead)),
+        Lead::Nearest => None,
+    };
+    let draw = turn.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32;
+    let (earlier, later) = replicas.split_at(((draw * replicas.len() as u64) >> 32) as usize);
     let mut all = Candidates::new();
-    let (mut seeks_arbiter, mut seeks_local) = (lead == Lead::Arbiter, true);
-    for &place in peers.view.own_ring().ring.replicas(key) {
+    let mut seeks_local = true;
+    for &place in later.iter().chain(earlier) {
         let Some(peer) = peers.trusted(place) else { continue };
         let tier = u32::from(peer.distance.get().tier) * EACH_TIER;
         let mut rank = IS_NOT_ARBITER | IS_NOT_LOCAL | tier;
@@ -49,7 +55,7 @@ pub fn candidates<'a>(peers: &'a Peers, key: &Key, lead: Lead, turn: u64) -> Can
         } else if peer.is_witness.get() {
             rank |= IS_WITNESS;
         } else {
-            if std::mem::take(&mut seeks_arbiter) {
+            if arbiter == Some(&place) {
                 rank &= !IS_NOT_ARBITER;
             }
             if peer.in_own_zone.get() && std::mem::take(&mut seeks_local) {
@@ -58,13 +64,9 @@ pub fn candidates<'a>(peers: &'a Peers, key: &Key, lead: Lead, turn: u64) -> Can
         }
         all.push(Candidate { place, peer, rank });
     }
-    let draw = turn.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32;
-    let (count, start) = (all.len(), ((draw * all.len() as u64) >> 32) as usize);
-    for (place, candidate) in all.iter_mut().enumerate() {
-        let order = if place < start { place + count } else { place };
-        candidate.rank = candidate.rank << ORDER_BITS | order as u32;
+    if !all.is_sorted_by_key(|candidate| candidate.rank) {
+        all.sort_by_key(|candidate| candidate.rank);
     }
-    all.sort_unstable_by_key(|candidate| candidate.rank);
     match all.iter().position(|candidate| !candidate.peer.is_witness.get()) {
         Some(0) => {}
         Some(holder) => all[..=holder].rotate_right(1),
@@ -76,6 +78,6 @@ pub fn candidates<'a>(peers: &'a Peers, key: &Key, lead: Lead, turn: u64) -> Can
 impl Candidate<'_> {
     #[inline]
     pub fn lags(&self) -> bool {
-        self.rank >> ORDER_BITS & LAGS != 0
+        self.rank & LAGS != 0
     }
 }

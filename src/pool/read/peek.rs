@@ -1,6 +1,7 @@
 //! What a `get` would find, learnt without repairing the key or counting as a use of it.
 
 use super::outline::Outline;
+use super::reader::stands_as_it_is;
 use crate::consensus::copy::{Copy, Entry};
 use crate::consensus::presence::Presence;
 use crate::consensus::transaction::{NO_MAJORITY, NO_NODE};
@@ -44,10 +45,7 @@ async fn agreed_copy(context: &Context, key: &Key, fingerprint: u32) -> Option<C
     peer.flush_check.send_if_due(&peer.link, context.now());
     match peer.link.ask(Command::Get(key, Want::EverythingQuietly)).await {
         Answer::Done(found) => Copy::decode_own(fingerprint, found.value)
-            .filter(|copy| {
-                !copy.is_header_only && !copy.is_misdated(context.horizon(context.now()))
-            })
-            .filter(|copy| !peers.view.predates_move(key, copy.version.ballot.time)),
+            .filter(|copy| stands_as_it_is(copy, key, &peers.view, context, context.now())),
         _ => None,
     }
 }

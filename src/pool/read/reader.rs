@@ -18,7 +18,7 @@ use crate::consensus::copy::Copy;
 use crate::consensus::ring::RingIndex;
 use crate::consensus::tally::{Tally, Verdict};
 use crate::consensus::transaction::Access;
-use crate::consensus::view::Role;
+use crate::consensus::view::{Role, View};
 use crate::metrics::Event;
 use crate::node::{Answer, Command, Found, Listener, Patience, Want};
 use crate::pool::context::Context;
@@ -260,13 +260,7 @@ impl Reader {
         let Read { key, started: now, peers, asked, .. } = read;
         // Equal flags say nothing of foreign values, so those are always compared in full.
         let copy = Copy::decode_own(fingerprint, stored)?;
-        if copy.is_header_only
-            || copy.is_provisional()
-            || copy.entry.has_just_expired(*now)
-            || copy.is_misdated(self.context.horizon(*now))
-            || peers.view.predates_move(key, copy.version.ballot.time)
-            || self.context.flushes_for(key).under_way_until(*now).is_some()
-        {
+        if !stands_as_it_is(&copy, key, &peers.view, &self.context, *now) {
             return None;
         }
         if asked.len() < peers.view.layout().copies {
@@ -283,7 +277,7 @@ impl Reader {
         let may_miss = read.is_for_client && read.peers.view.settings.is_plain_cache();
         tokio::task::spawn_local(async move {
             let is_unsound = || may_miss && !reader.context.peers().has_sound_copy(&key);
-            let release = |reply| Self::reply(reader.reads.borrow_mut(), id, || reply);
+            let release = |reply| Self::reply(reader.reads.borrow_mut(), id, reply);
             if is_unsound() {
                 return release(Reply::NotFound);
             }
@@ -300,16 +294,15 @@ impl Reader {
 
     /// Gives the clients their reply, and counts an answer or a resolve as over.
     #[inline(always)]
-    fn reply(mut reads: RefMut<Slab<Read>>, id: usize, reply: impl FnOnce() -> Reply) {
+    fn reply(mut reads: RefMut<Slab<Read>>, id: usize, reply: Reply) {
         let read = &mut reads[id];
         read.tally = None;
         let (responder, joined) = (read.responder.take(), std::mem::take(&mut read.joined));
         Self::release(&mut reads, id);
         drop(reads);
         match responder {
-            Some(responder) if joined.is_empty() => responder.complete(reply()),
+            Some(responder) if joined.is_empty() => responder.complete(reply),
             first => {
-                let reply = reply();
                 for responder in first.into_iter().chain(joined) {
                     responder.complete(reply.clone());
                 }
@@ -354,16 +347,16 @@ impl Reader {
             Verdict::Open if read.outstanding > 1 => {}
             // The replicas that have been asked so far may have evicted the key.
             Verdict::Open if self.ask_another(id, read, Want::Flags) => {}
-            Verdict::Miss => return Self::reply(reads, id, || Reply::NotFound),
+            Verdict::Miss => return Self::reply(reads, id, Reply::NotFound),
             Verdict::Hit if let Some(copy) = self.agreed_copy(read) => {
                 let (key, now) = (&read.key, read.started);
                 let is_flushed =
                     copy.version.ballot.time < self.context.flushes_for(key).floor(now);
                 if is_flushed || !copy.entry.is_live(now) {
-                    return Self::reply(reads, id, || Reply::NotFound);
+                    return Self::reply(reads, id, Reply::NotFound);
                 }
                 self.context.note_key(key, Access::Read, now);
-                return Self::reply(reads, id, || Reply::Item(copy.entry.into_item(now)));
+                return Self::reply(reads, id, Reply::Item(copy.entry.into_item(now)));
             }
             Verdict::Open | Verdict::Differ | Verdict::Hit => self.resolve(id, read),
         }
@@ -378,6 +371,23 @@ impl Reader {
             self.context.recent.borrow_mut().note_read(key, peer.route.generation, item, *started);
         }
     }
+}
+
+/// Whether a copy on which the replicas agree needs no closer look at them.
+#[inline(always)]
+pub(super) fn stands_as_it_is(
+    copy: &Copy,
+    key: &Key,
+    view: &View,
+    context: &Context,
+    now: Timestamp,
+) -> bool {
+    !copy.is_header_only
+        && !copy.is_provisional()
+        && !copy.entry.has_just_expired(now)
+        && !copy.is_misdated(context.horizon(now))
+        && !view.predates_move(key, copy.version.ballot.time)
+        && context.flushes_for(key).under_way_until(now).is_none()
 }
 
 impl Read {

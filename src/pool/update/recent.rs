@@ -38,6 +38,8 @@ pub struct RecentCopies {
     logged: usize,
     /// Until then there are no guesses.
     paused_until: Timestamp,
+    /// Once these could have filled every place, plain writes are not kept until the next update.
+    writes_since_guess: usize,
 }
 
 /// A place, for as long as it has one version.
@@ -62,9 +64,25 @@ struct Place {
 
 /// Replicas are named by the generations of their routes.
 impl RecentCopies {
-    /// Takes a plain write as it goes out, in two parts. `None` if it is too large to be of use.
+    /// Takes a plain write as it goes out, in two parts. `None` if it would be of no use.
     #[inline]
     pub fn note_write(
+        &mut self,
+        key: &Key,
+        fingerprint: u32,
+        item: [&[u8]; 2],
+        arbiter: u64,
+        now: Timestamp,
+    ) -> Option<PlaceId> {
+        if self.writes_since_guess == PLACES {
+            return None;
+        }
+        self.writes_since_guess += 1;
+        self.keep(key, fingerprint, item, arbiter, now)
+    }
+
+    /// `None` if the item is too large.
+    fn keep(
         &mut self,
         key: &Key,
         fingerprint: u32,
@@ -104,7 +122,7 @@ impl RecentCopies {
         let Recalled { arbiter, holders, copy, is_own } = recalled;
         let (header, fingerprint) = (copy.header(), copy.version.fingerprint());
         let item = [header.as_bytes(), &copy.entry.value];
-        if let Some(id) = self.note_write(key, fingerprint, item, *arbiter, now) {
+        if let Some(id) = self.keep(key, fingerprint, item, *arbiter, now) {
             let place = &mut self.places[usize::from(id.index)];
             place.holders.clone_from(holders);
             place.is_own = *is_own;
@@ -122,6 +140,7 @@ impl RecentCopies {
     }
 
     pub fn guess(&mut self, key: &Key, now: Timestamp) -> Guess {
+        self.writes_since_guess = 0;
         let index = self.find(key).filter(|&index| self.places[index].arbiter.is_some());
         if now < self.paused_until || index.is_some_and(|it| now < self.places[it].contended_until)
         {
@@ -263,11 +282,21 @@ mod tests {
     }
 
     #[test]
+    fn a_worker_that_has_no_updates_stops_keeping_writes_until_it_has_one() {
+        let (mut recent, key) = (RecentCopies::default(), Key::new(b"key").unwrap());
+        let kept = (0..2 * PLACES).filter_map(|_| write(&mut recent, &key, 1, b"a")).count();
+        assert_eq!(kept, PLACES);
+        recent.guess(&key, NOW);
+        assert!(write(&mut recent, &key, 2, b"b").is_some());
+    }
+
+    #[test]
     fn a_key_is_recalled_with_its_own_value_or_not_at_all_however_many_follow_it() {
         let mut recent = RecentCopies::default();
         let key = |number: usize| Key::new(format!("{number:0100}").as_bytes()).unwrap();
         let value = |number: usize| vec![number as u8; number % 900];
         for number in 0..40_000 {
+            recent.guess(&key(number), NOW);
             write(&mut recent, &key(number), 1, &value(number));
         }
         let is_recalled = |&number: &usize| {

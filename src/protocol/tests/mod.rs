@@ -6,7 +6,6 @@ mod meta;
 mod text;
 
 use bytes::{Buf, Bytes, BytesMut};
-use tokio_util::codec::Decoder as _;
 
 use super::*;
 
@@ -19,7 +18,7 @@ fn decoder() -> Decoder {
 }
 
 fn drain(decoder: &mut Decoder, buffer: &mut BytesMut) -> Vec<Request> {
-    std::iter::from_fn(|| decoder.decode(buffer).unwrap()).collect()
+    std::iter::from_fn(|| decoder.decode(buffer)).collect()
 }
 
 fn decode(input: impl AsRef<[u8]>) -> Vec<Request> {

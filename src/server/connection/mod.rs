@@ -238,17 +238,18 @@ impl<'a, S: AsyncRead + AsyncWrite + Unpin> Connection<'a, S> {
             && !self.has_paused()
             && self.pipeline.borrow().has_room()
         {
-            let request = match self.next.take() {
-                Some(request) => *request,
-                None => match self.input.decode() {
-                    Some(request) => request,
-                    None => return true,
-                },
+            let Some(request) = self.next.take().map(|next| *next).or_else(|| self.input.decode())
+            else {
+                return true;
             };
-            if let Err(request) = self.start(request, &lanes, now) {
-                self.next = Some(request);
+            if self.broken && only_reads(&request.action) {
+                continue;
+            }
+            if !self.may_start(&request.action, &lanes) {
+                self.next = Some(Box::new(request));
                 break;
             }
+            self.start(request, &lanes, now);
             if self.listing.is_some() && !self.take_listed_keys(cx) {
                 break;
             }
@@ -275,58 +276,53 @@ impl<'a, S: AsyncRead + AsyncWrite + Unpin> Connection<'a, S> {
         true
     }
 
+    /// Whether it is a request's turn, and the budget has room for it.
     #[inline]
-    fn start(
-        &mut self,
-        request: Request,
-        lanes: &Lanes,
-        now: Timestamp,
-    ) -> Result<(), Box<Request>> {
+    fn may_start(&mut self, action: &Action, lanes: &Lanes) -> bool {
         let mut pipeline = self.pipeline.borrow_mut();
-        let (access, may_start) = match &request.action {
-            Action::Item(key, op) => {
-                let access = Access::of(op);
-                (access, pipeline.admits(key, access))
-            }
+        let has_turn = match action {
+            Action::Item(key, op) => pipeline.admits(key, Access::of(op)),
             Action::Flush(_) => {
-                let may_start = pipeline.admits_flush();
-                if !may_start && !std::mem::replace(&mut self.expects_flush, true) {
+                let has_turn = pipeline.admits_flush();
+                if !has_turn && !std::mem::replace(&mut self.expects_flush, true) {
                     lanes.expect_flush();
                 }
-                (Access::All, may_start)
+                has_turn
             }
-            Action::Stats(_) | Action::List(_) => (Access::All, pipeline.slots.is_empty()),
-            Action::DescribeCluster | Action::Answer(_) | Action::Close(_) => (Access::None, true),
+            Action::Stats(_) | Action::List(_) => pipeline.slots.is_empty(),
+            Action::DescribeCluster | Action::Answer(_) | Action::Close(_) => true,
         };
-        if self.broken && (access.is_read() || matches!(request.action, Action::List(_))) {
-            return Ok(());
+        pipeline.stalled = !has_turn;
+        if !has_turn {
+            return false;
         }
-        pipeline.stalled = !may_start;
-        if pipeline.stalled {
-            return Err(Box::new(request));
-        }
-        let size = request.action.value_size();
+        let size = action.value_size();
         pipeline.held_by_buffers = self.held_by_buffers();
-        if !pipeline.affords(cost_of_request(size)) {
+        let has_room = pipeline.affords(cost_of_request(size));
+        if !has_room {
             // The value itself counts as held while its request waits.
             pipeline.wanted = cost_of_request(size) - size;
-            return Err(Box::new(request));
         }
+        has_room
+    }
+
+    #[inline]
+    fn start(&mut self, Request { action, style }: Request, lanes: &Lanes, now: Timestamp) {
+        let mut pipeline = self.pipeline.borrow_mut();
         if pipeline.slots.len() == pipeline.slots.capacity() {
             self.worker.buffers.grow_queue(&mut pipeline.slots);
         }
-        let Request { action, style } = request;
         let is_refused = take(&mut self.is_next_refused);
         let reply = match action {
             Action::Item(key, op) => {
-                let slot = Slot::for_op(&key, &op, access, style, now);
+                let slot = Slot::for_op(&key, &op, style, now);
                 let id = pipeline.push(Slot { is_refused, ..slot });
                 drop(pipeline);
                 let pace = self.submit(id, (key, op), &style, lanes, now);
                 if let Some(slot) = self.pipeline.borrow_mut().slots.back_mut() {
                     slot.pace = pace;
                 }
-                return Ok(());
+                return;
             }
             Action::Flush(delay) => {
                 let slot = Slot::new(style, Access::All, State::Waiting, now);
@@ -335,7 +331,7 @@ impl<'a, S: AsyncRead + AsyncWrite + Unpin> Connection<'a, S> {
                 self.expects_flush = false;
                 info!(client = &*self.address, delay = delay.0, "a client has sent flush_all");
                 lanes.flush(delay, Responder::new(self.pipeline.clone(), id));
-                return Ok(());
+                return;
             }
             Action::Stats(group) => {
                 let id = pipeline.push(Slot::new(style, Access::All, State::Waiting, now));
@@ -344,7 +340,7 @@ impl<'a, S: AsyncRead + AsyncWrite + Unpin> Connection<'a, S> {
                 tokio::task::spawn_local(async move {
                     responder.complete(worker.statistics.reply(group, &worker.lanes.get()).await);
                 });
-                return Ok(());
+                return;
             }
             Action::List(limit) => {
                 let listing = self
@@ -352,7 +348,7 @@ impl<'a, S: AsyncRead + AsyncWrite + Unpin> Connection<'a, S> {
                     .lister
                     .start(lanes.iter().map(|it| it.context.clone()).collect(), limit);
                 self.listing = Some(Box::new((listing, style)));
-                return Ok(());
+                return;
             }
             Action::DescribeCluster => describe_cluster(self.own_address),
             Action::Answer(reply) => reply,
@@ -362,7 +358,6 @@ impl<'a, S: AsyncRead + AsyncWrite + Unpin> Connection<'a, S> {
             }
         };
         pipeline.push(Slot::new(style, Access::None, State::Done(reply), now));
-        Ok(())
     }
 
     #[inline]
@@ -416,6 +411,14 @@ impl<'a, S: AsyncRead + AsyncWrite + Unpin> Connection<'a, S> {
 
     fn meter(&self) -> &Meter {
         self.worker.meter()
+    }
+}
+
+/// Such a request is of no use to a client that has gone.
+fn only_reads(action: &Action) -> bool {
+    match action {
+        Action::Item(_, op) => Access::of(op).is_read(),
+        action => matches!(action, Action::List(_)),
     }
 }
 
