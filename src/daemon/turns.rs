@@ -10,8 +10,9 @@ use std::time::{Duration, Instant};
 
 use crate::server::Worker;
 
-/// The turns that a worker takes in the time for which a command queues at a node.
-const TURNS_PER_QUEUEING: u32 = 2;
+/// A turn lasts this part of the time for which a command queues at a node. The sleep adds to that
+/// time, so with all of it the turns would grow without end.
+const PERCENT_OF_QUEUEING: u32 = 66;
 const LONGEST_TURN: Duration = Duration::from_millis(1);
 /// The kernel adds about this much to any sleep.
 const TIMER_SLACK: Duration = Duration::from_micros(50);
@@ -41,7 +42,7 @@ pub fn end_turn() {
 
 /// How long to sleep, after `spent` of the turn.
 fn pause(queueing: Duration, spent: Duration) -> Option<Duration> {
-    let turn = LONGEST_TURN.min(queueing / TURNS_PER_QUEUEING);
+    let turn = LONGEST_TURN.min(queueing * PERCENT_OF_QUEUEING / 100);
     turn.checked_sub(spent)?.checked_sub(TIMER_SLACK)
 }
 
@@ -52,7 +53,7 @@ mod tests {
     #[test]
     fn a_turn_lasts_a_part_of_the_queueing_and_one_that_took_as_long_has_no_pause() {
         for (queueing, spent, expected) in
-            [(90, 0, None), (400, 30, Some(120)), (400, 200, None), (50_000, 100, Some(850))]
+            [(70, 0, None), (400, 30, Some(184)), (400, 250, None), (50_000, 100, Some(850))]
         {
             let micros = Duration::from_micros;
             assert_eq!(pause(micros(queueing), micros(spent)), expected.map(micros));
