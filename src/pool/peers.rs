@@ -26,7 +26,7 @@ const COMPARE_EVERY: Duration = Duration::from_millis(10);
 /// Reads pass over the nodes that are far, so those are timed with a no-op this often.
 const PROBE_EVERY: Duration = Duration::from_millis(100);
 /// With fewer under way, a worker has too little to gather for its own load to be the cause.
-const MANY_COMMANDS: usize = 64;
+const MANY_COMMANDS: usize = 16;
 /// A node is quick if this many of its round trips fit in the time that requests wait for one.
 const QUICK_ROUND_TRIPS: u32 = 4;
 
