@@ -2,7 +2,7 @@
 
 use rustix::process::Signal;
 
-use crate::rig::{Memcached, Proxy, wait_for};
+use crate::rig::{Member, Memcached, Proxy, data, wait_for};
 
 /// With this timeout a frozen node is slow, and not yet down.
 const PATIENT: &str = "threads = 1\nreplication.timeout = '20s'\n";
@@ -90,5 +90,28 @@ fn a_read_of_one_replica_survives_an_eviction_there() {
         client.set(&key, "value");
         assert_eq!(node.client().ask(&format!("delete {key}")), "DELETED");
         assert_eq!(client.get(&key).as_deref(), Some("value"));
+    }
+}
+
+#[test]
+fn a_full_replica_that_reads_pass_over_gets_back_the_keys_that_are_being_read() {
+    let mut nodes = Memcached::cluster(2);
+    nodes.push(Memcached::with_args("small", &["-m", "8"]));
+    let zoned = nodes.iter().map(|node| Member::from(node).in_zone(&node.name));
+    let mut proxy =
+        Proxy::start(zoned, &format!("{PATIENT}zone = 'n0'\nreplication.reads = 'one'"));
+    proxy.allow("small evicts unexpired items");
+    let (mut client, mut small, keys) = (proxy.client(), nodes[2].client(), data(50));
+    client.write_all(&keys, 0, 0);
+    client.assert_reads(&keys);
+    let filler = "v".repeat(100_000);
+    (0..200).for_each(|number| small.set(&format!("filler{number}"), &filler));
+    // The first round could be the audits that follow the news of the evictions.
+    for _ in 0..2 {
+        keys.keys().for_each(|key| drop(small.ask(&format!("delete {key}"))));
+        wait_for("the audits", || {
+            client.assert_reads(&keys);
+            small.count_held(&keys) == keys.len()
+        });
     }
 }
