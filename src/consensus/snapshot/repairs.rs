@@ -124,6 +124,9 @@ impl Snapshot {
             !target.is_own_write && (self.in_last_second || winner.entry.is_gone(self.now))
         });
         if state.is_empty() && as_good_as_missing {
+            if self.holds_failed_offer(state) {
+                return Some(Repair::Block(state.promised()));
+            }
             if state.copy.is_some() {
                 // With a promise under the winner's date, it counts as a holder of older versions.
                 let may_count =
@@ -141,6 +144,15 @@ impl Snapshot {
                 .is_some_and(|it| it.version == state.version() && !it.is_header_only);
         let is_offer = state.copy.as_ref().is_some_and(Copy::is_provisional);
         (state.version() < target.version || lacks_value || is_offer).then_some(Repair::Write)
+    }
+
+    /// Whether a replica of an absent key holds an offer that could count later. A new one is left to
+    /// its maker, unless the copies that show it to have failed are about to go.
+    fn holds_failed_offer(&self, state: &ReplicaState) -> bool {
+        let is_due = |offer: Copy| {
+            offer.is_provisional() && !self.spares(self.dropped.as_ref().unwrap_or(&offer))
+        };
+        self.winner.is_none() && state.copy.is_some() && state.stored().is_some_and(is_due)
     }
 
     /// Whether copies that too few replicas hold are left where they are for now.

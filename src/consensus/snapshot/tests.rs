@@ -1,9 +1,9 @@
 use super::*;
 use crate::consensus::copy::{Entry, Kind};
+use crate::consensus::provisional::Standing;
 use crate::consensus::view::{Replica, Role, Trust};
 use crate::protocol::Token;
-use crate::timing::BACKDATE;
-use crate::timing::NODE_TICK;
+use crate::timing::{BACKDATE, NODE_TICK};
 
 const NOW: Timestamp = Timestamp(1_800_000_000_000_000_000);
 const FULL: Trust = Trust { is_filled: true, is_behind: false };
@@ -181,6 +181,30 @@ fn a_replica_that_is_joining_cannot_bring_in_a_write_that_the_others_do_not_know
     let joining = ReplicaState { replica, ..stored(FULL, value(8000)) };
     let replicas = vec![stored(FULL, value(9500)), stored(FULL, tombstone(9000)), joining];
     assert_eq!(Snapshot::new(replicas, PLAIN).winner, tombstone(9000));
+}
+
+/// It could count later: once the stale copy that gives it away is gone, or its replica has joined.
+#[test]
+fn an_offer_that_has_failed_is_not_left_on_its_replica() {
+    let ballot = Ballot { term: 1, nonce: 5000, ..Ballot::of_new_key(NOW, Timestamp::ZERO) };
+    let offer = |age, node| {
+        let first = with(value(age), |copy| {
+            (copy.version, copy.promised) = (Version { ballot, count: 1 }, ballot);
+        });
+        first.map(|first| first.provisional(Standing::ByOther(NodeId(node)), Timestamp(1)))
+    };
+    let block = |replica| (ReplicaIndex(replica), Repair::Block(ballot.reservation()));
+    let beside_stale = snapshot([value(9000), offer(500, 1), offer(500, 2)]);
+    let repairs = vec![(ReplicaIndex(0), Repair::Remove), block(1), block(2)];
+    assert_eq!(read(&beside_stale), (false, repairs));
+    for (age, repairs) in [(500, vec![]), (9000, vec![block(2)])] {
+        let replica = Replica { node: NodeId(2), role: Role::Joining };
+        let joining = ReplicaState { replica, ..stored(FULL, offer(age, 2)) };
+        let replicas = vec![stored(FULL, None), stored(FULL, None), joining];
+        let electorate = Electorate { size: 2, ..PLAIN.electorate };
+        let snapshot = Snapshot::new(replicas, Criteria { electorate, ..PLAIN });
+        assert_eq!(read(&snapshot), (false, repairs));
+    }
 }
 
 #[test]

@@ -101,9 +101,12 @@ impl FastRound {
         let copies = view.layout().copies;
         let has_witness = view.replicas(key).iter().any(|it| view[it.node].is_witness);
         let is_by_writer = recalled.is_some_and(|recalled| recalled.is_own) && !has_witness;
+        // The replicas that are not waited for must hold some version of the key, or be about to.
+        let is_on_all = base.is_some_and(|base| !base.entry.is_gone(now))
+            || parts.iter().all(|(_, condition)| condition.is_some());
         let needed = match (is_by_writer, view.settings.writes, view.settings.reads) {
             (false, ..) => copies,
-            (true, Writes::Majority, Reads::Majority) => view.majority(),
+            (true, Writes::Majority, Reads::Majority) if is_on_all => view.majority(),
             (true, ..) => parts.len(),
         };
         let is_large = entry.value.len() > LARGEST_OFFER;

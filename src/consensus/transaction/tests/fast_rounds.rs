@@ -266,3 +266,18 @@ fn an_offer_that_a_node_has_dropped_is_still_known_to_its_writer() {
     race.run_until(0, "commit");
     assert_eq!(race.play("bbbbbb").result(), "Stored 2 NotStored -> [2]");
 }
+
+/// Node 2 is offered nothing. If it had no copy, one failure would then lose an acknowledged key.
+#[test]
+fn a_majority_decides_a_round_only_if_the_other_replica_has_the_key() {
+    for (kind, op, is_early) in [(Kind::Value, incr(), true), (Kind::Tombstone, add("1"), false)] {
+        let mut race = Race::new(&key(), None, &[(op, None)]).writing_by_majority();
+        let value = if kind == Kind::Value { "1" } else { "" }.into();
+        race.store(Entry { kind, value, token: Token(NOW.0), ..Entry::default() }, NOW);
+        let mut race = race.recalled_by(&[0]);
+        race.forget(0, 2);
+        race.step(0, false);
+        assert_eq!(race.sidecars[0].phases, ["fast-round"]);
+        assert_eq!(race.sidecars[0].reply.is_some(), is_early, "{kind:?}");
+    }
+}
