@@ -69,7 +69,7 @@ pub struct State {
     pub is_flushed: bool,
     /// The date of the last flush that has also reached the old servers, or left them stale. Each
     /// flush begins by setting it to 0.
-    pub flush_passed_on: Option<u64>,
+    pub flush_passed_on: u64,
     /// By old server.
     pub copies: BTreeMap<String, Progress>,
 }
@@ -184,21 +184,20 @@ impl State {
 
     /// `None` if that is known. A flush is beginning, which calls off a switch back.
     pub fn flushed(&self) -> Option<Self> {
-        let next =
-            Self { is_flushed: true, flush_passed_on: Some(0), announced: None, ..self.clone() };
+        let next = Self { is_flushed: true, flush_passed_on: 0, announced: None, ..self.clone() };
         (next != *self).then_some(next)
     }
 
     /// `None` if that is known. The flush of this `date` has reached all but the `missed` servers.
     pub fn with_flush_passed_on(&self, date: Timestamp, missed: &[&str]) -> Option<Self> {
         let state = self.with_stale(missed).unwrap_or_else(|| self.clone());
-        let next = Self { flush_passed_on: self.flush_passed_on.max(Some(date.0)), ..state };
+        let next = Self { flush_passed_on: self.flush_passed_on.max(date.0), ..state };
         (next != *self).then_some(next)
     }
 
     /// Whether the old servers may hold keys that the nodes' `last_flush` has removed.
     pub fn has_unfinished_flush(&self, last_flush: Timestamp) -> bool {
-        self.flush_passed_on.is_some_and(|date| date == 0 || date < last_flush.0)
+        self.is_flushed && (self.flush_passed_on == 0 || self.flush_passed_on < last_flush.0)
     }
 
     /// `None` during a switch, since each change of the mark puts that off.
@@ -268,7 +267,7 @@ mod tests {
         assert!(begun.has_unfinished_flush(Timestamp::ZERO) && begun.has_unfinished_flush(date));
         assert!(!begun.with_flush_passed_on(date, &[]).unwrap().has_unfinished_flush(date));
         let undated = State::decode(br#"{"era":1,"is_flushed":true}"#).unwrap();
-        assert!(!undated.has_unfinished_flush(date));
+        assert!(undated.has_unfinished_flush(date));
     }
 
     #[test]

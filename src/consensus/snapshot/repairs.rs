@@ -54,7 +54,7 @@ impl Snapshot {
         self.renewals(|held, found| held.entry.may_be_dropped_soon(found.ttl))
     }
 
-    /// Has the winner written again, unchanged, where it is such an item.
+    /// Has the winner or a placeholder written again, unchanged, where it is such an item.
     pub fn renewals(&self, is_due: impl Fn(&Copy, &Found) -> bool) -> Vec<(ReplicaIndex, Repair)> {
         let is_renewed = |state: &ReplicaState| {
             let Some((held, found)) = state.copy.as_ref().zip(state.found.as_ref()) else {

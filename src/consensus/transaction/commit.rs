@@ -105,9 +105,10 @@ impl Transaction {
     pub(super) fn yields_to_reservation(&mut self, snapshot: &Snapshot, env: &Env) -> bool {
         let Some(ballot) = snapshot.reservation() else { return false };
         let reserved = Version { ballot, ..snapshot.newest() };
+        // The round could still be decided after any read that began before the wait was over.
+        let wait = patience(env.view.settings.timeout) + env.now.since(snapshot.now);
         !self.own_offers.as_deref().is_some_and(|own| own.goes_first(snapshot, env))
-            && self.retries.reservation.so_far(reserved, env.elapsed)
-                < patience(env.view.settings.timeout)
+            && self.retries.reservation.so_far(reserved, env.elapsed) < wait
     }
 
     pub(super) fn advance(

@@ -21,8 +21,9 @@ const MARK_RETRIES: u32 = 3;
 /// The round trips of a proposal, in order. All but the last are skipped where they are not needed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Stage {
-    /// Keeps the winner on replicas that are about to let it expire. A read that missed it
-    /// meanwhile would be followed by hits on its successor, and a rival would create the key anew.
+    /// Renews the winner, or the placeholders, on replicas that are about to drop them. A read that
+    /// missed meanwhile would be followed by hits on the successor, and a rival would create the key
+    /// anew.
     Extend,
     /// Makes sure that the replicas which lack the key still do, before its last copies are replaced.
     Block,
@@ -68,8 +69,11 @@ impl Proposal {
         let is_live = !self.successor.entry.is_gone(snapshot.now);
         let expiring =
             if self.stage.is_none() && is_live { snapshot.expiring() } else { Vec::new() };
-        let blocks =
-            if self.stage.is_none() { snapshot.blocks_before_election() } else { Vec::new() };
+        let blocks = if self.stage < Some(Stage::Block) {
+            snapshot.blocks_before_election()
+        } else {
+            Vec::new()
+        };
         let mut unpromised =
             snapshot.iter().filter(|(_, state)| state.promised() != ballot).peekable();
         let stage = match snapshot.arbiter() {

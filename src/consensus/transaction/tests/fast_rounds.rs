@@ -281,3 +281,20 @@ fn a_majority_decides_a_round_only_if_the_other_replica_has_the_key() {
         assert_eq!(race.sidecars[0].reply.is_some(), is_early, "{kind:?}");
     }
 }
+
+/// The reader has seen a stale copy on node 0, which is removed just before the offer gets there.
+#[test]
+fn a_reader_that_stalls_does_not_erase_a_round_that_was_decided_meanwhile() {
+    let sidecars = [(add("a"), None), (Op::Fetch(Fetch::default()), None), (add("b"), None)];
+    let mut race = Race::new(&key(), Some("stale"), &sidecars);
+    race.sidecars[1].transaction = Transaction::new(key(), Task::Resolve, 1);
+    "eE".chars().for_each(|step| race.take(step));
+    (1..3).for_each(|node| race.deliver(0, Some(node), false));
+    (0..4).for_each(|_| race.step(1, false));
+    (0..2).for_each(|node| race.deliver(1, Some(node), false));
+    race.take('r');
+    race.deliver(0, Some(0), false);
+    race.sidecars[0].is_over = true;
+    race.elapsed += Duration::from_millis(150);
+    assert_eq!(race.play("").result(), "Stored a NotStored -> [a]");
+}
