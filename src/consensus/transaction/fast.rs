@@ -59,7 +59,7 @@ impl Transaction {
         self.owns_write = !self.decisions.is_empty();
         if has_takers && round.offer != Offer::Successor {
             let has_reserved = is_answered || agreement.is_some();
-            self.own_offers = Some(Box::new(OwnOffers::new(&round, answers, has_reserved, env)));
+            self.own_offers = Some(Box::new(own_offers(&round, answers, has_reserved, env)));
         }
         let Some(agreement) = agreement else {
             self.lessons.was_contended = round.base.is_some();
@@ -77,5 +77,27 @@ impl Transaction {
         }
         let batch = agreement.writes(&agreement.replicas[..agreement.committed], env);
         self.send(Phase::AgreedCommit(Box::new(agreement), Purpose::Confirm), batch, env)
+    }
+}
+
+/// `has_reserved` is whether the round has reserved the key, or was decided.
+fn own_offers(round: &FastRound, answers: &[Answer], has_reserved: bool, env: &Env) -> OwnOffers {
+    let taken = round.offers(answers).filter_map(|(node, answer)| match answer {
+        Answer::Done(item) => Some((env.view[node].generation()?, item.cas)),
+        _ => None,
+    });
+    let may_arrive = round.offers(answers).any(|(_, answer)| *answer == Answer::Lost);
+    // Taken back, the offer of a new key could leave too few copies to tell that a rival has
+    // chosen it on a replica that is away. Or it could leave a rival's half the winner.
+    let must_stand = round.base.is_none()
+        && round.may_count(answers, env)
+        && (may_arrive || round.takers(answers) * 2 == env.view.layout().copies);
+    OwnOffers {
+        taken: taken.collect(),
+        arbiter: round.offers(answers).next().and_then(|(node, _)| env.view[node].generation()),
+        base: round.base.clone(),
+        is_failed: !has_reserved && !must_stand,
+        taken_back: 0,
+        may_arrive,
     }
 }

@@ -3,52 +3,28 @@
 use smallvec::SmallVec;
 
 use super::attempt::Attempt;
-use super::fast_round::FastRound;
 use super::io::Env;
 use crate::consensus::copy::Copy;
 use crate::consensus::presence::holders_needed;
 use crate::consensus::replica_state::ReplicaState;
 use crate::consensus::snapshot::Snapshot;
-use crate::node::Answer;
 
 /// The offers of a transaction's own round that replicas have taken.
 #[derive(Debug)]
 pub struct OwnOffers {
     /// The generations of those replicas' routes, each with the offer's CAS value there.
-    taken: SmallVec<[(u64, u64); 3]>,
-    arbiter: Option<u64>,
-    base: Option<Copy>,
+    pub taken: SmallVec<[(u64, u64); 3]>,
+    pub arbiter: Option<u64>,
+    pub base: Option<Copy>,
     /// The offers can be taken back.
-    is_failed: bool,
+    pub is_failed: bool,
     /// How many of them the last read phase found untouched, and took back.
-    taken_back: usize,
+    pub taken_back: usize,
     /// An answer was lost, so that offer may yet arrive.
-    may_arrive: bool,
+    pub may_arrive: bool,
 }
 
 impl OwnOffers {
-    /// `has_reserved` is whether the round has reserved the key, or was decided.
-    pub fn new(round: &FastRound, answers: &[Answer], has_reserved: bool, env: &Env) -> Self {
-        let taken = round.offers(answers).filter_map(|(node, answer)| match answer {
-            Answer::Done(item) => Some((env.view[node].generation()?, item.cas)),
-            _ => None,
-        });
-        let may_arrive = round.offers(answers).any(|(_, answer)| *answer == Answer::Lost);
-        // Taken back, the offer of a new key could leave too few copies to tell that a rival has
-        // chosen it on a replica that is away. Or it could leave a rival's half the winner.
-        let must_stand = round.base.is_none()
-            && round.may_count(answers, env)
-            && (may_arrive || round.takers(answers) * 2 == env.view.layout().copies);
-        Self {
-            taken: taken.collect(),
-            arbiter: round.offers(answers).next().and_then(|(node, _)| env.view[node].generation()),
-            base: round.base.clone(),
-            is_failed: !has_reserved && !must_stand,
-            taken_back: 0,
-            may_arrive,
-        }
-    }
-
     /// Shows the replicas as they would be without a round that has failed, which only its maker
     /// can know. While the arbiter holds its offer, the rounds of its rivals have failed too.
     pub fn take_back(&mut self, replicas: &mut [ReplicaState], env: &Env) {
