@@ -6,7 +6,6 @@
 //! *change record*, and a key that has one is never imported.
 
 use futures_util::future::join;
-use futures_util::{StreamExt, TryStreamExt, stream};
 use tracing::warn;
 
 use super::both_sides::{BothSides, MAX_ROUNDS, UNSETTLED};
@@ -16,15 +15,12 @@ use super::import::Current;
 use super::old::{LOST, OldServers, Search, ServerId, UNREACHABLE, UNSPELLABLE};
 use super::shared::Reading;
 use super::state::State;
+use super::walk::for_each_stored_key;
 use crate::consensus::transaction::{NO_MAJORITY, UNKNOWN};
 use crate::consensus::update::Update;
-use crate::listing::{NO_ROOM, gather};
 use crate::pool::keys::{change_record, is_change_record};
 use crate::protocol::{Delete, Failure, Key, Mode, Op, Reply, Store, Ttl};
-use crate::sorter::Entry;
 
-const PAGE: usize = 1024;
-const KEYS_AT_ONCE: usize = 64;
 const EVICTED: Failure = Failure::Server("the nodes have evicted some of their records");
 
 impl BothSides<'_> {
@@ -140,6 +136,9 @@ pub async fn delete_changed_keys(
     state: &State,
 ) -> Result<(), Failure> {
     let delete = async |record: Key| {
+        if !is_change_record(&record) {
+            return Ok(());
+        }
         let key = match gate.engine.fetch(record).await {
             Reply::Item(record) => Key::new(&record.value).ok_or(UNKNOWN)?,
             Reply::Failed(failure) => return Err(failure),
@@ -153,13 +152,6 @@ pub async fn delete_changed_keys(
         }
         Ok(())
     };
-    let mut keys = gather(&gate.engine.context).await?;
-    loop {
-        let page = keys.take(PAGE).map_err(|_| NO_ROOM)?;
-        if page.is_empty() {
-            return are_records_whole(gate, old, state).await?.then_some(()).ok_or(EVICTED);
-        }
-        let records = page.into_iter().map(|Entry { key, .. }| key).filter(is_change_record);
-        stream::iter(records).map(Ok).try_for_each_concurrent(KEYS_AT_ONCE, &delete).await?;
-    }
+    for_each_stored_key(gate, delete).await?;
+    are_records_whole(gate, old, state).await?.then_some(()).ok_or(EVICTED)
 }

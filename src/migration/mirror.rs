@@ -14,10 +14,15 @@ use futures_util::future::join;
 
 use super::both_sides::{BothSides, MAX_ROUNDS, UNSETTLED};
 use super::difference::{Cause, Difference, difference};
+use super::gate::Gate;
 use super::import::Current;
-use super::old::{Held, Search, ServerId, UNSPELLABLE, is_placeholder, placeholder};
-use crate::pool::keys::key_on_nodes;
-use crate::protocol::{Failure, Op, Reply, Store};
+use super::old::{
+    Held, OldServers, Search, ServerId, UNREACHABLE, UNSPELLABLE, is_placeholder, placeholder,
+};
+use super::state::State;
+use super::walk::for_each_stored_key;
+use crate::pool::keys::{client_key, key_on_nodes};
+use crate::protocol::{Failure, Key, Op, Reply, Store};
 
 impl BothSides<'_> {
     /// What the key holds, on both sides.
@@ -120,6 +125,18 @@ impl BothSides<'_> {
     async fn write(&mut self, server: ServerId, op: Op) -> Result<Written, Failure> {
         Ok(Written::of(&self.ask(server, op).await?))
     }
+}
+
+/// For going back after a flush. That reaches the old servers a moment after the nodes, and there
+/// removes what was written in between too.
+pub async fn mirror_every_key(gate: &Gate, old: &OldServers, state: &State) -> Result<(), Failure> {
+    let mirror = async |stored: Key| {
+        let Some(key) = client_key(&stored) else { return Ok(()) };
+        let mut sides = BothSides::new(gate, old, &key, state);
+        sides.read_mirrored().await?;
+        sides.failed.is_empty().then_some(()).ok_or(UNREACHABLE)
+    };
+    for_each_stored_key(gate, mirror).await
 }
 
 /// How a write to an old server ended.

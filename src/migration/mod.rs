@@ -16,6 +16,7 @@
 //! | `copier` | copies the keys that nobody asks for |
 //! | `switch` | `migrate take-over` and `migrate back` |
 //! | `canaries` | show, for going back, that a proxy hides no dead server |
+//! | `walk` | visits every key on the nodes, for going back |
 //! | `report` | what the operator is told |
 
 mod both_sides;
@@ -37,6 +38,7 @@ mod shared;
 mod signs;
 mod state;
 mod switch;
+mod walk;
 mod watcher;
 
 pub use migrator::Migrator;

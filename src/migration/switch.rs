@@ -10,6 +10,7 @@ use super::canaries::Canaries;
 use super::evictions;
 use super::gate::{Gate, OTHER_SERVERS, SWITCHED};
 use super::invalidation::delete_changed_keys;
+use super::mirror::mirror_every_key;
 use super::old::{OldServer, OldServerKind, OldServers};
 use super::shared::{Reading, Shared};
 use super::state::{Era, ListId, Side, State};
@@ -106,6 +107,12 @@ pub enum SwitchError {
     )]
     FlushUnfinished,
     #[error(
+        "cannot give the old servers the keys that were written during a flush_all ({}); add \
+         --force to go back without those",
+        .0.text()
+    )]
+    Unmirrored(Failure),
+    #[error(
         "the switch was called off, since an old server has just missed a change, or a client has \
          sent flush_all; try again"
     )]
@@ -183,7 +190,9 @@ async fn end_era(
     let announce = |now: &State| {
         let is_as_checked = (&now.stale, now.is_bypassed, now.flush_due)
             == (&checked.stale, checked.is_bypassed, checked.flush_due)
-            && (is_forced || !now.has_unfinished_flush(last_flush(gate)));
+            && (is_forced
+                || now.flush_passed_on == checked.flush_passed_on
+                    && !now.has_unfinished_flush(last_flush(gate)));
         let announced = now.announcing_switch(ListId::of(&old.settings));
         let announced = State {
             invalidation: checked.invalidation.clone(),
@@ -277,6 +286,14 @@ async fn prepare_back(
             return Err(why);
         }
         stale = old.iter().collect();
+    }
+    if state.is_mirrored()
+        && state.is_flushed
+        && stale.is_empty()
+        && let Err(why) = mirror_every_key(gate, old, state).await
+        && !force
+    {
+        return Err(SwitchError::Unmirrored(why));
     }
     // Nothing is stored on these servers, so they stay empty.
     let flushes = stale.iter().map(async |server| {

@@ -110,7 +110,13 @@ impl Director {
             self.episode().await;
         }
         let outcome = operator.await.unwrap();
-        if !is_disturbed && !is_killed && !matches!(outcome, Ok(Ok(Switched::Now))) {
+        let is_as_expected = match outcome {
+            Ok(Ok(Switched::Now)) => true,
+            // After a flush, going back needs a list of the nodes' keys.
+            Ok(Err(SwitchError::Unmirrored(_))) => self.plan.crawler != Crawler::On,
+            _ => false,
+        };
+        if !is_disturbed && !is_killed && !is_as_expected {
             return Err(Violation { kind: Kind::Stuck, detail: format!("{to:?}: {outcome:?}") });
         }
         self.settle().await?;

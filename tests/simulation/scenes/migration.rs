@@ -145,6 +145,25 @@ fn going_back_brings_no_key_back_that_a_killed_sidecar_had_flushed_from_the_node
 }
 
 #[test]
+fn going_back_keeps_a_key_that_was_set_while_a_flush_was_on_its_way_to_the_old_servers() {
+    stage(1, 1, async |director, _| {
+        send(director, 0, "seen", set(1, 0)).await;
+        switch(director, Switch::TakeOver).await;
+        delay(director, &[0], OLD, 60);
+        let setting = async {
+            while get(director, 1, "seen").await.is_some() {}
+            send(director, 1, "fresh", set(2, 0)).await
+        };
+        let outcomes = join(send(director, 0, "", Input::Flush), setting).await;
+        assert_eq!(outcomes, (Outcome::Done, Outcome::Done));
+        heal(director);
+        assert_eq!(on_old_server(director, "fresh"), None);
+        switch(director, Switch::Back).await;
+        assert_eq!(get(director, 1, "fresh").await, Some(2));
+    });
+}
+
+#[test]
 fn a_proxy_that_routes_no_tokens_serves_through_both_switches() {
     stage_with(2, behind_a_proxy, async |director, _| {
         director.fleet.network.lock().old_servers[0].routes_tokens = false;
